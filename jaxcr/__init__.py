@@ -1,0 +1,61 @@
+"""Bayesian capture-recapture in seconds, on JAX.
+
+    data = jaxcr.read_histories("voles.csv")
+    fit = jaxcr.fit(jaxcr.Closed(p="~ mass"), data, seed=1)
+    print(fit)
+
+The names in `__all__` are the public interface; the submodules are not. Each is imported on first
+use, so that reading a file does not wait for JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxcr.errors import DataError, FitWarning, ModelError
+
+if TYPE_CHECKING:
+    from jaxcr.api import fit, kernel, simulate
+    from jaxcr.data.read import read_histories
+    from jaxcr.models.closed import Closed
+    from jaxcr.results.storage import load
+    from jaxcr.run.imputation import RJMCMC, Augmentation
+    from jaxcr.run.mcwm import MCWM
+
+__version__ = "0.1.0.dev0"
+
+__all__ = [
+    "MCWM",
+    "RJMCMC",
+    "Augmentation",
+    "Closed",
+    "DataError",
+    "FitWarning",
+    "ModelError",
+    "fit",
+    "kernel",
+    "load",
+    "read_histories",
+    "simulate",
+]
+
+_HOMES = {
+    "MCWM": "run.mcwm",
+    "RJMCMC": "run.imputation",
+    "Augmentation": "run.imputation",
+    "Closed": "models.closed",
+    "fit": "api",
+    "kernel": "api",
+    "load": "results.storage",
+    "read_histories": "data.read",
+    "simulate": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxcr' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"jaxcr.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

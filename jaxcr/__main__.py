@@ -1,0 +1,5 @@
+"""`python -m jaxcr` is the command line."""
+
+from jaxcr.cli import main
+
+raise SystemExit(main())

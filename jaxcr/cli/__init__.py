@@ -1,0 +1,33 @@
+"""The command line. Results go to standard output; progress and errors to standard error."""
+
+import io
+import os
+import sys
+from collections.abc import Sequence
+
+from jaxcr.cli.arguments import build_parser
+from jaxcr.errors import DataError, ModelError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return the exit status: 2 for bad input, 130 for Ctrl-C."""
+    arguments = build_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A label may not suit the console.
+    try:
+        from jaxcr.cli import commands
+
+        getattr(commands, arguments.command)(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (DataError, ModelError, OSError) as error:
+        print(f"jaxcr: error: {error}", file=sys.stderr)
+        if isinstance(error, DataError) and "= " in f"{error} ".replace("=.", "= "):
+            print("On the command line, an argument name= is --name.", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("jaxcr: interrupted", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,105 @@
+"""What each command does. `describe` must not import JAX, so the rest import it late."""
+
+import io
+import json
+import os
+import sys
+import warnings
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import jaxcr
+from jaxcr.errors import FitWarning, ModelError
+
+_DEMO_TRUTH = {"N": 300, "p_Intercept": -4.0, "p_mass": 0.07, "mass_mean": 40.0, "mass_sd": 10.0}
+_PICTURES = ("png", "pdf", "svg")
+
+
+def describe(arguments: Namespace) -> None:
+    print(_read(arguments))
+
+
+def fit(arguments: Namespace) -> None:
+    _check_outputs(arguments)
+    data = _read(arguments)
+    model = jaxcr.Closed(
+        p=arguments.p,
+        heterogeneity=arguments.heterogeneity,
+        covariates=dict(arguments.distribution),
+        priors=dict(arguments.prior),
+        fixed={name: _numbers(name, text) for name, text in arguments.fixed},
+    )
+    _fit_and_report(model, data, arguments)
+
+
+def demo(arguments: Namespace) -> None:
+    _check_outputs(arguments)
+    arguments.seed = 1 if arguments.seed is None else arguments.seed
+    model = jaxcr.Closed(p="~ mass")
+    data = jaxcr.simulate(model, _DEMO_TRUTH, occasions=5, seed=arguments.seed)
+    if not arguments.json:
+        print(f"A simulated population of {_DEMO_TRUTH['N']}; heavy animals are easier to catch.\n")
+    _fit_and_report(model, data, arguments)
+    if not arguments.json:
+        print('\nWith your own data: jaxcr fit histories.csv --p "~ mass"')
+
+
+def _read(arguments: Namespace) -> Any:
+    return jaxcr.read_histories(
+        arguments.file,
+        occasions=arguments.occasions,
+        groups=arguments.groups,
+        covariates=arguments.covariates,
+        occasion_covariates={name: text.split(",") for name, text in arguments.occasion_covariate},
+        sheet=arguments.sheet,
+    )
+
+
+def _numbers(name: str, text: str) -> float | list[float]:
+    try:
+        return [float(part) for part in text.split(",")] if "," in text else float(text)
+    except ValueError:
+        raise ModelError(f"--fixed {name} takes numbers, not {text!r}.") from None
+
+
+def _check_outputs(arguments: Namespace) -> None:
+    """Refuse now what would otherwise fail, or destroy the data, after a long run."""
+    taken = [Path(arguments.file).expanduser()] if "file" in arguments else []
+    for path in (Path(name).expanduser() for name in (arguments.out, arguments.plot) if name):
+        if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+            raise OSError(f"Cannot write {path}: name a file in a folder that can be written to.")
+        if path.resolve() in [other.resolve() for other in taken]:
+            raise OSError(f"Will not write over {path}, which this command also uses.")
+        taken.append(path)
+    if arguments.plot and Path(arguments.plot).suffix[1:].lower() not in _PICTURES:
+        raise OSError(f"--plot takes a name that ends in .{', .'.join(_PICTURES)}.")
+
+
+def _fit_and_report(model: Any, data: Any, arguments: Namespace) -> None:
+    from jaxcr.results.report import as_plain_data
+
+    settings = ("method", "chains", "draws", "warmup", "seed", "progress")
+    with warnings.catch_warnings(action="ignore", category=FitWarning):  # The report has them.
+        result = jaxcr.fit(model, data, **{name: getattr(arguments, name) for name in settings})
+    try:
+        if arguments.out:
+            result.save(arguments.out)
+        if arguments.plot:
+            _save_plot(result, Path(arguments.plot))
+    finally:
+        print(json.dumps(as_plain_data(result), indent=2) if arguments.json else result)
+        if arguments.json or not sys.stdout.isatty():  # Someone may read only the numbers.
+            for warning in result.warnings:
+                print(f"jaxcr: warning: {warning}", file=sys.stderr)
+
+
+def _save_plot(result: Any, path: Path) -> None:
+    import matplotlib
+
+    from jaxcr.results.storage import write_atomically
+
+    matplotlib.use("agg")
+    picture = io.BytesIO()
+    result.plot().savefig(picture, format=path.suffix[1:].lower(), dpi=150)
+    write_atomically(path, picture.getvalue())

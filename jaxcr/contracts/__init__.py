@@ -1,0 +1,14 @@
+"""What a model offers and what a sampler may ask for. Neither knows the other."""
+
+from dataclasses import dataclass
+
+from jaxcr.contracts.marginal import Marginal
+from jaxcr.contracts.population import Population
+
+
+@dataclass(frozen=True)
+class Offers:
+    """The contracts that one model meets for one data set."""
+
+    marginal: Marginal | None = None
+    population: Population | None = None

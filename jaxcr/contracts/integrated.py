@@ -1,0 +1,68 @@
+"""Contract 1 from contract 2: a population under a deterministic rule, with N summed out."""
+
+import numpy as np
+
+from jaxcr.contracts.population import Grid, Population, estimate_summed, spread_of_log_total
+from jaxcr.design.abundance import named_totals
+from jaxcr.design.arrays import Array, Values, pytree, static
+from jaxcr.design.parameters import Space
+from jaxcr.design.randomness import Random
+from jaxcr.integrate.deterministic import LEVELS, fixed_nodes, is_quadrature
+
+
+@pytree
+class Integrated:
+    population: Population
+    grid: Grid
+    level: int = static()
+
+    @classmethod
+    def build(cls, population: Population, level: int = 0) -> "Integrated":
+        unseen = fixed_nodes(population.unseen, level, shared=True)
+        seen = fixed_nodes(population.seen, level, shared=False)
+        return cls(population, Grid(unseen, seen), level)
+
+    @property
+    def space(self) -> Space:
+        return self.population.space
+
+    @property
+    def work(self) -> int:
+        return self.population.work(*self._sizes) + self.population.abundance.work
+
+    @property
+    def rule(self) -> str:
+        if not self._dimensions:
+            return ""
+        name = "Gauss-Hermite" if is_quadrature(self._dimensions) else "Sobol"
+        return f"{max(self._sizes):,} {name} nodes"
+
+    def evaluate(self, position: Array) -> tuple[Array, Array]:
+        return estimate_summed(self.population, position, self.grid)
+
+    def values(self, position: Array) -> Values:
+        return self.population.values(position)
+
+    def complete(self, random: Random, summary: Array) -> Values:
+        return named_totals(self.population.abundance.draw(random, summary))
+
+    def refined(self) -> "Integrated | None":
+        if not self._dimensions or self.level + 1 == LEVELS:
+            return None
+        return Integrated.build(self.population, self.level + 1)
+
+    def discrepancy(self, errors: Array, summary: Array, finer_summary: Array) -> float:
+        """An error in the log density moves a posterior mean by at most its own sd, in sd units."""
+        spread = spread_of_log_total(finer_summary, self.population.abundance.seen)
+        shift = np.max(np.sqrt(np.mean((summary - finer_summary) ** 2, axis=0)) / spread)
+        # Another digit costs quadrature a few nodes, but Sobol ten times as many.
+        tolerance = 0.005 if is_quadrature(self._dimensions) else 0.03
+        return float(np.max([errors.std(), shift])) / tolerance
+
+    @property
+    def _sizes(self) -> tuple[int, int]:
+        return self.grid.unseen.weights.shape[-1], self.grid.seen.weights.shape[-1]
+
+    @property
+    def _dimensions(self) -> int:
+        return max(self.population.unseen.dimensions, self.population.seen.dimensions)

@@ -1,0 +1,41 @@
+"""Contract 1: a density with everything latent integrated or summed out."""
+
+from typing import Protocol
+
+from jaxcr.design.arrays import Array, Values
+from jaxcr.design.parameters import Space
+from jaxcr.design.randomness import Random
+
+
+class Marginal(Protocol):
+    """A pytree whose leaves are the data. All that takes a position is pure."""
+
+    @property
+    def space(self) -> Space: ...
+
+    @property
+    def work(self) -> int:
+        """Roughly the array elements in one evaluation, by which batches are cut."""
+
+    @property
+    def rule(self) -> str:
+        """How the integrals are done, in words; empty if there are none."""
+
+    def evaluate(self, position: Array) -> tuple[Array, Array]:
+        """The log posterior density up to a constant, and the summary that `complete` needs."""
+
+    def values(self, position: Array) -> Values:
+        """What users see of a position."""
+
+    def complete(self, random: Random, summary: Array) -> Values:
+        """Draw what was summed out, such as N. `summary` may have leading axes."""
+
+    def refined(self) -> "Marginal | None":
+        """The same density by a finer rule; None if it is exact, or there is no finer rule."""
+
+    def discrepancy(self, errors: Array, summary: Array, finer_summary: Array) -> float:
+        """How far this rule's posterior is from a finer one's, where 1 is the most to accept.
+
+        The arguments are on the host, over a sample of posterior positions; `errors` is the
+        difference of the two log densities.
+        """

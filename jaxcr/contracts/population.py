@@ -1,0 +1,98 @@
+"""Contract 2: animals with latent parts, of which only those seen are in the data."""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+
+from jaxcr.design.abundance import Abundance
+from jaxcr.design.arrays import Array, Values
+from jaxcr.design.parameters import Space
+from jaxcr.integrate.nodes import Integrals, Nodes
+
+
+class Population(Protocol):
+    """A pytree whose leaves are the data.
+
+    An animal's latent part is a function of the parameters and of standard normal `variates`,
+    which have the shape (rows or 1, dimensions, nodes).
+    """
+
+    @property
+    def space(self) -> Space: ...
+
+    @property
+    def abundance(self) -> Abundance: ...
+
+    @property
+    def unseen(self) -> Integrals:
+        """A row for each group of animals."""
+
+    @property
+    def seen(self) -> Integrals:
+        """A row for each distinct seen animal that has a latent part. There may be none."""
+
+    @property
+    def counts(self) -> Array:
+        """The animals in each row of `seen`; 0 in padding."""
+
+    @property
+    def blocks(self) -> tuple[tuple[int, ...], ...]:
+        """The places in a position that a blockwise sampler should update together."""
+
+    def work(self, unseen_nodes: int, seen_nodes: int) -> int:
+        """Roughly the array elements in the three methods below."""
+
+    def log_missed(self, values: Values, variates: Array) -> Array:
+        """(groups, nodes): the log chance that such an animal is never seen."""
+
+    def log_seen(self, values: Values, variates: Array) -> Array:
+        """(rows, nodes): the log density of a seen animal's record, given its latent part."""
+
+    def log_known(self, values: Values) -> Array:
+        """The log density of the records of all seen animals that have no latent part."""
+
+    def values(self, position: Array) -> Values:
+        """What users see of a position."""
+
+
+class Grid(NamedTuple):
+    """The nodes for a population's two kinds of integral."""
+
+    unseen: Nodes
+    seen: Nodes
+
+
+def estimate(population: Population, position: Array, grid: Grid) -> tuple[Array, Array]:
+    """The log of the prior times the seen animals' density, and each group's log chance seen."""
+    values, log_density = population.space.constrain(position)
+    log_density += population.log_known(values)
+    if population.seen.rows:
+        terms = population.log_seen(values, grid.seen.variates) + jnp.log(grid.seen.weights)
+        log_density += jnp.sum(population.counts * logsumexp(terms, axis=-1))
+    # A sum of positive terms: 1 - P0 would lose its digits when captures are rare.
+    chances = -jnp.expm1(population.log_missed(values, grid.unseen.variates))
+    log_p = jnp.minimum(jnp.log(jnp.sum(grid.unseen.weights * chances, axis=-1)), 0)
+    return log_density, log_p
+
+
+def estimate_summed(population: Population, position: Array, grid: Grid) -> tuple[Array, Array]:
+    """The log posterior density with N summed out, and each group's log chance seen."""
+    log_density, log_p = estimate(population, position, grid)
+    return finite_or_impossible(log_density + population.abundance.log_summed(log_p)), log_p
+
+
+def finite_or_impossible(log_density: Array) -> Array:
+    """Overflow happens only absurdly far out, and must not be mistaken for a high density."""
+    return jnp.where(jnp.isfinite(log_density), log_density, -jnp.inf)
+
+
+def spread_of_log_total(log_p: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Each group's posterior sd of log N under the prior 1/N, from (draws, groups) of log p.
+
+    An error in log p is an error in log N, so this is the scale on which to judge it. The floor
+    is a tenth of an animal.
+    """
+    conditional = np.mean(-np.expm1(log_p), axis=0) / seen
+    return np.sqrt(log_p.var(axis=0) + conditional + (0.1 / seen) ** 2)

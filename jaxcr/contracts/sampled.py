@@ -1,0 +1,27 @@
+"""Contract 2 under a Monte Carlo rule."""
+
+from collections.abc import Sequence
+
+from jaxcr.contracts.population import Grid, Population
+from jaxcr.design.arrays import Array, pytree
+from jaxcr.design.randomness import Shape
+from jaxcr.integrate.montecarlo import Rule
+
+
+@pytree
+class Sampled:
+    population: Population
+    unseen: Rule
+    seen: Rule
+
+    @property
+    def work(self) -> int:
+        return self.population.work(self.unseen.size, self.seen.size)
+
+    @property
+    def needs(self) -> tuple[Shape, Shape]:
+        return self.unseen.needs, self.seen.needs
+
+    def grid(self, uniform: Sequence[Array]) -> Grid:
+        """Fresh nodes, from uniforms of the shapes in `needs`."""
+        return Grid(self.unseen.nodes(uniform[0]), self.seen.nodes(uniform[1]))

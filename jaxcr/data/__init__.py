@@ -1,0 +1,1 @@
+"""Files and frames to validated NumPy containers. Nothing here imports JAX."""

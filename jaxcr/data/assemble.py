@@ -1,0 +1,109 @@
+"""The last step of reading, shared by every form: counts, groups and covariates."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.data.codes import Captures, to_states
+from jaxcr.data.columns import Covariate, read_covariate, read_labels, read_whole_numbers
+from jaxcr.data.histories import Histories, Origin, by_occasion
+from jaxcr.data.limits import check_limit
+from jaxcr.data.table import Table, fold, from_frame
+from jaxcr.errors import DataError
+
+ByOccasion = Mapping[str, Sequence[Any]] | pd.DataFrame | None
+
+
+def assemble(captures: Captures, others: list[str], occasion_covariates: ByOccasion) -> Histories:
+    """Combine the histories with the `others` columns of their table."""
+    table = captures.table
+    histories, states = to_states(captures)
+    frequency = table.find("freq", "frequency", "count")
+    counts = np.ones(len(histories), dtype=np.int64)
+    if frequency in others:
+        counts = read_whole_numbers(table, frequency, "a number of animals")
+        table = table.noting(f"column {frequency!r} gives the animals per row")
+    check_limit(table.source, "animals", int(np.abs(counts).sum(dtype=float)))
+    caught = histories.any(axis=1)
+    kept = caught & (counts != 0)
+    if not kept.any():
+        raise DataError(f"{table.source} has no animal that was caught.")
+    if not caught.all():
+        table = table.noting(f"dropped {np.sum(~caught):,} all-zero row(s)")
+    if (counts == 0).any():
+        table = table.noting(f"dropped {np.sum(counts == 0):,} row(s) with a frequency of 0")
+    table = table.select(kept)
+    columns = _covariates(table, [name for name in others if name != frequency])
+    notes = [column.note for column in columns.values() if column.note]
+    shared = _shared_by_all(columns, captures.occasions)
+    for name, column in read_by_occasion(occasion_covariates, len(captures.occasions)).items():
+        if fold(name) in map(fold, [*columns, *shared, *by_occasion(columns, captures.occasions)]):
+            raise DataError(f"{name!r} is both in {table.source} and in occasion_covariates=.")
+        shared[name] = column
+    problems = {name: c.problem for name, c in (columns | shared).items() if c.problem}
+    return Histories(
+        histories=histories[kept],
+        counts=np.abs(counts[kept]),
+        covariates=as_frame(columns, kept.sum()),
+        occasions=captures.occasions,
+        states=states,
+        sampled=captures.codes[kept] != ".",
+        removed=counts[kept] < 0,
+        occasion_covariates=as_frame(shared, len(captures.occasions)),
+        _origin=Origin(
+            table.source,
+            table.cells.index.to_numpy(),
+            captures.columns,
+            table.row_word,
+            (*table.notes, *notes),
+            problems,
+        ),
+    )
+
+
+def read_by_occasion(values: ByOccasion, occasions: int) -> dict[str, Covariate]:
+    """Covariates that the user gave with one value for each occasion."""
+    if values is None:
+        return {}
+    try:
+        frame = pd.DataFrame({name: list(column) for name, column in values.items()})
+    except (AttributeError, TypeError, ValueError):
+        frame = None
+    if frame is None or (len(frame) != occasions and len(frame.columns)):
+        raise DataError(f"occasion_covariates= must map each name to {occasions} values.")
+    if frame.empty:
+        return {}
+    table = from_frame(frame, "occasion_covariates")
+    return {name: read_covariate(table, name) for name in table.names}
+
+
+def as_frame(columns: Mapping[str, Covariate], rows: int) -> pd.DataFrame:
+    series = {name: pd.Series(c.values, dtype=c.values.dtype) for name, c in columns.items()}
+    return pd.DataFrame(series, index=pd.RangeIndex(rows))
+
+
+def _covariates(table: Table, names: list[str]) -> dict[str, Covariate]:
+    columns = {name: read_covariate(table, name) for name in names if fold(name) != "group"}
+    if group := table.find("group"):
+        columns["group"] = read_labels(table, group)
+        table.reject(group, pd.isna(columns["group"].values), "names no group.")
+        check_limit(table.source, "groups", len(set(columns["group"].values)))
+    return columns
+
+
+def _shared_by_all(
+    columns: dict[str, Covariate], occasions: tuple[int, ...]
+) -> dict[str, Covariate]:
+    """Take out series such as effort1..effort5 that are the same for every animal."""
+    shared = {}
+    for stem, names in by_occasion(columns, occasions).items():
+        series = [columns[name].values for name in names]
+        filled = [values for values in series if not pd.isna(values).all()]
+        if filled and all((values == values[0]).all() for values in filled):
+            problems = [columns.pop(name).problem for name in names]
+            numeric = all(values.dtype == float for values in filled)
+            first = np.array([values[0] for values in series], float if numeric else object)
+            shared[stem] = Covariate(first, next(filter(None, problems), None))
+    return shared

@@ -1,0 +1,94 @@
+"""From text cells to numbers, labels and counts."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.data.table import NUMBER, Table
+
+MISSING = frozenset({"", ".", "NA", "na", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"})
+_THOUSANDS = {mark: re.compile(rf"-?[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}") for mark in ".,"}
+
+
+class Covariate(NamedTuple):
+    """A typed column.
+
+    A `problem` is raised only if a formula uses the column: tags and remarks may hold anything.
+    """
+
+    values: np.ndarray
+    problem: str | None = None
+    note: str | None = None
+
+
+def read_covariate(table: Table, name: str) -> Covariate:
+    """Floats with NaN where a column holds numbers, and otherwise labels with None."""
+    codes, texts = pd.factorize(table.cells[name].to_numpy())
+    present = np.array([text not in MISSING for text in texts])
+    numbers = np.array([to_number(text) for text in texts])
+    is_number = np.isfinite(numbers)
+    tags = any(re.fullmatch(r"0[0-9]+", text) for text in texts)
+
+    def first(wrong: np.ndarray, reason: str) -> str:
+        row = int(np.argmax(wrong[codes]))
+        return f"{table.where(row, name)}: {texts[codes[row]][:60]!r} {reason}"
+
+    if (is_number == present).all() and not tags:
+        doubtful = _may_be_thousands(list(texts), present, table.separator)
+        if not doubtful.any():
+            return Covariate(numbers[codes])
+        problem = first(doubtful, "may be a decimal or thousands. Write it without the mark.")
+    elif is_number[codes].sum() >= present[codes].sum() / 2 and not tags:
+        problem = first(present & ~is_number, "is not a number, but most of the column is.")
+    else:
+        problem = None
+    labels, note = _labels(name, list(texts), present)
+    return Covariate(labels[codes], problem, note)
+
+
+def read_labels(table: Table, name: str) -> Covariate:
+    """A column as labels, even if they are written as numbers."""
+    codes, texts = pd.factorize(table.cells[name].to_numpy())
+    labels, note = _labels(name, list(texts), np.array([text not in MISSING for text in texts]))
+    return Covariate(labels[codes], note=note)
+
+
+def read_whole_numbers(table: Table, name: str, meaning: str) -> np.ndarray:
+    """A column in which every cell must be a whole number."""
+    codes, texts = pd.factorize(table.cells[name].to_numpy())
+    numbers = np.array([to_number(text) for text in texts])
+    # "1,000" is not to be read as the whole number 1.
+    grouped = np.array([any(p.fullmatch(text) for p in _THOUSANDS.values()) for text in texts])
+    wrong = ~(np.abs(numbers) < 1e15) | (numbers != np.round(numbers)) | grouped
+    table.reject(name, wrong[codes], f"is not {meaning}. Write a plain whole number.")
+    return numbers.astype(np.int64)[codes]
+
+
+def to_number(text: str) -> float:
+    """A number with a decimal point or a decimal comma; NaN for anything else."""
+    return float(text.replace(",", ".")) if NUMBER.fullmatch(text) else np.nan
+
+
+def _may_be_thousands(texts: list[str], present: np.ndarray, separator: str | None) -> np.ndarray:
+    """Cells like 1,234 in a column where nothing shows the mark to be a decimal one."""
+    # Semicolons come from places that write 1.234,5; everything else suggests 1,234.5.
+    mark = "." if separator == ";" else ","
+    grouped = np.array([bool(_THOUSANDS[mark].fullmatch(text)) for text in texts])
+    marked = np.array([mark in text for text in texts]) & present
+    return grouped & ~(marked & ~grouped).any()
+
+
+def _labels(name: str, texts: list[str], present: np.ndarray) -> tuple[np.ndarray, str | None]:
+    """Labels that differ only in letter case or spacing take the first one's spelling."""
+    spelling: dict[str, str] = {}
+    labels = [
+        spelling.setdefault(" ".join(text.casefold().split()), text) if known else None
+        for text, known in zip(texts, present, strict=True)
+    ]
+    merged = [(a, b) for a, b in zip(texts, labels, strict=True) if b is not None and a != b]
+    note = f"in {name}, took {merged[0][0]!r} as {merged[0][1]!r}" if merged else None
+    if len(merged) > 1:
+        note = f"{note}, and likewise {len(merged) - 1} more"
+    return np.array(labels, dtype=object), note

@@ -1,0 +1,141 @@
+"""The container for capture histories."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.data.table import fold
+from jaxcr.errors import listed
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where the rows came from, so that a model can point at a cell that it cannot use."""
+
+    source: str
+    lines: np.ndarray
+    columns: tuple[str, ...]
+    row_word: str = "line"
+    notes: tuple[str, ...] = ()
+    problems: dict[str, str] = field(default_factory=dict)
+
+    def where(self, row: int, column: str | None = None) -> str:
+        place = f"{self.source}, {self.row_word} {self.lines[row]}"
+        return place if column is None else f"{place}, column {column!r}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Histories:
+    """Capture histories. Print one to see how its file was understood.
+
+    Attributes:
+        histories: (rows, occasions). 0 is unseen; 1, 2, ... are the `states`.
+        counts: (rows,). The animals that share each row.
+        covariates: A row for each history. Groups are its column `group`. A time-varying
+            covariate has a column for each occasion, such as `mass1` to `mass5`.
+        occasions: The number that labels each occasion.
+        states: The code of each state, as the file wrote it.
+        sampled: (rows, occasions). False where the file says that no sampling took place.
+        removed: (rows,). True for animals not released after their last capture.
+        occasion_covariates: A row for each occasion.
+    """
+
+    histories: np.ndarray
+    counts: np.ndarray
+    covariates: pd.DataFrame
+    occasions: tuple[int, ...]
+    states: tuple[str, ...]
+    sampled: np.ndarray
+    removed: np.ndarray
+    occasion_covariates: pd.DataFrame
+    _origin: Origin
+
+    def __repr__(self) -> str:
+        caught = self.histories > 0
+        times = np.bincount(caught.sum(axis=1), self.counts, minlength=2).astype(int)
+        facts = {
+            "caught by occasion": listed(self.counts @ caught),
+            "times caught": listed(f"{k}x {n:,}" for k, n in enumerate(times) if n),
+            "occasions": listed(dict.fromkeys(self._origin.columns)),
+            "states": self._states(),
+            "removed": f"{self.counts[self.removed].sum():,}" if self.removed.any() else "",
+            "not sampled": listed(np.array(self.occasions)[~self.sampled.all(axis=0)]),
+        }
+        rows = [*facts.items(), *self._covariates(), *(("note", n) for n in self._origin.notes)]
+        return "\n".join([headline(self), *(f"  {key:<19} {text}" for key, text in rows if text)])
+
+    def _states(self) -> str:
+        if self.states == ("1",):
+            return ""
+        totals = [self.counts @ (self.histories == k + 1) for k in range(len(self.states))]
+        return listed(f"{s} ({n.sum():,})" for s, n in zip(self.states, totals, strict=True))
+
+    def _covariates(self) -> Iterable[tuple[str, str]]:
+        varying = time_varying(self)
+        for name in individual(self):
+            kind = "groups" if name == "group" else "covariate"
+            yield kind, f"{name}: {_describe(self.covariates[name], self.counts)}"
+        for name, columns in varying.items():
+            values = self.covariates[columns].to_numpy()[self.histories > 0]
+            counts = np.repeat(self.counts, (self.histories > 0).sum(axis=1))
+            yield "time-varying", f"{name}: {_describe(pd.Series(values), counts)}"
+        for name, column in self.occasion_covariates.items():
+            yield "by occasion", f"{name}: {listed(column)}"
+        for problem in self._origin.problems.values():
+            yield "unusable", problem
+
+
+def headline(data: Histories) -> str:
+    """The source and the size of the study, in one line."""
+    animals, captures = data.counts.sum(), data.counts @ (data.histories > 0).sum(axis=1)
+    sizes = zip(
+        (animals, len(data.occasions), captures), ("animal", "occasion", "capture"), strict=True
+    )
+    return f"{data._origin.source}: " + ", ".join(f"{n:,} {w}{'s' * int(n != 1)}" for n, w in sizes)
+
+
+def numbered(names: Iterable[str]) -> dict[str, list[tuple[int, str]]]:
+    """Columns such as y1, y2, ... by their stem: (number, name) pairs in rising order."""
+    stems: dict[str, str] = {}
+    series = defaultdict(list)
+    for name in names:
+        if match := re.fullmatch(r"(.*?)[\s_.-]*([0-9]{1,9})", name, flags=re.DOTALL):
+            series[stems.setdefault(fold(match[1]), match[1])].append((int(match[2]), name))
+    return {stem: sorted(columns) for stem, columns in series.items()}
+
+
+def by_occasion(names: Iterable[str], occasions: tuple[int, ...]) -> dict[str, list[str]]:
+    """The stems that have one column for each occasion."""
+    counted = tuple(range(1, len(occasions) + 1))
+    return {
+        stem: [name for _, name in columns]
+        for stem, columns in numbered(names).items()
+        if stem and len(columns) > 1 and tuple(n for n, _ in columns) in (occasions, counted)
+    }
+
+
+def time_varying(data: Histories) -> dict[str, list[str]]:
+    """Each time-varying covariate, with its columns."""
+    return by_occasion(data.covariates.columns, data.occasions)
+
+
+def individual(data: Histories) -> list[str]:
+    """The covariates that have one value for each animal."""
+    varying = {name for columns in time_varying(data).values() for name in columns}
+    return [name for name in data.covariates.columns if name not in varying]
+
+
+def _describe(column: pd.Series, counts: np.ndarray) -> str:
+    known = column.notna().to_numpy()
+    missing = f"; {counts[~known].sum():,} missing" if not known.all() else ""
+    if not known.any():
+        return "all missing"
+    if pd.api.types.is_numeric_dtype(column):
+        mean = np.sum(column[known] * (counts[known] / counts[known].sum()))
+        return f"numbers from {column.min():.6g} to {column.max():.6g}, mean {mean:.6g}{missing}"
+    totals = pd.Series(counts).groupby(column.to_numpy()).sum()
+    return listed((f"{label} ({n:,})" for label, n in totals.items()), most=8) + missing

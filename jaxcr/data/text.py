@@ -1,0 +1,78 @@
+"""From a path to text: the one place where bytes are read and decoded."""
+
+import codecs
+import re
+import unicodedata
+from pathlib import Path
+
+from jaxcr.data.limits import check_limit
+from jaxcr.errors import DataError, suggest
+
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "UTF-32"),
+    (codecs.BOM_UTF32_BE, "UTF-32"),
+    (codecs.BOM_UTF16_LE, "UTF-16"),
+    (codecs.BOM_UTF16_BE, "UTF-16"),
+    (codecs.BOM_UTF8, "UTF-8"),
+)
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f]")
+
+
+def read_bytes(path: Path) -> bytes:
+    """The content of a file that exists, is not empty and is within the size limit."""
+    try:
+        check_limit(str(path), "bytes", path.stat().st_size)
+        content = path.read_bytes()
+    except FileNotFoundError:
+        raise DataError(f"There is no file {path}. {_neighbours(path)}") from None
+    except (OSError, UnicodeError) as error:
+        reason = getattr(error, "strerror", error)
+        raise DataError(f"Cannot read {path}: {reason}.") from None
+    if not content:
+        raise DataError(f"{path} is empty.")
+    return content
+
+
+def decode(content: bytes, source: str) -> tuple[str, str]:
+    """The text, with "\\n" ending each line, and the name of the encoding that it was in."""
+    for encoding in _encodings(content):
+        try:
+            text = content.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        text = text.rstrip("\x1a\r\n")  # DOS programs end a file with Ctrl-Z.
+        if not _CONTROL.search(text):
+            return tidy(re.sub(r"\r+\n|\r", "\n", text)), encoding
+    raise DataError(
+        f"{source} is not text in UTF-8, UTF-16 or Windows-1252. Save it as CSV or .xlsx."
+    )
+
+
+def tidy(text: str) -> str:
+    """One spelling for characters that look alike on a screen."""
+    if text.isascii():
+        return text
+    text = _INVISIBLE.sub("", text).replace("\xa0", " ").replace("\u2212", "-")
+    return unicodedata.normalize("NFC", text)
+
+
+def _encodings(content: bytes) -> list[str]:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return [encoding]
+    head = content[:1000]
+    if head.count(0) > len(head) / 4:
+        return ["UTF-16-LE" if head[1::2].count(0) > head[::2].count(0) else "UTF-16-BE"]
+    return ["UTF-8", "Windows-1252"]
+
+
+def _neighbours(path: Path) -> str:
+    try:
+        alike = sorted(other.name for other in path.parent.glob(f"*{path.suffix}"))
+    except (OSError, ValueError):
+        alike = []
+    if alike and path.suffix:
+        return suggest(path.name, alike)
+    return f"Paths are taken from the folder {Path.cwd()}."

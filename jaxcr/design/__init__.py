@@ -1,0 +1,1 @@
+"""Formulas to matrices; priors; constrained and free parameters."""

@@ -1,0 +1,194 @@
+"""Priors for N, and the sum over N that each allows.
+
+With n animals seen, each with chance p = 1 - P0, N enters the likelihood only through
+N! / (N - n)! P0^(N - n). Each group of animals has its own N, on the last axis.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax.scipy.special import gammaln, logsumexp
+from scipy import special
+
+from jaxcr.design.arrays import Array, Values, bucket, pad, pytree
+from jaxcr.design.priors import Prior, as_distribution, bounds_of, write_prior
+from jaxcr.design.randomness import Random
+from jaxcr.errors import ModelError, whole_number
+
+LARGEST = 1e15
+"""Draws of N stop here, where a float64 still holds every whole number."""
+
+MOST_VALUES = 100_000
+_NAMED = {"1/N": 0.0, "flat": 1.0}
+
+
+def log_complement(log_chance: Array, xp: Any = jnp) -> Array:
+    """log(1 - chance), kept finite for a chance of 1."""
+    return xp.log(-xp.expm1(xp.minimum(log_chance, -1e-30)))
+
+
+@pytree
+class GammaPoisson:
+    """N ~ Poisson(Gamma(concentration, rate)). At rate 0, concentration 0 is 1/N and 1 is flat."""
+
+    seen: Array
+    concentration: Array
+    rate: Array
+
+    work = 1
+    ceiling = np.inf
+
+    def log_prior(self, total: Array) -> Array:
+        ratio = gammaln(total + self.concentration) - gammaln(total + 1)
+        return ratio - total * jnp.log1p(self.rate)
+
+    def log_summed(self, log_p: Array) -> Array:
+        log_rate = jnp.logaddexp(log_p, jnp.log(self.rate))
+        return -jnp.sum((self.seen + self.concentration) * log_rate)
+
+    def draw(self, random: Random, log_p: Array) -> Array:
+        """N - n is negative binomial: a Poisson with a gamma rate."""
+        xp = random.xp
+        gamma = random.gamma(xp.broadcast_to(self.seen + self.concentration, log_p.shape))
+        odds = -xp.expm1(log_p) / xp.maximum(self.rate + xp.exp(log_p), 1e-30)
+        return self.seen + random.poisson(xp.clip(gamma * odds, 0, LARGEST))
+
+
+@pytree
+class Poisson:
+    seen: Array
+    mean: Array
+
+    work = 1
+    ceiling = np.inf
+
+    def log_prior(self, total: Array) -> Array:
+        return total * jnp.log(self.mean) - gammaln(total + 1)
+
+    def log_summed(self, log_p: Array) -> Array:
+        return -jnp.sum(self.mean * jnp.exp(log_p))
+
+    def draw(self, random: Random, log_p: Array) -> Array:
+        return self.seen + random.poisson(self.mean * random.xp.abs(random.xp.expm1(log_p)))
+
+
+@pytree
+class Tabulated:
+    """Any other prior, as (groups, values) from `least` up. The sum over N is finite."""
+
+    seen: Array
+    least: Array
+    ceiling: Array
+    log_masses: Array
+    log_weights: Array  # The masses times N! / (N - n)!, less their largest.
+
+    @property
+    def work(self) -> int:
+        return self.log_masses.size
+
+    def log_prior(self, total: Array) -> Array:
+        place = (total - self.least).astype(int)
+        mass = jnp.asarray(self.log_masses)[jnp.arange(len(self.seen)), place]
+        return jnp.where((place >= 0) & (total <= self.ceiling), mass, -jnp.inf)
+
+    def log_summed(self, log_p: Array) -> Array:
+        return jnp.sum(logsumexp(self._log_terms(log_p, jnp), axis=-1))
+
+    def draw(self, random: Random, log_p: Array) -> Array:
+        xp = random.xp
+        terms = self._log_terms(log_p, xp)
+        sums = xp.cumsum(xp.exp(terms - terms.max(axis=-1, keepdims=True)), axis=-1)
+        return self.least + xp.sum(sums < random.uniform((*log_p.shape, 1)) * sums[..., -1:], -1)
+
+    def _log_terms(self, log_p: Array, xp: Any) -> Array:
+        unseen = (self.least - self.seen)[:, None] + xp.arange(self.log_masses.shape[1])
+        return self.log_weights + unseen * log_complement(log_p, xp)[..., None]
+
+
+Abundance = GammaPoisson | Poisson | Tabulated
+"""Each has, for `log_p` the log chance of being seen:
+
+- `seen`, and `ceiling`, the largest N that it allows;
+- `log_prior(total)`, up to a constant;
+- `log_summed(log_p)`: the sum over N of the prior times N's part of the likelihood, likewise;
+- `draw(random, log_p)`: N from its full conditional;
+- `work`: the array elements that one such sum takes.
+"""
+
+
+def named_totals(totals: Array) -> Values:
+    """N, and N by group if there are several."""
+    named = {"N": totals.sum(axis=-1)}
+    return named | {"N_group": totals} if totals.shape[-1] > 1 else named
+
+
+def build_abundance(
+    seen: np.ndarray, priors: Mapping[str, Prior], fixed: Mapping[str, Any]
+) -> tuple[Abundance, dict[str, str]]:
+    """The prior that the user set for N, or the default, and the words for it."""
+    name = "N" if len(seen) == 1 else "N_group"
+    prior = priors.get(name, priors.get("N", "1/N"))
+    is_named = isinstance(prior, str) and prior in _NAMED
+    if name != "N" and ("N" in fixed or ("N" in priors and (name in priors or not is_named))):
+        raise ModelError("Each group has its own N: set a distribution or values for N_group.")
+    if name in fixed:
+        return _known(name, seen, fixed[name]), {name: f"fixed at {fixed[name]}"}
+    if is_named:
+        return GammaPoisson(seen, np.array(_NAMED[prior]), np.array(0.0)), {name: prior}
+    if isinstance(prior, str) and "(" not in prior:
+        raise ModelError(f"The prior for N is '1/N', 'flat' or a distribution, not {prior!r}.")
+    prior = as_distribution(name, prior)
+    words = {name: write_prior(prior)}
+    if not prior.support.is_discrete or prior.shape() not in ((), (1,), seen.shape):
+        raise ModelError(
+            f"The prior for {name} must be one discrete distribution, such as Poisson(100) or "
+            f"DiscreteUniform(50, 500), or '1/N' or 'flat'; not {words[name]}."
+        )
+    if isinstance(prior, dist.Poisson):
+        return Poisson(seen, prior.rate), words
+    if isinstance(prior, dist.GammaPoisson):
+        return GammaPoisson(seen, prior.concentration, prior.rate), words
+    return _tabulate(seen, prior), words
+
+
+def _known(name: str, seen: np.ndarray, value: Any) -> Tabulated:
+    values = np.atleast_1d(np.asarray(value, dtype=object))
+    if values.shape != seen.shape:
+        raise ModelError(f"The fixed value of {name} must be {len(seen)} number(s), not {value!r}.")
+    label = f"With the animals that were caught, the fixed value of {name}"
+    known = np.array([whole_number(label, v, int(n)) for v, n in zip(values, seen, strict=True)])
+    zeros = np.zeros((len(seen), 1))
+    return Tabulated(seen, known.astype(float), known.astype(float), zeros, zeros)
+
+
+def _tabulate(seen: np.ndarray, prior: dist.Distribution) -> Tabulated:
+    low, high = bounds_of(prior.support)
+    least = np.maximum(seen, low)
+    complaint = f"The prior for N, {write_prior(prior)},"
+    if (least > high).any():
+        raise ModelError(f"{complaint} allows fewer animals than the {seen.max():.0f} caught.")
+    span = int(min(np.max(high - least), MOST_VALUES)) + 1
+    totals = least + np.arange(bucket(span))[:, None]
+    masses = np.where(totals <= high, _log_prob(prior, np.minimum(totals, high)), -np.inf)
+    if not np.isfinite(masses.max(axis=0)).all():
+        raise ModelError(f"{complaint} gives no chance to as many animals as were caught.")
+    # An unbounded prior is cut where it has fallen by a factor of e^100.
+    floor = masses.max(axis=0) - np.where(np.isfinite(high) & (span <= MOST_VALUES), np.inf, 100)
+    used = len(masses) - np.argmax((masses > floor)[::-1], axis=0)
+    if used.max() > MOST_VALUES:
+        raise ModelError(f"{complaint} spans over {MOST_VALUES:,} values. Use 'flat' or '1/N'.")
+    weights = masses + special.gammaln(totals + 1) - special.gammaln(totals - seen + 1)
+    masses, weights = (
+        pad(table[: used.max()], bucket(used.max()), -np.inf).T
+        for table in (masses, weights - weights[: used.max()].max(axis=0))
+    )
+    return Tabulated(seen, least, least + used - 1, masses, weights)
+
+
+@jax.jit
+def _log_prob(prior: dist.Distribution, totals: Array) -> Array:
+    return prior.log_prob(totals.astype(int))

@@ -1,0 +1,37 @@
+"""What keeps data out of compiled programs: pytree classes and padded shapes."""
+
+from dataclasses import dataclass, field
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+Array = Any
+"""A NumPy array on the host, or a JAX array or tracer inside a program."""
+
+Values = dict[str, Array]
+"""Parameters by name, on the scale that users see."""
+
+T = TypeVar("T")
+
+
+def static() -> Any:
+    """A field that is part of a program's identity, not one of its arguments."""
+    return field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """A frozen dataclass that can be passed to a compiled function."""
+    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
+
+
+def bucket(size: int, least: int = 80) -> int:
+    """The first of least, 2 least, 4 least, ... that holds `size`."""
+    return least << max(0, (-(-int(size) // least) - 1).bit_length())
+
+
+def pad(array: np.ndarray, size: int, fill: float | None = None) -> np.ndarray:
+    """Lengthen the first axis with `fill`, or with the first row, which is sure to be valid."""
+    row = array[:1] if fill is None else np.full_like(array[:1], fill)
+    return np.concatenate([array, np.repeat(row, size - len(array), axis=0)])

@@ -1,0 +1,191 @@
+"""The coefficients of a formula for a probability, and their default priors.
+
+Users see coefficients in the units of their own columns. Default priors are placed on other
+coordinates, a linear map away, so that no choice of units or contrasts changes the answer:
+
+- where the factors give one coefficient per cell, each cell's probability is uniform; otherwise
+  the first term's are, and the other contrasts are normal;
+- numeric columns are centred, made uncorrelated and scaled to unit variance, and their
+  coefficients are then normal. The probabilities above are those at the mean of these columns.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from scipy.special import expit, logit
+
+from jaxcr.design.arrays import Array, Values, pytree, static
+from jaxcr.design.matrix import Design
+from jaxcr.design.parameters import Declaration
+from jaxcr.errors import ModelError
+
+SLOPE_SD = 2.5
+
+
+@pytree
+class Coefficients:
+    """The linear map from parameters, on the scale of their priors, to the coefficients."""
+
+    matrix: Array
+    sources: tuple[str, ...] = static()
+    from_probabilities: bool = static()
+    reported: tuple[tuple[str, int, int, bool], ...] = static()  # name, start, end, is a scalar
+
+    def __call__(self, values: Values) -> Array:
+        vector = jnp.concatenate([jnp.ravel(values[name]) for name in self.sources])
+        if self.from_probabilities:
+            vector = jnp.log(vector) - jnp.log1p(-vector)
+        return self.matrix @ vector
+
+    def named(self, values: Values) -> Values:
+        """Each term that is not fixed, in the user's units."""
+        vector = self(values)
+        return {n: vector[a] if scalar else vector[a:b] for n, a, b, scalar in self.reported}
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The named coefficients of `design` for the parameter `name`.
+
+    `basis` is the design's, as (*grid, monomials, columns), with an axis for each factor.
+    """
+
+    name: str
+    design: Design
+    basis: np.ndarray
+
+    @cached_property
+    def places(self) -> dict[str, list[int]]:
+        return {f"{self.name}_{term}": places for term, places in self.design.terms.items()}
+
+    @cached_property
+    def labels(self) -> dict[str, list[str] | None]:
+        return {f"{self.name}_{term}": self.design.labels(term) for term in self.design.terms}
+
+    @cached_property
+    def cells(self) -> np.ndarray | None:
+        """(*cells, columns), if the formula has one coefficient per cell and nothing else."""
+        indicators = self.basis[..., 0, :]
+        if any(column.numbers for column in self.design.columns):
+            return None
+        if (rows := _saturated(indicators)) is None:
+            return None
+        varies = [np.ptp(indicators, axis=axis).any() for axis in range(indicators.ndim - 1)]
+        grid = indicators[tuple(slice(None) if flag else 0 for flag in varies)]
+        return grid if grid.size == rows.size else rows
+
+    @cached_property
+    def from_cells(self) -> np.ndarray:
+        """The matrix from the cells' logits to the coefficients."""
+        return np.linalg.inv(np.reshape(np.asarray(self.cells), (len(self.design.columns), -1)))
+
+    @property
+    def names(self) -> list[str]:
+        """The names that take a prior or a fixed value."""
+        return [*self.places, *[self.name] * (self.cells is not None)]
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        if name == self.name and self.cells is not None:
+            return self.cells.shape[:-1]
+        return (len(self.places[name]),) * (self.labels[name] is not None)
+
+    def vector(self, values: Mapping[str, Any], lead: tuple[int, ...] = ()) -> np.ndarray:
+        """(*lead, columns) from values in the user's units, with or without the `lead` axes."""
+
+        def flat(name: str) -> np.ndarray:
+            return np.broadcast_to(values[name], lead + self.shape(name)).reshape(*lead, -1)
+
+        if self.cells is not None and not all(name in values for name in self.places):
+            return logit(flat(self.name)) @ self.from_cells.T
+        return np.concatenate([flat(name) for name in self.places], axis=-1)
+
+    def declare(
+        self, sample: np.ndarray, level: float, priors: Collection[str], fixed: Collection[str]
+    ) -> tuple[list[Declaration], Coefficients]:
+        """The parameters behind the coefficients.
+
+        Args:
+            sample: Any matrix whose cross-product is the mean one of the design's rows.
+            level: A rough value of the linear predictor.
+            priors, fixed: The names that the user has set.
+        """
+        given = {*priors, *fixed} & {*self.places, self.name}
+        if self.name in given and len(given) > 1:
+            raise ModelError(f"Set {self.name} or its coefficients, not both: {sorted(given)}.")
+        own = [place for name in given & set(self.places) for place in self.places[name]]
+        standard, uniform = self._standardiser(sample, sorted(own))
+        guess = np.where(uniform, level, 0.0)
+        reported = tuple(
+            (name, places[0], places[-1] + 1, self.labels[name] is None)
+            for name, places in self.places.items()
+            if name not in fixed and self.name not in fixed
+        )
+        if self.name in given:
+            chance = np.full(self.shape(self.name), expit(level))
+            declared = Declaration(self.name, chance, dist.Uniform(0.0, 1.0), low=0, high=1)
+            return [declared], Coefficients(self.from_cells, (self.name,), True, reported)
+        mixed = standard.copy()
+        mixed[own] = np.eye(len(standard))[own]
+        guess = mixed @ np.linalg.solve(standard, guess)
+        declarations = [self._declaration(name, guess, uniform) for name in self.places]
+        return declarations, Coefficients(np.linalg.inv(mixed), (*self.places,), False, reported)
+
+    def _declaration(self, name: str, guess: np.ndarray, uniform: np.ndarray) -> Declaration:
+        first = self.places[name][0]
+        has_numbers = any(column.numbers for column in self.design.columns)
+        default = dist.Normal(0.0, SLOPE_SD, validate_args=False)
+        remark = " on the standardised column" if self.design.columns[first].numbers else ""
+        if uniform[first]:
+            default = dist.Logistic(0.0, 1.0, validate_args=False)
+            remark = f" on each logit, so {self.name} is uniform"
+            remark += " at the mean of the covariates" * has_numbers
+        value = guess[self.places[name]].reshape(self.shape(name))
+        return Declaration(name, value, default, remark=remark)
+
+    def _standardiser(self, sample: np.ndarray, own: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The map from coefficients to the default priors' coordinates, and which are cells."""
+        columns = self.design.columns
+        factors = [j for j, column in enumerate(columns) if not column.numbers]
+        # The user's own columns go first, so that no default prior involves them.
+        numbers = sorted(set(range(len(columns))) - set(factors), key=lambda j: (j not in own, j))
+        order, count = factors + numbers, len(factors)
+        upper = self._triangle(sample, order)
+        upper[:count] = np.linalg.solve(upper[:count, :count], upper[:count])
+        uniform = np.zeros(len(columns), dtype=bool)
+        if (cells := _saturated(self.basis[..., 0, factors])) is not None:
+            upper[:count], uniform[factors] = cells @ upper[:count], True
+        elif factors:
+            uniform[self.design.terms[columns[factors[0]].term]] = True
+        standard = np.empty_like(upper)
+        standard[np.ix_(order, order)] = upper
+        return standard, uniform
+
+    def _triangle(self, sample: np.ndarray, order: list[int]) -> np.ndarray:
+        """R of the columns' QR decomposition. Refuses a column that the earlier ones determine."""
+        padded = np.vstack([sample[:, order], np.zeros((len(order), len(order)))])
+        upper = np.linalg.qr(padded, mode="r")
+        redundant = np.abs(np.diag(upper)) <= 1e-10 * np.linalg.norm(padded, axis=0)
+        if redundant.any():
+            column = self.design.columns[order[int(np.argmax(redundant))]]
+            at = ", ".join(f"{n} = {self.design.levels[n][k]}" for n, k in column.levels)
+            raise ModelError(
+                f"In {self.design.formula.text!r}, the term {column.term!r}{f' at {at}' * bool(at)} "
+                "is constant in these data, or collinear with the other terms. Remove it."
+            )
+        return upper * np.sign(np.diag(upper))[:, None]
+
+
+def _saturated(indicators: np.ndarray) -> np.ndarray | None:
+    """The distinct rows, if there is one per column; row j is the cell that column j adds."""
+    if not indicators.size:
+        return None
+    rows = np.unique(indicators.reshape(-1, indicators.shape[-1]), axis=0)
+    if len(rows) != rows.shape[1] or not rows.any(axis=1).all():
+        return None
+    last = rows.shape[1] - 1 - np.argmax(rows[:, ::-1] != 0, axis=1)
+    return rows[np.argsort(last)] if len(set(last)) == len(last) else None

@@ -1,0 +1,92 @@
+"""A design matrix in two parts, so that it can be evaluated for animals never seen.
+
+Column j is `basis[cell, j]` times a monomial in the animal's own numeric covariates. A cell is a
+combination of everything discrete: occasion, earlier capture, group, labels.
+"""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from types import ModuleType
+
+import numpy as np
+
+from jaxcr.design.arrays import Array
+from jaxcr.design.expressions import Expression
+from jaxcr.design.formula import Column, Formula
+from jaxcr.errors import ModelError
+
+Monomial = tuple[Expression, ...]
+
+
+@dataclass(frozen=True)
+class Design:
+    """A formula, the levels of its factors, and the names of the numbers that animals carry."""
+
+    formula: Formula
+    levels: Mapping[str, Sequence]
+    individual: Collection[str]
+
+    def __post_init__(self) -> None:
+        for factor in self.formula.factors:
+            if len({name in self.individual for name in factor.variables}) > 1:
+                names = ":".join(dict.fromkeys(factor.variables))
+                raise ModelError(f"In {self.formula.text!r}, write the interaction as {names}.")
+
+    @cached_property
+    def columns(self) -> tuple[Column, ...]:
+        return self.formula.columns(self.levels)
+
+    @cached_property
+    def terms(self) -> dict[str, list[int]]:
+        """The places of each term's columns."""
+        places: dict[str, list[int]] = {}
+        for place, column in enumerate(self.columns):
+            places.setdefault(column.term, []).append(place)
+        return places
+
+    @cached_property
+    def monomials(self) -> tuple[Monomial, ...]:
+        """The distinct monomials. The first is the empty product."""
+        return tuple(dict.fromkeys([(), *map(self._monomial, self.columns)]))
+
+    def labels(self, term: str) -> list[str] | None:
+        """A label for each column of a term; None if it is a single number."""
+        columns = [self.columns[place] for place in self.terms[term]]
+        if len(columns) == 1 and all(name == "b" for name, _ in columns[0].levels):
+            return None
+        return [
+            ":".join(str(self.levels[name][level]) for name, level in column.levels)
+            for column in columns
+        ]
+
+    def basis(self, cells: Mapping[str, np.ndarray], size: int) -> np.ndarray:
+        """(size, monomials, columns). `cells` holds numbers, and for factors the level's place."""
+        basis = np.zeros((size, len(self.monomials), len(self.columns)))
+        for place, column in enumerate(self.columns):
+            monomial = self._monomial(column)
+            with np.errstate(all="ignore"):
+                parts = [n.evaluate(cells, np) for n in column.numbers if n not in monomial]
+                parts += [cells[name] == level for name, level in column.levels]
+                basis[:, self.monomials.index(monomial), place] = math.prod(parts)
+            if not np.isfinite(basis[..., place]).all():
+                raise ModelError(f"The term {column.term!r} is undefined for some of its values.")
+        return basis
+
+    def _monomial(self, column: Column) -> Monomial:
+        return tuple(n for n in column.numbers if n.variables[0] in self.individual)
+
+
+def predictor(
+    slopes: Array, monomials: Sequence[Monomial], covariates: Mapping[str, Array], xp: ModuleType
+) -> Array:
+    """The linear predictor: each monomial times its slope, which is on the last axis."""
+    total = slopes[..., 0]
+    for place, monomial in enumerate(monomials[1:], 1):
+        total = total + slopes[..., place] * product(monomial, covariates, xp)
+    return total
+
+
+def product(monomial: Monomial, covariates: Mapping[str, Array], xp: ModuleType) -> Array:
+    return math.prod(factor.evaluate(covariates, xp) for factor in monomial)

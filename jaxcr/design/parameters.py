@@ -1,0 +1,167 @@
+"""Named parameters with their priors, and the flat vector of free numbers that samplers move."""
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import biject_to
+
+from jaxcr.design.arrays import Array, Values, pytree, static
+from jaxcr.design.priors import Prior, as_distribution, bounds_of, constraint, write_prior
+from jaxcr.errors import ModelError, suggest
+
+
+class Declaration(NamedTuple):
+    """What a model says about one of its parameters, before the user has a say."""
+
+    name: str
+    guess: np.ndarray  # A plausible value. Its shape is the parameter's.
+    default: dist.Distribution
+    low: float = -np.inf
+    high: float = np.inf
+    simplex: bool = False
+    remark: str = ""  # Follows the default prior in a report.
+
+
+@pytree
+class Parameter:
+    prior: dist.Distribution
+    support: constraints.Constraint
+    guess: Array
+    name: str = static()
+
+    @property
+    def free_shape(self) -> tuple[int, ...]:
+        return biject_to(self.support).inverse_shape(np.shape(self.guess))
+
+
+@pytree
+class Space:
+    """The map from a position, which is unconstrained and flat, to named values."""
+
+    free: tuple[Parameter, ...]
+    fixed: Values
+
+    @property
+    def size(self) -> int:
+        """A position's length. If all is fixed it holds one idle normal, so it is never empty."""
+        return max(self._ends()[-1], 1)
+
+    def start(self) -> Array:
+        """The position of the guesses."""
+        parts = [biject_to(p.support).inv(jnp.asarray(p.guess)).ravel() for p in self.free]
+        return jnp.concatenate(parts) if parts else jnp.zeros(1)
+
+    def constrain(self, position: Array) -> tuple[Values, Array]:
+        """Every parameter's value, and the position's log prior density with its Jacobian."""
+        values, ends = dict(self.fixed), self._ends()
+        log_prior = -0.5 * jnp.sum(position[ends[-1] :] ** 2 + math.log(2 * math.pi))
+        for parameter, start, end in zip(self.free, ends, ends[1:], strict=False):
+            transform = biject_to(parameter.support)
+            free = position[start:end].reshape(parameter.free_shape)
+            value = values[parameter.name] = transform(free)
+            log_prior += jnp.sum(parameter.prior.log_prob(value))
+            log_prior += jnp.sum(transform.log_abs_det_jacobian(free, value))
+        return values, log_prior
+
+    def blocks(self, groups: Sequence[Sequence[str]]) -> tuple[tuple[int, ...], ...]:
+        """Places in a position: one block for each group of names, and one for each other name."""
+        blocks: dict[object, tuple[int, ...]] = {}
+        ends = self._ends()
+        for parameter, start, end in zip(self.free, ends, ends[1:], strict=False):
+            key = next((tuple(g) for g in groups if parameter.name in g), parameter.name)
+            blocks[key] = (*blocks.get(key, ()), *range(start, end))
+        return tuple(blocks.values()) or ((0,),)
+
+    def _ends(self) -> list[int]:
+        return [0, *accumulate(math.prod(p.free_shape) for p in self.free)]
+
+
+def build_space(
+    declarations: Sequence[Declaration], priors: Mapping[str, Prior], fixed: Mapping[str, Any]
+) -> tuple[Space, dict[str, str]]:
+    """Apply the user's priors and fixed values. Also gives the words for each parameter's prior."""
+    free, values, words = [], {}, {}
+    for declared in declarations:
+        name = declared.name
+        if name in words:
+            raise ModelError(f"Two parameters would be called {name}. Rename a column.")
+        if name in fixed:
+            values[name] = checked_value(declared, fixed[name], "The fixed value")
+            words[name] = f"fixed at {write_prior(values[name])}"
+            continue
+        prior = as_distribution(name, priors.get(name, declared.default))
+        parameter, cut = _parameter(declared, prior)
+        free.append(parameter)
+        words[name] = write_prior(prior) + (cut if name in priors else declared.remark)
+    return Space(tuple(free), values), words
+
+
+def check_names(argument: str, given: Mapping[str, object], known: Sequence[str]) -> None:
+    """Refuse a name that is no parameter of the model."""
+    for name in given:
+        if name not in known:
+            raise ModelError(
+                f"{argument} names {name!r}, which this model does not have. {suggest(name, known)}"
+            )
+
+
+def checked_value(declared: Declaration, value: Any, role: str) -> np.ndarray:
+    """A value that the user gave for a parameter, in the parameter's shape."""
+    shape = declared.guess.shape
+    try:
+        array = np.broadcast_to(np.asarray(value, dtype=float), shape).copy()
+    except (TypeError, ValueError):
+        wanted = f"one number, or numbers in the shape {shape}" if shape else "one number"
+        raise ModelError(f"{role} of {declared.name} must be {wanted}, not {value!r}.") from None
+    if not ((declared.low < array) & (array < declared.high)).all():
+        limits = f"strictly between {declared.low:g} and {declared.high:g}"
+        raise ModelError(f"{role} of {declared.name} must lie {limits}, not {value!r}.")
+    if declared.simplex and not np.allclose(array.sum(axis=-1), 1):
+        raise ModelError(f"{role} of {declared.name} must sum to 1, not {value!r}.")
+    return array
+
+
+def _parameter(declared: Declaration, prior: dist.Distribution) -> tuple[Parameter, str]:
+    """The parameter on the overlap of its own range and its prior's, and words for any cut."""
+    name, shape = declared.name, declared.guess.shape
+    complaint = f"The prior for {name}, {write_prior(prior)},"
+    if prior.support.is_discrete:
+        raise ModelError(f"{complaint} is discrete, but {name} is continuous.")
+    if (
+        not _fits(prior.shape(), shape)
+        or prior.event_shape != shape[len(shape) - prior.event_dim :]
+    ):
+        raise ModelError(f"{complaint} has the shape {prior.shape()}, but {name} has {shape}.")
+    if declared.simplex != isinstance(prior.support, type(constraints.simplex)):
+        raise ModelError(f"{complaint} must {'' if declared.simplex else 'not '}be a Dirichlet.")
+    if declared.simplex:
+        return Parameter(prior, constraints.simplex, declared.guess, name), ""
+    own_low, own_high = bounds_of(prior.support)
+    low, high = np.maximum(own_low, declared.low), np.minimum(own_high, declared.high)
+    if not (low < high).all():
+        raise ModelError(f"{complaint} lies outside {declared.low:g} to {declared.high:g}.")
+    cut = (low > own_low).any() or (high < own_high).any()
+    words = f", restricted to {declared.low:g} to {declared.high:g}" if cut else ""
+    return Parameter(prior, constraint(low, high), _inside(declared.guess, low, high), name), words
+
+
+def _fits(shape: tuple[int, ...], into: tuple[int, ...]) -> bool:
+    pairs = zip(shape[::-1], into[::-1], strict=False)
+    return len(shape) <= len(into) and all(a in (1, b) for a, b in pairs)
+
+
+def _inside(guess: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    margin = np.where(np.isfinite(high - low), 0.1 * (high - low), np.abs(guess) + 1)
+    with np.errstate(invalid="ignore"):
+        return np.where(guess <= low, low + margin, np.where(guess >= high, high - margin, guess))
+
+
+def rounded(number: float, scale: float) -> float:
+    """A hyperparameter to the third figure of `scale`, so that a report can give it exactly."""
+    return round(float(number), 2 - math.floor(math.log10(scale)))

@@ -1,0 +1,91 @@
+"""Random numbers, inside a compiled program and out of it."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import erfinv
+
+from jaxcr.design.arrays import Array
+
+Shape = tuple[int, ...]
+
+
+def uniforms(key: Array, *shapes: Shape) -> list[Array]:
+    """Arrays of uniforms on the open unit interval.
+
+    They are cut from one draw, because each call of JAX's generator takes about half a second
+    to compile.
+    """
+    ends = list(itertools.accumulate(map(math.prod, shapes)))
+    flat = inside_unit(jax.random.uniform(key, (ends[-1],)))
+    parts = jnp.split(flat, ends[:-1])
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
+def inside_unit(uniform: Array) -> Array:
+    gap = jnp.finfo(uniform.dtype).eps / 2
+    return jnp.clip(uniform, gap, 1 - gap)
+
+
+def to_normal(uniform: Array) -> Array:
+    """The standard normal quantile."""
+    return math.sqrt(2) * erfinv(2 * uniform - 1)
+
+
+class Random(Protocol):
+    """Draws for what is filled in after sampling, such as N.
+
+    A fit makes them with NumPy, which needs no compilation; a raw kernel must make them in JAX.
+    Code that is written against this protocol serves both.
+    """
+
+    @property
+    def xp(self) -> ModuleType: ...
+    def uniform(self, shape: Shape) -> Array: ...
+    def gamma(self, concentration: Array) -> Array: ...
+    def poisson(self, rate: Array) -> Array: ...
+
+
+@dataclass
+class HostRandom:
+    generator: np.random.Generator
+    xp: ModuleType = np
+
+    def uniform(self, shape: Shape) -> Array:
+        return self.generator.random(shape)
+
+    def gamma(self, concentration: Array) -> Array:
+        return self.generator.standard_gamma(concentration)
+
+    def poisson(self, rate: Array) -> Array:
+        return self.generator.poisson(rate).astype(float)
+
+
+@dataclass
+class TracedRandom:
+    key: Array
+    xp: ModuleType = jnp
+
+    def uniform(self, shape: Shape) -> Array:
+        return uniforms(self._next(), shape)[0]
+
+    def gamma(self, concentration: Array) -> Array:
+        return jax.random.gamma(self._next(), concentration)
+
+    def poisson(self, rate: Array) -> Array:
+        # JAX's own sampler works in float32 and is distorted at large rates. There the
+        # Cornish-Fisher expansion is good to O(1 / rate).
+        small = jax.random.poisson(self._next(), jnp.minimum(rate, 1e4))
+        normal = to_normal(self.uniform(rate.shape))
+        large = jnp.round(rate + jnp.sqrt(rate) * normal + (normal**2 - 1) / 6)
+        return jnp.where(rate < 1e4, small, large)
+
+    def _next(self) -> Array:
+        self.key, key = jax.random.split(self.key)
+        return key

@@ -1,0 +1,44 @@
+"""The errors and the warning that users meet."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class DataError(ValueError):
+    """The data cannot be read, or contradict the model. The message says where and why."""
+
+
+class ModelError(ValueError):
+    """The model, a prior or a setting cannot be used. The message says what to change."""
+
+
+class FitWarning(UserWarning):
+    """The result may be wrong."""
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """The sentences that follow a complaint about an unknown name."""
+    choices = {choice.casefold(): choice for choice in known}
+    if not choices:
+        return "There are none to choose from."
+    nearest = difflib.get_close_matches(str(name).casefold(), choices, n=1)
+    guess = f"Did you mean {choices[nearest[0]]!r}? " if nearest else ""
+    return f"{guess}Choose from: {listed(choices.values())}."
+
+
+def listed(items: Iterable[object], most: int = 20) -> str:
+    """Items joined by commas, cut short if there are many."""
+    texts = [str(item) for item in items]
+    return ", ".join(texts if len(texts) <= most else [*texts[: most - 1], "...", texts[-1]])
+
+
+def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:
+    """`value` as an int, or a ModelError that names the setting."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if hasattr(value, "__index__") and not isinstance(value, bool):
+        number = int(value.__index__())
+        if least <= number and (most is None or number <= most):
+            return number
+    allowed = f"of at least {least}" if most is None else f"from {least} to {most:,}"
+    raise ModelError(f"{name} must be a whole number {allowed}, not {value!r}.")

@@ -1,0 +1,1 @@
+"""Nodes and weights for integrals against the standard normal density."""

@@ -1,0 +1,81 @@
+"""What the rest of jaxcr asks of a model."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.contracts import Offers
+from jaxcr.design.priors import write_prior
+from jaxcr.errors import ModelError
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A model joined to one data set."""
+
+    offers: Offers
+    priors: dict[str, str]
+    order: tuple[str, ...] = ()  # In which to show the names in the draws.
+    dims: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    coords: dict[str, list] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Model(ABC):
+    """A frozen description. It holds no data, and computes nothing until it is bound to some."""
+
+    priors: Mapping[str, Any] = field(default_factory=dict)
+    fixed: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._freeze("priors", "fixed")
+        if both := set(self.priors) & set(self.fixed):
+            raise ModelError(f"{both.pop()} is in both priors= and fixed=. Choose one.")
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{name}={value!r}" for name, value in self._settings().items())
+        return f"{type(self).__name__}({settings})"
+
+    def __reduce__(self) -> tuple:
+        settings = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+        plain = {k: dict(v) if isinstance(v, Mapping) else v for k, v in settings.items()}
+        return _rebuild, (type(self), plain)
+
+    @abstractmethod
+    def _bind(self, data: Any) -> Bound:
+        """Check the model against the data, and build its densities."""
+
+    @abstractmethod
+    def _simulate(self, truth: Mapping[str, Any], rng: np.random.Generator, **study: Any) -> Any:
+        """One data set."""
+
+    @abstractmethod
+    def _predict(self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame) -> np.ndarray:
+        """(draws, rows of `new`) of the model's real-scale value. `draws` has one leading axis."""
+
+    def _settings(self) -> dict[str, Any]:
+        """The arguments that would make this model again, as plain data."""
+        own = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if not f.kw_only}
+        settings = own | {
+            "priors": {name: write_prior(prior) for name, prior in self.priors.items()},
+            "fixed": {name: np.asarray(value).tolist() for name, value in self.fixed.items()},
+        }
+        return {k: dict(v) if isinstance(v, Mapping) else v for k, v in settings.items() if v}
+
+    def _freeze(self, *names: str) -> None:
+        for name in names:
+            value = getattr(self, name)
+            if value is not None and not isinstance(value, Mapping):
+                raise ModelError(f"{name}= takes a dict by name, not {value!r}.")
+            object.__setattr__(self, name, MappingProxyType(dict(value or {})))
+
+
+def _rebuild(family: type[Model], settings: dict[str, Any]) -> Model:
+    return family(**settings)

@@ -1,0 +1,5 @@
+"""Closed populations."""
+
+from jaxcr.models.closed.model import Closed
+
+__all__ = ["Closed"]

@@ -1,0 +1,63 @@
+"""The description of a closed-population model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.design.formula import parse_formula
+from jaxcr.errors import ModelError, suggest
+from jaxcr.models.base import Bound, Model
+from jaxcr.models.closed.binding import bind
+from jaxcr.models.closed.layout import KINDS, Settings
+from jaxcr.models.closed.prediction import predict
+from jaxcr.models.closed.simulation import simulate
+
+
+@dataclass(frozen=True, repr=False)
+class Closed(Model):
+    """A population with no births, deaths or migration during the study.
+
+    Args:
+        p: The formula for the logit of the capture probability, over the data's columns and
+            `time` (a factor), `Time` (a trend from 0), `b` (caught before) and `group`.
+        heterogeneity: Whether each animal's logit has a normal random effect, of sd `p_sd`.
+        covariates: A column's distribution in the population: "normal" (the default for
+            numbers), "lognormal", "categorical" (for labels) or "random-walk" (time-varying).
+        priors: A NumPyro distribution for any parameter. "N" also takes "1/N" and "flat".
+        fixed: A known value for any parameter.
+    """
+
+    p: str = "~ 1"
+    heterogeneity: bool = False
+    covariates: Mapping[str, str] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._freeze("covariates")
+        if self.heterogeneity not in (True, False):
+            raise ModelError(f"heterogeneity is True or False, not {self.heterogeneity!r}.")
+        object.__setattr__(self, "heterogeneity", bool(self.heterogeneity))
+        settings = self._parsed
+        for name, kind in settings.kinds.items():
+            if name not in settings.formula.variables:
+                hint = suggest(name, settings.formula.variables)
+                raise ModelError(f"covariates= names {name!r}, which is not in {self.p!r}. {hint}")
+            if kind not in KINDS:
+                raise ModelError(f"{kind!r} is no distribution for {name}. {suggest(kind, KINDS)}")
+
+    @property
+    def _parsed(self) -> Settings:
+        formula = parse_formula(self.p)
+        return Settings(formula, self.heterogeneity, self.covariates or {}, self.priors, self.fixed)
+
+    def _bind(self, data: Any) -> Bound:
+        return bind(self._parsed, data)
+
+    def _simulate(self, truth: Mapping[str, Any], rng: np.random.Generator, **study: Any) -> Any:
+        return simulate(self._parsed, truth, rng, **study)
+
+    def _predict(self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame) -> np.ndarray:
+        return predict(self._parsed, data, draws, new)

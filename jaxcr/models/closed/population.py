@@ -1,0 +1,241 @@
+"""The densities of a closed population: contract 2.
+
+On each occasion an animal is caught with probability expit(design row @ coefficients + effect).
+The animals never seen are just rows with no captures and no known covariates, so one function
+serves for them and for seen animals that have something unknown.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logsumexp
+
+from jaxcr.design.abundance import Abundance
+from jaxcr.design.arrays import Array, Values, pytree, static
+from jaxcr.design.coefficients import Coefficients
+from jaxcr.design.matrix import Monomial, predictor
+from jaxcr.design.parameters import Space
+from jaxcr.integrate.nodes import Integrals
+from jaxcr.models.covariates import JointNormal, RandomWalk, condition
+
+
+class Structure(NamedTuple):
+    """All that decides the program, and nothing that differs between data sets of one kind."""
+
+    monomials: tuple[Monomial, ...]
+    statics: JointNormal
+    walks: tuple[RandomWalk, ...]
+    labels: tuple[str, ...]
+    heterogeneity: bool
+    linear: bool  # Whether all that is latent reaches the logits through one normal term.
+    occasions: int
+    p_shape: tuple[int, ...]  # The grid of cells, less the group's axis if p does not vary by it.
+
+
+class Known(NamedTuple):
+    """Animals with nothing latent, summed over those that share a class and covariates."""
+
+    classes: Array  # (rows,)
+    statics: Array  # (rows, covariates), on the normal scale
+    successes: Array  # (conditions, rows)
+    trials: Array  # (conditions, rows)
+    class_counts: Array  # (classes,)
+    # A few weighted points with the covariates' mean and scatter in each group.
+    points: Array
+    point_groups: Array
+    point_weights: Array
+
+
+@pytree
+class Hidden:
+    """Animals with something latent."""
+
+    groups: Array  # (rows,)
+    classes: Array  # (rows, candidates): several, where a label is unknown
+    possible: Array  # (rows, candidates)
+    statics: Array  # (rows, covariates), on the normal scale, and 0 where not known
+    statics_known: Array
+    walks: Array  # (rows, covariates, occasions)
+    walks_known: Array
+    successes: Array  # (rows, conditions)
+    trials: Array
+    lacks_statics: bool = static()
+    blank: bool = static()  # Nothing is known and there are no captures, which saves work.
+
+
+@pytree
+class ClosedPopulation:
+    space: Space
+    abundance: Abundance
+    coefficients: Coefficients
+    basis: Array  # (classes, conditions, monomials, columns)
+    condition_times: Array
+    known: Known | None
+    hidden: Hidden | None
+    counts: Array
+    missed: Hidden
+    log_jacobian: Array  # Of taking logs of the lognormal covariates.
+    structure: Structure = static()
+
+    @property
+    def unseen(self) -> Integrals:
+        return Integrals(len(self.missed.groups), self._dimensions(self.missed))
+
+    @property
+    def seen(self) -> Integrals:
+        return Integrals(len(self.counts), self._dimensions(self.hidden) if self.hidden else 0)
+
+    @property
+    def blocks(self) -> tuple[tuple[int, ...], ...]:
+        return self.space.blocks([self.coefficients.sources])
+
+    def work(self, unseen_nodes: int, seen_nodes: int) -> int:
+        conditions = self.basis.shape[1]
+        work = self.basis.size // 8 + (self.known.trials.size if self.known else 0)
+        for animals, nodes in (self.missed, unseen_nodes), (self.hidden, seen_nodes):
+            if animals:
+                cells = animals.classes.size * conditions
+                work += nodes * (cells + len(animals.groups) * (self._variates(animals) // 2))
+        return work
+
+    def log_missed(self, values: Values, variates: Array) -> Array:
+        log_shares, log_chances, _ = self._by_class(values, self.missed, variates)
+        if log_chances.shape[1] == 1:
+            return log_chances[:, 0]
+        # Each form keeps its digits where the other loses them.
+        seen = jnp.sum(jnp.exp(log_shares) * -jnp.expm1(log_chances), axis=1)
+        rare = jnp.log1p(-jnp.minimum(seen, 0.5))
+        return jnp.where(seen < 0.5, rare, logsumexp(log_shares + log_chances, axis=1))
+
+    def log_seen(self, values: Values, variates: Array) -> Array:
+        if self.hidden is None:
+            return jnp.zeros((0, variates.shape[-1]))
+        log_shares, log_chances, log_covariates = self._by_class(values, self.hidden, variates)
+        terms = log_shares + log_chances
+        summed = terms[:, 0] if terms.shape[1] == 1 else logsumexp(terms, axis=1)
+        return summed + log_covariates[:, None]
+
+    def log_known(self, values: Values) -> Array:
+        known, statics = self.known, self.structure.statics
+        if known is None:
+            return jnp.asarray(self.log_jacobian)
+        slopes = self._slopes(values, known.classes).swapaxes(0, 1)
+        logits = predictor(slopes, self.structure.monomials, statics.named(known.statics), jnp)
+        total = jnp.sum(known.successes * logits - known.trials * softplus(logits))
+        if self.structure.labels:
+            total += known.class_counts @ self._log_shares(values)
+        if statics.names:
+            moments = statics.moments(values, known.point_groups)
+            log_density, *_ = condition(*moments, known.points, jnp.ones(known.points.shape))
+            total += jnp.sum(known.point_weights * log_density)
+        return total + self.log_jacobian
+
+    def values(self, position: Array) -> Values:
+        values, _ = self.space.constrain(position)
+        own = [p.name for p in self.space.free if p.name not in self.coefficients.sources]
+        shown = self.coefficients.named(values) | {name: values[name] for name in own}
+        if any(name.endswith("_partial_corr") for name in own):
+            correlations = self.structure.statics.correlations(values)
+            shown |= {k: v for k, v in correlations.items() if k not in self.space.fixed}
+        return shown if "p" in self.space.fixed else shown | {"p": self._typical_p(values)}
+
+    def _typical_p(self, values: Values) -> Array:
+        """The capture probability in each cell, with all that is continuous at its median."""
+        classes, shape = len(self.basis), self.structure.p_shape
+        groups = jnp.arange(classes) // (classes // len(self.missed.groups))
+        covariates = {}
+        if self.structure.statics.names:
+            mean, _ = self.structure.statics.moments(values, groups)
+            covariates = self.structure.statics.named(mean[..., None])
+        for walk in self.structure.walks:
+            mean, _ = walk.moments(values, groups, self.structure.occasions)
+            covariates[walk.name] = mean[:, self.condition_times]
+        slopes = self.basis @ self.coefficients(values)
+        logits = predictor(slopes, self.structure.monomials, covariates, jnp)
+        return jax.nn.sigmoid(logits.reshape(-1, *shape)[0])
+
+    def _by_class(self, values: Values, animals: Hidden, variates: Array) -> tuple[Array, ...]:
+        """For each candidate class, its log share and the log chance of the captures; and the log
+        density of the known covariates: (rows, candidates, 1 or nodes) twice, and (rows,)."""
+        logits, log_covariates = self._logits(values, animals, variates)
+        terms = -animals.trials[:, None, :, None] * softplus(logits)
+        if not animals.blank:
+            terms += animals.successes[:, None, :, None] * logits
+        log_chances = jnp.sum(terms, axis=2)
+        log_chances = jnp.broadcast_to(log_chances, (*animals.classes.shape, variates.shape[-1]))
+        log_shares = jnp.where(
+            animals.possible, self._log_shares(values)[animals.classes], -jnp.inf
+        )
+        return log_shares[..., None], log_chances, log_covariates
+
+    def _logits(self, values: Values, animals: Hidden, variates: Array) -> tuple[Array, Array]:
+        """(rows, candidates, conditions, nodes), and the log density of the known covariates."""
+        structure, statics = self.structure, self.structure.statics
+        slopes = self._slopes(values, animals.classes)
+        log_density, mean, factor = self._conditioned(values, animals)
+        effect_sd = values["p_sd"] if structure.heterogeneity else 0.0
+        normal, used = mean[..., None], 0
+        if self._reduces(animals):
+            # A sum of independent normal terms is one normal term.
+            places = [statics.names.index(str(m.variable)) for (m,) in structure.monomials[1:]]
+            loadings = jnp.sum(slopes[:, :, 0, 1:, None] * factor[:, None, places], axis=2)
+            effect_sd = jnp.sqrt(jnp.sum(loadings**2, -1) + effect_sd**2 + 1e-30)[..., None, None]
+        elif animals.lacks_statics:
+            used = len(statics.names)
+            normal += sum(factor[..., k, None] * variates[:, None, k] for k in range(used))
+        covariates = statics.named(normal[:, :, None, None])
+        for k, walk in enumerate(structure.walks):
+            steps = variates[:, used : (used := used + structure.occasions)]
+            given = animals.walks[:, k], animals.walks_known[:, k]
+            log_walk, paths = walk.paths(values, animals.groups, *given, steps)
+            covariates[walk.name] = paths[:, None, self.condition_times]
+            log_density += log_walk
+        logits = predictor(slopes[..., None, :], structure.monomials, covariates, jnp)
+        if structure.heterogeneity or self._reduces(animals):
+            logits += effect_sd * variates[:, None, -1:]
+        return logits, log_density
+
+    def _conditioned(self, values: Values, animals: Hidden) -> tuple[Array, Array, Array]:
+        """The static covariates of each row, as mean + factor @ variates, given the known ones."""
+        nothing = jnp.zeros(len(animals.groups))
+        if not self.structure.statics.names:
+            return nothing, animals.statics, None
+        mean, factor = self.structure.statics.moments(values, animals.groups)
+        if animals.blank:
+            return nothing, mean, factor[None]
+        log_density, mean, factor = condition(mean, factor, animals.statics, animals.statics_known)
+        return log_density, mean if animals.lacks_statics else animals.statics, factor
+
+    def _slopes(self, values: Values, classes: Array) -> Array:
+        """(*classes, conditions, monomials), with axes of length 1 if there is one class."""
+        slopes = self.basis @ self.coefficients(values)
+        return slopes[classes] if len(slopes) > 1 else slopes[(None,) * (classes.ndim - 1)]
+
+    def _log_shares(self, values: Values) -> Array:
+        """(classes,): the log share of each class within its group."""
+        shares = jnp.zeros((len(self.missed.groups), 1))
+        for name in self.structure.labels:
+            own = jnp.atleast_2d(jnp.log(values[f"{name}_prob"]))
+            shares = (shares[:, :, None] + own[:, None]).reshape(len(shares), -1)
+        return shares.ravel()
+
+    def _variates(self, animals: Hidden) -> int:
+        structure = self.structure
+        statics = len(structure.statics.names) * animals.lacks_statics
+        return statics + len(structure.walks) * structure.occasions + structure.heterogeneity
+
+    def _reduces(self, animals: Hidden) -> bool:
+        return self.structure.linear and self._variates(animals) > 1
+
+    def _dimensions(self, animals: Hidden) -> int:
+        return 1 if self._reduces(animals) else self._variates(animals)
+
+
+@jax.custom_jvp
+def softplus(x: Array) -> Array:
+    """log(1 + exp(x)). XLA vectorises this form on a CPU, and not that of jax.nn.softplus."""
+    return jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
+
+
+softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))

@@ -1,0 +1,146 @@
+"""Simulate a closed population, animal by animal."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from jaxcr.data.assemble import ByOccasion, as_frame, read_by_occasion
+from jaxcr.data.histories import Histories, Origin
+from jaxcr.data.limits import LIMITS
+from jaxcr.design.arrays import Values
+from jaxcr.design.matrix import predictor
+from jaxcr.design.parameters import check_names, checked_value
+from jaxcr.errors import ModelError, whole_number
+from jaxcr.models.closed import parameters
+from jaxcr.models.closed.layout import BUILT_IN, Layout, Settings, as_labels, levels_of
+from jaxcr.models.covariates import RandomWalk, Spread
+
+MOST_ANIMALS = 50_000_000
+
+
+def simulate(
+    settings: Settings,
+    truth: Mapping[str, Any],
+    rng: np.random.Generator,
+    *,
+    occasions: int,
+    occasion_covariates: ByOccasion = None,
+) -> Histories:
+    occasions = whole_number("occasions", occasions, 1, LIMITS["occasions"])
+    shared = as_frame(read_by_occasion(occasion_covariates, occasions), occasions)
+    layout, truth = _layout(settings, {**settings.fixed, **truth}, occasions, shared)
+    totals, values = _checked(layout, truth)
+    group = np.repeat(np.arange(len(totals)), totals)
+    places = [group, *(_categories(values[f"{name}_prob"], group, rng) for name in layout.labels)]
+    numbers = _numbers(layout, values, group, rng)
+    caught = _captures(layout, values, layout.class_of(np.column_stack(places)), numbers, rng)
+
+    seen = caught.any(axis=1)
+    axes = {"group": layout.groups} | layout.labels
+    columns = {name: numbers[name][seen] for name in layout.statics}
+    for (name, levels), place in zip(axes.items(), places, strict=True):
+        if levels:
+            columns[name] = pd.Series(np.array(levels, dtype=object)[place[seen]], dtype=object)
+    for name in layout.walks:
+        measured = np.where(caught[seen], numbers[name][seen], np.nan)
+        stem = name + "_" * name[-1].isdigit()
+        columns |= {f"{stem}{t + 1}": measured[:, t] for t in range(occasions)}
+    rows = int(seen.sum())
+    return Histories(
+        histories=caught[seen].astype(np.int64),
+        counts=np.ones(rows, dtype=np.int64),
+        covariates=pd.DataFrame(columns, index=pd.RangeIndex(rows)),
+        occasions=layout.occasions,
+        states=("1",),
+        sampled=np.ones((rows, occasions), dtype=bool),
+        removed=np.zeros(rows, dtype=bool),
+        occasion_covariates=shared,
+        _origin=Origin(
+            "Simulated data", np.arange(1, rows + 1), tuple(map(str, layout.occasions)), "row"
+        ),
+    )
+
+
+def _layout(
+    settings: Settings, truth: dict[str, Any], occasions: int, shared: pd.DataFrame
+) -> tuple[Layout, dict[str, Any]]:
+    """What the truth implies about each variable, and the truth with its dicts as lists."""
+    kinds, labels, by_occasion = {}, {}, {}
+    groups = _unpack(truth, "N_group") if "N_group" in truth else []
+    for name in settings.formula.variables:
+        if name in shared:
+            values = shared[name].to_numpy()
+            by_occasion[name] = as_labels(values) if settings.as_factor(name) else values
+        elif name not in (*BUILT_IN, "group"):
+            implied = "categorical" if f"{name}_prob" in truth else "normal"
+            implied = "random-walk" if f"{name}_step_sd" in truth else implied
+            kinds[name] = settings.kind(name, implied)
+            if kinds[name] == "categorical":
+                labels[name] = _unpack(truth, f"{name}_prob")
+    sampled = np.ones((max(len(groups), 1), occasions), dtype=bool)
+    counted = tuple(range(1, occasions + 1))
+    return Layout(settings, counted, sampled, groups, kinds, labels, by_occasion), truth
+
+
+def _unpack(truth: dict[str, Any], name: str) -> list[str]:
+    """The labels of a dict in the truth, whose entry becomes a list in their order."""
+    given = truth.get(name)
+    if not isinstance(given, Mapping) or len(given) < 2:
+        raise ModelError(f"In the truth, {name} must be a dict with a value for each label.")
+    by_label = dict(zip(as_labels(list(given)), given.values(), strict=True))
+    levels = levels_of(np.array(list(by_label), dtype=object))
+    truth[name] = np.transpose([by_label[level] for level in levels])
+    return levels
+
+
+def _checked(layout: Layout, truth: dict[str, Any]) -> tuple[list[int], Values]:
+    declared = parameters.declare_population(layout, defaultdict(Spread))
+    names = parameters.parameter_names(layout, declared)
+    check_names("The truth", truth, names)
+    total = "N_group" if layout.groups else "N"
+    columns = np.eye(len(layout.terms.design.columns))
+    declared = [*layout.terms.declare(columns, 0.0, (), truth)[0], *declared]
+    truth = {d.name: 0.0 for d in declared if d.name.endswith(("_corr", "_drift"))} | truth
+    if absent := [name for name in (total, *(d.name for d in declared)) if name not in truth]:
+        raise ModelError(f"The truth needs a value for {', '.join(absent)}.")
+    sizes = np.ravel(truth[total]) if layout.groups else [truth[total]]
+    totals = [whole_number(total, size, 0, MOST_ANIMALS) for size in sizes]
+    return totals, {d.name: checked_value(d, truth[d.name], "The true value") for d in declared}
+
+
+def _categories(shares: np.ndarray, group: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    edges = np.atleast_2d(shares).cumsum(axis=1)[group, :-1]
+    return np.sum(edges < rng.random((len(group), 1)), axis=1)
+
+
+def _numbers(layout: Layout, values: Values, group: np.ndarray, rng: np.random.Generator) -> Values:
+    """Each animal's static covariates, (animals,), and time-varying ones, (animals, occasions)."""
+    numbers = {}
+    if layout.statics:
+        statics = parameters.joint_normal(layout)
+        mean, factor = statics.moments(values, group, np)
+        numbers = statics.named(mean + rng.standard_normal(mean.shape) @ factor.T, np)
+    for name in layout.walks:
+        mean, variance = RandomWalk(name).moments(values, group, len(layout.occasions), np)
+        steps = np.sqrt(np.diff(variance, prepend=0)) * rng.standard_normal(mean.shape)
+        numbers[name] = mean + steps.cumsum(axis=1)
+    return numbers
+
+
+def _captures(
+    layout: Layout, values: Values, classes: np.ndarray, numbers: Values, rng: np.random.Generator
+) -> np.ndarray:
+    slopes, monomials = layout.basis @ layout.terms.vector(values), layout.terms.design.monomials
+    effect = values["p_sd"] * rng.standard_normal(len(classes)) if "p_sd" in values else 0.0
+    caught = np.zeros((len(layout.occasions), len(classes)), dtype=bool)
+    before = np.zeros(len(classes), dtype=bool)
+    for t in range(len(caught)):
+        now = {name: x[:, t] if x.ndim == 2 else x for name, x in numbers.items()}
+        logits = predictor(slopes[classes, layout.condition(t, before)], monomials, now, np)
+        caught[t] = rng.random(len(classes)) < expit(logits + effect)
+        before |= caught[t]
+    return caught.T

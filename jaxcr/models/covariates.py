@@ -1,0 +1,174 @@
+"""How individual covariates are distributed in a population. Means are by group."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import combinations
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from jaxcr.design.arrays import Array, Values
+from jaxcr.design.parameters import Declaration, rounded
+
+
+class Spread(NamedTuple):
+    """A covariate's mean and sd among the animals seen, which scale its default priors."""
+
+    mean: float = 0.0
+    sd: float = 1.0
+    step_sd: float = 1.0
+
+
+@dataclass(frozen=True)
+class JointNormal:
+    """Covariates that are constant within an animal, and jointly normal (some after a log)."""
+
+    names: tuple[str, ...]
+    logged: tuple[bool, ...]
+
+    def declare(self, spreads: Mapping[str, Spread], groups: tuple[int, ...]) -> list[Declaration]:
+        own = [d for name in self.names for d in _declare_normal(name, spreads[name], groups)]
+        flat = dist.Uniform(-1.0, 1.0, validate_args=False)
+        return own + [Declaration(name, np.zeros(()), flat, -1, 1) for name in self._partials]
+
+    def to_normal(self, values: np.ndarray) -> np.ndarray:
+        """(..., covariates) on the scale on which they are normal."""
+        return np.log(values, out=values.copy(), where=np.array(self.logged, dtype=bool))
+
+    def named(self, normal: Array, xp: Array = jnp) -> Values:
+        """Each covariate in the user's units, from an array with covariates on its second axis."""
+        pairs = enumerate(zip(self.names, self.logged, strict=True))
+        return {name: xp.exp(normal[:, k]) if log else normal[:, k] for k, (name, log) in pairs}
+
+    def moments(self, values: Values, groups: Array, xp: Array = jnp) -> tuple[Array, Array]:
+        """Each row's mean, (rows, covariates), and the covariance's Cholesky factor."""
+        means = [by_group(values[f"{name}_mean"], groups, xp) for name in self.names]
+        sds = xp.stack([values[f"{name}_sd"] for name in self.names])
+        return xp.stack(means, axis=-1), sds[:, None] * self._correlation_factor(values, xp)
+
+    def correlations(self, values: Values) -> Values:
+        factor = self._correlation_factor(values, jnp)
+        pairs = combinations(enumerate(self.names), 2)
+        return {f"{a}_{b}_corr": factor[i] @ factor[j] for (i, a), (j, b) in pairs}
+
+    @property
+    def _partials(self) -> dict[str, tuple[int, int]]:
+        """Each pair's correlation given the covariates before the pair's first (a C-vine)."""
+        pairs = combinations(enumerate(self.names), 2)
+        return {f"{a}_{b}_{'partial_' * (i > 0)}corr": (j, i) for (i, a), (j, b) in pairs}
+
+    def _correlation_factor(self, values: Values, xp: Array) -> Array:
+        partial = {place: values[name] for name, place in self._partials.items()}
+        rows = []
+        for i in range(len(self.names)):
+            row, left = [], 1.0
+            for j in range(i):
+                row.append(partial[i, j] * left)
+                left = left * xp.sqrt(1 - partial[i, j] ** 2)
+            rows.append(xp.asarray([*row, left] + [0.0] * (len(self.names) - i - 1)))
+        return xp.stack(rows)
+
+
+def condition(mean: Array, factor: Array, given: Array, known: Array) -> tuple[Array, Array, Array]:
+    """Condition each row of mean + factor @ z on its `known` entries of `given`, one at a time.
+
+    Returns the log density of those entries, (rows,), and the new mean and factor of each row.
+    """
+    log_density, factor = jnp.zeros(()), factor[None]
+    for k in range(mean.shape[-1]):
+        covariances = jnp.sum(factor * factor[:, k, None], axis=-1)
+        variance, residual = covariances[:, k], given[:, k] - mean[:, k]
+        log_density += known[:, k] * _log_normal(residual, variance)
+        gain = known[:, k, None] * covariances / variance[:, None]
+        mean = mean + gain * residual[:, None]
+        factor = factor - gain[..., None] * factor[:, k, None]
+    return log_density, mean, factor
+
+
+@dataclass(frozen=True)
+class RandomWalk:
+    """A covariate that is normal on the first occasion, and takes a normal step to each next."""
+
+    name: str
+
+    def declare(self, spread: Spread, groups: tuple[int, ...]) -> list[Declaration]:
+        scale = rounded(spread.sd, spread.sd)
+        drift = dist.Normal(0.0, scale, validate_args=False)
+        step = dist.HalfNormal(scale, validate_args=False)
+        return [
+            *_declare_normal(self.name, spread, groups),
+            Declaration(f"{self.name}_drift", np.zeros(()), drift),
+            Declaration(f"{self.name}_step_sd", np.array(spread.step_sd), step, low=0),
+        ]
+
+    def moments(self, values: Values, groups: Array, occasions: int, xp: Array = jnp) -> tuple:
+        """The mean, (rows, occasions), and the variance, (occasions,)."""
+        time = xp.arange(occasions)
+        mean = by_group(values[f"{self.name}_mean"], groups, xp)[:, None]
+        variance = values[f"{self.name}_sd"] ** 2 + values[f"{self.name}_step_sd"] ** 2 * time
+        return mean + values[f"{self.name}_drift"] * time, variance
+
+    def paths(
+        self, values: Values, groups: Array, given: Array, known: Array, variates: Array
+    ) -> tuple[Array, Array]:
+        """The log density of each row's `known` values, and paths through them.
+
+        Less its mean, the walk is a Brownian motion whose clock is its variance. Between known
+        values it is a bridge. `variates` and the paths are (rows, occasions, nodes).
+        """
+        occasions = given.shape[-1]
+        mean, clock = self.moments(values, groups, occasions)
+        residual, time = given - mean, jnp.arange(occasions)
+        earlier_clock = jnp.concatenate([jnp.zeros(1), clock[:-1]])
+
+        latest = jax.lax.cummax(jnp.where(known, time, -1), axis=1)
+        last = jnp.pad(latest[:, :-1], ((0, 0), (1, 0)), constant_values=-1)
+        jump = residual - (last >= 0) * jnp.take_along_axis(residual, last, axis=1)
+        log_density = jnp.sum(known * _log_normal(jump, clock - (last >= 0) * clock[last]), axis=1)
+
+        coming = jax.lax.cummin(jnp.where(known, time, occasions), axis=1, reverse=True)
+        bridged, coming = coming < occasions, jnp.minimum(coming, occasions - 1)
+        pull = bridged * (clock - earlier_clock) / (clock[coming] - earlier_clock)
+        target = jnp.take_along_axis(residual, coming, axis=1)
+        sd = ~known * jnp.sqrt((clock - earlier_clock) * jnp.where(known, 1, 1 - pull))
+        pushes = (pull * target)[..., None] + sd[..., None] * variates
+
+        def advance(level: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+            level = step[0][:, None] * level + step[1]
+            return level, level
+
+        steps = (1 - pull.T, pushes.swapaxes(0, 1))
+        _, path = jax.lax.scan(advance, jnp.zeros_like(pushes[:, 0]), steps)
+        return log_density, mean[..., None] + path.swapaxes(0, 1)
+
+
+def declare_shares(name: str, levels: int, groups: tuple[int, ...]) -> Declaration:
+    """The share of each level of a categorical covariate."""
+    uniform = dist.Dirichlet(np.ones(levels), validate_args=False)
+    guess = np.full((*groups, levels), 1 / levels)
+    return Declaration(f"{name}_prob", guess, uniform, 0, 1, simplex=True)
+
+
+def by_group(value: Array, groups: Array, xp: Array = jnp) -> Array:
+    return xp.asarray(value)[groups] if xp.ndim(value) else xp.broadcast_to(value, groups.shape)
+
+
+def _declare_normal(name: str, spread: Spread, groups: tuple[int, ...]) -> list[Declaration]:
+    mean, wide, half = (
+        rounded(x, spread.sd) for x in (spread.mean, 5 * spread.sd, 2.5 * spread.sd)
+    )
+    centre = dist.Normal(mean, wide, validate_args=False)
+    return [
+        Declaration(f"{name}_mean", np.full(groups, spread.mean), centre),
+        Declaration(
+            f"{name}_sd", np.array(spread.sd), dist.HalfNormal(half, validate_args=False), 0
+        ),
+    ]
+
+
+def _log_normal(residual: Array, variance: Array) -> Array:
+    return -0.5 * (residual**2 / variance + jnp.log(2 * math.pi * variance))

@@ -1,0 +1,1 @@
+"""The fit: its summary, diagnostics, report, plots and storage."""

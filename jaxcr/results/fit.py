@@ -1,0 +1,114 @@
+"""The result of `fit`."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxcr.data.histories import Histories
+from jaxcr.errors import DataError
+from jaxcr.models.base import Model
+from jaxcr.results import diagnostics
+from jaxcr.results.report import report
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted model. Print it for a report.
+
+    Attributes:
+        model, data: What was fitted.
+        draws: The posterior, with the dimensions chain, draw, and any that a parameter has.
+        method: The name of the method that made the draws.
+        seed: The seed that makes them again.
+        priors: Each parameter's prior or fixed value, in words.
+    """
+
+    model: Model
+    data: Histories
+    draws: xr.Dataset
+    method: str
+    seed: int
+    priors: Mapping[str, str]
+    _stats: xr.Dataset
+    _details: tuple[str, ...]
+    _doubts: tuple[str, ...]
+    _provenance: Mapping[str, Any]
+
+    def __repr__(self) -> str:
+        return report(self)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Every reason found why the result may be wrong."""
+        return (*self._doubts, *diagnostics.convergence_warnings(self._convergence))
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each parameter: mean, sd, median, q2.5, q97.5, mcse, ess and r_hat.
+
+        N can be so skewed that its mean is unstable. Report its median and interval.
+        """
+        return self._estimates.join(self._convergence)
+
+    def predict(self, newdata: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
+        """`newdata` with the posterior of the capture probability for each row beside it.
+
+        It needs a column for each variable of the formula. A random effect is taken as zero.
+        """
+        try:
+            new = pd.DataFrame(newdata)
+        except (TypeError, ValueError):
+            raise DataError("newdata is a DataFrame, or a dict of equally long lists.") from None
+        pooled = {
+            str(name): variable.values.reshape(-1, *variable.shape[2:])
+            for name, variable in self.draws.data_vars.items()
+        }
+        rows = max(10_000_000 // len(pooled["N"]), 1)
+        parts = [
+            diagnostics.describe(self.model._predict(self.data, pooled, new.iloc[start:][:rows]))
+            for start in range(0, max(len(new), 1), rows)
+        ]
+        table = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return pd.concat([new, pd.DataFrame(table, index=new.index)], axis=1)
+
+    def plot(self) -> "Figure":
+        """The posterior of N and of the other parameters, as a Matplotlib figure."""
+        from jaxcr.results.plots import plot_fit
+
+        return plot_fit(self.draws, self.summary())
+
+    def to_arviz(self) -> Any:
+        """The draws for ArviZ: an InferenceData under ArviZ 0.x, and a DataTree from 1.0 on."""
+        import arviz
+
+        # A DataTree takes a slash in a name for a path.
+        names = {
+            name: str(name).replace("/", "\N{DIVISION SLASH}") for name in self.draws.variables
+        }
+        posterior = self.draws.rename({old: new for old, new in names.items() if old != new})
+        groups = {"posterior": posterior.copy(), "sample_stats": self._stats.copy()}
+        if arviz.__version__.startswith("0."):
+            return arviz.InferenceData(**groups)
+        return xr.DataTree.from_dict(groups)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole fit as netCDF, for `jaxcr.load`. A failure leaves an old file as it was."""
+        from jaxcr.results.storage import save
+
+        save(self, path)
+
+    @cached_property
+    def _convergence(self) -> pd.DataFrame:
+        return diagnostics.convergence(self.draws)
+
+    @cached_property
+    def _estimates(self) -> pd.DataFrame:
+        return diagnostics.estimates(self.draws)

@@ -1,0 +1,78 @@
+"""Pictures of a fit."""
+
+import math
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jaxcr.results.diagnostics import scalars
+
+_DARK, _LIGHT = "#0072B2", "#A9D0E8"
+
+
+def plot_fit(draws: xr.Dataset, summary: pd.DataFrame) -> Figure:
+    """A histogram for each scalar, N first, and intervals for each parameter that has labels."""
+    names = [str(name) for name in draws.data_vars]
+    columns = min(len(names), 2 if len(names) == 4 else 3)
+    rows = math.ceil(len(names) / columns)
+    figure, grid = plt.subplots(
+        rows,
+        columns,
+        figsize=(3.6 * columns, 2.7 * rows + 0.3),
+        layout="constrained",
+        squeeze=False,
+    )
+    for name, axes in zip(names, grid.flat, strict=False):
+        if draws[name].ndim == 2:
+            _histogram(axes, name, draws[name].values.ravel(), summary.loc[name])
+        else:
+            _intervals(axes, draws[name], summary.loc[[key for key, _ in scalars(draws[[name]])]])
+        axes.spines[["top", "right"]].set_visible(False)
+    for axes in grid.flat[len(names) :]:
+        axes.remove()
+    figure.suptitle("Posterior medians and 95% intervals", fontsize="medium")
+    return figure
+
+
+def _histogram(axes: Any, name: str, values: np.ndarray, row: pd.Series) -> None:
+    low, high = np.quantile(values, [0.001, 0.995])
+    whole = values.dtype.kind == "i"
+    if whole and high > 50 * max(low, 1):
+        edges = np.geomspace(low, high, 41)
+        axes.set_xscale("log")
+    elif whole:
+        width = math.ceil((high - low + 1) / 50)
+        edges = np.arange(math.floor(low) - 0.5, high + width + 0.5, width)
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    else:
+        edges = np.histogram_bin_edges(values, 40, (low, high))
+    shares = np.histogram(values, edges)[0] / len(values)
+    inside = (edges[1:] > row["q2.5"]) & (edges[:-1] < row["q97.5"])
+    colours = np.where(inside, _DARK, _LIGHT)
+    axes.bar(edges[:-1], shares, np.diff(edges), align="edge", color=colours)
+    axes.axvline(row["median"], color="black", linewidth=1)
+    median, lower, upper = (
+        format(row[k], ",.0f" if whole else ".3g") for k in ("median", "q2.5", "q97.5")
+    )
+    axes.set_title(f"{median} ({lower} to {upper})", fontsize="medium")
+    axes.set_xlabel("N (animals)" if name == "N" else name, parse_math=False)
+    axes.set_ylabel("probability")
+
+
+def _intervals(axes: Any, variable: xr.DataArray, rows: pd.DataFrame) -> None:
+    places = np.arange(len(rows))
+    axes.vlines(places, rows["q2.5"], rows["q97.5"], color=_DARK)
+    axes.plot(places, rows["median"], "o", color=_DARK, markersize=4)
+    labels = [key[len(str(variable.name)) + 1 : -1] for key in rows.index]
+    every = math.ceil(len(rows) / 12)
+    rotation = 60 if sum(map(len, labels[::every])) > 30 else 0
+    axes.set_xticks(places[::every], labels[::every], rotation=rotation, parse_math=False)
+    axes.set_xlim(-0.5, len(rows) - 0.5)
+    dims = [str(dim).removeprefix(f"{variable.name}_") for dim in variable.dims[2:]]
+    axes.set_xlabel(", ".join(dims), parse_math=False)
+    axes.set_ylabel(variable.name, parse_math=False)

@@ -1,0 +1,84 @@
+"""A fit as text, and as plain data for JSON."""
+
+import math
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from jaxcr.data.histories import headline
+
+if TYPE_CHECKING:
+    from jaxcr.results.fit import Fit
+
+_WIDTH = 100
+
+
+def report(fit: "Fit") -> str:
+    """What was read and fitted, the estimates, and any warning."""
+    summary, sizes = fit.summary(), fit.draws.sizes
+    total = summary.loc["N"]
+    settings = {k: v for k, v in fit.model._settings().items() if k not in ("priors", "fixed")}
+    arguments = ", ".join(f"{name}={value!r}" for name, value in settings.items())
+    run = f"{sizes['chain']} x {sizes['draw']:,} draws, seed {fit.seed}"
+    lines = [
+        *_entry("Data", headline(fit.data), *fit.data._origin.notes),
+        *_entry("Model", f"{type(fit.model).__name__}({arguments})"),
+        *_entry("Priors", *(f"{name}: {prior}" for name, prior in fit.priors.items())),
+        *_entry("Method", f"{fit.method}: {'; '.join(fit._details)}", run),
+        "",
+        f"N = {total['median']:,.0f} (median), "
+        f"95% interval {total['q2.5']:,.0f} to {total['q97.5']:,.0f}",
+        "",
+        _table(summary),
+    ]
+    for warning in fit.warnings:
+        lines += ["", *_entry("Warning", warning)]
+    return "\n".join(lines)
+
+
+def as_plain_data(fit: "Fit") -> dict[str, Any]:
+    summary = fit.summary().to_dict(orient="index")
+    return {
+        "data": headline(fit.data),
+        "notes": list(fit.data._origin.notes),
+        "model": {"family": type(fit.model).__name__, **fit.model._settings()},
+        "priors": dict(fit.priors),
+        "method": fit.method,
+        "details": list(fit._details),
+        "chains": fit.draws.sizes["chain"],
+        "draws": fit.draws.sizes["draw"],
+        "seed": fit.seed,
+        "summary": {
+            name: {column: x if math.isfinite(x) else None for column, x in row.items()}
+            for name, row in summary.items()
+        },
+        "warnings": list(fit.warnings),
+    }
+
+
+def _entry(title: str, *paragraphs: str) -> list[str]:
+    lines = [
+        line
+        for paragraph in paragraphs
+        for line in textwrap.wrap(
+            paragraph, _WIDTH - 9, break_long_words=False, break_on_hyphens=False
+        )
+    ]
+    return [f"{title if place == 0 else '':<9}{line}" for place, line in enumerate(lines)]
+
+
+def _table(summary: pd.DataFrame) -> str:
+    rows = {str(name): _row(str(name), row) for name, row in summary.iterrows()}
+    return pd.DataFrame.from_dict(rows, orient="index").to_string(col_space=7)
+
+
+def _row(name: str, row: pd.Series) -> dict[str, str]:
+    """Figures to the second digit of the interval's spread, which heavy tails do not disturb."""
+    spread = (row["q97.5"] - row["q2.5"]) / 4 or abs(row["median"]) or 1
+    decimals = max(1 - math.floor(math.log10(spread)), 0)
+    whole = name == "N" or name.startswith("N_group[")
+    cells = {c: f"{row[c]:.{decimals * (not whole)}f}" for c in ("median", "q2.5", "q97.5")}
+    cells |= {c: f"{row[c]:.{decimals}f}" for c in ("mean", "sd")}
+    checks = {"mcse": f"{row['mcse']:.{decimals + 1}f}", "ess": f"{row['ess']:.0f}"}
+    return cells | checks | {"r_hat": f"{row['r_hat']:.3f}"}

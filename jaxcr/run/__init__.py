@@ -1,0 +1,1 @@
+"""Adaptation, chains, chunks, progress, and the choice of method."""

@@ -1,0 +1,58 @@
+"""Check a deterministic rule against a finer one, where the posterior lies."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcr.contracts.marginal import Marginal
+from jaxcr.design.arrays import Array
+from jaxcr.run.chains import map_batched
+
+_TYPICAL, _EXTREME = 48, 16
+_MOST_WORK = 2**25
+
+
+class Checked(NamedTuple):
+    target: Marginal
+    discrepancy: float  # Above 1 if even the finest rule that could be checked falls short.
+    first_discrepancy: float
+
+
+def refine(target: Marginal, points: np.ndarray, extremes: bool = True) -> Checked:
+    """The coarsest rule, from `target`'s on, that agrees with the next on a posterior sample."""
+    probes = _probes(points)
+    found: list[float] = []
+    while (finer := target.refined()) is not None:
+        (coarse, summary), (fine, finer_summary) = jax.device_get(_both(target, finer, probes))
+        usable = np.isfinite(coarse) & np.isfinite(fine)
+        typical = usable & (np.arange(len(probes)) < _TYPICAL)
+        # The extremes are rare, and may be ten times as wrong.
+        trials = [(typical, 1), (usable, 10)][: 1 + extremes]
+        errors = [
+            target.discrepancy(coarse[rows] - fine[rows], summary[rows], finer_summary[rows])
+            / slack
+            for rows, slack in trials
+            if rows.any()
+        ]
+        found.append(max(errors, default=0.0))
+        next_after = finer.refined() if found[-1] > 1 else None
+        if next_after is None or next_after.work > _MOST_WORK:
+            break
+        target = finer
+    return Checked(target, *(found[k] if found else 0.0 for k in (-1, 0)))
+
+
+def _probes(points: np.ndarray) -> np.ndarray:
+    """Points from all through the sample, and then the farthest out along the axes."""
+    spread = points.std(axis=0)
+    scores = (points - points.mean(axis=0)) / np.where(spread > 0, spread, 1)
+    ends = np.r_[scores.argmin(axis=0), scores.argmax(axis=0)]
+    ends = ends[np.argsort(-np.abs(scores[ends]).max(axis=1), kind="stable")]
+    typical = np.linspace(0, len(points) - 1, _TYPICAL).astype(int)
+    return points[np.r_[typical, np.resize(ends, _EXTREME)]]
+
+
+@jax.jit
+def _both(coarse: Marginal, fine: Marginal, points: Array) -> tuple:
+    return map_batched(lambda x: (coarse.evaluate(x), fine.evaluate(x)), points, 2 * fine.work)

@@ -1,0 +1,129 @@
+"""Data augmentation and reversible jump: how much room to give N, and whether it was enough."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from jaxcr.contracts import Offers
+from jaxcr.contracts.population import Population
+from jaxcr.design.arrays import bucket
+from jaxcr.design.randomness import HostRandom
+from jaxcr.errors import ModelError, listed, whole_number
+from jaxcr.run.chains import Schedule, Trace, flat
+from jaxcr.run.method import Method, Review, Setup, warmup_or
+from jaxcr.run.pilot import run_pilot
+from jaxcr.samplers.augmentation import DataAugmentation
+from jaxcr.samplers.base import Sampler
+from jaxcr.samplers.imputed import Imputation
+from jaxcr.samplers.rjmcmc import ReversibleJump
+
+_MOST_CHOSEN, _MOST_GIVEN = 2**16, 2**23
+
+
+@dataclass(frozen=True)
+class Augmentation(Method):
+    """Data augmentation.
+
+    Args:
+        size: M, the most animals that the population (or each group) can hold. By default it is
+            chosen, and enlarged if N presses on it.
+    """
+
+    _name, _contract = "augmentation", "population"
+
+    size: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.size is not None:
+            object.__setattr__(self, "size", whole_number("size", self.size, 1, _MOST_GIVEN))
+
+    def _setup(self, offers: Offers, schedule: Schedule) -> Setup:
+        family = _Family(self._name, "data augmentation", "M", DataAugmentation, 2_000, 15_000)
+        return family.setup(offers, self.size, schedule)
+
+
+@dataclass(frozen=True)
+class RJMCMC(Method):
+    """Reversible jump on a fixed-size masked array.
+
+    Args:
+        capacity: The largest N (in each group) that the array holds. By default it is chosen, and
+            enlarged if N presses on it.
+        jump: "uniform", the adapted jump of Bonner and Schofield (2014), or "heavy".
+    """
+
+    _name, _contract = "rjmcmc", "population"
+
+    capacity: int | None = None
+    jump: str = "uniform"
+
+    def __post_init__(self) -> None:
+        if self.capacity is not None:
+            capacity = whole_number("capacity", self.capacity, 1, _MOST_GIVEN)
+            object.__setattr__(self, "capacity", capacity)
+
+    def _setup(self, offers: Offers, schedule: Schedule) -> Setup:
+        build = partial(ReversibleJump, heavy=self.jump == "heavy")
+        family = _Family(self._name, "reversible jump", "capacity", build, 1_000, 10_000)
+        return family.setup(offers, self.capacity, schedule)
+
+
+@dataclass(frozen=True)
+class _Family:
+    name: str
+    title: str
+    limit_name: str
+    build: Callable[[Imputation, np.ndarray, np.ndarray], Sampler]
+    warmup: int
+    draws: int
+
+    def setup(self, offers: Offers, given: int | None, schedule: Schedule) -> Setup:
+        population: Population = offers.population
+        seen, limit = population.abundance.seen, self.limit_name
+        if given is not None and given <= seen.max():
+            raise ModelError(f"{limit} = {given} leaves no room: {seen.max():.0f} were caught.")
+        pilot = run_pilot(offers.marginal, schedule)
+        totals = population.abundance.draw(HostRandom(schedule.rng), pilot.summaries)
+        factor, warmup = np.linalg.cholesky(pilot.covariance), warmup_or(self.warmup, schedule)
+        copies = bucket(population.counts.max(initial=1), least=1)
+
+        def with_room(room: int) -> Setup:
+            limits = seen + room if given is None else np.full(seen.shape, float(given))
+            first = np.minimum(np.quantile(totals, 0.5, axis=0, method="lower"), limits)
+            if not np.isfinite(population.abundance.log_prior(first)).all():
+                raise ModelError(f"{limit} = {given} is below what the prior on N allows.")
+            imputation = Imputation(population, factor, np.array(warmup), bucket(room, 64), copies)
+            sampler = self.build(imputation, limits, first)
+            details = self.title, f"{limit} = {listed(f'{size:.0f}' for size in limits)}"
+            review = partial(check, room, limits)
+            return Setup(self.name, sampler, pilot.points, warmup, self.draws, details, (), review)
+
+        def check(room: int, limits: np.ndarray, trace: Trace) -> Review:
+            below_prior = limits < population.abundance.ceiling
+            if not (presses(flat(trace.rest), seen, limits) & below_prior).any():
+                return Review()
+            if given is None and room < _MOST_CHOSEN:
+                return Review(with_room(2 * room))
+            return Review(
+                warnings=(
+                    f"N presses on its ceiling, {limit} = {limits.max():.0f}, so the estimate is "
+                    f"too low. Raise {limit}, or use the default method, which has no ceiling.",
+                )
+            )
+
+        if given is not None:
+            return with_room(int(given - seen.min()))
+        wanted = 1.25 * np.max(np.quantile(totals, 0.999, axis=0) - seen) + 16
+        if wanted > _MOST_CHOSEN:
+            raise ModelError(
+                f"N may be as large as {wanted:,.0f}, and {self.title} carries every animal. Use "
+                "the default method or 'mcwm', which do not; or set the size yourself."
+            )
+        return with_room(bucket(int(wanted), 64))
+
+
+def presses(totals: np.ndarray, seen: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
+    """For each group, whether over 1 in 1,000 draws of N lie in the top twentieth of its range."""
+    return np.mean(totals - seen >= 0.95 * (ceiling - seen), axis=0) > 0.001

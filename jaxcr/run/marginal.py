@@ -1,0 +1,104 @@
+"""The methods on contract 1: batched independence Metropolis, and NUTS."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxcr.contracts import Offers
+from jaxcr.contracts.marginal import Marginal
+from jaxcr.run import weights
+from jaxcr.run.accuracy import Checked, refine
+from jaxcr.run.chains import Schedule, Trace, flat, run_chains
+from jaxcr.run.method import Method, Review, Setup, draws_for, warmup_or
+from jaxcr.run.pilot import Pilot, improved, run_pilot
+from jaxcr.samplers.independence import Independence
+
+
+@dataclass(frozen=True)
+class Batched(Method):
+    _name, _contract = "marginal", "marginal"
+
+    def _setup(self, offers: Offers, schedule: Schedule) -> Setup:
+        pilot = run_pilot(offers.marginal, schedule)
+        if pilot.coverage.efficiency < 0.1 or (schedule.unreviewed and not pilot.coverage.sound):
+            return _fall_back(pilot, pilot.coverage, schedule)
+        return _batched(pilot, schedule, second_chance=True)
+
+
+@dataclass(frozen=True)
+class NUTS(Method):
+    _name, _contract = "nuts", "marginal"
+
+    def _setup(self, offers: Offers, schedule: Schedule) -> Setup:
+        return _nuts(run_pilot(offers.marginal, schedule), schedule)
+
+
+def _batched(pilot: Pilot, schedule: Schedule, second_chance: bool) -> Setup:
+    def review(trace: Trace) -> Review:
+        log_weights = flat(trace.extras["log_weight"])
+        # A very short run says less about the weights than the pilot did.
+        found = weights.coverage(log_weights) if len(log_weights) >= 1000 else pilot.coverage
+        if not found.sound and second_chance:
+            return Review(_batched(improved(pilot, trace), schedule, second_chance=False))
+        if not found.sound:
+            return Review(_fall_back(pilot, found, schedule))
+        checked = refine(pilot.target, flat(trace.positions))
+        if checked.target is not pilot.target:
+            return Review(_batched(replace(pilot, target=checked.target), schedule, second_chance))
+        return Review(details=(str(found),), warnings=_rule_warnings(checked))
+
+    sampler = Independence(pilot.target, pilot.proposal)
+    details = "batched independence Metropolis", pilot.target.rule
+    warmup, draws = warmup_or(200, schedule), draws_for(sampler, 10_000, 1_500)
+    return Setup("marginal", sampler, pilot.points, warmup, draws, details, review=review)
+
+
+def _fall_back(pilot: Pilot, found: weights.Coverage, schedule: Schedule) -> Setup:
+    reason = f"chosen because batched proposals did not cover the posterior ({found})"
+    return _nuts(pilot, schedule, reason)
+
+
+def _nuts(pilot: Pilot, schedule: Schedule, reason: str = "") -> Setup:
+    """Two thirds of the warm-up learn the covariance; the rest tune the step size to it."""
+    from jaxcr.samplers.nuts import NoUTurn  # Importing BlackJAX starts the backend.
+
+    def sampler_for(target: Marginal, warmup: int) -> NoUTurn:
+        return NoUTurn(target, centre, np.linalg.cholesky(covariance), np.array(warmup))
+
+    def review(trace: Trace) -> Review:
+        checked = refine(pilot.target, flat(trace.positions))
+        if checked.target is not pilot.target:
+            return Review(_nuts(replace(pilot, target=checked.target), schedule, reason))
+        return Review(warnings=_rule_warnings(checked) + _divergence_warnings(trace))
+
+    centre, covariance, points = pilot.centre, pilot.covariance, pilot.points
+    warmup = warmup_or(750, schedule)
+    if (third := warmup // 3) >= 30:
+        sampler, starts = sampler_for(pilot.target, 2 * third), pilot.starts(schedule.chains)
+        early = run_chains(sampler, starts, third // 2, 2 * third - third // 2, schedule, "warm-up")
+        points, warmup = schedule.rng.permutation(flat(early.positions)), warmup - 2 * third
+        centre, covariance = weights.moments(
+            points, np.full(len(points), 1 / len(points)), covariance
+        )
+    details = "No-U-Turn sampler", pilot.target.rule, reason
+    sampler = sampler_for(pilot.target, warmup)
+    return Setup("nuts", sampler, points, warmup, 2_000, details, review=review)
+
+
+def _rule_warnings(checked: Checked) -> tuple[str, ...]:
+    if checked.discrepancy <= 1:
+        return ()
+    return (
+        f"Integration by {checked.target.rule} still differs from a finer rule by "
+        f"{checked.discrepancy:.1f} times the tolerance. Compare with method='augmentation'.",
+    )
+
+
+def _divergence_warnings(trace: Trace) -> tuple[str, ...]:
+    diverging = trace.stats["diverging"]
+    if not diverging.any():
+        return ()
+    return (
+        f"{diverging.sum():.0f} of {diverging.size:,} NUTS steps diverged, so part of the posterior "
+        "may be missed. Use more informative priors or a simpler model.",
+    )

@@ -1,0 +1,71 @@
+"""A method sets a sampler up, and reviews what it drew."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from jaxcr.contracts import Offers
+from jaxcr.run.chains import Schedule, Trace, run_chains
+from jaxcr.samplers.base import Sampler
+
+
+class Review(NamedTuple):
+    """Either a setup to run instead, or what to say about the draws."""
+
+    retry: "Setup | None" = None
+    details: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Setup:
+    name: str
+    sampler: Sampler
+    points: np.ndarray  # Positions from which chains may start.
+    warmup: int
+    draws: int  # Unless the user says otherwise.
+    details: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    review: Callable[[Trace], Review] = field(default=lambda trace: Review())
+
+
+class Outcome(NamedTuple):
+    name: str
+    details: tuple[str, ...]
+    warnings: tuple[str, ...]
+    warmup: int
+    trace: Trace
+
+
+class Method(ABC):
+    _name: ClassVar[str]
+    _contract: ClassVar[str]  # The field of `Offers` that it samples.
+
+    @abstractmethod
+    def _setup(self, offers: Offers, schedule: Schedule) -> Setup: ...
+
+
+def sample(method: Method, offers: Offers, schedule: Schedule) -> Outcome:
+    """Set up, run and review, again if need be."""
+    setup = method._setup(offers, schedule)
+    while True:
+        starts = np.resize(setup.points, (schedule.chains, setup.points.shape[1]))
+        draws = schedule.draws or setup.draws
+        trace = run_chains(setup.sampler, starts, setup.warmup, draws, schedule, setup.name)
+        retry, details, warnings = setup.review(trace)
+        if retry is None:
+            details, warnings = setup.details + details, setup.warnings + warnings
+            return Outcome(setup.name, details, warnings, setup.warmup, trace)
+        setup = retry
+
+
+def warmup_or(default: int, schedule: Schedule) -> int:
+    return default if schedule.warmup is None else schedule.warmup
+
+
+def draws_for(sampler: Sampler, cheap: int, costly: int) -> int:
+    """Many draws where they take a moment, and enough where they do not."""
+    return cheap if sampler.work <= 10_000 else costly

@@ -1,0 +1,116 @@
+"""Importance weights: how well a proposal covers the posterior, and a better proposal."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcr.samplers.proposal import FREEDOM, Proposal
+
+# One broad component defends the tails. The others are fitted.
+_FITTED = 3
+_BROAD_SHARE, _BROAD_SCALE = 0.08, 4.0
+
+
+class Coverage(NamedTuple):
+    efficiency: float  # The weights' effective sample size, as a share of their number.
+    pareto_k: float
+
+    @property
+    def sound(self) -> bool:
+        return self.efficiency > 0.15 and self.pareto_k < 0.7
+
+    def __str__(self) -> str:
+        return f"weights {self.efficiency:.0%} efficient, Pareto k {self.pareto_k:.2f}"
+
+
+def coverage(log_weights: np.ndarray) -> Coverage:
+    if not np.isfinite(log_weights.max()):
+        return Coverage(0.0, np.inf)
+    weights = np.exp(log_weights - log_weights.max())
+    return Coverage(weights.sum() ** 2 / (weights @ weights) / len(weights), pareto_k(weights))
+
+
+def pareto_k(weights: np.ndarray) -> float:
+    """The shape of a generalised Pareto fitted to the largest weights.
+
+    The estimator is that of Zhang and Stephens (2009), with the tail and the prior of PSIS
+    (Vehtari et al. 2024). ArviZ has it too, but takes longer to import than a fit takes to run.
+    """
+    size = int(np.ceil(min(len(weights) / 5, 3 * np.sqrt(len(weights)))))
+    top = np.sort(np.partition(weights, -size - 1)[-size - 1 :])
+    excess = top[1:] - top[0]
+    quartile = excess[int(size / 4 + 0.5) - 1]
+    if quartile <= 1e-100:
+        return np.inf if top[0] < 0.5 * top[-1] else 0.0
+    points = 30 + int(np.sqrt(size))
+    rates = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
+    profile = size * (np.log(-rates / shapes) - shapes - 1)
+    posterior = np.exp(profile - profile.max())
+    shape = np.log1p(-np.average(rates, weights=posterior) * excess).mean()
+    return float((size * shape + 5) / (size + 10))
+
+
+def normalised(log_weights: np.ndarray) -> np.ndarray:
+    """Weights that sum to 1, with the very largest cut so that no few draws decide everything."""
+    if not np.isfinite(log_weights.max()):
+        return np.full(len(log_weights), 1 / len(log_weights))
+    weights = np.exp(log_weights - log_weights.max())
+    weights = np.minimum(weights, weights.mean() * np.sqrt(len(weights)))
+    return weights / weights.sum()
+
+
+def moments(points: np.ndarray, weights: np.ndarray, prior: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The weighted mean and covariance. Where the weights are few, `prior` holds the latter up."""
+    centre = weights @ points
+    offsets = points - centre
+    share = len(prior) / (len(prior) + 1 / (weights @ weights))
+    return centre, (1 - share) * (weights * offsets.T) @ offsets + share * prior
+
+
+def single(centre: np.ndarray, covariance: np.ndarray) -> Proposal:
+    """One t, in the shape of a mixture so that both share a compiled program."""
+    centres, scales = np.tile(centre, (_FITTED, 1)), np.tile(0.9 * covariance, (_FITTED, 1, 1))
+    return _defended(np.ones(_FITTED), centres, scales, centre, covariance)
+
+
+def mixture(points: np.ndarray, weights: np.ndarray, prior: np.ndarray) -> Proposal:
+    """Fit t components by weighted EM (Cappé et al. 2008), to follow a skewed or bent posterior."""
+    centre, covariance = moments(points, weights, prior)
+    size, effective = len(centre), 1 / (weights @ weights)
+    if effective < 5 * size * (size + 3):
+        return single(centre, covariance)
+    white = np.linalg.solve(np.linalg.cholesky(covariance), (points - centre).T).T
+    skew = (weights * np.sum(white**2, axis=1)) @ white
+    third = np.digitize(white @ skew / np.linalg.norm(skew), [-0.5, 0.7])
+    members = (third[:, None] == np.arange(_FITTED)) + 0.01
+    precisions = np.ones_like(members)
+    for _ in range(10):
+        masses = weights[:, None] * members
+        shares, pulls = masses.sum(axis=0), (masses * precisions).T
+        centres = pulls @ points / pulls.sum(axis=1, keepdims=True)
+        offsets = points - centres[:, None]
+        scatter = (pulls[..., None] * offsets).swapaxes(1, 2) @ offsets
+        ballast = 2 * size / effective
+        scales = (scatter + ballast * covariance) / (shares + ballast)[:, None, None]
+        fitted = Proposal.build(shares, centres, scales)
+        distances = np.sum((offsets @ fitted.inverses.swapaxes(1, 2)) ** 2, axis=-1).T
+        terms = fitted.log_terms(distances, np)
+        members = np.exp(terms - terms.max(axis=1, keepdims=True)) + 1e-9
+        members /= members.sum(axis=1, keepdims=True)
+        precisions = (FREEDOM + size) / (FREEDOM + distances)
+    return _defended(shares, centres, 1.1 * scales, centre, covariance)
+
+
+def _defended(
+    shares: np.ndarray,
+    centres: np.ndarray,
+    scales: np.ndarray,
+    centre: np.ndarray,
+    whole: np.ndarray,
+) -> Proposal:
+    return Proposal.build(
+        np.append((1 - _BROAD_SHARE) * shares / shares.sum(), _BROAD_SHARE),
+        np.vstack([centres, centre]),
+        np.concatenate([scales, _BROAD_SCALE * whole[None]]),
+    )

@@ -1,0 +1,1 @@
+"""One kernel to a file. They know the contracts, and no model."""

@@ -1,0 +1,77 @@
+"""Data augmentation (Royle, Dorazio and Link 2007) on contract 2. Exact, for N up to M.
+
+Each of M animals is in the population with chance psi. A Beta(0, 1) prior on psi is exactly the
+prior 1/N (Link 2013); for any other, the Gibbs draw of the members is a Metropolis proposal.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcr.design.abundance import named_totals
+from jaxcr.design.arrays import Array, Values, pytree
+from jaxcr.design.randomness import Random, uniforms
+from jaxcr.samplers.base import Record, Tuning, accepts
+from jaxcr.samplers.imputed import Imputation, Imputed, Noise
+
+
+class State(NamedTuple):
+    imputed: Imputed
+    present: Array  # (groups, slots)
+    tuning: Tuning
+
+
+@pytree
+class DataAugmentation:
+    imputation: Imputation
+    sizes: Array  # M in each group
+    first_totals: Array  # N in each group, to start from
+
+    @property
+    def work(self) -> int:
+        return self.imputation.work
+
+    def init(self, key: Array, position: Array) -> State:
+        imputed, tuning = self.imputation.start(position)
+        return State(imputed, self._first(self.first_totals), tuning)
+
+    def prepare(self, key: Array) -> tuple[Noise, Array, Array, Array]:
+        key, for_psi = jax.random.split(key)
+        groups, slots = len(self.sizes), self.imputation.slots
+        members, test, *rest = uniforms(key, (groups, slots), (groups,), *self.imputation.needs)
+        return self.imputation.noise(rest), for_psi, members, test
+
+    def move(self, prepared: tuple[Noise, Array, Array, Array], state: State) -> State:
+        noise, for_psi, members, test = prepared
+        imputed, tuning = self.imputation.update(noise, state.imputed, state.tuning, state.present)
+
+        totals = self._totals(state.present)
+        inside, outside = jax.random.gamma(for_psi, jnp.stack([totals, self.sizes - totals + 1]))
+        odds = (inside / outside)[:, None] * jnp.exp(imputed.unseen.log_chances)
+        present = (members * (1 + odds) < odds) & self._first(self.sizes)
+        log_ratio = self._log_tilt(self._totals(present)) - self._log_tilt(totals)
+        present = jnp.where(accepts(test, log_ratio)[:, None], present, state.present)
+        return State(imputed, present, tuning)
+
+    def record(self, state: State) -> Record:
+        counts = {"acceptance": state.tuning.accepted}
+        return Record(state.imputed.position, self._totals(state.present), counts, {})
+
+    def values(self, position: Array) -> Values:
+        return self.imputation.population.values(position)
+
+    def complete(self, random: Random, rest: Array) -> Values:
+        return named_totals(rest)
+
+    def _first(self, totals: Array) -> Array:
+        """The mask of as many slots as make `totals` with the animals seen."""
+        unseen = totals - self.imputation.population.abundance.seen
+        return jnp.arange(self.imputation.slots) < unseen[:, None]
+
+    def _totals(self, present: Array) -> Array:
+        return self.imputation.population.abundance.seen + jnp.sum(present, axis=1)
+
+    def _log_tilt(self, totals: Array) -> Array:
+        """The prior on N over 1/N."""
+        return self.imputation.population.abundance.log_prior(totals) + jnp.log(totals)

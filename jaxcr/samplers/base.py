@@ -1,0 +1,72 @@
+"""What the runner asks of a sampler, and the Metropolis pieces that samplers share."""
+
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxcr.design.arrays import Array, Values
+from jaxcr.design.randomness import Random
+
+T = TypeVar("T")
+
+
+class Record(NamedTuple):
+    """What is kept of each state."""
+
+    position: Array
+    rest: Array  # What `complete` turns into the other named values.
+    counts: Values  # Running totals, such as that of acceptances.
+    extras: Values
+
+
+class Sampler(Protocol):
+    """A pytree of data and settings, whose pure kernel is `move(prepare(key), state)`.
+
+    `prepare` does all that needs no state: random numbers, and even whole evaluations of the
+    density. The runner does that part for many steps in one batch, and scans over the rest.
+    """
+
+    @property
+    def work(self) -> int:
+        """Roughly the array elements in one step."""
+
+    def init(self, key: Array, position: Array) -> Any: ...
+    def prepare(self, key: Array) -> Any: ...
+    def move(self, prepared: Any, state: Any) -> Any: ...
+    def record(self, state: Any) -> Record: ...
+    def values(self, position: Array) -> Values: ...
+    def complete(self, random: Random, rest: Array) -> Values: ...
+
+
+class Tuning(NamedTuple):
+    """A proposal's scale, and its record so far."""
+
+    log_scale: Array
+    steps: Array
+    accepted: Array
+
+    @classmethod
+    def start(cls, scale: Array) -> "Tuning":
+        log_scale = jnp.log(jnp.asarray(scale, dtype=float))
+        return cls(log_scale, jnp.zeros_like(log_scale), jnp.zeros_like(log_scale))
+
+    def update(self, accepted: Array, target: Array, warmup: Array) -> "Tuning":
+        """A Robbins-Monro step towards the `target` rate, for the first `warmup` steps only."""
+        gain = (self.steps < warmup) * (self.steps + 5) ** -0.7
+        log_scale = self.log_scale + gain * (accepted - target)
+        return Tuning(log_scale, self.steps + 1, self.accepted + accepted)
+
+
+def walk_target(dimensions: Array) -> Array:
+    """About the best acceptance rate for a random walk: 0.44 in one dimension, 0.23 in many."""
+    return 0.23 + 0.21 / dimensions
+
+
+def accepts(uniform: Array, log_ratio: Array) -> Array:
+    """The Metropolis rule. A ratio that is NaN rejects."""
+    return jnp.log(uniform) < log_ratio
+
+
+def choose(accepted: Array, proposed: T, current: T) -> T:
+    return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposed, current)

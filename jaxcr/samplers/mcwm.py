@@ -1,0 +1,90 @@
+"""Monte Carlo within MCMC as Bonner and Schofield (2014) give it, on contract 2. Approximate.
+
+Each block of parameters takes a random-walk step given N, with P0 at the current and the proposed
+value estimated from the same fresh nodes. Then N is drawn given the last estimate of P0.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcr.contracts.population import Grid, estimate, finite_or_impossible
+from jaxcr.contracts.sampled import Sampled
+from jaxcr.design.abundance import log_complement, named_totals
+from jaxcr.design.arrays import Array, Values, pytree
+from jaxcr.design.randomness import Random, TracedRandom, to_normal, uniforms
+from jaxcr.samplers.base import Record, Tuning, accepts, walk_target
+
+
+class State(NamedTuple):
+    position: Array
+    totals: Array  # N in each group
+    tuning: Tuning  # for each block
+
+
+class Noise(NamedTuple):
+    """For each block."""
+
+    grid: Grid
+    stride: Array
+    uniform: Array
+
+
+@pytree
+class BlockwiseMCWM:
+    target: Sampled
+    factors: Array  # (blocks, size, size): each is zero outside its block.
+    warmup: Array
+
+    @property
+    def work(self) -> int:
+        return 2 * len(self.factors) * self.target.work + self.target.population.abundance.work
+
+    def init(self, key: Array, position: Array) -> State:
+        for_nodes, for_totals = jax.random.split(key)
+        grid = self.target.grid(uniforms(for_nodes, *self.target.needs))
+        _, log_p = estimate(self.target.population, position, grid)
+        totals = self.target.population.abundance.draw(TracedRandom(for_totals), log_p)
+        return State(position, totals, Tuning.start(2.4 / jnp.sqrt(self._block_sizes)))
+
+    def prepare(self, key: Array) -> tuple[Noise, Array]:
+        def for_block(key: Array, factor: Array) -> Noise:
+            move, test, *nodes = uniforms(key, (len(factor),), (), *self.target.needs)
+            return Noise(self.target.grid(nodes), factor @ to_normal(move), test)
+
+        keys = jax.random.split(key, len(self.factors) + 1)
+        return jax.vmap(for_block)(keys[1:], self.factors), keys[0]
+
+    def move(self, prepared: tuple[Noise, Array], state: State) -> State:
+        population, (noise, key) = self.target.population, prepared
+        unseen = state.totals - population.abundance.seen
+
+        def update(position: Array, block: tuple[Noise, Array]) -> tuple[Array, tuple]:
+            noise, log_scale = block
+            pair = jnp.stack([position, position + jnp.exp(log_scale) * noise.stride])
+            log_density, log_p = jax.vmap(estimate, (None, 0, None))(population, pair, noise.grid)
+            log_density = finite_or_impossible(log_density + log_complement(log_p) @ unseen)
+            accepted = accepts(noise.uniform, log_density[1] - log_density[0])
+            return pair[accepted.astype(int)], (log_p[accepted.astype(int)], accepted)
+
+        blocks = noise, state.tuning.log_scale
+        position, (log_p, accepted) = jax.lax.scan(update, state.position, blocks)
+        totals = population.abundance.draw(TracedRandom(key), log_p[-1])
+        tuning = state.tuning.update(accepted, walk_target(self._block_sizes), self.warmup)
+        return State(position, totals, tuning)
+
+    def record(self, state: State) -> Record:
+        return Record(
+            state.position, state.totals, {"acceptance": state.tuning.accepted.mean()}, {}
+        )
+
+    def values(self, position: Array) -> Values:
+        return self.target.population.values(position)
+
+    def complete(self, random: Random, rest: Array) -> Values:
+        return named_totals(rest)
+
+    @property
+    def _block_sizes(self) -> Array:
+        return jnp.sum(jnp.any(self.factors != 0, axis=-1), axis=-1)
