@@ -93,7 +93,7 @@ def kernel(model: Model, data: Any, method: str | Method = "auto") -> Kernel:
         schedule = Schedule(np.random.default_rng(0), unreviewed=True)
         setup = choose_method(method, bound.offers)._setup(bound.offers, schedule)
     _warn((*bound.warnings, *setup.warnings))
-    return Kernel(setup.name, setup.warmup, setup.sampler, setup.points)
+    return Kernel(setup.name, setup.warmup, setup.sampler, setup.starts)
 
 
 def simulate(

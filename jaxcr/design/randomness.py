@@ -15,17 +15,33 @@ from jaxcr.design.arrays import Array
 
 Shape = tuple[int, ...]
 
+KEY_NEEDS: Shape = (2, 2)
+
 
 def uniforms(key: Array, *shapes: Shape) -> list[Array]:
     """Arrays of uniforms on the open unit interval.
 
-    They are cut from one draw, because each call of JAX's generator takes about half a second
-    to compile.
+    They are cut from one draw, because each call of JAX's generator is slow to compile.
     """
     ends = list(itertools.accumulate(map(math.prod, shapes)))
     flat = inside_unit(jax.random.uniform(key, (ends[-1],)))
     parts = jnp.split(flat, ends[:-1])
     return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
+def to_key(uniform: Array) -> Array:
+    """A key from uniforms of the shape `KEY_NEEDS`, for code that draws its own numbers."""
+    high, low = (uniform * 2**16).astype(jnp.uint32)
+    return as_key(high << 16 | low)
+
+
+def random_keys(rng: np.random.Generator, *shape: int) -> np.ndarray:
+    """The data of JAX keys, for `as_key`."""
+    return rng.integers(2**32, size=(*shape, 2), dtype=np.uint32)
+
+
+def as_key(data: Array) -> Array:
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
 def inside_unit(uniform: Array) -> Array:

@@ -10,7 +10,7 @@ from jaxcr.integrate.nodes import Integrals, Nodes
 # The order of the Gauss-Hermite rule on each axis, by dimension and level.
 _ORDERS = {
     0: (1, 1, 1, 1, 1, 1),
-    1: (24, 72, 288, 1152, 4608, 18432),
+    1: (32, 96, 288, 1152, 4608, 18432),
     2: (12, 24, 48, 96, 192, 384),
     3: (8, 14, 22, 34, 50, 72),
 }

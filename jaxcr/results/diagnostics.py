@@ -1,17 +1,19 @@
 """Rank-normalised R-hat and bulk ESS (Vehtari et al. 2021), and the summary table.
 
-The figures are ArviZ's. They are put together from NumPyro's estimators and one sort, because
-ArviZ takes longer to import, and to rank the draws, than a fit takes to make them.
+The figures are ArviZ's, and the tests hold them to that. They are computed here because ArviZ
+takes longer to import, and to rank the draws, than a fit takes to make them.
 """
 
 import itertools
+import os
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpyro.diagnostics import effective_sample_size, gelman_rubin
+from scipy import fft
 from scipy.special import ndtri
 
 MOST_R_HAT, LEAST_ESS = 1.01, 400
@@ -29,8 +31,10 @@ def scalars(draws: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
 
 def convergence(draws: xr.Dataset) -> pd.DataFrame:
     """The columns ess and r_hat."""
-    rows = {name: ess_and_r_hat(values) for name, values in scalars(draws)}
-    return pd.DataFrame(list(rows.values()), index=list(rows), columns=["ess", "r_hat"])
+    columns = dict(scalars(draws))
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:  # NumPy sorts without the GIL.
+        rows = list(pool.map(ess_and_r_hat, columns.values()))
+    return pd.DataFrame(rows, index=list(columns), columns=["ess", "r_hat"])
 
 
 def estimates(draws: xr.Dataset) -> pd.DataFrame:
@@ -58,9 +62,7 @@ def ess_and_r_hat(values: np.ndarray) -> tuple[float, float]:
     folded = np.argsort(distances, kind="stable")  # Two sorted runs, which this merges.
     bulk = _normal_scores(ordered, order).reshape(halves.shape)
     tail = _normal_scores(distances[folded], order[folded]).reshape(halves.shape)
-    with np.errstate(all="ignore"):
-        r_hat = np.fmax(gelman_rubin(bulk), gelman_rubin(tail))
-    return _ess(bulk), float(r_hat)
+    return _ess(bulk), float(np.fmax(_r_hat(bulk), _r_hat(tail)))
 
 
 def convergence_warnings(table: pd.DataFrame) -> list[str]:
@@ -86,21 +88,38 @@ def _halves(values: np.ndarray) -> np.ndarray:
 
 
 def _mcse(values: np.ndarray) -> float:
+    if not np.ptp(values):
+        return 0.0
     sd = values.std(ddof=1)
-    return float(sd / np.sqrt(_ess(_halves(values)))) if np.ptp(values) else 0.0
+    return float(sd / np.sqrt(_ess(_halves((values - values.mean()) / sd))))
+
+
+def _r_hat(chains: np.ndarray) -> float:
+    within, between = chains.var(axis=1, ddof=1).mean(), chains.mean(axis=1).var(ddof=1)
+    with np.errstate(all="ignore"):
+        return np.sqrt(1 - 1 / chains.shape[1] + between / within)
 
 
 def _ess(chains: np.ndarray) -> float:
-    with np.errstate(all="ignore"):
-        ess = float(effective_sample_size(chains))
-    most = chains.size * np.log10(chains.size)  # Stan's cap, for chains that anticorrelate.
-    return float(len(chains) if np.isnan(ess) else ess if 0 < ess < most else most)
+    """By Geyer's initial monotone sequence of the autocorrelations, taken in pairs."""
+    length, means = chains.shape[1], chains.mean(axis=1, keepdims=True)
+    for lags in (min(length, 256), length):  # Fewer lags need less padding, and mostly suffice.
+        size = fft.next_fast_len(length + lags, real=True)
+        power = np.mean(np.abs(fft.rfft(chains - means, size)) ** 2, axis=0)
+        covariances = fft.irfft(power.astype(float), size)[: lags // 2 * 2] / length
+        within, total = covariances[0] * length / (length - 1), covariances[0] + means.var(ddof=1)
+        correlations = np.r_[1, 1 - (within - covariances[1:]) / max(total, 1e-300)]
+        pairs = np.minimum.accumulate(correlations.reshape(-1, 2).sum(axis=1)).clip(0)
+        if pairs[-1] == 0:
+            break
+    # The floor is Stan's, for chains that anticorrelate.
+    return float(chains.size / max(2 * pairs.sum() - 1, 1 / np.log10(chains.size)))
 
 
 def _normal_scores(ordered: np.ndarray, order: np.ndarray) -> np.ndarray:
     """The normal quantile of each draw's rank, with ties averaged, in the draws' own order."""
-    edges = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1], True])
-    scores = np.empty(len(order))
+    edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+    scores = np.empty(len(order), dtype=np.float32)
     scores[order] = np.repeat(_quantiles(len(order))[edges[:-1] + edges[1:] - 1], np.diff(edges))
     return scores
 
@@ -108,4 +127,4 @@ def _normal_scores(ordered: np.ndarray, order: np.ndarray) -> np.ndarray:
 @lru_cache(maxsize=2)
 def _quantiles(size: int) -> np.ndarray:
     """Blom's scores for the ranks 1, 1.5, 2, ..., size."""
-    return ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
+    return ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4)).astype(np.float32)

@@ -2,12 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxcr.contracts.marginal import Marginal
-from jaxcr.design.arrays import Array
-from jaxcr.run.chains import map_batched
+from jaxcr.run.density import Density
 
 _TYPICAL, _EXTREME = 48, 16
 _MOST_WORK = 2**25
@@ -24,11 +22,11 @@ def refine(target: Marginal, points: np.ndarray, extremes: bool = True) -> Check
     probes = _probes(points)
     found: list[float] = []
     while (finer := target.refined()) is not None:
-        (coarse, summary), (fine, finer_summary) = jax.device_get(_both(target, finer, probes))
+        (coarse, summary), (fine, finer_summary) = Density(target)(probes), Density(finer)(probes)
         usable = np.isfinite(coarse) & np.isfinite(fine)
         typical = usable & (np.arange(len(probes)) < _TYPICAL)
-        # The extremes are rare, and may be ten times as wrong.
-        trials = [(typical, 1), (usable, 10)][: 1 + extremes]
+        # The extremes are rare, and may be thirty times as wrong.
+        trials = [(typical, 1), (usable, 30)][: 1 + extremes]
         errors = [
             target.discrepancy(coarse[rows] - fine[rows], summary[rows], finer_summary[rows])
             / slack
@@ -45,14 +43,9 @@ def refine(target: Marginal, points: np.ndarray, extremes: bool = True) -> Check
 
 def _probes(points: np.ndarray) -> np.ndarray:
     """Points from all through the sample, and then the farthest out along the axes."""
-    spread = points.std(axis=0)
-    scores = (points - points.mean(axis=0)) / np.where(spread > 0, spread, 1)
-    ends = np.r_[scores.argmin(axis=0), scores.argmax(axis=0)]
-    ends = ends[np.argsort(-np.abs(scores[ends]).max(axis=1), kind="stable")]
+    columns = np.ascontiguousarray(points.T)
+    ends = np.r_[columns.argmin(axis=1), columns.argmax(axis=1)]
+    scores = np.abs(points[ends] - columns.mean(axis=1)) / (columns.std(axis=1) + 1e-300)
+    ends = ends[np.argsort(-scores.max(axis=1), kind="stable")]
     typical = np.linspace(0, len(points) - 1, _TYPICAL).astype(int)
     return points[np.r_[typical, np.resize(ends, _EXTREME)]]
-
-
-@jax.jit
-def _both(coarse: Marginal, fine: Marginal, points: Array) -> tuple:
-    return map_batched(lambda x: (coarse.evaluate(x), fine.evaluate(x)), points, 2 * fine.work)

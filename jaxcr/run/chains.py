@@ -1,7 +1,10 @@
 """Run any sampler: chains under `vmap`, steps under `scan`, in chunks that fit in memory."""
 
+import math
 import sys
+import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,13 +14,14 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxcr.design.arrays import Array, Values
-from jaxcr.design.randomness import HostRandom
+from jaxcr.design.randomness import HostRandom, as_key, random_keys, uniforms
 from jaxcr.samplers.base import Record, Sampler
 
 BUDGET = 2**21
-"""Array elements in one batch. Far more would fit in memory, but these stay in a CPU's cache."""
+"""Array elements in one batch. Far more would fit in memory, but large batches run slower."""
 
-_MOST_STEPS = 4096
+_MOST_DRAWS = 2048  # In one chunk, over its chains.
+_LANES = 2
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,13 @@ class Schedule:
     unreviewed: bool = False  # The user runs the chains, so a doubtful setup gets no second chance.
 
 
+class Starts(NamedTuple):
+    """Records from which chains may start, a row for each."""
+
+    positions: np.ndarray
+    rest: np.ndarray
+
+
 class Trace(NamedTuple):
     """The kept steps, on the host. Every array begins with the axes (chain, draw)."""
 
@@ -39,32 +50,66 @@ class Trace(NamedTuple):
     positions: np.ndarray
     rest: np.ndarray
     stats: Values
-    extras: Values
+    reports: Values
 
 
 def run_chains(
-    sampler: Sampler, starts: np.ndarray, warmup: int, draws: int, schedule: Schedule, label: str
+    sampler: Sampler, starts: Starts, warmup: int, draws: int, schedule: Schedule, label: str
 ) -> Trace:
-    """Run a chain from each row of `starts`. No length is part of a compiled program."""
-    chains, total, rng = len(starts), warmup + draws, schedule.rng
-    steps = batch_size(chains * sampler.work, max(_MOST_STEPS // chains, 1))
-    on_device = jax.device_put(sampler)
-    state = _init(on_device, random_keys(rng, chains), starts)
-    chunks = []
-    with _progress(schedule.progress, total, label) as bar:
+    """Run the schedule's chains. No length is part of a compiled program.
+
+    A scan keeps only one core of a CPU busy, so there the chains are shared between threads.
+    """
+    lanes = math.gcd(schedule.chains, _LANES) if jax.default_backend() == "cpu" else 1
+    rows = np.arange(schedule.chains).reshape(lanes, -1) % len(starts.positions)
+    with _progress(schedule.progress, schedule.chains * (warmup + draws), label) as bar:
+        run = _Run(sampler, warmup, draws, bar)
+        own_starts = [Starts(*(array[own] for array in starts)) for own in rows]
+        with ThreadPoolExecutor(lanes) as pool:
+            try:
+                traces = list(pool.map(run.lane, own_starts, schedule.rng.spawn(lanes)))
+            finally:
+                run.stop.set()
+    return jax.tree.map(lambda *parts: np.ascontiguousarray(np.concatenate(parts)), *traces)
+
+
+class _Run:
+    """What the threads of one run share."""
+
+    def __init__(self, sampler: Sampler, warmup: int, draws: int, bar: tqdm) -> None:
+        self.sampler, self.warmup, self.draws, self.bar = sampler, warmup, draws, bar
+        self.tree, self.leaves = arguments(sampler)
+        self.x64 = jax.config.jax_enable_x64
+        self.stop = threading.Event()
+
+    def lane(self, starts: Starts, rng: np.random.Generator) -> Trace | None:
+        with jax.enable_x64(self.x64):  # The setting belongs to a thread.
+            return self._lane(starts, rng)
+
+    def _lane(self, starts: Starts, rng: np.random.Generator) -> Trace | None:
+        chains, total = len(starts.positions), self.warmup + self.draws
+        steps = batch_size(chains * self.sampler.work, max(_MOST_DRAWS // chains, 1))
+        state, chunks = _init(self.tree, self.leaves, starts), []
         for done in range(0, total, steps):
-            state, output = _advance(on_device, random_keys(rng, steps, chains), state)
-            record, values = jax.device_get(output)
-            # The chunk that ends the warm-up is kept too, for its running totals.
-            if done + steps >= warmup:
-                values |= sampler.complete(HostRandom(rng), record.rest)
-                chunks.append((record, values))
-            bar.update(min(steps, total - done))
-    record, values = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
-    stats = {name: np.diff(count, axis=0, prepend=0) for name, count in record.counts.items()}
-    first = warmup - max(warmup - 1, 0) // steps * steps
-    trace = Trace(values, record.position, record.rest, stats, record.extras)
-    return jax.tree.map(lambda a: np.ascontiguousarray(a[first:][:draws].swapaxes(0, 1)), trace)
+            if self.stop.is_set():
+                return None
+            state, output = _advance(self.tree, steps, self.leaves, random_keys(rng), state)
+            record, values, reports = jax.tree.map(np.asarray, output)
+            if done + steps >= self.warmup:  # The warm-up's last chunk holds its running totals.
+                values |= self.sampler.complete(HostRandom(rng), record.rest)
+                chunks.append((record, values, reports))
+            self.bar.update(chains * min(steps, total - done))
+        record, values, reports = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
+        stats = {name: np.diff(count, axis=0, prepend=0) for name, count in record.counts.items()}
+        first = self.warmup - max(self.warmup - 1, 0) // steps * steps
+        trace = Trace(values, record.position, record.rest, stats, reports)
+        return jax.tree.map(lambda array: array[first:][: self.draws].swapaxes(0, 1), trace)
+
+
+def arguments(pytree: Any) -> tuple[Any, list[Array]]:
+    """A pytree ready for many calls: flat, since NumPyro flattens slowly, and on the device."""
+    leaves, tree = jax.tree.flatten(pytree)
+    return tree, leaves if jax.default_backend() == "cpu" else jax.device_put(leaves)
 
 
 def batch_size(work: int, most: int) -> int:
@@ -74,16 +119,10 @@ def batch_size(work: int, most: int) -> int:
 
 def map_batched(function: Callable[[Any], Any], inputs: Array, work: int) -> Any:
     """`vmap`, but a budget's worth at a time."""
-    return jax.lax.map(function, inputs, batch_size=batch_size(work, len(inputs)))
-
-
-def random_keys(rng: np.random.Generator, *shape: int) -> np.ndarray:
-    """The data of JAX keys. Drawing them here spares compiling a second generator."""
-    return rng.integers(2**32, size=(*shape, 2), dtype=np.uint32)
-
-
-def as_key(data: Array) -> Array:
-    return jax.random.wrap_key_data(data, impl="threefry2x32")
+    size = batch_size(work, len(inputs))
+    if size == len(inputs):
+        return jax.vmap(function)(inputs)
+    return jax.lax.map(function, inputs, batch_size=size)
 
 
 def flat(array: np.ndarray) -> np.ndarray:
@@ -91,29 +130,37 @@ def flat(array: np.ndarray) -> np.ndarray:
     return array.reshape(-1, *array.shape[2:])
 
 
-@jax.jit
-def _init(sampler: Sampler, keys: Array, starts: Array) -> Any:
-    state = jax.vmap(sampler.init)(as_key(keys), starts)
-    # A weakly typed leaf would come back strongly typed, and compile `_advance` twice.
+def strongly_typed(state: Any) -> Any:
+    """A weakly typed leaf would come back from a step strongly typed, and compile it twice."""
     return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), state)
 
 
-@partial(jax.jit, donate_argnums=2)
-def _advance(sampler: Sampler, keys: Array, state: Any) -> tuple[Any, tuple[Record, Values]]:
-    """(steps, chains) of keys in; the last state, and as many records and values, out."""
+@partial(jax.jit, static_argnums=0)
+def _init(tree: Any, leaves: list[Array], starts: Starts) -> Any:
+    return strongly_typed(jax.vmap(tree.unflatten(leaves).init)(*starts))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _advance(
+    tree: Any, steps: int, leaves: list[Array], key: Array, state: Any
+) -> tuple[Any, tuple[Record, Values, Values]]:
+    """The last state; and the records, values and reports, as (steps, chains, ...)."""
+    sampler: Sampler = tree.unflatten(leaves)
+    chains = len(jax.tree.leaves(state)[0])
 
     def step(state: Any, prepared: Any) -> tuple[Any, Record]:
         state = jax.vmap(sampler.move)(prepared, state)
         return state, jax.vmap(sampler.record)(state)
 
-    state, record = jax.lax.scan(step, state, _over_steps(sampler.prepare, as_key(keys)))
-    return state, (record, _over_steps(sampler.values, record.position))
+    def by_step(arrays: Any) -> Any:
+        return jax.tree.map(lambda a: a.reshape(steps, chains, *a.shape[1:]), arrays)
 
-
-def _over_steps(function: Callable[[Array], Any], inputs: Array) -> Any:
-    """Map over (steps, chains) as one axis, which XLA vectorises better than two."""
-    outputs = jax.vmap(function)(inputs.reshape(-1, *inputs.shape[2:]))
-    return jax.tree.map(lambda a: a.reshape(*inputs.shape[:2], *a.shape[1:]), outputs)
+    # Steps and chains are batched as one axis, which XLA vectorises better than two.
+    uniform = uniforms(as_key(key), *((steps * chains, *shape) for shape in sampler.needs))
+    prepared = jax.vmap(sampler.prepare)(uniform)
+    state, record = jax.lax.scan(step, state, by_step(prepared))
+    values = jax.vmap(sampler.values)(record.position.reshape(steps * chains, -1))
+    return state, (record, by_step(values), by_step(jax.vmap(sampler.report)(prepared)))
 
 
 def _progress(wanted: bool | None, total: int, label: str) -> tqdm:
@@ -124,7 +171,8 @@ def _progress(wanted: bool | None, total: int, label: str) -> tqdm:
         unit="step",
         file=sys.stderr,
         disable=wanted is False,
-        delay=0 if wanted else 4,
+        delay=0 if wanted else 8,
         mininterval=0.2 if sys.stderr.isatty() else 2,
+        smoothing=0.1,
         leave=False,
     )

@@ -11,7 +11,7 @@ from jaxcr.contracts.population import Population
 from jaxcr.design.arrays import bucket
 from jaxcr.design.randomness import HostRandom
 from jaxcr.errors import ModelError, listed, whole_number
-from jaxcr.run.chains import Schedule, Trace, flat
+from jaxcr.run.chains import Schedule, Starts, Trace, flat
 from jaxcr.run.method import Method, Review, Setup, warmup_or
 from jaxcr.run.pilot import run_pilot
 from jaxcr.samplers.augmentation import DataAugmentation
@@ -75,7 +75,7 @@ class _Family:
     name: str
     title: str
     limit_name: str
-    build: Callable[[Imputation, np.ndarray, np.ndarray], Sampler]
+    build: Callable[[Imputation, np.ndarray], Sampler]
     warmup: int
     draws: int
 
@@ -91,14 +91,14 @@ class _Family:
 
         def with_room(room: int) -> Setup:
             limits = seen + room if given is None else np.full(seen.shape, float(given))
-            first = np.minimum(np.quantile(totals, 0.5, axis=0, method="lower"), limits)
-            if not np.isfinite(population.abundance.log_prior(first)).all():
+            starts = Starts(pilot.points, np.minimum(totals, limits))
+            if not np.isfinite(population.abundance.log_prior(starts.rest[0])).all():
                 raise ModelError(f"{limit} = {given} is below what the prior on N allows.")
             imputation = Imputation(population, factor, np.array(warmup), bucket(room, 64), copies)
-            sampler = self.build(imputation, limits, first)
+            sampler = self.build(imputation, limits)
             details = self.title, f"{limit} = {listed(f'{size:.0f}' for size in limits)}"
             review = partial(check, room, limits)
-            return Setup(self.name, sampler, pilot.points, warmup, self.draws, details, (), review)
+            return Setup(self.name, sampler, starts, warmup, self.draws, details, (), review)
 
         def check(room: int, limits: np.ndarray, trace: Trace) -> Review:
             below_prior = limits < population.abundance.ceiling

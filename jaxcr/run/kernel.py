@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxcr.design.arrays import Array, Values
-from jaxcr.design.randomness import TracedRandom
-from jaxcr.run.chains import as_key
+from jaxcr.design.randomness import KEY_NEEDS, TracedRandom, as_key, to_key, uniforms
+from jaxcr.run.chains import Starts, strongly_typed
 from jaxcr.samplers.base import Sampler
 
 
@@ -27,14 +27,14 @@ class Kernel:
     method: str
     warmup: int
     _sampler: Sampler
-    _points: Array
+    _starts: Starts
 
     def __repr__(self) -> str:
         return f"Kernel(method={self.method!r}, warmup={self.warmup})"
 
     def init(self, key: Array) -> State:
         """A state near the posterior."""
-        return _init(self._sampler, self._points, key)
+        return _init(self._sampler, self._starts, key)
 
     def step(self, key: Array, state: State) -> State:
         return _step(self._sampler, key, state)
@@ -44,23 +44,17 @@ class Kernel:
         return _read(self._sampler, state)
 
 
-def _split(key: Array) -> tuple[Array, Array]:
-    """A key of the kind that the samplers need, whatever the caller's, and the data of another."""
-    data = jax.random.bits(key, (2, 2), jnp.uint32)
-    return as_key(data[0]), data[1]
-
-
 @jax.jit
-def _init(sampler: Sampler, points: Array, key: Array) -> State:
-    key, seed = _split(key)
-    inner = sampler.init(key, points[seed[0] % len(points)])
-    return State(jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), inner), seed)
+def _init(sampler: Sampler, starts: Starts, key: Array) -> State:
+    seed = jax.random.bits(key, (3,), jnp.uint32)
+    inner = sampler.init(*(array[seed[0] % len(array)] for array in starts))
+    return State(strongly_typed(inner), seed[1:])
 
 
 @jax.jit
 def _step(sampler: Sampler, key: Array, state: State) -> State:
-    key, seed = _split(key)
-    return State(sampler.move(sampler.prepare(key), state.inner), seed)
+    seed, *uniform = uniforms(key, KEY_NEEDS, *sampler.needs)
+    return State(sampler.move(sampler.prepare(uniform), state.inner), jax.random.key_data(to_key(seed)))
 
 
 @jax.jit

@@ -8,7 +8,7 @@ from jaxcr.contracts import Offers
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.run import weights
 from jaxcr.run.accuracy import Checked, refine
-from jaxcr.run.chains import Schedule, Trace, flat, run_chains
+from jaxcr.run.chains import Schedule, Starts, Trace, flat, run_chains
 from jaxcr.run.method import Method, Review, Setup, draws_for, warmup_or
 from jaxcr.run.pilot import Pilot, improved, run_pilot
 from jaxcr.samplers.independence import Independence
@@ -35,7 +35,7 @@ class NUTS(Method):
 
 def _batched(pilot: Pilot, schedule: Schedule, second_chance: bool) -> Setup:
     def review(trace: Trace) -> Review:
-        log_weights = flat(trace.extras["log_weight"])
+        log_weights = flat(trace.reports["log_weight"])
         # A very short run says less about the weights than the pilot did.
         found = weights.coverage(log_weights) if len(log_weights) >= 1000 else pilot.coverage
         if not found.sound and second_chance:
@@ -49,8 +49,8 @@ def _batched(pilot: Pilot, schedule: Schedule, second_chance: bool) -> Setup:
 
     sampler = Independence(pilot.target, pilot.proposal)
     details = "batched independence Metropolis", pilot.target.rule
-    warmup, draws = warmup_or(200, schedule), draws_for(sampler, 10_000, 1_500)
-    return Setup("marginal", sampler, pilot.points, warmup, draws, details, review=review)
+    warmup, draws = warmup_or(200, schedule), draws_for(sampler, 25_000, 10_000, 1_500)
+    return Setup("marginal", sampler, pilot.starts, warmup, draws, details, review=review)
 
 
 def _fall_back(pilot: Pilot, found: weights.Coverage, schedule: Schedule) -> Setup:
@@ -71,18 +71,18 @@ def _nuts(pilot: Pilot, schedule: Schedule, reason: str = "") -> Setup:
             return Review(_nuts(replace(pilot, target=checked.target), schedule, reason))
         return Review(warnings=_rule_warnings(checked) + _divergence_warnings(trace))
 
-    centre, covariance, points = pilot.centre, pilot.covariance, pilot.points
+    centre, covariance, starts = pilot.centre, pilot.covariance, pilot.starts
     warmup = warmup_or(750, schedule)
     if (third := warmup // 3) >= 30:
-        sampler, starts = sampler_for(pilot.target, 2 * third), pilot.starts(schedule.chains)
+        sampler = sampler_for(pilot.target, 2 * third)
         early = run_chains(sampler, starts, third // 2, 2 * third - third // 2, schedule, "warm-up")
-        points, warmup = schedule.rng.permutation(flat(early.positions)), warmup - 2 * third
-        centre, covariance = weights.moments(
-            points, np.full(len(points), 1 / len(points)), covariance
-        )
+        points, warmup = flat(early.positions), warmup - 2 * third
+        equal = np.full(len(points), 1 / len(points))
+        centre, covariance = weights.moments(points, equal, covariance)
+        starts = Starts(early.positions[:, -1], early.rest[:, -1])
     details = "No-U-Turn sampler", pilot.target.rule, reason
     sampler = sampler_for(pilot.target, warmup)
-    return Setup("nuts", sampler, points, warmup, 2_000, details, review=review)
+    return Setup("nuts", sampler, starts, warmup, 2_000, details, review=review)
 
 
 def _rule_warnings(checked: Checked) -> tuple[str, ...]:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxcr.contracts import Offers
 from jaxcr.contracts.population import Population
 from jaxcr.contracts.sampled import Sampled
+from jaxcr.design.randomness import HostRandom
 from jaxcr.errors import ModelError, suggest, whole_number
 from jaxcr.integrate import montecarlo
 from jaxcr.integrate.nodes import Integrals
@@ -72,8 +73,12 @@ class MCWM(Method):
             f"approximate: sd up to {distortion.inflation:.1%} too large",
         )
         warnings = () if distortion.within(*_TOLERATED) else (self._too_few(size, distortion),)
-        draws = draws_for(sampler, 10_000, 2_000 if self.collapse else 5_000)
-        return Setup(self._name, sampler, pilot.points, warmup, draws, details, warnings)
+        draws = draws_for(sampler, 10_000, 10_000, 2_000 if self.collapse else 5_000)
+        starts = pilot.starts
+        if not self.collapse:
+            totals = offers.population.abundance.draw(HostRandom(schedule.rng), starts.rest)
+            starts = starts._replace(rest=totals)
+        return Setup(self._name, sampler, starts, warmup, draws, details, warnings)
 
     def _too_few(self, size: int, distortion: noise.Distortion) -> str:
         advice = "Leave size unset, or raise it." if self.size else "Use method='marginal'."

@@ -5,10 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
-import numpy as np
-
 from jaxcr.contracts import Offers
-from jaxcr.run.chains import Schedule, Trace, run_chains
+from jaxcr.run.chains import Schedule, Starts, Trace, run_chains
 from jaxcr.samplers.base import Sampler
 
 
@@ -24,7 +22,7 @@ class Review(NamedTuple):
 class Setup:
     name: str
     sampler: Sampler
-    points: np.ndarray  # Positions from which chains may start.
+    starts: Starts
     warmup: int
     draws: int  # Unless the user says otherwise.
     details: tuple[str, ...] = ()
@@ -52,9 +50,8 @@ def sample(method: Method, offers: Offers, schedule: Schedule) -> Outcome:
     """Set up, run and review, again if need be."""
     setup = method._setup(offers, schedule)
     while True:
-        starts = np.resize(setup.points, (schedule.chains, setup.points.shape[1]))
         draws = schedule.draws or setup.draws
-        trace = run_chains(setup.sampler, starts, setup.warmup, draws, schedule, setup.name)
+        trace = run_chains(setup.sampler, setup.starts, setup.warmup, draws, schedule, setup.name)
         retry, details, warnings = setup.review(trace)
         if retry is None:
             details, warnings = setup.details + details, setup.warnings + warnings
@@ -66,6 +63,6 @@ def warmup_or(default: int, schedule: Schedule) -> int:
     return default if schedule.warmup is None else schedule.warmup
 
 
-def draws_for(sampler: Sampler, cheap: int, costly: int) -> int:
+def draws_for(sampler: Sampler, cheap: int, usual: int, costly: int) -> int:
     """Many draws where they take a moment, and enough where they do not."""
-    return cheap if sampler.work <= 10_000 else costly
+    return cheap if sampler.work <= 500 else usual if sampler.work <= 10_000 else costly

@@ -1,7 +1,8 @@
-"""The posterior's mode and curvature, by Newton's method.
+"""The posterior's mode and curvature, by Newton's method on batched finite differences.
 
-Newton's steps do not depend on the parameters' units, and the Hessian is wanted anyway. An L-BFGS
-with its line search takes several times as long to compile as this takes to compile and run.
+A first fit's wait is mostly compilation. Gradients and an L-BFGS line search take seconds to
+compile, while this reuses the program that checks the integration rule. Differences are taken
+along the axes of the current normal approximation, so the parameters' units do not matter.
 """
 
 import jax
@@ -10,51 +11,66 @@ import numpy as np
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.design.arrays import Array
 from jaxcr.errors import ModelError
+from jaxcr.run.density import Density
+
+_STEP = 0.05  # In posterior sd.
+_LENGTHS = np.r_[0, 4, 2, 1.4, 1, 0.7, 0.4 ** np.arange(1, 11)]
 
 
 def find_mode(target: Marginal) -> tuple[np.ndarray, np.ndarray]:
     """The highest position found, and the covariance of the normal approximation there."""
-    target = jax.device_put(target)
-    position = np.asarray(_start(target))
-    value, gradient, hessian = jax.device_get(_expansion(target, position))
-    if not (np.isfinite(value) and np.isfinite(hessian).all()):
+    density, position = Density(target), np.asarray(_start(target))
+    if not np.isfinite(density(position[None])[0]).all():
         raise ModelError(
             "The data are impossible, or nearly so, where the search for the estimate starts. "
             "Check that fixed values and priors are in the units of the data."
         )
-    for _ in range(200):
-        step = _covariance(hessian) @ gradient
-        if not gradient @ step > 1e-4:
+    axes = 0.1 * np.eye(len(position))
+    for _ in range(100):
+        gradient, hessian = _differences(density, position, axes)
+        if not np.isfinite(hessian).all():
+            too_long = ~np.isfinite(np.diag(hessian))
+            axes *= np.where(too_long | ~too_long.any(), 0.01, 1)
+            continue
+        turn = _whitening(hessian)
+        axes, gradient = axes @ turn, turn.T @ gradient
+        trials = position + _LENGTHS[:, None] * (axes @ gradient)
+        best = np.argmax(density(trials)[0])
+        position = trials[best]
+        rescaled = np.abs(np.log(np.linalg.svd(turn, compute_uv=False))).max()
+        if rescaled < 0.2 and (best == 0 or gradient @ gradient < 0.01):
             break
-        for length in 0.3 ** np.arange(30):
-            trial = jax.device_get(_expansion(target, position + length * step))
-            if trial[0] > value and np.isfinite(trial[2]).all():
-                position, (value, gradient, hessian) = position + length * step, trial
-                break
-        else:
-            break
-    return position, _covariance(hessian)
+    return position, axes @ axes.T
 
 
-def _covariance(hessian: np.ndarray) -> np.ndarray:
-    """The inverse of minus the Hessian, made positive definite, so that a step leads uphill."""
-    scale = np.sqrt(np.abs(np.diag(hessian)))
-    scale = np.where(scale > 0, scale, 1)
+def _differences(
+    density: Density, position: np.ndarray, axes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient and the Hessian along the columns of `axes`, by central differences."""
+    size, steps = len(position), _STEP * axes.T
+    rows, columns = np.triu_indices(size, 1)
+    offsets = np.vstack([steps, steps[rows] + steps[columns]])
+    values, _ = density(position + np.vstack([np.zeros(size), offsets, -offsets]))
+    up, down = values[1:].reshape(2, -1) - values[0]
+    with np.errstate(invalid="ignore"):
+        bends = (up + down) / _STEP**2
+        hessian = np.diag(bends[:size])
+        hessian[rows, columns] = hessian[columns, rows] = (
+            bends[size:] - bends[rows] - bends[columns]
+        ) / 2
+        return (up - down)[:size] / (2 * _STEP), hessian
+
+
+def _whitening(hessian: np.ndarray) -> np.ndarray:
+    """New axes, in terms of the old, along which the curvature is 1 in size.
+
+    A direction that curves up or not at all gets a finite length too, so that a step leads uphill.
+    """
+    scale = np.sqrt(np.maximum(np.abs(np.diag(hessian)), 1e-4))
     eigenvalues, vectors = np.linalg.eigh(hessian / np.outer(scale, scale))
-    root = vectors / np.sqrt(np.maximum(np.abs(eigenvalues), 1e-13)) / scale[:, None]
-    return root @ root.T
+    return vectors / np.sqrt(np.maximum(np.abs(eigenvalues), 1e-2)) / scale[:, None]
 
 
 @jax.jit
 def _start(target: Marginal) -> Array:
     return target.space.start()
-
-
-@jax.jit
-def _expansion(target: Marginal, position: Array) -> tuple[Array, Array, Array]:
-    def gradient(position: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, slope = jax.value_and_grad(lambda x: target.evaluate(x)[0])(position)
-        return slope, (value, slope)
-
-    hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(position)
-    return value, slope, hessian

@@ -1,17 +1,18 @@
 """Measure what a Monte Carlo rule's error does to the posterior, before sampling with it."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.contracts.marginal import Marginal
 from jaxcr.contracts.population import estimate_summed, spread_of_log_total
 from jaxcr.contracts.sampled import Sampled
 from jaxcr.design.arrays import Array
-from jaxcr.design.randomness import uniforms
-from jaxcr.run.chains import as_key, map_batched, random_keys
+from jaxcr.design.randomness import as_key, random_keys, uniforms
+from jaxcr.run.chains import map_batched
+from jaxcr.run.density import Density
 from jaxcr.run.pilot import Pilot
 
 _POINTS, _REPLICATES = 16, 64
@@ -33,10 +34,10 @@ def measure(target: Sampled, pilot: Pilot, rng: np.random.Generator) -> Distorti
     The part that varies between sets widens the posterior, and the part that they share shifts it.
     An error in log p does the same to log N.
     """
-    keys = random_keys(rng, _REPLICATES)
-    errors, log_p_errors = jax.device_get(
-        _errors(target, pilot.target, pilot.points[:_POINTS], keys)
-    )
+    points = pilot.points[:_POINTS]
+    estimates = jax.device_get(_estimates(target, points, random_keys(rng)))
+    with np.errstate(invalid="ignore"):
+        errors, log_p_errors = map(np.subtract, estimates, Density(pilot.target)(points))
     if not np.isfinite(errors).all():
         return Distortion(np.inf, np.inf)
     errors = errors - errors.mean(axis=1, keepdims=True)
@@ -64,19 +65,12 @@ def seen_centre(target: Sampled, position: np.ndarray, rng: np.random.Generator)
 
 
 @jax.jit
-def _errors(
-    target: Sampled, reference: Marginal, points: Array, keys: Array
-) -> tuple[Array, Array]:
-    def replicate(key: Array) -> tuple[Array, Array]:
-        grid = target.grid(uniforms(key, *target.needs))
-        return map_batched(
-            lambda x: estimate_summed(target.population, x, grid), points, target.work
-        )
+def _estimates(target: Sampled, points: Array, key: Array) -> tuple[Array, Array]:
+    def replicate(place: Array) -> tuple[Array, Array]:
+        grid = target.grid(uniforms(jax.random.fold_in(as_key(key), place), *target.needs))
+        return map_batched(partial(estimate_summed, target.population, grid=grid), points, target.work)
 
-    estimates = map_batched(replicate, as_key(keys), len(points) * target.work)
-    return jax.tree.map(
-        jnp.subtract, estimates, map_batched(reference.evaluate, points, reference.work)
-    )
+    return jax.lax.map(replicate, jnp.arange(_REPLICATES))
 
 
 @jax.jit

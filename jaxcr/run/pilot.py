@@ -7,7 +7,8 @@ import numpy as np
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.run import weights
 from jaxcr.run.accuracy import refine
-from jaxcr.run.chains import Schedule, Trace, flat, run_chains
+from jaxcr.run.chains import Schedule, Starts, Trace, flat, run_chains
+from jaxcr.run.density import Density
 from jaxcr.run.mode import find_mode
 from jaxcr.samplers.independence import Independence
 from jaxcr.samplers.proposal import Proposal
@@ -26,8 +27,9 @@ class Pilot:
     points: np.ndarray  # A rough posterior sample, in random order,
     summaries: np.ndarray  # and the summary of each point.
 
-    def starts(self, chains: int) -> np.ndarray:
-        return np.resize(self.points, (chains, len(self.centre)))
+    @property
+    def starts(self) -> Starts:
+        return Starts(self.points, self.summaries)
 
 
 def run_pilot(target: Marginal, schedule: Schedule) -> Pilot:
@@ -49,7 +51,7 @@ def run_pilot(target: Marginal, schedule: Schedule) -> Pilot:
 
 def improved(pilot: Pilot, trace: Trace) -> Pilot:
     """The pilot with its proposal fitted again, to the weights of a whole run."""
-    points, log_weights = (flat(trace.extras[name]) for name in ("position", "log_weight"))
+    points, log_weights = (flat(trace.reports[name]) for name in ("position", "log_weight"))
     proposal = weights.mixture(points, weights.normalised(log_weights), pilot.covariance)
     return replace(pilot, proposal=proposal)
 
@@ -62,23 +64,24 @@ def _adapt(
     schedule: Schedule,
 ) -> Pilot:
     """Fit the proposal to its own weights until it is good enough, or stops getting better."""
-    chains, pilots = schedule.chains, []
-    draws = -(-_SAMPLE // chains // (4 if target.work > 50_000 else 1))
+    draws = -(-_SAMPLE // schedule.chains // (4 if target.work > 50_000 else 1))
+    starts, pilots = Starts(centre[None], Density(target)(centre[None])[1]), []
     for _ in range(_ROUNDS):
-        starts = np.tile(centre, (chains, 1))
         trace = run_chains(Independence(target, proposal), starts, 0, draws, schedule, "pilot")
         points, summaries, log_weights = (
-            flat(trace.extras[name]) for name in ("position", "summary", "log_weight")
+            flat(trace.reports[name]) for name in ("position", "summary", "log_weight")
         )
         shares, found = weights.normalised(log_weights), weights.coverage(log_weights)
         centre, covariance = weights.moments(points, shares, covariance)
         picks = schedule.rng.choice(len(points), _SAMPLE, p=shares)
-        pilots.append(
-            Pilot(target, proposal, found, centre, covariance, points[picks], summaries[picks])
-        )
-        earlier = max((pilot.coverage.efficiency for pilot in pilots[:-1]), default=0)
-        settled = found.efficiency > 0.65 or earlier < found.efficiency < 1.15 * earlier
-        if settled and found.sound and found.pareto_k < 0.5:
-            break
+        pilot = Pilot(target, proposal, found, centre, covariance, points[picks], summaries[picks])
+        if found.sound and found.efficiency > 0.92:
+            return pilot
         proposal = weights.mixture(points, shares, covariance)
+        if found.sound and found.efficiency > 0.6:  # A fit to such weights needs no trial.
+            return replace(pilot, proposal=proposal)
+        earlier = max((pilot.coverage.efficiency for pilot in pilots), default=0)
+        pilots.append(pilot)
+        if found.sound and earlier < found.efficiency < 1.1 * earlier:
+            break
     return max(pilots, key=lambda pilot: (pilot.coverage.sound, pilot.coverage.efficiency))

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcr.samplers.proposal import FREEDOM, Proposal
+from jaxcr.samplers.proposal import MOST_FREEDOM, Proposal
 
 # One broad component defends the tails. The others are fitted.
 _FITTED = 3
-_BROAD_SHARE, _BROAD_SCALE = 0.08, 4.0
+_BROAD_SHARE, _BROAD_SCALE, _BROAD_FREEDOM = 0.1, 2.5, 4
 
 
 class Coverage(NamedTuple):
@@ -70,7 +70,7 @@ def moments(points: np.ndarray, weights: np.ndarray, prior: np.ndarray) -> tuple
 
 def single(centre: np.ndarray, covariance: np.ndarray) -> Proposal:
     """One t, in the shape of a mixture so that both share a compiled program."""
-    centres, scales = np.tile(centre, (_FITTED, 1)), np.tile(0.9 * covariance, (_FITTED, 1, 1))
+    centres, scales = np.tile(centre, (_FITTED, 1)), np.tile(covariance, (_FITTED, 1, 1))
     return _defended(np.ones(_FITTED), centres, scales, centre, covariance)
 
 
@@ -80,26 +80,26 @@ def mixture(points: np.ndarray, weights: np.ndarray, prior: np.ndarray) -> Propo
     size, effective = len(centre), 1 / (weights @ weights)
     if effective < 5 * size * (size + 3):
         return single(centre, covariance)
-    white = np.linalg.solve(np.linalg.cholesky(covariance), (points - centre).T).T
-    skew = (weights * np.sum(white**2, axis=1)) @ white
-    third = np.digitize(white @ skew / np.linalg.norm(skew), [-0.5, 0.7])
-    members = (third[:, None] == np.arange(_FITTED)) + 0.01
-    precisions = np.ones_like(members)
-    for _ in range(10):
-        masses = weights[:, None] * members
-        shares, pulls = masses.sum(axis=0), (masses * precisions).T
+    # Points lie along the last axis from here on, where NumPy is fastest.
+    columns = np.ascontiguousarray(points.T)
+    white = np.linalg.inv(np.linalg.cholesky(covariance)) @ (columns - centre[:, None])
+    skew = white @ (weights * np.sum(white**2, axis=0))
+    third = np.digitize(skew @ white / np.linalg.norm(skew), [-0.5, 0.7])
+    members = (third == np.arange(_FITTED)[:, None]) + 0.01
+    precisions, ballast = np.ones_like(members), 2 * size / effective
+    for _ in range(8):
+        shares, pulls = members @ weights, members * weights * precisions
         centres = pulls @ points / pulls.sum(axis=1, keepdims=True)
-        offsets = points - centres[:, None]
-        scatter = (pulls[..., None] * offsets).swapaxes(1, 2) @ offsets
-        ballast = 2 * size / effective
+        offsets = columns - centres[..., None]
+        scatter = (pulls[:, None] * offsets) @ offsets.swapaxes(1, 2)
         scales = (scatter + ballast * covariance) / (shares + ballast)[:, None, None]
-        fitted = Proposal.build(shares, centres, scales)
-        distances = np.sum((offsets @ fitted.inverses.swapaxes(1, 2)) ** 2, axis=-1).T
-        terms = fitted.log_terms(distances, np)
-        members = np.exp(terms - terms.max(axis=1, keepdims=True)) + 1e-9
-        members /= members.sum(axis=1, keepdims=True)
-        precisions = (FREEDOM + size) / (FREEDOM + distances)
-    return _defended(shares, centres, 1.1 * scales, centre, covariance)
+        fitted = Proposal.build(shares, np.full(_FITTED, MOST_FREEDOM), centres, scales)
+        distances = np.sum((fitted.inverses @ offsets) ** 2, axis=1)
+        terms = np.ascontiguousarray(fitted.log_terms(distances.T, np).T)
+        members = np.exp(terms - terms.max(axis=0)) + 1e-9
+        members /= members.sum(axis=0)
+        precisions = (MOST_FREEDOM + size) / (MOST_FREEDOM + distances)
+    return _defended(shares, centres, 1.05 * scales, centre, covariance)
 
 
 def _defended(
@@ -111,6 +111,7 @@ def _defended(
 ) -> Proposal:
     return Proposal.build(
         np.append((1 - _BROAD_SHARE) * shares / shares.sum(), _BROAD_SHARE),
+        np.append(np.full(_FITTED, MOST_FREEDOM), _BROAD_FREEDOM),
         np.vstack([centres, centre]),
         np.concatenate([scales, _BROAD_SCALE * whole[None]]),
     )

@@ -4,6 +4,7 @@ Each of M animals is in the population with chance psi. A Beta(0, 1) prior on ps
 prior 1/N (Link 2013); for any other, the Gibbs draw of the members is a Metropolis proposal.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -11,8 +12,8 @@ import jax.numpy as jnp
 
 from jaxcr.design.abundance import named_totals
 from jaxcr.design.arrays import Array, Values, pytree
-from jaxcr.design.randomness import Random, uniforms
-from jaxcr.samplers.base import Record, Tuning, accepts
+from jaxcr.design.randomness import KEY_NEEDS, Random, Shape, to_key
+from jaxcr.samplers.base import Record, Sampler, Tuning, accepts
 from jaxcr.samplers.imputed import Imputation, Imputed, Noise
 
 
@@ -23,24 +24,26 @@ class State(NamedTuple):
 
 
 @pytree
-class DataAugmentation:
+class DataAugmentation(Sampler):
     imputation: Imputation
     sizes: Array  # M in each group
-    first_totals: Array  # N in each group, to start from
 
     @property
     def work(self) -> int:
         return self.imputation.work
 
-    def init(self, key: Array, position: Array) -> State:
-        imputed, tuning = self.imputation.start(position)
-        return State(imputed, self._first(self.first_totals), tuning)
+    @property
+    def needs(self) -> Sequence[Shape]:
+        groups = len(self.sizes)
+        return KEY_NEEDS, (groups, self.imputation.slots), (groups,), *self.imputation.needs
 
-    def prepare(self, key: Array) -> tuple[Noise, Array, Array, Array]:
-        key, for_psi = jax.random.split(key)
-        groups, slots = len(self.sizes), self.imputation.slots
-        members, test, *rest = uniforms(key, (groups, slots), (groups,), *self.imputation.needs)
-        return self.imputation.noise(rest), for_psi, members, test
+    def init(self, position: Array, rest: Array) -> State:
+        imputed, tuning = self.imputation.start(position)
+        return State(imputed, self._first(rest), tuning)
+
+    def prepare(self, uniform: Sequence[Array]) -> tuple[Noise, Array, Array, Array]:
+        for_psi, members, test, *others = uniform
+        return self.imputation.noise(others), to_key(for_psi), members, test
 
     def move(self, prepared: tuple[Noise, Array, Array, Array], state: State) -> State:
         noise, for_psi, members, test = prepared
@@ -56,7 +59,7 @@ class DataAugmentation:
 
     def record(self, state: State) -> Record:
         counts = {"acceptance": state.tuning.accepted}
-        return Record(state.imputed.position, self._totals(state.present), counts, {})
+        return Record(state.imputed.position, self._totals(state.present), counts)
 
     def values(self, position: Array) -> Values:
         return self.imputation.population.values(position)

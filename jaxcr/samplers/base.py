@@ -1,12 +1,13 @@
 """What the runner asks of a sampler, and the Metropolis pieces that samplers share."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from jaxcr.design.arrays import Array, Values
-from jaxcr.design.randomness import Random
+from jaxcr.design.randomness import Random, Shape
 
 T = TypeVar("T")
 
@@ -17,26 +18,37 @@ class Record(NamedTuple):
     position: Array
     rest: Array  # What `complete` turns into the other named values.
     counts: Values  # Running totals, such as that of acceptances.
-    extras: Values
 
 
 class Sampler(Protocol):
-    """A pytree of data and settings, whose pure kernel is `move(prepare(key), state)`.
+    """A pytree of data and settings. Its pure kernel `(key, state) -> state` is
 
-    `prepare` does all that needs no state: random numbers, and even whole evaluations of the
-    density. The runner does that part for many steps in one batch, and scans over the rest.
+        move(prepare(uniforms(key, *needs)), state)
+
+    `prepare` does all that needs no state, even whole evaluations of the density. The runner does
+    that part for many steps in one batch, and scans over the rest.
     """
 
     @property
     def work(self) -> int:
         """Roughly the array elements in one step."""
 
-    def init(self, key: Array, position: Array) -> Any: ...
-    def prepare(self, key: Array) -> Any: ...
+    @property
+    def needs(self) -> Sequence[Shape]:
+        """The shapes of the uniforms that one step uses."""
+
+    def init(self, position: Array, rest: Array) -> Any:
+        """A state whose record is this one."""
+
+    def prepare(self, uniform: Sequence[Array]) -> Any: ...
     def move(self, prepared: Any, state: Any) -> Any: ...
     def record(self, state: Any) -> Record: ...
     def values(self, position: Array) -> Values: ...
     def complete(self, random: Random, rest: Array) -> Values: ...
+
+    def report(self, prepared: Any) -> Values:
+        """Anything else to keep of a step, by which to judge the run."""
+        return {}
 
 
 class Tuning(NamedTuple):

@@ -3,31 +3,27 @@
 A proposal does not depend on the state, so all the work is in `prepare`, and runs as one batch.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.design.arrays import Array, Values, pytree
-from jaxcr.design.randomness import Random, uniforms
-from jaxcr.samplers.base import Record, choose
+from jaxcr.design.randomness import Random, Shape
+from jaxcr.samplers.base import Record, Sampler
 from jaxcr.samplers.proposal import Proposal
 
 
-class Point(NamedTuple):
-    position: Array
-    summary: Array
-    log_weight: Array  # The posterior's density over the proposal's.
-
-
 class State(NamedTuple):
-    current: Point
-    proposed: Point
+    # The position, its summary and its log weight: the posterior's density over the proposal's.
+    # They are one vector because each array in a scan has a cost, and here little else has.
+    point: Array
     accepted: Array
 
 
 @pytree
-class Independence:
+class Independence(Sampler):
     target: Marginal
     proposal: Proposal
 
@@ -35,22 +31,31 @@ class Independence:
     def work(self) -> int:
         return self.target.work + self.proposal.factors.size
 
-    def init(self, key: Array, position: Array) -> State:
-        point = self._weigh(position)
-        return State(point, point, jnp.zeros(()))
+    @property
+    def needs(self) -> Sequence[Shape]:
+        return self.proposal.needs, ()
 
-    def prepare(self, key: Array) -> tuple[Point, Array]:
-        for_proposal, for_test = uniforms(key, self.proposal.needs, ())
-        return self._weigh(self.proposal.draw(for_proposal)), jnp.log(for_test)
+    def init(self, position: Array, rest: Array) -> State:
+        """With no weight, so that the chain really starts from its first proposal."""
+        return State(jnp.hstack([position, rest, -jnp.inf]), jnp.zeros(()))
 
-    def move(self, prepared: tuple[Point, Array], state: State) -> State:
-        proposed, log_uniform = prepared
-        accepted = log_uniform < proposed.log_weight - state.current.log_weight
-        return State(choose(accepted, proposed, state.current), proposed, state.accepted + accepted)
+    def prepare(self, uniform: Sequence[Array]) -> tuple[Array, Array]:
+        position = self.proposal.draw(uniform[0])
+        log_density, summary = self.target.evaluate(position)
+        log_weight = log_density - self.proposal.log_density(position)
+        return jnp.hstack([position, summary, log_weight]), log_weight - jnp.log(uniform[1])
+
+    def move(self, prepared: tuple[Array, Array], state: State) -> State:
+        proposed, threshold = prepared
+        accepted = state.point[-1] < threshold
+        return State(jnp.where(accepted, proposed, state.point), state.accepted + accepted)
 
     def record(self, state: State) -> Record:
-        position, summary, _ = state.current
-        return Record(position, summary, {"acceptance": state.accepted}, state.proposed._asdict())
+        parts = self._unpack(state.point)
+        return Record(parts["position"], parts["summary"], {"acceptance": state.accepted})
+
+    def report(self, prepared: tuple[Array, Array]) -> Values:
+        return self._unpack(prepared[0])
 
     def values(self, position: Array) -> Values:
         return self.target.values(position)
@@ -58,6 +63,6 @@ class Independence:
     def complete(self, random: Random, rest: Array) -> Values:
         return self.target.complete(random, rest)
 
-    def _weigh(self, position: Array) -> Point:
-        log_density, summary = self.target.evaluate(position)
-        return Point(position, summary, log_density - self.proposal.log_density(position))
+    def _unpack(self, point: Array) -> Values:
+        size = self.proposal.size
+        return {"position": point[:size], "summary": point[size:-1], "log_weight": point[-1]}

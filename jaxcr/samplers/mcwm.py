@@ -4,6 +4,7 @@ Each block of parameters takes a random-walk step given N, with P0 at the curren
 value estimated from the same fresh nodes. Then N is drawn given the last estimate of P0.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,8 +14,8 @@ from jaxcr.contracts.population import Grid, estimate, finite_or_impossible
 from jaxcr.contracts.sampled import Sampled
 from jaxcr.design.abundance import log_complement, named_totals
 from jaxcr.design.arrays import Array, Values, pytree
-from jaxcr.design.randomness import Random, TracedRandom, to_normal, uniforms
-from jaxcr.samplers.base import Record, Tuning, accepts, walk_target
+from jaxcr.design.randomness import KEY_NEEDS, Random, Shape, TracedRandom, to_key, to_normal
+from jaxcr.samplers.base import Record, Sampler, Tuning, accepts, walk_target
 
 
 class State(NamedTuple):
@@ -32,7 +33,7 @@ class Noise(NamedTuple):
 
 
 @pytree
-class BlockwiseMCWM:
+class BlockwiseMCWM(Sampler):
     target: Sampled
     factors: Array  # (blocks, size, size): each is zero outside its block.
     warmup: Array
@@ -41,20 +42,18 @@ class BlockwiseMCWM:
     def work(self) -> int:
         return 2 * len(self.factors) * self.target.work + self.target.population.abundance.work
 
-    def init(self, key: Array, position: Array) -> State:
-        for_nodes, for_totals = jax.random.split(key)
-        grid = self.target.grid(uniforms(for_nodes, *self.target.needs))
-        _, log_p = estimate(self.target.population, position, grid)
-        totals = self.target.population.abundance.draw(TracedRandom(for_totals), log_p)
-        return State(position, totals, Tuning.start(2.4 / jnp.sqrt(self._block_sizes)))
+    @property
+    def needs(self) -> Sequence[Shape]:
+        blocks, size, _ = self.factors.shape
+        return KEY_NEEDS, *((blocks, *shape) for shape in ((size,), (), *self.target.needs))
 
-    def prepare(self, key: Array) -> tuple[Noise, Array]:
-        def for_block(key: Array, factor: Array) -> Noise:
-            move, test, *nodes = uniforms(key, (len(factor),), (), *self.target.needs)
-            return Noise(self.target.grid(nodes), factor @ to_normal(move), test)
+    def init(self, position: Array, rest: Array) -> State:
+        return State(position, rest, Tuning.start(2.4 / jnp.sqrt(self._block_sizes)))
 
-        keys = jax.random.split(key, len(self.factors) + 1)
-        return jax.vmap(for_block)(keys[1:], self.factors), keys[0]
+    def prepare(self, uniform: Sequence[Array]) -> tuple[Noise, Array]:
+        key, move, test, *nodes = uniform
+        stride = jnp.einsum("bij,bj->bi", self.factors, to_normal(move))
+        return Noise(jax.vmap(self.target.grid)(nodes), stride, test), to_key(key)
 
     def move(self, prepared: tuple[Noise, Array], state: State) -> State:
         population, (noise, key) = self.target.population, prepared
@@ -76,7 +75,7 @@ class BlockwiseMCWM:
 
     def record(self, state: State) -> Record:
         return Record(
-            state.position, state.totals, {"acceptance": state.tuning.accepted.mean()}, {}
+            state.position, state.totals, {"acceptance": state.tuning.accepted.mean()}
         )
 
     def values(self, position: Array) -> Values:

@@ -5,6 +5,7 @@ Most proposals are independent of the state, which is fast; the rest are a rando
 out of any corner that those cover poorly.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -14,8 +15,8 @@ from jaxcr.contracts.population import Grid, estimate_summed
 from jaxcr.contracts.sampled import Sampled
 from jaxcr.design.abundance import named_totals
 from jaxcr.design.arrays import Array, Values, pytree
-from jaxcr.design.randomness import Random, to_normal, uniforms
-from jaxcr.samplers.base import Record, accepts
+from jaxcr.design.randomness import Random, Shape, to_normal
+from jaxcr.samplers.base import Record, Sampler, accepts
 from jaxcr.samplers.proposal import Proposal
 
 
@@ -34,7 +35,7 @@ class Noise(NamedTuple):
 
 
 @pytree
-class CollapsedMCWM:
+class CollapsedMCWM(Sampler):
     target: Sampled
     proposal: Proposal
     factor: Array  # The random walk's steps are this times standard normals.
@@ -44,13 +45,15 @@ class CollapsedMCWM:
     def work(self) -> int:
         return 2 * (self.target.work + self.target.population.abundance.work)
 
-    def init(self, key: Array, position: Array) -> State:
-        grid = self.target.grid(uniforms(key, *self.target.needs))
-        _, log_p = estimate_summed(self.target.population, position, grid)
-        return State(position, log_p, jnp.zeros(()))
+    @property
+    def needs(self) -> Sequence[Shape]:
+        return (), self.proposal.needs, (), *self.target.needs
 
-    def prepare(self, key: Array) -> Noise:
-        kind, move, test, *nodes = uniforms(key, (), self.proposal.needs, (), *self.target.needs)
+    def init(self, position: Array, rest: Array) -> State:
+        return State(position, rest, jnp.zeros(()))
+
+    def prepare(self, uniform: Sequence[Array]) -> Noise:
+        kind, move, test, *nodes = uniform
         stride = self.factor @ to_normal(move[: self.proposal.size])
         leaps = kind < self.leap_share
         return Noise(self.target.grid(nodes), leaps, self.proposal.draw(move), stride, test)
@@ -67,7 +70,7 @@ class CollapsedMCWM:
         return State(pair[kept], log_p[kept], state.accepted + accepted)
 
     def record(self, state: State) -> Record:
-        return Record(state.position, state.log_p, {"acceptance": state.accepted}, {})
+        return Record(state.position, state.log_p, {"acceptance": state.accepted})
 
     def values(self, position: Array) -> Values:
         return self.target.population.values(position)

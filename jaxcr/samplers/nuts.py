@@ -1,5 +1,6 @@
 """The No-U-Turn sampler (Hoffman and Gelman 2014) on contract 1, from BlackJAX. Exact."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import blackjax
@@ -8,8 +9,8 @@ from blackjax.adaptation.step_size import dual_averaging_adaptation
 
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.design.arrays import Array, Values, pytree
-from jaxcr.design.randomness import Random
-from jaxcr.samplers.base import Record, choose
+from jaxcr.design.randomness import KEY_NEEDS, Random, Shape, to_key
+from jaxcr.samplers.base import Record, Sampler, choose
 
 _start_tuning, _tune, _tuned = dual_averaging_adaptation(target=0.9)
 
@@ -24,7 +25,7 @@ class State(NamedTuple):
 
 
 @pytree
-class NoUTurn:
+class NoUTurn(Sampler):
     target: Marginal
     centre: Array
     factor: Array  # A Cholesky factor of the posterior's covariance.
@@ -34,15 +35,17 @@ class NoUTurn:
     def work(self) -> int:
         return 200 * self.target.work  # A step is many gradients, which nothing can batch.
 
-    def init(self, key: Array, position: Array) -> State:
-        whitened = jnp.linalg.solve(self.factor, position - self.centre)
-        hamiltonian = blackjax.nuts.init(whitened, self._log_density)
-        zero = jnp.zeros(())
-        tuning = _start_tuning(zero + 0.5)
-        return State(hamiltonian, self.target.evaluate(position)[1], tuning, zero, zero, zero)
+    @property
+    def needs(self) -> Sequence[Shape]:
+        return (KEY_NEEDS,)
 
-    def prepare(self, key: Array) -> Array:
-        return key
+    def init(self, position: Array, rest: Array) -> State:
+        whitened = jnp.linalg.solve(self.factor, position - self.centre)
+        hamiltonian, zero = blackjax.nuts.init(whitened, self._log_density), jnp.zeros(())
+        return State(hamiltonian, rest, _start_tuning(zero + 0.5), zero, zero, zero)
+
+    def prepare(self, uniform: Sequence[Array]) -> Array:
+        return to_key(uniform[0])
 
     def move(self, key: Array, state: State) -> State:
         adapting = state.steps < self.warmup
@@ -62,7 +65,7 @@ class NoUTurn:
 
     def record(self, state: State) -> Record:
         counts = {"acceptance": state.accepted, "diverging": state.divergences}
-        return Record(self._position(state.hamiltonian.position), state.summary, counts, {})
+        return Record(self._position(state.hamiltonian.position), state.summary, counts)
 
     def values(self, position: Array) -> Values:
         return self.target.values(position)

@@ -5,6 +5,7 @@ at the end, or takes the last ones away. Jumps are short, because few random ani
 gone unseen, but they are cheap: so many are made for each update of everything else.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,8 +14,8 @@ from jax.scipy.special import gammaln
 
 from jaxcr.design.abundance import named_totals
 from jaxcr.design.arrays import Array, Values, pytree, static
-from jaxcr.design.randomness import Random, to_normal, uniforms
-from jaxcr.samplers.base import Record, Tuning, accepts
+from jaxcr.design.randomness import Random, Shape, to_normal
+from jaxcr.samplers.base import Record, Sampler, Tuning, accepts
 from jaxcr.samplers.imputed import Animals, Imputation, Imputed, Noise
 
 JUMPS = 128
@@ -28,26 +29,29 @@ class State(NamedTuple):
 
 
 @pytree
-class ReversibleJump:
+class ReversibleJump(Sampler):
     imputation: Imputation
     capacities: Array  # The largest N in each group.
-    first_totals: Array
     heavy: bool = static()
 
     @property
     def work(self) -> int:
         return 2 * self.imputation.work + JUMPS * self._longest
 
-    def init(self, key: Array, position: Array) -> State:
-        imputed, tuning = self.imputation.start(position)
-        unseen = self.first_totals - self.imputation.population.abundance.seen
-        return State(imputed, unseen.astype(int), tuning, Tuning.start(jnp.full(unseen.shape, 4)))
-
-    def prepare(self, key: Array) -> tuple[Noise, Array, Array]:
+    @property
+    def needs(self) -> Sequence[Shape]:
         groups, dimensions = self.imputation.population.unseen
-        shapes = (groups, dimensions, self.imputation.slots), (groups, JUMPS, 4)
-        recruits, jumps, *rest = uniforms(key, *shapes, *self.imputation.needs)
-        return self.imputation.noise(rest), to_normal(recruits), jumps
+        recruits = groups, dimensions, self.imputation.slots
+        return recruits, (groups, JUMPS, 4), *self.imputation.needs
+
+    def init(self, position: Array, rest: Array) -> State:
+        imputed, tuning = self.imputation.start(position)
+        unseen = (rest - self.imputation.population.abundance.seen).astype(int)
+        return State(imputed, unseen, tuning, Tuning.start(jnp.full(unseen.shape, 4)))
+
+    def prepare(self, uniform: Sequence[Array]) -> tuple[Noise, Array, Array]:
+        recruits, jumps, *others = uniform
+        return self.imputation.noise(others), to_normal(recruits), jumps
 
     def move(self, prepared: tuple[Noise, Array, Array], state: State) -> State:
         noise, recruits, jumps = prepared
@@ -75,7 +79,7 @@ class ReversibleJump:
     def record(self, state: State) -> Record:
         totals = self.imputation.population.abundance.seen + state.unseen
         counts = {"acceptance": state.tuning.accepted, "jumps": state.jump_tuning.accepted.mean()}
-        return Record(state.imputed.position, totals, counts, {})
+        return Record(state.imputed.position, totals, counts)
 
     def values(self, position: Array) -> Values:
         return self.imputation.population.values(position)

@@ -100,9 +100,11 @@ class ClosedPopulation:
         return work
 
     def log_missed(self, values: Values, variates: Array) -> Array:
-        log_shares, log_chances, _ = self._by_class(values, self.missed, variates)
-        if log_chances.shape[1] == 1:
-            return log_chances[:, 0]
+        logits, _ = self._logits(values, self.missed, variates)
+        log_chances = _log_chances(self.missed, logits)
+        if not self.structure.labels:
+            return log_chances
+        log_shares, log_chances = self._by_candidate(values, self.missed, log_chances)
         # Each form keeps its digits where the other loses them.
         seen = jnp.sum(jnp.exp(log_shares) * -jnp.expm1(log_chances), axis=1)
         rare = jnp.log1p(-jnp.minimum(seen, 0.5))
@@ -111,10 +113,12 @@ class ClosedPopulation:
     def log_seen(self, values: Values, variates: Array) -> Array:
         if self.hidden is None:
             return jnp.zeros((0, variates.shape[-1]))
-        log_shares, log_chances, log_covariates = self._by_class(values, self.hidden, variates)
-        terms = log_shares + log_chances
-        summed = terms[:, 0] if terms.shape[1] == 1 else logsumexp(terms, axis=1)
-        return summed + log_covariates[:, None]
+        logits, log_covariates = self._logits(values, self.hidden, variates)
+        log_chances = _log_chances(self.hidden, logits)
+        if self.structure.labels:
+            log_shares, log_chances = self._by_candidate(values, self.hidden, log_chances)
+            log_chances = logsumexp(log_shares + log_chances, axis=1)
+        return log_chances + log_covariates[:, None]
 
     def log_known(self, values: Values) -> Array:
         known, statics = self.known, self.structure.statics
@@ -155,19 +159,10 @@ class ClosedPopulation:
         logits = predictor(slopes, self.structure.monomials, covariates, jnp)
         return jax.nn.sigmoid(logits.reshape(-1, *shape)[0])
 
-    def _by_class(self, values: Values, animals: Hidden, variates: Array) -> tuple[Array, ...]:
-        """For each candidate class, its log share and the log chance of the captures; and the log
-        density of the known covariates: (rows, candidates, 1 or nodes) twice, and (rows,)."""
-        logits, log_covariates = self._logits(values, animals, variates)
-        terms = -animals.trials[:, None, :, None] * softplus(logits)
-        if not animals.blank:
-            terms += animals.successes[:, None, :, None] * logits
-        log_chances = jnp.sum(terms, axis=2)
-        log_chances = jnp.broadcast_to(log_chances, (*animals.classes.shape, variates.shape[-1]))
-        log_shares = jnp.where(
-            animals.possible, self._log_shares(values)[animals.classes], -jnp.inf
-        )
-        return log_shares[..., None], log_chances, log_covariates
+    def _by_candidate(self, values: Values, animals: Hidden, chances: Array) -> tuple[Array, Array]:
+        """Each candidate class's log share, and `chances`, as (rows, candidates, 1 or nodes)."""
+        shares = jnp.where(animals.possible, self._log_shares(values)[animals.classes], -jnp.inf)
+        return shares[..., None], chances.reshape(*shares.shape, -1)
 
     def _logits(self, values: Values, animals: Hidden, variates: Array) -> tuple[Array, Array]:
         """(rows, candidates, conditions, nodes), and the log density of the known covariates."""
@@ -194,7 +189,8 @@ class ClosedPopulation:
         logits = predictor(slopes[..., None, :], structure.monomials, covariates, jnp)
         if structure.heterogeneity or self._reduces(animals):
             logits += effect_sd * variates[:, None, -1:]
-        return logits, log_density
+        shape = *animals.classes.shape, self.basis.shape[1], variates.shape[-1]
+        return jnp.broadcast_to(logits, shape), log_density
 
     def _conditioned(self, values: Values, animals: Hidden) -> tuple[Array, Array, Array]:
         """The static covariates of each row, as mean + factor @ variates, given the known ones."""
@@ -230,6 +226,21 @@ class ClosedPopulation:
 
     def _dimensions(self, animals: Hidden) -> int:
         return 1 if self._reduces(animals) else self._variates(animals)
+
+
+def _log_chances(animals: Hidden, logits: Array) -> Array:
+    """(rows * candidates, nodes): the log chance of each row's captures."""
+    _, candidates, conditions, nodes = logits.shape
+    lead = (-1, conditions) if conditions > 1 else (-1,)
+    # XLA vectorises the logs only if it can fuse them with a sum, with no reshaping between.
+    logits = jax.lax.optimization_barrier(logits.reshape(*lead, nodes))
+    successes, trials = (
+        jnp.repeat(tally, candidates, axis=0).reshape(*lead, 1)
+        for tally in (animals.successes, animals.trials)
+    )
+    terms = -trials * softplus(logits)
+    terms = terms if animals.blank else terms + successes * logits
+    return jnp.sum(terms, axis=1) if conditions > 1 else terms
 
 
 @jax.custom_jvp

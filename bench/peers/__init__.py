@@ -1,0 +1,1 @@
+"""The programs that users would otherwise write."""

@@ -1,0 +1,68 @@
+"""The models marginalised by hand, under NumPyro's NUTS, with a chain on each core.
+
+Run as a script, this is the whole of what a user would run: `python nuts.py MODEL FILE.csv`.
+"""
+
+import os
+import sys
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.infer import MCMC, NUTS
+
+CHAINS = min(os.cpu_count() or 1, 4)
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
+WEIGHTS = WEIGHTS / WEIGHTS.sum()
+
+
+def sum_out_abundance(logits: jax.Array, seen: int, occasions: int) -> None:
+    p_seen = jnp.sum(WEIGHTS * (1 - jax.nn.sigmoid(-logits) ** occasions))
+    numpyro.factor("unseen", -seen * jnp.log(numpyro.deterministic("p_seen", p_seen)))
+
+
+def mean_only(caught: np.ndarray, x: np.ndarray, occasions: int) -> None:
+    mean = numpyro.sample("x_mean", dist.Normal(0, 10))
+    numpyro.factor("x", -0.5 * len(x) * (mean - x.mean()) ** 2)
+    sum_out_abundance(mean + NODES, len(x), occasions)
+
+
+def all_unknown(caught: np.ndarray, x: np.ndarray, occasions: int) -> None:
+    intercept = numpyro.sample("p_Intercept", dist.StudentT(3))
+    slope = numpyro.sample("p_x", dist.StudentT(3))
+    mean = numpyro.sample("x_mean", dist.Normal(0, 10))
+    sd = numpyro.sample("x_sd", dist.FoldedDistribution(dist.StudentT(3)))
+    numpyro.factor("x", -len(x) * (jnp.log(sd) + (x.var() + (mean - x.mean()) ** 2) / (2 * sd**2)))
+    values, places, animals = np.unique(x, return_inverse=True, return_counts=True)
+    logits = intercept + slope * values
+    terms = np.bincount(places, caught) * logits - occasions * animals * jax.nn.softplus(logits)
+    numpyro.factor("captures", terms.sum())
+    sum_out_abundance(intercept + slope * (mean + sd * NODES), len(x), occasions)
+
+
+def sampler(model: str, table: np.ndarray, draws: int) -> Callable[[int], np.ndarray]:
+    """A function from a seed to (chain, draw) of N. It compiles once, on its first call."""
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", CHAINS)
+    histories, x = table[:, :-1], table[:, -1]
+
+    @jax.pmap
+    def chain(key: jax.Array) -> jax.Array:
+        kernel = NUTS(globals()[model], dense_mass=True)
+        mcmc = MCMC(kernel, num_warmup=500, num_samples=draws, progress_bar=False)
+        mcmc.run(key, histories.sum(axis=1), x, histories.shape[1])
+        return mcmc.get_samples()["p_seen"]
+
+    def run(seed: int) -> np.ndarray:
+        p_seen = np.asarray(chain(jax.random.split(jax.random.PRNGKey(seed), CHAINS)))
+        return len(x) + np.random.default_rng(seed).negative_binomial(len(x), p_seen)
+
+    return run
+
+
+if __name__ == "__main__":
+    totals = sampler(sys.argv[1], np.loadtxt(sys.argv[2], delimiter=",", skiprows=1), 2000)(1)
+    numpyro.diagnostics.print_summary({"N": totals})
