@@ -30,6 +30,7 @@ class Case(NamedTuple):
     settings: dict  # For jaxcr.Closed.
     augmented: int  # JAGS's M: as small as leaves the posterior whole.
     jags_steps: int
+    has_nuts: bool = True
 
     def frame(self) -> pd.DataFrame:
         frame = pd.read_csv(DATA / "closed" / self.file)
@@ -38,6 +39,7 @@ class Case(NamedTuple):
 
 CASES = {
     "voles": Case("voles.csv", "all_unknown", _ALL_UNKNOWN, 100, 40_000),
+    "scenario1": Case("scenario1.csv", "mean_only", _MEAN_ONLY, 1200, 10_000),
     "scenario2": Case("scenario2.csv", "mean_only", _MEAN_ONLY, 1400, 30_000),
     "scenario2-all-unknown": Case("scenario2.csv", "all_unknown", _ALL_UNKNOWN, 4000, 10_000),
 }

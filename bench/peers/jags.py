@@ -1,10 +1,10 @@
 """The usual augmented models under JAGS's command line, with a chain on each core."""
 
 import os
-import subprocess
 import tempfile
 import time
 from pathlib import Path
+from subprocess import DEVNULL, PIPE, Popen
 
 import numpy as np
 
@@ -77,15 +77,15 @@ def _dump(variables: dict) -> str:
 
 def _timed(folder: Path, commands: str) -> float:
     for chain in range(CHAINS):
-        opening = f"model in model\ndata in data\ncompile\nparameters in starts{chain}\n"
-        opening = opening.replace("in model", 'in "model"').replace("in data", 'in "data"')
+        opening = f'model in "model"\ndata in "data"\ncompile\nparameters in starts{chain}\n'
         script = f"{opening}initialize\n{commands.replace('@', f'c{chain}')}exit\n"
         (folder / f"script{chain}").write_text(script)
     start = time.perf_counter()
     processes = [
-        subprocess.Popen(["jags", f"script{chain}"], cwd=folder, stdout=subprocess.DEVNULL)
+        Popen(["jags", f"script{chain}"], cwd=folder, stdout=DEVNULL, stderr=PIPE)
         for chain in range(CHAINS)
     ]
-    if any([process.wait() for process in processes]):
-        raise RuntimeError("JAGS failed; its message is above.")
+    messages = [process.communicate()[1].decode() for process in processes]
+    if any(process.returncode for process in processes):
+        raise RuntimeError(f"JAGS failed: {messages}")
     return time.perf_counter() - start

@@ -173,9 +173,10 @@ class Terms:
         if redundant.any():
             column = self.design.columns[order[int(np.argmax(redundant))]]
             at = ", ".join(f"{n} = {self.design.levels[n][k]}" for n, k in column.levels)
+            term = f"{column.term!r} at {at}" if at else repr(column.term)
             raise ModelError(
-                f"In {self.design.formula.text!r}, the term {column.term!r}{f' at {at}' * bool(at)} "
-                "is constant in these data, or collinear with the other terms. Remove it."
+                f"In {self.design.formula.text!r}, the term {term} is constant in these data, "
+                "or collinear with the other terms. Remove it."
             )
         return upper * np.sign(np.diag(upper))[:, None]
 

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions import constraints
-from numpyro.distributions.transforms import biject_to
+from numpyro.distributions import constraints, transforms
 
 from jaxcr.design.arrays import Array, Values, pytree, static
 from jaxcr.design.priors import Prior, as_distribution, bounds_of, constraint, write_prior
@@ -25,19 +24,22 @@ class Declaration(NamedTuple):
     low: float = -np.inf
     high: float = np.inf
     simplex: bool = False
+    # For an sd that may be near zero. It is then sampled as it is above this value, and in logs
+    # only below: in logs throughout, it would have a long, thin tail that proposals miss.
+    knee: float = 0.0
     remark: str = ""  # Follows the default prior in a report.
 
 
 @pytree
 class Parameter:
     prior: dist.Distribution
-    support: constraints.Constraint
+    transform: transforms.Transform  # From free numbers to the value.
     guess: Array
     name: str = static()
 
     @property
     def free_shape(self) -> tuple[int, ...]:
-        return biject_to(self.support).inverse_shape(np.shape(self.guess))
+        return self.transform.inverse_shape(np.shape(self.guess))
 
 
 @pytree
@@ -54,7 +56,7 @@ class Space:
 
     def start(self) -> Array:
         """The position of the guesses."""
-        parts = [biject_to(p.support).inv(jnp.asarray(p.guess)).ravel() for p in self.free]
+        parts = [p.transform.inv(jnp.asarray(p.guess)).ravel() for p in self.free]
         return jnp.concatenate(parts) if parts else jnp.zeros(1)
 
     def constrain(self, position: Array) -> tuple[Values, Array]:
@@ -62,7 +64,7 @@ class Space:
         values, ends = dict(self.fixed), self._ends()
         log_prior = -0.5 * jnp.sum(position[ends[-1] :] ** 2 + math.log(2 * math.pi))
         for parameter, start, end in zip(self.free, ends, ends[1:], strict=False):
-            transform = biject_to(parameter.support)
+            transform = parameter.transform
             free = position[start:end].reshape(parameter.free_shape)
             value = values[parameter.name] = transform(free)
             log_prior += jnp.sum(parameter.prior.log_prob(value))
@@ -141,14 +143,18 @@ def _parameter(declared: Declaration, prior: dist.Distribution) -> tuple[Paramet
     if declared.simplex != isinstance(prior.support, type(constraints.simplex)):
         raise ModelError(f"{complaint} must {'' if declared.simplex else 'not '}be a Dirichlet.")
     if declared.simplex:
-        return Parameter(prior, constraints.simplex, declared.guess, name), ""
+        return Parameter(prior, transforms.StickBreakingTransform(), declared.guess, name), ""
     own_low, own_high = bounds_of(prior.support)
     low, high = np.maximum(own_low, declared.low), np.minimum(own_high, declared.high)
     if not (low < high).all():
         raise ModelError(f"{complaint} lies outside {declared.low:g} to {declared.high:g}.")
     cut = (low > own_low).any() or (high < own_high).any()
     words = f", restricted to {declared.low:g} to {declared.high:g}" if cut else ""
-    return Parameter(prior, constraint(low, high), _inside(declared.guess, low, high), name), words
+    transform = transforms.biject_to(constraint(low, high))
+    if declared.knee and np.isinf(high).all():
+        parts = [transforms.SoftplusTransform(), transforms.AffineTransform(low, declared.knee)]
+        transform = transforms.ComposeTransform(parts)
+    return Parameter(prior, transform, _inside(declared.guess, low, high), name), words
 
 
 def _fits(shape: tuple[int, ...], into: tuple[int, ...]) -> bool:

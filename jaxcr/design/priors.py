@@ -62,7 +62,7 @@ def as_distribution(name: str, prior: Prior) -> dist.Distribution:
             f"The prior for {name} must be a NumPyro distribution, such as "
             f"numpyro.distributions.Normal(0, 10), not {prior!r}. A known value goes in fixed=."
         )
-    return jax.tree.map(lambda leaf: np.asarray(leaf, dtype=float), prior)
+    return jax.tree.map(lambda leaf: np.array(leaf, dtype=float), prior)
 
 
 def bounds_of(support: constraints.Constraint) -> tuple[Any, Any]:

@@ -102,7 +102,9 @@ class RandomWalk:
         return [
             *_declare_normal(self.name, spread, groups),
             Declaration(f"{self.name}_drift", np.zeros(()), drift),
-            Declaration(f"{self.name}_step_sd", np.array(spread.step_sd), step, low=0),
+            Declaration(
+                f"{self.name}_step_sd", np.array(spread.step_sd), step, low=0, knee=0.03 * scale
+            ),
         ]
 
     def moments(self, values: Values, groups: Array, occasions: int, xp: Array = jnp) -> tuple:

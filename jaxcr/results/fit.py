@@ -100,7 +100,7 @@ class Fit:
         return xr.DataTree.from_dict(groups)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole fit as netCDF, for `jaxcr.load`. A failure leaves an old file as it was."""
+        """Write the whole fit as netCDF, for `jaxcr.load`. If that fails, an old file stays."""
         from jaxcr.results.storage import save
 
         save(self, path)

@@ -90,13 +90,14 @@ class _Run:
         chains, total = len(starts.positions), self.warmup + self.draws
         steps = batch_size(chains * self.sampler.work, max(_MOST_DRAWS // chains, 1))
         state, chunks = _init(self.tree, self.leaves, starts), []
+        random = HostRandom(rng.spawn(1)[0])
         for done in range(0, total, steps):
             if self.stop.is_set():
                 return None
             state, output = _advance(self.tree, steps, self.leaves, random_keys(rng), state)
             record, values, reports = jax.tree.map(np.asarray, output)
             if done + steps >= self.warmup:  # The warm-up's last chunk holds its running totals.
-                values |= self.sampler.complete(HostRandom(rng), record.rest)
+                values |= self.sampler.complete(random, record.rest)
                 chunks.append((record, values, reports))
             self.bar.update(chains * min(steps, total - done))
         record, values, reports = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)

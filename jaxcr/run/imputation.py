@@ -51,15 +51,18 @@ class RJMCMC(Method):
     Args:
         capacity: The largest N (in each group) that the array holds. By default it is chosen, and
             enlarged if N presses on it.
-        jump: "uniform", the adapted jump of Bonner and Schofield (2014), or "heavy".
+        jump: The distribution of a jump's length, whose scale adapts: "heavy"-tailed, or "uniform"
+            as in Bonner and Schofield (2014).
     """
 
     _name, _contract = "rjmcmc", "population"
 
     capacity: int | None = None
-    jump: str = "uniform"
+    jump: str = "heavy"
 
     def __post_init__(self) -> None:
+        if self.jump not in ("heavy", "uniform"):
+            raise ModelError(f"jump is 'heavy' or 'uniform', not {self.jump!r}.")
         if self.capacity is not None:
             capacity = whole_number("capacity", self.capacity, 1, _MOST_GIVEN)
             object.__setattr__(self, "capacity", capacity)
@@ -115,13 +118,18 @@ class _Family:
 
         if given is not None:
             return with_room(int(given - seen.min()))
-        wanted = 1.25 * np.max(np.quantile(totals, 0.999, axis=0) - seen) + 16
+        wanted = _room(totals, seen)
         if wanted > _MOST_CHOSEN:
             raise ModelError(
                 f"N may be as large as {wanted:,.0f}, and {self.title} carries every animal. Use "
                 "the default method or 'mcwm', which do not; or set the size yourself."
             )
-        return with_room(bucket(int(wanted), 64))
+        return with_room(bucket(wanted, 64))
+
+
+def _room(totals: np.ndarray, seen: np.ndarray) -> int:
+    """Slots for the unseen, from the pilot's draws of N."""
+    return int(1.25 * np.max(np.quantile(totals, 0.999, axis=0) - seen)) + 16
 
 
 def presses(totals: np.ndarray, seen: np.ndarray, ceiling: np.ndarray) -> np.ndarray:

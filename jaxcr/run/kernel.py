@@ -1,10 +1,11 @@
 """A sampler as three pure functions, for users who bring their own loop."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcr.design.arrays import Array, Values
 from jaxcr.design.randomness import KEY_NEEDS, TracedRandom, as_key, to_key, uniforms
@@ -28,20 +29,35 @@ class Kernel:
     warmup: int
     _sampler: Sampler
     _starts: Starts
+    _by_precision: dict[bool, tuple[Sampler, Starts]] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"Kernel(method={self.method!r}, warmup={self.warmup})"
 
     def init(self, key: Array) -> State:
         """A state near the posterior."""
-        return _init(self._sampler, self._starts, key)
+        return _init(*self._arrays(), key)
 
     def step(self, key: Array, state: State) -> State:
-        return _step(self._sampler, key, state)
+        return _step(self._arrays()[0], key, state)
 
     def read(self, state: State) -> Values:
         """The state's values, named as in a fit's draws."""
-        return _read(self._sampler, state)
+        return _read(self._arrays()[0], state)
+
+    def _arrays(self) -> tuple[Sampler, Starts]:
+        """Copies in the caller's precision.
+
+        JAX remembers the type that it gave a NumPy array, so one that has been traced in float32
+        can no longer be used in float64, here or in a fit that shares it.
+        """
+        x64 = jax.config.jax_enable_x64
+        if x64 not in self._by_precision:
+            self._by_precision[x64] = jax.tree.map(
+                lambda leaf: np.array(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf))),
+                (self._sampler, self._starts),
+            )
+        return self._by_precision[x64]
 
 
 @jax.jit
@@ -54,7 +70,9 @@ def _init(sampler: Sampler, starts: Starts, key: Array) -> State:
 @jax.jit
 def _step(sampler: Sampler, key: Array, state: State) -> State:
     seed, *uniform = uniforms(key, KEY_NEEDS, *sampler.needs)
-    return State(sampler.move(sampler.prepare(uniform), state.inner), jax.random.key_data(to_key(seed)))
+    return State(
+        sampler.move(sampler.prepare(uniform), state.inner), jax.random.key_data(to_key(seed))
+    )
 
 
 @jax.jit

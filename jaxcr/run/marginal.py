@@ -99,6 +99,6 @@ def _divergence_warnings(trace: Trace) -> tuple[str, ...]:
     if not diverging.any():
         return ()
     return (
-        f"{diverging.sum():.0f} of {diverging.size:,} NUTS steps diverged, so part of the posterior "
-        "may be missed. Use more informative priors or a simpler model.",
+        f"{diverging.sum():.0f} of {diverging.size:,} NUTS steps diverged, so part of the "
+        "posterior may be missed. Use more informative priors or a simpler model.",
     )

@@ -68,7 +68,9 @@ def seen_centre(target: Sampled, position: np.ndarray, rng: np.random.Generator)
 def _estimates(target: Sampled, points: Array, key: Array) -> tuple[Array, Array]:
     def replicate(place: Array) -> tuple[Array, Array]:
         grid = target.grid(uniforms(jax.random.fold_in(as_key(key), place), *target.needs))
-        return map_batched(partial(estimate_summed, target.population, grid=grid), points, target.work)
+        return map_batched(
+            partial(estimate_summed, target.population, grid=grid), points, target.work
+        )
 
     return jax.lax.map(replicate, jnp.arange(_REPLICATES))
 

@@ -74,9 +74,7 @@ class BlockwiseMCWM(Sampler):
         return State(position, totals, tuning)
 
     def record(self, state: State) -> Record:
-        return Record(
-            state.position, state.totals, {"acceptance": state.tuning.accepted.mean()}
-        )
+        return Record(state.position, state.totals, {"acceptance": state.tuning.accepted.mean()})
 
     def values(self, position: Array) -> Values:
         return self.target.population.values(position)

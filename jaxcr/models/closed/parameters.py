@@ -19,7 +19,9 @@ def joint_normal(layout: Layout) -> JointNormal:
 def declare_population(layout: Layout, spreads: Mapping[str, Spread]) -> list[Declaration]:
     """What describes how the animals differ."""
     groups = (len(layout.groups),) * bool(layout.groups)
-    effect = Declaration("p_sd", np.array(0.7), dist.HalfNormal(1.0, validate_args=False), low=0)
+    effect = Declaration(
+        "p_sd", np.array(0.7), dist.HalfNormal(1.0, validate_args=False), low=0, knee=0.1
+    )
     return [
         *[effect] * layout.settings.heterogeneity,
         *joint_normal(layout).declare(spreads, groups),

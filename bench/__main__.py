@@ -1,0 +1,32 @@
+"""Run the benchmarks, and print their tables as Markdown."""
+
+import argparse
+import os
+import platform
+import shutil
+from importlib.metadata import version
+
+from bench import scaling, speed
+from bench.cases import DATA
+
+PARTS = {"speed": speed.warm, "cold": speed.cold, "scaling": scaling.scaling}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default, all")
+    parts = parser.parse_args().parts or list(PARTS)
+    if unknown := set(parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()!r}")
+    if {"speed", "cold"} & set(parts) and not DATA.is_dir():
+        parser.error(f"there are no data in {DATA}; set JAXCR_DATA")
+    if "speed" in parts and shutil.which("jags") is None:
+        parser.error("JAGS is not installed; on Debian or Ubuntu, run: apt-get install jags")
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("jaxcr", "jax", "numpyro"))
+    print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {libraries}")
+    for part in parts:
+        PARTS[part]()
+
+
+if __name__ == "__main__":
+    main()

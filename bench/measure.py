@@ -1,0 +1,100 @@
+"""Timed runs. Each is made in a process of its own, so that none warms or disturbs another."""
+
+import multiprocessing
+import resource
+import statistics
+import subprocess
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bench.cases import CASES
+
+
+class Speed(NamedTuple):
+    rate: float  # Effective draws of N a second.
+    seconds: float
+    ess: float
+    median: float
+    mean: float
+    sd: float
+
+
+def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def speed(totals: np.ndarray, seconds: float) -> Speed:
+    """Every program's draws are judged by the same estimator: ArviZ's bulk ESS."""
+    from arviz_stats.base import array_stats
+
+    ess = float(array_stats.ess(totals.astype(float), method="bulk"))
+    return Speed(ess / seconds, seconds, ess, np.median(totals), totals.mean(), totals.std())
+
+
+def median_speed(run: Callable[[int], np.ndarray]) -> Speed:
+    """After a first call that compiles, the median of up to five that fit in ten seconds."""
+    run(0)
+    runs: list[tuple[np.ndarray, float]] = []
+    while len(runs) < 5 and sum(seconds for _, seconds in runs) < 10:
+        start = time.perf_counter()
+        runs.append((run(len(runs) + 1), time.perf_counter() - start))
+    return sorted(speed(*pair) for pair in runs)[(len(runs) - 1) // 2]
+
+
+def jaxcr_speed(case: str, method: str | tuple[str, dict]) -> Speed:
+    import jaxcr
+
+    model, data = jaxcr.Closed(**CASES[case].settings), jaxcr.read_histories(CASES[case].frame())
+    return fit_speed(model, data, method)
+
+
+def fit_speed(model: Any, data: Any, method: str | tuple[str, dict]) -> Speed:
+    """The whole `fit` call with its default lengths: binding, pilot, warm-up and diagnostics."""
+    import jaxcr
+
+    warnings.simplefilter("ignore", jaxcr.FitWarning)
+    chosen = method if isinstance(method, str) else getattr(jaxcr, method[0])(**method[1])
+    return median_speed(
+        lambda seed: jaxcr.fit(model, data, method=chosen, seed=seed, progress=False).draws.N.values
+    )
+
+
+def nuts_speed(case: str) -> Speed:
+    from bench.peers import nuts
+
+    table = CASES[case].frame().to_numpy()
+    return median_speed(nuts.sampler(CASES[case].peer_model, table, 50_000 // nuts.CHAINS))
+
+
+def jags_speed(case: str) -> Speed:
+    from bench.peers import jags
+
+    return speed(*jags.run(CASES[case], CASES[case].jags_steps))
+
+
+def cold_seconds(commands: list[list[str]], repeats: int = 3) -> list[float]:
+    """Each command's median time as a whole process. They take turns, to share any drift."""
+
+    def once(command: list[str]) -> float:
+        start = time.perf_counter()
+        subprocess.run(command, check=True, capture_output=True)
+        return time.perf_counter() - start
+
+    rounds = [[once(command) for command in commands] for _ in range(repeats)]
+    return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+
+def peak_gigabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+
+
+def show(title: str, header: list[str], rows: list[list[str]]) -> None:
+    """Print a Markdown table, ready for the docs."""
+    lines = [header, ["---"] * len(header), *rows]
+    print(f"\n## {title}\n", *(f"| {' | '.join(line)} |" for line in lines), sep="\n", flush=True)

@@ -1,0 +1,62 @@
+"""Effective draws of N a second, and the wait from a cold start, against JAGS and NUTS."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+from bench import measure
+from bench.cases import CASES
+
+METHODS = {
+    "default": "auto",
+    "default MCWM": "mcwm",
+    "MCWM antithetic, K = 1000": ("MCWM", {"size": 1000, "rule": "antithetic"}),
+    "the same, N in the chain": ("MCWM", {"size": 1000, "rule": "antithetic", "collapse": False}),
+    "augmentation": "augmentation",
+    "reversible jump": "rjmcmc",
+    "the same, uniform jumps": ("RJMCMC", {"jump": "uniform"}),
+}
+CONTESTS = {
+    "voles": ["default"],
+    "scenario1": ["default", "reversible jump", "the same, uniform jumps"],
+    "scenario2": list(METHODS),
+    "scenario2-all-unknown": ["default"],
+}
+
+
+def warm(contests: dict[str, list[str]] = CONTESTS) -> None:
+    rows = []
+    for case, methods in contests.items():
+        found = {"JAGS": measure.isolated(measure.jags_speed, case)}
+        if CASES[case].has_nuts:
+            found["NUTS"] = measure.isolated(measure.nuts_speed, case)
+        peers = [found["JAGS"], found.get("NUTS")]
+        for name in methods:
+            found[f"jaxcr {name}"] = measure.isolated(measure.jaxcr_speed, case, METHODS[name])
+        for program, own in found.items():
+            ratios = [_figure(own.rate / peer.rate) if peer else "" for peer in peers]
+            posterior = f"{own.median:.0f}, {own.mean:.1f}, {own.sd:.1f}"
+            run = [f"{own.seconds:.2f}", f"{own.ess:,.0f}", _figure(own.rate)]
+            rows.append([case, program, posterior, *run, *ratios])
+    header = ["Data", "Program", "N: median, mean, sd", "s", "ESS", "ESS/s", "/ JAGS", "/ NUTS"]
+    measure.show("After compilation", header, rows)
+
+
+def cold() -> None:
+    case = CASES["voles"]
+    with tempfile.TemporaryDirectory() as folder:
+        file = str(Path(folder) / "voles.csv")
+        case.frame().to_csv(file, index=False)
+        priors = [f"--prior={name}={prior}" for name, prior in case.settings["priors"].items()]
+        ours = [sys.executable, "-m", "jaxcr", "fit", file, "--p", "~ x", "--seed", "1", *priors]
+        script = Path(__file__).parent / "peers" / "nuts.py"
+        own, peer = measure.cold_seconds(
+            [ours, [sys.executable, str(script), case.peer_model, file]]
+        )
+    row = ["voles", f"{own:.1f}", f"{peer:.1f}", f"{own / peer:.2f}"]
+    measure.show("A whole process", ["Data", "`jaxcr fit`, s", "NUTS script, s", "Ratio"], [row])
+
+
+def _figure(number: float) -> str:
+    """Three significant figures."""
+    return f"{float(f'{number:.3g}'):,.0f}" if number >= 100 else f"{number:.3g}"

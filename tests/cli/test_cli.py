@@ -1,0 +1,79 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+import jaxcr
+from jaxcr.cli import main
+from tests import oracles
+
+
+@pytest.fixture
+def file(write):
+    table = oracles.covariate_study(100, 40.0, 10.0, -4.0, 0.08).rename(columns={"x": "mass"})
+    return str(write(table.to_csv(index=False)))
+
+
+def test_demo(capsys):
+    assert main(["demo", "--json"]) == 0
+    total = json.loads(capsys.readouterr().out)["summary"]["N"]
+    assert abs(total["mean"] - 300) < 4 * total["sd"]
+
+
+def test_fit_prints_saves_and_plots(file, tmp_path, capsys):
+    out, picture = tmp_path / "fit.nc", tmp_path / "fit.png"
+    flags = ["--p", "~ mass", "--seed", "1", "--out", str(out), "--plot", str(picture)]
+    assert main(["fit", file, *flags, "--prior", "N=flat"]) == 0
+    model = jaxcr.Closed("~ mass", priors={"N": "flat"})
+    wanted = jaxcr.fit(model, jaxcr.read_histories(file), seed=1)
+    assert capsys.readouterr().out == f"{wanted}\n" == f"{jaxcr.load(out)}\n"
+    assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+def test_warnings_reach_both_the_json_and_standard_error(file, capsys):
+    assert main(["fit", file, "--p", "~ mass", "--draws", "10", "--json"]) == 0
+    out, err = capsys.readouterr()
+    assert json.loads(out)["warnings"][0] in err
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--p", "~ mas"], "Did you mean 'mass'"),
+        (["--p", "~ mass", "--prior", "p_mas=Normal(0, 1)"], "Did you mean 'p_mass'"),
+        (["--prior", "p=Betta(1, 1)"], "Did you mean 'Beta'"),
+        (["--fixed", "p=half"], "takes numbers"),
+        (["--method", "jags"], "no method 'jags'"),
+        (["--seed", "-1"], "seed must be"),
+        (["--occasions", "y1,y9"], "no column 'y9'"),
+        (["--out", "no/such/folder/fit.nc"], "Cannot write"),
+        (["--out", "FILE"], "Will not write over"),
+        (["--plot", "fit.txt"], "ends in .png"),
+    ],
+)
+def test_bad_input_exits_with_2(file, flags, message, capsys):
+    assert main(["fit", file, *(file if flag == "FILE" else flag for flag in flags)]) == 2
+    out, err = capsys.readouterr()
+    assert not out
+    assert message in err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "text"),
+    [
+        (["--help"], 0, "describe"),
+        (["describe", "FILE"], 0, "mass"),
+        (["fit", "absent.csv"], 2, "no file"),
+    ],
+)
+def test_quick_commands_do_not_import_jax(file, arguments, status, text):
+    command = [sys.executable, "-X", "importtime", "-m", "jaxcr"]
+    arguments = [file if argument == "FILE" else argument for argument in arguments]
+    done = subprocess.run([*command, *arguments], capture_output=True, text=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert done.returncode == status
+    assert text in done.stdout + done.stderr
+    assert "jaxcr.cli" in imported
+    assert "jax" not in imported
+    assert "Traceback" not in done.stderr

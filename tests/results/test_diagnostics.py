@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+import xarray as xr
+from arviz_stats.base import array_stats
+from scipy.signal import lfilter
+
+from jaxcr.results import diagnostics
+
+
+def chains(correlation):
+    return lfilter([1], [1, -correlation], np.random.default_rng(0).normal(size=(4, 4001)))
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        chains(0.0),
+        chains(0.8),
+        chains(0.995),
+        chains(-0.3),
+        np.round(chains(0.5)),
+        np.exp(chains(0.5)) + 1e9,
+        chains(0.5) + np.arange(4)[:, None],
+        chains(0.5) * np.arange(1, 5)[:, None],
+    ],
+)
+def test_figures_are_arviz_s(values):
+    ess, r_hat = diagnostics.ess_and_r_hat(values)
+    assert ess == pytest.approx(array_stats.ess(values, method="bulk"), rel=0.02)
+    assert r_hat == pytest.approx(array_stats.rhat(values, method="rank"), abs=1e-4)
+    table = diagnostics.estimates(xr.Dataset({"x": (("chain", "draw"), values)}))
+    assert table["mcse"].item() == pytest.approx(array_stats.mcse(values), rel=0.02)
+
+
+def test_a_constant_gives_no_nan_and_chains_stuck_apart_are_caught():
+    stuck = np.arange(4.0)[:, None].repeat(500, axis=1)
+    draws = xr.Dataset(
+        {"same": (("chain", "draw"), 0 * stuck), "apart": (("chain", "draw"), stuck)}
+    )
+    table = diagnostics.estimates(draws).join(diagnostics.convergence(draws))
+    assert not table.isna().any(axis=None)
+    assert not diagnostics.convergence_warnings(table.loc[["same"]])
+    assert len(diagnostics.convergence_warnings(table)) == 2

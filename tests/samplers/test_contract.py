@@ -1,0 +1,71 @@
+"""What every kernel promises, for every model that it suits."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcr
+from tests import studies
+
+_RICH = jaxcr.Closed("~ time + b + group + mass + sex", heterogeneity=True)
+_RICH_TRUTH = {
+    "N_group": {"a": 60, "b": 40},
+    **{"p_Intercept": -0.5, "p_time": 0, "p_b": 0.3, "p_group": 0.2, "p_mass": 0.5, "p_sex": 0.3},
+    **{"p_sd": 0.5, "mass_mean": 0, "mass_sd": 1, "sex_prob": {"f": 0.5, "m": 0.5}},
+}
+_WALK = jaxcr.Closed("~ mass")
+_WALK_TRUTH = {"N": 60, "p_Intercept": 0, "p_mass": 0.5, "mass_mean": 0, "mass_sd": 1}
+
+STUDIES = {
+    "covariate": lambda: (studies.MEAN_ONLY, studies.mean_only_study()[0]),
+    "rich": lambda: (_RICH, jaxcr.simulate(_RICH, _RICH_TRUTH, occasions=5, seed=0)),
+    "walk": lambda: (
+        _WALK,
+        jaxcr.simulate(_WALK, _WALK_TRUTH | {"mass_step_sd": 0.3}, occasions=4, seed=0),
+    ),
+}
+CASES = [
+    pytest.param(
+        study,
+        method,
+        id=f"{study}-{name}",
+        marks=studies.quick(name) if study == "covariate" else pytest.mark.slow,
+    )
+    for study in STUDIES
+    for name, method in studies.POPULATION_METHODS.items()
+]
+
+
+@pytest.mark.parametrize(("study", "method"), CASES)
+def test_kernel(study, method):
+    model, data = STUDIES[study]()
+    kernel = jaxcr.kernel(model, data, method)
+
+    def chain(key):
+        keys = jax.random.split(key, 61)
+        state, _ = jax.lax.scan(
+            lambda s, k: (kernel.step(k, s), None), kernel.init(keys[0]), keys[1:]
+        )
+        return kernel.read(state)
+
+    keys, chains = jax.random.split(jax.random.key(0), 64), jax.jit(jax.vmap(chain))
+    with jax.checking_leaks():
+        traced = chains.trace(keys)
+    program = traced.lower().compile()
+    first, again, reversed_ = program(keys), program(keys), program(keys[::-1])
+    for name, values in first.items():
+        assert values.dtype == jnp.float32, "it must run in the caller's precision"
+        assert np.isfinite(values).all()
+        np.testing.assert_array_equal(values, again[name])
+    np.testing.assert_allclose(first["N"], reversed_["N"][::-1], err_msg="chains must not interact")
+    assert first["N"].min() >= data.counts.sum()
+    assert len(np.unique(first["N"])) > 3
+    if study == "covariate":
+        mean, sd = studies.mean_only_study()[1]["N"]
+        assert abs(first["N"].mean() - mean) < 4.5 * sd / np.sqrt(len(keys))
+
+    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+    with jax.enable_x64(True):
+        assert jax.eval_shape(chains, keys)["N"].dtype == jnp.float64
+        assert jax.export.export(chains, platforms=["cuda"])(keys).platforms == ("cuda",)

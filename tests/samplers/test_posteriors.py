@@ -1,0 +1,61 @@
+"""Every sampler against posteriors that a grid or a finite sum gives exactly."""
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import jaxcr
+from tests import oracles, studies
+
+slow = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    "method", [pytest.param(name, marks=studies.quick(name)) for name in studies.POPULATION_METHODS]
+)
+def test_four_unknown_parameters(method):
+    data, exact = studies.all_unknown_study()
+    fit = jaxcr.fit(studies.ALL_UNKNOWN, data, method=studies.POPULATION_METHODS[method], seed=1)
+    assert method.startswith(fit.method)
+    oracles.assert_matches(fit.draws, exact, studies.allowance(method))
+
+
+@slow
+@pytest.mark.parametrize("method", studies.POPULATION_METHODS)
+def test_long_chains(method):
+    data, exact = studies.mean_only_study()
+    chosen = studies.POPULATION_METHODS[method]
+    fit = jaxcr.fit(studies.MEAN_ONLY, data, method=chosen, draws=100_000, seed=1)
+    oracles.assert_matches(fit.draws, exact, studies.allowance(method))
+
+
+PRIORS = {
+    "1/N": ("1/N", lambda n: -np.log(n)),
+    "flat": ("flat", np.zeros_like),
+    "poisson": (dist.Poisson(45), stats.poisson(45).logpmf),
+    "negative-binomial": (dist.NegativeBinomial2(40, 8), stats.nbinom(8, 8 / 48).logpmf),
+    "bounded": (dist.DiscreteUniform(50, 400), stats.randint(50, 401).logpmf),
+    "geometric": (dist.Geometric(0.05), stats.geom(0.05, loc=-1).logpmf),
+}
+_QUICK = [("marginal", prior) for prior in PRIORS] + [("augmentation", "poisson")]
+
+
+@pytest.mark.parametrize(
+    ("method", "prior"),
+    [
+        pytest.param(method, prior, marks=() if (method, prior) in _QUICK else slow)
+        for method in studies.POPULATION_METHODS
+        for prior in PRIORS
+    ],
+)
+def test_priors_on_abundance(method, prior):
+    table, (ours, theirs) = oracles.plain_study(60, 0.25, 0.25, 0.25, 0.25), PRIORS[prior]
+    totals = np.arange(len(table), 3000.0)
+    exact = oracles.moments(
+        totals, oracles.cells_posterior(table, totals, theirs(totals), a=2, b=5)
+    )
+    model = jaxcr.Closed(priors={"N": ours, "p": dist.Beta(2, 5)})
+    chosen = studies.POPULATION_METHODS[method]
+    fit = jaxcr.fit(model, jaxcr.read_histories(table), method=chosen, seed=1)
+    oracles.assert_matches(fit.draws, {"N": exact})
