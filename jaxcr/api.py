@@ -15,7 +15,7 @@ from jaxcr.errors import FitWarning, ModelError, whole_number
 from jaxcr.models.base import Bound, Model
 from jaxcr.results.fit import Fit
 from jaxcr.run.chains import Schedule, flat
-from jaxcr.run.choice import choose_method
+from jaxcr.run.choice import set_up
 from jaxcr.run.imputation import presses
 from jaxcr.run.kernel import Kernel
 from jaxcr.run.method import Method, sample
@@ -59,7 +59,7 @@ def fit(
     )
     with jax.enable_x64(True):
         bound = _checked(model)._bind(data)
-        outcome = sample(choose_method(method, bound.offers), bound.offers, schedule)
+        outcome = sample(set_up(method, bound.offers, schedule), schedule)
     values, stats = outcome.trace.values, outcome.trace.stats
     stats = {name: x.astype(bool) if name == "diverging" else x for name, x in stats.items()}
     versions = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
@@ -91,7 +91,7 @@ def kernel(model: Model, data: Any, method: str | Method = "auto") -> Kernel:
     with jax.enable_x64(True):
         bound = _checked(model)._bind(data)
         schedule = Schedule(np.random.default_rng(0), unreviewed=True)
-        setup = choose_method(method, bound.offers)._setup(bound.offers, schedule)
+        setup = set_up(method, bound.offers, schedule)
     _warn((*bound.warnings, *setup.warnings))
     return Kernel(setup.name, setup.warmup, setup.sampler, setup.starts)
 

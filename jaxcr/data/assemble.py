@@ -1,7 +1,7 @@
 """The last step of reading, shared by every form: counts, groups and covariates."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from jaxcr.data.limits import check_limit
 from jaxcr.data.table import Table, fold, from_frame
 from jaxcr.errors import DataError
 
-ByOccasion = Mapping[str, Sequence[Any]] | pd.DataFrame | None
+ByOccasion: TypeAlias = Mapping[str, Sequence[Any]] | pd.DataFrame | None
 
 
 def assemble(captures: Captures, others: list[str], occasion_covariates: ByOccasion) -> Histories:

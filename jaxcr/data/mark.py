@@ -44,7 +44,7 @@ def read_mark(text: str, source: str, groups: Names, covariates: Names) -> Table
         wrong = [cell not in (".", "NA") and np.isnan(to_number(cell)) for cell in cells[name]]
         table.reject(name, np.array(wrong), "is not a number.")
     # A record with no animals keeps one row, so that its history is still checked.
-    kept = (counts != 0) | ((np.arange(len(group_names)) == 0) & ~counts.any(axis=1)[:, None])
+    kept = (counts != 0) | ((np.arange(len(group_names)) == 0) & ~counts.any(axis=1, keepdims=True))
     rows, group = np.nonzero(kept)
     cells = cells.iloc[rows][["ch", *covariate_names]].assign(freq=counts[kept].astype(str))
     notes = ["read as a MARK .inp file"]

@@ -80,7 +80,7 @@ class HostRandom:
         return self.generator.standard_gamma(concentration)
 
     def poisson(self, rate: Array) -> Array:
-        return self.generator.poisson(rate).astype(float)
+        return np.asarray(self.generator.poisson(rate), dtype=float)
 
 
 @dataclass

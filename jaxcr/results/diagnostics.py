@@ -9,6 +9,7 @@ import os
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -45,7 +46,7 @@ def estimates(draws: xr.Dataset) -> pd.DataFrame:
 
 def describe(values: np.ndarray) -> dict[str, np.ndarray]:
     """Summaries over the first axis. Those of whole numbers are whole where they are quantiles."""
-    method = "inverted_cdf" if values.dtype.kind == "i" else "linear"
+    method: Any = "inverted_cdf" if values.dtype.kind == "i" else "linear"
     quantiles = np.quantile(values, [0.5, 0.025, 0.975], axis=0, method=method).astype(float)
     moments = {"mean": values.mean(axis=0), "sd": values.std(axis=0, ddof=1)}
     return moments | dict(zip(("median", "q2.5", "q97.5"), quantiles, strict=True))

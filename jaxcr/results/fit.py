@@ -94,7 +94,7 @@ class Fit:
             name: str(name).replace("/", "\N{DIVISION SLASH}") for name in self.draws.variables
         }
         posterior = self.draws.rename({old: new for old, new in names.items() if old != new})
-        groups = {"posterior": posterior.copy(), "sample_stats": self._stats.copy()}
+        groups: dict[str, Any] = {"posterior": posterior.copy(), "sample_stats": self._stats.copy()}
         if arviz.__version__.startswith("0."):
             return arviz.InferenceData(**groups)
         return xr.DataTree.from_dict(groups)

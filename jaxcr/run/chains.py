@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
@@ -79,7 +80,7 @@ class _Run:
     def __init__(self, sampler: Sampler, warmup: int, draws: int, bar: tqdm) -> None:
         self.sampler, self.warmup, self.draws, self.bar = sampler, warmup, draws, bar
         self.tree, self.leaves = arguments(sampler)
-        self.x64 = jax.config.jax_enable_x64
+        self.x64 = in_float64()
         self.stop = threading.Event()
 
     def lane(self, starts: Starts, rng: np.random.Generator) -> Trace | None:
@@ -131,9 +132,13 @@ def flat(array: np.ndarray) -> np.ndarray:
     return array.reshape(-1, *array.shape[2:])
 
 
+def in_float64() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
 def strongly_typed(state: Any) -> Any:
     """A weakly typed leaf would come back from a step strongly typed, and compile it twice."""
-    return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), state)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
 
 
 @partial(jax.jit, static_argnums=0)

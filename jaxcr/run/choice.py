@@ -2,10 +2,11 @@
 
 from jaxcr.contracts import Offers
 from jaxcr.errors import ModelError, listed, suggest
+from jaxcr.run.chains import Schedule
 from jaxcr.run.imputation import RJMCMC, Augmentation
 from jaxcr.run.marginal import NUTS, Batched
 from jaxcr.run.mcwm import MCWM
-from jaxcr.run.method import Method
+from jaxcr.run.method import Method, Setup
 
 # "auto" takes the first that suits.
 METHODS: dict[str, type[Method]] = {
@@ -13,7 +14,7 @@ METHODS: dict[str, type[Method]] = {
 }
 
 
-def choose_method(method: str | Method, offers: Offers) -> Method:
+def set_up(method: str | Method, offers: Offers, schedule: Schedule) -> Setup:
     suitable = [name for name, kind in METHODS.items() if getattr(offers, kind._contract)]
     if not isinstance(method, Method):
         if not isinstance(method, str) or method not in ("auto", *METHODS):
@@ -24,4 +25,4 @@ def choose_method(method: str | Method, offers: Offers) -> Method:
         raise ModelError(
             f"The method {method._name!r} does not suit this model. These do: {listed(suitable)}."
         )
-    return method
+    return method._setup(getattr(offers, method._contract), schedule)

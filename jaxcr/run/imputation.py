@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from jaxcr.contracts import Offers
+from jaxcr.contracts.integrated import Integrated
 from jaxcr.contracts.population import Population
 from jaxcr.design.arrays import bucket
 from jaxcr.design.randomness import HostRandom
@@ -39,9 +39,9 @@ class Augmentation(Method):
         if self.size is not None:
             object.__setattr__(self, "size", whole_number("size", self.size, 1, _MOST_GIVEN))
 
-    def _setup(self, offers: Offers, schedule: Schedule) -> Setup:
+    def _setup(self, population: Population, schedule: Schedule) -> Setup:
         family = _Family(self._name, "data augmentation", "M", DataAugmentation, 2_000, 15_000)
-        return family.setup(offers, self.size, schedule)
+        return family.setup(population, self.size, schedule)
 
 
 @dataclass(frozen=True)
@@ -67,10 +67,10 @@ class RJMCMC(Method):
             capacity = whole_number("capacity", self.capacity, 1, _MOST_GIVEN)
             object.__setattr__(self, "capacity", capacity)
 
-    def _setup(self, offers: Offers, schedule: Schedule) -> Setup:
+    def _setup(self, population: Population, schedule: Schedule) -> Setup:
         build = partial(ReversibleJump, heavy=self.jump == "heavy")
         family = _Family(self._name, "reversible jump", "capacity", build, 1_000, 10_000)
-        return family.setup(offers, self.capacity, schedule)
+        return family.setup(population, self.capacity, schedule)
 
 
 @dataclass(frozen=True)
@@ -82,12 +82,11 @@ class _Family:
     warmup: int
     draws: int
 
-    def setup(self, offers: Offers, given: int | None, schedule: Schedule) -> Setup:
-        population: Population = offers.population
+    def setup(self, population: Population, given: int | None, schedule: Schedule) -> Setup:
         seen, limit = population.abundance.seen, self.limit_name
         if given is not None and given <= seen.max():
             raise ModelError(f"{limit} = {given} leaves no room: {seen.max():.0f} were caught.")
-        pilot = run_pilot(offers.marginal, schedule)
+        pilot = run_pilot(Integrated.build(population), schedule)
         totals = population.abundance.draw(HostRandom(schedule.rng), pilot.summaries)
         factor, warmup = np.linalg.cholesky(pilot.covariance), warmup_or(self.warmup, schedule)
         copies = bucket(population.counts.max(initial=1), least=1)
@@ -132,6 +131,6 @@ def _room(totals: np.ndarray, seen: np.ndarray) -> int:
     return int(1.25 * np.max(np.quantile(totals, 0.999, axis=0) - seen)) + 16
 
 
-def presses(totals: np.ndarray, seen: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
+def presses(totals: np.ndarray, seen: np.ndarray, ceiling: np.ndarray | float) -> np.ndarray:
     """For each group, whether over 1 in 1,000 draws of N lie in the top twentieth of its range."""
     return np.mean(totals - seen >= 0.95 * (ceiling - seen), axis=0) > 0.001

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxcr.contracts import Offers
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.run import weights
 from jaxcr.run.accuracy import Checked, refine
@@ -18,8 +17,8 @@ from jaxcr.samplers.independence import Independence
 class Batched(Method):
     _name, _contract = "marginal", "marginal"
 
-    def _setup(self, offers: Offers, schedule: Schedule) -> Setup:
-        pilot = run_pilot(offers.marginal, schedule)
+    def _setup(self, target: Marginal, schedule: Schedule) -> Setup:
+        pilot = run_pilot(target, schedule)
         if pilot.coverage.efficiency < 0.1 or (schedule.unreviewed and not pilot.coverage.sound):
             return _fall_back(pilot, pilot.coverage, schedule)
         return _batched(pilot, schedule, second_chance=True)
@@ -29,8 +28,8 @@ class Batched(Method):
 class NUTS(Method):
     _name, _contract = "nuts", "marginal"
 
-    def _setup(self, offers: Offers, schedule: Schedule) -> Setup:
-        return _nuts(run_pilot(offers.marginal, schedule), schedule)
+    def _setup(self, target: Marginal, schedule: Schedule) -> Setup:
+        return _nuts(run_pilot(target, schedule), schedule)
 
 
 def _batched(pilot: Pilot, schedule: Schedule, second_chance: bool) -> Setup:

@@ -1,10 +1,11 @@
 """Monte Carlo within MCMC: the choice of K, and of the sampler."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcr.contracts import Offers
+from jaxcr.contracts.integrated import Integrated
 from jaxcr.contracts.population import Population
 from jaxcr.contracts.sampled import Sampled
 from jaxcr.design.randomness import HostRandom
@@ -19,7 +20,7 @@ from jaxcr.samplers.base import Sampler
 from jaxcr.samplers.mcwm import BlockwiseMCWM
 from jaxcr.samplers.mcwm_collapsed import CollapsedMCWM
 
-_RULES = {
+_RULES: dict[str, Callable[[Integrals, int], montecarlo.Rule]] = {
     "iid": montecarlo.Independent,
     "antithetic": montecarlo.Antithetic,
     "stratified": montecarlo.Stratified,
@@ -58,10 +59,10 @@ class MCWM(Method):
                     f"With the {self.rule} rule, size must be a multiple of {multiple}."
                 )
 
-    def _setup(self, offers: Offers, schedule: Schedule) -> Setup:
-        pilot = run_pilot(offers.marginal, schedule)
+    def _setup(self, population: Population, schedule: Schedule) -> Setup:
+        pilot = run_pilot(Integrated.build(population), schedule)
         for size in (self.size,) if self.size else _SIZES:
-            target = sampled(offers.population, self.rule, size, pilot, schedule.rng)
+            target = sampled(population, self.rule, size, pilot, schedule.rng)
             distortion = noise.measure(target, pilot, schedule.rng)
             if distortion.within(*_AIM):
                 break
@@ -76,7 +77,7 @@ class MCWM(Method):
         draws = draws_for(sampler, 10_000, 10_000, 2_000 if self.collapse else 5_000)
         starts = pilot.starts
         if not self.collapse:
-            totals = offers.population.abundance.draw(HostRandom(schedule.rng), starts.rest)
+            totals = population.abundance.draw(HostRandom(schedule.rng), starts.rest)
             starts = starts._replace(rest=totals)
         return Setup(self._name, sampler, starts, warmup, draws, details, warnings)
 

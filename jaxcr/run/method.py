@@ -3,9 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-from jaxcr.contracts import Offers
 from jaxcr.run.chains import Schedule, Starts, Trace, run_chains
 from jaxcr.samplers.base import Sampler
 
@@ -43,12 +42,11 @@ class Method(ABC):
     _contract: ClassVar[str]  # The field of `Offers` that it samples.
 
     @abstractmethod
-    def _setup(self, offers: Offers, schedule: Schedule) -> Setup: ...
+    def _setup(self, target: Any, schedule: Schedule) -> Setup: ...
 
 
-def sample(method: Method, offers: Offers, schedule: Schedule) -> Outcome:
-    """Set up, run and review, again if need be."""
-    setup = method._setup(offers, schedule)
+def sample(setup: Setup, schedule: Schedule) -> Outcome:
+    """Run and review, again if need be."""
     while True:
         draws = schedule.draws or setup.draws
         trace = run_chains(setup.sampler, setup.starts, setup.warmup, draws, schedule, setup.name)

@@ -65,7 +65,8 @@ def _adapt(
 ) -> Pilot:
     """Fit the proposal to its own weights until it is good enough, or stops getting better."""
     draws = -(-_SAMPLE // schedule.chains // (4 if target.work > 50_000 else 1))
-    starts, pilots = Starts(centre[None], Density(target)(centre[None])[1]), []
+    starts = Starts(centre[None], Density(target)(centre[None])[1])
+    pilots: list[Pilot] = []
     for _ in range(_ROUNDS):
         trace = run_chains(Independence(target, proposal), starts, 0, draws, schedule, "pilot")
         points, summaries, log_weights = (
