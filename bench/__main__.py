@@ -6,10 +6,16 @@ import platform
 import shutil
 from importlib.metadata import version
 
-from bench import scaling, speed
+from bench import rules, scaling, speed
 from bench.cases import DATA
 
-PARTS = {"speed": speed.warm, "cold": speed.cold, "scaling": scaling.scaling}
+PARTS = {
+    "speed": speed.warm,
+    "cold": speed.cold,
+    "latent": speed.latent,
+    "scaling": scaling.scaling,
+    "rules": rules.rules,
+}
 
 
 def main() -> None:
@@ -18,9 +24,9 @@ def main() -> None:
     parts = parser.parse_args().parts or list(PARTS)
     if unknown := set(parts) - set(PARTS):
         parser.error(f"there is no part {unknown.pop()!r}")
-    if {"speed", "cold"} & set(parts) and not DATA.is_dir():
+    if {"speed", "latent", "cold"} & set(parts) and not DATA.is_dir():
         parser.error(f"there are no data in {DATA}; set JAXCR_DATA")
-    if "speed" in parts and shutil.which("jags") is None:
+    if {"speed", "latent"} & set(parts) and shutil.which("jags") is None:
         parser.error("JAGS is not installed; on Debian or Ubuntu, run: apt-get install jags")
     libraries = ", ".join(f"{name} {version(name)}" for name in ("jaxcr", "jax", "numpyro"))
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {libraries}")

@@ -23,16 +23,35 @@ _ALL_UNKNOWN = {
     },
 }
 
+_WALKS = {
+    "p": "~ a + c",
+    "priors": {
+        **dict.fromkeys(["p_Intercept", "p_a", "p_c"], "StudentT(3)"),
+        **dict.fromkeys(["a_mean", "c_mean", "a_drift", "c_drift"], "Normal(0, 1)"),
+        **dict.fromkeys(["a_sd", "c_sd", "a_step_sd", "c_step_sd"], "HalfNormal(1)"),
+    },
+}
+WALKS_TRUTH = {
+    **{"N": 2000, "p_Intercept": -3.55, "p_a": 0.5, "p_c": -0.4},
+    **{"a_mean": 0, "a_sd": 1, "a_step_sd": 0.3, "c_mean": 0, "c_sd": 1, "c_step_sd": 0.3},
+}
+
 
 class Case(NamedTuple):
-    file: str
+    file: str | None  # None for the simulated study with two random walks.
     peer_model: str
     settings: dict  # For jaxcr.Closed.
     augmented: int  # JAGS's M: as small as leaves the posterior whole.
-    jags_steps: int
+    jags_steps: int  # 0 where JAGS would need hours for a measurable ESS.
     has_nuts: bool = True
 
     def frame(self) -> pd.DataFrame:
+        if self.file is None:
+            import jaxcr
+
+            data = jaxcr.simulate(jaxcr.Closed(**_WALKS), WALKS_TRUTH, occasions=8, seed=0)
+            histories = pd.DataFrame(data.histories, columns=[f"y{t}" for t in data.occasions])
+            return histories.join(data.covariates)
         frame = pd.read_csv(DATA / "closed" / self.file)
         return frame.assign(x=(frame.pop("mass") - 40) / 10) if "mass" in frame else frame
 
@@ -41,5 +60,7 @@ CASES = {
     "voles": Case("voles.csv", "all_unknown", _ALL_UNKNOWN, 100, 40_000),
     "scenario1": Case("scenario1.csv", "mean_only", _MEAN_ONLY, 1200, 10_000),
     "scenario2": Case("scenario2.csv", "mean_only", _MEAN_ONLY, 1400, 30_000),
-    "scenario2-all-unknown": Case("scenario2.csv", "all_unknown", _ALL_UNKNOWN, 4000, 10_000),
+    "scenario2-all-unknown": Case("scenario2.csv", "all_unknown", _ALL_UNKNOWN, 0, 0),
+    "hares": Case("hare.csv", "heterogeneous", {"heterogeneity": True}, 220, 40_000, False),
+    "two walks": Case(None, "walks", _WALKS, 3000, 600, False),
 }

@@ -11,7 +11,7 @@ _POPULATIONS = {1_000: -3.1, 100_000: -8.1}
 
 def scaling() -> None:
     rows = []
-    for method in "auto", "mcwm":
+    for method in "auto", "mcwm", "mcmh", "gimh":
         found = {total: measure.isolated(_by_total, total, method) for total in _POPULATIONS}
         for total, (seen, own) in found.items():
             ratio = own.seconds / found[1_000][1].seconds

@@ -12,6 +12,8 @@ METHODS = {
     "default MCWM": "mcwm",
     "MCWM antithetic, K = 1000": ("MCWM", {"size": 1000, "rule": "antithetic"}),
     "the same, N in the chain": ("MCWM", {"size": 1000, "rule": "antithetic", "collapse": False}),
+    "GIMH": "gimh",
+    "MCMH": "mcmh",
     "augmentation": "augmentation",
     "reversible jump": "rjmcmc",
     "the same, uniform jumps": ("RJMCMC", {"jump": "uniform"}),
@@ -22,15 +24,18 @@ CONTESTS = {
     "scenario2": list(METHODS),
     "scenario2-all-unknown": ["default"],
 }
+LATENT = {"hares": ["default"], "two walks": ["default", "default MCWM"]}
 
 
 def warm(contests: dict[str, list[str]] = CONTESTS) -> None:
     rows = []
     for case, methods in contests.items():
-        found = {"JAGS": measure.isolated(measure.jags_speed, case)}
+        found = {}
+        if CASES[case].jags_steps:
+            found["JAGS"] = measure.isolated(measure.jags_speed, case)
         if CASES[case].has_nuts:
             found["NUTS"] = measure.isolated(measure.nuts_speed, case)
-        peers = [found["JAGS"], found.get("NUTS")]
+        peers = [found.get("JAGS"), found.get("NUTS")]
         for name in methods:
             found[f"jaxcr {name}"] = measure.isolated(measure.jaxcr_speed, case, METHODS[name])
         for program, own in found.items():
@@ -40,6 +45,11 @@ def warm(contests: dict[str, list[str]] = CONTESTS) -> None:
             rows.append([case, program, posterior, *run, *ratios])
     header = ["Data", "Program", "N: median, mean, sd", "s", "ESS", "ESS/s", "/ JAGS", "/ NUTS"]
     measure.show("After compilation", header, rows)
+
+
+def latent() -> None:
+    """The models in which the animals seen have latent parts too."""
+    warm(LATENT)
 
 
 def cold() -> None:

@@ -16,7 +16,9 @@ from jaxcr.errors import DataError, FitWarning, ModelError
 if TYPE_CHECKING:
     from jaxcr.api import fit, kernel, simulate
     from jaxcr.data.read import read_histories
+    from jaxcr.design.elicit import beta_prior
     from jaxcr.models.closed import Closed
+    from jaxcr.models.hypergeometric import Hypergeometric
     from jaxcr.results.storage import load
     from jaxcr.run.imputation import RJMCMC, Augmentation
     from jaxcr.run.mcwm import MCWM
@@ -30,7 +32,9 @@ __all__ = [
     "Closed",
     "DataError",
     "FitWarning",
+    "Hypergeometric",
     "ModelError",
+    "beta_prior",
     "fit",
     "kernel",
     "load",
@@ -43,6 +47,8 @@ _HOMES = {
     "RJMCMC": "run.imputation",
     "Augmentation": "run.imputation",
     "Closed": "models.closed",
+    "Hypergeometric": "models.hypergeometric",
+    "beta_prior": "design.elicit",
     "fit": "api",
     "kernel": "api",
     "load": "results.storage",

@@ -10,9 +10,10 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxcr.contracts import Offers
+from jaxcr.design.abundance import LOG_P_SEEN, Abundance
 from jaxcr.errors import FitWarning, ModelError, whole_number
 from jaxcr.models.base import Bound, Model
+from jaxcr.results.abundance import about_abundance
 from jaxcr.results.fit import Fit
 from jaxcr.run.chains import Schedule, flat
 from jaxcr.run.choice import set_up
@@ -37,8 +38,8 @@ def fit(
     """Sample the posterior, in float64 whatever JAX's own setting is.
 
     Args:
-        method: "auto", "marginal", "nuts", "mcwm", "augmentation" or "rjmcmc"; or an `MCWM`,
-            `Augmentation` or `RJMCMC` with settings.
+        method: "auto", "exact", "marginal", "nuts", "gibbs", "mcwm", "mcmh", "gimh", "augmentation"
+            or "rjmcmc"; or an `MCWM`, `Augmentation` or `RJMCMC` with settings.
         draws, warmup: Steps kept and discarded in each chain. The defaults depend on the method.
         seed: The same seed gives the same draws. By default one is chosen, and kept in the fit.
         progress: Whether to show a bar on standard error. By default, only on long runs.
@@ -60,7 +61,10 @@ def fit(
     with jax.enable_x64(True):
         bound = _checked(model)._bind(data)
         outcome = sample(set_up(method, bound.offers, schedule), schedule)
-    values, stats = outcome.trace.values, outcome.trace.stats
+    values, stats = dict(outcome.trace.values), outcome.trace.stats
+    offer = bound.offers.population or bound.offers.finite
+    abundance = offer.abundance if offer else None
+    kept = about_abundance(abundance, values.pop(LOG_P_SEEN, None), outcome.pmf)
     stats = {name: x.astype(bool) if name == "diverging" else x for name, x in stats.items()}
     versions = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
     result = Fit(
@@ -70,9 +74,10 @@ def fit(
         method=outcome.name,
         seed=seed,
         priors=bound.priors,
-        _stats=_dataset(stats, bound),
+        _stats=_dataset(stats, bound) if stats else xr.Dataset(),
+        _abundance=kept,
         _details=tuple(filter(None, outcome.details)),
-        _doubts=(*bound.warnings, *outcome.warnings, *_abundance_doubts(values, bound.offers)),
+        _doubts=(*bound.warnings, *outcome.warnings, *_abundance_doubts(values, abundance)),
         _provenance={"requested": repr(method), "warmup": warmup, "versions": versions},
     )
     _warn(result.warnings)
@@ -111,7 +116,8 @@ def simulate(
         truth: A value for N and for each parameter that the model does not fix, named as in a
             fit's draws. `N_group` and `<covariate>_prob` are dicts by label.
         seed: A replicate depends only on this and on its place in the list.
-        study: For `Closed`, `occasion_covariates`, as in `read_histories`.
+        study: For `Closed`, `occasion_covariates`, as in `read_histories`. For `Hypergeometric`,
+            `samples`, the size of each.
     """
     if not isinstance(truth, Mapping):
         raise ModelError(f"The truth is a dict such as {{'N': 100, 'p': 0.3}}, not {truth!r}.")
@@ -155,7 +161,7 @@ def _dataset(values: Mapping[str, np.ndarray], bound: Bound) -> xr.Dataset:
     return xr.Dataset(variables, {"chain": np.arange(chains), "draw": np.arange(draws), **coords})
 
 
-def _abundance_doubts(values: Mapping[str, np.ndarray], offers: Offers) -> list[str]:
+def _abundance_doubts(values: Mapping[str, np.ndarray], abundance: Abundance | None) -> list[str]:
     doubts = []
     median, upper = np.quantile(values["N"], [0.5, 0.975])
     if upper > 8 * median:
@@ -163,8 +169,7 @@ def _abundance_doubts(values: Mapping[str, np.ndarray], offers: Offers) -> list[
             f"The data barely bound N: its interval reaches {upper / median:,.0f} times its "
             "median. That limit rests on the priors, and N's mean and sd are meaningless."
         )
-    if offers.population is not None:
-        abundance = offers.population.abundance
+    if abundance is not None:
         totals = flat(values.get("N_group", values["N"][..., None]))
         if (
             presses(totals, abundance.seen, abundance.ceiling) & (np.ptp(totals, axis=0) > 0)

@@ -26,6 +26,8 @@ POPULATION_METHODS = {
     "nuts": "nuts",
     "mcwm": "mcwm",
     "mcwm-blocks": jaxcr.MCWM(collapse=False),
+    "mcmh": "mcmh",
+    "gimh": "gimh",
     "augmentation": "augmentation",
     "rjmcmc": "rjmcmc",
     "rjmcmc-uniform": jaxcr.RJMCMC(jump="uniform"),
@@ -34,12 +36,12 @@ POPULATION_METHODS = {
 
 def quick(method):
     """No marks, unless a method differs too little from another to be worth the time."""
-    return [pytest.mark.slow] * (method == "rjmcmc-uniform")
+    return [pytest.mark.slow] * (method in ("rjmcmc-uniform", "mcmh"))
 
 
 def allowance(method):
-    """MCWM aims at an sd within 1%."""
-    return 0.01 * ("mcwm" in method)
+    """MCWM and MCMH aim at an sd within 1%."""
+    return 0.01 * method.startswith(("mcwm", "mcmh"))
 
 
 def mean_only_exact(table):

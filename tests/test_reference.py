@@ -23,6 +23,8 @@ MODELS = {
 _HEAVY_TAILED = ("scenario2-all-unknown", "hare-Mh", "cottontail-Mh")
 _DRAWS = {
     "nuts": 10_000,
+    "gimh": 20_000,
+    "mcmh": 20_000,
     "mcwm": 20_000,
     "mcwm-blocks": 40_000,
     "augmentation": 60_000,
@@ -53,7 +55,9 @@ def fit_and_match(shared, name, **settings):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_default(shared, name):
-    assert fit_and_match(shared, name).method == "marginal"
+    assert fit_and_match(shared, name).method == (
+        "exact" if name[-2:] in ("M0", "Mt") else "marginal"
+    )
 
 
 @pytest.mark.slow

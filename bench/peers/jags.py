@@ -8,7 +8,7 @@ from subprocess import DEVNULL, PIPE, Popen
 
 import numpy as np
 
-from bench.cases import Case
+from bench.cases import WALKS_TRUTH, Case
 
 CHAINS = min(os.cpu_count() or 1, 4)
 
@@ -24,6 +24,37 @@ MODELS = {
     "mean_only": _COVARIATE % "x[i]" + "tau <- 1",
     "all_unknown": _COVARIATE % "b0 + b1 * x[i]"
     + "b0 ~ dt(0, 1, 3)\n b1 ~ dt(0, 1, 3)\n sigma ~ dt(0, 1, 3) T(0,)\n tau <- 1 / sigma^2",
+    "heterogeneous": """
+        for (i in 1:M) {
+            z[i] ~ dbern(psi)
+            effect[i] ~ dnorm(0, 1)
+            y[i] ~ dbin(z[i] * ilogit(mu + sigma * effect[i]), T)
+        }
+        mu ~ dlogis(0, 1)
+        sigma ~ dnorm(0, 1) T(0,)
+    """,
+    "walks": """
+        for (i in 1:M) {
+            z[i] ~ dbern(psi)
+            for (k in 1:2) {
+                x[i, 1, k] ~ dnorm(mu[k], tau[k])
+                for (t in 2:T) { x[i, t, k] ~ dnorm(x[i, t - 1, k] + drift[k], step_tau[k]) }
+            }
+            for (t in 1:T) {
+                y[i, t] ~ dbern(z[i] * ilogit(b0 + b[1] * x[i, t, 1] + b[2] * x[i, t, 2]))
+            }
+        }
+        b0 ~ dt(0, 1, 3)
+        for (k in 1:2) {
+            b[k] ~ dt(0, 1, 3)
+            mu[k] ~ dnorm(0, 1)
+            drift[k] ~ dnorm(0, 1)
+            sigma[k] ~ dnorm(0, 1) T(0,)
+            step[k] ~ dnorm(0, 1) T(0,)
+            tau[k] <- 1 / sigma[k]^2
+            step_tau[k] <- 1 / step[k]^2
+        }
+    """,
 }
 # Beta(0.0001, 1) is as near as JAGS comes to the prior 1/N.
 _ABUNDANCE = "psi ~ dbeta(0.0001, 1)\n N <- sum(z)"
@@ -51,18 +82,35 @@ def _inputs(case: Case) -> tuple[dict, dict]:
     histories, size = frame.filter(regex=r"^y\d").to_numpy(), case.augmented
 
     def padded(values: np.ndarray, fill: float) -> np.ndarray:
-        return np.r_[values, np.full(size - len(values), fill)]
+        return np.concatenate([values, np.full((size - seen, *np.shape(values)[1:]), fill)])
 
-    seen = len(frame)
-    data = {
-        "M": size,
-        "T": histories.shape[1],
-        "y": padded(histories.sum(axis=1), 0),
-        "z": padded(np.ones(seen), np.nan),
-        "x": padded(frame["x"], np.nan),
+    seen, occasions = histories.shape
+    data = {"M": size, "T": occasions, "y": padded(histories.sum(axis=1), 0)}
+    data["z"] = padded(np.ones(seen), np.nan)
+    starts = {"z": np.r_[np.full(seen, np.nan), np.arange(size - seen) % 2], "psi": 0.5}
+    if "x" in frame:
+        data["x"], starts["mu"] = padded(frame["x"], np.nan), frame["x"].mean()
+    if case.peer_model == "walks":
+        walks = np.stack([frame.filter(regex=rf"^{name}\d") for name in "ac"], axis=-1)
+        data |= {"y": padded(histories, 0), "x": padded(walks, np.nan)}
+        starts |= _walks_at_truth(data["x"], seen)
+    return data, starts
+
+
+def _walks_at_truth(given: np.ndarray, seen: int) -> dict:
+    """This model mixes too slowly to burn in, so it is granted a start at the truth."""
+    rng, truth = np.random.default_rng(0), WALKS_TRUTH
+    sds = np.r_[truth["a_sd"], np.full(given.shape[1] - 1, truth["a_step_sd"])]
+    paths = np.cumsum(sds[:, None] * rng.standard_normal(given.shape), axis=1)
+    paths[:seen] += np.nanmean(given[:seen] - paths[:seen], axis=1, keepdims=True)
+    return {
+        "x": np.where(np.isnan(given), paths, np.nan),
+        "z": np.r_[np.full(seen, np.nan), np.arange(seen, len(given)) < truth["N"]],
+        "psi": truth["N"] / len(given),
+        "b0": truth["p_Intercept"],
+        "b": [truth["p_a"], truth["p_c"]],
+        **{"mu": [0, 0], "drift": [0, 0], "sigma": sds[[0, 0]], "step": sds[[1, 1]]},
     }
-    members = np.r_[np.full(seen, np.nan), np.arange(size - seen) % 2]
-    return data, {"z": members, "psi": 0.5, "mu": frame["x"].mean()}
 
 
 def _dump(variables: dict) -> str:

@@ -5,6 +5,8 @@ from collections.abc import Callable
 
 from jaxcr import __version__
 
+_METHODS = "auto, exact, marginal, nuts, gibbs, mcwm, mcmh, gimh, augmentation or rjmcmc"
+
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
@@ -38,8 +40,8 @@ def _file_flags(parser: argparse.ArgumentParser) -> None:
 
 def _model_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
-    add("--model", type=str.lower, choices=["closed"], default="closed")
-    add("--p", default="~ 1", metavar="FORMULA", help='for capture probability, such as "~ mass"')
+    add("--model", type=str.lower, choices=["closed", "hypergeometric"], default="closed")
+    add("--p", metavar="FORMULA", help='for capture probability, such as "~ mass"')
     add("--heterogeneity", action="store_true", help="give each animal a random effect")
     _pairs(add, "--distribution", "NAME=KIND", "of a covariate, such as mass=lognormal")
     _pairs(add, "--prior", "NAME=PRIOR", 'such as "p_mass=Normal(0, 1)" or N=flat')
@@ -48,7 +50,7 @@ def _model_flags(parser: argparse.ArgumentParser) -> None:
 
 def _run_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("sampling").add_argument
-    add("--method", default="auto", help="auto, marginal, nuts, mcwm, augmentation or rjmcmc")
+    add("--method", default="auto", help=_METHODS)
     add("--seed", type=int, help="the same seed gives the same result")
     add("--chains", type=int, default=4)
     add("--draws", type=int, help="kept in each chain")

@@ -23,13 +23,17 @@ def describe(arguments: Namespace) -> None:
 def fit(arguments: Namespace) -> None:
     _check_outputs(arguments)
     data = _read(arguments)
-    model = jaxcr.Closed(
-        p=arguments.p,
-        heterogeneity=arguments.heterogeneity,
-        covariates=dict(arguments.distribution),
-        priors=dict(arguments.prior),
-        fixed={name: _numbers(name, text) for name, text in arguments.fixed},
-    )
+    given = {
+        "p": arguments.p,
+        "heterogeneity": arguments.heterogeneity or None,
+        "covariates": dict(arguments.distribution) or None,
+    }
+    settings = {name: value for name, value in given.items() if value is not None}
+    if arguments.model == "hypergeometric" and settings:
+        raise ModelError("The hypergeometric model has no capture probability to describe.")
+    family = jaxcr.Closed if arguments.model == "closed" else jaxcr.Hypergeometric
+    fixed = {name: _numbers(name, text) for name, text in arguments.fixed}
+    model = family(**settings, priors=dict(arguments.prior), fixed=fixed)
     _fit_and_report(model, data, arguments)
 
 

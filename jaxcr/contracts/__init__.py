@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from jaxcr.contracts.blocks import Blocks
+from jaxcr.contracts.finite import Finite
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.contracts.population import Population
 
@@ -12,3 +14,5 @@ class Offers:
 
     marginal: Marginal | None = None
     population: Population | None = None
+    blocks: Blocks | None = None
+    finite: Finite | None = None

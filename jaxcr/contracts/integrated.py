@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxcr.contracts.population import Grid, Population, estimate_summed, spread_of_log_total
-from jaxcr.design.abundance import named_totals
+from jaxcr.design.abundance import drawn_totals
 from jaxcr.design.arrays import Array, Values, pytree, static
 from jaxcr.design.parameters import Space
 from jaxcr.design.randomness import Random
@@ -44,7 +44,7 @@ class Integrated:
         return self.population.values(position)
 
     def complete(self, random: Random, summary: Array) -> Values:
-        return named_totals(self.population.abundance.draw(random, summary))
+        return drawn_totals(self.population.abundance, random, summary)
 
     def refined(self) -> "Integrated | None":
         if not self._dimensions or self.level + 1 == LEVELS:

@@ -71,10 +71,13 @@ def estimate(population: Population, position: Array, grid: Grid) -> tuple[Array
     if population.seen.rows:
         terms = population.log_seen(values, grid.seen.variates) + jnp.log(grid.seen.weights)
         log_density += jnp.sum(population.counts * logsumexp(terms, axis=-1))
-    # A sum of positive terms: 1 - P0 would lose its digits when captures are rare.
-    chances = -jnp.expm1(population.log_missed(values, grid.unseen.variates))
-    log_p = jnp.minimum(jnp.log(jnp.sum(grid.unseen.weights * chances, axis=-1)), 0)
-    return log_density, log_p
+    return log_density, log_chance_seen(population, values, grid.unseen)
+
+
+def log_chance_seen(population: Population, values: Values, nodes: Nodes) -> Array:
+    """(groups,). A sum of positive terms: 1 - P0 would lose its digits when captures are rare."""
+    chances = -jnp.expm1(population.log_missed(values, nodes.variates))
+    return jnp.minimum(jnp.log(jnp.sum(nodes.weights * chances, axis=-1)), 0)
 
 
 def estimate_summed(population: Population, position: Array, grid: Grid) -> tuple[Array, Array]:

@@ -89,6 +89,22 @@ class Histories:
             yield "unusable", problem
 
 
+def simulated(caught: np.ndarray, covariates: dict, by_occasion: pd.DataFrame) -> Histories:
+    """Histories with a row for each animal, from (animals, occasions) of booleans."""
+    rows, occasions = len(caught), tuple(range(1, caught.shape[1] + 1))
+    return Histories(
+        histories=caught.astype(np.int64),
+        counts=np.ones(rows, dtype=np.int64),
+        covariates=pd.DataFrame(covariates, index=pd.RangeIndex(rows)),
+        occasions=occasions,
+        states=("1",),
+        sampled=np.ones(caught.shape, dtype=bool),
+        removed=np.zeros(rows, dtype=bool),
+        occasion_covariates=by_occasion,
+        _origin=Origin("Simulated data", np.arange(1, rows + 1), tuple(map(str, occasions)), "row"),
+    )
+
+
 def headline(data: Histories) -> str:
     """The source and the size of the study, in one line."""
     animals, captures = data.counts.sum(), data.counts @ (data.histories > 0).sum(axis=1)

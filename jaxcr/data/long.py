@@ -163,7 +163,9 @@ def _pivot(
     if not differs.any():
         return {name: constant}
     shared, differs_between_animals = spread(when, len(labels))
-    if fold(name) not in ("group", "freq") and not differs_between_animals.any():
+    # Values that agree on an occasion say so only if several animals have one.
+    several = np.bincount(np.unique((who * len(labels) + when)[known]) % len(labels)).max() > 1
+    if fold(name) not in ("group", "freq") and several and not differs_between_animals.any():
         grid = np.tile(shared, (animals, 1))
     else:
         if column.values.dtype == object or fold(name) in ("group", "freq"):

@@ -22,6 +22,9 @@ from jaxcr.errors import ModelError, whole_number
 LARGEST = 1e15
 """Draws of N stop here, where a float64 still holds every whole number."""
 
+LOG_P_SEEN = "log_p_seen"
+"""A value that samplers may give beside the parameters. It is kept, but is not among the draws."""
+
 MOST_VALUES = 100_000
 _NAMED = {"1/N": 0.0, "flat": 1.0}
 
@@ -29,6 +32,10 @@ _NAMED = {"1/N": 0.0, "flat": 1.0}
 def log_complement(log_chance: Array, xp: Any = jnp) -> Array:
     """log(1 - chance), kept finite for a chance of 1."""
     return xp.log(-xp.expm1(xp.minimum(log_chance, -1e-30)))
+
+
+def _log_gamma(x: Array, xp: Any) -> Array:
+    return special.gammaln(x) if xp is np else gammaln(x)
 
 
 @pytree
@@ -42,9 +49,9 @@ class GammaPoisson:
     work = 1
     ceiling = np.inf
 
-    def log_prior(self, total: Array) -> Array:
-        ratio = gammaln(total + self.concentration) - gammaln(total + 1)
-        return ratio - total * jnp.log1p(self.rate)
+    def log_prior(self, total: Array, xp: Any = jnp) -> Array:
+        ratio = _log_gamma(total + self.concentration, xp) - _log_gamma(total + 1, xp)
+        return ratio - total * xp.log1p(self.rate)
 
     def log_summed(self, log_p: Array) -> Array:
         log_rate = jnp.logaddexp(log_p, jnp.log(self.rate))
@@ -66,8 +73,8 @@ class Poisson:
     work = 1
     ceiling = np.inf
 
-    def log_prior(self, total: Array) -> Array:
-        return total * jnp.log(self.mean) - gammaln(total + 1)
+    def log_prior(self, total: Array, xp: Any = jnp) -> Array:
+        return total * xp.log(self.mean) - _log_gamma(total + 1, xp)
 
     def log_summed(self, log_p: Array) -> Array:
         return -jnp.sum(self.mean * jnp.exp(log_p))
@@ -84,29 +91,29 @@ class Tabulated:
     least: Array
     ceiling: Array
     log_masses: Array
-    log_weights: Array  # The masses times N! / (N - n)!, less their largest.
+    log_terms: Array  # The masses times N! / (N - n)!, less their largest.
 
     @property
     def work(self) -> int:
         return self.log_masses.size
 
-    def log_prior(self, total: Array) -> Array:
-        place = (total - self.least).astype(int)
-        mass = jnp.asarray(self.log_masses)[jnp.arange(len(self.seen)), place]
-        return jnp.where((place >= 0) & (total <= self.ceiling), mass, -jnp.inf)
+    def log_prior(self, total: Array, xp: Any = jnp) -> Array:
+        place = xp.clip(total - self.least, 0, self.log_masses.shape[1] - 1).astype(int)
+        mass = xp.asarray(self.log_masses)[xp.arange(len(self.seen)), place]
+        return xp.where((self.least <= total) & (total <= self.ceiling), mass, -np.inf)
 
     def log_summed(self, log_p: Array) -> Array:
-        return jnp.sum(logsumexp(self._log_terms(log_p, jnp), axis=-1))
+        return jnp.sum(logsumexp(self._given(log_p, jnp), axis=-1))
 
     def draw(self, random: Random, log_p: Array) -> Array:
         xp = random.xp
-        terms = self._log_terms(log_p, xp)
+        terms = self._given(log_p, xp)
         sums = xp.cumsum(xp.exp(terms - terms.max(axis=-1, keepdims=True)), axis=-1)
         return self.least + xp.sum(sums < random.uniform((*log_p.shape, 1)) * sums[..., -1:], -1)
 
-    def _log_terms(self, log_p: Array, xp: Any) -> Array:
+    def _given(self, log_p: Array, xp: Any) -> Array:
         unseen = (self.least - self.seen)[:, None] + xp.arange(self.log_masses.shape[1])
-        return self.log_weights + unseen * log_complement(log_p, xp)[..., None]
+        return self.log_terms + unseen * log_complement(log_p, xp)[..., None]
 
 
 Abundance = GammaPoisson | Poisson | Tabulated
@@ -124,6 +131,18 @@ def named_totals(totals: Array) -> Values:
     """N, and N by group if there are several."""
     named = {"N": totals.sum(axis=-1)}
     return named | {"N_group": totals} if totals.shape[-1] > 1 else named
+
+
+def drawn_totals(abundance: Abundance, random: Random, log_p: Array) -> Values:
+    """N from its conditional, and the chances that it was drawn with."""
+    return named_totals(abundance.draw(random, log_p)) | {LOG_P_SEEN: log_p}
+
+
+def log_weights(abundance: Abundance, group: int, totals: np.ndarray) -> np.ndarray:
+    """One group's log prior times N! / (N - n)!, on the host."""
+    each = np.broadcast_to(totals[:, None], (len(totals), len(abundance.seen)))
+    ways = special.gammaln(totals + 1) - special.gammaln(totals - abundance.seen[group] + 1)
+    return abundance.log_prior(each, np)[:, group] + ways
 
 
 def build_abundance(

@@ -42,10 +42,9 @@ class Coefficients:
             vector = jnp.log(vector) - jnp.log1p(-vector)
         return self.matrix @ vector
 
-    def named(self, values: Values) -> Values:
-        """Each term that is not fixed, in the user's units."""
-        vector = self(values)
-        return {n: vector[a] if scalar else vector[a:b] for n, a, b, scalar in self.reported}
+    def by_term(self, vector: Array) -> Values:
+        """Each term that is not fixed, from coefficients on the last axis."""
+        return {n: vector[..., a if scalar else slice(a, b)] for n, a, b, scalar in self.reported}
 
 
 @dataclass(frozen=True)

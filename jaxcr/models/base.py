@@ -14,6 +14,11 @@ from jaxcr.contracts import Offers
 from jaxcr.design.priors import write_prior
 from jaxcr.errors import ModelError
 
+NO_RECAPTURES = (
+    "There are no recaptures, so the data cannot bound N from above: the estimate is set by the "
+    "priors alone. Do not report it as an estimate of abundance."
+)
+
 
 @dataclass(frozen=True)
 class Bound:

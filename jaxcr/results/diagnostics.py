@@ -40,7 +40,7 @@ def convergence(draws: xr.Dataset) -> pd.DataFrame:
 
 def estimates(draws: xr.Dataset) -> pd.DataFrame:
     """The columns mean, sd, median, q2.5, q97.5 and mcse, the last being that of the mean."""
-    rows = {name: describe(x.ravel()) | {"mcse": _mcse(x)} for name, x in scalars(draws)}
+    rows = {name: describe(x.ravel()) | {"mcse": mcse(x)} for name, x in scalars(draws)}
     return pd.DataFrame(list(rows.values()), index=list(rows))
 
 
@@ -88,7 +88,7 @@ def _halves(values: np.ndarray) -> np.ndarray:
     return np.concatenate([values[:, :half], values[:, -half:]]).astype(float)
 
 
-def _mcse(values: np.ndarray) -> float:
+def mcse(values: np.ndarray) -> float:
     if not np.ptp(values):
         return 0.0
     sd = values.std(ddof=1)

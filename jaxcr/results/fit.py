@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from jaxcr.data.histories import Histories
-from jaxcr.errors import DataError
+from jaxcr.errors import DataError, ModelError, suggest
 from jaxcr.models.base import Model
-from jaxcr.results import diagnostics
+from jaxcr.results import abundance, diagnostics
 from jaxcr.results.report import report
 
 if TYPE_CHECKING:
@@ -39,6 +39,7 @@ class Fit:
     seed: int
     priors: Mapping[str, str]
     _stats: xr.Dataset
+    _abundance: xr.Dataset
     _details: tuple[str, ...]
     _doubts: tuple[str, ...]
     _provenance: Mapping[str, Any]
@@ -51,12 +52,42 @@ class Fit:
         """Every reason found why the result may be wrong."""
         return (*self._doubts, *diagnostics.convergence_warnings(self._convergence))
 
-    def summary(self) -> pd.DataFrame:
+    def summary(self, *, rao_blackwell: bool = False) -> pd.DataFrame:
         """A row for each parameter: mean, sd, median, q2.5, q97.5, mcse, ess and r_hat.
 
         N can be so skewed that its mean is unstable. Report its median and interval.
+
+        Args:
+            rao_blackwell: Take N's row from `pmf` instead of from its draws. After the exact
+                method, it always is.
         """
-        return self._estimates.join(self._convergence)
+        table = self._estimates.join(self._convergence)
+        if rao_blackwell or self.method == "exact":
+            for group in (None, *self._groups):
+                pmf, means = self._posterior(group)
+                row = abundance.describe(pmf) | {"mcse": diagnostics.mcse(means)}
+                table.loc["N" if group is None else f"N_group[{group}]", list(row)] = [
+                    *row.values()
+                ]
+        return table
+
+    def pmf(self, group: str | None = None) -> pd.Series:
+        """The posterior probability of each value of N, or of N in one group.
+
+        It is exact after the exact method. Otherwise it is Rao-Blackwellised where that can be
+        done, and is the share of the draws where it cannot.
+        """
+        return self._posterior(group).pmf.rename("probability").rename_axis("N")
+
+    def estimate(self, *, over: float = 1.0, under: float = 1.0, group: str | None = None) -> int:
+        """The estimate of N with the least expected loss. By default, that is the median.
+
+        Args:
+            over, under: The loss for each animal by which the estimate is too high, or too low.
+        """
+        if not (0 < over < np.inf and 0 < under < np.inf):
+            raise ModelError(f"The losses must be positive, not over={over} and under={under}.")
+        return abundance.quantile(self.pmf(group), under / (over + under))
 
     def predict(self, newdata: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
         """`newdata` with the posterior of the capture probability for each row beside it.
@@ -104,6 +135,19 @@ class Fit:
         from jaxcr.results.storage import save
 
         save(self, path)
+
+    @property
+    def _groups(self) -> list[str]:
+        return list(self.draws["group"].values.tolist()) if "N_group" in self.draws else []
+
+    def _posterior(self, group: str | None) -> abundance.Averaged:
+        if group is None:
+            return abundance.posterior(self.model, self._abundance, self.draws["N"].values, None)
+        if str(group) not in self._groups:
+            raise ModelError(f"There is no group {group!r}. {suggest(group, self._groups)}")
+        place = self._groups.index(str(group))
+        totals = self.draws["N_group"].values[..., place]
+        return abundance.posterior(self.model, self._abundance, totals, place)
 
     @cached_property
     def _convergence(self) -> pd.DataFrame:

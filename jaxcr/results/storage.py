@@ -15,10 +15,11 @@ from jaxcr.data.histories import Histories, Origin
 from jaxcr.errors import DataError
 from jaxcr.models.base import Model
 from jaxcr.models.closed import Closed
+from jaxcr.models.hypergeometric import Hypergeometric
 from jaxcr.results.fit import Fit
 
 FORMAT_VERSION = 1
-FAMILIES: dict[str, type[Model]] = {"Closed": Closed}
+FAMILIES: dict[str, type[Model]] = {family.__name__: family for family in (Closed, Hypergeometric)}
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
@@ -35,6 +36,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "/": xr.Dataset(attrs=attrs | {name: json.dumps(x) for name, x in described.items()}),
         "posterior": _renamed(fit.draws, lambda name: quote(name, safe=":()*+,")),
         "sample_stats": fit._stats,
+        "abundance": fit._abundance,
         "data": _write_histories(fit.data),
     }
     # Made in memory, so that a full disk is an ordinary OSError and not a crash inside HDF5.
@@ -95,6 +97,7 @@ def _read_fit(tree: xr.DataTree, source: str) -> Fit:
         seed=seed,
         priors=priors,
         _stats=tree["sample_stats"].to_dataset(),
+        _abundance=tree["abundance"].to_dataset(),
         _details=tuple(method["details"]),
         _doubts=tuple(warnings),
         _provenance=provenance,

@@ -9,7 +9,6 @@ import numpy as np
 from jaxcr.contracts.integrated import Integrated
 from jaxcr.contracts.population import Population
 from jaxcr.design.arrays import bucket
-from jaxcr.design.randomness import HostRandom
 from jaxcr.errors import ModelError, listed, whole_number
 from jaxcr.run.chains import Schedule, Starts, Trace, flat
 from jaxcr.run.method import Method, Review, Setup, warmup_or
@@ -87,14 +86,14 @@ class _Family:
         if given is not None and given <= seen.max():
             raise ModelError(f"{limit} = {given} leaves no room: {seen.max():.0f} were caught.")
         pilot = run_pilot(Integrated.build(population), schedule)
-        totals = population.abundance.draw(HostRandom(schedule.rng), pilot.summaries)
+        totals = pilot.starts_with_totals(population, schedule.rng).rest
         factor, warmup = np.linalg.cholesky(pilot.covariance), warmup_or(self.warmup, schedule)
         copies = bucket(population.counts.max(initial=1), least=1)
 
         def with_room(room: int) -> Setup:
             limits = seen + room if given is None else np.full(seen.shape, float(given))
             starts = Starts(pilot.points, np.minimum(totals, limits))
-            if not np.isfinite(population.abundance.log_prior(starts.rest[0])).all():
+            if not np.isfinite(population.abundance.log_prior(starts.rest[0], np)).all():
                 raise ModelError(f"{limit} = {given} is below what the prior on N allows.")
             imputation = Imputation(population, factor, np.array(warmup), bucket(room, 64), copies)
             sampler = self.build(imputation, limits)

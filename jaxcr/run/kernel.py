@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcr.design.abundance import LOG_P_SEEN
 from jaxcr.design.arrays import Array, Values
 from jaxcr.design.randomness import KEY_NEEDS, TracedRandom, as_key, to_key, uniforms
 from jaxcr.run.chains import Starts, in_float64, strongly_typed
@@ -79,4 +80,5 @@ def _step(sampler: Sampler, key: Array, state: State) -> State:
 def _read(sampler: Sampler, state: State) -> Values:
     record = sampler.record(state.inner)
     completed = sampler.complete(TracedRandom(as_key(state.seed)), record.rest)
-    return sampler.values(record.position) | completed
+    values = sampler.values(record.position) | completed
+    return {name: value for name, value in values.items() if name != LOG_P_SEEN}

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from jaxcr.contracts.integrated import Integrated
 from jaxcr.contracts.population import Population
 from jaxcr.contracts.sampled import Sampled
-from jaxcr.design.randomness import HostRandom
 from jaxcr.errors import ModelError, suggest, whole_number
 from jaxcr.integrate import montecarlo
 from jaxcr.integrate.nodes import Integrals
@@ -17,6 +18,7 @@ from jaxcr.run.chains import Schedule
 from jaxcr.run.method import Method, Setup, draws_for, warmup_or
 from jaxcr.run.pilot import Pilot, run_pilot
 from jaxcr.samplers.base import Sampler
+from jaxcr.samplers.mcmh import KeepingNodes
 from jaxcr.samplers.mcwm import BlockwiseMCWM
 from jaxcr.samplers.mcwm_collapsed import CollapsedMCWM
 
@@ -27,7 +29,7 @@ _RULES: dict[str, Callable[[Integrals, int], montecarlo.Rule]] = {
     "sobol": montecarlo.Sobol.build,
     "importance": montecarlo.Sobol.build,
 }
-_SIZES = (64, 256, 1024, 4096, 16384, 65536)
+SIZES = (64, 256, 1024, 4096, 16384, 65536)
 _AIM, _TOLERATED = (0.01, 0.04), (0.03, 0.1)  # The inflation of an sd, and the shift of a mean.
 
 
@@ -43,6 +45,7 @@ class MCWM(Method):
     """
 
     _name, _contract = "mcwm", "population"
+    _title = "Monte Carlo within MCMC"
 
     size: int | None = None
     rule: str = "stratified"
@@ -61,25 +64,30 @@ class MCWM(Method):
 
     def _setup(self, population: Population, schedule: Schedule) -> Setup:
         pilot = run_pilot(Integrated.build(population), schedule)
-        for size in (self.size,) if self.size else _SIZES:
-            target = sampled(population, self.rule, size, pilot, schedule.rng)
+        for size in (self.size,) if self.size else SIZES:
+            target = sampled(population, self.rule, size, pilot.centre, schedule.rng)
             distortion = noise.measure(target, pilot, schedule.rng)
             if distortion.within(*_AIM):
                 break
         warmup = warmup_or(200 if self.collapse else 1000, schedule)
-        sampler = _collapsed(target, pilot) if self.collapse else _blockwise(target, pilot, warmup)
+        if self.collapse:
+            sampler, starts = self._collapsed(target, pilot), pilot.starts
+        else:
+            sampler = _blockwise(target, pilot, warmup)
+            starts = pilot.starts_with_totals(population, schedule.rng)
         details = (
-            f"Monte Carlo within MCMC, N {'summed out' if self.collapse else 'in the chain'}",
+            f"{self._title}, N {'summed out' if self.collapse else 'in the chain'}",
             f"K = {size:,} {self.rule} nodes",
             f"approximate: sd up to {distortion.inflation:.1%} too large",
         )
         warnings = () if distortion.within(*_TOLERATED) else (self._too_few(size, distortion),)
         draws = draws_for(sampler, 10_000, 10_000, 2_000 if self.collapse else 5_000)
-        starts = pilot.starts
-        if not self.collapse:
-            totals = population.abundance.draw(HostRandom(schedule.rng), starts.rest)
-            starts = starts._replace(rest=totals)
         return Setup(self._name, sampler, starts, warmup, draws, details, warnings)
+
+    def _collapsed(self, target: Sampled, pilot: Pilot) -> Any:
+        factor = 2.4 / np.sqrt(len(pilot.centre)) * np.linalg.cholesky(pilot.covariance)
+        leap_share = np.array(0.9 if pilot.coverage.sound else 0.3)
+        return CollapsedMCWM(target, pilot.proposal, factor, leap_share)
 
     def _too_few(self, size: int, distortion: noise.Distortion) -> str:
         advice = "Leave size unset, or raise it." if self.size else "Use method='marginal'."
@@ -90,36 +98,37 @@ class MCWM(Method):
         )
 
 
+class MCMH(MCWM):
+    _name, _title = "mcmh", "Monte Carlo Metropolis-Hastings"
+
+    def _collapsed(self, target: Sampled, pilot: Pilot) -> Sampler:
+        return KeepingNodes(super()._collapsed(target, pilot))
+
+
 def sampled(
-    population: Population, rule: str, size: int, pilot: Pilot, rng: np.random.Generator
+    population: Population, rule: str, size: int, centre: np.ndarray, rng: np.random.Generator
 ) -> Sampled:
-    """The population under a named rule, with `size` nodes for the animals never seen."""
+    """The population under a named rule, with `size` nodes for the animals never seen.
 
-    def build(integrals: Integrals, size: int) -> montecarlo.Rule:
-        return _RULES[rule](integrals, size) if integrals.dimensions else _exact(integrals)
-
+    The importance rule adapts to the position `centre`.
+    """
+    build = partial(named_rule, rule)
     # The seen animals' errors are independent and partly cancel, so many rows need fewer each.
     share = 2 ** int(np.log2(max(4 * size / max(population.seen.rows, 1), 2)))
     seen = build(population.seen, min(size, share) if population.seen.rows > 20 else size)
     target = Sampled(population, build(population.unseen, size), seen)
     if rule != "importance" or not population.unseen.dimensions:
         return target
-    shift = noise.seen_centre(target, pilot.centre, rng)
+    shift = noise.seen_centre(target, centre, rng)
     return Sampled(
         population, montecarlo.Importance(build(population.unseen, size // 2), shift), seen
     )
 
 
-def _exact(integrals: Integrals) -> montecarlo.Rule:
-    """With nothing latent, one node is the whole integral."""
-    return montecarlo.Independent(integrals, 1)
-
-
-def _collapsed(target: Sampled, pilot: Pilot) -> Sampler:
-    factor = 2.4 / np.sqrt(len(pilot.centre)) * np.linalg.cholesky(pilot.covariance)
-    return CollapsedMCWM(
-        target, pilot.proposal, factor, np.array(0.9 if pilot.coverage.sound else 0.3)
-    )
+def named_rule(rule: str, integrals: Integrals, size: int) -> montecarlo.Rule:
+    if not integrals.dimensions:
+        return montecarlo.Independent(integrals, 1)  # One node is then the whole integral.
+    return _RULES[rule](integrals, size)
 
 
 def _blockwise(target: Sampled, pilot: Pilot, warmup: int) -> Sampler:

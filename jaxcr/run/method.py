@@ -5,8 +5,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
+import pandas as pd
+
+from jaxcr.errors import ModelError
 from jaxcr.run.chains import Schedule, Starts, Trace, run_chains
 from jaxcr.samplers.base import Sampler
+
+
+class Unsuitable(ModelError):
+    """A method has found that it cannot serve these data, though another may."""
 
 
 class Review(NamedTuple):
@@ -27,13 +34,14 @@ class Setup:
     details: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     review: Callable[[Trace], Review] = field(default=lambda trace: Review())
+    pmf: pd.Series | None = None  # The posterior of N, if it is known exactly.
 
 
 class Outcome(NamedTuple):
     name: str
     details: tuple[str, ...]
     warnings: tuple[str, ...]
-    warmup: int
+    pmf: pd.Series | None
     trace: Trace
 
 
@@ -53,7 +61,7 @@ def sample(setup: Setup, schedule: Schedule) -> Outcome:
         retry, details, warnings = setup.review(trace)
         if retry is None:
             details, warnings = setup.details + details, setup.warnings + warnings
-            return Outcome(setup.name, details, warnings, setup.warmup, trace)
+            return Outcome(setup.name, details, warnings, setup.pmf, trace)
         setup = retry
 
 

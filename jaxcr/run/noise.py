@@ -21,6 +21,7 @@ _POINTS, _REPLICATES = 16, 64
 class Distortion(NamedTuple):
     inflation: float  # The share by which a posterior sd may come out too large.
     shift: float  # How far a posterior mean may move, in posterior sd.
+    variance: float  # Of the estimated log density itself.
 
     def within(self, inflation: float, shift: float) -> bool:
         return self.inflation <= inflation and self.shift <= shift
@@ -39,7 +40,8 @@ def measure(target: Sampled, pilot: Pilot, rng: np.random.Generator) -> Distorti
     with np.errstate(invalid="ignore"):
         errors, log_p_errors = map(np.subtract, estimates, Density(pilot.target)(points))
     if not np.isfinite(errors).all():
-        return Distortion(np.inf, np.inf)
+        return Distortion(np.inf, np.inf, np.inf)
+    noise = errors.var(axis=0, ddof=1).mean()
     errors = errors - errors.mean(axis=1, keepdims=True)
     log_p_errors = log_p_errors / spread_of_log_total(
         pilot.summaries, target.population.abundance.seen
@@ -48,7 +50,7 @@ def measure(target: Sampled, pilot: Pilot, rng: np.random.Generator) -> Distorti
     variance = both.var(axis=0, ddof=1).mean(axis=0)
     bias = np.maximum(np.mean(both.mean(axis=0) ** 2, axis=0) - 3 * variance / _REPLICATES, 0)
     inflation = np.sqrt(1 + variance[0] + variance[1:].max()) - 1
-    return Distortion(float(inflation), float(np.sqrt(bias.max())))
+    return Distortion(float(inflation), float(np.sqrt(bias.max())), float(noise))
 
 
 def seen_centre(target: Sampled, position: np.ndarray, rng: np.random.Generator) -> np.ndarray:

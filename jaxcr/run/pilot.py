@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxcr.contracts.marginal import Marginal
+from jaxcr.contracts.population import Population
+from jaxcr.design.randomness import HostRandom
 from jaxcr.run import weights
 from jaxcr.run.accuracy import refine
 from jaxcr.run.chains import Schedule, Starts, Trace, flat, run_chains
@@ -30,6 +32,10 @@ class Pilot:
     @property
     def starts(self) -> Starts:
         return Starts(self.points, self.summaries)
+
+    def starts_with_totals(self, population: Population, rng: np.random.Generator) -> Starts:
+        """For samplers that keep N in the chain."""
+        return Starts(self.points, population.abundance.draw(HostRandom(rng), self.summaries))
 
 
 def run_pilot(target: Marginal, schedule: Schedule) -> Pilot:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from jaxcr.contracts.population import Grid, estimate_summed
 from jaxcr.contracts.sampled import Sampled
-from jaxcr.design.abundance import named_totals
+from jaxcr.design.abundance import drawn_totals
 from jaxcr.design.arrays import Array, Values, pytree
 from jaxcr.design.randomness import Random, Shape, to_normal
 from jaxcr.samplers.base import Record, Sampler, accepts
@@ -76,4 +76,4 @@ class CollapsedMCWM(Sampler):
         return self.target.population.values(position)
 
     def complete(self, random: Random, rest: Array) -> Values:
-        return named_totals(self.target.population.abundance.draw(random, rest))
+        return drawn_totals(self.target.population.abundance, random, rest)

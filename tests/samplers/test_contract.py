@@ -36,6 +36,19 @@ CASES = [
     for name, method in studies.POPULATION_METHODS.items()
 ]
 
+_PLAIN = jaxcr.simulate(jaxcr.Closed(), {"N": 80, "p": 0.25}, occasions=3, seed=0)
+STUDIES |= {
+    "Mt": lambda: (jaxcr.Closed("~ time"), _PLAIN),
+    "logits": lambda: (jaxcr.Closed("~ 0 + time", priors={"p_time": "Normal(-1, 1)"}), _PLAIN),
+    "samples": lambda: (jaxcr.Hypergeometric(), _PLAIN),
+}
+CASES += [
+    ("Mt", "exact"),
+    ("samples", "exact"),
+    pytest.param("Mt", "gibbs", marks=pytest.mark.slow),
+]
+CASES += [("logits", "gibbs")]
+
 
 @pytest.mark.parametrize(("study", "method"), CASES)
 def test_kernel(study, method):

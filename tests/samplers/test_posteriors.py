@@ -38,14 +38,17 @@ PRIORS = {
     "bounded": (dist.DiscreteUniform(50, 400), stats.randint(50, 401).logpmf),
     "geometric": (dist.Geometric(0.05), stats.geom(0.05, loc=-1).logpmf),
 }
-_QUICK = [("marginal", prior) for prior in PRIORS] + [("augmentation", "poisson")]
+_QUICK = [(method, prior) for method in ("exact", "marginal") for prior in PRIORS] + [
+    ("augmentation", "poisson"),
+    ("gibbs", "1/N"),
+]
 
 
 @pytest.mark.parametrize(
     ("method", "prior"),
     [
         pytest.param(method, prior, marks=() if (method, prior) in _QUICK else slow)
-        for method in studies.POPULATION_METHODS
+        for method in ("exact", "gibbs", *studies.POPULATION_METHODS)
         for prior in PRIORS
     ],
 )
@@ -56,6 +59,6 @@ def test_priors_on_abundance(method, prior):
         totals, oracles.cells_posterior(table, totals, theirs(totals), a=2, b=5)
     )
     model = jaxcr.Closed(priors={"N": ours, "p": dist.Beta(2, 5)})
-    chosen = studies.POPULATION_METHODS[method]
+    chosen = studies.POPULATION_METHODS.get(method, method)
     fit = jaxcr.fit(model, jaxcr.read_histories(table), method=chosen, seed=1)
     oracles.assert_matches(fit.draws, {"N": exact})

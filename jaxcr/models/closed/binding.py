@@ -8,20 +8,22 @@ from scipy.special import logit
 
 from jaxcr.contracts import Offers
 from jaxcr.contracts.integrated import Integrated
+from jaxcr.data.histories import Histories
 from jaxcr.design.abundance import build_abundance
 from jaxcr.design.arrays import bucket, pad
 from jaxcr.design.matrix import product
 from jaxcr.design.parameters import build_space, check_names
 from jaxcr.errors import ModelError
-from jaxcr.models.base import Bound
+from jaxcr.models.base import NO_RECAPTURES, Bound
 from jaxcr.models.closed import parameters
+from jaxcr.models.closed.cells import BetaCells, as_cells
 from jaxcr.models.closed.layout import Layout, Settings
 from jaxcr.models.closed.population import ClosedPopulation, Hidden, Known, Structure
 from jaxcr.models.closed.records import Records, distinct_rows, read_records, tally
 from jaxcr.models.covariates import RandomWalk, Spread
 
 
-def bind(settings: Settings, data: object) -> Bound:
+def bind(settings: Settings, data: Histories) -> Bound:
     layout, records = read_records(settings, data)
     structure = _structure(layout)
     records = records._replace(statics=structure.statics.to_normal(records.statics))
@@ -55,7 +57,9 @@ def bind(settings: Settings, data: object) -> Bound:
         ),
         structure=structure,
     )
-    offers = Offers(marginal=Integrated.build(population), population=population)
+    cells = as_cells(layout, records, population)
+    is_finite = cells and isinstance(cells.prior, BetaCells) and not layout.groups
+    offers = Offers(Integrated.build(population), population, cells, cells if is_finite else None)
     dims, coords = parameters.label_draws(layout)
     order = (*layout.terms.places, *(d.name for d in declared), "p")
     return Bound(offers, abundance_words | words, order, dims, coords, _doubts(layout, records))
@@ -217,14 +221,8 @@ def _doubts(layout: Layout, records: Records) -> tuple[str, ...]:
         return tuple(doubts)  # A known p, or the decline in a removal study, bounds N.
     if not given & set(layout.terms.names) and "flat" in map(str, settings.priors.values()):
         raise ModelError("With no recaptures and a flat prior on N, there is no posterior.")
-    return (*doubts, _NO_RECAPTURES)
+    return (*doubts, NO_RECAPTURES)
 
 
 def _chances(layout: Layout, records: Records) -> np.ndarray:
     return layout.sampled.sum(axis=1)[records.places[:, 0]]
-
-
-_NO_RECAPTURES = (
-    "There are no recaptures, so the data cannot bound N from above: the estimate is set by the "
-    "priors alone. Do not report it as an estimate of abundance."
-)

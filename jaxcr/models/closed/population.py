@@ -138,7 +138,8 @@ class ClosedPopulation:
     def values(self, position: Array) -> Values:
         values, _ = self.space.constrain(position)
         own = [p.name for p in self.space.free if p.name not in self.coefficients.sources]
-        shown = self.coefficients.named(values) | {name: values[name] for name in own}
+        shown = self.coefficients.by_term(self.coefficients(values))
+        shown |= {name: values[name] for name in own}
         if any(name.endswith("_partial_corr") for name in own):
             correlations = self.structure.statics.correlations(values)
             shown |= {k: v for k, v in correlations.items() if k not in self.space.fixed}

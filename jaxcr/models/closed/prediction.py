@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from jaxcr.data.histories import Histories
 from jaxcr.design.matrix import product
 from jaxcr.errors import DataError, listed
 from jaxcr.models.closed.layout import Settings, as_labels, places_of
@@ -13,7 +14,7 @@ from jaxcr.models.closed.records import read_records
 
 
 def predict(
-    settings: Settings, data: object, draws: Mapping[str, np.ndarray], new: pd.DataFrame
+    settings: Settings, data: Histories, draws: Mapping[str, np.ndarray], new: pd.DataFrame
 ) -> np.ndarray:
     """(draws, rows) of p, with any random effect at zero."""
     layout, _ = read_records(settings, data)

@@ -27,12 +27,8 @@ class Records(NamedTuple):
         return Records(*(array[rows] for array in self))
 
 
-def read_records(settings: Settings, data: object) -> tuple[Layout, Records]:
-    if not isinstance(data, Histories):
-        raise DataError(
-            f"This model takes what jaxcr.read_histories returns, not a {type(data).__name__}."
-        )
-    check_one_state(data)
+def read_records(settings: Settings, data: Histories) -> tuple[Layout, Records]:
+    check_histories(data)
     columns, kinds, by_occasion = {}, {}, {}
     for name in settings.formula.variables:
         if name in BUILT_IN or name == "group":
@@ -47,8 +43,7 @@ def read_records(settings: Settings, data: object) -> tuple[Layout, Records]:
     group = as_labels(data.covariates.get("group", np.zeros(len(data.counts))))
     groups = levels_of(group)
     places = [places_of(group, groups), *(places_of(columns[n], labels[n]) for n in labels)]
-    available = _available(data)
-    sampled = _sampled(data, places[0], available)
+    sampled = sampled_by_group(data, places[0])
     groups = groups if len(groups) > 1 else []
     layout = Layout(settings, data.occasions, sampled, groups, kinds, labels, by_occasion)
     rows, occasions = data.histories.shape
@@ -57,7 +52,7 @@ def read_records(settings: Settings, data: object) -> tuple[Layout, Records]:
         np.column_stack(places),
         np.reshape([columns[name] for name in layout.statics], (-1, rows)).T,
         np.reshape([columns[name] for name in layout.walks], (-1, rows, occasions)).swapaxes(0, 1),
-        *tally(layout, data.histories > 0, available & data.sampled),
+        *tally(layout, data.histories > 0, _available(data) & data.sampled),
     )
     return layout, _merged(records)
 
@@ -75,8 +70,12 @@ def tally(layout: Layout, caught: np.ndarray, at_risk: np.ndarray) -> tuple[np.n
     return successes, trials
 
 
-def check_one_state(data: Histories) -> None:
-    """Refuse a second code: in a closed model it is a slip, or the data are for another model."""
+def check_histories(data: object) -> None:
+    """Refuse what is not histories with one code: a second is a slip, or is for another model."""
+    if not isinstance(data, Histories):
+        raise DataError(
+            f"This model takes what jaxcr.read_histories returns, not a {type(data).__name__}."
+        )
     if not len(data.counts):
         raise DataError("No animal was caught, so there is nothing to fit.")
     if len(data.states) > 1:
@@ -170,10 +169,10 @@ def _available(data: Histories) -> np.ndarray:
     return to_come | ~data.removed[:, None]
 
 
-def _sampled(data: Histories, group: np.ndarray, available: np.ndarray) -> np.ndarray:
+def sampled_by_group(data: Histories, group: np.ndarray) -> np.ndarray:
     """(groups, occasions). The animals never seen must have had their group's chances."""
     sampled = np.array([data.sampled[group == g].any(axis=0) for g in range(group.max() + 1)])
-    partial = sampled[group] & ~data.sampled & available
+    partial = sampled[group] & ~data.sampled & _available(data)
     if partial.any():
         row, occasion = np.argwhere(partial)[0]
         raise DataError(

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import expit
 
 from jaxcr.data.assemble import ByOccasion, as_frame, read_by_occasion
-from jaxcr.data.histories import Histories, Origin
+from jaxcr.data.histories import Histories, simulated
 from jaxcr.data.limits import LIMITS
 from jaxcr.design.arrays import Values
 from jaxcr.design.matrix import predictor
@@ -49,20 +49,7 @@ def simulate(
         measured = np.where(caught[seen], numbers[name][seen], np.nan)
         stem = name + "_" * name[-1].isdigit()
         columns |= {f"{stem}{t + 1}": measured[:, t] for t in range(occasions)}
-    rows = int(seen.sum())
-    return Histories(
-        histories=caught[seen].astype(np.int64),
-        counts=np.ones(rows, dtype=np.int64),
-        covariates=pd.DataFrame(columns, index=pd.RangeIndex(rows)),
-        occasions=layout.occasions,
-        states=("1",),
-        sampled=np.ones((rows, occasions), dtype=bool),
-        removed=np.zeros(rows, dtype=bool),
-        occasion_covariates=shared,
-        _origin=Origin(
-            "Simulated data", np.arange(1, rows + 1), tuple(map(str, layout.occasions)), "row"
-        ),
-    )
+    return simulated(caught[seen], columns, shared)
 
 
 def _layout(

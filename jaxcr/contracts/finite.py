@@ -1,0 +1,23 @@
+"""Contract 4: every parameter but N integrates out in closed form, which leaves a sum over N."""
+
+from typing import Protocol
+
+import numpy as np
+
+from jaxcr.design.abundance import Abundance
+from jaxcr.design.arrays import Array, Values
+from jaxcr.design.randomness import Random
+
+
+class Finite(Protocol):
+    """A pytree whose leaves are the data."""
+
+    @property
+    def abundance(self) -> Abundance:
+        """For a single group."""
+
+    def log_likelihood(self, totals: np.ndarray) -> np.ndarray:
+        """For each N, up to a constant and without the factor N! / (N - n)!. On the host."""
+
+    def given(self, random: Random, totals: Array) -> Values:
+        """Draw the other parameters given N, which may have any shape."""

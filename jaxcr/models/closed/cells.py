@@ -1,0 +1,177 @@
+"""Closed models with one capture probability to a cell, such as M0, Mt and Mb: contracts 3 and 4.
+
+Given N, a cell's captures are binomial. Under a Beta prior its probability is Beta, and integrates
+out; under a normal prior its logit has a log-concave density.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from scipy.special import betaln
+
+from jaxcr.contracts.blocks import Update
+from jaxcr.design.abundance import LOG_P_SEEN, Abundance, named_totals
+from jaxcr.design.arrays import Array, Values, pytree, static
+from jaxcr.design.coefficients import Coefficients
+from jaxcr.design.parameters import Space
+from jaxcr.design.randomness import Random, TracedRandom
+from jaxcr.design.rejection import adaptive_rejection
+from jaxcr.models.closed.layout import Layout
+from jaxcr.models.closed.population import ClosedPopulation
+from jaxcr.models.closed.records import Records
+
+
+@pytree
+class BetaCells:
+    a: Array
+    b: Array
+
+    rule = "Beta"
+
+    def draw(self, random: Random, successes: Array, failures: Array) -> Array:
+        """Logits, as the log of a ratio of gammas."""
+        xp = random.xp
+        shapes = xp.stack(xp.broadcast_arrays(self.a + successes, self.b + failures))
+        # Gamma(k) is Gamma(k + 1) times U^(1/k), which in logs does not underflow for a small k.
+        logs = xp.log(random.gamma(shapes + 1)) + xp.log1p(-random.uniform(shapes.shape)) / shapes
+        return logs[0] - logs[1]
+
+
+@pytree
+class NormalLogits:
+    mean: Array
+    sd: Array
+
+    rule = "adaptive rejection"
+
+    def draw(self, random: TracedRandom, successes: Array, failures: Array) -> Array:
+        keys = jax.random.split(random.key, len(successes))
+        return jax.vmap(_draw_logit)(keys, self.mean, self.sd, successes, failures)
+
+
+def _draw_logit(key: Array, mean: Array, sd: Array, successes: Array, failures: Array) -> Array:
+    def log_density(x: Array) -> Array:
+        likelihood = successes * jax.nn.log_sigmoid(x) + failures * jax.nn.log_sigmoid(-x)
+        return likelihood - 0.5 * ((x - mean) / sd) ** 2
+
+    precision = 1 / (1 / (successes + 0.5) + 1 / (failures + 0.5))
+    total = precision + sd**-2
+    centre = (precision * jnp.log((successes + 0.5) / (failures + 0.5)) + mean / sd**2) / total
+    # The likelihood's slope lies between -failures and successes, which brackets the mode.
+    ends = mean - sd * (1 + sd * failures), mean + sd * (1 + sd * successes)
+    near = centre + jnp.array([-3, -1, 1, 3]) / jnp.sqrt(total)
+    return adaptive_rejection(key, log_density, jnp.hstack([*ends, near]))
+
+
+@pytree
+class Cells:
+    prior: BetaCells | NormalLogits
+    abundance: Abundance
+    successes: Array  # (cells,)
+    failures: Array  # (cells,): among the animals seen
+    trials: Array  # (groups, cells): of one animal never seen
+    coefficients: Coefficients  # Its matrix takes the cells' logits.
+    places: Array  # The cell behind each entry of p.
+    rule: str = static()
+
+    @property
+    def work(self) -> int:
+        return 50 * len(self.successes) + self.abundance.work
+
+    @property
+    def updates(self) -> Sequence[Update]:
+        return self._update_logits, self._update_totals
+
+    def starts(self, random: Random, count: int) -> tuple[Array, Array]:
+        """From the chance of capture among the seen, which is too high, down to a third of it."""
+        odds = (self.successes + 0.5) / (self.failures + 0.5)
+        logits = np.log(odds) - random.uniform((count, 1))
+        return logits, self.abundance.draw(random, self._log_p(logits, np))
+
+    def values(self, position: Array, xp: Array = jnp) -> Values:
+        p = xp.exp(-xp.logaddexp(0, -position))[..., self.places]
+        terms = self.coefficients.by_term(position @ self.coefficients.matrix.T)
+        return terms | {"p": p, LOG_P_SEEN: self._log_p(position, xp)}
+
+    def complete(self, random: Random, rest: Array) -> Values:
+        return named_totals(rest)
+
+    def log_likelihood(self, totals: np.ndarray) -> np.ndarray:
+        assert isinstance(self.prior, BetaCells)
+        unseen, total = totals - self.abundance.seen[0], np.zeros(len(totals))
+        a, b = self.prior.a + self.successes, self.prior.b + self.failures
+        for cell, trials in enumerate(self.trials[0]):
+            total += betaln(a[cell], b[cell] + trials * unseen)
+        return total
+
+    def given(self, random: Random, totals: Array) -> Values:
+        return self.values(self._draw_logits(random, totals[..., None]), random.xp)
+
+    def _update_logits(self, key: Array, position: Array, rest: Array) -> tuple[Array, Array]:
+        return self._draw_logits(TracedRandom(key), rest), rest
+
+    def _update_totals(self, key: Array, position: Array, rest: Array) -> tuple[Array, Array]:
+        return position, self.abundance.draw(TracedRandom(key), self._log_p(position, jnp))
+
+    def _draw_logits(self, random: Array, totals: Array) -> Array:
+        failures = self.failures + (totals - self.abundance.seen) @ self.trials
+        return self.prior.draw(random, self.successes, failures)
+
+    def _log_p(self, logits: Array, xp: Array) -> Array:
+        return xp.log(-xp.expm1(-xp.logaddexp(0, logits) @ self.trials.T))
+
+
+def as_cells(layout: Layout, records: Records, population: ClosedPopulation) -> Cells | None:
+    """The model as cells, if its formula and its priors allow."""
+    terms = layout.terms
+    if terms.cells is None or layout.kinds or layout.settings.heterogeneity:
+        return None
+    if (prior := _cell_prior(layout, population.space)) is None:
+        return None
+    members = np.round(layout.basis[:, :, 0] @ terms.from_cells)  # (groups, conditions, cells)
+
+    def pooled(tallies: np.ndarray) -> np.ndarray:
+        by_group = np.zeros(members.shape[:2])
+        np.add.at(by_group, records.places[:, 0], records.counts[:, None] * tallies)
+        return np.einsum("gk,gkc->c", by_group, members)
+
+    return Cells(
+        prior,
+        population.abundance,
+        pooled(records.successes),
+        pooled(records.trials - records.successes),
+        np.einsum("gk,gkc->gc", population.missed.trials, members),
+        Coefficients(terms.from_cells, (), False, population.coefficients.reported),
+        members.argmax(axis=-1).reshape(-1, *population.structure.p_shape)[0],
+        f"{prior.rule} steps for p, and N given p",
+    )
+
+
+def _cell_prior(layout: Layout, space: Space) -> BetaCells | NormalLogits | None:
+    terms, priors = layout.terms, layout.settings.priors
+
+    def each(*values: Array) -> list[np.ndarray]:
+        return [np.broadcast_to(value, terms.shape("p")).ravel().astype(float) for value in values]
+
+    if space.fixed:
+        return None
+    if not set(priors) & set(terms.names):
+        return BetaCells(*each(1, 1))
+    prior = space.free[0].prior
+    if "p" in priors and type(prior) is dist.Beta:
+        return BetaCells(*each(prior.concentration1, prior.concentration0))
+    if (
+        "p" in priors
+        and type(prior) is dist.Uniform
+        and np.all((prior.low <= 0) & (prior.high >= 1))
+    ):
+        return BetaCells(*each(1, 1))
+    if "p" not in priors and len(terms.places) == 1 and type(prior) is dist.Normal:
+        # With one term, each coefficient is a cell's logit, though maybe in another order.
+        order = terms.from_cells.argmax(axis=0)
+        mean, sd = (np.broadcast_to(x, order.shape)[order] for x in (prior.loc, prior.scale))
+        return NormalLogits(mean, sd)
+    return None

@@ -1,0 +1,83 @@
+"""Samples of sizes fixed in advance, each drawn at random from a closed population."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import betaln
+
+from jaxcr.contracts import Offers
+from jaxcr.data.histories import Histories, simulated
+from jaxcr.design.abundance import Abundance, build_abundance
+from jaxcr.design.arrays import Array, Values, pytree
+from jaxcr.design.parameters import check_names
+from jaxcr.design.randomness import Random
+from jaxcr.errors import DataError, ModelError, whole_number
+from jaxcr.models.base import NO_RECAPTURES, Bound, Model
+from jaxcr.models.closed.records import check_histories, sampled_by_group
+
+
+@dataclass(frozen=True, repr=False)
+class Hypergeometric(Model):
+    """N alone, given each sample's size. With two samples, the recaptures are hypergeometric.
+
+    Args:
+        priors: For "N": "1/N" (the default), "flat" or a discrete NumPyro distribution.
+    """
+
+    def _bind(self, data: Any) -> Bound:
+        check_histories(data)
+        check_names("priors=", self.priors, ["N"])
+        check_names("fixed=", self.fixed, [])
+        if data.removed.any() or (
+            "group" in data.covariates and data.covariates["group"].nunique() > 1
+        ):
+            raise DataError("Hypergeometric takes neither removals nor groups. Closed takes both.")
+        sampled_by_group(data, np.zeros(len(data.counts), dtype=int))
+        seen, sizes = data.counts.sum(), data.counts @ (data.histories > 0)
+        abundance, words = build_abundance(np.array([float(seen)]), self.priors, {})
+        # The likelihood falls as N to the power of minus the recaptures.
+        needed = {"1/N": 1, "flat": 2}.get(words["N"], 0)
+        if (recaptures := sizes.sum() - seen) < needed:
+            raise ModelError(
+                f"With {recaptures or 'no'} recapture{'s' * int(recaptures != 1)} and the prior "
+                f"{words['N']} on N, there is no posterior. Bound N, as in DiscreteUniform(36, 50)."
+            )
+        offers = Offers(finite=Samples(abundance, sizes.astype(float)))
+        return Bound(offers, words, warnings=() if recaptures else (NO_RECAPTURES,))
+
+    def _simulate(self, truth: Mapping[str, Any], rng: np.random.Generator, **study: Any) -> Any:
+        check_names("The truth", truth, ["N"])
+        return _simulate(whole_number("The true N", truth.get("N"), 1), rng, **study)
+
+    def _predict(self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame) -> np.ndarray:
+        raise ModelError("Hypergeometric has no capture probability to predict.")
+
+
+@pytree
+class Samples:
+    abundance: Abundance
+    sizes: Array
+
+    def log_likelihood(self, totals: np.ndarray) -> np.ndarray:
+        """Each sample is one of C(N, size), equally likely."""
+        terms = (betaln(size + 1, totals - size + 1) + np.log1p(totals) for size in self.sizes)
+        return sum(terms, np.zeros(len(totals)))
+
+    def given(self, random: Random, totals: Array) -> Values:
+        return {}
+
+
+def _simulate(
+    total: int, rng: np.random.Generator, *, occasions: int, samples: Sequence[int] = ()
+) -> Histories:
+    if np.shape(samples) != (occasions,):
+        raise ModelError(f"Give the size of each of the {occasions} samples in samples=.")
+    sizes = [whole_number("A sample's size", size, 0, total) for size in samples]
+    drawn = np.concatenate([rng.choice(total, size, replace=False) for size in sizes])
+    animals, rows = np.unique(drawn, return_inverse=True)
+    caught = np.zeros((len(animals), occasions), dtype=bool)
+    caught[rows, np.repeat(np.arange(occasions), sizes)] = True
+    return simulated(caught, {}, pd.DataFrame(index=pd.RangeIndex(occasions)))
