@@ -4,15 +4,14 @@ import argparse
 import os
 import platform
 import shutil
+from functools import partial
 from importlib.metadata import version
 
 from bench import rules, scaling, speed
-from bench.cases import DATA
+from bench.cases import CASES, DATA
 
-PARTS = {
-    "speed": speed.warm,
+PARTS = {case: partial(speed.warm, case) for case in CASES} | {
     "cold": speed.cold,
-    "latent": speed.latent,
     "scaling": scaling.scaling,
     "rules": rules.rules,
 }
@@ -24,9 +23,9 @@ def main() -> None:
     parts = parser.parse_args().parts or list(PARTS)
     if unknown := set(parts) - set(PARTS):
         parser.error(f"there is no part {unknown.pop()!r}")
-    if {"speed", "latent", "cold"} & set(parts) and not DATA.is_dir():
+    if {*CASES, "cold"} & set(parts) and not DATA.is_dir():
         parser.error(f"there are no data in {DATA}; set JAXCR_DATA")
-    if {"speed", "latent"} & set(parts) and shutil.which("jags") is None:
+    if set(CASES) & set(parts) and shutil.which("jags") is None:
         parser.error("JAGS is not installed; on Debian or Ubuntu, run: apt-get install jags")
     libraries = ", ".join(f"{name} {version(name)}" for name in ("jaxcr", "jax", "numpyro"))
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {libraries}")

@@ -62,5 +62,5 @@ CASES = {
     "scenario2": Case("scenario2.csv", "mean_only", _MEAN_ONLY, 1400, 30_000),
     "scenario2-all-unknown": Case("scenario2.csv", "all_unknown", _ALL_UNKNOWN, 0, 0),
     "hares": Case("hare.csv", "heterogeneous", {"heterogeneity": True}, 220, 40_000, False),
-    "two walks": Case(None, "walks", _WALKS, 3000, 600, False),
+    "walks": Case(None, "walks", _WALKS, 3000, 600, False),
 }

@@ -12,44 +12,32 @@ METHODS = {
     "default MCWM": "mcwm",
     "MCWM antithetic, K = 1000": ("MCWM", {"size": 1000, "rule": "antithetic"}),
     "the same, N in the chain": ("MCWM", {"size": 1000, "rule": "antithetic", "collapse": False}),
-    "GIMH": "gimh",
-    "MCMH": "mcmh",
     "augmentation": "augmentation",
     "reversible jump": "rjmcmc",
     "the same, uniform jumps": ("RJMCMC", {"jump": "uniform"}),
 }
 CONTESTS = {
-    "voles": ["default"],
     "scenario1": ["default", "reversible jump", "the same, uniform jumps"],
     "scenario2": list(METHODS),
-    "scenario2-all-unknown": ["default"],
 }
-LATENT = {"hares": ["default"], "two walks": ["default", "default MCWM"]}
 
 
-def warm(contests: dict[str, list[str]] = CONTESTS) -> None:
-    rows = []
-    for case, methods in contests.items():
-        found = {}
-        if CASES[case].jags_steps:
-            found["JAGS"] = measure.isolated(measure.jags_speed, case)
-        if CASES[case].has_nuts:
-            found["NUTS"] = measure.isolated(measure.nuts_speed, case)
-        peers = [found.get("JAGS"), found.get("NUTS")]
-        for name in methods:
-            found[f"jaxcr {name}"] = measure.isolated(measure.jaxcr_speed, case, METHODS[name])
-        for program, own in found.items():
-            ratios = [_figure(own.rate / peer.rate) if peer else "" for peer in peers]
-            posterior = f"{own.median:.0f}, {own.mean:.1f}, {own.sd:.1f}"
-            run = [f"{own.seconds:.2f}", f"{own.ess:,.0f}", _figure(own.rate)]
-            rows.append([case, program, posterior, *run, *ratios])
-    header = ["Data", "Program", "N: median, mean, sd", "s", "ESS", "ESS/s", "/ JAGS", "/ NUTS"]
-    measure.show("After compilation", header, rows)
-
-
-def latent() -> None:
-    """The models in which the animals seen have latent parts too."""
-    warm(LATENT)
+def warm(case: str) -> None:
+    found, rows = {}, []
+    if CASES[case].jags_steps:
+        found["JAGS"] = measure.isolated(measure.jags_speed, case)
+    if CASES[case].has_nuts:
+        found["NUTS"] = measure.isolated(measure.nuts_speed, case)
+    peers = [found.get("JAGS"), found.get("NUTS")]
+    for name in CONTESTS.get(case, ["default"]):
+        found[f"jaxcr {name}"] = measure.isolated(measure.jaxcr_speed, case, METHODS[name])
+    for program, own in found.items():
+        ratios = [_figure(own.rate / peer.rate) if peer else "" for peer in peers]
+        posterior = f"{own.median:.0f}, {own.mean:.1f}, {own.sd:.1f}"
+        run = [f"{own.seconds:.2f}", f"{own.ess:,.0f}", _figure(own.rate)]
+        rows.append([program, posterior, *run, *ratios])
+    header = ["Program", "N: median, mean, sd", "s", "ESS", "ESS/s", "/ JAGS", "/ NUTS"]
+    measure.show(f"After compilation: {case}", header, rows)
 
 
 def cold() -> None:

@@ -11,6 +11,9 @@ from jaxcr.data.table import NUMBER, Table
 MISSING = frozenset({"", ".", "NA", "na", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"})
 _THOUSANDS = {mark: re.compile(rf"-?[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}") for mark in ".,"}
 
+# What was surely meant as a number, such as 1 241,5 or 37g: it must not pass as a label.
+_MEASUREMENT = re.compile(r"[+-]?\d[\d.,'\s\uff0e]*([kmc]?[gm]|%)?")
+
 
 class Covariate(NamedTuple):
     """A typed column.
@@ -29,6 +32,7 @@ def read_covariate(table: Table, name: str) -> Covariate:
     present = np.array([text not in MISSING for text in texts])
     numbers = np.array([to_number(text) for text in texts])
     is_number = np.isfinite(numbers)
+    meant = is_number | [bool(_MEASUREMENT.fullmatch(text)) for text in texts]
     tags = any(re.fullmatch(r"0[0-9]+", text) for text in texts)
 
     def first(wrong: np.ndarray, reason: str) -> str:
@@ -40,8 +44,8 @@ def read_covariate(table: Table, name: str) -> Covariate:
         if not doubtful.any():
             return Covariate(numbers[codes])
         problem = first(doubtful, "may be a decimal or thousands. Write it without the mark.")
-    elif is_number[codes].sum() >= present[codes].sum() / 2 and not tags:
-        problem = first(present & ~is_number, "is not a number, but most of the column is.")
+    elif meant[codes].sum() >= present[codes].sum() / 2 and not tags:
+        problem = first(present & ~is_number, "is not a number in plain form, as its column needs.")
     else:
         problem = None
     labels, note = _labels(name, list(texts), present)

@@ -55,8 +55,7 @@ def describe(values: np.ndarray) -> dict[str, np.ndarray]:
 def ess_and_r_hat(values: np.ndarray) -> tuple[float, float]:
     """From (chain, draw). R-hat is the worse of those for location and for spread."""
     halves = _halves(values)
-    order = np.argsort(halves, axis=None)
-    ordered = halves.ravel()[order]
+    order, ordered = _sorted(halves.ravel())
     if ordered[0] == ordered[-1]:
         return float(values.size), 1.0
     distances = np.abs(ordered - (ordered[len(order) // 2 - 1] + ordered[len(order) // 2]) / 2)
@@ -115,6 +114,24 @@ def _ess(chains: np.ndarray) -> float:
             break
     # The floor is Stan's, for chains that anticorrelate.
     return float(chains.size / max(2 * pairs.sum() - 1, 1 / np.log10(chains.size)))
+
+
+def _sorted(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The order of the values, and the values in it.
+
+    NumPy sorts five times as fast as it finds an order, so each place rides in its value's last
+    bits. Values too close for the other bits to tell apart are put right afterwards.
+    """
+    mask = (1 << len(values).bit_length()) - 1
+    keys = values.view(np.int64) & ~mask | np.arange(len(values))
+    keys ^= keys >> 63 & ~mask & np.iinfo(np.int64).max  # Negative floats count the other way.
+    keys.sort()
+    order = keys & mask
+    ordered = values[order]
+    if (ordered[1:] < ordered[:-1]).any():
+        repair = np.argsort(ordered, kind="stable")
+        return order[repair], ordered[repair]
+    return order, ordered
 
 
 def _normal_scores(ordered: np.ndarray, order: np.ndarray) -> np.ndarray:

@@ -43,9 +43,8 @@ def refine(target: Marginal, points: np.ndarray, extremes: bool = True) -> Check
 
 def _probes(points: np.ndarray) -> np.ndarray:
     """Points from all through the sample, and then the farthest out along the axes."""
-    columns = np.ascontiguousarray(points.T)
-    ends = np.r_[columns.argmin(axis=1), columns.argmax(axis=1)]
-    scores = np.abs(points[ends] - columns.mean(axis=1)) / (columns.std(axis=1) + 1e-300)
+    typical = points[np.linspace(0, len(points) - 1, _TYPICAL).astype(int)]
+    ends = points[[end(axis) for axis in points.T for end in (np.argmin, np.argmax)]]
+    scores = np.abs(ends - typical.mean(axis=0)) / (typical.std(axis=0) + 1e-100)
     ends = ends[np.argsort(-scores.max(axis=1), kind="stable")]
-    typical = np.linspace(0, len(points) - 1, _TYPICAL).astype(int)
-    return points[np.r_[typical, np.resize(ends, _EXTREME)]]
+    return np.vstack([typical, np.resize(ends, (_EXTREME, points.shape[1]))])

@@ -61,6 +61,9 @@ def run_chains(
 
     A scan keeps only one core of a CPU busy, so there the chains are shared between threads.
     """
+    # Until glibc has freed one large block, it returns every array's pages to the system, and
+    # faulting them in again takes a tenth of a quick fit. These pages are never touched.
+    np.empty(30_000_000, dtype=np.uint8)
     lanes = math.gcd(schedule.chains, _LANES) if jax.default_backend() == "cpu" else 1
     rows = np.arange(schedule.chains).reshape(lanes, -1) % len(starts.positions)
     with _progress(schedule.progress, schedule.chains * (warmup + draws), label) as bar:
@@ -71,7 +74,13 @@ def run_chains(
                 traces = list(pool.map(run.lane, own_starts, schedule.rng.spawn(lanes)))
             finally:
                 run.stop.set()
-    return jax.tree.map(lambda *parts: np.ascontiguousarray(np.concatenate(parts)), *traces)
+    return jax.tree.map(_stack_chains, *traces)
+
+
+def _stack_chains(*parts: np.ndarray) -> np.ndarray:
+    """Into C order, in one copy."""
+    shape = sum(map(len, parts)), *parts[0].shape[1:]
+    return np.concatenate(parts, out=np.empty(shape, parts[0].dtype))
 
 
 class _Run:

@@ -114,6 +114,11 @@ def test_series_are_by_occasion_if_all_animals_share_them(write):
     assert "time-varying" in str(data)
 
 
+def test_measurements_with_units_do_not_pass_as_labels(write):
+    data = jaxcr.read_histories(write("y1;y2;mass;area\n1;0;37g;1.241,5\n1;1;40g;2 100\n"))
+    assert str(data).count("is not a number") == 2
+
+
 def test_tags_and_doubtful_numbers_stay_text(write):
     data = jaxcr.read_histories(write('y1,y2,tag,area\n1,0,007,"1,200"\n1,1,12,950\n'))
     assert data.covariates.to_dict("list") == {"tag": ["007", "12"], "area": ["1,200", "950"]}

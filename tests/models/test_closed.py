@@ -86,6 +86,22 @@ def test_everything_caught():
     assert np.isfinite(summary).all(axis=None)
 
 
+@pytest.mark.parametrize("method", ["exact", "marginal"])
+def test_fifty_occasions_one_empty_and_an_animal_first_caught_on_the_last(method):
+    table = oracles.plain_study(80, *[0.03] * 20, 0.0, *[0.03] * 29)
+    table = pd.concat([table, oracles.frame(np.eye(50, dtype=bool)[-1:])])
+    totals = np.arange(len(table), 1000.0)
+    masses = oracles.cells_posterior(table, totals, -np.log(totals), by_time=True)
+    data = jaxcr.read_histories(table)
+    result = jaxcr.fit(jaxcr.Closed("~ time"), data, method=method, draws=4000, seed=1)
+    oracles.assert_matches(result.draws, {"N": oracles.moments(totals, masses)})
+
+
+def test_an_unsampled_occasion_is_as_if_it_were_not_there():
+    plain, gap = fit(TABLE, "~ time"), fit(TABLE.assign(y0="."), "~ time")
+    assert gap.draws.equals(plain.draws)
+
+
 def test_a_bounded_prior_that_binds():
     with pytest.warns(jaxcr.FitWarning, match="largest value that its prior allows"):
         fit(priors={"N": dist.DiscreteUniform(0, len(TABLE) + 8)})
