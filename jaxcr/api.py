@@ -163,19 +163,18 @@ def _dataset(values: Mapping[str, np.ndarray], bound: Bound) -> xr.Dataset:
 
 def _abundance_doubts(values: Mapping[str, np.ndarray], abundance: Abundance | None) -> list[str]:
     doubts = []
-    median, upper = np.quantile(values["N"], [0.5, 0.975])
-    if upper > 8 * median:
+    totals = flat(values.get("N_group", values["N"][..., None]))
+    median, upper = np.quantile(totals, [0.5, 0.975], axis=0)
+    if (reach := np.max(upper / median)) > 8:
         doubts.append(
-            f"The data barely bound N: its interval reaches {upper / median:,.0f} times its "
-            "median. That limit rests on the priors, and N's mean and sd are meaningless."
+            f"The data barely bound N{' in a group' * (len(median) > 1)}: its interval reaches "
+            f"{reach:,.0f} times its median. That limit rests on the priors, and N's mean and sd "
+            "are meaningless."
         )
-    if abundance is not None:
-        totals = flat(values.get("N_group", values["N"][..., None]))
-        if (
-            presses(totals, abundance.seen, abundance.ceiling) & (np.ptp(totals, axis=0) > 0)
-        ).any():
-            doubts.append(
-                f"N presses on its ceiling, the largest value that its prior allows "
-                f"({np.max(abundance.ceiling):.0f}). The estimate depends on that bound."
-            )
+    pressing = abundance is not None and presses(totals, abundance.seen, abundance.ceiling)
+    if abundance is not None and np.any(pressing & (np.ptp(totals, axis=0) > 0)):
+        doubts.append(
+            f"N presses on its ceiling, the largest value that its prior allows "
+            f"({np.max(abundance.ceiling):.0f}). The estimate depends on that bound."
+        )
     return doubts

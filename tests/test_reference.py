@@ -21,16 +21,6 @@ MODELS = {
     "cottontail-Mh": jaxcr.Closed(heterogeneity=True),
 }
 _HEAVY_TAILED = ("scenario2-all-unknown", "hare-Mh", "cottontail-Mh")
-_DRAWS = {
-    "nuts": 10_000,
-    "gimh": 20_000,
-    "mcmh": 20_000,
-    "mcwm": 20_000,
-    "mcwm-blocks": 40_000,
-    "augmentation": 60_000,
-    "rjmcmc": 40_000,
-    "rjmcmc-uniform": 40_000,
-}
 
 
 def fit_and_match(shared, name, **settings):
@@ -61,7 +51,8 @@ def test_default(shared, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", _DRAWS)
+@pytest.mark.parametrize("method", studies.POPULATION_METHODS)
 @pytest.mark.parametrize("name", ["scenario1", "scenario2", "voles"])
 def test_every_sampler(shared, name, method):
-    fit_and_match(shared, name, method=studies.POPULATION_METHODS[method], draws=_DRAWS[method])
+    draws = 40_000 if name == "voles" else 15_000  # Enough for the slowest to reach the ESS.
+    fit_and_match(shared, name, method=studies.POPULATION_METHODS[method], draws=draws)

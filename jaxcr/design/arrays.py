@@ -31,6 +31,13 @@ def bucket(size: int, least: int = 80) -> int:
     return least << max(0, (-(-int(size) // least) - 1).bit_length())
 
 
+def row_bucket(rows: int, least: int = 80) -> int:
+    """The same, but in smaller steps where idle rows would cost more than compiling again."""
+    size = bucket(rows, least)
+    step = size // 8 if size > 5120 else size
+    return -(-int(rows) // step) * step
+
+
 def pad(array: np.ndarray, size: int, fill: float | None = None) -> np.ndarray:
     """Lengthen the first axis with `fill`, or with the first row, which is sure to be valid."""
     row = array[:1] if fill is None else np.full_like(array[:1], fill)

@@ -80,6 +80,13 @@ def test_no_recaptures_with_a_covariate():
     assert np.isfinite(result.summary()).all(axis=None)
 
 
+def test_one_group_with_no_recaptures():
+    table = ch("110", "011", "100", "010", "001", freq=[300, 300, 2, 2, 2], group=list("aabbb"))
+    with pytest.warns(jaxcr.FitWarning) as caught:
+        fit(table, "~ group")
+    assert any("barely bound N in a group" in str(warning.message) for warning in caught)
+
+
 def test_everything_caught():
     summary = fit(ch(*["11111"] * 40)).summary()
     assert list(summary.loc["N", ["q2.5", "q97.5"]]) == [40, 40]

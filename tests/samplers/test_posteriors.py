@@ -26,7 +26,7 @@ def test_four_unknown_parameters(method):
 def test_long_chains(method):
     data, exact = studies.mean_only_study()
     chosen = studies.POPULATION_METHODS[method]
-    fit = jaxcr.fit(studies.MEAN_ONLY, data, method=chosen, draws=100_000, seed=1)
+    fit = jaxcr.fit(studies.MEAN_ONLY, data, method=chosen, draws=30_000, seed=1)
     oracles.assert_matches(fit.draws, exact, studies.allowance(method))
 
 

@@ -10,7 +10,7 @@ from jaxcr.contracts import Offers
 from jaxcr.contracts.integrated import Integrated
 from jaxcr.data.histories import Histories
 from jaxcr.design.abundance import build_abundance
-from jaxcr.design.arrays import bucket, pad
+from jaxcr.design.arrays import pad, row_bucket
 from jaxcr.design.matrix import product
 from jaxcr.design.parameters import build_space, check_names
 from jaxcr.errors import ModelError
@@ -41,7 +41,7 @@ def bind(settings: Settings, data: Histories) -> Bound:
     latent = (records.places < 0).any(axis=1) | np.isnan(records.statics).any(axis=1)
     latent |= bool(settings.heterogeneity or layout.walks)
     hidden = records.select(latent)
-    rows = bucket(latent.sum(), least=20) if latent.any() else 0
+    rows = row_bucket(latent.sum(), least=20) if latent.any() else 0
     population = ClosedPopulation(
         space=space,
         abundance=abundance,
@@ -135,7 +135,7 @@ def _design_sample(layout: Layout, records: Records, spreads: dict[str, Spread])
 def _known(layout: Layout, records: Records) -> Known:
     classes = layout.class_of(records.places)
     first, inverse = distinct_rows(np.column_stack([classes, records.statics]))
-    rows = bucket(len(first)) if layout.statics else layout.classes
+    rows = row_bucket(len(first)) if layout.statics else layout.classes
 
     def summed(tallies: np.ndarray) -> np.ndarray:
         return np.array([np.bincount(inverse, records.counts * t, rows) for t in tallies.T])
