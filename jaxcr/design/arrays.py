@@ -1,6 +1,6 @@
 """What keeps data out of compiled programs: pytree classes and padded shapes."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -22,8 +22,23 @@ def static() -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
-    """A frozen dataclass that can be passed to a compiled function."""
-    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
+    """A frozen dataclass that can be passed to a compiled function.
+
+    Under `jax.tree_util.register_dataclass`, two classes with like fields have equal trees, and one
+    is silently given the other's program. So the class itself is among the static data here.
+    """
+    made: Any = dataclass(frozen=True, eq=False)(cls)
+    fixed = [f.name for f in fields(made) if f.metadata.get("static")]
+    traced = [f.name for f in fields(made) if f.name not in fixed]
+
+    def flatten(node: Any) -> tuple[list, tuple]:
+        return [getattr(node, n) for n in traced], (made, *(getattr(node, n) for n in fixed))
+
+    def unflatten(identity: tuple, children: Any) -> T:
+        return made(**dict(zip(traced + fixed, (*children, *identity[1:]), strict=True)))
+
+    jax.tree_util.register_pytree_node(made, flatten, unflatten)
+    return made
 
 
 def bucket(size: int, least: int = 80) -> int:

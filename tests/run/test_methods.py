@@ -56,6 +56,14 @@ def test_mcwm_with_too_few_nodes_warns_by_how_much():
     assert 0.3 < inflation < 1.5 * foretold
 
 
+@pytest.mark.filterwarnings("ignore::jaxcr.FitWarning")
+def test_rules_of_one_size_do_not_share_a_program():
+    iid, antithetic = (
+        fit(method=jaxcr.MCWM(10, rule)).draws["N"] for rule in ("iid", "antithetic")
+    )
+    assert antithetic.std() < 0.9 * iid.std()
+
+
 def test_mcwm_takes_more_nodes_from_a_noisier_rule():
     results = [fit(method=jaxcr.MCWM(rule=rule), draws=2000) for rule in ("stratified", "iid")]
     few, many = (int(re.search(r"K = (\S+)", str(r))[1].replace(",", "")) for r in results)
