@@ -54,5 +54,8 @@ def test_default(shared, name):
 @pytest.mark.parametrize("method", studies.POPULATION_METHODS)
 @pytest.mark.parametrize("name", ["scenario1", "scenario2", "voles"])
 def test_every_sampler(shared, name, method):
-    draws = 40_000 if name == "voles" else 15_000  # Enough for the slowest to reach the ESS.
+    draws = 15_000  # Enough for the slowest to reach the ESS.
+    if name == "voles":
+        # N's long tail makes its sd noisy: under augmentation, 2% at 40,000 draws.
+        draws = 250_000 if method == "augmentation" else 40_000
     fit_and_match(shared, name, method=studies.POPULATION_METHODS[method], draws=draws)
