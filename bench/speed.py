@@ -19,6 +19,7 @@ METHODS = {
 CONTESTS = {
     "scenario1": ["default", "reversible jump", "the same, uniform jumps"],
     "scenario2": list(METHODS),
+    "walks": ["default", "default MCWM"],
 }
 
 

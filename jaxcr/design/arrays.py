@@ -46,10 +46,10 @@ def bucket(size: int, least: int = 80) -> int:
     return least << max(0, (-(-int(size) // least) - 1).bit_length())
 
 
-def row_bucket(rows: int, least: int = 80) -> int:
+def row_bucket(rows: int, least: int = 80, costly: int = 5120) -> int:
     """The same, but in smaller steps where idle rows would cost more than compiling again."""
     size = bucket(rows, least)
-    step = size // 8 if size > 5120 else size
+    step = size // 8 if size > costly else size
     return -(-int(rows) // step) * step
 
 

@@ -48,31 +48,53 @@ class Antithetic:
         return _equal(_mirrored(to_normal(uniform)))
 
 
-@pytree
-class Stratified:
-    """One node in each stratum, mirrored. In several dimensions, a Latin hypercube."""
+def stratified(integrals: Integrals, size: int) -> Rule:
+    """One node in each stratum, mirrored. In several dimensions, in each stratum of each axis."""
+    if integrals.dimensions == 1:
+        return Strata(integrals, size)
+    ranks = sobol_points(size // 2, integrals.dimensions).T.argsort().argsort()
+    return LatinHypercube(ranks / (size // 2), integrals)
 
+
+@pytree
+class Strata:
     integrals: Integrals = static()
     size: int = static()
 
     @property
     def needs(self) -> Shape:
-        return (1 + (self.integrals.dimensions > 1), *self.integrals, self.size // 2)
+        return (*self.integrals, self.size // 2)
 
     def nodes(self, uniform: Array) -> Nodes:
-        half = self.size // 2
-        if self.integrals.dimensions > 1:
-            # Either member of a mirrored pair of strata may fall to a node, on each axis.
-            upper = uniform[0] > 0.5
-            within = 2 * uniform[0] - upper
-            lower = to_normal(inside_unit((jnp.argsort(uniform[1]) + within) / self.size))
-            return _equal(_mirrored(jnp.where(upper, -lower, lower)))
         # With rare captures, the tail's stratum would hold most of the variance. So the strata are
         # the equal ones of a normal twice as wide, and each is weighted by its own probability.
-        edges = ndtr(2 * ndtri(np.arange(half + 1) / self.size))
+        edges = ndtr(2 * ndtri(np.arange(self.size // 2 + 1) / self.size))
         masses = np.diff(edges)
-        lower = to_normal(inside_unit(edges[:-1] + masses * uniform[0]))
+        lower = to_normal(inside_unit(edges[:-1] + masses * uniform))
         return Nodes(_mirrored(lower), jnp.asarray(np.tile(masses, 2))[None])
+
+
+@pytree
+class LatinHypercube:
+    """One well-spread hypercube, turned afresh on each axis (Cranley and Patterson 1976).
+
+    Shuffling the strata instead would take a sort, which costs more than the integrand.
+    """
+
+    points: Array  # (dimensions, size / 2)
+    integrals: Integrals = static()
+
+    @property
+    def size(self) -> int:
+        return 2 * self.points.shape[-1]
+
+    @property
+    def needs(self) -> Shape:
+        return (*self.integrals, 1)
+
+    def nodes(self, uniform: Array) -> Nodes:
+        turned = self.points + uniform
+        return _equal(_mirrored(to_normal(inside_unit(turned - jnp.floor(turned)))))
 
 
 @pytree

@@ -137,15 +137,18 @@ class RandomWalk:
         pull = bridged * (clock - earlier_clock) / (clock[coming] - earlier_clock)
         target = jnp.take_along_axis(residual, coming, axis=1)
         sd = ~known * jnp.sqrt((clock - earlier_clock) * jnp.where(known, 1, 1 - pull))
-        pushes = (pull * target)[..., None] + sd[..., None] * variates
 
-        def advance(level: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-            level = step[0][:, None] * level + step[1]
-            return level, level
+        def advance(level: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+            mean, pull, target, sd, variates = step
+            level = (1 - pull) * level + pull * target + sd * variates
+            return level, mean + level
 
-        steps = (1 - pull.T, pushes.swapaxes(0, 1))
-        _, path = jax.lax.scan(advance, jnp.zeros_like(pushes[:, 0]), steps)
-        return log_density, mean[..., None] + path.swapaxes(0, 1)
+        by_row = (part[..., None] for part in (mean, pull, target, sd))
+        steps = tuple(part.swapaxes(0, 1) for part in (*by_row, variates))
+        start = jnp.zeros((len(given), variates.shape[-1]))
+        # Unrolled, the steps fuse and run twice as fast, but many are slow to compile.
+        _, path = jax.lax.scan(advance, start, steps, unroll=12)
+        return log_density, path.swapaxes(0, 1)
 
 
 def declare_shares(name: str, levels: int, groups: tuple[int, ...]) -> Declaration:

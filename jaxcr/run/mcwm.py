@@ -25,7 +25,7 @@ from jaxcr.samplers.mcwm_collapsed import CollapsedMCWM
 _RULES: dict[str, Callable[[Integrals, int], montecarlo.Rule]] = {
     "iid": montecarlo.Independent,
     "antithetic": montecarlo.Antithetic,
-    "stratified": montecarlo.Stratified,
+    "stratified": montecarlo.stratified,
     "sobol": montecarlo.Sobol.build,
     "importance": montecarlo.Sobol.build,
 }

@@ -11,7 +11,7 @@ from tests.oracles import Z
 RULES = {
     "iid": montecarlo.Independent,
     "antithetic": montecarlo.Antithetic,
-    "stratified": montecarlo.Stratified,
+    "stratified": montecarlo.stratified,
     "sobol": montecarlo.Sobol.build,
     "importance": lambda integrals, size: montecarlo.Importance(
         montecarlo.Sobol.build(integrals, size // 2), np.full((*integrals, 1), 0.4)

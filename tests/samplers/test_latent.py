@@ -61,6 +61,6 @@ def test_methods_agree_on_a_time_varying_covariate():
     summary = augmented.summary().loc[list(truth)]
     wanted = {name: (row["mean"], row["sd"]) for name, row in summary.iterrows()}
     own_error = oracles.Z / np.sqrt(summary["ess"].min())
-    for method in "auto", jaxcr.MCWM(rule="sobol"), jaxcr.MCWM(rule="importance"), "gimh":
+    for method in "auto", "mcwm", jaxcr.MCWM(rule="sobol"), jaxcr.MCWM(rule="importance"), "gimh":
         fit = jaxcr.fit(model, data, method=method, draws=2000, seed=1)
         oracles.assert_matches(fit.draws, wanted, allowance=own_error)

@@ -41,7 +41,7 @@ def bind(settings: Settings, data: Histories) -> Bound:
     latent = (records.places < 0).any(axis=1) | np.isnan(records.statics).any(axis=1)
     latent |= bool(settings.heterogeneity or layout.walks)
     hidden = records.select(latent)
-    rows = row_bucket(latent.sum(), least=20) if latent.any() else 0
+    rows = row_bucket(latent.sum(), least=20, costly=320) if latent.any() else 0
     population = ClosedPopulation(
         space=space,
         abundance=abundance,
