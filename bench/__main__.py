@@ -7,13 +7,14 @@ import shutil
 from functools import partial
 from importlib.metadata import version
 
-from bench import rules, scaling, speed
+from bench import rules, scaling, speed, studies
 from bench.cases import CASES, DATA
 
 PARTS = {case: partial(speed.warm, case) for case in CASES} | {
     "cold": speed.cold,
     "scaling": scaling.scaling,
     "rules": rules.rules,
+    "studies": studies.studies,
 }
 
 

@@ -29,11 +29,15 @@ def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def speed(totals: np.ndarray, seconds: float) -> Speed:
-    """Every program's draws are judged by the same estimator: ArviZ's bulk ESS."""
+def bulk_ess(draws: np.ndarray) -> float:
+    """Every program's draws are judged by the same estimator, ArviZ's."""
     from arviz_stats.base import array_stats
 
-    ess = float(array_stats.ess(totals.astype(float), method="bulk"))
+    return float(array_stats.ess(draws.astype(float), method="bulk"))
+
+
+def speed(totals: np.ndarray, seconds: float) -> Speed:
+    ess = bulk_ess(totals)
     return Speed(ess / seconds, seconds, ess, np.median(totals), totals.mean(), totals.std())
 
 

@@ -59,7 +59,8 @@ def _rows(dimensions: int) -> list[list[str]]:
         return f"{size:,}: {error:.0e} ({seconds * 1e6:,.0f})"
 
     exact = random("importance", 2**17)[0].mean()
-    rows = {rule: [cell(size, *random(rule, size)) for size in SIZES] for rule in RULES}
+    distinct = [rule for rule in RULES if dimensions == 1 or rule != "stratified"]
+    rows = {rule: [cell(size, *random(rule, size)) for size in SIZES] for rule in distinct}
     rows["Gauss-Hermite"] = [*map(product, orders), *[""] * (len(SIZES) - len(orders))]
     return [[str(dimensions), rule, *cells] for rule, cells in rows.items()]
 

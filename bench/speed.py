@@ -19,7 +19,6 @@ METHODS = {
 CONTESTS = {
     "scenario1": ["default", "reversible jump", "the same, uniform jumps"],
     "scenario2": list(METHODS),
-    "walks": ["default", "default MCWM"],
 }
 
 

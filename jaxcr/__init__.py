@@ -14,14 +14,18 @@ from typing import TYPE_CHECKING, Any
 from jaxcr.errors import DataError, FitWarning, ModelError
 
 if TYPE_CHECKING:
-    from jaxcr.api import fit, kernel, simulate
+    from jaxcr.api.fitting import fit, kernel
+    from jaxcr.api.many import fit_many
+    from jaxcr.api.simulation import simulate
     from jaxcr.data.read import read_histories
     from jaxcr.design.elicit import beta_prior
     from jaxcr.models.closed import Closed
     from jaxcr.models.hypergeometric import Hypergeometric
-    from jaxcr.results.storage import load
     from jaxcr.run.imputation import RJMCMC, Augmentation
     from jaxcr.run.mcwm import MCWM
+    from jaxcr.study.calibration import calibrate
+    from jaxcr.study.opening import load
+    from jaxcr.study.running import run_study
 
 __version__ = "0.1.0.dev0"
 
@@ -35,10 +39,13 @@ __all__ = [
     "Hypergeometric",
     "ModelError",
     "beta_prior",
+    "calibrate",
     "fit",
+    "fit_many",
     "kernel",
     "load",
     "read_histories",
+    "run_study",
     "simulate",
 ]
 
@@ -49,11 +56,14 @@ _HOMES = {
     "Closed": "models.closed",
     "Hypergeometric": "models.hypergeometric",
     "beta_prior": "design.elicit",
-    "fit": "api",
-    "kernel": "api",
-    "load": "results.storage",
+    "calibrate": "study.calibration",
+    "fit": "api.fitting",
+    "fit_many": "api.many",
+    "kernel": "api.fitting",
+    "load": "study.opening",
     "read_histories": "data.read",
-    "simulate": "api",
+    "run_study": "study.running",
+    "simulate": "api.simulation",
 }
 
 

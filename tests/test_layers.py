@@ -3,7 +3,10 @@ from pathlib import Path
 
 import jaxcr
 
-LAYERS = ["data", "design", "integrate", "contracts", "models", "samplers", "run", "results", "cli"]
+LAYERS = [
+    *("data", "design", "integrate", "contracts", "models"),
+    *("samplers", "run", "results", "api", "study", "cli"),
+]
 
 
 def test_a_folder_imports_only_from_those_before_it():

@@ -6,6 +6,7 @@ Run as a script, this is the whole of what a user would run: `python nuts.py MOD
 import os
 import sys
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -25,9 +26,13 @@ def sum_out_abundance(logits: jax.Array, seen: int, occasions: int) -> None:
 
 
 def mean_only(caught: np.ndarray, x: np.ndarray, occasions: int) -> None:
+    from_summaries(len(x), x.mean(), occasions)
+
+
+def from_summaries(seen: int, x_bar: float, occasions: int) -> None:
     mean = numpyro.sample("x_mean", dist.Normal(0, 10))
-    numpyro.factor("x", -0.5 * len(x) * (mean - x.mean()) ** 2)
-    sum_out_abundance(mean + NODES, len(x), occasions)
+    numpyro.factor("x", -0.5 * seen * (mean - x_bar) ** 2)
+    sum_out_abundance(mean + NODES, seen, occasions)
 
 
 def all_unknown(caught: np.ndarray, x: np.ndarray, occasions: int) -> None:
@@ -45,22 +50,39 @@ def all_unknown(caught: np.ndarray, x: np.ndarray, occasions: int) -> None:
 
 def sampler(model: str, table: np.ndarray, draws: int) -> Callable[[int], np.ndarray]:
     """A function from a seed to (chain, draw) of N. It compiles once, on its first call."""
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", CHAINS)
     histories, x = table[:, :-1], table[:, -1]
+    bound = partial(globals()[model], histories.sum(axis=1), x, histories.shape[1])
+    chains = _compiled(bound, 500, draws)
+    return lambda seed: _totals(seed, len(x), chains(seed))
 
-    @jax.pmap
-    def chain(key: jax.Array) -> jax.Array:
-        kernel = NUTS(globals()[model], dense_mass=True)
-        mcmc = MCMC(kernel, num_warmup=500, num_samples=draws, progress_bar=False)
-        mcmc.run(key, histories.sum(axis=1), x, histories.shape[1])
-        return mcmc.get_samples()["p_seen"]
 
-    def run(seed: int) -> np.ndarray:
-        p_seen = np.asarray(chain(jax.random.split(jax.random.PRNGKey(seed), CHAINS)))
-        return len(x) + np.random.default_rng(seed).negative_binomial(len(x), p_seen)
+def study_sampler(occasions: int, warmup: int, draws: int) -> Callable[[int, np.ndarray], tuple]:
+    """A function from a seed and any data set's covariate to N and x_mean. It compiles once."""
+    chains = _compiled(partial(from_summaries, occasions=occasions), warmup, draws)
+
+    def run(seed: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        samples = chains(seed, len(x), x.mean())
+        return _totals(seed, len(x), samples), np.asarray(samples["x_mean"])
 
     return run
+
+
+def _compiled(model: Callable[..., None], warmup: int, draws: int) -> Callable[..., dict]:
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", CHAINS)
+
+    @partial(jax.pmap, in_axes=(0, None))
+    def chain(key: jax.Array, data: tuple) -> dict:
+        kernel = NUTS(model, dense_mass=True)
+        mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, progress_bar=False)
+        mcmc.run(key, *data)
+        return {name: mcmc.get_samples()[name] for name in ("p_seen", "x_mean")}
+
+    return lambda seed, *data: chain(jax.random.split(jax.random.PRNGKey(seed), CHAINS), data)
+
+
+def _totals(seed: int, seen: int, samples: dict) -> np.ndarray:
+    return seen + np.random.default_rng(seed).negative_binomial(seen, np.asarray(samples["p_seen"]))
 
 
 if __name__ == "__main__":

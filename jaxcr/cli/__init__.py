@@ -14,6 +14,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A label may not suit the console.
+    os.environ["MPLBACKEND"] = "agg"  # Pictures only go to files.
     try:
         from jaxcr.cli import commands
 

@@ -25,6 +25,7 @@ def build_parser() -> argparse.ArgumentParser:
     _file_flags(fit)
     _model_flags(fit)
     _run_flags(fit)
+    _study_flags(command("study", "Run a simulation study, or resume one."))
     return parser
 
 
@@ -55,11 +56,35 @@ def _run_flags(parser: argparse.ArgumentParser) -> None:
     add("--chains", type=int, default=4)
     add("--draws", type=int, help="kept in each chain")
     add("--warmup", type=int, help="discarded in each chain")
+    add("--dtype", choices=["float64", "float32"], default="float64", help="float32 is for GPUs")
     add = parser.add_argument_group("output").add_argument
     add("--out", metavar="FIT.nc", help="save the fit")
     add("--plot", metavar="FILE.png", help="save a picture of the posterior")
     add("--json", action="store_true", help="print JSON instead of a report")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: on long runs")
+
+
+def _study_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("spec", metavar="SPEC.toml", help="the truths, designs, models and methods")
+    add("--out", metavar="DIR", required=True, help="for checkpoints, tables and figures")
+    add("--batch", type=int, help="the most data sets in one call to a device")
+    add("--processes", type=int, help="how many share the work on a CPU")
+    add("--progress", action=argparse.BooleanOptionalAction, help="default: on long runs")
+    add = parser.add_argument_group("a job array").add_argument
+    add("--shard", type=_share, metavar="I/N", help="do only the I-th of N shares, from 1/N to N/N")
+    add("--merge", nargs="*", metavar="DIR", help="finish from the shards in --out and in these")
+    add = parser.add_argument_group("one job on several hosts").add_argument
+    add("--distributed", action="store_true", help="join the processes of a Slurm or Open MPI job")
+    add("--coordinator", metavar="HOST:PORT", help="otherwise: where the first process listens")
+    add("--process", type=_share, metavar="I/N", help="and which process this is, from 1/N to N/N")
+
+
+def _share(text: str) -> tuple[int, int]:
+    place, _, count = text.partition("/")
+    if not (place.isdecimal() and count.isdecimal() and 1 <= int(place) <= int(count)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form I/N, with I from 1 to N")
+    return int(place), int(count)
 
 
 def _pairs(add: Callable[..., object], flag: str, form: str, text: str) -> None:

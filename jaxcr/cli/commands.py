@@ -1,8 +1,8 @@
 """What each command does. `describe` must not import JAX, so the rest import it late."""
 
-import io
 import json
 import os
+import signal
 import sys
 import warnings
 from argparse import Namespace
@@ -49,6 +49,41 @@ def demo(arguments: Namespace) -> None:
         print('\nWith your own data: jaxcr fit histories.csv --p "~ mass"')
 
 
+def study(arguments: Namespace) -> None:
+    # A scheduler ends a job with SIGTERM. As an interruption, it lets finished fits be saved.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if arguments.distributed or arguments.coordinator or arguments.process:
+        _join_processes(arguments)
+    passed = "shard", "merge", "batch", "processes", "progress"
+    options = {name: getattr(arguments, name) for name in passed}
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        result = jaxcr.run_study(arguments.spec, arguments.out, **options)
+    if sys.modules["jax"].process_index() > 0:
+        return
+    print(result)
+    if result.complete:
+        print(f"\nThe tables and figures are in {arguments.out}.")
+    else:
+        print("When every shard has run, repeat the command with --merge in place of --shard.")
+    for warning in result.warnings if not (result.complete and sys.stdout.isatty()) else ():
+        print(f"jaxcr: warning: {warning}", file=sys.stderr)
+
+
+def _join_processes(arguments: Namespace) -> None:
+    import jax
+
+    place, count = arguments.process or (None, None)
+    if bool(arguments.coordinator) != bool(arguments.process):
+        raise ModelError("--coordinator and --process go together.")
+    try:
+        jax.distributed.initialize(arguments.coordinator, count, place and place - 1)
+    except (ValueError, RuntimeError) as error:
+        raise ModelError(
+            f"Cannot join the other processes ({error}). Outside Slurm or Open MPI, give "
+            "--coordinator HOST:PORT and --process I/N."
+        ) from None
+
+
 def _read(arguments: Namespace) -> Any:
     return jaxcr.read_histories(
         arguments.file,
@@ -83,7 +118,7 @@ def _check_outputs(arguments: Namespace) -> None:
 def _fit_and_report(model: Any, data: Any, arguments: Namespace) -> None:
     from jaxcr.results.report import as_plain_data
 
-    settings = ("method", "chains", "draws", "warmup", "seed", "progress")
+    settings = ("method", "chains", "draws", "warmup", "seed", "dtype", "progress")
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # The report has them.
         result = jaxcr.fit(model, data, **{name: getattr(arguments, name) for name in settings})
     try:
@@ -99,11 +134,6 @@ def _fit_and_report(model: Any, data: Any, arguments: Namespace) -> None:
 
 
 def _save_plot(result: Any, path: Path) -> None:
-    import matplotlib
+    from jaxcr.results.storage import write_figure
 
-    from jaxcr.results.storage import write_atomically
-
-    matplotlib.use("agg")
-    picture = io.BytesIO()
-    result.plot().savefig(picture, format=path.suffix[1:].lower(), dpi=150)
-    write_atomically(path, picture.getvalue())
+    write_figure(result.plot(), path)

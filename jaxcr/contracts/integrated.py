@@ -37,6 +37,11 @@ class Integrated:
         name = "Gauss-Hermite" if is_quadrature(self._dimensions) else "Sobol"
         return f"{max(self._sizes):,} {name} nodes"
 
+    @property
+    def tolerance(self) -> float:
+        """Another digit costs quadrature a few nodes, but Sobol ten times as many."""
+        return 0.005 if is_quadrature(self._dimensions) else 0.03
+
     def evaluate(self, position: Array) -> tuple[Array, Array]:
         return estimate_summed(self.population, position, self.grid)
 
@@ -55,9 +60,7 @@ class Integrated:
         """An error in the log density moves a posterior mean by at most its own sd, in sd units."""
         spread = spread_of_log_total(finer_summary, self.population.abundance.seen)
         shift = np.max(np.sqrt(np.mean((summary - finer_summary) ** 2, axis=0)) / spread)
-        # Another digit costs quadrature a few nodes, but Sobol ten times as many.
-        tolerance = 0.005 if is_quadrature(self._dimensions) else 0.03
-        return float(np.max([errors.std(), shift])) / tolerance
+        return float(np.max([errors.std(), shift]))
 
     @property
     def _sizes(self) -> tuple[int, int]:

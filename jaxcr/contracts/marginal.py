@@ -21,6 +21,10 @@ class Marginal(Protocol):
     def rule(self) -> str:
         """How the integrals are done, in words; empty if there are none."""
 
+    @property
+    def tolerance(self) -> float:
+        """The `discrepancy` from a finer rule that is to be accepted."""
+
     def evaluate(self, position: Array) -> tuple[Array, Array]:
         """The log posterior density up to a constant, and the summary that `complete` needs."""
 
@@ -34,7 +38,7 @@ class Marginal(Protocol):
         """The same density by a finer rule; None if it is exact, or there is no finer rule."""
 
     def discrepancy(self, errors: Array, summary: Array, finer_summary: Array) -> float:
-        """How far this rule's posterior is from a finer one's, where 1 is the most to accept.
+        """How far this rule's posterior may be from a finer one's, in posterior sd.
 
         The arguments are on the host, over a sample of posterior positions; `errors` is the
         difference of the two log densities.

@@ -30,8 +30,9 @@ _NAMED = {"1/N": 0.0, "flat": 1.0}
 
 
 def log_complement(log_chance: Array, xp: Any = jnp) -> Array:
-    """log(1 - chance), kept finite for a chance of 1."""
-    return xp.log(-xp.expm1(xp.minimum(log_chance, -1e-30)))
+    """log(1 - chance), kept finite for a chance of 1, and accurate for a tiny one."""
+    near_one = xp.log(-xp.expm1(xp.minimum(log_chance, -1e-30)))
+    return xp.where(log_chance < -1, xp.log1p(-xp.exp(xp.minimum(log_chance, -1))), near_one)
 
 
 def _log_gamma(x: Array, xp: Any) -> Array:

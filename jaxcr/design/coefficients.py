@@ -11,7 +11,7 @@ coordinates, a linear map away, so that no choice of units or contrasts changes 
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -126,7 +126,9 @@ class Terms:
         )
         if self.name in given:
             chance = np.full(self.shape(self.name), expit(level))
-            declared = Declaration(self.name, chance, dist.Uniform(0.0, 1.0), low=0, high=1)
+            declared = Declaration(
+                self.name, chance, partial(dist.Uniform, 0.0, 1.0), low=0, high=1
+            )
             return [declared], Coefficients(self.from_cells, (self.name,), True, reported)
         mixed = standard.copy()
         mixed[own] = np.eye(len(standard))[own]
@@ -137,14 +139,14 @@ class Terms:
     def _declaration(self, name: str, guess: np.ndarray, uniform: np.ndarray) -> Declaration:
         first = self.places[name][0]
         has_numbers = any(column.numbers for column in self.design.columns)
-        default = dist.Normal(0.0, SLOPE_SD, validate_args=False)
+        default: Any = partial(dist.Normal, 0.0, SLOPE_SD)
         remark = " on the standardised column" if self.design.columns[first].numbers else ""
         if uniform[first]:
-            default = dist.Logistic(0.0, 1.0, validate_args=False)
+            default = partial(dist.Logistic, 0.0, 1.0)
             remark = f" on each logit, so {self.name} is uniform"
             remark += " at the mean of the covariates" * has_numbers
         value = guess[self.places[name]].reshape(self.shape(name))
-        return Declaration(name, value, default, remark=remark)
+        return Declaration(name, value, default, remark=remark, scaled=has_numbers)
 
     def _standardiser(self, sample: np.ndarray, own: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """The map from coefficients to the default priors' coordinates, and which are cells."""

@@ -1,7 +1,7 @@
 """Named parameters with their priors, and the flat vector of free numbers that samplers move."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ class Declaration(NamedTuple):
 
     name: str
     guess: np.ndarray  # A plausible value. Its shape is the parameter's.
-    default: dist.Distribution
+    default: Callable[..., dist.Distribution]  # Its prior, which is slow to make if unwanted.
     low: float = -np.inf
     high: float = np.inf
     simplex: bool = False
@@ -28,6 +28,7 @@ class Declaration(NamedTuple):
     # only below: in logs throughout, it would have a long, thin tail that proposals miss.
     knee: float = 0.0
     remark: str = ""  # Follows the default prior in a report.
+    scaled: bool = False  # Whether the default prior depends on the data.
 
 
 @pytree
@@ -97,7 +98,8 @@ def build_space(
             values[name] = checked_value(declared, fixed[name], "The fixed value")
             words[name] = f"fixed at {write_prior(values[name])}"
             continue
-        prior = as_distribution(name, priors.get(name, declared.default))
+        prior = priors[name] if name in priors else declared.default(validate_args=False)
+        prior = as_distribution(name, prior)
         parameter, cut = _parameter(declared, prior)
         free.append(parameter)
         words[name] = write_prior(prior) + (cut if name in priors else declared.remark)

@@ -5,6 +5,7 @@ Text is parsed and never run: only NumPyro's own distributions and transforms ca
 
 import ast
 import inspect
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -56,13 +57,19 @@ def read_prior(text: str) -> dist.Distribution:
 def as_distribution(name: str, prior: Prior) -> dist.Distribution:
     """The prior that a user gave, checked, and with float64 NumPy arrays as its leaves."""
     if isinstance(prior, str):
-        prior = read_prior(prior)
+        prior = _read_once(prior)
     if not isinstance(prior, dist.Distribution):
         raise ModelError(
             f"The prior for {name} must be a NumPyro distribution, such as "
             f"numpyro.distributions.Normal(0, 10), not {prior!r}. A known value goes in fixed=."
         )
     return jax.tree.map(lambda leaf: np.array(leaf, dtype=float), prior)
+
+
+@lru_cache(maxsize=256)
+def _read_once(text: str) -> dist.Distribution:
+    with jax.enable_x64(True):
+        return read_prior(text)
 
 
 def bounds_of(support: constraints.Constraint) -> tuple[Any, Any]:

@@ -49,15 +49,17 @@ class Antithetic:
 
 
 def stratified(integrals: Integrals, size: int) -> Rule:
-    """One node in each stratum, mirrored. In several dimensions, in each stratum of each axis."""
-    if integrals.dimensions == 1:
-        return Strata(integrals, size)
-    ranks = sobol_points(size // 2, integrals.dimensions).T.argsort().argsort()
-    return LatinHypercube(ranks / (size // 2), integrals)
+    """In several dimensions Sobol nodes serve: any 2^m of them are a Latin hypercube.
+
+    A shuffled hypercube is noisier, and its sort costs more than the integrand.
+    """
+    return Strata(integrals, size) if integrals.dimensions == 1 else Sobol.build(integrals, size)
 
 
 @pytree
 class Strata:
+    """One node in each stratum of one dimension, mirrored."""
+
     integrals: Integrals = static()
     size: int = static()
 
@@ -72,29 +74,6 @@ class Strata:
         masses = np.diff(edges)
         lower = to_normal(inside_unit(edges[:-1] + masses * uniform))
         return Nodes(_mirrored(lower), jnp.asarray(np.tile(masses, 2))[None])
-
-
-@pytree
-class LatinHypercube:
-    """One well-spread hypercube, turned afresh on each axis (Cranley and Patterson 1976).
-
-    Shuffling the strata instead would take a sort, which costs more than the integrand.
-    """
-
-    points: Array  # (dimensions, size / 2)
-    integrals: Integrals = static()
-
-    @property
-    def size(self) -> int:
-        return 2 * self.points.shape[-1]
-
-    @property
-    def needs(self) -> Shape:
-        return (*self.integrals, 1)
-
-    def nodes(self, uniform: Array) -> Nodes:
-        turned = self.points + uniform
-        return _equal(_mirrored(to_normal(inside_unit(turned - jnp.floor(turned)))))
 
 
 @pytree

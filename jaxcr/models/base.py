@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.contracts import Offers
+from jaxcr.design.parameters import check_names
 from jaxcr.design.priors import write_prior
 from jaxcr.errors import ModelError
 
@@ -18,6 +19,9 @@ NO_RECAPTURES = (
     "There are no recaptures, so the data cannot bound N from above: the estimate is set by the "
     "priors alone. Do not report it as an estimate of abundance."
 )
+
+
+Simulator = Callable[[np.random.Generator], Any]
 
 
 @dataclass(frozen=True)
@@ -58,8 +62,14 @@ class Model(ABC):
         """Check the model against the data, and build its densities."""
 
     @abstractmethod
-    def _simulate(self, truth: Mapping[str, Any], rng: np.random.Generator, **study: Any) -> Any:
-        """One data set."""
+    def _simulator(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
+        """Check the truth and the study's design, which holds the arguments of `simulate`."""
+
+    @abstractmethod
+    def _truths(
+        self, design: Mapping[str, Any], count: int, rng: np.random.Generator
+    ) -> list[dict]:
+        """Truths for `_simulator`, drawn from the priors."""
 
     @abstractmethod
     def _predict(self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame) -> np.ndarray:
@@ -74,12 +84,23 @@ class Model(ABC):
         }
         return {k: dict(v) if isinstance(v, Mapping) else v for k, v in settings.items() if v}
 
+    def _form(self) -> str:
+        """The model in words, without its priors and fixed values."""
+        own = {k: v for k, v in self._settings().items() if k not in ("priors", "fixed")}
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in own.items())})"
+
     def _freeze(self, *names: str) -> None:
         for name in names:
             value = getattr(self, name)
             if value is not None and not isinstance(value, Mapping):
                 raise ModelError(f"{name}= takes a dict by name, not {value!r}.")
             object.__setattr__(self, name, MappingProxyType(dict(value or {})))
+
+
+def check_design(design: Mapping[str, Any], needed: list[str], optional: list[str]) -> None:
+    check_names("The design", design, [*needed, *optional])
+    if absent := [name for name in needed if design.get(name) is None]:
+        raise ModelError(f"The design needs {absent[0]}=.")
 
 
 def _rebuild(family: type[Model], settings: dict[str, Any]) -> Model:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 from typing import NamedTuple
 
@@ -32,7 +33,7 @@ class JointNormal:
 
     def declare(self, spreads: Mapping[str, Spread], groups: tuple[int, ...]) -> list[Declaration]:
         own = [d for name in self.names for d in _declare_normal(name, spreads[name], groups)]
-        flat = dist.Uniform(-1.0, 1.0, validate_args=False)
+        flat = partial(dist.Uniform, -1.0, 1.0)
         return own + [Declaration(name, np.zeros(()), flat, -1, 1) for name in self._partials]
 
     def to_normal(self, values: np.ndarray) -> np.ndarray:
@@ -62,13 +63,13 @@ class JointNormal:
         return {f"{a}_{b}_{'partial_' * (i > 0)}corr": (j, i) for (i, a), (j, b) in pairs}
 
     def _correlation_factor(self, values: Values, xp: Array) -> Array:
-        partial = {place: values[name] for name, place in self._partials.items()}
+        partials = {place: values[name] for name, place in self._partials.items()}
         rows = []
         for i in range(len(self.names)):
             row, left = [], 1.0
             for j in range(i):
-                row.append(partial[i, j] * left)
-                left = left * xp.sqrt(1 - partial[i, j] ** 2)
+                row.append(partials[i, j] * left)
+                left = left * xp.sqrt(1 - partials[i, j] ** 2)
             rows.append(xp.asarray([*row, left] + [0.0] * (len(self.names) - i - 1)))
         return xp.stack(rows)
 
@@ -97,13 +98,18 @@ class RandomWalk:
 
     def declare(self, spread: Spread, groups: tuple[int, ...]) -> list[Declaration]:
         scale = rounded(spread.sd, spread.sd)
-        drift = dist.Normal(0.0, scale, validate_args=False)
-        step = dist.HalfNormal(scale, validate_args=False)
+        drift = partial(dist.Normal, 0.0, scale)
+        step = partial(dist.HalfNormal, scale)
         return [
             *_declare_normal(self.name, spread, groups),
-            Declaration(f"{self.name}_drift", np.zeros(()), drift),
+            Declaration(f"{self.name}_drift", np.zeros(()), drift, scaled=True),
             Declaration(
-                f"{self.name}_step_sd", np.array(spread.step_sd), step, low=0, knee=0.03 * scale
+                f"{self.name}_step_sd",
+                np.array(spread.step_sd),
+                step,
+                low=0,
+                knee=0.03 * scale,
+                scaled=True,
             ),
         ]
 
@@ -153,7 +159,7 @@ class RandomWalk:
 
 def declare_shares(name: str, levels: int, groups: tuple[int, ...]) -> Declaration:
     """The share of each level of a categorical covariate."""
-    uniform = dist.Dirichlet(np.ones(levels), validate_args=False)
+    uniform = partial(dist.Dirichlet, np.ones(levels))
     guess = np.full((*groups, levels), 1 / levels)
     return Declaration(f"{name}_prob", guess, uniform, 0, 1, simplex=True)
 
@@ -166,12 +172,11 @@ def _declare_normal(name: str, spread: Spread, groups: tuple[int, ...]) -> list[
     mean, wide, half = (
         rounded(x, spread.sd) for x in (spread.mean, 5 * spread.sd, 2.5 * spread.sd)
     )
-    centre = dist.Normal(mean, wide, validate_args=False)
+    centre = partial(dist.Normal, mean, wide)
+    width = partial(dist.HalfNormal, half)
     return [
-        Declaration(f"{name}_mean", np.full(groups, spread.mean), centre),
-        Declaration(
-            f"{name}_sd", np.array(spread.sd), dist.HalfNormal(half, validate_args=False), 0
-        ),
+        Declaration(f"{name}_mean", np.full(groups, spread.mean), centre, scaled=True),
+        Declaration(f"{name}_sd", np.array(spread.sd), width, low=0, scaled=True),
     ]
 
 

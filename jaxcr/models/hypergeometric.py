@@ -1,7 +1,8 @@
 """Samples of sizes fixed in advance, each drawn at random from a closed population."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,10 @@ from jaxcr.data.histories import Histories, simulated
 from jaxcr.design.abundance import Abundance, build_abundance
 from jaxcr.design.arrays import Array, Values, pytree
 from jaxcr.design.parameters import check_names
+from jaxcr.design.prior_draws import draw_from_priors
 from jaxcr.design.randomness import Random
 from jaxcr.errors import DataError, ModelError, whole_number
-from jaxcr.models.base import NO_RECAPTURES, Bound, Model
+from jaxcr.models.base import NO_RECAPTURES, Bound, Model, Simulator, check_design
 from jaxcr.models.closed.records import check_histories, sampled_by_group
 
 
@@ -48,9 +50,20 @@ class Hypergeometric(Model):
         offers = Offers(finite=Samples(abundance, sizes.astype(float)))
         return Bound(offers, words, warnings=() if recaptures else (NO_RECAPTURES,))
 
-    def _simulate(self, truth: Mapping[str, Any], rng: np.random.Generator, **study: Any) -> Any:
+    def _simulator(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
         check_names("The truth", truth, ["N"])
-        return _simulate(whole_number("The true N", truth.get("N"), 1), rng, **study)
+        check_design(design, ["occasions", "samples"], [])
+        total, samples = whole_number("The true N", truth.get("N"), 1), design["samples"]
+        if np.shape(samples) != (design["occasions"],):
+            raise ModelError(f"Give the size of each of the {design['occasions']} samples.")
+        sizes = [whole_number("A sample's size", size, 0, total) for size in samples]
+        return partial(_simulate, total, sizes)
+
+    def _truths(
+        self, design: Mapping[str, Any], count: int, rng: np.random.Generator
+    ) -> list[dict]:
+        drawn = draw_from_priors([], self.priors, self.fixed, count, rng, counted="N")
+        return [{"N": total} for total in drawn["N"]]
 
     def _predict(self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame) -> np.ndarray:
         raise ModelError("Hypergeometric has no capture probability to predict.")
@@ -70,12 +83,8 @@ class Samples:
         return {}
 
 
-def _simulate(
-    total: int, rng: np.random.Generator, *, occasions: int, samples: Sequence[int] = ()
-) -> Histories:
-    if np.shape(samples) != (occasions,):
-        raise ModelError(f"Give the size of each of the {occasions} samples in samples=.")
-    sizes = [whole_number("A sample's size", size, 0, total) for size in samples]
+def _simulate(total: int, sizes: list[int], rng: np.random.Generator) -> Histories:
+    occasions = len(sizes)
     drawn = np.concatenate([rng.choice(total, size, replace=False) for size in sizes])
     animals, rows = np.unique(drawn, return_inverse=True)
     caught = np.zeros((len(animals), occasions), dtype=bool)

@@ -1,148 +1,73 @@
-"""Rank-normalised R-hat and bulk ESS (Vehtari et al. 2021), and the summary table.
-
-The figures are ArviZ's, and the tests hold them to that. They are computed here because ArviZ
-takes longer to import, and to rank the draws, than a fit takes to make them.
-"""
+"""The rows of a fit's summary, and the warnings about its convergence."""
 
 import itertools
-import os
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from scipy import fft
-from scipy.special import ndtri
 
-MOST_R_HAT, LEAST_ESS = 1.01, 400
+from jaxcr.run.convergence import LEAST_ESS, MOST_R_HAT, Checks, mcse
+
+Rows = dict[str, dict[str, float]]
 
 
 def scalars(draws: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
     """Each scalar in the draws as (chain, draw), named like p[3]."""
-    for name, variable in draws.data_vars.items():
-        values = variable.values.reshape(*variable.shape[:2], -1)
-        labels = itertools.product(*(draws[dim].values for dim in variable.dims[2:]))
-        for place, label in enumerate(labels):
-            suffix = f"[{', '.join(map(str, label))}]" if label else ""
-            yield f"{name}{suffix}", values[..., place]
+    for name in draws.data_vars:
+        values = draws.variables[name].values
+        values = values.reshape(*values.shape[:2], -1)
+        for place, label in enumerate(scalar_names(draws, str(name))):
+            yield label, values[..., place]
 
 
-def convergence(draws: xr.Dataset) -> pd.DataFrame:
+def scalar_names(draws: xr.Dataset, name: str) -> list[str]:
+    labels = (draws.variables[dim].values for dim in draws.variables[name].dims[2:])
+    return [
+        f"{name}[{', '.join(map(str, label))}]" if label else name
+        for label in itertools.product(*labels)
+    ]
+
+
+def convergence(draws: xr.Dataset, checks: Checks) -> Rows:
     """The columns ess and r_hat."""
-    columns = dict(scalars(draws))
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:  # NumPy sorts without the GIL.
-        rows = list(pool.map(ess_and_r_hat, columns.values()))
-    return pd.DataFrame(rows, index=list(columns), columns=["ess", "r_hat"])
+    return {
+        label: {"ess": ess, "r_hat": r_hat}
+        for name in map(str, draws.data_vars)
+        for label, (ess, r_hat) in zip(scalar_names(draws, name), checks[name], strict=True)
+    }
 
 
-def estimates(draws: xr.Dataset) -> pd.DataFrame:
+def estimates(draws: xr.Dataset) -> Rows:
     """The columns mean, sd, median, q2.5, q97.5 and mcse, the last being that of the mean."""
-    rows = {name: describe(x.ravel()) | {"mcse": mcse(x)} for name, x in scalars(draws)}
-    return pd.DataFrame(list(rows.values()), index=list(rows))
+    return {
+        name: {column: float(x) for column, x in describe(values.ravel()).items()}
+        | {"mcse": mcse(values)}
+        for name, values in scalars(draws)
+    }
 
 
 def describe(values: np.ndarray) -> dict[str, np.ndarray]:
     """Summaries over the first axis. Those of whole numbers are whole where they are quantiles."""
     method: Any = "inverted_cdf" if values.dtype.kind == "i" else "linear"
-    quantiles = np.quantile(values, [0.5, 0.025, 0.975], axis=0, method=method).astype(float)
+    values = np.asarray(values, dtype=float)
+    quantiles = np.quantile(values, [0.5, 0.025, 0.975], axis=0, method=method)
     moments = {"mean": values.mean(axis=0), "sd": values.std(axis=0, ddof=1)}
     return moments | dict(zip(("median", "q2.5", "q97.5"), quantiles, strict=True))
 
 
-def ess_and_r_hat(values: np.ndarray) -> tuple[float, float]:
-    """From (chain, draw). R-hat is the worse of those for location and for spread."""
-    halves = _halves(values)
-    order, ordered = _sorted(halves.ravel())
-    if ordered[0] == ordered[-1]:
-        return float(values.size), 1.0
-    distances = np.abs(ordered - (ordered[len(order) // 2 - 1] + ordered[len(order) // 2]) / 2)
-    folded = np.argsort(distances, kind="stable")  # Two sorted runs, which this merges.
-    bulk = _normal_scores(ordered, order).reshape(halves.shape)
-    tail = _normal_scores(distances[folded], order[folded]).reshape(halves.shape)
-    return _ess(bulk), float(np.fmax(_r_hat(bulk), _r_hat(tail)))
-
-
-def convergence_warnings(table: pd.DataFrame) -> list[str]:
+def convergence_warnings(rows: Mapping[str, Mapping[str, float]]) -> list[str]:
     warnings, advice = [], "Ask for more draws, or try another method."
-    if table["r_hat"].max() > MOST_R_HAT:
-        worst = table["r_hat"].idxmax()
+    if apart := {name: row["r_hat"] for name, row in rows.items() if row["r_hat"] > MOST_R_HAT}:
+        worst = max(apart, key=apart.__getitem__)
         warnings.append(
-            f"The chains disagree: R-hat is {table['r_hat'][worst]:.3f} for {worst}, and should "
+            f"The chains disagree: R-hat is {apart[worst]:.3f} for {worst}, and should "
             f"be at most {MOST_R_HAT}. {advice}"
         )
-    if table["ess"].min() < LEAST_ESS:
-        worst = table["ess"].idxmin()
+    if short := {name: row["ess"] for name, row in rows.items() if row["ess"] < LEAST_ESS}:
+        worst = min(short, key=short.__getitem__)
         warnings.append(
-            f"The draws are too few: the ESS is {table['ess'][worst]:.0f} for {worst}, and should "
+            f"The draws are too few: the ESS is {short[worst]:.0f} for {worst}, and should "
             f"be at least {LEAST_ESS}. {advice}"
         )
     return warnings
-
-
-def _halves(values: np.ndarray) -> np.ndarray:
-    half = values.shape[1] // 2
-    return np.concatenate([values[:, :half], values[:, -half:]]).astype(float)
-
-
-def mcse(values: np.ndarray) -> float:
-    if not np.ptp(values):
-        return 0.0
-    sd = values.std(ddof=1)
-    return float(sd / np.sqrt(_ess(_halves((values - values.mean()) / sd))))
-
-
-def _r_hat(chains: np.ndarray) -> float:
-    within, between = chains.var(axis=1, ddof=1).mean(), chains.mean(axis=1).var(ddof=1)
-    with np.errstate(all="ignore"):
-        return np.sqrt(1 - 1 / chains.shape[1] + between / within)
-
-
-def _ess(chains: np.ndarray) -> float:
-    """By Geyer's initial monotone sequence of the autocorrelations, taken in pairs."""
-    length, means = chains.shape[1], chains.mean(axis=1, keepdims=True)
-    for lags in (min(length, 256), length):  # Fewer lags need less padding, and mostly suffice.
-        size = fft.next_fast_len(length + lags, real=True)
-        power = np.mean(np.abs(fft.rfft(chains - means, size)) ** 2, axis=0)
-        covariances = fft.irfft(power.astype(float), size)[: lags // 2 * 2] / length
-        within, total = covariances[0] * length / (length - 1), covariances[0] + means.var(ddof=1)
-        correlations = np.r_[1, 1 - (within - covariances[1:]) / max(total, 1e-300)]
-        pairs = np.minimum.accumulate(correlations.reshape(-1, 2).sum(axis=1)).clip(0)
-        if pairs[-1] == 0:
-            break
-    # The floor is Stan's, for chains that anticorrelate.
-    return float(chains.size / max(2 * pairs.sum() - 1, 1 / np.log10(chains.size)))
-
-
-def _sorted(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The order of the values, and the values in it.
-
-    NumPy sorts five times as fast as it finds an order, so each place rides in its value's last
-    bits. Values too close for the other bits to tell apart are put right afterwards.
-    """
-    mask = (1 << len(values).bit_length()) - 1
-    keys = values.view(np.int64) & ~mask | np.arange(len(values))
-    keys ^= keys >> 63 & ~mask & np.iinfo(np.int64).max  # Negative floats count the other way.
-    keys.sort()
-    order = keys & mask
-    ordered = values[order]
-    if (ordered[1:] < ordered[:-1]).any():
-        repair = np.argsort(ordered, kind="stable")
-        return order[repair], ordered[repair]
-    return order, ordered
-
-
-def _normal_scores(ordered: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """The normal quantile of each draw's rank, with ties averaged, in the draws' own order."""
-    edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
-    scores = np.empty(len(order), dtype=np.float32)
-    scores[order] = np.repeat(_quantiles(len(order))[edges[:-1] + edges[1:] - 1], np.diff(edges))
-    return scores
-
-
-@lru_cache(maxsize=2)
-def _quantiles(size: int) -> np.ndarray:
-    """Blom's scores for the ranks 1, 1.5, 2, ..., size."""
-    return ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4)).astype(np.float32)

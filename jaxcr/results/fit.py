@@ -15,6 +15,7 @@ from jaxcr.errors import DataError, ModelError, suggest
 from jaxcr.models.base import Model
 from jaxcr.results import abundance, diagnostics
 from jaxcr.results.report import report
+from jaxcr.run import convergence
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,6 +44,7 @@ class Fit:
     _details: tuple[str, ...]
     _doubts: tuple[str, ...]
     _provenance: Mapping[str, Any]
+    _checks: convergence.Checks | None = None  # If the run has made them already.
 
     def __repr__(self) -> str:
         return report(self)
@@ -61,15 +63,7 @@ class Fit:
             rao_blackwell: Take N's row from `pmf` instead of from its draws. After the exact
                 method, it always is.
         """
-        table = self._estimates.join(self._convergence)
-        if rao_blackwell or self.method == "exact":
-            for group in (None, *self._groups):
-                pmf, means = self._posterior(group)
-                row = abundance.describe(pmf) | {"mcse": diagnostics.mcse(means)}
-                table.loc["N" if group is None else f"N_group[{group}]", list(row)] = [
-                    *row.values()
-                ]
-        return table
+        return pd.DataFrame.from_dict(self._rows(rao_blackwell), orient="index", dtype=float)
 
     def pmf(self, group: str | None = None) -> pd.Series:
         """The posterior probability of each value of N, or of N in one group.
@@ -140,6 +134,15 @@ class Fit:
     def _groups(self) -> list[str]:
         return list(self.draws["group"].values.tolist()) if "N_group" in self.draws else []
 
+    def _rows(self, rao_blackwell: bool = False) -> diagnostics.Rows:
+        rows = {name: row | self._convergence[name] for name, row in self._estimates.items()}
+        if rao_blackwell or self.method == "exact":
+            for group in (None, *self._groups):
+                pmf, means = self._posterior(group)
+                row = abundance.describe(pmf) | {"mcse": convergence.mcse(means)}
+                rows["N" if group is None else f"N_group[{group}]"] |= row
+        return rows
+
     def _posterior(self, group: str | None) -> abundance.Averaged:
         if group is None:
             return abundance.posterior(self.model, self._abundance, self.draws["N"].values, None)
@@ -150,9 +153,12 @@ class Fit:
         return abundance.posterior(self.model, self._abundance, totals, place)
 
     @cached_property
-    def _convergence(self) -> pd.DataFrame:
-        return diagnostics.convergence(self.draws)
+    def _convergence(self) -> diagnostics.Rows:
+        checks = self._checks or convergence.check(
+            {str(name): variable.values for name, variable in self.draws.data_vars.items()}
+        )
+        return diagnostics.convergence(self.draws, checks)
 
     @cached_property
-    def _estimates(self) -> pd.DataFrame:
+    def _estimates(self) -> diagnostics.Rows:
         return diagnostics.estimates(self.draws)

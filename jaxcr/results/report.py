@@ -18,12 +18,12 @@ def report(fit: "Fit") -> str:
     """What was read and fitted, the estimates, and any warning."""
     summary, sizes = fit.summary(), fit.draws.sizes
     total = summary.loc["N"]
-    settings = {k: v for k, v in fit.model._settings().items() if k not in ("priors", "fixed")}
-    arguments = ", ".join(f"{name}={value!r}" for name, value in settings.items())
     run = f"{sizes['chain']} x {sizes['draw']:,} draws, seed {fit.seed}"
+    if "replicate" in fit._provenance:
+        run += f", data set {fit._provenance['replicate']} of many"
     lines = [
         *_entry("Data", headline(fit.data), *fit.data._origin.notes),
-        *_entry("Model", f"{type(fit.model).__name__}({arguments})"),
+        *_entry("Model", fit.model._form()),
         *_entry("Priors", *(f"{name}: {prior}" for name, prior in fit.priors.items())),
         *_entry("Method", f"{fit.method}: {'; '.join(fit._details)}", run),
         "",

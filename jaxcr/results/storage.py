@@ -1,5 +1,6 @@
 """A fit as one netCDF file. docs/results.md gives the format."""
 
+import io
 import json
 import os
 import uuid
@@ -13,13 +14,10 @@ import xarray as xr
 
 from jaxcr.data.histories import Histories, Origin
 from jaxcr.errors import DataError
-from jaxcr.models.base import Model
-from jaxcr.models.closed import Closed
-from jaxcr.models.hypergeometric import Hypergeometric
+from jaxcr.models.families import FAMILIES
 from jaxcr.results.fit import Fit
 
 FORMAT_VERSION = 1
-FAMILIES: dict[str, type[Model]] = {family.__name__: family for family in (Closed, Hypergeometric)}
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
@@ -62,12 +60,13 @@ def write_atomically(path: Path, content: bytes) -> None:
         partial.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a fit that `Fit.save` wrote.
+def write_figure(figure: Any, path: Path) -> None:
+    picture = io.BytesIO()
+    figure.savefig(picture, format=path.suffix[1:].lower(), dpi=150)
+    write_atomically(path, picture.getvalue())
 
-    Raises:
-        DataError: The file is missing, damaged, not a fit, or from a newer jaxcr.
-    """
+
+def load_fit(path: str | os.PathLike[str]) -> Fit:
     file = Path(os.path.expanduser(path))
     if not file.is_file():
         raise DataError(f"There is no file {path}.")

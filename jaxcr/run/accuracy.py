@@ -29,7 +29,7 @@ def refine(target: Marginal, points: np.ndarray, extremes: bool = True) -> Check
         trials = [(typical, 1), (usable, 30)][: 1 + extremes]
         errors = [
             target.discrepancy(coarse[rows] - fine[rows], summary[rows], finer_summary[rows])
-            / slack
+            / (slack * target.tolerance)
             for rows, slack in trials
             if rows.any()
         ]

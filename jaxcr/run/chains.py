@@ -3,10 +3,8 @@
 import math
 import sys
 import threading
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,10 +14,8 @@ from tqdm import tqdm
 
 from jaxcr.design.arrays import Array, Values
 from jaxcr.design.randomness import HostRandom, as_key, random_keys, uniforms
+from jaxcr.run.device import Program, batch_size, batched
 from jaxcr.samplers.base import Record, Sampler
-
-BUDGET = 2**21
-"""Array elements in one batch. Far more would fit in memory, but large batches run slower."""
 
 _MOST_DRAWS = 2048  # In one chunk, over its chains.
 _LANES = 2
@@ -34,6 +30,8 @@ class Schedule:
     draws: int | None = None
     warmup: int | None = None
     progress: bool | None = False
+    float32: bool = False
+    ess: int | None = None  # Without `draws`, run only until every parameter has this many.
     unreviewed: bool = False  # The user runs the chains, so a doubtful setup gets no second chance.
 
 
@@ -54,27 +52,94 @@ class Trace(NamedTuple):
     reports: Values
 
 
-def run_chains(
-    sampler: Sampler, starts: Starts, warmup: int, draws: int, schedule: Schedule, label: str
-) -> Trace:
-    """Run the schedule's chains. No length is part of a compiled program.
+class Chains:
+    """A sampler's chains, which can be run on. No length is part of a compiled program.
 
-    A scan keeps only one core of a CPU busy, so there the chains are shared between threads.
+    A scan keeps only one core of a CPU busy, so there a lone fit shares its chains between threads.
+    `bare` chains leave out the values that would be drawn afterwards, such as N.
     """
-    # Until glibc has freed one large block, it returns every array's pages to the system, and
-    # faulting them in again takes a tenth of a quick fit. These pages are never touched.
-    np.empty(30_000_000, dtype=np.uint8)
-    lanes = math.gcd(schedule.chains, _LANES) if jax.default_backend() == "cpu" else 1
-    rows = np.arange(schedule.chains).reshape(lanes, -1) % len(starts.positions)
-    with _progress(schedule.progress, schedule.chains * (warmup + draws), label) as bar:
-        run = _Run(sampler, warmup, draws, bar)
-        own_starts = [Starts(*(array[own] for array in starts)) for own in rows]
-        with ThreadPoolExecutor(lanes) as pool:
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        starts: Starts,
+        warmup: int,
+        schedule: Schedule,
+        label: str,
+        bare: bool = False,
+    ) -> None:
+        # Until glibc has freed one large block, it returns every array's pages to the system, and
+        # faulting them in again takes a tenth of a quick fit. These pages are never touched.
+        np.empty(30_000_000, dtype=np.uint8)
+        threaded = jax.default_backend() == "cpu" and not batched()
+        lanes = math.gcd(schedule.chains, _LANES) if threaded else 1
+        each = schedule.chains // lanes
+        most = _MOST_DRAWS // 2 if batched() else _MOST_DRAWS  # Such runs are short.
+        self._steps = batch_size(each * sampler.work, max(most // each, 1))
+        self._sampler, self._warmup, self._schedule, self._label = sampler, warmup, schedule, label
+        work, float32 = each * sampler.work * self._steps, schedule.float32
+        self._init = Program(_init, sampler, work=work, float32=float32)
+        self._advance = Program(_advance, sampler, self._steps, work=work, float32=float32)
+        rows = np.arange(schedule.chains).reshape(lanes, -1) % len(starts.positions)
+        self._lanes = [
+            _Lane(Starts(*(array[own] for array in starts)), rng)
+            for own, rng in zip(rows, schedule.rng.spawn(lanes), strict=True)
+        ]
+        self._bare, self._stop = bare, threading.Event()
+
+    def rounded(self, draws: int) -> int:
+        """The most draws that take no longer than these."""
+        return draws + -(self._warmup + draws) % self._steps
+
+    def run(self, draws: int) -> Trace:
+        """The first `draws` after the warm-up, of which those not yet made are made now."""
+        schedule, total = self._schedule, self._warmup + draws
+        left = schedule.chains * (total - self._lanes[0].done)
+        if len(self._lanes) == 1 and schedule.progress is False:
+            return jax.tree.map(np.ascontiguousarray, self._run_lane(self._lanes[0], draws, None))
+        with (
+            progress_bar(schedule.progress, left, self._label, "step") as bar,
+            ThreadPoolExecutor(len(self._lanes)) as pool,
+        ):
             try:
-                traces = list(pool.map(run.lane, own_starts, schedule.rng.spawn(lanes)))
+                traces = list(pool.map(lambda lane: self._run_lane(lane, draws, bar), self._lanes))
             finally:
-                run.stop.set()
-    return jax.tree.map(_stack_chains, *traces)
+                self._stop.set()
+        self._stop.clear()
+        return jax.tree.map(_stack_chains, *traces)
+
+    def _run_lane(self, lane: "_Lane", draws: int, bar: tqdm | None) -> Trace | None:
+        steps, warmup = self._steps, self._warmup
+        if not lane.done:
+            lane.state = self._init(lane.starts)
+        while lane.done < warmup + draws:
+            if self._stop.is_set():
+                return None
+            lane.state, output = self._advance(random_keys(lane.rng), lane.state)
+            record, values, reports = jax.tree.map(np.asarray, output)
+            if lane.done + steps >= warmup:  # The warm-up's last chunk holds its running totals.
+                record = jax.tree.map(lambda array: np.asarray(array, float), record)
+                if not self._bare:
+                    values |= self._sampler.complete(lane.random, record.rest)
+                lane.chunks.append((record, values, reports))
+            if bar is not None:
+                bar.update(len(lane.starts.positions) * min(steps, warmup + draws - lane.done))
+            lane.done += steps
+        record, values, reports = jax.tree.map(lambda *parts: np.concatenate(parts), *lane.chunks)
+        stats = {name: np.diff(count, axis=0, prepend=0) for name, count in record.counts.items()}
+        first = warmup - max(warmup - 1, 0) // steps * steps
+        trace = Trace(values, record.position, record.rest, stats, reports)
+        return jax.tree.map(lambda array: array[first:][:draws].swapaxes(0, 1), trace)
+
+
+class _Lane:
+    """The chains that one thread runs."""
+
+    def __init__(self, starts: Starts, rng: np.random.Generator) -> None:
+        self.starts, self.rng, self.random = starts, rng, HostRandom(rng.spawn(1)[0])
+        self.done = 0
+        self.state: Any = None
+        self.chunks: list[tuple[Record, Values, Values]] = []
 
 
 def _stack_chains(*parts: np.ndarray) -> np.ndarray:
@@ -83,66 +148,9 @@ def _stack_chains(*parts: np.ndarray) -> np.ndarray:
     return np.concatenate(parts, out=np.empty(shape, parts[0].dtype))
 
 
-class _Run:
-    """What the threads of one run share."""
-
-    def __init__(self, sampler: Sampler, warmup: int, draws: int, bar: tqdm) -> None:
-        self.sampler, self.warmup, self.draws, self.bar = sampler, warmup, draws, bar
-        self.tree, self.leaves = arguments(sampler)
-        self.x64 = in_float64()
-        self.stop = threading.Event()
-
-    def lane(self, starts: Starts, rng: np.random.Generator) -> Trace | None:
-        with jax.enable_x64(self.x64):  # The setting belongs to a thread.
-            return self._lane(starts, rng)
-
-    def _lane(self, starts: Starts, rng: np.random.Generator) -> Trace | None:
-        chains, total = len(starts.positions), self.warmup + self.draws
-        steps = batch_size(chains * self.sampler.work, max(_MOST_DRAWS // chains, 1))
-        state, chunks = _init(self.tree, self.leaves, starts), []
-        random = HostRandom(rng.spawn(1)[0])
-        for done in range(0, total, steps):
-            if self.stop.is_set():
-                return None
-            state, output = _advance(self.tree, steps, self.leaves, random_keys(rng), state)
-            record, values, reports = jax.tree.map(np.asarray, output)
-            if done + steps >= self.warmup:  # The warm-up's last chunk holds its running totals.
-                values |= self.sampler.complete(random, record.rest)
-                chunks.append((record, values, reports))
-            self.bar.update(chains * min(steps, total - done))
-        record, values, reports = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
-        stats = {name: np.diff(count, axis=0, prepend=0) for name, count in record.counts.items()}
-        first = self.warmup - max(self.warmup - 1, 0) // steps * steps
-        trace = Trace(values, record.position, record.rest, stats, reports)
-        return jax.tree.map(lambda array: array[first:][: self.draws].swapaxes(0, 1), trace)
-
-
-def arguments(pytree: Any) -> tuple[Any, list[Array]]:
-    """A pytree ready for many calls: flat, since NumPyro flattens slowly, and on the device."""
-    leaves, tree = jax.tree.flatten(pytree)
-    return tree, leaves if jax.default_backend() == "cpu" else jax.device_put(leaves)
-
-
-def batch_size(work: int, most: int) -> int:
-    """The largest power of two, up to `most`, of such pieces of work that fit in the budget."""
-    return 1 << (int(np.clip(BUDGET // max(work, 1), 1, most)).bit_length() - 1)
-
-
-def map_batched(function: Callable[[Any], Any], inputs: Array, work: int) -> Any:
-    """`vmap`, but a budget's worth at a time."""
-    size = batch_size(work, len(inputs))
-    if size == len(inputs):
-        return jax.vmap(function)(inputs)
-    return jax.lax.map(function, inputs, batch_size=size)
-
-
 def flat(array: np.ndarray) -> np.ndarray:
     """Pool the chains."""
     return array.reshape(-1, *array.shape[2:])
-
-
-def in_float64() -> bool:
-    return jax.dtypes.canonicalize_dtype(float) == np.float64
 
 
 def strongly_typed(state: Any) -> Any:
@@ -150,17 +158,14 @@ def strongly_typed(state: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
 
 
-@partial(jax.jit, static_argnums=0)
-def _init(tree: Any, leaves: list[Array], starts: Starts) -> Any:
-    return strongly_typed(jax.vmap(tree.unflatten(leaves).init)(*starts))
+def _init(sampler: Sampler, starts: Starts) -> Any:
+    return strongly_typed(jax.vmap(sampler.init)(*starts))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def _advance(
-    tree: Any, steps: int, leaves: list[Array], key: Array, state: Any
+    sampler: Sampler, steps: int, key: Array, state: Any
 ) -> tuple[Any, tuple[Record, Values, Values]]:
     """The last state; and the records, values and reports, as (steps, chains, ...)."""
-    sampler: Sampler = tree.unflatten(leaves)
     chains = len(jax.tree.leaves(state)[0])
 
     def step(state: Any, prepared: Any) -> tuple[Any, Record]:
@@ -178,16 +183,18 @@ def _advance(
     return state, (record, by_step(values), by_step(jax.vmap(sampler.report)(prepared)))
 
 
-def _progress(wanted: bool | None, total: int, label: str) -> tqdm:
+def progress_bar(
+    wanted: bool | None, total: int | None, label: str, unit: str, **more: Any
+) -> tqdm:
     """By default a bar appears only once a run has taken a few seconds."""
     return tqdm(
         total=total,
         desc=label,
-        unit="step",
+        unit=unit,
         file=sys.stderr,
         disable=wanted is False,
         delay=0 if wanted else 8,
         mininterval=0.2 if sys.stderr.isatty() else 2,
-        smoothing=0.1,
         leave=False,
+        **{"smoothing": 0.1} | more,
     )

@@ -1,5 +1,6 @@
 """From what the user calls a method to a sampler that is ready to run."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 
 from jaxcr.contracts import Offers
@@ -20,20 +21,28 @@ METHODS: dict[str, type[Method]] = {
 
 
 def set_up(method: str | Method, offers: Offers, schedule: Schedule) -> Setup:
+    *firsts, last = suited(method, offers)
+    for own in firsts:
+        with suppress(Unsuitable):
+            return own._setup(getattr(offers, own._contract), schedule)
+    return last._setup(getattr(offers, last._contract), schedule)
+
+
+def suited(method: str | Method, offers: Offers) -> list[Method]:
+    """The methods to try, in order."""
     suitable = [name for name, kind in METHODS.items() if getattr(offers, kind._contract)]
-    if method == "auto":
-        for name in suitable[:-1]:
-            with suppress(Unsuitable):
-                return set_up(name, offers, schedule)
-        return set_up(suitable[-1], offers, schedule)
-    if not isinstance(method, Method):
-        if not isinstance(method, str) or method not in METHODS:
-            hint = suggest(method, ["auto", *suitable])
-            raise ModelError(f"There is no method {method!r}. {hint}")
-        method = METHODS[method]()
-    if method._name not in suitable:
+    if checked_method(method, suitable) == "auto":
+        return [METHODS[name]() for name in suitable]
+    chosen = METHODS[method]() if isinstance(method, str) else method
+    if chosen._name not in suitable:
         raise ModelError(
-            f"The method {method._name!r} does not suit this model with these priors. "
+            f"The method {chosen._name!r} does not suit this model with these priors. "
             f"These do: {listed(suitable)}."
         )
-    return method._setup(getattr(offers, method._contract), schedule)
+    return [chosen]
+
+
+def checked_method(method: object, offered: Iterable[str] = METHODS) -> str | Method:
+    if isinstance(method, Method) or (isinstance(method, str) and method in ("auto", *METHODS)):
+        return method
+    raise ModelError(f"There is no method {method!r}. {suggest(method, ['auto', *offered])}")

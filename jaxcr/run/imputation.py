@@ -1,14 +1,14 @@
 """Data augmentation and reversible jump: how much room to give N, and whether it was enough."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from jaxcr.contracts.integrated import Integrated
 from jaxcr.contracts.population import Population
-from jaxcr.design.arrays import bucket
+from jaxcr.design.arrays import bucket, row_bucket
 from jaxcr.errors import ModelError, listed, whole_number
 from jaxcr.run.chains import Schedule, Starts, Trace, flat
 from jaxcr.run.method import Method, Review, Setup, warmup_or
@@ -19,6 +19,7 @@ from jaxcr.samplers.imputed import Imputation
 from jaxcr.samplers.rjmcmc import ReversibleJump
 
 _MOST_CHOSEN, _MOST_GIVEN = 2**16, 2**23
+_MOST_IN_FLOAT32 = 20_000  # Beyond this, rounding in log N! would disturb the ratios.
 
 
 @dataclass(frozen=True)
@@ -95,11 +96,13 @@ class _Family:
             starts = Starts(pilot.points, np.minimum(totals, limits))
             if not np.isfinite(population.abundance.log_prior(starts.rest[0], np)).all():
                 raise ModelError(f"{limit} = {given} is below what the prior on N allows.")
-            imputation = Imputation(population, factor, np.array(warmup), bucket(room, 64), copies)
+            slots = row_bucket(room, least=64, costly=1024)
+            imputation = Imputation(population, factor, np.array(warmup), slots, copies)
             sampler = self.build(imputation, limits)
             details = self.title, f"{limit} = {listed(f'{size:.0f}' for size in limits)}"
             review = partial(check, room, limits)
-            return Setup(self.name, sampler, starts, warmup, self.draws, details, (), review)
+            setup = Setup(self.name, sampler, starts, warmup, self.draws, details, (), review)
+            return replace(setup, float32_most=_MOST_IN_FLOAT32)
 
         def check(room: int, limits: np.ndarray, trace: Trace) -> Review:
             below_prior = limits < population.abundance.ceiling

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcr.design.abundance import LOG_P_SEEN
 from jaxcr.design.arrays import Array, Values
 from jaxcr.design.randomness import KEY_NEEDS, TracedRandom, as_key, to_key, uniforms
-from jaxcr.run.chains import Starts, in_float64, strongly_typed
+from jaxcr.run.chains import Starts, strongly_typed
 from jaxcr.samplers.base import Sampler
 
 
@@ -52,7 +52,7 @@ class Kernel:
         JAX remembers the type that it gave a NumPy array, so one that has been traced in float32
         can no longer be used in float64, here or in a fit that shares it.
         """
-        x64 = in_float64()
+        x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
         if x64 not in self._by_precision:
             self._by_precision[x64] = jax.tree.map(
                 lambda leaf: np.array(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf))),

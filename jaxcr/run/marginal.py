@@ -7,7 +7,8 @@ import numpy as np
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.run import weights
 from jaxcr.run.accuracy import Checked, refine
-from jaxcr.run.chains import Schedule, Starts, Trace, flat, run_chains
+from jaxcr.run.chains import Chains, Schedule, Starts, Trace, flat
+from jaxcr.run.device import batched
 from jaxcr.run.method import Method, Review, Setup, draws_for, warmup_or
 from jaxcr.run.pilot import Pilot, improved, run_pilot
 from jaxcr.samplers.independence import Independence
@@ -34,7 +35,7 @@ class NUTS(Method):
 
 def _batched(pilot: Pilot, schedule: Schedule, second_chance: bool) -> Setup:
     def review(trace: Trace) -> Review:
-        log_weights = flat(trace.reports["log_weight"])
+        log_weights = flat(trace.reports["log_weight"]).astype(float)
         # A very short run says less about the weights than the pilot did.
         found = weights.coverage(log_weights) if len(log_weights) >= 1000 else pilot.coverage
         if not found.sound and second_chance:
@@ -48,7 +49,8 @@ def _batched(pilot: Pilot, schedule: Schedule, second_chance: bool) -> Setup:
 
     sampler = Independence(pilot.target, pilot.proposal)
     details = "batched independence Metropolis", pilot.target.rule
-    warmup, draws = warmup_or(200, schedule), draws_for(sampler, 25_000, 10_000, 1_500)
+    warmup = warmup_or(50 if batched() else 200, schedule)
+    draws = draws_for(sampler, 25_000, 10_000, 1_500)
     return Setup("marginal", sampler, pilot.starts, warmup, draws, details, review=review)
 
 
@@ -74,7 +76,7 @@ def _nuts(pilot: Pilot, schedule: Schedule, reason: str = "") -> Setup:
     warmup = warmup_or(750, schedule)
     if (third := warmup // 3) >= 30:
         sampler = sampler_for(pilot.target, 2 * third)
-        early = run_chains(sampler, starts, third // 2, 2 * third - third // 2, schedule, "warm-up")
+        early = Chains(sampler, starts, third // 2, schedule, "warm-up").run(2 * third - third // 2)
         points, warmup = flat(early.positions), warmup - 2 * third
         equal = np.full(len(points), 1 / len(points))
         centre, covariance = weights.moments(points, equal, covariance)

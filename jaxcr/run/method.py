@@ -2,13 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from jaxcr.design.abundance import LOG_P_SEEN
 from jaxcr.errors import ModelError
-from jaxcr.run.chains import Schedule, Starts, Trace, run_chains
+from jaxcr.run import convergence
+from jaxcr.run.chains import Chains, Schedule, Starts, Trace
 from jaxcr.samplers.base import Sampler
 
 
@@ -35,6 +38,9 @@ class Setup:
     warnings: tuple[str, ...] = ()
     review: Callable[[Trace], Review] = field(default=lambda trace: Review())
     pmf: pd.Series | None = None  # The posterior of N, if it is known exactly.
+    float32_most: int = (
+        2**22
+    )  # The largest N that the chain can hold in float32, with room to move.
 
 
 class Outcome(NamedTuple):
@@ -43,6 +49,7 @@ class Outcome(NamedTuple):
     warnings: tuple[str, ...]
     pmf: pd.Series | None
     trace: Trace
+    checks: convergence.Checks
 
 
 class Method(ABC):
@@ -55,14 +62,37 @@ class Method(ABC):
 
 def sample(setup: Setup, schedule: Schedule) -> Outcome:
     """Run and review, again if need be."""
+    while isinstance(outcome := _attempt(setup, schedule), Setup):
+        setup = outcome
+    return outcome
+
+
+def _attempt(setup: Setup, schedule: Schedule) -> Outcome | Setup:
+    if schedule.float32 and setup.starts.rest.max() > setup.float32_most:
+        schedule = replace(schedule, float32=False)
+        setup = replace(setup, details=(*setup.details, "in float64: N is too large for float32"))
+    chains = Chains(setup.sampler, setup.starts, setup.warmup, schedule, setup.name)
+    wanted, draws = 0 if schedule.draws else schedule.ess or 0, schedule.draws or setup.draws
+    most = max(4 * draws, 10 * wanted // schedule.chains)
+    if wanted:
+        draws = chains.rounded(max(round(1.3 * wanted / schedule.chains), 50))
     while True:
-        draws = schedule.draws or setup.draws
-        trace = run_chains(setup.sampler, setup.starts, setup.warmup, draws, schedule, setup.name)
+        trace = chains.run(draws)
         retry, details, warnings = setup.review(trace)
-        if retry is None:
-            details, warnings = setup.details + details, setup.warnings + warnings
-            return Outcome(setup.name, details, warnings, setup.pmf, trace)
-        setup = retry
+        if retry is not None:
+            return retry
+        checks = convergence.check({k: x for k, x in trace.values.items() if k != LOG_P_SEEN})
+        ess, r_hat = np.concatenate(list(checks.values())).T
+        if wanted and draws < most and (ess.min() < wanted or r_hat.max() > convergence.MOST_R_HAT):
+            draws = chains.rounded(
+                min(round(draws * np.clip(1.1 * wanted / ess.min(), 1.25, 8)), most)
+            )
+            continue
+        if ess.min() < wanted:
+            warnings += (f"The ESS reached only {ess.min():.0f} of the {wanted:,} asked for.",)
+        details += ("in float32",) * schedule.float32
+        details, warnings = setup.details + details, setup.warnings + warnings
+        return Outcome(setup.name, details, warnings, setup.pmf, trace, checks)
 
 
 def warmup_or(default: int, schedule: Schedule) -> int:

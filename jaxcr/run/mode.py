@@ -5,13 +5,13 @@ compile, while this reuses the program that checks the integration rule. Differe
 along the axes of the current normal approximation, so the parameters' units do not matter.
 """
 
-import jax
 import numpy as np
 
 from jaxcr.contracts.marginal import Marginal
-from jaxcr.design.arrays import Array
+from jaxcr.design.parameters import Space
 from jaxcr.errors import ModelError
 from jaxcr.run.density import Density
+from jaxcr.run.device import Program
 
 _STEP = 0.05  # In posterior sd.
 _LENGTHS = np.r_[0, 4, 2, 1.4, 1, 0.7, 0.4 ** np.arange(1, 11)]
@@ -19,7 +19,7 @@ _LENGTHS = np.r_[0, 4, 2, 1.4, 1, 0.7, 0.4 ** np.arange(1, 11)]
 
 def find_mode(target: Marginal) -> tuple[np.ndarray, np.ndarray]:
     """The highest position found, and the covariance of the normal approximation there."""
-    density, position = Density(target), np.asarray(_start(target))
+    density, position = Density(target), np.asarray(Program(Space.start, target.space, work=1)())
     if not np.isfinite(density(position[None])[0]).all():
         raise ModelError(
             "The data are impossible, or nearly so, where the search for the estimate starts. "
@@ -69,8 +69,3 @@ def _whitening(hessian: np.ndarray) -> np.ndarray:
     scale = np.sqrt(np.maximum(np.abs(np.diag(hessian)), 1e-4))
     eigenvalues, vectors = np.linalg.eigh(hessian / np.outer(scale, scale))
     return vectors / np.sqrt(np.maximum(np.abs(eigenvalues), 1e-2)) / scale[:, None]
-
-
-@jax.jit
-def _start(target: Marginal) -> Array:
-    return target.space.start()

@@ -11,8 +11,8 @@ from jaxcr.contracts.population import estimate_summed, spread_of_log_total
 from jaxcr.contracts.sampled import Sampled
 from jaxcr.design.arrays import Array
 from jaxcr.design.randomness import as_key, random_keys, uniforms
-from jaxcr.run.chains import map_batched
 from jaxcr.run.density import Density
+from jaxcr.run.device import Program, map_batched
 from jaxcr.run.pilot import Pilot
 
 _POINTS, _REPLICATES = 16, 64
@@ -28,7 +28,7 @@ class Distortion(NamedTuple):
 
 
 def measure(target: Sampled, pilot: Pilot, rng: np.random.Generator) -> Distortion:
-    """Compare replicate estimates with the pilot's deterministic rule, at posterior points.
+    """Compare replicate estimates with a deterministic rule, at posterior points.
 
     With one set of nodes, a step samples a posterior that is tilted by the error in the log
     density. That error's sd over the posterior bounds how far the tilt moves it, in posterior sd.
@@ -36,9 +36,12 @@ def measure(target: Sampled, pilot: Pilot, rng: np.random.Generator) -> Distorti
     An error in log p does the same to log N.
     """
     points = pilot.points[:_POINTS]
-    estimates = jax.device_get(_estimates(target, points, random_keys(rng)))
+    program = Program(_estimates, target, work=_POINTS * _REPLICATES * target.work)
+    estimates = jax.device_get(program(points, random_keys(rng)))
+    # The pilot's own rule may err by as much as is looked for here.
+    reference = Density(pilot.target.refined() or pilot.target)(points)
     with np.errstate(invalid="ignore"):
-        errors, log_p_errors = map(np.subtract, estimates, Density(pilot.target)(points))
+        errors, log_p_errors = map(np.subtract, estimates, reference)
     if not np.isfinite(errors).all():
         return Distortion(np.inf, np.inf, np.inf)
     noise = errors.var(axis=0, ddof=1).mean()
@@ -56,9 +59,10 @@ def measure(target: Sampled, pilot: Pilot, rng: np.random.Generator) -> Distorti
 def seen_centre(target: Sampled, position: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """(groups, dimensions, 1): the mean variates of the animals that get seen."""
     centre = np.zeros((*target.population.unseen, 1))
+    program = Program(_chances, target, work=target.population.work(4096, 0))
     for _ in range(3):  # Each round samples around the last one's mean, to reach a far one.
         normals = rng.standard_normal((*target.population.unseen, 4096))
-        chances = np.asarray(_chances(target, position, centre + normals))
+        chances = np.asarray(program(position, centre + normals))
         weights = chances * np.exp(-np.sum(centre * normals, axis=1)) + 1e-300
         centre += (
             np.sum(weights[:, None] * normals, -1, keepdims=True) / weights.sum(-1)[:, None, None]
@@ -66,7 +70,6 @@ def seen_centre(target: Sampled, position: np.ndarray, rng: np.random.Generator)
     return centre
 
 
-@jax.jit
 def _estimates(target: Sampled, points: Array, key: Array) -> tuple[Array, Array]:
     def replicate(place: Array) -> tuple[Array, Array]:
         grid = target.grid(uniforms(jax.random.fold_in(as_key(key), place), *target.needs))
@@ -77,7 +80,6 @@ def _estimates(target: Sampled, points: Array, key: Array) -> tuple[Array, Array
     return jax.lax.map(replicate, jnp.arange(_REPLICATES))
 
 
-@jax.jit
 def _chances(target: Sampled, position: Array, variates: Array) -> Array:
     values, _ = target.population.space.constrain(position)
     return -jnp.expm1(target.population.log_missed(values, variates))

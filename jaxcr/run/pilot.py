@@ -9,8 +9,9 @@ from jaxcr.contracts.population import Population
 from jaxcr.design.randomness import HostRandom
 from jaxcr.run import weights
 from jaxcr.run.accuracy import refine
-from jaxcr.run.chains import Schedule, Starts, Trace, flat, run_chains
+from jaxcr.run.chains import Chains, Schedule, Starts, Trace, flat
 from jaxcr.run.density import Density
+from jaxcr.run.device import batched
 from jaxcr.run.mode import find_mode
 from jaxcr.samplers.independence import Independence
 from jaxcr.samplers.proposal import Proposal
@@ -50,6 +51,8 @@ def run_pilot(target: Marginal, schedule: Schedule) -> Pilot:
     proposal = weights.single(centre, covariance)
     while True:
         pilot = _adapt(target, proposal, centre, covariance, schedule)
+        if batched():  # A short run is no dearer to repeat, if its review finds the rule wanting.
+            return pilot
         target, proposal = refine(target, pilot.points).target, pilot.proposal
         if target is pilot.target:
             return pilot
@@ -57,7 +60,7 @@ def run_pilot(target: Marginal, schedule: Schedule) -> Pilot:
 
 def improved(pilot: Pilot, trace: Trace) -> Pilot:
     """The pilot with its proposal fitted again, to the weights of a whole run."""
-    points, log_weights = (flat(trace.reports[name]) for name in ("position", "log_weight"))
+    points, log_weights = _reported(trace, "position", "log_weight")
     proposal = weights.mixture(points, weights.normalised(log_weights), pilot.covariance)
     return replace(pilot, proposal=proposal)
 
@@ -70,17 +73,18 @@ def _adapt(
     schedule: Schedule,
 ) -> Pilot:
     """Fit the proposal to its own weights until it is good enough, or stops getting better."""
-    draws = -(-_SAMPLE // schedule.chains // (4 if target.work > 50_000 else 1))
+    # A small sample serves where points are costly, or are to tune only a short run.
+    small = target.work > 50_000 or (batched() and len(centre) <= 4)
+    draws = -(-_SAMPLE // schedule.chains // (4 if small else 1))
     starts = Starts(centre[None], Density(target)(centre[None])[1])
     pilots: list[Pilot] = []
     for _ in range(_ROUNDS):
-        trace = run_chains(Independence(target, proposal), starts, 0, draws, schedule, "pilot")
-        points, summaries, log_weights = (
-            flat(trace.reports[name]) for name in ("position", "summary", "log_weight")
-        )
+        chains = Chains(Independence(target, proposal), starts, 0, schedule, "pilot", bare=True)
+        trace = chains.run(draws)
+        points, summaries, log_weights = _reported(trace, "position", "summary", "log_weight")
         shares, found = weights.normalised(log_weights), weights.coverage(log_weights)
         centre, covariance = weights.moments(points, shares, covariance)
-        picks = schedule.rng.choice(len(points), _SAMPLE, p=shares)
+        picks = schedule.rng.choice(len(points), len(points), p=shares)
         pilot = Pilot(target, proposal, found, centre, covariance, points[picks], summaries[picks])
         if found.sound and found.efficiency > 0.92:
             return pilot
@@ -92,3 +96,7 @@ def _adapt(
         if found.sound and earlier < found.efficiency < 1.1 * earlier:
             break
     return max(pilots, key=lambda pilot: (pilot.coverage.sound, pilot.coverage.efficiency))
+
+
+def _reported(trace: Trace, *names: str) -> list[np.ndarray]:
+    return [np.asarray(flat(trace.reports[name]), float) for name in names]

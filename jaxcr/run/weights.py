@@ -13,29 +13,25 @@ _BROAD_SHARE, _BROAD_SCALE, _BROAD_FREEDOM = 0.1, 2.5, 4
 
 class Coverage(NamedTuple):
     efficiency: float  # The weights' effective sample size, as a share of their number.
-    pareto_k: float
-    largest: float  # The largest weight's share of their sum.
+    pareto_k: float | None  # None if no weight stands out, for k would describe mere ripples.
 
     @property
     def sound(self) -> bool:
-        return self.efficiency > 0.15 and (self.pareto_k < 0.7 or self._level)
-
-    @property
-    def _level(self) -> bool:
-        """Whether no weight stands out. Then k describes mere ripples, and can be anything."""
-        return self.largest < 5e-4
+        return self.efficiency > 0.15 and (self.pareto_k is None or self.pareto_k < 0.7)
 
     def __str__(self) -> str:
-        tail = "none large" if self._level else f"Pareto k {self.pareto_k:.2f}"
+        tail = "none large" if self.pareto_k is None else f"Pareto k {self.pareto_k:.2f}"
         return f"weights {self.efficiency:.0%} efficient, {tail}"
 
 
 def coverage(log_weights: np.ndarray) -> Coverage:
     if not np.isfinite(log_weights.max()):
-        return Coverage(0.0, np.inf, 1.0)
+        return Coverage(0.0, np.inf)
     weights = np.exp(log_weights - log_weights.max())
-    efficiency = weights.mean() ** 2 / np.mean(weights**2)
-    return Coverage(efficiency, pareto_k(weights), 1 / weights.sum())
+    total = weights.sum()
+    level = total > min(2000, len(weights) / 4)
+    efficiency = total**2 / (weights @ weights) / len(weights)
+    return Coverage(efficiency, None if level else pareto_k(weights))
 
 
 def pareto_k(weights: np.ndarray) -> float:

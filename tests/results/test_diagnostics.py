@@ -5,6 +5,7 @@ from arviz_stats.base import array_stats
 from scipy.signal import lfilter
 
 from jaxcr.results import diagnostics
+from jaxcr.run import convergence
 
 
 def chains(correlation):
@@ -25,11 +26,11 @@ def chains(correlation):
     ],
 )
 def test_figures_are_arviz_s(values):
-    ess, r_hat = diagnostics.ess_and_r_hat(values)
+    ess, r_hat = convergence.ess_and_r_hat(values)
     assert ess == pytest.approx(array_stats.ess(values, method="bulk"), rel=0.02)
     assert r_hat == pytest.approx(array_stats.rhat(values, method="rank"), abs=1e-4)
     table = diagnostics.estimates(xr.Dataset({"x": (("chain", "draw"), values)}))
-    assert table["mcse"].item() == pytest.approx(array_stats.mcse(values), rel=0.02)
+    assert table["x"]["mcse"] == pytest.approx(array_stats.mcse(values), rel=0.02)
 
 
 def test_a_constant_gives_no_nan_and_chains_stuck_apart_are_caught():
@@ -37,7 +38,8 @@ def test_a_constant_gives_no_nan_and_chains_stuck_apart_are_caught():
     draws = xr.Dataset(
         {"same": (("chain", "draw"), 0 * stuck), "apart": (("chain", "draw"), stuck)}
     )
-    table = diagnostics.estimates(draws).join(diagnostics.convergence(draws))
-    assert not table.isna().any(axis=None)
-    assert not diagnostics.convergence_warnings(table.loc[["same"]])
-    assert len(diagnostics.convergence_warnings(table)) == 2
+    rows = diagnostics.convergence(draws, convergence.check({k: draws[k].values for k in draws}))
+    for row in *rows.values(), *diagnostics.estimates(draws).values():
+        assert not np.isnan(list(row.values())).any()
+    assert not diagnostics.convergence_warnings({"same": rows["same"]})
+    assert len(diagnostics.convergence_warnings(rows)) == 2

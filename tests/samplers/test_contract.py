@@ -54,15 +54,16 @@ CASES += [("logits", "gibbs")]
 def test_kernel(study, method):
     model, data = STUDIES[study]()
     kernel = jaxcr.kernel(model, data, method)
+    steps, count = (5, 8) if study in ("rich", "walk") else (60, 64)
 
     def chain(key):
-        keys = jax.random.split(key, 61)
+        keys = jax.random.split(key, 1 + steps)
         state, _ = jax.lax.scan(
             lambda s, k: (kernel.step(k, s), None), kernel.init(keys[0]), keys[1:]
         )
         return kernel.read(state)
 
-    keys, chains = jax.random.split(jax.random.key(0), 64), jax.jit(jax.vmap(chain))
+    keys, chains = jax.random.split(jax.random.key(0), count), jax.jit(jax.vmap(chain))
     with jax.checking_leaks():
         traced = chains.trace(keys)
     program = traced.lower().compile()

@@ -176,4 +176,5 @@ def levels_of(labels: np.ndarray) -> list[str]:
 
 def places_of(labels: np.ndarray, levels: list) -> np.ndarray:
     """Each label's place among the levels; -1 where it is missing."""
-    return pd.Index(levels, dtype=object).get_indexer(pd.Index(labels, dtype=object))
+    places = {level: place for place, level in enumerate(levels)}
+    return np.array([places.get(label, -1) for label in labels.tolist()], dtype=int)

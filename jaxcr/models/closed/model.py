@@ -9,11 +9,11 @@ import pandas as pd
 
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import ModelError, suggest
-from jaxcr.models.base import Bound, Model
+from jaxcr.models.base import Bound, Model, Simulator
 from jaxcr.models.closed.binding import bind
 from jaxcr.models.closed.layout import KINDS, Settings
 from jaxcr.models.closed.prediction import predict
-from jaxcr.models.closed.simulation import simulate
+from jaxcr.models.closed.simulation import simulator, truths
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,8 +56,13 @@ class Closed(Model):
     def _bind(self, data: Any) -> Bound:
         return bind(self._parsed, data)
 
-    def _simulate(self, truth: Mapping[str, Any], rng: np.random.Generator, **study: Any) -> Any:
-        return simulate(self._parsed, truth, rng, **study)
+    def _simulator(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
+        return simulator(self._parsed, truth, design)
+
+    def _truths(
+        self, design: Mapping[str, Any], count: int, rng: np.random.Generator
+    ) -> list[dict]:
+        return truths(self._parsed, design, count, rng)
 
     def _predict(self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame) -> np.ndarray:
         return predict(self._parsed, data, draws, new)

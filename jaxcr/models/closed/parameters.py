@@ -1,6 +1,7 @@
 """The parameters of a closed model besides its coefficients, and the labels of all its draws."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 import numpyro.distributions as dist
@@ -19,9 +20,7 @@ def joint_normal(layout: Layout) -> JointNormal:
 def declare_population(layout: Layout, spreads: Mapping[str, Spread]) -> list[Declaration]:
     """What describes how the animals differ."""
     groups = (len(layout.groups),) * bool(layout.groups)
-    effect = Declaration(
-        "p_sd", np.array(0.7), dist.HalfNormal(1.0, validate_args=False), low=0, knee=0.1
-    )
+    effect = Declaration("p_sd", np.array(0.7), partial(dist.HalfNormal, 1.0), low=0, knee=0.1)
     return [
         *[effect] * layout.settings.heterogeneity,
         *joint_normal(layout).declare(spreads, groups),

@@ -2,19 +2,23 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from jaxcr.data.assemble import ByOccasion, as_frame, read_by_occasion
+from jaxcr.data.assemble import as_frame, read_by_occasion
 from jaxcr.data.histories import Histories, simulated
 from jaxcr.data.limits import LIMITS
 from jaxcr.design.arrays import Values
 from jaxcr.design.matrix import predictor
 from jaxcr.design.parameters import check_names, checked_value
+from jaxcr.design.prior_draws import draw_from_priors, shape_of
 from jaxcr.errors import ModelError, whole_number
+from jaxcr.models.base import Simulator, check_design
 from jaxcr.models.closed import parameters
 from jaxcr.models.closed.layout import BUILT_IN, Layout, Settings, as_labels, levels_of
 from jaxcr.models.covariates import RandomWalk, Spread
@@ -22,18 +26,58 @@ from jaxcr.models.covariates import RandomWalk, Spread
 MOST_ANIMALS = 50_000_000
 
 
-def simulate(
-    settings: Settings,
-    truth: Mapping[str, Any],
+def simulator(settings: Settings, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
+    shared = _by_occasion(design)
+    layout, truth = _layout(settings, {**settings.fixed, **truth}, shared)
+    return partial(_simulate, layout, *_checked(layout, truth), shared)
+
+
+def truths(
+    settings: Settings, design: Mapping[str, Any], count: int, rng: np.random.Generator
+) -> list[dict]:
+    """Groups and labels are numbered from 1, and are as many as their priors' shapes say."""
+    priors, fixed = settings.priors, settings.fixed
+    labelled = {
+        name: _numbered(np.zeros(shape_of(name, priors, fixed)))
+        for name in (*priors, *fixed)
+        if name == "N_group" or name.endswith("_prob")
+    }
+    layout, _ = _layout(settings, {**priors, **fixed, **labelled}, _by_occasion(design))
+    declared = parameters.declare_population(layout, defaultdict(Spread))
+    check_names("priors=", priors, parameters.parameter_names(layout, declared))
+    own, coefficients = layout.terms.declare(_unscaled(layout), 0.0, priors, fixed)
+    total = "N_group" if layout.groups else "N"
+    drawn = draw_from_priors([*own, *declared], priors, fixed, count, rng, counted=total)
+    if coefficients.sources != ("p",):
+        drawn |= coefficients.by_term(np.asarray(jax.vmap(coefficients)(drawn)))
+    return [
+        {name: _numbered(x[k]) if name in labelled else x[k] for name, x in drawn.items()}
+        for k in range(count)
+    ]
+
+
+def _numbered(values: np.ndarray) -> dict[str, np.ndarray]:
+    return {str(label): value for label, value in enumerate(np.atleast_1d(values).T, 1)}
+
+
+def _unscaled(layout: Layout) -> np.ndarray:
+    """A stand-in for the sample of the design that scales default priors."""
+    return np.eye(len(layout.terms.design.columns))
+
+
+def _by_occasion(design: Mapping[str, Any]) -> pd.DataFrame:
+    check_design(design, ["occasions"], ["occasion_covariates"])
+    occasions = whole_number("occasions", design["occasions"], 1, LIMITS["occasions"])
+    return as_frame(read_by_occasion(design.get("occasion_covariates"), occasions), occasions)
+
+
+def _simulate(
+    layout: Layout,
+    totals: list[int],
+    values: Values,
+    shared: pd.DataFrame,
     rng: np.random.Generator,
-    *,
-    occasions: int,
-    occasion_covariates: ByOccasion = None,
 ) -> Histories:
-    occasions = whole_number("occasions", occasions, 1, LIMITS["occasions"])
-    shared = as_frame(read_by_occasion(occasion_covariates, occasions), occasions)
-    layout, truth = _layout(settings, {**settings.fixed, **truth}, occasions, shared)
-    totals, values = _checked(layout, truth)
     group = np.repeat(np.arange(len(totals)), totals)
     places = [group, *(_categories(values[f"{name}_prob"], group, rng) for name in layout.labels)]
     numbers = _numbers(layout, values, group, rng)
@@ -48,15 +92,15 @@ def simulate(
     for name in layout.walks:
         measured = np.where(caught[seen], numbers[name][seen], np.nan)
         stem = name + "_" * name[-1].isdigit()
-        columns |= {f"{stem}{t + 1}": measured[:, t] for t in range(occasions)}
+        columns |= {f"{stem}{t + 1}": measured[:, t] for t in range(len(shared))}
     return simulated(caught[seen], columns, shared)
 
 
 def _layout(
-    settings: Settings, truth: dict[str, Any], occasions: int, shared: pd.DataFrame
+    settings: Settings, truth: dict[str, Any], shared: pd.DataFrame
 ) -> tuple[Layout, dict[str, Any]]:
     """What the truth implies about each variable, and the truth with its dicts as lists."""
-    kinds, labels, by_occasion = {}, {}, {}
+    kinds, labels, by_occasion, occasions = {}, {}, {}, len(shared)
     groups = _unpack(truth, "N_group") if "N_group" in truth else []
     for name in settings.formula.variables:
         if name in shared:
@@ -89,8 +133,7 @@ def _checked(layout: Layout, truth: dict[str, Any]) -> tuple[list[int], Values]:
     names = parameters.parameter_names(layout, declared)
     check_names("The truth", truth, names)
     total = "N_group" if layout.groups else "N"
-    columns = np.eye(len(layout.terms.design.columns))
-    declared = [*layout.terms.declare(columns, 0.0, (), truth)[0], *declared]
+    declared = [*layout.terms.declare(_unscaled(layout), 0.0, (), truth)[0], *declared]
     truth = {d.name: 0.0 for d in declared if d.name.endswith(("_corr", "_drift"))} | truth
     if absent := [name for name in (total, *(d.name for d in declared)) if name not in truth]:
         raise ModelError(f"The truth needs a value for {', '.join(absent)}.")

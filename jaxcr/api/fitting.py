@@ -1,17 +1,19 @@
-"""The entry points that join a model, its data, a method and a result."""
+"""One model fitted to one data set."""
 
-import secrets
 import sys
 import warnings
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import jax
 import numpy as np
 import xarray as xr
 
-from jaxcr.design.abundance import LOG_P_SEEN, Abundance
-from jaxcr.errors import FitWarning, ModelError, whole_number
+from jaxcr.api.arguments import checked_model, checked_schedule, checked_seed
+from jaxcr.design.abundance import LARGEST, LOG_P_SEEN, Abundance
+from jaxcr.errors import FitWarning
 from jaxcr.models.base import Bound, Model
 from jaxcr.results.abundance import about_abundance
 from jaxcr.results.fit import Fit
@@ -20,6 +22,7 @@ from jaxcr.run.choice import set_up
 from jaxcr.run.imputation import presses
 from jaxcr.run.kernel import Kernel
 from jaxcr.run.method import Method, sample
+from jaxcr.run.precision import float32_fault
 
 _LIBRARIES = ("jaxcr", "jax", "numpyro", "blackjax", "numpy", "scipy", "xarray")
 
@@ -33,15 +36,18 @@ def fit(
     draws: int | None = None,
     warmup: int | None = None,
     seed: int | None = None,
+    dtype: str = "float64",
     progress: bool | None = None,
 ) -> Fit:
-    """Sample the posterior, in float64 whatever JAX's own setting is.
+    """Sample the posterior.
 
     Args:
         method: "auto", "exact", "marginal", "nuts", "gibbs", "mcwm", "mcmh", "gimh", "augmentation"
             or "rjmcmc"; or an `MCWM`, `Augmentation` or `RJMCMC` with settings.
         draws, warmup: Steps kept and discarded in each chain. The defaults depend on the method.
         seed: The same seed gives the same draws. By default one is chosen, and kept in the fit.
+        dtype: The chains' precision, whatever JAX's own setting is. "float32" is for GPUs, and
+            gives way to float64 where its rounding would matter.
         progress: Whether to show a bar on standard error. By default, only on long runs.
 
     Raises:
@@ -50,24 +56,29 @@ def fit(
     Warns:
         FitWarning: The result may be wrong. The fit keeps these in `warnings`.
     """
-    seed = _seed(seed)
-    schedule = Schedule(
-        np.random.default_rng(seed),
-        whole_number("chains", chains, 1, 65_536),
-        None if draws is None else whole_number("draws", draws, 4, 10**9 // chains),
-        None if warmup is None else whole_number("warmup", warmup, 0),
-        progress if progress is None else bool(progress),
-    )
+    model, seed = checked_model(model), checked_seed(seed)
+    schedule = checked_schedule(seed, chains, draws, warmup, dtype, progress=progress)
     with jax.enable_x64(True):
-        bound = _checked(model)._bind(data)
-        outcome = sample(set_up(method, bound.offers, schedule), schedule)
+        result = fitted(model, data, method, schedule, seed)
+    _warn(result.warnings)
+    return result
+
+
+def fitted(
+    model: Model, data: Any, method: str | Method, schedule: Schedule, seed: int, **origin: Any
+) -> Fit:
+    """A fit, with JAX in float64. `origin` is kept in its provenance."""
+    bound = model._bind(data)
+    if fault := float32_fault(bound.offers.marginal, schedule.rng) if schedule.float32 else "":
+        schedule = replace(schedule, float32=False)
+    outcome = sample(set_up(method, bound.offers, schedule), schedule)
     values, stats = dict(outcome.trace.values), outcome.trace.stats
     offer = bound.offers.population or bound.offers.finite
     abundance = offer.abundance if offer else None
     kept = about_abundance(abundance, values.pop(LOG_P_SEEN, None), outcome.pmf)
     stats = {name: x.astype(bool) if name == "diverging" else x for name, x in stats.items()}
     versions = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
-    result = Fit(
+    return Fit(
         model=model,
         data=data,
         draws=_dataset(values, bound),
@@ -76,12 +87,12 @@ def fit(
         priors=bound.priors,
         _stats=_dataset(stats, bound) if stats else xr.Dataset(),
         _abundance=kept,
-        _details=tuple(filter(None, outcome.details)),
+        _details=tuple(filter(None, (*outcome.details, fault and f"in float64: {fault}"))),
         _doubts=(*bound.warnings, *outcome.warnings, *_abundance_doubts(values, abundance)),
-        _provenance={"requested": repr(method), "warmup": warmup, "versions": versions},
+        _provenance={"requested": repr(method), "warmup": schedule.warmup, "versions": versions}
+        | origin,
+        _checks=outcome.checks,
     )
-    _warn(result.warnings)
-    return result
 
 
 def kernel(model: Model, data: Any, method: str | Method = "auto") -> Kernel:
@@ -94,50 +105,11 @@ def kernel(model: Model, data: Any, method: str | Method = "auto") -> Kernel:
         k.read(state)["N"]
     """
     with jax.enable_x64(True):
-        bound = _checked(model)._bind(data)
+        bound = checked_model(model)._bind(data)
         schedule = Schedule(np.random.default_rng(0), unreviewed=True)
         setup = set_up(method, bound.offers, schedule)
     _warn((*bound.warnings, *setup.warnings))
     return Kernel(setup.name, setup.warmup, setup.sampler, setup.starts)
-
-
-def simulate(
-    model: Model,
-    truth: Mapping[str, Any],
-    *,
-    occasions: int,
-    replicates: int | None = None,
-    seed: int | None = None,
-    **study: Any,
-) -> Any:
-    """Simulate a data set from the model, or a list of `replicates` of them.
-
-    Args:
-        truth: A value for N and for each parameter that the model does not fix, named as in a
-            fit's draws. `N_group` and `<covariate>_prob` are dicts by label.
-        seed: A replicate depends only on this and on its place in the list.
-        study: For `Closed`, `occasion_covariates`, as in `read_histories`. For `Hypergeometric`,
-            `samples`, the size of each.
-    """
-    if not isinstance(truth, Mapping):
-        raise ModelError(f"The truth is a dict such as {{'N': 100, 'p': 0.3}}, not {truth!r}.")
-    count = 1 if replicates is None else whole_number("replicates", replicates, 1)
-    sets = [
-        _checked(model)._simulate(truth, np.random.default_rng(own), occasions=occasions, **study)
-        for own in np.random.SeedSequence(_seed(seed)).spawn(count)
-    ]
-    return sets[0] if replicates is None else sets
-
-
-def _checked(model: object) -> Model:
-    if not isinstance(model, Model):
-        given = getattr(model, "__name__", type(model).__name__)
-        raise ModelError(f"The first argument is a model such as jaxcr.Closed(), not {given}.")
-    return model
-
-
-def _seed(seed: int | None) -> int:
-    return secrets.randbelow(2**31) if seed is None else whole_number("seed", seed, 0)
 
 
 def _warn(messages: Iterable[str]) -> None:
@@ -157,8 +129,15 @@ def _dataset(values: Mapping[str, np.ndarray], bound: Bound) -> xr.Dataset:
         for name in names
     }
     chains, draws = next(iter(values.values())).shape[:2]
-    coords = {dim: bound.coords[dim] for name in names for dim in bound.dims.get(name, ())}
-    return xr.Dataset(variables, {"chain": np.arange(chains), "draw": np.arange(draws), **coords})
+    labels = {dim: tuple(bound.coords[dim]) for name in names for dim in bound.dims.get(name, ())}
+    return xr.Dataset(variables, _coordinates(chains, draws, *labels.items()))
+
+
+@lru_cache(maxsize=64)
+def _coordinates(chains: int, draws: int, *labels: tuple[str, tuple]) -> xr.Coordinates:
+    """Many fits share these, which take longer to make than the rest of a Dataset."""
+    own = {dim: list(levels) for dim, levels in labels}
+    return xr.Coordinates({"chain": np.arange(chains), "draw": np.arange(draws), **own})
 
 
 def _abundance_doubts(values: Mapping[str, np.ndarray], abundance: Abundance | None) -> list[str]:
@@ -171,6 +150,8 @@ def _abundance_doubts(values: Mapping[str, np.ndarray], abundance: Abundance | N
             f"{reach:,.0f} times its median. That limit rests on the priors, and N's mean and sd "
             "are meaningless."
         )
+    if np.mean(totals >= LARGEST) > 0.025:
+        doubts.append(f"N's draws are cut off at {LARGEST:.0e}, so its estimate is meaningless.")
     pressing = abundance is not None and presses(totals, abundance.seen, abundance.ceiling)
     if abundance is not None and np.any(pressing & (np.ptp(totals, axis=0) > 0)):
         doubts.append(

@@ -1,0 +1,57 @@
+"""Checks on the arguments that the entry points share."""
+
+import secrets
+from typing import Any
+
+import numpy as np
+
+from jaxcr.errors import ModelError, whole_number
+from jaxcr.models.base import Model
+from jaxcr.run.chains import Schedule
+
+
+def checked_model(model: object) -> Model:
+    if not isinstance(model, Model):
+        given = getattr(model, "__name__", type(model).__name__)
+        raise ModelError(f"The first argument is a model such as jaxcr.Closed(), not {given}.")
+    return model
+
+
+def checked_seed(seed: int | None) -> int:
+    return secrets.randbelow(2**31) if seed is None else whole_number("seed", seed, 0)
+
+
+def checked_sharing(batch: int | None, processes: int | None) -> dict[str, int | None]:
+    return {
+        name: None if value is None else whole_number(name, value, 1, most)
+        for name, value, most in (("batch", batch, 2**16), ("processes", processes, 1024))
+    }
+
+
+def checked_schedule(
+    seed: int,
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int | None = None,
+    dtype: Any = "float64",
+    ess: int | None = None,
+    progress: bool | None = False,
+) -> Schedule:
+    chains, name = whole_number("chains", chains, 1, 65_536), getattr(dtype, "__name__", str(dtype))
+    if name not in ("float32", "float64"):
+        raise ModelError(f"dtype is 'float64' or 'float32', not {dtype!r}.")
+    return Schedule(
+        np.random.default_rng(seed),
+        chains,
+        draws=None if draws is None else whole_number("draws", draws, 4, 10**9 // chains),
+        warmup=None if warmup is None else whole_number("warmup", warmup, 0),
+        progress=progress if progress is None else bool(progress),
+        float32=name == "float32",
+        ess=None if ess is None else whole_number("ess", ess, 400, 10**7),
+    )
+
+
+def stream(seed: int, index: int, use: int = 0) -> np.random.Generator:
+    """A replicate's own random numbers: use 0 simulates it, and use 1 fits it."""
+    key = (index, 2**31 + use) if use else (index,)
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))

@@ -1,0 +1,195 @@
+"""One model fitted to many data sets, in batches."""
+
+import itertools
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.api.arguments import (
+    checked_model,
+    checked_schedule,
+    checked_seed,
+    checked_sharing,
+    stream,
+)
+from jaxcr.api.fitting import fitted
+from jaxcr.errors import DataError, FitWarning, ModelError
+from jaxcr.models.base import Model
+from jaxcr.results.fit import Fit
+from jaxcr.run.chains import Schedule, progress_bar
+from jaxcr.run.choice import checked_method
+from jaxcr.run.method import Method
+from jaxcr.run.workers import perform
+
+
+@dataclass(frozen=True)
+class Failure:
+    """What stands in the place of a fit that could not be made. It is false in a condition."""
+
+    error: str
+
+    @classmethod
+    def of(cls, error: Exception) -> "Failure":
+        foreseen = isinstance(error, DataError | ModelError)
+        return cls(str(error) if foreseen else f"{type(error).__name__}: {error}")
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return (f"The fit failed. {self.error}",)
+
+    def __bool__(self) -> bool:
+        return False
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"This fit failed, so it has no {name}. {vars(self).get('error')}")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fits(Sequence):
+    """A fit for each data set, in order, or whatever `reduce` made of it.
+
+    Attributes:
+        status: A row for each data set: `failed`; `flagged`, if its fit has a warning; the
+            `message` of either; and the `seconds` spent on it, compilation aside.
+        seed: The seed that makes them all again.
+    """
+
+    status: pd.DataFrame
+    seed: int
+    _results: list[Any]
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __getitem__(self, place: Any) -> Any:
+        return self._results[place]
+
+    def __repr__(self) -> str:
+        failed, flagged = self.status[["failed", "flagged"]].sum()
+        return f"Fits of {len(self):,} data sets: {failed:,} failed, {flagged:,} flagged"
+
+    def summary(self) -> pd.DataFrame:
+        """Every fit's summary, by data set and parameter, with the column `flagged`."""
+        made = {k: self[k] for k in np.flatnonzero(~self.status["failed"]).tolist()}
+        if not all(isinstance(fit, Fit) for fit in made.values()):
+            raise ModelError("These fits were reduced, so they have no summary.")
+        rows = {
+            (place, name): row | {"flagged": bool(fit.warnings)}
+            for place, fit in made.items()
+            for name, row in fit._rows().items()
+        }
+        index = pd.MultiIndex.from_tuples(list(rows), names=["dataset", "parameter"])
+        return pd.DataFrame(list(rows.values()), index)
+
+
+def fit_many(
+    model: Model,
+    datasets: Iterable[Any],
+    *,
+    method: str | Method | Sequence[str | Method] = "auto",
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int | None = None,
+    ess: int = 1_000,
+    seed: int | None = None,
+    dtype: str = "float64",
+    reduce: Callable[[Fit], Any] | None = None,
+    batch: int | None = None,
+    processes: int | None = None,
+    progress: bool | None = None,
+) -> Fits:
+    """Fit each data set as `fit` would, but with many in each call to the device.
+
+    A data set's draws depend only on the seed and on its place. One that cannot be fitted leaves
+    a `Failure` in its place. The other arguments are those of `fit`.
+
+    Args:
+        datasets: Any iterable. It is read only as fast as the fits are made.
+        method: One for all, or a list with one for each data set.
+        ess: Unless `draws` is given, each fit runs until every parameter has this ESS.
+        reduce: What to keep of each fit, such as `lambda fit: fit.summary().loc["N"]`.
+        batch: The most data sets in one call to a device.
+        processes: How many share the work on a CPU. By default one for each core, up to 8, if
+            there are 500 data sets or more.
+
+    Raises:
+        DataError, ModelError: A setting cannot be used, or no data set can be fitted.
+
+    Warns:
+        FitWarning: Once, if any fit failed or has a warning. `status` says which.
+    """
+    model, seed = checked_model(model), checked_seed(seed)
+    sharing = checked_sharing(batch, processes)
+    schedule = checked_schedule(seed, chains, draws, warmup, dtype, ess)
+    if isinstance(datasets, str | pd.DataFrame) or not isinstance(datasets, Iterable):
+        raise DataError(f"fit_many takes a list of data sets, not a {type(datasets).__name__}.")
+    if reduce is not None and not callable(reduce):
+        raise ModelError(f"reduce is a function of a fit, not {reduce!r}.")
+    given = {}
+
+    def tasks() -> Iterator[tuple[int, Callable[[], Fit]]]:
+        for index, (data, own) in enumerate(_paired(datasets, method)):
+            given[index] = data
+            yield index, partial(_without_inputs, model, data, own, schedule, seed, index)
+
+    results, status, first_error = {}, {}, None
+    total = len(datasets) if isinstance(datasets, Sized) else None
+    with (
+        progress_bar(progress, total, "fitting", "set", smoothing=0) as bar,
+        closing(perform(tasks(), total, **sharing)) as finished,
+    ):
+        for index, result, seconds in itertools.chain.from_iterable(finished):
+            data = given.pop(index)
+            if failed := isinstance(result, Exception):
+                first_error, result = first_error or result, Failure.of(result)
+            else:
+                result = replace(result, model=model, data=data)
+            message = " ".join(result.warnings)
+            status[index] = failed, bool(message) and not failed, message, seconds
+            results[index] = result if failed or reduce is None else reduce(result)
+            bar.update()
+    order, columns = sorted(results), ["failed", "flagged", "message", "seconds"]
+    table = pd.DataFrame([status[k] for k in order], columns=columns).rename_axis("dataset")
+    if first_error and table["failed"].all():
+        raise first_error
+    _warn(table)
+    return Fits(table, seed, [results[k] for k in order])
+
+
+def fit_replicate(
+    model: Model, data: Any, method: str | Method, schedule: Schedule, seed: int, index: int
+) -> Fit:
+    own = replace(schedule, rng=stream(seed, index, use=1))
+    return fitted(model, data, method, own, seed, replicate=index)
+
+
+def _without_inputs(*arguments: Any) -> Fit:
+    """So that another process does not send back copies of what the caller has."""
+    nothing: Any = None
+    return replace(fit_replicate(*arguments), model=nothing, data=nothing)
+
+
+def _paired(datasets: Iterable[Any], method: Any) -> Iterator[tuple[Any, str | Method]]:
+    if not isinstance(method, list | tuple):
+        return zip(datasets, itertools.repeat(checked_method(method)))
+    if not isinstance(datasets, Sized) or len(datasets) != len(method):
+        raise ModelError(f"With a list of {len(method)} methods, give a list of as many data sets.")
+    return zip(datasets, [checked_method(own) for own in method], strict=True)
+
+
+def _warn(status: pd.DataFrame) -> None:
+    doubtful = status[status["message"] != ""]
+    if len(doubtful):
+        warnings.warn(
+            f"Of {len(status):,} data sets, {status['failed'].sum():,} failed and "
+            f"{status['flagged'].sum():,} have warnings; see the result's status. Data set "
+            f"{doubtful.index[0]}: {doubtful['message'].iloc[0]}",
+            FitWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,33 @@
+"""Simulated data sets."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jaxcr.api.arguments import checked_model, checked_seed, stream
+from jaxcr.errors import ModelError, whole_number
+from jaxcr.models.base import Model
+
+
+def simulate(
+    model: Model,
+    truth: Mapping[str, Any],
+    *,
+    replicates: int | None = None,
+    seed: int | None = None,
+    **design: Any,
+) -> Any:
+    """Simulate a data set from the model, or a list of `replicates` of them.
+
+    Args:
+        truth: A value for N and for each parameter that the model does not fix, named as in a
+            fit's draws. `N_group` and `<covariate>_prob` are dicts by label.
+        seed: A replicate depends only on this and on its place in the list.
+        design: `occasions`, their number. For `Closed` also `occasion_covariates`, as in
+            `read_histories`; for `Hypergeometric` also `samples`, the size of each.
+    """
+    if not isinstance(truth, Mapping):
+        raise ModelError(f"The truth is a dict such as {{'N': 100, 'p': 0.3}}, not {truth!r}.")
+    count = 1 if replicates is None else whole_number("replicates", replicates, 1)
+    simulator, seed = checked_model(model)._simulator(truth, design), checked_seed(seed)
+    sets = [simulator(stream(seed, index)) for index in range(count)]
+    return sets[0] if replicates is None else sets

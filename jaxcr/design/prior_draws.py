@@ -1,0 +1,75 @@
+"""Draws from a model's priors, for simulation-based calibration."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcr.design.arrays import Values
+from jaxcr.design.parameters import Declaration, build_space
+from jaxcr.design.priors import Prior, read_prior
+from jaxcr.design.randomness import as_key, random_keys
+from jaxcr.errors import ModelError, listed
+
+_ROUNDS = 500
+
+
+def draw_from_priors(
+    declarations: Sequence[Declaration],
+    priors: Mapping[str, Prior],
+    fixed: Mapping[str, Any],
+    count: int,
+    rng: np.random.Generator,
+    counted: str | None = None,
+) -> Values:
+    """`count` values of each parameter, and of the abundance that is called `counted`."""
+    given = {*priors, *fixed}
+    if scaled := [d.name for d in declarations if d.scaled and d.name not in given]:
+        raise ModelError(
+            f"The default priors of {listed(scaled)} are scaled to the data, so no data can be "
+            "simulated from them. Give each a prior or a fixed value."
+        )
+    space, _ = build_space(declarations, priors, fixed)
+    drawn = {name: np.broadcast_to(x, (count, *x.shape)) for name, x in space.fixed.items()}
+    declared = {d.name: d for d in declarations}
+    drawn |= {p.name: _draw(p.prior, declared[p.name], count, rng) for p in space.free}
+    if counted in fixed:
+        drawn[counted] = np.broadcast_to(fixed[counted], (count, *np.shape(fixed[counted])))
+    elif counted:
+        drawn[counted] = np.asarray(_proper(counted, priors).sample(_key(rng), (count,)))
+    return drawn
+
+
+def shape_of(name: str, priors: Mapping[str, Prior], fixed: Mapping[str, Any]) -> tuple[int, ...]:
+    shape = np.shape(fixed[name]) if name in fixed else _proper(name, priors).shape()
+    if not shape:
+        raise ModelError(f"The prior for {name} must have an entry for each label.")
+    return shape
+
+
+def _proper(name: str, priors: Mapping[str, Prior]) -> Any:
+    prior = priors.get(name, "")
+    if isinstance(prior, str) and "(" not in prior:
+        raise ModelError(
+            f"{name} needs a proper prior to be drawn from, such as DiscreteUniform(100, 300)."
+        )
+    return read_prior(prior) if isinstance(prior, str) else prior
+
+
+def _draw(prior: Any, declared: Declaration, count: int, rng: np.random.Generator) -> np.ndarray:
+    """By rejection, since a prior is cut to its parameter's range."""
+    shape = count, *declared.guess.shape
+    prior = prior.expand(shape[: len(shape) - prior.event_dim])
+    values, event = np.full(shape, np.nan), tuple(range(-prior.event_dim, 0))
+    for _ in range(_ROUNDS):
+        trial = np.asarray(prior.sample(_key(rng)))
+        inside = ((declared.low < trial) & (trial < declared.high)).all(event, keepdims=True)
+        values = np.where(np.isnan(values) & inside, trial, values)
+        if not np.isnan(values).any():
+            return values
+    raise ModelError(f"The prior for {declared.name} lies almost wholly outside its range.")
+
+
+def _key(rng: np.random.Generator) -> jax.Array:
+    return as_key(random_keys(rng))

@@ -1,0 +1,209 @@
+"""Run many fits at once, with their calls to the device stacked under `vmap`.
+
+Each task is ordinary sequential code, in a greenlet of its own. When it calls a `Program`, it
+waits until enough others have made the same call on arrays of the same shapes. So every method
+and model is batched as it stands, and each data set still gets its own rule, proposal and retries.
+
+A stack's height depends only on the call, and is padded where tasks are too few. A task's result
+therefore does not depend on which others ran beside it, or on how many devices there are.
+"""
+
+import bisect
+import os
+import threading
+import time
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import jax
+import numpy as np
+from greenlet import greenlet
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxcr.run.device import BUDGET, WAIT, Code, Program, batch_size
+
+_STAGES = 8  # How many stacks' worth of tasks may be under way.
+_COMPILING = threading.Lock()
+
+Task = tuple[Any, Callable[[], Any]]
+"""A key, and the work."""
+
+
+class Done(NamedTuple):
+    key: Any
+    result: Any  # What the task returned, or the exception that it raised.
+    seconds: float  # Its own, and its share of each call's, with compilation left out.
+
+
+def together(
+    tasks: Iterable[Task], batch: int | None = None, threads: int | None = None
+) -> Iterator[list[Done]]:
+    """Run keyed tasks in float64, and give what has finished, at least twice a second.
+
+    Tasks are taken only as they are needed, so memory does not grow with their number.
+
+    Args:
+        batch: The most tasks in one call on one device.
+        threads: The most calls at once.
+    """
+    scheduler = _Scheduler(iter(tasks), batch, threads)
+    try:
+        while (finished := scheduler.proceed()) is not None:
+            yield finished
+    finally:
+        scheduler.close()
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _Call(NamedTuple):
+    signature: tuple  # It begins with the stack's height on one device.
+    program: Program
+    tree: Any
+    arrays: list[np.ndarray]
+
+
+@dataclass
+class _Started:
+    key: Any
+    age: int
+    routine: greenlet
+    seconds: float = 0.0
+    call: Any = None
+
+
+class _Scheduler:
+    """The tasks all run in the caller's thread. Other threads only wait on the device.
+
+    Two threads of Python are slower than one, because NumPy hands the GIL over at every call.
+    """
+
+    def __init__(self, tasks: Iterator[Task], batch: int | None, threads: int | None) -> None:
+        on_cpu = jax.default_backend() == "cpu"
+        self.batch = batch or (16 if on_cpu else 512)
+        self.budget = BUDGET if on_cpu else 32 * BUDGET
+        self.threads = threads or (cores() if on_cpu else 2)  # A scan fills only one core.
+        self.pool, self.devices = ThreadPoolExecutor(self.threads), tuple(jax.local_devices())
+        self.fresh = enumerate(tasks)
+        self.waiting: dict[Hashable, list[_Started]] = {}
+        self.calling: dict[Future, list[_Started]] = {}
+        self.known: WeakKeyDictionary[Program, tuple[int, int]] = WeakKeyDictionary()
+        self.kinds: dict[Hashable, int] = {}
+
+    def proceed(self) -> list[Done] | None:
+        """Do the most pressing thing, and give the tasks that it finished; None if all have."""
+        groups, spare = self.waiting.values(), self.threads - len(self.calling)
+        full = [group for group in groups if len(group) >= self._height(group)]
+        if full and spare >= 0:  # One call more than there are threads keeps them from idling.
+            return self._submit(full)
+        if answered := next((call for call in self.calling if call.done()), None):
+            return self._answer(answered)
+        under_way = sum(map(len, [*groups, *self.calling.values()]))
+        room = under_way < max(_STAGES, 2 * self.threads) * len(self.devices) * self.batch
+        if not full and room and (fresh := next(self.fresh, None)):
+            age, (key, work) = fresh
+            return self._resume(_Started(key, age, greenlet(self._perform)), work)
+        if groups and spare > 0:
+            return self._submit(groups)
+        if self.calling:
+            wait(self.calling, 0.5, FIRST_COMPLETED)
+            return []
+        return None
+
+    def close(self) -> None:
+        self.pool.shutdown(cancel_futures=True)
+        for group in (*self.waiting.values(), *self.calling.values()):
+            for task in group:
+                task.routine.throw()
+
+    def _height(self, group: list[_Started]) -> int:
+        return group[0].call.signature[0] * len(self.devices)
+
+    def _submit(self, groups: Iterable[list[_Started]]) -> list[Done]:
+        """Start the call of the oldest task among these."""
+        group = min(groups, key=lambda group: group[0].age)
+        height = self._height(group)
+        tasks, group[:] = group[:height], group[height:]
+        first = tasks[0].call
+        if not group:
+            del self.waiting[first.signature]
+        rows = [task.call.program.leaves + task.call.arrays for task in tasks]
+        columns = list(map(np.array, zip(*rows, *rows[:1] * (height - len(rows)), strict=True)))
+        call = self.pool.submit(_call, first.program.code, first.tree, columns, self.devices)
+        self.calling[call] = tasks
+        return []
+
+    def _answer(self, call: Future) -> list[Done]:
+        tasks, finished = self.calling.pop(call), []
+        if error := call.exception():
+            return [done for task in tasks for done in self._resume(task, error)]
+        outputs, tree, seconds = call.result()
+        for task, row in zip(tasks, zip(*outputs, strict=True), strict=False):
+            task.seconds += seconds / len(tasks)
+            finished += self._resume(task, [tree.unflatten(row)])
+        return finished
+
+    def _resume(self, task: _Started, message: Any) -> list[Done]:
+        start = time.perf_counter()
+        with jax.enable_x64(True):
+            reply = task.routine.switch(message)
+        task.seconds += time.perf_counter() - start
+        if task.routine.dead:
+            return [Done(task.key, reply, task.seconds)]
+        task.call = reply
+        group = self.waiting.setdefault(reply.signature, [])
+        bisect.insort(group, task, key=lambda task: task.age)
+        return []
+
+    def _perform(self, work: Callable[[], Any]) -> Any:
+        WAIT.set(self._wait)
+        try:
+            return work()
+        except Exception as error:  # Whatever befalls one task must not end the others.
+            return error
+
+    def _wait(self, program: Program, arguments: tuple) -> Any:
+        if program not in self.known:
+            program.leaves = [np.asarray(leaf) for leaf in program.leaves]
+            work = program.work + sum(leaf.size for leaf in program.leaves)
+            kind = self.kinds.setdefault((program.code, _shapes(program.leaves)), len(self.kinds))
+            self.known[program] = batch_size(work, self.batch, self.budget), kind
+        arrays, tree = jax.tree.flatten(arguments)
+        signature = *self.known[program], tree, _shapes(arrays)
+        answer = greenlet.getcurrent().parent.switch(_Call(signature, program, tree, arrays))
+        if isinstance(answer, Exception):
+            raise answer
+        return answer[0]
+
+
+def _shapes(arrays: list[np.ndarray]) -> tuple:
+    return tuple([(array.shape, array.dtype) for array in arrays])
+
+
+def _call(code: Code, tree: Any, columns: list[np.ndarray], devices: tuple) -> tuple:
+    """The stacked outputs, their tree, and the seconds that they took."""
+    with jax.enable_x64(not code.float32):
+        with _COMPILING:
+            program = _compiled(code, tree, _shapes(columns), devices)
+        start = time.perf_counter()
+        outputs, made = jax.tree.flatten(program(*columns))
+        return list(map(np.asarray, outputs)), made, time.perf_counter() - start
+
+
+@lru_cache(maxsize=256)
+def _compiled(code: Code, tree: Any, shapes: tuple, devices: tuple) -> Callable[..., Any]:
+    count = code.tree.num_leaves
+    function = jax.vmap(lambda *flat: code.apply(flat[:count], tree.unflatten(flat[count:])))
+    if len(devices) > 1:
+        mesh, rows = Mesh(np.array(devices), ("data",)), PartitionSpec("data")
+        function = jax.shard_map(
+            function, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False
+        )
+    kinds = [jax.ShapeDtypeStruct(s, jax.dtypes.canonicalize_dtype(d)) for s, d in shapes]
+    return jax.jit(function).lower(*kinds).compile()

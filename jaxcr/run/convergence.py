@@ -1,0 +1,113 @@
+"""Rank-normalised R-hat and bulk ESS (Vehtari et al. 2021), and the Monte Carlo error.
+
+The figures are ArviZ's, and the tests hold them to that. They are computed here because ArviZ
+takes longer to import, and to rank the draws, than a fit takes to make them.
+"""
+
+import os
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+from scipy.special import ndtri
+
+MOST_R_HAT, LEAST_ESS = 1.01, 400
+
+Checks = dict[str, list[tuple[float, float]]]
+"""The ESS and R-hat of each scalar under each name."""
+
+
+def check(values: Mapping[str, np.ndarray]) -> Checks:
+    """From arrays that begin with the axes (chain, draw)."""
+    columns = {name: x.reshape(*x.shape[:2], -1).transpose(2, 0, 1) for name, x in values.items()}
+    if all(scalars[0].size < 20_000 for scalars in columns.values()):
+        return {name: list(map(ess_and_r_hat, scalars)) for name, scalars in columns.items()}
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:  # NumPy sorts without the GIL.
+        pending = {name: pool.map(ess_and_r_hat, scalars) for name, scalars in columns.items()}
+        return {name: list(found) for name, found in pending.items()}
+
+
+def ess_and_r_hat(values: np.ndarray) -> tuple[float, float]:
+    """From (chain, draw). R-hat is the worse of those for location and for spread."""
+    halves = _halves(values)
+    order, ordered = _sorted(halves.ravel())
+    if ordered[0] == ordered[-1]:
+        return float(values.size), 1.0
+    distances = np.abs(ordered - (ordered[len(order) // 2 - 1] + ordered[len(order) // 2]) / 2)
+    folded = np.argsort(distances, kind="stable")  # Two sorted runs, which this merges.
+    bulk = _normal_scores(ordered, order).reshape(halves.shape)
+    tail = _normal_scores(distances[folded], order[folded]).reshape(halves.shape)
+    return _ess(bulk), float(np.fmax(_r_hat(bulk), _r_hat(tail)))
+
+
+def _halves(values: np.ndarray) -> np.ndarray:
+    half = values.shape[1] // 2
+    return np.concatenate([values[:, :half], values[:, -half:]]).astype(float)
+
+
+def mcse(values: np.ndarray) -> float:
+    if not np.ptp(values):
+        return 0.0
+    sd = values.std(ddof=1)
+    return float(sd / np.sqrt(_ess(_halves((values - values.mean()) / sd))))
+
+
+def _r_hat(chains: np.ndarray) -> float:
+    means = chains.mean(axis=1, keepdims=True)
+    within, between = (
+        np.square(chains - means).sum() / (chains.size - len(chains)),
+        means.var(ddof=1),
+    )
+    with np.errstate(all="ignore"):
+        return np.sqrt(1 - 1 / chains.shape[1] + between / within)
+
+
+def _ess(chains: np.ndarray) -> float:
+    """By Geyer's initial monotone sequence of the autocorrelations, taken in pairs."""
+    length, means = chains.shape[1], chains.mean(axis=1, keepdims=True)
+    for lags in (min(length, 256), length):  # Fewer lags need less padding, and mostly suffice.
+        size = fft.next_fast_len(length + lags, real=True)
+        power = np.mean(np.abs(fft.rfft(chains - means, size)) ** 2, axis=0)
+        covariances = fft.irfft(power.astype(float), size)[: lags // 2 * 2] / length
+        within, total = covariances[0] * length / (length - 1), covariances[0] + means.var(ddof=1)
+        correlations = 1 - (within - covariances) / max(total, 1e-300)
+        correlations[0] = 1
+        pairs = np.minimum.accumulate(correlations.reshape(-1, 2).sum(axis=1)).clip(0)
+        if pairs[-1] == 0:
+            break
+    # The floor is Stan's, for chains that anticorrelate.
+    return float(chains.size / max(2 * pairs.sum() - 1, 1 / np.log10(chains.size)))
+
+
+def _sorted(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The order of the values, and the values in it.
+
+    NumPy sorts five times as fast as it finds an order, so each place rides in its value's last
+    bits. Values too close for the other bits to tell apart are put right afterwards.
+    """
+    mask = (1 << len(values).bit_length()) - 1
+    keys = values.view(np.int64) & ~mask | np.arange(len(values))
+    keys ^= keys >> 63 & ~mask & np.iinfo(np.int64).max  # Negative floats count the other way.
+    keys.sort()
+    order = keys & mask
+    ordered = values[order]
+    if (ordered[1:] < ordered[:-1]).any():
+        repair = np.argsort(ordered, kind="stable")
+        return order[repair], ordered[repair]
+    return order, ordered
+
+
+def _normal_scores(ordered: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """The normal quantile of each draw's rank, with ties averaged, in the draws' own order."""
+    edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+    scores = np.empty(len(order), dtype=np.float32)
+    scores[order] = np.repeat(_quantiles(len(order))[edges[:-1] + edges[1:] - 1], np.diff(edges))
+    return scores
+
+
+@lru_cache(maxsize=8)
+def _quantiles(size: int) -> np.ndarray:
+    """Blom's scores for the ranks 1, 1.5, 2, ..., size."""
+    return ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4)).astype(np.float32)

@@ -1,0 +1,1 @@
+"""Simulation studies: their specification, checkpoints and tables; and calibration."""

@@ -1,0 +1,124 @@
+"""A study's finished fits on disk. docs/studies.md gives the format.
+
+Every checkpoint is whole in itself, and belongs to the one process that wrote it. So any number of
+jobs can share a folder without locks, and merging studies is copying files.
+"""
+
+import gzip
+import json
+import sys
+import time
+import uuid
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from jaxcr import __version__
+from jaxcr.errors import DataError, ModelError, listed
+from jaxcr.results.storage import write_atomically
+
+FORMAT, FORMAT_VERSION = "jaxcr study", 1
+_MOST_RECORDS, _SECONDS = 1_000, 2.0
+
+Record = dict[str, Any]
+"""One fit: its `cell`, `replicate`, `seconds`, `error`, `warnings` and `parameters`."""
+
+Records = dict[tuple[tuple[str, ...], int], Record]
+
+
+def key_of(record: Record) -> tuple[tuple[str, ...], int]:
+    return tuple(record["cell"]), record["replicate"]
+
+
+def paths_in(folder: Path) -> list[Path]:
+    return sorted((folder / "checkpoints").glob("*.json.gz"))
+
+
+def read(
+    folder: Path, description: dict | None = None, repair: bool = False
+) -> tuple[dict | None, Records]:
+    """The spec and the fits that a folder holds, which must be of one study.
+
+    Args:
+        description: The study that it must be.
+        repair: Whether to set a damaged checkpoint aside, instead of refusing it.
+    """
+    records: Records = {}
+    damaged = []
+    for path in paths_in(folder):
+        if (content := _content(path)) is None:
+            damaged.append(path)
+            continue
+        description = description or content["spec"]
+        if changes := list(_changes(content["spec"], description)):
+            raise ModelError(
+                f"{folder} holds a study with another spec: {listed(changes, 5)}. Its work is "
+                "untouched. Restore the spec, or choose another folder."
+            )
+        records |= {key_of(record): record for record in content["fits"]}
+    for path in damaged:
+        if not repair:
+            raise DataError(f"{path} is damaged. Run the study again to redo the fits it held.")
+        if path.exists():
+            path.replace(path.with_suffix(".damaged"))
+        print(f"jaxcr: {path} is damaged. It is set aside, and its fits redone.", file=sys.stderr)
+    return description, records
+
+
+class Writer:
+    """Keeps one process's fits, in a file that is replaced whole every few seconds."""
+
+    def __init__(self, folder: Path, description: dict) -> None:
+        self._folder, self._description = folder, description
+        self._start_file()
+
+    def add(self, records: list[Record]) -> None:
+        self._records += records
+        if time.monotonic() > self._due:
+            self.flush()
+
+    def flush(self, even_if_empty: bool = False) -> None:
+        if len(self._records) == self._written and not even_if_empty:
+            return
+        heading = {"format": FORMAT, "format_version": FORMAT_VERSION, "jaxcr": __version__}
+        text = json.dumps(heading | {"spec": self._description, "fits": self._records})
+        try:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            write_atomically(self._path, gzip.compress(text.encode(), compresslevel=1))
+        except OSError as error:
+            raise OSError(
+                f"Cannot write a checkpoint in {self._folder}: {error.strerror or error}. What was "
+                "saved before is safe. Put that right, and run the same command to resume."
+            ) from None
+        self._written, self._due = len(self._records), time.monotonic() + _SECONDS
+        if self._written >= _MOST_RECORDS:
+            self._start_file()
+
+    def _start_file(self) -> None:
+        self._path = self._folder / "checkpoints" / f"{uuid.uuid4().hex[:16]}.json.gz"
+        self._records: list[Record] = []
+        self._written, self._due = 0, 0.0
+
+
+def _content(path: Path) -> dict | None:
+    """None if the file is damaged, which gzip's checksum shows."""
+    try:
+        content = json.loads(gzip.decompress(path.read_bytes()))
+    except (gzip.BadGzipFile, zlib.error, EOFError, ValueError, FileNotFoundError):
+        return None
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        return None
+    if (version := content["format_version"]) > FORMAT_VERSION:
+        raise DataError(f"{path} has format {version}, from a newer jaxcr. Upgrade to open it.")
+    return content
+
+
+def _changes(old: Any, new: Any, place: str = "") -> Iterator[str]:
+    if isinstance(old, Mapping) and isinstance(new, Mapping):
+        for key in {**old, **new}:
+            yield from _changes(old.get(key), new.get(key), f"{place}.{key}" if place else key)
+    elif old is None and new is not None:
+        yield f"{place} is new"
+    elif old != new:
+        yield f"{place} is gone" if new is None else f"{place} was {old!r} and is now {new!r}"

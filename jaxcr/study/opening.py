@@ -1,0 +1,18 @@
+"""Open whatever jaxcr has saved."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from jaxcr.results.storage import load_fit
+from jaxcr.study.result import load_study
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a fit from the file that `Fit.save` wrote, or a study from its folder.
+
+    Raises:
+        DataError: It is missing, damaged, something else, or from a newer jaxcr.
+    """
+    place = Path(os.path.expanduser(path))
+    return load_study(place) if place.is_dir() else load_fit(path)

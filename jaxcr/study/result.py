@@ -1,0 +1,145 @@
+"""The result of a study, and the files that it leaves."""
+
+import csv
+import math
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from jaxcr.errors import DataError, ModelError, suggest
+from jaxcr.results.storage import write_atomically, write_figure
+from jaxcr.study import checkpoints, table
+from jaxcr.study.spec import AXES
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+OUTPUTS = ("table.csv", "replicates.csv", "figures")
+_MOST_FIGURES = 12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """A simulation study. Print it for the main results.
+
+    Attributes:
+        spec: What was asked, with every default filled in.
+    """
+
+    spec: dict
+    _records: checkpoints.Records
+
+    def __repr__(self) -> str:
+        if not self.complete:
+            return f"An unfinished study: {self.finished}."
+        rows = self.table[self.table["parameter"].isin([self._parameters[0], ""])]
+        shown = rows[
+            [*(a for a in AXES if len(self.spec[f"{a}s"]) > 1), "failed", "flagged"]
+        ].copy()
+        for name in table.MEASURES:
+            shown[name] = list(map(_with_error, rows[name], rows[f"{name}_mcse"]))
+        title = (
+            f"The posterior {self.spec['estimate']} and 95% interval of {self._parameters[0]}, "
+            f"over {self.spec['replicates']:,} replicates (Monte Carlo errors in brackets)"
+        )
+        doubts = (f"Warning: {message}" for message in self.warnings)
+        return "\n\n".join([title, shown.to_string(index=False), *doubts])
+
+    @cached_property
+    def replicates(self) -> pd.DataFrame:
+        """Each fit's summary beside the truth, with its time and any message."""
+        return table.by_replicate(self.spec, self._records)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """A row for each cell and parameter: each measure, and beside it its `_mcse`."""
+        return table.by_cell(self.replicates, self.spec["estimate"])
+
+    @property
+    def complete(self) -> bool:
+        """Whether every fit has been made. If not, the tables cover those that have."""
+        return len(self._records) == self._size
+
+    @property
+    def finished(self) -> str:
+        return f"{len(self._records):,} of {self._size:,} fits"
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        records = [self._records[key] for key in sorted(self._records)]
+        failed = [record["error"] for record in records if record["error"]]
+        flagged = [record["warnings"][0] for record in records if record["warnings"]]
+        kinds = (failed, "failed, and are left out"), (flagged, "have warnings, and are counted")
+        return tuple(
+            f"{len(messages):,} of {len(records):,} fits {fate}. The first: {messages[0]}"
+            for messages, fate in kinds
+            if messages
+        )
+
+    def plot(self, parameter: str | None = None) -> "Figure":
+        """Each measure for one parameter, by default the first, as a Matplotlib figure."""
+        from jaxcr.study.plots import plot_measures
+
+        name = self._parameters[0] if parameter is None else parameter
+        if name not in self._parameters:
+            raise ModelError(f"There is no parameter {name!r}. {suggest(name, self._parameters)}")
+        return plot_measures(self.table[self.table["parameter"] == name], self.spec["estimate"])
+
+    @property
+    def _size(self) -> int:
+        return self.spec["replicates"] * math.prod(len(self.spec[f"{axis}s"]) for axis in AXES)
+
+    @cached_property
+    def _parameters(self) -> list[str]:
+        return [name for name in self.table["parameter"].unique() if name] or [""]
+
+
+def load_study(folder: Path) -> Study:
+    description, records = checkpoints.read(folder)
+    if description is None:
+        raise DataError(f"{folder} is a folder, but holds no checkpoints of a study.")
+    return Study(description, records)
+
+
+def write_outputs(study: Study, folder: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    known = study.table["parameter"][study.table["true"].notna()].unique()
+    try:
+        write_csv(study.table, folder / "table.csv")
+        write_csv(study.replicates, folder / "replicates.csv")
+        (folder / "figures").mkdir(exist_ok=True)
+        for place, name in enumerate(known[:_MOST_FIGURES], 1):
+            stem = "".join(c if c.isalnum() or c == "_" else "-" for c in name)[:60].strip("-")
+            figure = study.plot(name)
+            plt.close(figure)
+            write_figure(figure, folder / "figures" / f"{place}-{stem}.png")
+    except OSError as error:
+        raise OSError(
+            f"Cannot write {error.filename or folder}: {os.strerror(error.errno or 5)}. Every fit "
+            "is saved. Put that right, and run the same command to finish."
+        ) from None
+
+
+def write_csv(frame: pd.DataFrame, path: Path) -> None:
+    """A spreadsheet would run a label that starts like a formula, so it gains an apostrophe."""
+    safe = frame.copy()
+    for name in frame.select_dtypes(exclude=["number", "bool"]):
+        safe[name] = frame[name].str.replace(r"^(?=[\t\r]|\s*[=+\-@])", "'", regex=True)
+    text = safe.to_csv(
+        index=False, float_format="%.8g", quoting=csv.QUOTE_MINIMAL, lineterminator="\r\n"
+    )
+    write_atomically(path, text.encode())
+
+
+def _with_error(value: float, error: float) -> str:
+    if not math.isfinite(value):
+        return ""
+    if not 0 < error < math.inf:
+        return f"{value:.4g}"
+    decimals = max(1 - math.floor(math.log10(error)), 0)
+    return f"{value:.{decimals}f} ({error:.{decimals}f})"

@@ -1,0 +1,189 @@
+"""Run a study, or one share of it, from wherever its checkpoints left off."""
+
+import os
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxcr.api.arguments import checked_sharing, stream
+from jaxcr.api.many import Failure, fit_replicate
+from jaxcr.errors import DataError, FitWarning, ModelError, whole_number
+from jaxcr.run.batching import Done
+from jaxcr.run.chains import progress_bar
+from jaxcr.run.choice import suited
+from jaxcr.run.workers import perform
+from jaxcr.study import checkpoints
+from jaxcr.study.checkpoints import Record, Records
+from jaxcr.study.result import OUTPUTS, Study, write_outputs
+from jaxcr.study.spec import Cell, Spec, read_spec
+from jaxcr.study.truth import true_scalars
+
+PathLike = str | os.PathLike[str]
+_ROUND, _TRIALS = 32, 20
+
+
+def run_study(
+    spec: PathLike | Mapping[str, Any],
+    out: PathLike | None = None,
+    *,
+    shard: tuple[int, int] | None = None,
+    merge: Sequence[PathLike] | None = None,
+    batch: int | None = None,
+    processes: int | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Simulate and fit every replicate of a grid of truths, designs, models and methods.
+
+    It uses every local device. After `jax.distributed.initialize`, call it in every process, with
+    a folder that all can see.
+
+    Args:
+        spec: A TOML file, or a dict of the same form that may also hold models and methods.
+        out: The folder for checkpoints, tables and figures. Work found there is not done again.
+        shard: (i, n) does only the i-th of n shares, counting from 1.
+        merge: Fit nothing, but finish from the checkpoints in `out` and in these folders.
+        batch, processes: As in `fit_many`.
+
+    Raises:
+        DataError, ModelError: The spec cannot be used, or `out` holds another study.
+        OSError: A file cannot be written. What was saved before is safe.
+
+    Warns:
+        FitWarning: Once, if any fit failed or has a warning.
+    """
+    plan, sharing, hosts = read_spec(spec), checked_sharing(batch, processes), jax.process_count()
+    folder = None if out is None else Path(os.path.expanduser(out))
+    if folder is None and (shard or merge is not None or hosts > 1):
+        raise ModelError("A study that is shared between jobs needs a folder: give out=.")
+    if shard and merge is not None:
+        raise ModelError("Merge once, after the shards have run: give a shard or merge, not both.")
+    share = _share(plan.description["replicates"], shard)[jax.process_index() :: hosts]
+    records = _resume(folder, plan) if folder else {}
+    if merge is not None and folder:
+        records |= _merge(folder, merge, plan, records)
+    else:
+        records |= _run(plan, share, records, folder, sharing, progress)
+    if hosts > 1:
+        from jax.experimental.multihost_utils import sync_global_devices
+
+        sync_global_devices("jaxcr study")
+    if folder and (shard or hosts > 1):
+        records |= checkpoints.read(folder, plan.description, repair=True)[1]
+    study = Study(plan.description, records)
+    if not study.complete and not shard:
+        raise DataError(
+            f"{folder} holds only {study.finished}. Run the missing shards or name their folders; "
+            "or run the study there with neither a shard nor a merge, which does what is left."
+        )
+    if folder and study.complete and jax.process_index() == 0:
+        write_outputs(study, folder)
+    for message in study.warnings:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return study
+
+
+def _share(replicates: int, shard: tuple[int, int] | None) -> range:
+    if shard is None:
+        return range(replicates)
+    if not isinstance(shard, tuple | list) or len(shard) != 2:
+        raise ModelError(f"shard is a pair such as (1, 4), not {shard!r}.")
+    count = whole_number("The number of shards", shard[1], 1)
+    return range(whole_number("The shard", shard[0], 1, count) - 1, replicates, count)
+
+
+def _resume(folder: Path, plan: Spec) -> Records:
+    if not (folder / "checkpoints").is_dir():
+        for name in OUTPUTS:
+            if (folder / name).exists():
+                raise OSError(f"Will not write over {folder / name}. Choose another folder.")
+    return checkpoints.read(folder, plan.description, repair=True)[1]
+
+
+def _merge(folder: Path, others: Sequence[PathLike], plan: Spec, have: Records) -> Records:
+    found: Records = {}
+    for other in [others] if isinstance(others, str | os.PathLike) else others:
+        if not checkpoints.paths_in(path := Path(os.path.expanduser(other))):
+            raise DataError(f"{other} holds no checkpoints of a study.")
+        found |= checkpoints.read(path, plan.description)[1]
+    writer = checkpoints.Writer(folder, plan.description)
+    writer.add([record for key, record in found.items() if key not in have])
+    return found
+
+
+def _run(
+    plan: Spec,
+    share: range,
+    have: Records,
+    folder: Path | None,
+    sharing: Mapping[str, int | None],
+    progress: bool | None,
+) -> Records:
+    total, seed = sum(1 for _ in _left(plan, share, have)), plan.description["seed"]
+    if not total:
+        return {}
+    for cell in plan.cells:
+        _try_out(cell, seed)
+    tasks = (
+        ((cell.labels, index), partial(_replicate, cell, seed, index))
+        for cell, index in _left(plan, share, have)
+    )
+    writer = checkpoints.Writer(folder, plan.description) if folder else None
+    if writer:
+        writer.flush(even_if_empty=True)  # It claims the folder, and shows that it can be written.
+    made: Records = {}
+    try:
+        with (
+            progress_bar(progress, total, "study", "fit", smoothing=0) as bar,
+            closing(perform(tasks, total, **sharing)) as finished,
+        ):
+            for done in finished:
+                records = {each.key: _record(each) for each in done}
+                made |= records
+                if writer:
+                    writer.add(list(records.values()))
+                bar.update(len(done))
+    finally:
+        if writer:
+            writer.flush()
+    return made
+
+
+def _left(plan: Spec, share: range, have: Records) -> Iterator[tuple[Cell, int]]:
+    """A few replicates of every cell in turn, so that the time left can be told early."""
+    for start in range(0, len(share), _ROUND):
+        for cell in plan.cells:
+            yield from ((cell, k) for k in share[start:][:_ROUND] if (cell.labels, k) not in have)
+
+
+def _try_out(cell: Cell, seed: int) -> None:
+    """Refuse now a model or a method that suits none of the first data sets."""
+    for index in range(_TRIALS):
+        try:
+            with jax.enable_x64(True):
+                suited(cell.method, cell.model._bind(cell.simulator(stream(seed, index))).offers)
+            return
+        except (DataError, ModelError) as error:
+            reason = error
+    raise ModelError(f"Nothing can be fitted in the cell {', '.join(cell.labels)}. {reason}")
+
+
+def _replicate(cell: Cell, seed: int, index: int) -> Record:
+    data = cell.simulator(stream(seed, index))
+    fit = fit_replicate(cell.model, data, cell.method, cell.schedule, seed, index)
+    truth = true_scalars(cell.truth, fit.draws)
+    parameters = {name: {"true": truth.get(name)} | row for name, row in fit._rows().items()}
+    return {"error": "", "warnings": list(fit.warnings), "parameters": parameters}
+
+
+def _record(done: Done) -> Record:
+    (labels, index), found = done.key, done.result
+    if isinstance(found, Exception):
+        if not isinstance(found, ValueError | ArithmeticError):
+            raise found  # The machine's fault, such as a lack of memory, so worth another try.
+        found = {"error": Failure.of(found).error, "warnings": [], "parameters": {}}
+    return {"cell": list(labels), "replicate": index, "seconds": done.seconds, **found}

@@ -1,0 +1,124 @@
+"""Many data sets in batches."""
+
+from functools import cache
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcr
+from tests import oracles, studies
+
+TABLES = [oracles.covariate_study(70 + 2 * k, -1.5, seed=k) for k in range(20)]
+SETS = [jaxcr.read_histories(table) for table in TABLES]
+
+
+def fit_many(datasets=SETS, **settings):
+    return jaxcr.fit_many(studies.MEAN_ONLY, datasets, seed=1, **settings)
+
+
+@cache
+def plain():
+    return fit_many()
+
+
+def test_each_data_set_gets_its_own_posterior():
+    assert len({len(table) for table in TABLES}) > 10
+    for fit, table, data in zip(plain(), TABLES, SETS, strict=True):
+        assert fit.data is data
+        oracles.assert_matches(fit.draws, studies.mean_only_exact(table))
+    summary = plain().summary()
+    assert summary["ess"].min() >= 1000
+    assert summary.loc[(7, "N"), "mean"] == plain()[7].summary().loc["N", "mean"]
+    assert (plain().status["seconds"] > 0).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", studies.POPULATION_METHODS)
+def test_every_method(method):
+    fits = fit_many(SETS[:6], method=studies.POPULATION_METHODS[method])
+    for fit, table in zip(fits, TABLES, strict=False):
+        assert method.startswith(fit.method)
+        oracles.assert_matches(fit.draws, studies.mean_only_exact(table), studies.allowance(method))
+
+
+def test_bad_data_sets_are_flagged_and_spoil_no_other():
+    sets = [*SETS[:15]]
+    sets[0], sets[5], sets[9] = "voles.csv", jaxcr.read_histories(TABLES[5].drop(columns="x")), None
+    sets[3] = jaxcr.read_histories(TABLES[3].eval("x = x - 50"))
+    with pytest.warns(jaxcr.FitWarning, match="Of 15 data sets, 3 failed and 1 have") as caught:
+        fits = fit_many(sets)
+    assert len(caught) == 1
+    assert list(np.flatnonzero(fits.status["failed"])) == [0, 5, 9]
+    assert list(np.flatnonzero(fits.status["flagged"])) == [3]
+    assert not fits[5]
+    with pytest.raises(AttributeError, match=r"failed.*not a covariate"):
+        fits[5].summary()
+    assert set(fits.summary().index.get_level_values("dataset")) == set(range(15)) - {0, 5, 9}
+    for k in set(range(15)) - {0, 3, 5, 9}:
+        assert fits[k].draws.equals(plain()[k].draws)
+
+
+def test_chains_too_short_are_flagged_and_an_ess_is_run_to():
+    with pytest.warns(jaxcr.FitWarning, match="0 failed and 2 have warnings"):
+        assert fit_many(SETS[:2], draws=20).status["message"].str.contains("too few").all()
+    assert fit_many(SETS[:2], ess=9000).summary()["ess"].between(9000, 20_000).all()
+
+
+def test_a_stream_is_read_only_as_fast_as_it_is_reduced(caplog):
+    plain()
+    taken, reduced, ahead = [0], [0], []
+
+    def stream():
+        for k in range(400):
+            taken[0] += 1
+            yield SETS[k % 20]
+
+    def reduce(fit):
+        reduced[0] += 1
+        ahead.append(taken[0] - reduced[0])
+        return float(fit.draws["N"].mean())
+
+    with jax.log_compiles():
+        means = fit_many(stream(), reduce=reduce)
+    assert not [record for record in caplog.records if "ompil" in record.message]
+    assert np.median(ahead) < 150
+    assert list(means[:20]) == [float(fit.draws["N"].mean()) for fit in plain()]
+    assert len(set(means[::20])) > 15, "equal data sets must not share their random numbers"
+
+
+@pytest.mark.slow
+def test_processes_give_the_same_fits():
+    fits = fit_many(processes=2)
+    for fit, alone, data in zip(fits, plain(), SETS, strict=True):
+        assert fit.data is data
+        assert fit.draws.equals(alone.draws)
+        assert str(fit) == str(alone)
+
+
+def test_an_error_in_reduce_ends_the_run():
+    with pytest.raises(ZeroDivisionError):
+        fit_many(SETS * 50, reduce=lambda fit: 1 / 0)
+
+
+def test_a_fit_of_many_is_saved_whole(tmp_path):
+    plain()[3].save(tmp_path / "fit.nc")
+    assert str(jaxcr.load(tmp_path / "fit.nc")) == str(plain()[3])
+    assert "data set 3 of many" in str(plain()[3])
+
+
+@pytest.mark.parametrize(
+    ("settings", "error", "message"),
+    [
+        ({"datasets": SETS[0]}, jaxcr.DataError, "a list of data sets"),
+        ({"datasets": TABLES[:2]}, jaxcr.DataError, "read_histories"),
+        ({"method": "nut"}, jaxcr.ModelError, "Did you mean 'nuts'"),
+        ({"method": "exact"}, jaxcr.ModelError, "does not suit"),
+        ({"method": ["auto"]}, jaxcr.ModelError, "as many data sets"),
+        ({"dtype": "float16"}, jaxcr.ModelError, "dtype is"),
+        ({"ess": 10}, jaxcr.ModelError, "ess must be"),
+    ],
+)
+def test_mistakes(settings, error, message):
+    with pytest.raises(error, match=message):
+        fit_many(**settings)

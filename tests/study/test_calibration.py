@@ -1,0 +1,94 @@
+"""Simulation-based calibration: of every model and method, and of the check itself."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcr
+from jaxcr.study.calibration import Calibration
+from tests import studies
+
+COUNT = {"N": "NegativeBinomial2(120, 30)"}
+MEAN_ONLY = jaxcr.Closed(
+    "~ x", priors={**COUNT, "x_mean": "Normal(-1, 0.3)"}, fixed=studies.MEAN_ONLY.fixed
+)
+_SLOPE = {"p_Intercept": "Normal(-0.5, 0.3)", "p_x": "Normal(0.5, 0.2)"}
+_NORMAL = {"x_mean": "Normal(0, 0.5)", "x_sd": "Gamma(30, 30)"}
+_CELLS = {"p": "Beta(6, 12)"}
+MODELS = {
+    "mean only": MEAN_ONLY,
+    "M0": jaxcr.Closed(priors=COUNT | _CELLS),
+    "Mt": jaxcr.Closed("~ time", priors=COUNT),
+    "Mb": jaxcr.Closed("~ b", priors=COUNT | _CELLS),
+    "logits": jaxcr.Closed("~ 0 + time", priors={"N": "Poisson(90)", "p_time": "Normal(-1, 0.7)"}),
+    "Mh": jaxcr.Closed(heterogeneity=True, priors=COUNT | _CELLS),
+    "groups": jaxcr.Closed("~ group", priors={"N_group": "Poisson([60, 90])", **_CELLS}),
+    "covariate": jaxcr.Closed("~ x", priors=COUNT | _SLOPE | _NORMAL),
+    "lognormal": jaxcr.Closed(
+        "~ x", covariates={"x": "lognormal"}, priors=COUNT | _SLOPE | _NORMAL
+    ),
+    "label": jaxcr.Closed("~ sex", priors=COUNT | _CELLS | {"sex_prob": "Dirichlet([8, 12])"}),
+    "walk": jaxcr.Closed(
+        "~ x",
+        priors={"N": "Poisson(35)", "x_step_sd": "Gamma(20, 50)", **_SLOPE, **_NORMAL},
+        fixed={"x_drift": 0},
+    ),
+    "samples": jaxcr.Hypergeometric(priors={"N": "DiscreteUniform(40, 200)"}),
+}
+DESIGNS = {"walk": {"occasions": 3}, "samples": {"occasions": 2, "samples": [30, 30]}}
+CASES = [
+    *((name, "auto") for name in MODELS),
+    *(("mean only", method) for method in ("nuts", "gimh", "augmentation", "rjmcmc", "mcwm")),
+    *((name, "gibbs") for name in ("Mt", "logits", "groups")),
+]
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [pytest.param(*case, marks=[pytest.mark.slow] * (case[0] != "M0")) for case in CASES],
+)
+def test_ranks_are_uniform(name, method):
+    design = DESIGNS.get(name, {"occasions": 4})
+    found = jaxcr.calibrate(MODELS[name], method=method, replicates=300, seed=1, **design)
+    print(found)
+    assert len(found.ranks) >= 295
+    assert len(found.ranks.columns) > (name != "samples")
+    assert found.passed
+
+
+@pytest.mark.slow
+def test_mcwm_with_25_iid_nodes_is_caught():
+    method = jaxcr.MCWM(25, "iid", collapse=False)
+    found = jaxcr.calibrate(MEAN_ONLY, method=method, occasions=4, replicates=300, seed=1)
+    print(found)
+    assert not found.passed
+    assert found.summary().loc["N", "spread"] > 3
+
+
+def ranks_under(shift, scale, count, rng):
+    """Of a standard normal truth, among the draws of a posterior that may be off."""
+    draws = rng.normal(shift, scale, (count, 99))
+    return Calibration(pd.DataFrame({"x": (draws < rng.normal(size=(count, 1))).sum(1)}), {}, 0)
+
+
+def test_the_check_names_the_fault_and_has_its_stated_error():
+    rng = np.random.default_rng(0)
+    assert ranks_under(0.4, 1, 500, rng).summary().loc["x", "bias"] > 4
+    assert ranks_under(0, 1.4, 500, rng).summary().loc["x", "spread"] > 4
+    assert "NOT uniform" in str(narrow := ranks_under(0, 0.7, 500, rng))
+    assert len(narrow.plot().axes) == 1
+    p_values = [ranks_under(0, 1, 100, rng).summary().loc["x", "p_value"] for _ in range(400)]
+    assert np.mean(np.less(p_values, 0.2)) == pytest.approx(0.2, abs=4.5 * 0.02)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (jaxcr.Closed(), "N needs a proper prior"),
+        (jaxcr.Closed("~ x", priors=COUNT | _SLOPE), "x_mean, x_sd are scaled to the data"),
+        (jaxcr.Closed("~ Time", priors=COUNT), "p_Intercept, p_Time are scaled"),
+    ],
+)
+def test_priors_that_cannot_be_drawn_from(model, message):
+    with pytest.raises(jaxcr.ModelError, match=message):
+        jaxcr.calibrate(model, occasions=3)
