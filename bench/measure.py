@@ -1,13 +1,13 @@
 """Timed runs. Each is made in a process of its own, so that none warms or disturbs another."""
 
 import multiprocessing
-import resource
 import statistics
 import subprocess
 import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -95,7 +95,10 @@ def cold_seconds(commands: list[list[str]], repeats: int = 3) -> list[float]:
 
 
 def peak_gigabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    """The sum of the peaks of this process and of its workers, on Linux."""
+    processes = [multiprocessing.current_process(), *multiprocessing.active_children()]
+    texts = (Path(f"/proc/{process.pid}/status").read_text() for process in processes)
+    return sum(int(text.partition("VmHWM:")[2].split()[0]) for text in texts) * 1024 / 1e9
 
 
 def show(title: str, header: list[str], rows: list[list[str]]) -> None:

@@ -13,27 +13,18 @@ _WARMUP, _DRAWS = 150, 3600  # As short as gives NUTS an ESS of 1,000 for x_mean
 
 
 def studies() -> None:
-    runs = {
-        "a loop over NUTS": measure.isolated(_loop, 1_000),
-        "fit_many": measure.isolated(_batched, 1_000),
-        "fit_many ": measure.isolated(_batched, 10_000),
-    }
-    rows = []
-    for program, (seconds, ess, covered, memory) in runs.items():
-        ratio = runs["a loop over NUTS"][0] / 1_000 / (seconds / len(ess))
-        coverage = f"{covered.mean():.3f} ({covered.std() / np.sqrt(len(covered)):.3f})"
+    runs = [
+        ("a loop over NUTS", measure.isolated(_loop, 1_000)),
+        ("fit_many", measure.isolated(_batched, 1_000, None)),
+        ("fit_many", measure.isolated(_batched, 10_000, None)),
+        ("fit_many in one process", measure.isolated(_batched, 1_000, 1)),
+    ]
+    rows, peer = [], runs[0][1][0] / 1_000
+    for program, (seconds, ess, covered, memory) in runs:
+        times = f"{seconds:.1f}", f"{peer * len(ess) / seconds:.1f}"
         sizes = f"{ess.min():,.0f}, {np.median(ess):,.0f}"
-        rows.append(
-            [
-                program.strip(),
-                f"{len(ess):,}",
-                f"{seconds:.1f}",
-                f"{ratio:.1f}",
-                sizes,
-                coverage,
-                f"{memory:.2f}",
-            ]
-        )
+        coverage = f"{covered.mean():.3f} ({covered.std() / np.sqrt(len(covered)):.3f})"
+        rows.append([program, f"{len(ess):,}", *times, sizes, coverage, f"{memory:.2f}"])
     header = ["Program", "Data sets", "s", "Speed", "ESS: least, median", "Coverage of N", "GB"]
     measure.show("Many data sets, after compilation", header, rows)
 
@@ -45,19 +36,19 @@ def _simulated(count: int) -> tuple:
     return model, jaxcr.simulate(model, _TRUTH, occasions=_OCCASIONS, replicates=count, seed=1)
 
 
-def _batched(count: int) -> tuple:
+def _batched(count: int, processes: int | None) -> tuple:
     """The whole call, with every fit kept."""
     import jaxcr
 
     warnings.simplefilter("ignore", jaxcr.FitWarning)
     model, datasets = _simulated(count)
-    jaxcr.fit_many(model, datasets[:500], seed=0, progress=False)
+    jaxcr.fit_many(model, datasets[:500], seed=0, processes=processes, progress=False)
     start = time.perf_counter()
-    fits = jaxcr.fit_many(model, datasets, seed=1, progress=False)
-    seconds = time.perf_counter() - start
+    fits = jaxcr.fit_many(model, datasets, seed=1, processes=processes, progress=False)
+    seconds, memory = time.perf_counter() - start, measure.peak_gigabytes()
     assert not fits.status["failed"].any()
     draws = [(fit.draws["N"].values, fit.draws["x_mean"].values) for fit in fits]
-    return seconds, *_judged(draws), measure.peak_gigabytes()
+    return seconds, *_judged(draws), memory
 
 
 def _loop(count: int) -> tuple:
