@@ -98,11 +98,11 @@ def test_killed_and_resumed(spec, plain, start, tmp_path, how):
 
 # Reports how many devices each compiled program was spread over.
 SPY = """
-import jaxcr.run.batching as batching
+import jax, jaxcr.run.batching as batching
 real = batching._compiled
 def spy(*given):
     program = real(*given)
-    print("devices", len(program.input_shardings[0][0].device_set))
+    print("devices", len(jax.tree.leaves(program.output_shardings)[0].device_set))
     return program
 batching._compiled = spy
 """
