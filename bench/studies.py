@@ -9,7 +9,7 @@ from bench import measure
 from bench.cases import CASES
 
 _TRUTH, _OCCASIONS = {"N": 1000, "x_mean": -3}, 5
-_WARMUP, _DRAWS = 150, 3600  # As short as gives NUTS an ESS of 1,000 for x_mean in every set.
+_WARMUP, _DRAWS = 150, 4400  # As short as gives NUTS an ESS of about 1,000 in every set.
 
 
 def studies() -> None:

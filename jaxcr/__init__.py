@@ -17,10 +17,14 @@ if TYPE_CHECKING:
     from jaxcr.api.fitting import fit, kernel
     from jaxcr.api.many import fit_many
     from jaxcr.api.simulation import simulate
+    from jaxcr.data.distances import read_distances
     from jaxcr.data.read import read_histories
+    from jaxcr.data.spatial.read import read_spatial
     from jaxcr.design.elicit import beta_prior
     from jaxcr.models.closed import Closed
+    from jaxcr.models.distance import Distance
     from jaxcr.models.hypergeometric import Hypergeometric
+    from jaxcr.models.spatial import SCR
     from jaxcr.run.imputation import RJMCMC, Augmentation
     from jaxcr.run.mcwm import MCWM
     from jaxcr.study.calibration import calibrate
@@ -32,9 +36,11 @@ __version__ = "0.1.0.dev0"
 __all__ = [
     "MCWM",
     "RJMCMC",
+    "SCR",
     "Augmentation",
     "Closed",
     "DataError",
+    "Distance",
     "FitWarning",
     "Hypergeometric",
     "ModelError",
@@ -44,7 +50,9 @@ __all__ = [
     "fit_many",
     "kernel",
     "load",
+    "read_distances",
     "read_histories",
+    "read_spatial",
     "run_study",
     "simulate",
 ]
@@ -52,8 +60,10 @@ __all__ = [
 _HOMES = {
     "MCWM": "run.mcwm",
     "RJMCMC": "run.imputation",
+    "SCR": "models.spatial",
     "Augmentation": "run.imputation",
     "Closed": "models.closed",
+    "Distance": "models.distance",
     "Hypergeometric": "models.hypergeometric",
     "beta_prior": "design.elicit",
     "calibrate": "study.calibration",
@@ -61,7 +71,9 @@ _HOMES = {
     "fit_many": "api.many",
     "kernel": "api.fitting",
     "load": "study.opening",
+    "read_distances": "data.distances",
     "read_histories": "data.read",
+    "read_spatial": "data.spatial.read",
     "run_study": "study.running",
     "simulate": "api.simulation",
 }

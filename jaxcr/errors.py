@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from numbers import Real
 
 
 class DataError(ValueError):
@@ -30,6 +31,12 @@ def listed(items: Iterable[object], most: int = 20) -> str:
     """Items joined by commas, cut short if there are many."""
     texts = [str(item) for item in items]
     return ", ".join(texts if len(texts) <= most else [*texts[: most - 1], "...", texts[-1]])
+
+
+def positive_number(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < 1e100:
+        raise ModelError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
 
 
 def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:

@@ -35,8 +35,8 @@ POPULATION_METHODS = {
 
 
 def quick(method):
-    """No marks, unless a method differs too little from another to be worth the time."""
-    return [pytest.mark.slow] * (method in ("rjmcmc-uniform", "mcmh"))
+    """No marks, unless a method is too slow to compile, or too like another, for every run."""
+    return [pytest.mark.slow] * (method in ("rjmcmc-uniform", "mcmh", "gimh", "mcwm-blocks"))
 
 
 def allowance(method):

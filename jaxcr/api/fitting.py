@@ -13,10 +13,13 @@ import xarray as xr
 
 from jaxcr.api.arguments import checked_model, checked_schedule, checked_seed
 from jaxcr.design.abundance import LARGEST, LOG_P_SEEN, Abundance
+from jaxcr.design.randomness import HostRandom
 from jaxcr.errors import FitWarning
 from jaxcr.models.base import Bound, Model
 from jaxcr.results.abundance import about_abundance
 from jaxcr.results.fit import Fit
+from jaxcr.results.kinds import fit_class
+from jaxcr.run import convergence
 from jaxcr.run.chains import Schedule, flat
 from jaxcr.run.choice import set_up
 from jaxcr.run.imputation import presses
@@ -78,7 +81,17 @@ def fitted(
     kept = about_abundance(abundance, values.pop(LOG_P_SEEN, None), outcome.pmf)
     stats = {name: x.astype(bool) if name == "diverging" else x for name, x in stats.items()}
     versions = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
-    return Fit(
+    provenance: dict[str, Any] = {
+        "requested": repr(method),
+        "warmup": schedule.warmup,
+        "versions": versions,
+    }
+    provenance["notes"] = list(bound.notes)
+    values = bound.derive(HostRandom(schedule.rng), values)
+    derived = {name: x for name, x in values.items() if name not in outcome.checks}
+    doubts = _abundance_doubts(values, abundance)
+    doubts += bound.review({name: flat(x) for name, x in values.items()})
+    return fit_class(model)(
         model=model,
         data=data,
         draws=_dataset(values, bound),
@@ -88,10 +101,9 @@ def fitted(
         _stats=_dataset(stats, bound) if stats else xr.Dataset(),
         _abundance=kept,
         _details=tuple(filter(None, (*outcome.details, fault and f"in float64: {fault}"))),
-        _doubts=(*bound.warnings, *outcome.warnings, *_abundance_doubts(values, abundance)),
-        _provenance={"requested": repr(method), "warmup": schedule.warmup, "versions": versions}
-        | origin,
-        _checks=outcome.checks,
+        _doubts=(*bound.warnings, *outcome.warnings, *doubts),
+        _provenance=provenance | origin,
+        _checks=outcome.checks | convergence.check(derived),
     )
 
 
@@ -109,7 +121,7 @@ def kernel(model: Model, data: Any, method: str | Method = "auto") -> Kernel:
         schedule = Schedule(np.random.default_rng(0), unreviewed=True)
         setup = set_up(method, bound.offers, schedule)
     _warn((*bound.warnings, *setup.warnings))
-    return Kernel(setup.name, setup.warmup, setup.sampler, setup.starts)
+    return Kernel(setup.name, setup.warmup, setup.sampler, setup.starts, bound.derive)
 
 
 def _warn(messages: Iterable[str]) -> None:
@@ -119,7 +131,7 @@ def _warn(messages: Iterable[str]) -> None:
 
 def _dataset(values: Mapping[str, np.ndarray], bound: Bound) -> xr.Dataset:
     """Counts first, and then the parameters in the order in which the model names them."""
-    totals = [name for name in values if name in ("N", "N_group")]
+    totals = [name for name in values if name in ("N", "N_group", "N_individuals")]
     names = dict.fromkeys([*totals, *(n for n in bound.order if n in values), *values])
     variables = {
         name: (

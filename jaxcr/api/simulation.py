@@ -20,10 +20,12 @@ def simulate(
 
     Args:
         truth: A value for N and for each parameter that the model does not fix, named as in a
-            fit's draws. `N_group` and `<covariate>_prob` are dicts by label.
+            fit's draws. `N_group` and `<covariate>_prob` are dicts by label. `D` may stand for N.
         seed: A replicate depends only on this and on its place in the list.
         design: `occasions`, their number. For `Closed` also `occasion_covariates`, as in
-            `read_histories`; for `Hypergeometric` also `samples`, the size of each.
+            `read_histories`; for `Hypergeometric` also `samples`, the size of each; for `SCR` also
+            `detectors`, `detector` and `unit`, as in `read_spatial`. `Distance` takes only `unit`,
+            `effort` and `effort_unit`, as in `read_distances`.
     """
     if not isinstance(truth, Mapping):
         raise ModelError(f"The truth is a dict such as {{'N': 100, 'p': 0.3}}, not {truth!r}.")

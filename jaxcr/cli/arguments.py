@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Callable
 
 from jaxcr import __version__
+from jaxcr.cli.families import FAMILIES
 
 _METHODS = "auto, exact, marginal, nuts, gibbs, mcwm, mcmh, gimh, augmentation or rjmcmc"
 
@@ -21,7 +22,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     _run_flags(command("demo", "Simulate a trapping study, and estimate its population."))
     _file_flags(command("describe", "Show how a file is understood."))
-    fit = command("fit", "Fit a model to a file of capture histories.")
+    fit = command("fit", "Fit a model to capture histories, spatial captures or distances.")
     _file_flags(fit)
     _model_flags(fit)
     _run_flags(fit)
@@ -30,23 +31,56 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _file_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help="a text table, an .xlsx workbook or a MARK .inp file")
+    parser.add_argument("file", help="a text table, an .xlsx workbook, or a file of MARK or secr")
+    parser.add_argument(
+        "--model", type=str.lower, choices=FAMILIES, help="default: closed, or scr with --detector"
+    )
     add = parser.add_argument_group("reading (only where the file does not say)").add_argument
     add("--occasions", type=_names, metavar="N|A,B", help="how many occasions, or their columns")
     add("--groups", type=_names, metavar="N|A,B", help="the column of groups; .inp: their names")
     add("--covariates", type=_names, metavar="A,B", help="the covariates to keep, or their names")
     add("--sheet", help="the sheet of a workbook")
-    _pairs(add, "--occasion-covariate", "NAME=V1,V2", "a value for each occasion")
+    add(
+        "--occasion-covariate",
+        type=_series,
+        action="append",
+        metavar="NAME=V1,V2",
+        help="a value for each occasion (repeatable)",
+    )
+    add = parser.add_argument_group("reading spatial captures and distances").add_argument
+    add("--detectors", metavar="FILE", help="where the detectors stood")
+    add("--detector", metavar="KIND", help="proximity, count, multi or single")
+    add("--detector-covariates", type=_names, metavar="A,B", help="their names, in secr's file")
+    add("--form", choices=["detector", "xy"], help="of secr's captures, if it could be either")
+    add("--unit", choices=["m", "km"], help="of coordinates or distances (default: m)")
+    add("--effort", type=float, help="the lines' total length, or the visits to points")
+    add("--effort-unit", choices=["m", "km"], help="of that length (default: --unit)")
 
 
 def _model_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
-    add("--model", type=str.lower, choices=["closed", "hypergeometric"], default="closed")
     add("--p", metavar="FORMULA", help='for capture probability, such as "~ mass"')
-    add("--heterogeneity", action="store_true", help="give each animal a random effect")
+    add(
+        "--heterogeneity",
+        action="store_true",
+        default=None,
+        help="give each animal a random effect",
+    )
     _pairs(add, "--distribution", "NAME=KIND", "of a covariate, such as mass=lognormal")
     _pairs(add, "--prior", "NAME=PRIOR", 'such as "p_mass=Normal(0, 1)" or N=flat')
     _pairs(add, "--fixed", "NAME=VALUE", "a known value, such as p_Intercept=0")
+    add = parser.add_argument_group("spatial and distance models").add_argument
+    add("--detection", type=str.upper, metavar="CURVE", help="HN, HR; scr: EX, HHN, HEX, HHR too")
+    add("--baseline", metavar="FORMULA", help='for the curve\'s height, such as "~ b"')
+    add("--sigma", metavar="FORMULA", help='for its scale, such as "~ sex"')
+    add("--density", metavar="FORMULA", help="over survey and the habitat's covariates")
+    add("--habitat", type=_place, metavar="FILE|X0,Y0,X1,Y1", help="polygons, cells or a rectangle")
+    add("--buffer", type=float, help="keep the habitat within this distance of a detector")
+    add("--spacing", type=float, help="the side of the habitat's cells")
+    add("--truncation", type=float, help="the farthest distance that is used")
+    add("--transect", choices=["line", "point"])
+    add("--surface", metavar="FILE.csv", help="save the density in each cell of the habitat")
+    add("--centres", metavar="FILE.csv", help="save each animal's activity centre")
 
 
 def _run_flags(parser: argparse.ArgumentParser) -> None:
@@ -93,6 +127,18 @@ def _pairs(add: Callable[..., object], flag: str, form: str, text: str) -> None:
 
 def _names(text: str) -> int | list[str]:
     return int(text) if text.isdecimal() else [name.strip() for name in text.split(",")]
+
+
+def _place(text: str) -> str | list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        return text
+
+
+def _series(text: str) -> tuple[str, list[str]]:
+    name, values = _pair(text)
+    return name, values.split(",")
 
 
 def _pair(text: str) -> tuple[str, str]:

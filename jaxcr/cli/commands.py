@@ -10,31 +10,22 @@ from pathlib import Path
 from typing import Any
 
 import jaxcr
+from jaxcr.cli import families
 from jaxcr.errors import FitWarning, ModelError
 
 _DEMO_TRUTH = {"N": 300, "p_Intercept": -4.0, "p_mass": 0.07, "mass_mean": 40.0, "mass_sd": 10.0}
 _PICTURES = ("png", "pdf", "svg")
+_TABLES = ("surface", "centres")
 
 
 def describe(arguments: Namespace) -> None:
-    print(_read(arguments))
+    print(families.read(arguments))
 
 
 def fit(arguments: Namespace) -> None:
     _check_outputs(arguments)
-    data = _read(arguments)
-    given = {
-        "p": arguments.p,
-        "heterogeneity": arguments.heterogeneity or None,
-        "covariates": dict(arguments.distribution) or None,
-    }
-    settings = {name: value for name, value in given.items() if value is not None}
-    if arguments.model == "hypergeometric" and settings:
-        raise ModelError("The hypergeometric model has no capture probability to describe.")
-    family = jaxcr.Closed if arguments.model == "closed" else jaxcr.Hypergeometric
-    fixed = {name: _numbers(name, text) for name, text in arguments.fixed}
-    model = family(**settings, priors=dict(arguments.prior), fixed=fixed)
-    _fit_and_report(model, data, arguments)
+    data = families.read(arguments)
+    _fit_and_report(families.model(arguments), data, arguments)
 
 
 def demo(arguments: Namespace) -> None:
@@ -84,28 +75,10 @@ def _join_processes(arguments: Namespace) -> None:
         ) from None
 
 
-def _read(arguments: Namespace) -> Any:
-    return jaxcr.read_histories(
-        arguments.file,
-        occasions=arguments.occasions,
-        groups=arguments.groups,
-        covariates=arguments.covariates,
-        occasion_covariates={name: text.split(",") for name, text in arguments.occasion_covariate},
-        sheet=arguments.sheet,
-    )
-
-
-def _numbers(name: str, text: str) -> float | list[float]:
-    try:
-        return [float(part) for part in text.split(",")] if "," in text else float(text)
-    except ValueError:
-        raise ModelError(f"--fixed {name} takes numbers, not {text!r}.") from None
-
-
 def _check_outputs(arguments: Namespace) -> None:
     """Refuse now what would otherwise fail, or destroy the data, after a long run."""
-    taken = [Path(arguments.file).expanduser()] if "file" in arguments else []
-    for path in (Path(name).expanduser() for name in (arguments.out, arguments.plot) if name):
+    taken = _paths(arguments, "file", "detectors", "habitat")
+    for path in _paths(arguments, "out", "plot", *_TABLES):
         if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
             raise OSError(f"Cannot write {path}: name a file in a folder that can be written to.")
         if path.resolve() in [other.resolve() for other in taken]:
@@ -115,8 +88,14 @@ def _check_outputs(arguments: Namespace) -> None:
         raise OSError(f"--plot takes a name that ends in .{', .'.join(_PICTURES)}.")
 
 
+def _paths(arguments: Namespace, *flags: str) -> list[Path]:
+    given = (getattr(arguments, flag, None) for flag in flags)
+    return [Path(name).expanduser() for name in given if isinstance(name, str) and name]
+
+
 def _fit_and_report(model: Any, data: Any, arguments: Namespace) -> None:
     from jaxcr.results.report import as_plain_data
+    from jaxcr.results.writing import write_csv, write_figure
 
     settings = ("method", "chains", "draws", "warmup", "seed", "dtype", "progress")
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # The report has them.
@@ -125,15 +104,12 @@ def _fit_and_report(model: Any, data: Any, arguments: Namespace) -> None:
         if arguments.out:
             result.save(arguments.out)
         if arguments.plot:
-            _save_plot(result, Path(arguments.plot))
+            write_figure(result.plot(), Path(arguments.plot))
+        for name in _TABLES:
+            for path in _paths(arguments, name):
+                write_csv(getattr(result, name)(), path)
     finally:
         print(json.dumps(as_plain_data(result), indent=2) if arguments.json else result)
         if arguments.json or not sys.stdout.isatty():  # Someone may read only the numbers.
             for warning in result.warnings:
                 print(f"jaxcr: warning: {warning}", file=sys.stderr)
-
-
-def _save_plot(result: Any, path: Path) -> None:
-    from jaxcr.results.storage import write_figure
-
-    write_figure(result.plot(), path)

@@ -10,7 +10,10 @@ from jaxcr.contracts.population import Population
 
 @dataclass(frozen=True)
 class Offers:
-    """The contracts that one model meets for one data set."""
+    """The contracts that one model meets for one data set.
+
+    A population comes with a marginal, whose summary is each group's log chance of being seen.
+    """
 
     marginal: Marginal | None = None
     population: Population | None = None

@@ -1,8 +1,6 @@
 """Contract 1 from contract 2: a population under a deterministic rule, with N summed out."""
 
-import numpy as np
-
-from jaxcr.contracts.population import Grid, Population, estimate_summed, spread_of_log_total
+from jaxcr.contracts.population import Grid, Population, discrepancy, estimate_summed
 from jaxcr.design.abundance import drawn_totals
 from jaxcr.design.arrays import Array, Values, pytree, static
 from jaxcr.design.parameters import Space
@@ -57,10 +55,7 @@ class Integrated:
         return Integrated.build(self.population, self.level + 1)
 
     def discrepancy(self, errors: Array, summary: Array, finer_summary: Array) -> float:
-        """An error in the log density moves a posterior mean by at most its own sd, in sd units."""
-        spread = spread_of_log_total(finer_summary, self.population.abundance.seen)
-        shift = np.max(np.sqrt(np.mean((summary - finer_summary) ** 2, axis=0)) / spread)
-        return float(np.max([errors.std(), shift]))
+        return discrepancy(self.population.abundance.seen, errors, summary, finer_summary)
 
     @property
     def _sizes(self) -> tuple[int, int]:

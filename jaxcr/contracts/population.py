@@ -91,6 +91,13 @@ def finite_or_impossible(log_density: Array) -> Array:
     return jnp.where(jnp.isfinite(log_density), log_density, -jnp.inf)
 
 
+def discrepancy(seen: Array, errors: Array, log_p: Array, finer_log_p: Array) -> float:
+    """An error in the log density moves a posterior mean by at most its own sd, in sd units."""
+    spread = spread_of_log_total(finer_log_p, seen)
+    shift = np.max(np.sqrt(np.mean((log_p - finer_log_p) ** 2, axis=0)) / spread)
+    return float(np.max([errors.std(), shift]))
+
+
 def spread_of_log_total(log_p: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """Each group's posterior sd of log N under the prior 1/N, from (draws, groups) of log p.
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data.codes import Captures, to_states
-from jaxcr.data.columns import Covariate, read_covariate, read_labels, read_whole_numbers
+from jaxcr.data.columns import Covariate, frame_of, read_covariate, read_labels, read_whole_numbers
 from jaxcr.data.histories import Histories, Origin, by_occasion
 from jaxcr.data.limits import check_limit
 from jaxcr.data.table import Table, fold, from_frame
@@ -80,8 +80,7 @@ def read_by_occasion(values: ByOccasion, occasions: int) -> dict[str, Covariate]
 
 
 def as_frame(columns: Mapping[str, Covariate], rows: int) -> pd.DataFrame:
-    series = {name: pd.Series(c.values, dtype=c.values.dtype) for name, c in columns.items()}
-    return pd.DataFrame(series, index=pd.RangeIndex(rows))
+    return frame_of({name: column.values for name, column in columns.items()}, rows)
 
 
 def _covariates(table: Table, names: list[str]) -> dict[str, Covariate]:

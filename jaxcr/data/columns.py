@@ -1,6 +1,7 @@
 """From text cells to numbers, labels and counts."""
 
 import re
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -68,6 +69,26 @@ def read_whole_numbers(table: Table, name: str, meaning: str) -> np.ndarray:
     wrong = ~(np.abs(numbers) < 1e15) | (numbers != np.round(numbers)) | grouped
     table.reject(name, wrong[codes], f"is not {meaning}. Write a plain whole number.")
     return numbers.astype(np.int64)[codes]
+
+
+def read_numbers(table: Table, name: str, meaning: str) -> np.ndarray:
+    """A column in which every cell must be a number."""
+    codes, texts = pd.factorize(table.cells[name].to_numpy())
+    numbers = np.array([to_number(text) for text in texts])
+    table.reject(name, ~(np.abs(numbers) < 1e15)[codes], f"is not {meaning}. Write a plain number.")
+    doubtful = _may_be_thousands(list(texts), np.isfinite(numbers), table.separator)
+    table.reject(name, doubtful[codes], "may be a decimal or thousands. Write it without the mark.")
+    return numbers[codes]
+
+
+def read_covariates(table: Table, names: Iterable[str]) -> dict[str, Covariate]:
+    return {name: read_covariate(table, name) for name in names}
+
+
+def frame_of(columns: Mapping[str, np.ndarray], rows: int) -> pd.DataFrame:
+    """Labels stay Python objects, whatever pandas would prefer."""
+    series = {name: pd.Series(values, dtype=values.dtype) for name, values in columns.items()}
+    return pd.DataFrame(series, index=pd.RangeIndex(rows))
 
 
 def to_number(text: str) -> float:

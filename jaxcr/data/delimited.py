@@ -15,7 +15,15 @@ _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ":
 
 
 def read_delimited(text: str, source: str) -> Table:
-    """Split text into a table, by whichever separator gives its rows one width."""
+    rows, separator = split_rows(text, source)
+    table = from_rows(source, rows)
+    if len(table.names) > 1 and separator != ",":
+        table = table.noting(f"cells separated by {_SEPARATORS[separator]}")
+    return replace(table, separator=separator)
+
+
+def split_rows(text: str, source: str) -> tuple[list[Row], str]:
+    """Split text by whichever separator gives its rows one width, and give that too."""
     check_limit(source, "rows", text.count("\n"))
     lines = text.split("\n")
     declared = re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], flags=re.IGNORECASE)
@@ -24,10 +32,7 @@ def read_delimited(text: str, source: str) -> Table:
     else:
         sample = [line for line in lines[:300] if line.strip()]
         separator = max(_SEPARATORS, key=lambda candidate: _evenness(sample, candidate))
-    table = from_rows(source, list(_split(lines, separator, source)))
-    if len(table.names) > 1 and separator != ",":
-        table = table.noting(f"cells separated by {_SEPARATORS[separator]}")
-    return replace(table, separator=separator)
+    return list(_split(lines, separator, source)), separator
 
 
 def _evenness(sample: list[str], separator: str) -> float:

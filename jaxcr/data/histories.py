@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from jaxcr.data.describing import describe_column, described, headline
 from jaxcr.data.table import fold
 from jaxcr.errors import listed
 
@@ -66,7 +67,17 @@ class Histories:
             "not sampled": listed(np.array(self.occasions)[~self.sampled.all(axis=0)]),
         }
         rows = [*facts.items(), *self._covariates(), *(("note", n) for n in self._origin.notes)]
-        return "\n".join([headline(self), *(f"  {key:<19} {text}" for key, text in rows if text)])
+        return described(self._headline, rows)
+
+    @property
+    def _headline(self) -> str:
+        captures = self.counts @ (self.histories > 0).sum(axis=1)
+        sizes = {"animal": self.counts.sum(), "occasion": len(self.occasions), "capture": captures}
+        return headline(self._origin.source, sizes)
+
+    @property
+    def _notes(self) -> tuple[str, ...]:
+        return self._origin.notes
 
     def _states(self) -> str:
         if self.states == ("1",):
@@ -78,11 +89,11 @@ class Histories:
         varying = time_varying(self)
         for name in individual(self):
             kind = "groups" if name == "group" else "covariate"
-            yield kind, f"{name}: {_describe(self.covariates[name], self.counts)}"
+            yield kind, f"{name}: {describe_column(self.covariates[name], self.counts)}"
         for name, columns in varying.items():
             values = self.covariates[columns].to_numpy()[self.histories > 0]
             counts = np.repeat(self.counts, (self.histories > 0).sum(axis=1))
-            yield "time-varying", f"{name}: {_describe(pd.Series(values), counts)}"
+            yield "time-varying", f"{name}: {describe_column(pd.Series(values), counts)}"
         for name, column in self.occasion_covariates.items():
             yield "by occasion", f"{name}: {listed(column)}"
         for problem in self._origin.problems.values():
@@ -103,15 +114,6 @@ def simulated(caught: np.ndarray, covariates: dict, by_occasion: pd.DataFrame) -
         occasion_covariates=by_occasion,
         _origin=Origin("Simulated data", np.arange(1, rows + 1), tuple(map(str, occasions)), "row"),
     )
-
-
-def headline(data: Histories) -> str:
-    """The source and the size of the study, in one line."""
-    animals, captures = data.counts.sum(), data.counts @ (data.histories > 0).sum(axis=1)
-    sizes = zip(
-        (animals, len(data.occasions), captures), ("animal", "occasion", "capture"), strict=True
-    )
-    return f"{data._origin.source}: " + ", ".join(f"{n:,} {w}{'s' * int(n != 1)}" for n, w in sizes)
 
 
 def numbered(names: Iterable[str]) -> dict[str, list[tuple[int, str]]]:
@@ -143,15 +145,3 @@ def individual(data: Histories) -> list[str]:
     """The covariates that have one value for each animal."""
     varying = {name for columns in time_varying(data).values() for name in columns}
     return [name for name in data.covariates.columns if name not in varying]
-
-
-def _describe(column: pd.Series, counts: np.ndarray) -> str:
-    known = column.notna().to_numpy()
-    missing = f"; {counts[~known].sum():,} missing" if not known.all() else ""
-    if not known.any():
-        return "all missing"
-    if pd.api.types.is_numeric_dtype(column):
-        mean = np.sum(column[known] * (counts[known] / counts[known].sum()))
-        return f"numbers from {column.min():.6g} to {column.max():.6g}, mean {mean:.6g}{missing}"
-    totals = pd.Series(counts).groupby(column.to_numpy()).sum()
-    return listed((f"{label} ({n:,})" for label, n in totals.items()), most=8) + missing

@@ -10,6 +10,9 @@ LIMITS = {
     "animals": 1_000_000_000,
     "occasions": 1_000,
     "groups": 200,
+    "surveys": 200,
+    "detectors": 500_000,
+    "habitat cells": 2_000_000,
 }
 
 

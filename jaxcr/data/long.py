@@ -17,11 +17,6 @@ OCCASION = ("occasion", "occ", "date", "capture_date", "day", "night", "year", "
 _CAUGHT = ("state", "caught", "captured", "detected", "seen", "y")
 
 
-def first_of(table: Table, names: Sequence[str]) -> str | None:
-    """The column that goes by the earliest of `names`."""
-    return next(filter(None, map(table.find, names)), None)
-
-
 def read_long(
     table: Table, animal: str, occasion: str, occasions: int | Sequence | None, keep: list[str]
 ) -> Captures:

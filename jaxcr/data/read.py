@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,9 @@ from jaxcr.data import long, mark, wide
 from jaxcr.data.assemble import assemble
 from jaxcr.data.codes import Captures
 from jaxcr.data.columns import MISSING
-from jaxcr.data.delimited import read_delimited
 from jaxcr.data.histories import Histories, numbered
-from jaxcr.data.table import Table, fold, from_frame
-from jaxcr.data.text import decode, read_bytes
-from jaxcr.data.workbook import is_workbook, read_sheet
+from jaxcr.data.sources import open_source
+from jaxcr.data.table import Table, fold
 from jaxcr.errors import DataError, listed
 
 _HISTORY = ("ch", "history", "capture_history", "encounter_history")
@@ -80,22 +77,11 @@ def _count_or_list(argument: str, value: Any) -> Any:
 
 def _open(source: object, sheet: str | None) -> Table | str:
     """A table, or the text of a MARK file."""
-    if isinstance(source, pd.DataFrame):
-        named = [name for name in source.index.names if name not in (None, *source.columns)]
-        return from_frame(source.reset_index(named) if named else source)
-    if not isinstance(source, str | os.PathLike):
-        raise DataError(f"Give a path or a pandas DataFrame, not a {type(source).__name__}.")
-    path = Path(os.path.expanduser(source))
-    content = read_bytes(path)
-    if is_workbook(content):
-        return read_sheet(content, str(source), sheet)
-    if sheet is not None:
-        raise DataError(f"{source} is not a workbook, so it has no sheet {sheet!r}.")
-    text, encoding = decode(content, str(source))
-    if path.suffix.lower() == ".inp" or mark.looks_like_mark(text):
-        return text
-    table = read_delimited(text, str(source))
-    return table if encoding == "UTF-8" else table.noting(f"text in {encoding}")
+    opened = open_source(source, sheet)
+    if isinstance(opened, Table):
+        return opened
+    is_mark = opened.source.lower().endswith(".inp") or mark.looks_like_mark(opened.text)
+    return opened.text if is_mark else opened.table()
 
 
 def _name_columns(table: Table, occasions: Any, names: Sequence[str] | None) -> tuple[Table, Any]:
@@ -151,7 +137,7 @@ def _find_captures(table: Table, occasions: Any, keep: list[str]) -> Captures:
     names = isinstance(occasions, list)
     if (ch := table.find(*_HISTORY)) and not names:
         return wide.read_ch(table, ch, occasions)
-    animal, occasion = long.first_of(table, long.ANIMAL), long.first_of(table, long.OCCASION)
+    animal, occasion = table.first_of(long.ANIMAL), table.first_of(long.OCCASION)
     is_long = animal and occasion
     if names and (not is_long or all(table.find(str(name)) for name in occasions)):
         return wide.read_columns(table, [table.require(name) for name in occasions])

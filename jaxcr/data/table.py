@@ -48,6 +48,10 @@ class Table:
             )
         return found[0] if found else None
 
+    def first_of(self, names: Sequence[str]) -> str | None:
+        """The column that goes by the earliest of `names`."""
+        return next(filter(None, map(self.find, names)), None)
+
     def require(self, name: object) -> str:
         """The column that the user named."""
         if str(name) in self.names:

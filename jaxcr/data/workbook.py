@@ -16,7 +16,7 @@ def is_workbook(content: bytes) -> bool:
 
 def read_sheet(content: bytes, source: str, sheet: str | None) -> Table:
     """The named sheet, or the only one that holds anything."""
-    sheets = _read_sheets(content, source)
+    sheets = read_sheets(content, source)
     if sheet is None and len(sheets) > 1:
         raise DataError(f"{source} has the sheets {listed(sheets)}. Choose one with sheet=.")
     if sheet is not None and sheet not in sheets:
@@ -25,7 +25,7 @@ def read_sheet(content: bytes, source: str, sheet: str | None) -> Table:
     return from_rows(source, sheets.get(name, []), row_word="row").noting(f"sheet {name!r}")
 
 
-def _read_sheets(content: bytes, source: str) -> dict[str, list[Row]]:
+def read_sheets(content: bytes, source: str) -> dict[str, list[Row]]:
     import openpyxl
 
     try:

@@ -20,7 +20,12 @@ def static() -> Any:
     return field(metadata={"static": True})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def hosted() -> Any:
+    """A field that only host code uses. Inside a program it is None."""
+    return field(metadata={"hosted": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, hosted))
 def pytree(cls: type[T]) -> type[T]:
     """A frozen dataclass that can be passed to a compiled function.
 
@@ -29,13 +34,14 @@ def pytree(cls: type[T]) -> type[T]:
     """
     made: Any = dataclass(frozen=True, eq=False)(cls)
     fixed = [f.name for f in fields(made) if f.metadata.get("static")]
-    traced = [f.name for f in fields(made) if f.name not in fixed]
+    absent = {f.name: None for f in fields(made) if f.metadata.get("hosted")}
+    traced = [f.name for f in fields(made) if f.name not in (*fixed, *absent)]
 
     def flatten(node: Any) -> tuple[list, tuple]:
         return [getattr(node, n) for n in traced], (made, *(getattr(node, n) for n in fixed))
 
     def unflatten(identity: tuple, children: Any) -> T:
-        return made(**dict(zip(traced + fixed, (*children, *identity[1:]), strict=True)))
+        return made(**dict(zip(traced + fixed, (*children, *identity[1:]), strict=True)), **absent)
 
     jax.tree_util.register_pytree_node(made, flatten, unflatten)
     return made

@@ -1,4 +1,4 @@
-"""The coefficients of a formula for a probability, and their default priors.
+"""The coefficients of a formula, and their default priors.
 
 Users see coefficients in the units of their own columns. Default priors are placed on other
 coordinates, a linear map away, so that no choice of units or contrasts changes the answer:
@@ -7,17 +7,19 @@ coordinates, a linear map away, so that no choice of units or contrasts changes 
   the first term's are, and the other contrasts are normal;
 - numeric columns are centred, made uncorrelated and scaled to unit variance, and their
   coefficients are then normal. The probabilities above are those at the mean of these columns.
+
+Under a log link, the link says what takes the place of a uniform probability.
 """
 
-from collections.abc import Collection, Mapping
+import math
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from scipy.special import expit, logit
 
 from jaxcr.design.arrays import Array, Values, pytree, static
 from jaxcr.design.matrix import Design
@@ -27,20 +29,46 @@ from jaxcr.errors import ModelError
 SLOPE_SD = 2.5
 
 
+class Link(NamedTuple):
+    """A link function, and the default prior of a cell on its scale."""
+
+    name: str
+    prior: Callable[..., dist.Distribution]
+    remark: str  # With {0} for the parameter's name.
+    scaled: bool = False  # Whether the prior depends on the data.
+
+
+_LOGISTIC = partial(dist.Logistic, 0.0, 1.0)
+LOGIT = Link("logit", _LOGISTIC, "on each logit, so {0} is uniform")
+LOG_RATE = Link("log", _LOGISTIC, "on each log, so {0} / (1 + {0}) is uniform")
+
+
+def log_scale(typical: float) -> Link:
+    """For a length that is of the order of `typical`."""
+    prior = partial(dist.Normal, math.log(typical), 1.5)
+    return Link("log", prior, "on each log of {0}", scaled=True)
+
+
+def to_link(link: str, value: Array, xp: Any = jnp) -> Array:
+    return xp.log(value) - xp.log1p(-value) if link == "logit" else xp.log(value)
+
+
+def from_link(link: str, linear: Array, xp: Any = jnp) -> Array:
+    return xp.exp(-xp.logaddexp(0, -linear) if link == "logit" else linear)
+
+
 @pytree
 class Coefficients:
     """The linear map from parameters, on the scale of their priors, to the coefficients."""
 
     matrix: Array
     sources: tuple[str, ...] = static()
-    from_probabilities: bool = static()
+    link: str = static()  # Empty unless the sources are on the real scale.
     reported: tuple[tuple[str, int, int, bool], ...] = static()  # name, start, end, is a scalar
 
     def __call__(self, values: Values) -> Array:
         vector = jnp.concatenate([jnp.ravel(values[name]) for name in self.sources])
-        if self.from_probabilities:
-            vector = jnp.log(vector) - jnp.log1p(-vector)
-        return self.matrix @ vector
+        return self.matrix @ (to_link(self.link, vector) if self.link else vector)
 
     def by_term(self, vector: Array) -> Values:
         """Each term that is not fixed, from coefficients on the last axis."""
@@ -57,6 +85,7 @@ class Terms:
     name: str
     design: Design
     basis: np.ndarray
+    link: Link = LOGIT
 
     @cached_property
     def places(self) -> dict[str, list[int]]:
@@ -100,7 +129,7 @@ class Terms:
             return np.broadcast_to(values[name], lead + self.shape(name)).reshape(*lead, -1)
 
         if self.cells is not None and not all(name in values for name in self.places):
-            return logit(flat(self.name)) @ self.from_cells.T
+            return to_link(self.link.name, flat(self.name), np) @ self.from_cells.T
         return np.concatenate([flat(name) for name in self.places], axis=-1)
 
     def declare(
@@ -125,16 +154,16 @@ class Terms:
             if name not in fixed and self.name not in fixed
         )
         if self.name in given:
-            chance = np.full(self.shape(self.name), expit(level))
-            declared = Declaration(
-                self.name, chance, partial(dist.Uniform, 0.0, 1.0), low=0, high=1
-            )
-            return [declared], Coefficients(self.from_cells, (self.name,), True, reported)
+            link = self.link.name
+            value = np.full(self.shape(self.name), from_link(link, level, np))
+            high = 1 if link == "logit" else np.inf
+            declared = Declaration(self.name, value, self.link.prior, low=0, high=high)
+            return [declared], Coefficients(self.from_cells, (self.name,), link, reported)
         mixed = standard.copy()
         mixed[own] = np.eye(len(standard))[own]
         guess = mixed @ np.linalg.solve(standard, guess)
         declarations = [self._declaration(name, guess, uniform) for name in self.places]
-        return declarations, Coefficients(np.linalg.inv(mixed), (*self.places,), False, reported)
+        return declarations, Coefficients(np.linalg.inv(mixed), (*self.places,), "", reported)
 
     def _declaration(self, name: str, guess: np.ndarray, uniform: np.ndarray) -> Declaration:
         first = self.places[name][0]
@@ -142,11 +171,12 @@ class Terms:
         default: Any = partial(dist.Normal, 0.0, SLOPE_SD)
         remark = " on the standardised column" if self.design.columns[first].numbers else ""
         if uniform[first]:
-            default = partial(dist.Logistic, 0.0, 1.0)
-            remark = f" on each logit, so {self.name} is uniform"
+            default, remark = self.link.prior, " " + self.link.remark.format(self.name)
             remark += " at the mean of the covariates" * has_numbers
         value = guess[self.places[name]].reshape(self.shape(name))
-        return Declaration(name, value, default, remark=remark, scaled=has_numbers)
+        return Declaration(
+            name, value, default, remark=remark, scaled=has_numbers or self.link.scaled
+        )
 
     def _standardiser(self, sample: np.ndarray, own: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """The map from coefficients to the default priors' coordinates, and which are cells."""

@@ -1,6 +1,7 @@
 """Named parameters with their priors, and the flat vector of free numbers that samplers move."""
 
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -102,7 +103,10 @@ def build_space(
         prior = as_distribution(name, prior)
         parameter, cut = _parameter(declared, prior)
         free.append(parameter)
-        words[name] = write_prior(prior) + (cut if name in priors else declared.remark)
+        text = write_prior(prior)
+        # A default such as the log of a length has endless digits.
+        short = re.sub(r"(\d\.\d{4})\d{8,}", r"\1", text) + declared.remark
+        words[name] = text + cut if name in priors else short
     return Space(tuple(free), values), words
 
 

@@ -34,7 +34,7 @@ def draw_from_priors(
     drawn = {name: np.broadcast_to(x, (count, *x.shape)) for name, x in space.fixed.items()}
     declared = {d.name: d for d in declarations}
     drawn |= {p.name: _draw(p.prior, declared[p.name], count, rng) for p in space.free}
-    if counted in fixed:
+    if counted and counted in fixed:
         drawn[counted] = np.broadcast_to(fixed[counted], (count, *np.shape(fixed[counted])))
     elif counted:
         drawn[counted] = np.asarray(_proper(counted, priors).sample(_key(rng), (count,)))

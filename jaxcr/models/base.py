@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any
@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.contracts import Offers
+from jaxcr.design.arrays import Values
 from jaxcr.design.parameters import check_names
 from jaxcr.design.priors import write_prior
-from jaxcr.errors import ModelError
+from jaxcr.design.randomness import Random
+from jaxcr.errors import ModelError, suggest
 
 NO_RECAPTURES = (
     "There are no recaptures, so the data cannot bound N from above: the estimate is set by the "
@@ -34,6 +36,11 @@ class Bound:
     dims: dict[str, tuple[str, ...]] = field(default_factory=dict)
     coords: dict[str, list] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  # What was decided for the user, such as a buffer.
+    # The draws with what follows from them, such as D, and without any whose name starts with _.
+    derive: Callable[[Random, Values], Values] = field(default=lambda random, values: values)
+    # Warnings, from the draws along one leading axis.
+    review: Callable[[Values], tuple[str, ...]] = field(default=lambda draws: ())
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -49,7 +56,7 @@ class Model(ABC):
             raise ModelError(f"{both.pop()} is in both priors= and fixed=. Choose one.")
 
     def __repr__(self) -> str:
-        settings = ", ".join(f"{name}={value!r}" for name, value in self._settings().items())
+        settings = ", ".join(f"{name}={value}" for name, value in self._shown().items())
         return f"{type(self).__name__}({settings})"
 
     def __reduce__(self) -> tuple:
@@ -75,6 +82,10 @@ class Model(ABC):
     def _predict(self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame) -> np.ndarray:
         """(draws, rows of `new`) of the model's real-scale value. `draws` has one leading axis."""
 
+    def _extent(self) -> object:
+        """Two models' N count the same animals only if this is equal."""
+        return None
+
     def _settings(self) -> dict[str, Any]:
         """The arguments that would make this model again, as plain data."""
         own = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if not f.kw_only}
@@ -86,8 +97,11 @@ class Model(ABC):
 
     def _form(self) -> str:
         """The model in words, without its priors and fixed values."""
-        own = {k: v for k, v in self._settings().items() if k not in ("priors", "fixed")}
-        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in own.items())})"
+        own = {k: v for k, v in self._shown().items() if k not in ("priors", "fixed")}
+        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in own.items())})"
+
+    def _shown(self) -> dict[str, str]:
+        return {name: repr(value) for name, value in self._settings().items()}
 
     def _freeze(self, *names: str) -> None:
         for name in names:
@@ -101,6 +115,16 @@ def check_design(design: Mapping[str, Any], needed: list[str], optional: list[st
     check_names("The design", design, [*needed, *optional])
     if absent := [name for name in needed if design.get(name) is None]:
         raise ModelError(f"The design needs {absent[0]}=.")
+
+
+def check_kinds(given: Mapping[str, str], variables: Sequence[str], kinds: Sequence[str]) -> None:
+    """Check the argument `covariates=`."""
+    for name, kind in given.items():
+        if name not in variables:
+            hint = suggest(name, variables)
+            raise ModelError(f"covariates= names {name!r}, which is not in the formula. {hint}")
+        if kind not in kinds:
+            raise ModelError(f"{kind!r} is no distribution for {name}. {suggest(kind, kinds)}")
 
 
 def _rebuild(family: type[Model], settings: dict[str, Any]) -> Model:

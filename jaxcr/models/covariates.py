@@ -13,7 +13,9 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxcr.design.arrays import Array, Values
+from jaxcr.design.formula import Formula
 from jaxcr.design.parameters import Declaration, rounded
+from jaxcr.errors import ModelError
 
 
 class Spread(NamedTuple):
@@ -155,6 +157,28 @@ class RandomWalk:
         # Unrolled, the steps fuse and run twice as fast, but many are slow to compile.
         _, path = jax.lax.scan(advance, start, steps, unroll=12)
         return log_density, path.swapaxes(0, 1)
+
+
+def check_defined(formula: Formula, kinds: Mapping[str, str]) -> None:
+    """Refuse a formula that an unseen animal's covariates could make undefined."""
+    for factor in formula.factors:
+        signed = [n for n in factor.variables if kinds.get(n) in ("normal", "random-walk")]
+        if signed and factor.needs_positive:
+            raise ModelError(
+                f"{formula.text!r} is undefined where {signed[0]} is negative, as a normal "
+                f"covariate can be. Give covariates={{{signed[0]!r}: 'lognormal'}}, or put "
+                "the transformed values in a column of their own."
+            )
+
+
+def coded_as_numbers(name: str, values: np.ndarray) -> str:
+    """A warning, if a covariate that was taken as normal looks like a code."""
+    if len(np.unique(values[~np.isnan(values)])) != 2:
+        return ""
+    return (
+        f"{name} takes only two values, but was modelled as normal in the population. "
+        f"If it is a code, give covariates={{{name!r}: 'categorical'}}."
+    )
 
 
 def declare_shares(name: str, levels: int, groups: tuple[int, ...]) -> Declaration:

@@ -2,6 +2,10 @@
 
 from jaxcr.models.base import Model
 from jaxcr.models.closed import Closed
+from jaxcr.models.distance import Distance
 from jaxcr.models.hypergeometric import Hypergeometric
+from jaxcr.models.spatial import SCR
 
-FAMILIES: dict[str, type[Model]] = {family.__name__: family for family in (Closed, Hypergeometric)}
+FAMILIES: dict[str, type[Model]] = {
+    family.__name__: family for family in (Closed, Hypergeometric, SCR, Distance)
+}

@@ -1,7 +1,7 @@
 """The result of `fit`."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxcr.data.histories import Histories
 from jaxcr.errors import DataError, ModelError, suggest
 from jaxcr.models.base import Model
 from jaxcr.results import abundance, diagnostics
 from jaxcr.results.report import report
 from jaxcr.run import convergence
+from jaxcr.run.chains import flat
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,7 +34,7 @@ class Fit:
     """
 
     model: Model
-    data: Histories
+    data: Any
     draws: xr.Dataset
     method: str
     seed: int
@@ -87,15 +87,13 @@ class Fit:
         """`newdata` with the posterior of the capture probability for each row beside it.
 
         It needs a column for each variable of the formula. A random effect is taken as zero.
+        After `SCR` and `Distance` it needs a column `distance` too.
         """
         try:
             new = pd.DataFrame(newdata)
         except (TypeError, ValueError):
             raise DataError("newdata is a DataFrame, or a dict of equally long lists.") from None
-        pooled = {
-            str(name): variable.values.reshape(-1, *variable.shape[2:])
-            for name, variable in self.draws.data_vars.items()
-        }
+        pooled = self._pooled
         rows = max(10_000_000 // len(pooled["N"]), 1)
         parts = [
             diagnostics.describe(self.model._predict(self.data, pooled, new.iloc[start:][:rows]))
@@ -104,11 +102,12 @@ class Fit:
         table = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         return pd.concat([new, pd.DataFrame(table, index=new.index)], axis=1)
 
-    def plot(self) -> "Figure":
-        """The posterior of N and of the other parameters, as a Matplotlib figure."""
-        from jaxcr.results.plots import plot_fit
-
-        return plot_fit(self.draws, self.summary())
+    def plot(self, kind: str | None = None) -> "Figure":
+        """A Matplotlib figure. `kind="posterior"` shows N and every other parameter."""
+        plots = self._plots()
+        if kind is not None and kind not in list(plots):
+            raise ModelError(f"There is no plot {kind!r}. {suggest(kind, plots)}")
+        return plots[kind or next(iter(plots))](self)
 
     def to_arviz(self) -> Any:
         """The draws for ArviZ: an InferenceData under ArviZ 0.x, and a DataTree from 1.0 on."""
@@ -129,6 +128,16 @@ class Fit:
         from jaxcr.results.storage import save
 
         save(self, path)
+
+    def _plots(self) -> dict[str, Callable[[Any], "Figure"]]:
+        """The first is the default."""
+        from jaxcr.results.plots import plot_fit
+
+        return {"posterior": lambda fit: plot_fit(fit.draws, fit.summary())}
+
+    @property
+    def _pooled(self) -> dict[str, np.ndarray]:
+        return {str(name): flat(x.values) for name, x in self.draws.data_vars.items()}
 
     @property
     def _groups(self) -> list[str]:

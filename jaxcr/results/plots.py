@@ -1,6 +1,8 @@
 """Pictures of a fit."""
 
 import math
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -12,7 +14,9 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxcr.results.diagnostics import scalars
 
-_DARK, _LIGHT = "#0072B2", "#A9D0E8"
+DARK, LIGHT = "#0072B2", "#A9D0E8"
+Panel = Callable[[Any, Any], None]  # Draws a fit on axes.
+_LABELS = {"N": "N (animals)", "D": "D (per km²)"}
 
 
 def plot_fit(draws: xr.Dataset, summary: pd.DataFrame) -> Figure:
@@ -39,7 +43,32 @@ def plot_fit(draws: xr.Dataset, summary: pd.DataFrame) -> Figure:
     return figure
 
 
-def _histogram(axes: Any, name: str, values: np.ndarray, row: pd.Series) -> None:
+def with_overview(panels: Mapping[str, Panel]) -> dict[str, Callable[[Any], Figure]]:
+    """Ways to plot a fit: all the panels beside the main estimate, or one alone."""
+    alone = {name: partial(_figure, [panel]) for name, panel in panels.items()}
+    return {"overview": partial(_figure, [*panels.values(), _estimate]), **alone}
+
+
+def _figure(panels: list[Panel], fit: Any) -> Figure:
+    columns = min(len(panels), 2)
+    rows = math.ceil(len(panels) / columns)
+    size = 5.2 * columns, 4.2 * rows
+    figure, grid = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
+    for panel, axes in zip(panels, grid.flat, strict=True):
+        panel(axes, fit)
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def _estimate(axes: Any, fit: Any) -> None:
+    """D's bars are N's, since equal ones would hold unequal numbers of its values."""
+    name, totals = "D" if "D" in fit.draws else "N", fit.draws["N"].values.ravel()
+    _histogram(
+        axes, name, totals, fit.summary().loc[name], float(fit.draws[name][0, 0] / totals[0])
+    )
+
+
+def _histogram(axes: Any, name: str, values: np.ndarray, row: pd.Series, scale: float = 1) -> None:
     low, high = np.quantile(values, [0.001, 0.995])
     whole = values.dtype.kind == "i"
     if whole and high > 50 * max(low, 1):
@@ -48,26 +77,27 @@ def _histogram(axes: Any, name: str, values: np.ndarray, row: pd.Series) -> None
     elif whole:
         width = math.ceil((high - low + 1) / 50)
         edges = np.arange(math.floor(low) - 0.5, high + width + 0.5, width)
-        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=scale == 1, min_n_ticks=1))
     else:
         edges = np.histogram_bin_edges(values, 40, (low, high))
-    shares = np.histogram(values, edges)[0] / len(values)
+    shares, edges = np.histogram(values, edges)[0] / len(values), edges * scale
     inside = (edges[1:] > row["q2.5"]) & (edges[:-1] < row["q97.5"])
-    colours = np.where(inside, _DARK, _LIGHT)
+    colours = np.where(inside, DARK, LIGHT)
     axes.bar(edges[:-1], shares, np.diff(edges), align="edge", color=colours)
     axes.axvline(row["median"], color="black", linewidth=1)
     median, lower, upper = (
-        format(row[k], ",.0f" if whole else ".3g") for k in ("median", "q2.5", "q97.5")
+        format(row[k], ",.0f" if whole and (scale == 1 or row["median"] > 100) else ".3g")
+        for k in ("median", "q2.5", "q97.5")
     )
     axes.set_title(f"{median} ({lower} to {upper})", fontsize="medium")
-    axes.set_xlabel("N (animals)" if name == "N" else name, parse_math=False)
+    axes.set_xlabel(_LABELS.get(name, name), parse_math=False)
     axes.set_ylabel("probability")
 
 
 def _intervals(axes: Any, variable: xr.DataArray, rows: pd.DataFrame) -> None:
     places = np.arange(len(rows))
-    axes.vlines(places, rows["q2.5"], rows["q97.5"], color=_DARK)
-    axes.plot(places, rows["median"], "o", color=_DARK, markersize=4)
+    axes.vlines(places, rows["q2.5"], rows["q97.5"], color=DARK)
+    axes.plot(places, rows["median"], "o", color=DARK, markersize=4)
     labels = [key[len(str(variable.name)) + 1 : -1] for key in rows.index]
     every = math.ceil(len(rows) / 12)
     rotation = 60 if sum(map(len, labels[::every])) > 30 else 0

@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from jaxcr.data.histories import headline
-
 if TYPE_CHECKING:
     from jaxcr.results.fit import Fit
 
@@ -22,13 +20,14 @@ def report(fit: "Fit") -> str:
     if "replicate" in fit._provenance:
         run += f", data set {fit._provenance['replicate']} of many"
     lines = [
-        *_entry("Data", headline(fit.data), *fit.data._origin.notes),
-        *_entry("Model", fit.model._form()),
+        *_entry("Data", fit.data._headline, *fit.data._notes),
+        *_entry("Model", fit.model._form(), *fit._provenance.get("notes", ())),
         *_entry("Priors", *(f"{name}: {prior}" for name, prior in fit.priors.items())),
         *_entry("Method", f"{fit.method}: {'; '.join(fit._details)}", run),
         "",
         f"N = {total['median']:,.0f} (median), "
         f"95% interval {total['q2.5']:,.0f} to {total['q97.5']:,.0f}",
+        *_density(summary),
         "",
         _table(summary),
     ]
@@ -40,8 +39,8 @@ def report(fit: "Fit") -> str:
 def as_plain_data(fit: "Fit") -> dict[str, Any]:
     summary = fit.summary().to_dict(orient="index")
     return {
-        "data": headline(fit.data),
-        "notes": list(fit.data._origin.notes),
+        "data": fit.data._headline,
+        "notes": [*fit.data._notes, *fit._provenance.get("notes", ())],
         "model": {"family": type(fit.model).__name__, **fit.model._settings()},
         "priors": dict(fit.priors),
         "method": fit.method,
@@ -55,6 +54,13 @@ def as_plain_data(fit: "Fit") -> dict[str, Any]:
         },
         "warnings": list(fit.warnings),
     }
+
+
+def _density(summary: pd.DataFrame) -> list[str]:
+    if "D" not in summary.index:
+        return []
+    cells = _row("D", summary.loc["D"])
+    return [f"D = {cells['median']} per km², 95% interval {cells['q2.5']} to {cells['q97.5']}"]
 
 
 def _entry(title: str, *paragraphs: str) -> list[str]:
@@ -77,7 +83,7 @@ def _row(name: str, row: pd.Series) -> dict[str, str]:
     """Figures to the second digit of the interval's spread, which heavy tails do not disturb."""
     spread = (row["q97.5"] - row["q2.5"]) / 4 or abs(row["median"]) or 1
     decimals = max(1 - math.floor(math.log10(spread)), 0)
-    whole = name == "N" or name.startswith("N_group[")
+    whole = name in ("N", "N_individuals") or name.startswith("N_group[")
     cells = {c: f"{row[c]:.{decimals * (not whole)}f}" for c in ("median", "q2.5", "q97.5")}
     cells |= {c: f"{row[c]:.{decimals}f}" for c in ("mean", "sd")}
     checks = {"mcse": f"{row['mcse']:.{decimals + 1}f}", "ess": f"{row['ess']:.0f}"}

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from jaxcr.design.arrays import Array, Values
 from jaxcr.design.randomness import HostRandom, as_key, random_keys, uniforms
-from jaxcr.run.device import Program, batch_size, batched
+from jaxcr.run.device import Program, batch_size, batched, checked_work
 from jaxcr.samplers.base import Record, Sampler
 
 _MOST_DRAWS = 2048  # In one chunk, over its chains.
@@ -75,7 +75,7 @@ class Chains:
         lanes = math.gcd(schedule.chains, _LANES) if threaded else 1
         each = schedule.chains // lanes
         most = _MOST_DRAWS // 2 if batched() else _MOST_DRAWS  # Such runs are short.
-        self._steps = batch_size(each * sampler.work, max(most // each, 1))
+        self._steps = batch_size(checked_work(each * sampler.work), max(most // each, 1))
         self._sampler, self._warmup, self._schedule, self._label = sampler, warmup, schedule, label
         work, float32 = each * sampler.work * self._steps, schedule.float32
         self._init = Program(_init, sampler, work=work, float32=float32)

@@ -24,8 +24,8 @@ def set_up(method: str | Method, offers: Offers, schedule: Schedule) -> Setup:
     *firsts, last = suited(method, offers)
     for own in firsts:
         with suppress(Unsuitable):
-            return own._setup(getattr(offers, own._contract), schedule)
-    return last._setup(getattr(offers, last._contract), schedule)
+            return own._setup(offers, schedule)
+    return last._setup(offers, schedule)
 
 
 def suited(method: str | Method, offers: Offers) -> list[Method]:

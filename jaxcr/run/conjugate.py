@@ -1,6 +1,7 @@
 """The methods for models with closed forms: the exact sum over N, and Gibbs sampling."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,8 @@ _NEGLIGIBLE = 1e-4  # The most of the posterior that may lie beyond the sum.
 class Exact(Method):
     _name, _contract = "exact", "finite"
 
-    def _setup(self, target: Finite, schedule: Schedule) -> Setup:
+    def _setup(self, offers: Any, schedule: Schedule) -> Setup:
+        target: Finite = offers.finite
         totals = _support(target)
         log_masses = _log_posterior(target, totals)
         masses = np.exp(log_masses - log_masses.max())
@@ -47,7 +49,8 @@ class Exact(Method):
 class Gibbs(Method):
     _name, _contract = "gibbs", "blocks"
 
-    def _setup(self, target: Blocks, schedule: Schedule) -> Setup:
+    def _setup(self, offers: Any, schedule: Schedule) -> Setup:
+        target: Blocks = offers.blocks
         starts = Starts(*target.starts(HostRandom(schedule.rng), 256))
         warmup = warmup_or(1_000, schedule)
         return Setup(self._name, Sweep(target), starts, warmup, 10_000, (target.rule,))

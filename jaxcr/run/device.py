@@ -1,6 +1,6 @@
 """The one way from host code to a compiled program, and the budget that batches are cut to."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from contextvars import ContextVar
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,9 +9,11 @@ import jax
 import numpy as np
 
 from jaxcr.design.arrays import Array
+from jaxcr.errors import ModelError
 
 BUDGET = 2**21
 """Array elements in one batch. Far more would fit in memory, but large batches run slower."""
+_MOST_AT_ONCE = 2**30
 
 
 class Code(NamedTuple):
@@ -22,7 +24,7 @@ class Code(NamedTuple):
     settings: tuple[Hashable, ...]
     float32: bool
 
-    def apply(self, leaves: list[Array], arrays: tuple) -> Any:
+    def apply(self, leaves: Sequence[Array], arrays: tuple) -> Any:
         return self.function(self.tree.unflatten(leaves), *self.settings, *arrays)
 
 
@@ -44,7 +46,9 @@ class Program:
         leaves, tree = jax.tree.flatten(subject)
         self.code, self.work = Code(function, tree, settings, float32), work
         self.leaves = [narrowed(leaf) for leaf in leaves] if float32 else leaves
-        if not batched() and jax.default_backend() != "cpu":
+        # Each call copies a NumPy array. On a CPU that is the quicker way only if they are small.
+        large = not batched() and any(np.size(leaf) > 2**15 for leaf in leaves)
+        if large or (not batched() and jax.default_backend() != "cpu"):
             self.leaves = jax.device_put(self.leaves)
 
     def __call__(self, *arrays: Any) -> Any:
@@ -76,9 +80,19 @@ def batch_size(work: int, most: int, budget: int = BUDGET) -> int:
     return 1 << (int(min(max(budget // max(work, 1), 1), most)).bit_length() - 1)
 
 
+def checked_work(work: int) -> int:
+    """Of a piece that cannot be cut."""
+    if work > _MOST_AT_ONCE:
+        raise ModelError(
+            f"One step would take some {8 * work / 1e9:,.0f} GB on these data. Use the method "
+            "'marginal', which takes least, or fewer chains, or a smaller size."
+        )
+    return work
+
+
 def map_batched(function: Callable[[Any], Any], inputs: Array, work: int) -> Any:
     """`vmap`, but a budget's worth at a time."""
-    size = batch_size(work, len(inputs))
+    size = batch_size(checked_work(work), len(inputs))
     if size == len(inputs):
         return jax.vmap(function)(inputs)
     return jax.lax.map(function, inputs, batch_size=size)

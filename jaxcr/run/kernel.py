@@ -1,5 +1,6 @@
 """A sampler as three pure functions, for users who bring their own loop."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from jaxcr.design.abundance import LOG_P_SEEN
 from jaxcr.design.arrays import Array, Values
-from jaxcr.design.randomness import KEY_NEEDS, TracedRandom, as_key, to_key, uniforms
+from jaxcr.design.randomness import KEY_NEEDS, Random, TracedRandom, as_key, to_key, uniforms
 from jaxcr.run.chains import Starts, strongly_typed
 from jaxcr.samplers.base import Sampler
 
@@ -30,6 +31,7 @@ class Kernel:
     warmup: int
     _sampler: Sampler
     _starts: Starts
+    _derive: Callable[[Random, Values], Values]
     _by_precision: dict[bool, tuple[Sampler, Starts]] = field(default_factory=dict)
 
     def __repr__(self) -> str:
@@ -44,7 +46,8 @@ class Kernel:
 
     def read(self, state: State) -> Values:
         """The state's values, named as in a fit's draws."""
-        return _read(self._arrays()[0], state)
+        random = TracedRandom(jax.random.fold_in(as_key(state.seed), 1))
+        return self._derive(random, _read(self._arrays()[0], state))
 
     def _arrays(self) -> tuple[Sampler, Starts]:
         """Copies in the caller's precision.

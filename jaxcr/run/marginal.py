@@ -1,6 +1,7 @@
 """The methods on contract 1: batched independence Metropolis, and NUTS."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +19,8 @@ from jaxcr.samplers.independence import Independence
 class Batched(Method):
     _name, _contract = "marginal", "marginal"
 
-    def _setup(self, target: Marginal, schedule: Schedule) -> Setup:
-        pilot = run_pilot(target, schedule)
+    def _setup(self, offers: Any, schedule: Schedule) -> Setup:
+        pilot = run_pilot(offers.marginal, schedule)
         if pilot.coverage.efficiency < 0.1 or (schedule.unreviewed and not pilot.coverage.sound):
             return _fall_back(pilot, pilot.coverage, schedule)
         return _batched(pilot, schedule, second_chance=True)
@@ -29,8 +30,8 @@ class Batched(Method):
 class NUTS(Method):
     _name, _contract = "nuts", "marginal"
 
-    def _setup(self, target: Marginal, schedule: Schedule) -> Setup:
-        return _nuts(run_pilot(target, schedule), schedule)
+    def _setup(self, offers: Any, schedule: Schedule) -> Setup:
+        return _nuts(run_pilot(offers.marginal, schedule), schedule)
 
 
 def _batched(pilot: Pilot, schedule: Schedule, second_chance: bool) -> Setup:

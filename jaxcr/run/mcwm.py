@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxcr.contracts.integrated import Integrated
 from jaxcr.contracts.population import Population
 from jaxcr.contracts.sampled import Sampled
 from jaxcr.errors import ModelError, suggest, whole_number
@@ -62,8 +61,8 @@ class MCWM(Method):
                     f"With the {self.rule} rule, size must be a multiple of {multiple}."
                 )
 
-    def _setup(self, population: Population, schedule: Schedule) -> Setup:
-        pilot = run_pilot(Integrated.build(population), schedule)
+    def _setup(self, offers: Any, schedule: Schedule) -> Setup:
+        population, pilot = offers.population, run_pilot(offers.marginal, schedule)
         for size in (self.size,) if self.size else SIZES:
             target = sampled(population, self.rule, size, pilot.centre, schedule.rng)
             distortion = noise.measure(target, pilot, schedule.rng)

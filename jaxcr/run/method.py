@@ -54,10 +54,10 @@ class Outcome(NamedTuple):
 
 class Method(ABC):
     _name: ClassVar[str]
-    _contract: ClassVar[str]  # The field of `Offers` that it samples.
+    _contract: ClassVar[str]  # The field of `Offers` without which it cannot run.
 
     @abstractmethod
-    def _setup(self, target: Any, schedule: Schedule) -> Setup: ...
+    def _setup(self, offers: Any, schedule: Schedule) -> Setup: ...
 
 
 def sample(setup: Setup, schedule: Schedule) -> Outcome:
@@ -81,7 +81,8 @@ def _attempt(setup: Setup, schedule: Schedule) -> Outcome | Setup:
         retry, details, warnings = setup.review(trace)
         if retry is not None:
             return retry
-        checks = convergence.check({k: x for k, x in trace.values.items() if k != LOG_P_SEEN})
+        shown = (k for k in trace.values if k != LOG_P_SEEN and not k.startswith("_"))
+        checks = convergence.check({name: trace.values[name] for name in shown})
         ess, r_hat = np.concatenate(list(checks.values())).T
         if wanted and draws < most and (ess.min() < wanted or r_hat.max() > convergence.MOST_R_HAT):
             draws = chains.rounded(

@@ -1,9 +1,8 @@
 """Grouped independence Metropolis-Hastings: the choice of K, and the check on signs."""
 
 from dataclasses import dataclass
+from typing import Any
 
-from jaxcr.contracts.integrated import Integrated
-from jaxcr.contracts.population import Population
 from jaxcr.design.arrays import bucket
 from jaxcr.integrate.nodes import Integrals
 from jaxcr.run import noise
@@ -20,8 +19,8 @@ _MOST_NOISE = 0.5  # The variance of the log likelihood's estimate.
 class GIMH(Method):
     _name, _contract = "gimh", "population"
 
-    def _setup(self, population: Population, schedule: Schedule) -> Setup:
-        pilot = run_pilot(Integrated.build(population), schedule)
+    def _setup(self, offers: Any, schedule: Schedule) -> Setup:
+        population, pilot = offers.population, run_pilot(offers.marginal, schedule)
         rule = "sobol" if population.unseen.dimensions > 1 else "stratified"
         for size in SIZES:
             target = sampled(population, rule, size, pilot.centre, schedule.rng)
@@ -30,8 +29,9 @@ class GIMH(Method):
         rows, dimensions = population.seen
         copies = bucket(population.counts.max(initial=1), least=1)
         seen = named_rule(rule, Integrals(copies * rows, dimensions), target.seen.size)
-        assert isinstance(pilot.target, Integrated)
-        sampler = PseudoMarginal(pilot.target, pilot.proposal, target.unseen, seen, copies)
+        sampler = PseudoMarginal(
+            population, pilot.target, pilot.proposal, target.unseen, seen, copies
+        )
         details = "grouped independence Metropolis-Hastings", f"K = {size:,} {rule} nodes"
         warmup, draws = warmup_or(200, schedule), draws_for(sampler, 10_000, 10_000, 2_000)
         starts = pilot.starts_with_totals(population, schedule.rng)

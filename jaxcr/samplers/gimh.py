@@ -17,8 +17,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 
-from jaxcr.contracts.integrated import Integrated
-from jaxcr.contracts.population import finite_or_impossible, log_chance_seen
+from jaxcr.contracts.marginal import Marginal
+from jaxcr.contracts.population import Population, finite_or_impossible, log_chance_seen
 from jaxcr.design.abundance import log_complement, named_totals
 from jaxcr.design.arrays import Array, Values, pytree, static
 from jaxcr.design.randomness import KEY_NEEDS, Random, Shape, TracedRandom, to_key, uniforms
@@ -45,7 +45,8 @@ class State(NamedTuple):
 
 @pytree
 class PseudoMarginal(Sampler):
-    target: Integrated  # Its rule gives b, on which the speed depends but not the answer.
+    population: Population
+    target: Marginal  # Its rule gives b, on which the speed depends but not the answer.
     proposal: Proposal
     unseen: Rule
     seen: Rule  # With a row for each of the `copies` animals in each row of the data.
@@ -54,7 +55,7 @@ class PseudoMarginal(Sampler):
     @property
     def work(self) -> int:
         sizes = 3 * FACTORS * self.unseen.size, self.copies * self.seen.size
-        return self.target.population.work(*sizes) + self.target.work
+        return self.population.work(*sizes) + self.target.work
 
     @property
     def needs(self) -> Sequence[Shape]:
@@ -68,7 +69,7 @@ class PseudoMarginal(Sampler):
     def prepare(self, uniform: Sequence[Array]) -> tuple[Point, Array]:
         """N is proposed from its conditional under b, so b^m cancels into the sum over N."""
         for_position, for_totals, for_factors, for_seen, test = uniform
-        population, position = self.target.population, self.proposal.draw(for_position)
+        population, position = self.population, self.proposal.draw(for_position)
         values, log_density = population.space.constrain(position)
         log_p = self.target.evaluate(position)[1]
         totals = population.abundance.draw(TracedRandom(to_key(for_totals)), log_p)
@@ -96,7 +97,7 @@ class PseudoMarginal(Sampler):
 
     def _log_seen(self, values: Values, uniform: Array) -> Array:
         """Each animal has nodes of its own: a power of one estimate would be biased."""
-        population = self.target.population
+        population = self.population
         (rows, dimensions), (variates, weights) = population.seen, self.seen.nodes(uniform)
         if not rows:
             return jnp.zeros(())
@@ -109,7 +110,7 @@ class PseudoMarginal(Sampler):
         self, key: Array, values: Values, log_p: Array, totals: Array
     ) -> tuple[Array, Array]:
         """The log size of an unbiased estimate of (P0 / b)^m, and whether it is negative."""
-        population = self.target.population
+        population = self.population
         unseen = totals - population.abundance.seen
         rate = FACTORS / jnp.maximum(unseen, FACTORS)
 

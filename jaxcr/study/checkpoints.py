@@ -16,7 +16,7 @@ from typing import Any
 
 from jaxcr import __version__
 from jaxcr.errors import DataError, ModelError, listed
-from jaxcr.results.storage import write_atomically
+from jaxcr.results.writing import write_atomically
 
 FORMAT, FORMAT_VERSION = "jaxcr study", 1
 _MOST_RECORDS, _SECONDS = 1_000, 2.0
@@ -68,6 +68,8 @@ def read(
 
 class Writer:
     """Keeps one process's fits, in a file that is replaced whole every few seconds."""
+
+    _written: int
 
     def __init__(self, folder: Path, description: dict) -> None:
         self._folder, self._description = folder, description

@@ -1,6 +1,5 @@
 """The result of a study, and the files that it leaves."""
 
-import csv
 import math
 import os
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from jaxcr.errors import DataError, ModelError, suggest
-from jaxcr.results.storage import write_atomically, write_figure
+from jaxcr.results.writing import write_csv, write_figure
 from jaxcr.study import checkpoints, table
 from jaxcr.study.spec import AXES
 
@@ -123,17 +122,6 @@ def write_outputs(study: Study, folder: Path) -> None:
             f"Cannot write {error.filename or folder}: {os.strerror(error.errno or 5)}. Every fit "
             "is saved. Put that right, and run the same command to finish."
         ) from None
-
-
-def write_csv(frame: pd.DataFrame, path: Path) -> None:
-    """A spreadsheet would run a label that starts like a formula, so it gains an apostrophe."""
-    safe = frame.copy()
-    for name in frame.select_dtypes(exclude=["number", "bool"]):
-        safe[name] = frame[name].str.replace(r"^(?=[\t\r]|\s*[=+\-@])", "'", regex=True)
-    text = safe.to_csv(
-        index=False, float_format="%.8g", quoting=csv.QUOTE_MINIMAL, lineterminator="\r\n"
-    )
-    write_atomically(path, text.encode())
 
 
 def _with_error(value: float, error: float) -> str:

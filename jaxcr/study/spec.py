@@ -1,6 +1,7 @@
 """A study's specification: a grid of truths, designs, models and methods."""
 
 import dataclasses
+import hashlib
 import itertools
 import json
 import os
@@ -15,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.api.arguments import checked_schedule
+from jaxcr.data.sources import content_of
 from jaxcr.data.text import decode, read_bytes
 from jaxcr.errors import DataError, ModelError, suggest, whole_number
 from jaxcr.models.base import Model, Simulator
@@ -85,6 +87,7 @@ def _build(given: Mapping[str, Any]) -> Spec:
             schedule = checked_schedule(seed, **{key: run[key] for key in _RUN})
             labels = truth, design, name, method
             cells.append(Cell(labels, simulator, known, model, run["method"], schedule))
+    designs = {name: _with_digests(design) for name, design in designs.items()}
     axes = {"truths": truths, "designs": designs, "models": models, "methods": methods}
     description = {"replicates": replicates, "seed": seed, "estimate": estimate, **axes}
     return Spec(json.loads(json.dumps(description, default=_plain)), cells)
@@ -134,6 +137,14 @@ def _designs(given: Mapping[str, Any]) -> Any:
     return {f"{count} occasions": {"occasions": count} for count in counts}
 
 
+def _with_digests(design: dict[str, Any]) -> dict[str, Any]:
+    """A file that a design names is part of the spec, so a change in it must show."""
+    path = design.get("detectors")
+    if not isinstance(path, str | os.PathLike):
+        return design
+    return design | {"detectors' file": hashlib.sha256(content_of(path)).hexdigest()}
+
+
 def _methods(given: Mapping[str, Any]) -> Any:
     methods = given.get("methods", "auto")
     methods = [methods] if isinstance(methods, str) else methods
@@ -141,14 +152,14 @@ def _methods(given: Mapping[str, Any]) -> Any:
 
 
 def _method(entry: Any, shared: Mapping[str, Any]) -> dict[str, Any]:
-    own = {"method": entry} if isinstance(entry, str | Method) else _table(entry)
+    own: dict[str, Any] = {"method": entry} if isinstance(entry, str | Method) else _table(entry)
     if "method" not in own:
         raise ModelError('Say which method this is, as in method = "mcwm".')
     method = checked_method(own.pop("method"))
     kind = METHODS.get(method) if isinstance(method, str) else None
     fields = [field.name for field in dataclasses.fields(kind)] if kind else []  # type: ignore
     _check_keys(own, ["method", *_RUN, *fields])
-    run = {name: own.pop(name, default) for name, default in shared.items()}
+    run: dict[str, Any] = {name: own.pop(name, default) for name, default in shared.items()}
     checked_schedule(0, **run)
     return {"method": kind(**own) if kind else method, **run}
 
@@ -157,9 +168,10 @@ def _comparable(truth: dict[str, Any], source: Model, model: Model) -> dict[str,
     """Under another formula, a coefficient of the same name means something else."""
     if isinstance(truth.get("N_group"), Mapping):
         truth["N"] = sum(truth["N_group"].values())
-    if source._form() == model._form():
+    same_animals = source._extent() == model._extent()
+    if same_animals and source._form() == model._form():
         return truth
-    return {name: value for name, value in truth.items() if name in ("N", "N_group")}
+    return {name: truth[name] for name in ("D", *("N", "N_group") * same_animals) if name in truth}
 
 
 def _plain(value: Any) -> Any:
@@ -169,6 +181,8 @@ def _plain(value: Any) -> Any:
         return {"name": value._name, **vars(value)}
     if isinstance(value, Mapping | pd.DataFrame):
         return dict(value)
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     if isinstance(value, type | np.dtype):
         return np.dtype(value).name
     if isinstance(value, range) or hasattr(value, "tolist"):

@@ -13,7 +13,7 @@ from jaxcr.results.diagnostics import scalar_names
 
 def true_scalars(truth: Mapping[str, Any], draws: xr.Dataset) -> dict[str, float]:
     """Such as {"N": 100, "p[1]": 0.2}. A value that does not fit its draws' shape is left out."""
-    found = {}
+    found: dict[str, float] = {}
     for name in (name for name in truth if name in draws.data_vars):
         value, variable = truth[name], draws.variables[name]
         with suppress(ValueError, KeyError):

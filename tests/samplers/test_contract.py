@@ -1,12 +1,14 @@
 """What every kernel promises, for every model that it suits."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxcr
-from tests import studies
+from tests import spatial_oracles, studies
 
 _RICH = jaxcr.Closed("~ time + b + group + mass + sex", heterogeneity=True)
 _RICH_TRUTH = {
@@ -30,7 +32,7 @@ CASES = [
         study,
         method,
         id=f"{study}-{name}",
-        marks=studies.quick(name) if study == "covariate" else pytest.mark.slow,
+        marks=[pytest.mark.slow] * (study != "covariate" or name not in ("marginal", "mcwm")),
     )
     for study in STUDIES
     for name, method in studies.POPULATION_METHODS.items()
@@ -47,14 +49,31 @@ CASES += [
     ("samples", "exact"),
     pytest.param("Mt", "gibbs", marks=pytest.mark.slow),
 ]
-CASES += [("logits", "gibbs")]
+CASES += [pytest.param("logits", "gibbs", marks=pytest.mark.slow)]
+
+_SCR = jaxcr.SCR(buffer=2.5)
+_GRID = {"detectors": spatial_oracles.detectors(), "detector": "multi", "occasions": 3}
+_LINES = jaxcr.Distance("HR", "~ x", truncation=3)
+_LINES_TRUTH = {"N": 200, "sigma_Intercept": 0, "sigma_x": 0.3, "z": 3, "x_mean": 0, "x_sd": 1}
+STUDIES |= {
+    "spatial": lambda: (
+        _SCR,
+        jaxcr.simulate(_SCR, {"N": 60, "baseline": 0.5, "sigma": 0.6}, seed=0, **_GRID),
+    ),
+    "distance": lambda: (_LINES, jaxcr.simulate(_LINES, _LINES_TRUTH, effort=9, seed=0)),
+}
+CASES += [
+    pytest.param(study, method, marks=pytest.mark.slow)
+    for study in ("spatial", "distance")
+    for method in ("marginal", "nuts", "mcwm", "gimh", "augmentation", "rjmcmc")
+]
 
 
 @pytest.mark.parametrize(("study", "method"), CASES)
 def test_kernel(study, method):
     model, data = STUDIES[study]()
     kernel = jaxcr.kernel(model, data, method)
-    steps, count = (5, 8) if study in ("rich", "walk") else (60, 64)
+    steps, count = (5, 8) if study in ("rich", "walk", "spatial", "distance") else (60, 64)
 
     def chain(key):
         keys = jax.random.split(key, 1 + steps)
@@ -73,7 +92,7 @@ def test_kernel(study, method):
         assert np.isfinite(values).all()
         np.testing.assert_array_equal(values, again[name])
     np.testing.assert_allclose(first["N"], reversed_["N"][::-1], err_msg="chains must not interact")
-    assert first["N"].min() >= data.counts.sum()
+    assert first["N"].min() >= int(re.search(r": (\d+) ", str(data))[1]), "those seen"
     assert len(np.unique(first["N"])) > 3
     if study == "covariate":
         mean, sd = studies.mean_only_study()[1]["N"]

@@ -6,7 +6,7 @@ import pytest
 
 import jaxcr
 from jaxcr.study.calibration import Calibration
-from tests import studies
+from tests import spatial_oracles, studies
 
 COUNT = {"N": "NegativeBinomial2(120, 30)"}
 MEAN_ONLY = jaxcr.Closed(
@@ -34,8 +34,15 @@ MODELS = {
         fixed={"x_drift": 0},
     ),
     "samples": jaxcr.Hypergeometric(priors={"N": "DiscreteUniform(40, 200)"}),
+    "spatial": jaxcr.SCR(
+        habitat=spatial_oracles.BOX,
+        priors={"N": "Poisson(60)", "baseline": "Gamma(20, 50)", "sigma": "Gamma(60, 100)"},
+    ),
+    "distance": jaxcr.Distance("HR", truncation=3, priors=COUNT | {"sigma": "Gamma(20, 16)"}),
 }
 DESIGNS = {"walk": {"occasions": 3}, "samples": {"occasions": 2, "samples": [30, 30]}}
+DESIGNS["spatial"] = {"detectors": spatial_oracles.detectors(), "detector": "multi", "occasions": 4}
+DESIGNS["distance"] = {}
 CASES = [
     *((name, "auto") for name in MODELS),
     *(("mean only", method) for method in ("nuts", "gimh", "augmentation", "rjmcmc", "mcwm")),

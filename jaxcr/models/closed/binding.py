@@ -20,7 +20,7 @@ from jaxcr.models.closed.cells import BetaCells, as_cells
 from jaxcr.models.closed.layout import Layout, Settings
 from jaxcr.models.closed.population import ClosedPopulation, Hidden, Known, Structure
 from jaxcr.models.closed.records import Records, distinct_rows, read_records, tally
-from jaxcr.models.covariates import RandomWalk, Spread
+from jaxcr.models.covariates import RandomWalk, Spread, coded_as_numbers
 
 
 def bind(settings: Settings, data: Histories) -> Bound:
@@ -204,13 +204,9 @@ def _doubts(layout: Layout, records: Records) -> tuple[str, ...]:
     """What can be said against a fit before it is made."""
     settings, doubts = layout.settings, []
     for k, name in enumerate(layout.statics):
-        values = records.statics[:, k]
-        two = len(np.unique(values[~np.isnan(values)])) == 2
-        if two and name not in settings.kinds and records.counts.sum() > 5:
-            doubts.append(
-                f"{name} takes only two values, but was modelled as normal in the population. "
-                f"If it is a code, give covariates={{{name!r}: 'categorical'}}."
-            )
+        doubt = coded_as_numbers(name, records.statics[:, k])
+        if doubt and name not in settings.kinds and records.counts.sum() > 5:
+            doubts.append(doubt)
     fixed, given = set(settings.fixed), {*settings.priors, *settings.fixed}
     if records.successes.sum(axis=1).max() > 1 or fixed & {"N", "N_group", "p"}:
         return tuple(doubts)

@@ -144,7 +144,7 @@ def as_cells(layout: Layout, records: Records, population: ClosedPopulation) -> 
         pooled(records.successes),
         pooled(records.trials - records.successes),
         np.einsum("gk,gkc->gc", population.missed.trials, members),
-        Coefficients(terms.from_cells, (), False, population.coefficients.reported),
+        Coefficients(terms.from_cells, (), "", population.coefficients.reported),
         members.argmax(axis=-1).reshape(-1, *population.structure.p_shape)[0],
         f"{prior.rule} steps for p, and N given p",
     )

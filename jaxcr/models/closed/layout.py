@@ -13,11 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.table import cell_text
 from jaxcr.design.coefficients import Terms
 from jaxcr.design.formula import Formula
+from jaxcr.design.labels import levels_of, places_of
 from jaxcr.design.matrix import Design
 from jaxcr.errors import DataError, ModelError
+from jaxcr.models.covariates import check_defined
+from jaxcr.models.linear import is_factor
 
 KINDS = ("normal", "lognormal", "categorical", "random-walk")
 BUILT_IN = ("time", "Time", "b")
@@ -38,7 +40,7 @@ class Settings(NamedTuple):
         return self.kinds.get(name, "categorical" if self.as_factor(name) else default)
 
     def as_factor(self, name: str) -> bool:
-        return any(f.kind == "C" and f.variable == name for f in self.formula.factors)
+        return is_factor(name, self.formula)
 
 
 @dataclass(frozen=True)
@@ -65,13 +67,7 @@ class Layout:
         for factor in formula.factors:
             if factor.kind == "C" and factor.variable not in self.levels:
                 raise ModelError(f"{factor.variable} cannot be a factor, in {formula.text!r}.")
-            signed = [n for n in factor.variables if self.kinds.get(n) in ("normal", "random-walk")]
-            if signed and factor.needs_positive:
-                raise ModelError(
-                    f"{formula.text!r} is undefined where {signed[0]} is negative, as a normal "
-                    f"covariate can be. Give covariates={{{signed[0]!r}: 'lognormal'}}, or put "
-                    "the transformed values in a column of their own."
-                )
+        check_defined(formula, self.kinds)
 
     @property
     def statics(self) -> tuple[str, ...]:
@@ -159,22 +155,3 @@ class Layout:
             coded = places_of(values, self.levels[name]) if name in self.levels else values
             cells[name] = coded[occasion]
         return cells | {"Time": occasion.astype(float)}
-
-
-def as_labels(values: Any) -> np.ndarray:
-    """Values as text, with None where they are missing."""
-    codes, distinct = pd.factorize(np.asarray(values))
-    return np.array([*map(cell_text, distinct), None], dtype=object)[codes]
-
-
-def levels_of(labels: np.ndarray) -> list[str]:
-    """The distinct labels, in alphabetical order or, if they are whole numbers, in rising order."""
-    levels = {label for label in labels if label is not None}
-    whole = all(level.isdecimal() for level in levels)
-    return sorted(levels, key=lambda level: (len(level) * whole, level.casefold()))
-
-
-def places_of(labels: np.ndarray, levels: list) -> np.ndarray:
-    """Each label's place among the levels; -1 where it is missing."""
-    places = {level: place for place, level in enumerate(levels)}
-    return np.array([places.get(label, -1) for label in labels.tolist()], dtype=int)

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.design.formula import parse_formula
-from jaxcr.errors import ModelError, suggest
-from jaxcr.models.base import Bound, Model, Simulator
+from jaxcr.errors import ModelError
+from jaxcr.models.base import Bound, Model, Simulator, check_kinds
 from jaxcr.models.closed.binding import bind
 from jaxcr.models.closed.layout import KINDS, Settings
 from jaxcr.models.closed.prediction import predict
@@ -40,13 +40,7 @@ class Closed(Model):
         if self.heterogeneity not in (True, False):
             raise ModelError(f"heterogeneity is True or False, not {self.heterogeneity!r}.")
         object.__setattr__(self, "heterogeneity", bool(self.heterogeneity))
-        settings = self._parsed
-        for name, kind in settings.kinds.items():
-            if name not in settings.formula.variables:
-                hint = suggest(name, settings.formula.variables)
-                raise ModelError(f"covariates= names {name!r}, which is not in {self.p!r}. {hint}")
-            if kind not in KINDS:
-                raise ModelError(f"{kind!r} is no distribution for {name}. {suggest(kind, KINDS)}")
+        check_kinds(self._parsed.kinds, self._parsed.formula.variables, KINDS)
 
     @property
     def _parsed(self) -> Settings:

@@ -10,6 +10,7 @@ from jaxcr.design.parameters import Declaration
 from jaxcr.errors import ModelError
 from jaxcr.models.closed.layout import Layout
 from jaxcr.models.covariates import JointNormal, RandomWalk, Spread, declare_shares
+from jaxcr.models.linear import check_clashes
 
 
 def joint_normal(layout: Layout) -> JointNormal:
@@ -38,8 +39,7 @@ def parameter_names(layout: Layout, declared: list[Declaration]) -> list[str]:
             "p can be set only if the formula has one coefficient per cell, as '~ 1' and "
             f"'~ 0 + time' have. Set the coefficients instead: {', '.join(layout.terms.places)}."
         )
-    if clash := set(layout.labels) & {*names, "p", "chain", "draw"}:
-        raise ModelError(f"A column called {clash.pop()} would clash with the draws. Rename it.")
+    check_clashes(layout.labels, [*names, "p"])
     return names
 
 

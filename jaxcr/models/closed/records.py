@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data.histories import Histories, individual, time_varying
-from jaxcr.data.table import fold
+from jaxcr.design.labels import as_labels, levels_of, places_of
 from jaxcr.errors import DataError, ModelError, listed, suggest
-from jaxcr.models.closed.layout import BUILT_IN, Layout, Settings, as_labels, levels_of, places_of
-
-MOST_LEVELS = 50
+from jaxcr.models.closed.layout import BUILT_IN, Layout, Settings
+from jaxcr.models.linear import MOST_LEVELS, matching
 
 
 class Records(NamedTuple):
@@ -104,18 +103,15 @@ def _columns(data: Histories) -> list[str]:
 def _find(settings: Settings, data: Histories, name: str) -> str:
     """The column that a variable means. Case and spacing may differ, if only one then fits."""
     columns = _columns(data)
-    found = [c for c in columns if c == name] or [c for c in columns if fold(c) == fold(name)]
-    if len(found) > 1:
-        raise ModelError(f"{name} could be any of {listed(found)}. Rename all but one.")
-    if not found:
+    if (found := matching(name, columns)) is None:
         raise ModelError(
             f"The formula {settings.formula.text!r} uses {name!r}, which is not a covariate in "
             f"{data._origin.source}. {suggest(name, [*columns, *BUILT_IN])}"
         )
-    for column in time_varying(data).get(found[0], found):
+    for column in time_varying(data).get(found, [found]):
         if column in data._origin.problems and settings.kind(name, "") != "categorical":
             raise DataError(data._origin.problems[column])
-    return found[0]
+    return found
 
 
 def _occasion_values(settings: Settings, data: Histories, name: str, column: str) -> np.ndarray:

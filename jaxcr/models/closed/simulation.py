@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.special import expit
@@ -14,16 +13,16 @@ from jaxcr.data.assemble import as_frame, read_by_occasion
 from jaxcr.data.histories import Histories, simulated
 from jaxcr.data.limits import LIMITS
 from jaxcr.design.arrays import Values
+from jaxcr.design.labels import as_labels
 from jaxcr.design.matrix import predictor
-from jaxcr.design.parameters import check_names, checked_value
-from jaxcr.design.prior_draws import draw_from_priors, shape_of
-from jaxcr.errors import ModelError, whole_number
+from jaxcr.design.parameters import check_names
+from jaxcr.errors import whole_number
 from jaxcr.models.base import Simulator, check_design
 from jaxcr.models.closed import parameters
-from jaxcr.models.closed.layout import BUILT_IN, Layout, Settings, as_labels, levels_of
+from jaxcr.models.closed.layout import BUILT_IN, Layout, Settings
 from jaxcr.models.covariates import RandomWalk, Spread
-
-MOST_ANIMALS = 50_000_000
+from jaxcr.models.linear import numbered_labels, truths_from_priors
+from jaxcr.models.truths import MOST_ANIMALS, categories, checked_truth, unpack
 
 
 def simulator(settings: Settings, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
@@ -37,27 +36,12 @@ def truths(
 ) -> list[dict]:
     """Groups and labels are numbered from 1, and are as many as their priors' shapes say."""
     priors, fixed = settings.priors, settings.fixed
-    labelled = {
-        name: _numbered(np.zeros(shape_of(name, priors, fixed)))
-        for name in (*priors, *fixed)
-        if name == "N_group" or name.endswith("_prob")
-    }
+    labelled = numbered_labels(priors, fixed)
     layout, _ = _layout(settings, {**priors, **fixed, **labelled}, _by_occasion(design))
     declared = parameters.declare_population(layout, defaultdict(Spread))
     check_names("priors=", priors, parameters.parameter_names(layout, declared))
     own, coefficients = layout.terms.declare(_unscaled(layout), 0.0, priors, fixed)
-    total = "N_group" if layout.groups else "N"
-    drawn = draw_from_priors([*own, *declared], priors, fixed, count, rng, counted=total)
-    if coefficients.sources != ("p",):
-        drawn |= coefficients.by_term(np.asarray(jax.vmap(coefficients)(drawn)))
-    return [
-        {name: _numbered(x[k]) if name in labelled else x[k] for name, x in drawn.items()}
-        for k in range(count)
-    ]
-
-
-def _numbered(values: np.ndarray) -> dict[str, np.ndarray]:
-    return {str(label): value for label, value in enumerate(np.atleast_1d(values).T, 1)}
+    return truths_from_priors([*own, *declared], [coefficients], priors, fixed, count, rng)
 
 
 def _unscaled(layout: Layout) -> np.ndarray:
@@ -79,7 +63,7 @@ def _simulate(
     rng: np.random.Generator,
 ) -> Histories:
     group = np.repeat(np.arange(len(totals)), totals)
-    places = [group, *(_categories(values[f"{name}_prob"], group, rng) for name in layout.labels)]
+    places = [group, *(categories(values[f"{name}_prob"], group, rng) for name in layout.labels)]
     numbers = _numbers(layout, values, group, rng)
     caught = _captures(layout, values, layout.class_of(np.column_stack(places)), numbers, rng)
 
@@ -101,7 +85,7 @@ def _layout(
 ) -> tuple[Layout, dict[str, Any]]:
     """What the truth implies about each variable, and the truth with its dicts as lists."""
     kinds, labels, by_occasion, occasions = {}, {}, {}, len(shared)
-    groups = _unpack(truth, "N_group") if "N_group" in truth else []
+    groups = unpack(truth, "N_group") if "N_group" in truth else []
     for name in settings.formula.variables:
         if name in shared:
             values = shared[name].to_numpy()
@@ -111,21 +95,10 @@ def _layout(
             implied = "random-walk" if f"{name}_step_sd" in truth else implied
             kinds[name] = settings.kind(name, implied)
             if kinds[name] == "categorical":
-                labels[name] = _unpack(truth, f"{name}_prob")
+                labels[name] = unpack(truth, f"{name}_prob")
     sampled = np.ones((max(len(groups), 1), occasions), dtype=bool)
     counted = tuple(range(1, occasions + 1))
     return Layout(settings, counted, sampled, groups, kinds, labels, by_occasion), truth
-
-
-def _unpack(truth: dict[str, Any], name: str) -> list[str]:
-    """The labels of a dict in the truth, whose entry becomes a list in their order."""
-    given = truth.get(name)
-    if not isinstance(given, Mapping) or len(given) < 2:
-        raise ModelError(f"In the truth, {name} must be a dict with a value for each label.")
-    by_label = dict(zip(as_labels(list(given)), given.values(), strict=True))
-    levels = levels_of(np.array(list(by_label), dtype=object))
-    truth[name] = np.transpose([by_label[level] for level in levels])
-    return levels
 
 
 def _checked(layout: Layout, truth: dict[str, Any]) -> tuple[list[int], Values]:
@@ -134,17 +107,9 @@ def _checked(layout: Layout, truth: dict[str, Any]) -> tuple[list[int], Values]:
     check_names("The truth", truth, names)
     total = "N_group" if layout.groups else "N"
     declared = [*layout.terms.declare(_unscaled(layout), 0.0, (), truth)[0], *declared]
-    truth = {d.name: 0.0 for d in declared if d.name.endswith(("_corr", "_drift"))} | truth
-    if absent := [name for name in (total, *(d.name for d in declared)) if name not in truth]:
-        raise ModelError(f"The truth needs a value for {', '.join(absent)}.")
+    values = checked_truth(truth, declared, total)
     sizes = np.ravel(truth[total]) if layout.groups else [truth[total]]
-    totals = [whole_number(total, size, 0, MOST_ANIMALS) for size in sizes]
-    return totals, {d.name: checked_value(d, truth[d.name], "The true value") for d in declared}
-
-
-def _categories(shares: np.ndarray, group: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    edges = np.atleast_2d(shares).cumsum(axis=1)[group, :-1]
-    return np.sum(edges < rng.random((len(group), 1)), axis=1)
+    return [whole_number(total, size, 0, MOST_ANIMALS) for size in sizes], values
 
 
 def _numbers(layout: Layout, values: Values, group: np.ndarray, rng: np.random.Generator) -> Values:

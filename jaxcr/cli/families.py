@@ -1,0 +1,81 @@
+"""From flags to each family's data and model. Reading imports no JAX."""
+
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+import jaxcr
+from jaxcr.errors import DataError, ModelError
+
+
+class Family(NamedTuple):
+    """Each flag has the name of the argument that it sets, but for those in `_ARGUMENTS`."""
+
+    model: str
+    reader: str
+    reading: tuple[str, ...]
+    settings: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ()
+
+
+_HISTORIES = "occasions", "groups", "covariates", "occasion_covariate", "sheet"
+_CURVE = "detection", "sigma", "distribution"
+FAMILIES = {
+    "closed": Family(
+        "Closed", "read_histories", _HISTORIES, ("p", "heterogeneity", "distribution")
+    ),
+    "hypergeometric": Family("Hypergeometric", "read_histories", _HISTORIES),
+    "scr": Family(
+        "SCR",
+        "read_spatial",
+        ("detectors", "detector", "occasions", "unit", "covariates", "detector_covariates", "form"),
+        (*_CURVE, "baseline", "density", "habitat", "buffer", "spacing"),
+        ("surface", "centres"),
+    ),
+    "distance": Family(
+        "Distance",
+        "read_distances",
+        ("unit", "effort", "effort_unit", "sheet"),
+        (*_CURVE, "truncation", "transect"),
+    ),
+}
+_ARGUMENTS = {"occasion_covariate": "occasion_covariates", "distribution": "covariates"}
+
+
+def read(arguments: Namespace) -> Any:
+    family = _family(arguments)
+    given = _given(arguments, family.reading)
+    if "detector" in family.reading and "detector" not in given:
+        raise DataError("Say what the detectors are: --detector proximity, count, multi or single.")
+    return getattr(jaxcr, family.reader)(arguments.file, **given)
+
+
+def model(arguments: Namespace) -> Any:
+    family = _family(arguments)
+    fixed = {name: _numbers(name, text) for name, text in arguments.fixed}
+    settings = _given(arguments, family.settings)
+    return getattr(jaxcr, family.model)(**settings, priors=dict(arguments.prior), fixed=fixed)
+
+
+def _family(arguments: Namespace) -> Family:
+    """A flag that belongs to another family is refused, since it would have no effect."""
+    name = arguments.model or ("scr" if arguments.detector or arguments.detectors else "closed")
+    flags = {key: sum(family[2:], ()) for key, family in FAMILIES.items()}
+    for other, own in flags.items():
+        for flag in own:
+            if flag not in flags[name] and _given(arguments, (flag,)):
+                shown = flag.replace("_", "-")
+                raise ModelError(f"--{shown} is not for the {name} model, but for --model {other}.")
+    return FAMILIES[name]
+
+
+def _given(arguments: Namespace, flags: tuple[str, ...]) -> dict[str, Any]:
+    found = {_ARGUMENTS.get(flag, flag): getattr(arguments, flag, None) for flag in flags}
+    given: dict[str, Any] = {name: x for name, x in found.items() if x not in (None, [])}
+    return given | {name: dict(given[name]) for k in flags if (name := _ARGUMENTS.get(k)) in given}
+
+
+def _numbers(name: str, text: str) -> float | list[float]:
+    try:
+        return [float(part) for part in text.split(",")] if "," in text else float(text)
+    except ValueError:
+        raise ModelError(f"--fixed {name} takes numbers, not {text!r}.") from None

@@ -1,0 +1,30 @@
+"""How any kind of data is shown when it is printed."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.errors import listed
+
+
+def headline(source: str, sizes: Mapping[str, int]) -> str:
+    """The source and the size of a study, in one line."""
+    return f"{source}: " + ", ".join(f"{n:,} {w}{'s' * int(n != 1)}" for w, n in sizes.items())
+
+
+def described(title: str, facts: Iterable[tuple[str, str]]) -> str:
+    return "\n".join([title, *(f"  {key:<19} {text}" for key, text in facts if text)])
+
+
+def describe_column(column: pd.Series, counts: np.ndarray | None = None) -> str:
+    counts = np.ones(len(column), dtype=int) if counts is None else counts
+    known = column.notna().to_numpy()
+    missing = f"; {counts[~known].sum():,} missing" if not known.all() else ""
+    if not known.any():
+        return "all missing"
+    if pd.api.types.is_numeric_dtype(column):
+        mean = np.sum(column[known] * (counts[known] / counts[known].sum()))
+        return f"numbers from {column.min():.6g} to {column.max():.6g}, mean {mean:.6g}{missing}"
+    totals = pd.Series(counts).groupby(column.to_numpy()).sum()
+    return listed((f"{label} ({n:,})" for label, n in totals.items()), most=8) + missing

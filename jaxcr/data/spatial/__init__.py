@@ -1,0 +1,1 @@
+"""Captures at detectors of known place, and the habitat around them."""

@@ -1,0 +1,79 @@
+"""The container for spatial captures."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.data.describing import describe_column, described, headline
+from jaxcr.errors import listed
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Spatial:
+    """Spatial captures. Print them to see how their files were understood.
+
+    Attributes:
+        captures: `animal` and `detector`, as places in the tables below; `occasion`, from 1; and
+            the `count` of detections.
+        animals: `survey`, `animal`, and whether it was `removed` at its last capture.
+        covariates: A row for each animal.
+        detectors: `survey`, `detector`, `x` and `y`. Each survey has rows of its own.
+        detector_covariates: A row for each detector.
+        effort: (detectors, occasions); 0 where a detector was off, or its survey over.
+        surveys: Their names.
+        detector: "proximity", "count", "multi" or "single".
+        unit: Of x and y: "m" or "km".
+    """
+
+    captures: pd.DataFrame
+    animals: pd.DataFrame
+    covariates: pd.DataFrame
+    detectors: pd.DataFrame
+    detector_covariates: pd.DataFrame
+    effort: np.ndarray
+    surveys: tuple[str, ...]
+    detector: str
+    unit: str
+    _source: str
+    _notes: tuple[str, ...]
+    _problems: dict[str, str]  # Why a covariate cannot be used.
+
+    def __repr__(self) -> str:
+        moved = (self.captures.groupby("animal")["detector"].nunique() > 1).sum()
+        width, height = np.ptp(self.detectors[["x", "y"]].to_numpy(), axis=0)
+        counts = self.animals["survey"].value_counts()
+        by_survey = listed(f"{name} ({counts.get(name, 0):,})" for name in self.surveys)
+        by_occasion = np.bincount(
+            self.captures["occasion"] - 1, self.captures["count"], self.effort.shape[1]
+        )
+        effort = (
+            f"{self.effort.min():g} to {self.effort.max():g}; off {np.mean(self.effort == 0):.0%}"
+        )
+        facts = [
+            ("detectors", f"{self.detector}, over {width:,.6g} x {height:,.6g} {self.unit}"),
+            ("animals by survey", by_survey * (len(self.surveys) > 1)),
+            ("by occasion", listed(by_occasion.astype(int))),
+            ("at several places", f"{moved:,} of the animals"),
+            ("effort", effort * bool((self.effort != 1).any())),
+            ("removed", f"{self.animals['removed'].sum() or ''}"),
+            *(("covariate", f"{k}: {describe_column(x)}") for k, x in self.covariates.items()),
+            *(
+                ("detector covariate", f"{k}: {describe_column(x)}")
+                for k, x in self.detector_covariates.items()
+            ),
+            *(("unusable", problem) for problem in self._problems.values()),
+            *(("note", note) for note in self._notes),
+        ]
+        return described(self._headline, facts)
+
+    @property
+    def _headline(self) -> str:
+        sizes = {
+            "animal": len(self.animals),
+            "occasion": self.effort.shape[1],
+            "detection": self.captures["count"].sum(),
+            "detector": len(self.detectors),
+        }
+        surveys = {"survey": len(self.surveys)} if len(self.surveys) > 1 else {}
+        return headline(self._source, sizes | surveys)

@@ -1,0 +1,146 @@
+"""The densities of distance sampling: contract 2.
+
+An unseen animal's latent part is its numeric covariates. Its distance, whose density is
+proportional to 1 beside a line and to the distance around a point, is integrated out here.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import erf
+
+from jaxcr.design.abundance import Abundance
+from jaxcr.design.arrays import Array, Values, pytree, static
+from jaxcr.design.coefficients import Coefficients
+from jaxcr.design.matrix import Monomial, predictor
+from jaxcr.design.parameters import Space
+from jaxcr.integrate.nodes import Integrals
+from jaxcr.models.covariates import JointNormal, condition
+from jaxcr.models.curves import log_curve
+from jaxcr.models.linear import log_class_shares
+
+_ORDER = 16
+
+
+@pytree
+class DistancePopulation:
+    space: Space
+    abundance: Abundance
+    coefficients: Coefficients
+    basis: Array  # (*levels, monomials, columns)
+    log_width: Array
+    # A row for each detection.
+    distances: Array
+    classes: Array
+    numbers: Array  # (rows, covariates), on the normal scale
+    weights: Array  # 0 in padding
+    sizes: Array | None  # Of the groups.
+    curve: str = static()
+    power: int = static()
+    monomials: tuple[Monomial, ...] = static()
+    statics: JointNormal = static()
+    labels: tuple[str, ...] = static()
+
+    @property
+    def unseen(self) -> Integrals:
+        return Integrals(1, len(self.statics.names))
+
+    @property
+    def seen(self) -> Integrals:
+        return Integrals(0, 0)
+
+    @property
+    def counts(self) -> Array:
+        return np.zeros(0)
+
+    @property
+    def blocks(self) -> tuple[tuple[int, ...], ...]:
+        return self.space.blocks([(*self.coefficients.sources, "z")])
+
+    def work(self, unseen_nodes: int, seen_nodes: int) -> int:
+        rows, each = len(self.distances), 2 * _ORDER if self.curve == "HR" else 1
+        integrals = unseen_nodes * math.prod(self.basis.shape[:-2])
+        return rows + each * (integrals + rows * (self.sizes is not None and self._varies))
+
+    def log_missed(self, values: Values, variates: Array) -> Array:
+        normal = variates
+        if self.statics.names:
+            mean, factor = self.statics.moments(values, jnp.zeros(1, int))
+            normal = mean[..., None] + factor @ variates
+        slopes = self._slopes(values)[:, None]
+        log_sigma = predictor(slopes, self.monomials, self.statics.named(normal), jnp)
+        seen = jnp.exp(log_class_shares(self.labels, values)) @ self._chance(values, log_sigma)
+        log_missed = jnp.log(jnp.maximum(1 - seen, 1e-30))
+        log_missed = jnp.where(seen < 0.5, jnp.log1p(-jnp.minimum(seen, 0.5)), log_missed)
+        return jnp.broadcast_to(log_missed, (1, variates.shape[-1]))
+
+    def log_seen(self, values: Values, variates: Array) -> Array:
+        return jnp.zeros((0, variates.shape[-1]))
+
+    def log_known(self, values: Values) -> Array:
+        terms = log_curve(self.curve, self.distances, self._log_sigmas(values), values.get("z"))
+        terms += log_class_shares(self.labels, values)[self.classes]
+        if self.statics.names:
+            moments = self.statics.moments(values, jnp.zeros(1, int))
+            terms += condition(*moments, self.numbers, jnp.ones(self.numbers.shape))[0]
+        return jnp.sum(self.weights * terms)
+
+    def values(self, position: Array) -> Values:
+        values, _ = self.space.constrain(position)
+        vector = self.coefficients(values)
+        own = [p.name for p in self.space.free if p.name not in self.coefficients.sources]
+        shown = self.coefficients.by_term(vector) | {name: values[name] for name in own}
+        if "sigma" not in self.space.fixed:
+            medians = {}
+            if self.statics.names:
+                medians = self.statics.named(self.statics.moments(values, jnp.zeros(1, int))[0])
+            log_sigma = predictor(self._slopes(values), self.monomials, medians, jnp)
+            shown["sigma"] = jnp.exp(log_sigma).reshape(self.basis.shape[:-2])
+        return shown if self.sizes is None else shown | self._unseen_sizes(values)
+
+    @property
+    def _varies(self) -> bool:
+        return bool(self.labels or self.statics.names)
+
+    def _unseen_sizes(self, values: Values) -> Values:
+        """Each seen group stands for as many unseen ones as its odds of being missed."""
+        odds = self.weights
+        if self._varies:
+            odds *= 1 / self._chance(values, self._log_sigmas(values)) - 1 + 1e-6
+        shares = odds / odds.sum()
+        mean = shares @ self.sizes
+        squares = (self.sizes - mean) ** 2
+        return {"_size": jnp.stack([mean, shares @ squares, shares**2 @ squares])}
+
+    def _slopes(self, values: Values) -> Array:
+        """(classes, monomials)."""
+        return (self.basis @ self.coefficients(values)).reshape(-1, len(self.monomials))
+
+    def _log_sigmas(self, values: Values) -> Array:
+        slopes = self._slopes(values)
+        slopes = slopes[self.classes] if self.labels else slopes
+        return predictor(slopes, self.monomials, self.statics.named(self.numbers), jnp)
+
+    def _chance(self, values: Values, log_sigma: Array) -> Array:
+        return chance_seen(self.curve, self.power, self.log_width - log_sigma, values.get("z"))
+
+
+def chance_seen(curve: str, power: int, log_reach: Array, z: Array) -> Array:
+    """The mean of the curve over the covered area, whose width is exp(log_reach) sigmas."""
+    log_reach = jnp.clip(log_reach, -15, 35)
+    if curve == "HN":
+        reach = jnp.exp(log_reach) / math.sqrt(2)
+        if power == 1:
+            return math.sqrt(math.pi) / 2 * erf(reach) / reach
+        return -jnp.expm1(-(reach**2)) / reach**2
+    # In s = log(width / distance) the curve is 1 - exp(-exp(z (s - log_reach))). Gauss-Legendre
+    # serves for its tail and for its shoulder, beyond which it is 1 to within rounding.
+    knee, top = (jnp.maximum(log_reach + edge / z, 0)[..., None] for edge in (-2.0, 3.5))
+    nodes, weights = np.polynomial.legendre.leggauss(_ORDER)
+    total = jnp.exp(-power * top[..., 0])
+    for low, high in (0, knee), (knee, top):
+        s = low + (high - low) * (nodes + 1) / 2
+        seen = -jnp.expm1(-jnp.exp(jnp.minimum(z * (s - log_reach[..., None]), 5)))
+        total += jnp.sum((high - low) / 2 * weights * power * jnp.exp(-power * s) * seen, axis=-1)
+    return jnp.minimum(total, 1)

@@ -1,0 +1,168 @@
+"""A parameter with a formula, for models that have several."""
+
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxcr.data.table import fold
+from jaxcr.design.arrays import Array, Values
+from jaxcr.design.coefficients import Coefficients, Link, Terms
+from jaxcr.design.formula import Formula
+from jaxcr.design.labels import as_labels, places_of
+from jaxcr.design.matrix import Design, product
+from jaxcr.design.parameters import Declaration
+from jaxcr.design.prior_draws import draw_from_priors, shape_of
+from jaxcr.errors import DataError, ModelError, listed
+from jaxcr.models.truths import by_number
+
+MOST_LEVELS = 50
+
+
+@dataclass(frozen=True)
+class Linear:
+    """The parameter `name`, whose variables are factors with `levels`, or else numbers.
+
+    Attributes:
+        typical: The value of each number at which the real-scale parameter is reported.
+        individual: The numbers that animals carry instead, which are unknown for the unseen.
+    """
+
+    name: str
+    formula: Formula
+    link: Link
+    levels: Mapping[str, list]
+    typical: Mapping[str, float] = field(default_factory=dict)
+    individual: Collection[str] = ()
+
+    def __post_init__(self) -> None:
+        for name, levels in self.axes.items():
+            if len(levels) < 2:
+                raise ModelError(f"{name} is constant in these data. Take it out of the formula.")
+            if len(levels) > MOST_LEVELS and name != "time":
+                raise ModelError(f"{name} has {len(levels):,} labels; the limit is {MOST_LEVELS}.")
+        for factor in self.formula.factors:
+            if factor.kind == "C" and factor.variable not in self.levels:
+                raise ModelError(f"{factor.variable} cannot be a factor, in {self.formula.text!r}.")
+
+    @cached_property
+    def axes(self) -> dict[str, list]:
+        """The factors that it varies with."""
+        return {k: levels for k, levels in self.levels.items() if k in self.formula.variables}
+
+    @cached_property
+    def terms(self) -> Terms:
+        design, shape = Design(self.formula, self.axes, self.individual), grid_shape(self.axes)
+        columns: dict[str, Any] = {**self.typical, **grid_cells(self.axes)}
+        basis = design.basis(columns, math.prod(shape))
+        return Terms(self.name, design, basis.reshape(shape + basis.shape[1:]), self.link)
+
+    def rows(self, columns: Mapping[str, Any], size: int) -> np.ndarray:
+        """The design matrix, from numbers, and for factors the level's place."""
+        design = self.terms.design
+        with np.errstate(all="ignore"):
+            features = [np.ones(size) * product(m, columns, np) for m in design.monomials]
+            matrix = np.einsum("mr,rmc->rc", features, design.basis(columns, size))
+        if not (np.abs(matrix) < 1e150).all():
+            raise ModelError(f"{self.formula.text!r} is undefined for some of its values.")
+        return matrix
+
+    def predicted(self, values: Values, new: pd.DataFrame) -> np.ndarray:
+        """(draws, rows of `new`) on the link scale, from draws and fixed values by name."""
+        columns = {k: new_column(new, k, self.axes.get(k)) for k in self.formula.variables}
+        return self.terms.vector(values, values["N"].shape) @ self.rows(columns, len(new)).T
+
+    def labelled(self) -> tuple[dict[str, tuple[str, ...]], dict[str, list]]:
+        """The trailing dimensions of its names in the draws, and the labels along each."""
+        dims, coords = {self.name: tuple(self.axes)}, dict(self.axes)
+        for name, labels in self.terms.labels.items():
+            if labels is not None:
+                dims[name], coords[f"{name}_level"] = (f"{name}_level",), labels
+        return dims, coords
+
+
+def grid_shape(axes: Mapping[str, Sequence]) -> tuple[int, ...]:
+    return tuple(map(len, axes.values()))
+
+
+def grid_cells(axes: Mapping[str, Sequence]) -> dict[str, np.ndarray]:
+    """Each axis's place in every cell of their grid."""
+    shape = grid_shape(axes)
+    return dict(zip(axes, np.indices(shape).reshape(-1, math.prod(shape)), strict=True))
+
+
+def log_class_shares(labels: Iterable[str], values: Values, xp: Any = jnp) -> Array:
+    """(..., classes): the labels are independent, and the last varies fastest."""
+    shares = xp.zeros(1)
+    for name in labels:
+        crossed = shares[..., None] + xp.log(values[f"{name}_prob"])[..., None, :]
+        shares = crossed.reshape(*crossed.shape[:-2], -1)
+    return shares
+
+
+def is_factor(name: str, *formulas: Formula) -> bool:
+    """Whether a formula has it as C(name)."""
+    return any(f.kind == "C" and f.variable == name for own in formulas for f in own.factors)
+
+
+def matching(name: str, columns: Iterable[str]) -> str | None:
+    """The column that a variable means. Case and spacing may differ, if only one then fits."""
+    columns = list(columns)
+    found = [c for c in columns if c == name] or [c for c in columns if fold(c) == fold(name)]
+    if len(found) > 1:
+        raise ModelError(f"{name} could be any of {listed(found)}. Rename all but one.")
+    return found[0] if found else None
+
+
+def check_clashes(factors: Iterable[str], names: Iterable[str]) -> None:
+    if clash := set(factors) & {*names, "chain", "draw"}:
+        raise ModelError(f"A column called {clash.pop()} would clash with the draws. Rename it.")
+
+
+def new_column(new: pd.DataFrame, name: str, levels: list | None) -> np.ndarray:
+    """A column of `predict`'s table: numbers, or places among the levels."""
+    if name not in new:
+        raise DataError(f"newdata needs a column {name!r}. It has: {listed(new.columns)}.")
+    if levels is None:
+        values = pd.to_numeric(new[name], errors="coerce").to_numpy(float, na_value=np.nan)
+        wrong, wanted = np.isnan(values), "a number"
+    else:
+        given = new[name].astype(int) if new[name].dtype == bool and name == "b" else new[name]
+        values = places_of(as_labels(given), [*map(str, levels)])
+        wrong, wanted = values < 0, f"one of {listed(levels)}"
+    if wrong.any():
+        raise DataError(f"In newdata, {name} must be {wanted}, not {new[name][wrong].iloc[0]!r}.")
+    return values
+
+
+def numbered_labels(priors: Mapping[str, Any], fixed: Mapping[str, Any]) -> dict[str, dict]:
+    """A stand-in truth for the groups and labels: they are as many as their priors' shapes say."""
+    names = (name for name in (*priors, *fixed) if name == "N_group" or name.endswith("_prob"))
+    return {name: by_number(np.zeros(shape_of(name, priors, fixed))) for name in names}
+
+
+def truths_from_priors(
+    declared: Sequence[Declaration],
+    maps: Iterable[Coefficients],
+    priors: Mapping[str, Any],
+    fixed: Mapping[str, Any],
+    count: int,
+    rng: np.random.Generator,
+) -> list[dict]:
+    """Truths in the user's terms. `maps` lead from the priors' coordinates to the coefficients."""
+    labelled = numbered_labels(priors, fixed)
+    total = "N_group" if "N_group" in labelled else "N"
+    drawn = draw_from_priors(declared, priors, fixed, count, rng, counted=total)
+    for coefficients in maps:
+        if not coefficients.link:
+            drawn |= coefficients.by_term(np.asarray(jax.vmap(coefficients)(drawn)))
+    return [
+        {name: by_number(x[k]) if name in labelled else x[k] for name, x in drawn.items()}
+        for k in range(count)
+    ]

@@ -1,0 +1,164 @@
+"""Join a spatial model to its data."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from jaxcr.contracts import Offers
+from jaxcr.data.spatial.container import Spatial
+from jaxcr.data.spatial.habitat import is_rectangle
+from jaxcr.data.units import KILOMETRES
+from jaxcr.design.abundance import build_abundance
+from jaxcr.design.arrays import Values
+from jaxcr.design.labels import as_labels, levels_of, places_of
+from jaxcr.design.parameters import build_space
+from jaxcr.design.randomness import Random
+from jaxcr.errors import DataError, ModelError, suggest
+from jaxcr.models.base import Bound
+from jaxcr.models.linear import grid_cells, grid_shape, matching
+from jaxcr.models.spatial import checks
+from jaxcr.models.spatial.gridded import Gridded, Resolution
+from jaxcr.models.spatial.layout import BUILT_IN, Layout, Settings, survey_places
+from jaxcr.models.spatial.population import Core, SpatialPopulation
+from jaxcr.models.spatial.raster import Raster, rasterise
+from jaxcr.models.spatial.records import build_records
+from jaxcr.models.spatial.scales import default_buffer, first_side, rough_spread
+
+_CHEAP_PIXELS = 100_000
+
+
+class Joined(NamedTuple):
+    layout: Layout
+    core: Core
+    side: float  # Of the first tiles.
+    priors: dict[str, str]
+
+
+def bind(settings: Settings, data: Spatial) -> Bound:
+    layout, core, side, priors = join(settings, data)
+    dims: dict[str, tuple[str, ...]] = {"N_group": ("group",), "D_group": ("group",)}
+    coords: dict[str, list] = {"group": list(data.surveys)} if settings.grouped else {}
+    for linear in layout.linears.values():
+        own_dims, own_coords = linear.labelled()
+        dims, coords = dims | own_dims, coords | own_coords
+    order = (name for own in layout.linears.values() for name in (own.name, *own.terms.places))
+    areas = core.areas.sum(axis=1) * KILOMETRES[data.unit] ** 2
+    marginal = Gridded.build(core, layout, Resolution.first(layout, side, layout.spread))
+    return Bound(
+        Offers(marginal, SpatialPopulation.build(core, layout)),
+        priors,
+        order=("D", "D_group", *order),
+        dims=dims | {f"{name}_prob": (name,) for name in layout.labels},
+        coords=coords,
+        warnings=checks.doubts(data),
+        notes=(_note(layout, areas.sum(), chosen=settings.buffer != layout.settings.buffer),),
+        derive=partial(_derive, areas),
+        review=partial(checks.review, layout, core),
+    )
+
+
+def join(settings: Settings, data: Spatial) -> Joined:
+    if not isinstance(data, Spatial):
+        raise DataError(
+            f"This model takes what jaxcr.read_spatial returns, not a {type(data).__name__}."
+        )
+    if data.animals.empty:
+        raise DataError(f"{data._source}: no animal was detected, so there is nothing to fit.")
+    spread = rough_spread(settings, data)
+    if settings.habitat is None and settings.buffer is None:
+        settings = settings._replace(buffer=default_buffer(settings.curve, spread))
+    side = settings.spacing or first_side(settings.curve, data, spread)
+    labels, log_allowed = _classes(settings, data)
+    layout = Layout(settings, data, habitat_of(settings, data, side), labels, spread)
+    given = settings.priors, settings.fixed
+    declared, predictors = layout.declare(*given)
+    space, words = build_space(declared, settings.priors, {**settings.fixed, **layout.absorbed})
+    abundance, abundance_words = build_abundance(_seen(settings, data), *given)
+    areas = np.zeros((len(abundance.seen), len(layout.habitats.weights)))
+    np.add.at(areas, (layout.groups, layout.habitats.places), layout.raster.areas)
+    core = Core(space, abundance, predictors, *build_records(layout, log_allowed), areas)
+    words = {name: text for name, text in words.items() if name not in layout.absorbed}
+    return Joined(layout, core, side, abundance_words | words)
+
+
+def habitat_of(settings: Settings, data: Spatial, side: float) -> Raster:
+    """On pixels a third as wide as the first tiles, or less.
+
+    A pixel blurs a polygon's edge, and no later check sees that. An edge may pass right by the
+    detectors, so it gets pixels as fine as are cheap.
+    """
+    habitat, buffer = settings.habitat, settings.buffer
+    if habitat is not None:
+        checks.check_habitat(habitat, data)
+    detectors = survey_places(data, data.detectors), data.detectors[["x", "y"]].to_numpy()
+    parts = max(3, math.ceil(8 * side / (buffer or np.inf) - 1e-6))
+    raster = rasterise(habitat, buffer, *detectors, side / parts)
+    finer = min(int(parts * math.sqrt(_CHEAP_PIXELS / len(raster.cover))), 12)
+    if isinstance(habitat, shapely.Geometry) and not is_rectangle(habitat) and finer > parts:
+        return rasterise(habitat, buffer, *detectors, side / finer)
+    return raster
+
+
+def _seen(settings: Settings, data: Spatial) -> np.ndarray:
+    if not settings.grouped:
+        return np.array([float(len(data.animals))])
+    seen = np.bincount(survey_places(data, data.animals), minlength=len(data.surveys))
+    if not seen.all():
+        raise ModelError(
+            f"Survey {data.surveys[np.argmin(seen)]!r} detected no animal, so it can have no "
+            "density of its own. Take survey out of the density's formula, or leave it out."
+        )
+    return seen.astype(float)
+
+
+def _classes(settings: Settings, data: Spatial) -> tuple[dict[str, list[str]], np.ndarray]:
+    """The animals' factors, and (animals, classes) of 0 where an animal may be in a class."""
+    for name in settings.variables:
+        owners = matching(name, data.covariates), matching(name, data.detector_covariates)
+        if (name in BUILT_IN) + sum(owner is not None for owner in owners) > 1:
+            raise ModelError(f"{name} has two meanings in these data. Rename a column.")
+    known = {name: _labels(settings, data, name) for name in settings.of_animals(data)}
+    labels = {name: levels_of(values) for name, values in known.items()}
+    allowed = np.ones((len(data.animals), math.prod(grid_shape(labels))), dtype=bool)
+    for name, cells in grid_cells(labels).items():
+        places = places_of(known[name], labels[name])[:, None]
+        allowed &= (places < 0) | (places == cells)
+    return labels, np.where(allowed, 0, -np.inf)
+
+
+def _labels(settings: Settings, data: Spatial, name: str) -> np.ndarray:
+    if (column := matching(name, data.covariates)) is None:
+        hint = suggest(name, [*BUILT_IN, *data.covariates, *data.detector_covariates])
+        raise ModelError(f"{name!r} is no covariate of the animals or the detectors. {hint}")
+    if column in data._problems:
+        raise DataError(data._problems[column])
+    values: pd.Series = data.covariates[column]
+    if values.dtype == float and not settings.is_factor(name):
+        raise ModelError(
+            f"{name} holds numbers, but in a spatial model an animal's covariate must be a class. "
+            f"If they are codes, give covariates={{{name!r}: 'categorical'}}."
+        )
+    return as_labels(values)
+
+
+def _note(layout: Layout, area: float, chosen: bool) -> str:
+    settings, data = layout.settings, layout.data
+    note = f"N counts the centres on {area:,.5g} km²"
+    if len(data.surveys) > 1:
+        note += f", summed over {len(data.surveys)} surveys"
+        note += " that share one density" * (not settings.grouped)
+    if settings.buffer:
+        note += f", within {settings.buffer:g} {data.unit} of a detector"
+    return note + " (chosen from the movements seen)" * chosen
+
+
+def _derive(areas: np.ndarray, random: Random, values: Mapping[str, np.ndarray]) -> Values:
+    densities = {"D": values["N"] / float(areas.sum())}
+    if "N_group" in values:
+        densities["D_group"] = values["N_group"] / random.xp.array(areas.tolist())
+    return {**values, **densities}

@@ -1,0 +1,94 @@
+"""From the parameters to the hazard of detection.
+
+Every model is put as a hazard h, with the chance 1 - exp(-h) of a detection under an effort of 1.
+Effort multiplies h, as in Efford, Borchers and Mowat (2013).
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcr.design.arrays import Array, Values, pytree, static
+from jaxcr.design.coefficients import Coefficients, from_link
+from jaxcr.models.curves import log_curve
+from jaxcr.models.linear import log_class_shares
+
+_CERTAIN = 1 - 1e-7
+
+
+@pytree
+class Rates:
+    """One value of the parameters."""
+
+    log_baseline: Array  # (classes, 1 or 2 for b, kinds)
+    log_sigma: Array
+    z: Array | None
+    log_shares: Array  # (classes,)
+    density: Array  # In each kind of habitat, over the highest.
+    curve: str = static()
+    on_hazard: bool = static()
+
+    def hazard(self, kinds: Array, distances: Array, xp: Any = jnp) -> Array:
+        """(classes, b, *distances)."""
+        height = xp.exp(self._log_height(np.s_[:, :, kinds], distances, xp))
+        return height if self.on_hazard else -xp.log1p(-xp.minimum(height, _CERTAIN))
+
+    def log_hazard(self, before: Array, kinds: Array, distances: Array) -> Array:
+        """(classes, *distances)."""
+        log_height = self._log_height(np.s_[:, before, kinds], distances, jnp)
+        if self.on_hazard:
+            return log_height
+        chance = jnp.clip(jnp.exp(log_height), 1e-15, _CERTAIN)
+        return log_height + jnp.log(-jnp.log1p(-chance) / chance)
+
+    def _log_height(self, at: Any, distances: Array, xp: Any) -> Array:
+        log_baseline, log_sigma = xp.asarray(self.log_baseline), xp.asarray(self.log_sigma)
+        return log_baseline[at] + log_curve(self.curve, distances, log_sigma[at], self.z, xp)
+
+
+@pytree
+class Predictors:
+    """Each dict has an entry for baseline and sigma, and the first two for density."""
+
+    coefficients: dict[str, Coefficients]
+    rows: dict[str, Array]  # The shapes in `Rates`, and then the design's columns.
+    grids: dict[str, Array]  # The same for the values that are reported.
+    curve: str = static()
+    on_hazard: bool = static()
+    labels: tuple[str, ...] = static()
+
+    @property
+    def conditions(self) -> int:
+        return self.rows["sigma"].shape[0] * self.rows["sigma"].shape[1]
+
+    def vectors(self, values: Values) -> Values:
+        return {name: coefficients(values) for name, coefficients in self.coefficients.items()}
+
+    def rates(self, values: Values, vectors: Values | None = None, xp: Any = jnp) -> Rates:
+        vectors = vectors or self.vectors(values)
+        baseline, log_sigma, log_density = (
+            self.rows[name] @ vectors[name] for name in ("baseline", "sigma", "density")
+        )
+        return Rates(
+            baseline if self.on_hazard else -xp.logaddexp(0, -baseline),
+            log_sigma,
+            values.get("z"),
+            log_class_shares(self.labels, values, xp),
+            xp.exp(xp.maximum(log_density - log_density.max(), -60)),
+            self.curve,
+            self.on_hazard,
+        )
+
+    def shown(self, values: Values, fixed: Mapping[str, Any]) -> Values:
+        vectors, shown = self.vectors(values), dict[str, Array]()
+        for name, coefficients in self.coefficients.items():
+            shown |= coefficients.by_term(vectors[name])
+        sources = {name for own in self.coefficients.values() for name in own.sources}
+        shown |= {name: x for name, x in values.items() if name not in (*sources, *fixed)}
+        for name, grid in self.grids.items():
+            if self.coefficients[name].reported:
+                link = "logit" if name == "baseline" and not self.on_hazard else "log"
+                shown[name] = from_link(link, grid @ vectors[name])
+        return shown

@@ -1,0 +1,97 @@
+"""The description of a spatial capture-recapture model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.data.spatial.habitat import Habitat, as_plain, in_words, read_habitat
+from jaxcr.design.formula import parse_formula
+from jaxcr.errors import ModelError, positive_number, suggest
+from jaxcr.models.base import Bound, Model, Simulator, check_kinds
+from jaxcr.models.spatial import binding, prediction, simulation
+from jaxcr.models.spatial.layout import Settings
+
+_DETECTIONS = ("HN", "EX", "HR", "HHN", "HEX", "HHR")
+
+
+@dataclass(frozen=True, repr=False)
+class SCR(Model):
+    """Animals with activity centres in a habitat, which are detected less the farther they are.
+
+    Args:
+        detection: "HN" (half-normal), "EX" (exponential) or "HR" (hazard-rate, whose power is `z`)
+            for the chance of detection; "HHN", "HEX" or "HHR" for the same curves on its hazard.
+        baseline, sigma: Formulas for the curve's height and scale, over `time`, `Time`, `b`,
+            `survey`, the detectors' covariates and the animals' classes.
+        density: A formula over `survey` and the habitat's covariates.
+        habitat: A rectangle (xmin, ymin, xmax, ymax), a shapely polygon, the path of a shapefile
+            or of GeoJSON, or a table of cell centres `x` and `y` with covariates.
+        buffer: Keep only what lies within this distance of a detector. With no habitat either,
+            it is chosen from the movements seen.
+        spacing: The side of the cells over which centres are summed. By default it is refined
+            until the posterior no longer changes.
+        covariates: "categorical" for a column whose numbers are codes.
+        priors: A NumPyro distribution for any parameter. "N" also takes "1/N" and "flat".
+        fixed: A known value for any parameter.
+    """
+
+    detection: str = "HHN"
+    baseline: str = "~ 1"
+    sigma: str = "~ 1"
+    density: str = "~ 1"
+    habitat: Any = None
+    buffer: float | None = None
+    spacing: float | None = None
+    covariates: Mapping[str, str] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._freeze("covariates")
+        if self.detection not in _DETECTIONS:
+            hint = suggest(self.detection, _DETECTIONS)
+            raise ModelError(f"There is no detection {self.detection!r}. {hint}")
+        for name in ("buffer", "spacing"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, positive_number(name, getattr(self, name)))
+        if self._habitat is not None:  # Kept as plain data: the file may change, or go.
+            object.__setattr__(self, "habitat", as_plain(self._habitat))
+        used = [name for formula in self._parsed.formulas.values() for name in formula.variables]
+        check_kinds(self._parsed.kinds, used, ["categorical"])
+
+    @cached_property
+    def _habitat(self) -> Habitat | None:
+        return None if self.habitat is None else read_habitat(self.habitat)
+
+    @property
+    def _parsed(self) -> Settings:
+        formulas = {k: parse_formula(getattr(self, k)) for k in ("baseline", "sigma", "density")}
+        curve = self.detection[-2:], len(self.detection) == 3
+        given = self.covariates or {}, self.priors, self.fixed
+        return Settings(*curve, formulas, self._habitat, self.buffer, self.spacing, *given)
+
+    def _extent(self) -> object:
+        return self.habitat, self.buffer
+
+    def _shown(self) -> dict[str, str]:
+        return {
+            name: in_words(self._habitat) if name == "habitat" and self._habitat else repr(value)
+            for name, value in self._settings().items()
+        }
+
+    def _bind(self, data: Any) -> Bound:
+        return binding.bind(self._parsed, data)
+
+    def _simulator(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
+        return simulation.simulator(self._parsed, truth, design)
+
+    def _truths(
+        self, design: Mapping[str, Any], count: int, rng: np.random.Generator
+    ) -> list[dict]:
+        return simulation.truths(self._parsed, design, count, rng)
+
+    def _predict(self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame) -> np.ndarray:
+        return prediction.predict(self._parsed, data, draws, new)

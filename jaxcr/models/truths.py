@@ -1,0 +1,50 @@
+"""What simulators share in reading a truth."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcr.design.arrays import Values
+from jaxcr.design.labels import as_labels, levels_of
+from jaxcr.design.parameters import Declaration, checked_value
+from jaxcr.errors import ModelError, positive_number
+
+MOST_ANIMALS = 50_000_000
+
+
+def checked_truth(truth: Mapping[str, Any], declared: Sequence[Declaration], total: str) -> Values:
+    """A value for each parameter. Correlations and drifts are 0 unless they are given."""
+    truth = {d.name: 0.0 for d in declared if d.name.endswith(("_corr", "_drift"))} | {**truth}
+    if absent := [name for name in (total, *(d.name for d in declared)) if name not in truth]:
+        raise ModelError(f"The truth needs a value for {', '.join(absent)}.")
+    return {d.name: checked_value(d, truth[d.name], "The true value") for d in declared}
+
+
+def unpack(truth: dict[str, Any], name: str) -> list[str]:
+    """The labels of a dict in the truth, whose entry becomes a list in their order."""
+    given = truth.get(name)
+    if not isinstance(given, Mapping) or len(given) < 2:
+        raise ModelError(f"In the truth, {name} must be a dict with a value for each label.")
+    by_label = dict(zip(as_labels(list(given)), given.values(), strict=True))
+    levels = levels_of(np.array(list(by_label), dtype=object))
+    truth[name] = np.transpose([by_label[level] for level in levels])
+    return levels
+
+
+def by_number(values: np.ndarray) -> dict[str, np.ndarray]:
+    """A dict for a truth, whose labels are 1, 2, ..."""
+    return {str(label): value for label, value in enumerate(np.atleast_1d(values).T, 1)}
+
+
+def categories(shares: np.ndarray, group: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A level for each animal, from its group's row of shares."""
+    edges = np.atleast_2d(shares).cumsum(axis=1)[group, :-1]
+    return np.sum(edges < rng.random((len(group), 1)), axis=1)
+
+
+def total_of(truth: dict[str, Any], area: float) -> int:
+    """Take D out of the truth, and give the nearest N for an area in km²."""
+    if "N" in truth or "N_group" in truth:
+        raise ModelError("The truth takes N or D, not both.")
+    return round(positive_number("The true D", truth.pop("D")) * area)
