@@ -7,7 +7,7 @@ import shutil
 from functools import partial
 from importlib.metadata import version
 
-from bench import rules, scaling, speed, studies
+from bench import rules, scaling, spatial, speed, studies
 from bench.cases import CASES, DATA
 
 PARTS = {case: partial(speed.warm, case) for case in CASES} | {
@@ -15,7 +15,11 @@ PARTS = {case: partial(speed.warm, case) for case in CASES} | {
     "scaling": scaling.scaling,
     "rules": rules.rules,
     "studies": studies.studies,
+    "bears": spatial.bears,
+    "wolverines": spatial.wolverines,
+    "areas": spatial.areas,
 }
+_SIMULATED = {"scaling", "rules", "studies", "areas"}
 
 
 def main() -> None:
@@ -24,9 +28,9 @@ def main() -> None:
     parts = parser.parse_args().parts or list(PARTS)
     if unknown := set(parts) - set(PARTS):
         parser.error(f"there is no part {unknown.pop()!r}")
-    if {*CASES, "cold"} & set(parts) and not DATA.is_dir():
+    if set(parts) - _SIMULATED and not DATA.is_dir():
         parser.error(f"there are no data in {DATA}; set JAXCR_DATA")
-    if set(CASES) & set(parts) and shutil.which("jags") is None:
+    if {*CASES, "bears"} & set(parts) and shutil.which("jags") is None:
         parser.error("JAGS is not installed; on Debian or Ubuntu, run: apt-get install jags")
     libraries = ", ".join(f"{name} {version(name)}" for name in ("jaxcr", "jax", "numpyro"))
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {libraries}")

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 DATA = Path(os.environ.get("JAXCR_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -64,3 +65,18 @@ CASES = {
     "hares": Case("hare.csv", "heterogeneous", {"heterogeneity": True}, 220, 40_000, False),
     "walks": Case(None, "walks", _WALKS, 3000, 600, False),
 }
+
+
+class Bears(NamedTuple):
+    caught: np.ndarray  # (animals, detectors): on how many occasions
+    places: np.ndarray
+    box: tuple[float, ...]  # 20 km beyond the detectors.
+    occasions: int = 8
+
+    @classmethod
+    def read(cls) -> "Bears":
+        captures = pd.read_csv(DATA / "spatial" / "bear-captures.csv")
+        places = pd.read_csv(DATA / "spatial" / "bear-detectors.csv", index_col="detector")
+        caught = pd.crosstab(captures["animal"], captures["detector"])
+        caught = caught.reindex(columns=places.index, fill_value=0).to_numpy(float)
+        return cls(caught, places.to_numpy(), (*places.min() - 20, *places.max() + 20))

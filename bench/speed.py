@@ -23,14 +23,18 @@ CONTESTS = {
 
 
 def warm(case: str) -> None:
-    found, rows = {}, []
+    found = {}
     if CASES[case].jags_steps:
         found["JAGS"] = measure.isolated(measure.jags_speed, case)
     if CASES[case].has_nuts:
         found["NUTS"] = measure.isolated(measure.nuts_speed, case)
-    peers = [found.get("JAGS"), found.get("NUTS")]
     for name in CONTESTS.get(case, ["default"]):
         found[f"jaxcr {name}"] = measure.isolated(measure.jaxcr_speed, case, METHODS[name])
+    compare(case, found)
+
+
+def compare(case: str, found: dict[str, measure.Speed]) -> None:
+    peers, rows = [found.get("JAGS"), found.get("NUTS")], []
     for program, own in found.items():
         ratios = [_figure(own.rate / peer.rate) if peer else "" for peer in peers]
         posterior = f"{own.median:.0f}, {own.mean:.1f}, {own.sd:.1f}"

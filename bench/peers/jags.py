@@ -8,7 +8,7 @@ from subprocess import DEVNULL, PIPE, Popen
 
 import numpy as np
 
-from bench.cases import WALKS_TRUTH, Case
+from bench.cases import WALKS_TRUTH, Bears, Case
 
 CHAINS = min(os.cpu_count() or 1, 4)
 
@@ -59,22 +59,60 @@ MODELS = {
 # Beta(0.0001, 1) is as near as JAGS comes to the prior 1/N.
 _ABUNDANCE = "psi ~ dbeta(0.0001, 1)\n N <- sum(z)"
 
+# The model of Royle et al. (2014), section 17.6, whose uniform psi is a flat prior on N.
+_BEARS = """
+    for (i in 1:M) {
+        z[i] ~ dbern(psi)
+        for (k in 1:2) { s[i, k] ~ dunif(box[k], box[k + 2]) }
+        for (j in 1:J) {
+            square[i, j] <- (s[i, 1] - X[j, 1])^2 + (s[i, 2] - X[j, 2])^2
+            y[i, j] ~ dbin(z[i] * (1 - exp(-baseline * exp(-square[i, j] / (2 * sigma^2)))), T)
+        }
+    }
+    baseline ~ dunif(0, 1)
+    sigma ~ dunif(0, 50)
+    psi ~ dunif(0, 1)
+    N <- sum(z)
+"""
+
 
 def run(case: Case, steps: int) -> tuple[np.ndarray, float]:
     """(chain, draw) of N, and the seconds taken beyond start-up and compilation."""
-    data, starts = _inputs(case)
+    model = f"{MODELS[case.peer_model]}\n{_ABUNDANCE}"
+    draws, seconds = sample(model, *_inputs(case), ["N"], steps)
+    return draws[..., 0], seconds
+
+
+def run_bears(steps: int, size: int = 700) -> tuple[np.ndarray, float]:
+    """The run is short, so it is granted a start at the posterior's centre."""
+    bears, rng = Bears.read(), np.random.default_rng(0)
+    (seen, detectors), box = bears.caught.shape, np.reshape(bears.box, (2, 2))
+    centres = rng.uniform(*box, (size, 2))
+    centres[:seen] = bears.caught @ bears.places / bears.caught.sum(axis=1, keepdims=True)
+    data = {"M": size, "J": detectors, "T": bears.occasions, "X": bears.places, "box": bears.box}
+    data["y"] = np.vstack([bears.caught, np.zeros((size - seen, detectors))])
+    starts = {"s": centres, "z": np.arange(size) < 510, "psi": 0.73, "baseline": 0.11, "sigma": 2}
+    draws, seconds = sample(_BEARS, data, starts, ["N"], steps)
+    return draws[..., 0], seconds
+
+
+def sample(
+    model: str, data: dict, starts: dict, names: list[str], steps: int
+) -> tuple[np.ndarray, float]:
+    """(chain, draw, scalars) of the nodes in `names`, and the seconds as in `run`."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        (folder / "model").write_text(f"model {{\n{MODELS[case.peer_model]}\n{_ABUNDANCE}\n}}\n")
+        (folder / "model").write_text(f"model {{\n{model}\n}}\n")
         (folder / "data").write_text(_dump(data))
         for chain in range(CHAINS):
             seeding = f'".RNG.name" <- "base::Mersenne-Twister"\n".RNG.seed" <- {chain + 1}\n'
             (folder / f"starts{chain}").write_text(_dump(starts) + seeding)
         idle = _timed(folder, "")
-        sampling = f"adapt {min(500, steps // 10)}\nmonitor N\nupdate {steps}\ncoda N, stem(@)\n"
+        monitors = "".join(f"monitor {name}\n" for name in names)
+        sampling = f"adapt {min(500, steps // 10)}\n{monitors}update {steps}\ncoda *, stem(@)\n"
         seconds = _timed(folder, sampling) - idle
         chains = [np.loadtxt(folder / f"c{chain}chain1.txt")[:, 1] for chain in range(CHAINS)]
-    return np.array(chains), seconds
+    return np.reshape(chains, (CHAINS, -1, steps)).transpose(0, 2, 1), seconds
 
 
 def _inputs(case: Case) -> tuple[dict, dict]:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import MCMC, NUTS, init_to_value
 
 CHAINS = min(os.cpu_count() or 1, 4)
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
@@ -52,39 +52,42 @@ def sampler(model: str, table: np.ndarray, draws: int) -> Callable[[int], np.nda
     """A function from a seed to (chain, draw) of N. It compiles once, on its first call."""
     histories, x = table[:, :-1], table[:, -1]
     bound = partial(globals()[model], histories.sum(axis=1), x, histories.shape[1])
-    chains = _compiled(bound, 500, draws)
-    return lambda seed: _totals(seed, len(x), chains(seed))
+    chains = compiled(bound, 500, draws)
+    return lambda seed: totals(seed, len(x), chains(seed))
 
 
 def study_sampler(occasions: int, warmup: int, draws: int) -> Callable[[int, np.ndarray], tuple]:
     """A function from a seed and any data set's covariate to N and x_mean. It compiles once."""
-    chains = _compiled(partial(from_summaries, occasions=occasions), warmup, draws)
+    chains = compiled(partial(from_summaries, occasions=occasions), warmup, draws)
 
     def run(seed: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         samples = chains(seed, len(x), x.mean())
-        return _totals(seed, len(x), samples), np.asarray(samples["x_mean"])
+        return totals(seed, len(x), samples), np.asarray(samples["x_mean"])
 
     return run
 
 
-def _compiled(model: Callable[..., None], warmup: int, draws: int) -> Callable[..., dict]:
+def compiled(
+    model: Callable[..., None], warmup: int, draws: int, start: dict | None = None
+) -> Callable[..., dict]:
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", CHAINS)
 
     @partial(jax.pmap, in_axes=(0, None))
     def chain(key: jax.Array, data: tuple) -> dict:
-        kernel = NUTS(model, dense_mass=True)
+        strategy = init_to_value(values=start or {})
+        kernel = NUTS(model, dense_mass=True, init_strategy=strategy)
         mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, progress_bar=False)
         mcmc.run(key, *data)
-        return {name: mcmc.get_samples()[name] for name in ("p_seen", "x_mean")}
+        return mcmc.get_samples()
 
     return lambda seed, *data: chain(jax.random.split(jax.random.PRNGKey(seed), CHAINS), data)
 
 
-def _totals(seed: int, seen: int, samples: dict) -> np.ndarray:
+def totals(seed: int, seen: int, samples: dict) -> np.ndarray:
     return seen + np.random.default_rng(seed).negative_binomial(seen, np.asarray(samples["p_seen"]))
 
 
 if __name__ == "__main__":
-    totals = sampler(sys.argv[1], np.loadtxt(sys.argv[2], delimiter=",", skiprows=1), 2000)(1)
-    numpyro.diagnostics.print_summary({"N": totals})
+    draws = sampler(sys.argv[1], np.loadtxt(sys.argv[2], delimiter=",", skiprows=1), 2000)(1)
+    numpyro.diagnostics.print_summary({"N": draws})
