@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from jaxcr.models.closed import Closed
     from jaxcr.models.distance import Distance
     from jaxcr.models.hypergeometric import Hypergeometric
+    from jaxcr.models.open import CJS, JollySeber, Multistate
     from jaxcr.models.spatial import SCR
     from jaxcr.run.imputation import RJMCMC, Augmentation
     from jaxcr.run.mcwm import MCWM
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0.dev0"
 
 __all__ = [
+    "CJS",
     "MCWM",
     "RJMCMC",
     "SCR",
@@ -43,7 +45,9 @@ __all__ = [
     "Distance",
     "FitWarning",
     "Hypergeometric",
+    "JollySeber",
     "ModelError",
+    "Multistate",
     "beta_prior",
     "calibrate",
     "fit",
@@ -58,6 +62,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    **dict.fromkeys(["CJS", "JollySeber", "Multistate"], "models.open"),
     "MCWM": "run.mcwm",
     "RJMCMC": "run.imputation",
     "SCR": "models.spatial",

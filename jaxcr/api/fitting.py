@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from jaxcr.api.arguments import checked_model, checked_schedule, checked_seed
-from jaxcr.design.abundance import LARGEST, LOG_P_SEEN, Abundance
+from jaxcr.design.abundance import COUNTS, LARGEST, LOG_P_SEEN, Abundance
 from jaxcr.design.randomness import HostRandom
 from jaxcr.errors import FitWarning
 from jaxcr.models.base import Bound, Model
@@ -76,7 +76,7 @@ def fitted(
         schedule = replace(schedule, float32=False)
     outcome = sample(set_up(method, bound.offers, schedule), schedule)
     values, stats = dict(outcome.trace.values), outcome.trace.stats
-    offer = bound.offers.population or bound.offers.finite
+    offer = bound.offers.counted or bound.offers.finite
     abundance = offer.abundance if offer else None
     kept = about_abundance(abundance, values.pop(LOG_P_SEEN, None), outcome.pmf)
     stats = {name: x.astype(bool) if name == "diverging" else x for name, x in stats.items()}
@@ -89,7 +89,7 @@ def fitted(
     provenance["notes"] = list(bound.notes)
     values = bound.derive(HostRandom(schedule.rng), values)
     derived = {name: x for name, x in values.items() if name not in outcome.checks}
-    doubts = _abundance_doubts(values, abundance)
+    doubts = _abundance_doubts(values, abundance) if "N" in values else []
     doubts += bound.review({name: flat(x) for name, x in values.items()})
     return fit_class(model)(
         model=model,
@@ -131,8 +131,14 @@ def _warn(messages: Iterable[str]) -> None:
 
 def _dataset(values: Mapping[str, np.ndarray], bound: Bound) -> xr.Dataset:
     """Counts first, and then the parameters in the order in which the model names them."""
-    totals = [name for name in values if name in ("N", "N_group", "N_individuals")]
-    names = dict.fromkeys([*totals, *(n for n in bound.order if n in values), *values])
+    totals = [name for name in values if name in COUNTS]
+    names = dict.fromkeys(
+        [
+            *(n for n in totals if n not in bound.order),
+            *(n for n in bound.order if n in values),
+            *values,
+        ]
+    )
     variables = {
         name: (
             ("chain", "draw", *bound.dims.get(name, ())),

@@ -25,7 +25,8 @@ def simulate(
         design: `occasions`, their number. For `Closed` also `occasion_covariates`, as in
             `read_histories`; for `Hypergeometric` also `samples`, the size of each; for `SCR` also
             `detectors`, `detector` and `unit`, as in `read_spatial`. `Distance` takes only `unit`,
-            `effort` and `effort_unit`, as in `read_distances`.
+            `effort` and `effort_unit`, as in `read_distances`. `CJS` and `Multistate` need
+            `releases`, the animals newly marked on each occasion, and take `groups` and `states`.
     """
     if not isinstance(truth, Mapping):
         raise ModelError(f"The truth is a dict such as {{'N': 100, 'p': 0.3}}, not {truth!r}.")

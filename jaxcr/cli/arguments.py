@@ -21,7 +21,9 @@ def build_parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
 
     _run_flags(command("demo", "Simulate a trapping study, and estimate its population."))
-    _file_flags(command("describe", "Show how a file is understood."))
+    describe = command("describe", "Show how a file is understood.")
+    _file_flags(describe)
+    describe.add_argument("--m-array", action="store_true", help="show the histories' m-array too")
     fit = command("fit", "Fit a model to capture histories, spatial captures or distances.")
     _file_flags(fit)
     _model_flags(fit)
@@ -33,7 +35,7 @@ def build_parser() -> argparse.ArgumentParser:
 def _file_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", help="a text table, an .xlsx workbook, or a file of MARK or secr")
     parser.add_argument(
-        "--model", type=str.lower, choices=FAMILIES, help="default: closed, or scr with --detector"
+        "--model", type=_family, choices=FAMILIES, help="default: closed, or scr with --detector"
     )
     add = parser.add_argument_group("reading (only where the file does not say)").add_argument
     add("--occasions", type=_names, metavar="N|A,B", help="how many occasions, or their columns")
@@ -62,13 +64,21 @@ def _model_flags(parser: argparse.ArgumentParser) -> None:
     add("--p", metavar="FORMULA", help='for capture probability, such as "~ mass"')
     add(
         "--heterogeneity",
-        action="store_true",
-        default=None,
-        help="give each animal a random effect",
+        nargs="?",
+        const=True,
+        choices=["p", "phi", "both"],
+        help="give each animal a random effect; in open models, say on what",
     )
     _pairs(add, "--distribution", "NAME=KIND", "of a covariate, such as mass=lognormal")
     _pairs(add, "--prior", "NAME=PRIOR", 'such as "p_mass=Normal(0, 1)" or N=flat')
     _pairs(add, "--fixed", "NAME=VALUE", "a known value, such as p_Intercept=0")
+    add = parser.add_argument_group("open populations").add_argument
+    add("--phi", metavar="FORMULA", help='for survival, such as "~ time"')
+    add("--psi", metavar="FORMULA", help="for the moves between states")
+    add("--entry", metavar="FORMULA", help="for recruitment, or none")
+    add("--intervals", type=_lengths, metavar="T1,T2", help="the time between occasions")
+    add("--age-classes", type=int, metavar="N", help="how many levels age has")
+    add("--forbidden", type=_moves, metavar="A:C,C:A", help="moves that no animal makes")
     add = parser.add_argument_group("spatial and distance models").add_argument
     add("--detection", type=str.upper, metavar="CURVE", help="HN, HR; scr: EX, HHN, HEX, HHR too")
     add("--baseline", metavar="FORMULA", help='for the curve\'s height, such as "~ b"')
@@ -127,6 +137,21 @@ def _pairs(add: Callable[..., object], flag: str, form: str, text: str) -> None:
 
 def _names(text: str) -> int | list[str]:
     return int(text) if text.isdecimal() else [name.strip() for name in text.split(",")]
+
+
+def _family(text: str) -> str:
+    return text.lower().replace("-", "").replace("_", "")
+
+
+def _lengths(text: str) -> float | list[float]:
+    try:
+        return [float(part) for part in text.split(",")] if "," in text else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers") from None
+
+
+def _moves(text: str) -> list[list[str]]:
+    return [[state.strip() for state in move.split(":")] for move in text.split(",")]
 
 
 def _place(text: str) -> str | list[float]:

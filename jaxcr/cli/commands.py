@@ -19,7 +19,12 @@ _TABLES = ("surface", "centres")
 
 
 def describe(arguments: Namespace) -> None:
-    print(families.read(arguments))
+    data = families.read(arguments)
+    if arguments.m_array and not hasattr(data, "m_array"):
+        raise ModelError("--m-array is for capture histories.")
+    print(data)
+    if arguments.m_array:
+        print(f"\n{data.m_array().to_string()}")
 
 
 def fit(arguments: Namespace) -> None:

@@ -19,11 +19,19 @@ class Family(NamedTuple):
 
 _HISTORIES = "occasions", "groups", "covariates", "occasion_covariate", "sheet"
 _CURVE = "detection", "sigma", "distribution"
+_OPEN = "phi", "p", "intervals", "distribution"
 FAMILIES = {
     "closed": Family(
         "Closed", "read_histories", _HISTORIES, ("p", "heterogeneity", "distribution")
     ),
     "hypergeometric": Family("Hypergeometric", "read_histories", _HISTORIES),
+    "cjs": Family("CJS", "read_histories", _HISTORIES, (*_OPEN, "heterogeneity", "age_classes")),
+    "multistate": Family(
+        "Multistate", "read_histories", _HISTORIES, (*_OPEN, "psi", "forbidden", "age_classes")
+    ),
+    "jollyseber": Family(
+        "JollySeber", "read_histories", _HISTORIES, (*_OPEN, "entry", "heterogeneity")
+    ),
     "scr": Family(
         "SCR",
         "read_spatial",
@@ -53,6 +61,8 @@ def model(arguments: Namespace) -> Any:
     family = _family(arguments)
     fixed = {name: _numbers(name, text) for name, text in arguments.fixed}
     settings = _given(arguments, family.settings)
+    if settings.get("entry", "").lower() == "none":
+        settings["entry"] = None
     return getattr(jaxcr, family.model)(**settings, priors=dict(arguments.prior), fixed=fixed)
 
 

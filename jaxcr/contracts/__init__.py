@@ -19,3 +19,8 @@ class Offers:
     population: Population | None = None
     blocks: Blocks | None = None
     finite: Finite | None = None
+
+    @property
+    def counted(self) -> Population | None:
+        """The population, if it has animals that were never seen."""
+        return self.population if self.population and self.population.unseen.rows else None

@@ -27,7 +27,7 @@ class Population(Protocol):
 
     @property
     def unseen(self) -> Integrals:
-        """A row for each group of animals."""
+        """A row for each group of animals. There is none if the seen are taken as given."""
 
     @property
     def seen(self) -> Integrals:
@@ -94,7 +94,7 @@ def finite_or_impossible(log_density: Array) -> Array:
 def discrepancy(seen: Array, errors: Array, log_p: Array, finer_log_p: Array) -> float:
     """An error in the log density moves a posterior mean by at most its own sd, in sd units."""
     spread = spread_of_log_total(finer_log_p, seen)
-    shift = np.max(np.sqrt(np.mean((log_p - finer_log_p) ** 2, axis=0)) / spread)
+    shift = np.max(np.sqrt(np.mean((log_p - finer_log_p) ** 2, axis=0)) / spread, initial=0)
     return float(np.max([errors.std(), shift]))
 
 

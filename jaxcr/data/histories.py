@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data.describing import describe_column, described, headline
+from jaxcr.data.spells import m_array
 from jaxcr.data.table import fold
 from jaxcr.errors import listed
 
@@ -69,6 +70,10 @@ class Histories:
         rows = [*facts.items(), *self._covariates(), *(("note", n) for n in self._origin.notes)]
         return described(self._headline, rows)
 
+    def m_array(self) -> pd.DataFrame:
+        """For each release, by group and state: when and where the animals were next caught."""
+        return m_array(self)
+
     @property
     def _headline(self) -> str:
         captures = self.counts @ (self.histories > 0).sum(axis=1)
@@ -101,7 +106,7 @@ class Histories:
 
 
 def simulated(caught: np.ndarray, covariates: dict, by_occasion: pd.DataFrame) -> Histories:
-    """Histories with a row for each animal, from (animals, occasions) of booleans."""
+    """Histories with a row for each animal, from (animals, occasions) of states."""
     rows, occasions = len(caught), tuple(range(1, caught.shape[1] + 1))
     return Histories(
         histories=caught.astype(np.int64),

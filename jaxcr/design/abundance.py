@@ -25,6 +25,9 @@ LARGEST = 1e15
 LOG_P_SEEN = "log_p_seen"
 """A value that samplers may give beside the parameters. It is kept, but is not among the draws."""
 
+COUNTS = ("N", "N_group", "N_individuals", "N_t", "entries")
+"""The names in the draws that are numbers of animals."""
+
 MOST_VALUES = 100_000
 _NAMED = {"1/N": 0.0, "flat": 1.0}
 
@@ -128,15 +131,22 @@ Abundance = GammaPoisson | Poisson | Tabulated
 """
 
 
+NO_ABUNDANCE = GammaPoisson(np.zeros(0), np.zeros(()), np.zeros(()))
+"""For a model that takes the seen animals as given: it has no group, and so no N."""
+
+
 def named_totals(totals: Array) -> Values:
     """N, and N by group if there are several."""
+    if not totals.shape[-1]:
+        return {}
     named = {"N": totals.sum(axis=-1)}
     return named | {"N_group": totals} if totals.shape[-1] > 1 else named
 
 
 def drawn_totals(abundance: Abundance, random: Random, log_p: Array) -> Values:
     """N from its conditional, and the chances that it was drawn with."""
-    return named_totals(abundance.draw(random, log_p)) | {LOG_P_SEEN: log_p}
+    totals = named_totals(abundance.draw(random, log_p))
+    return totals | {LOG_P_SEEN: log_p} if totals else {}
 
 
 def log_weights(abundance: Abundance, group: int, totals: np.ndarray) -> np.ndarray:

@@ -63,3 +63,14 @@ def pad(array: np.ndarray, size: int, fill: float | None = None) -> np.ndarray:
     """Lengthen the first axis with `fill`, or with the first row, which is sure to be valid."""
     row = array[:1] if fill is None else np.full_like(array[:1], fill)
     return np.concatenate([array, np.repeat(row, size - len(array), axis=0)])
+
+
+def distinct_rows(*arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One place of each distinct row, in sorted order, and each row's rank among those."""
+    keys = np.hstack([array.reshape(len(array), array[0].size) for array in arrays])
+    keys = np.nan_to_num(keys, nan=np.inf)
+    order = np.lexsort(keys.T[::-1])
+    new = np.r_[True, (keys[order[1:]] != keys[order[:-1]]).any(axis=1)]
+    inverse = np.empty_like(order)
+    inverse[order] = np.cumsum(new) - 1
+    return order[new], inverse

@@ -27,6 +27,7 @@ from jaxcr.design.parameters import Declaration
 from jaxcr.errors import ModelError
 
 SLOPE_SD = 2.5
+CERTAIN = 36.0  # The logit of the largest float64 below 1, nearly.
 
 
 class Link(NamedTuple):
@@ -50,7 +51,10 @@ def log_scale(typical: float) -> Link:
 
 
 def to_link(link: str, value: Array, xp: Any = jnp) -> Array:
-    return xp.log(value) - xp.log1p(-value) if link == "logit" else xp.log(value)
+    if link != "logit":
+        return xp.log(value)
+    with np.errstate(divide="ignore"):  # A probability may be fixed at 0 or 1.
+        return xp.clip(xp.log(value) - xp.log1p(-value), -CERTAIN, CERTAIN)
 
 
 def from_link(link: str, linear: Array, xp: Any = jnp) -> Array:
@@ -116,6 +120,13 @@ class Terms:
     def names(self) -> list[str]:
         """The names that take a prior or a fixed value."""
         return [*self.places, *[self.name] * (self.cells is not None)]
+
+    def check_settable(self, given: Collection[str]) -> None:
+        if self.name in given and self.cells is None:
+            raise ModelError(
+                f"{self.name} can be set only if the formula has one coefficient per cell, as "
+                f"'~ 1' and '~ 0 + time' have. Set its coefficients: {', '.join(self.places)}."
+            )
 
     def shape(self, name: str) -> tuple[int, ...]:
         if name == self.name and self.cells is not None:

@@ -30,6 +30,7 @@ class Declaration(NamedTuple):
     knee: float = 0.0
     remark: str = ""  # Follows the default prior in a report.
     scaled: bool = False  # Whether the default prior depends on the data.
+    ends: bool = False  # Whether a fixed or true value may be `low` or `high` itself.
 
 
 @pytree
@@ -127,8 +128,11 @@ def checked_value(declared: Declaration, value: Any, role: str) -> np.ndarray:
     except (TypeError, ValueError):
         wanted = f"one number, or numbers in the shape {shape}" if shape else "one number"
         raise ModelError(f"{role} of {declared.name} must be {wanted}, not {value!r}.") from None
-    if not ((declared.low < array) & (array < declared.high)).all():
-        limits = f"strictly between {declared.low:g} and {declared.high:g}"
+    below = np.less_equal if declared.ends else np.less
+    if not (below(declared.low, array) & below(array, declared.high)).all():
+        limits = (
+            "strictly " * (not declared.ends) + f"between {declared.low:g} and {declared.high:g}"
+        )
         raise ModelError(f"{role} of {declared.name} must lie {limits}, not {value!r}.")
     if declared.simplex and not np.allclose(array.sum(axis=-1), 1):
         raise ModelError(f"{role} of {declared.name} must sum to 1, not {value!r}.")

@@ -66,6 +66,9 @@ class Random(Protocol):
     def uniform(self, shape: Shape) -> Array: ...
     def gamma(self, concentration: Array) -> Array: ...
     def poisson(self, rate: Array) -> Array: ...
+    def binomial(self, trials: Array, chance: Array) -> Array: ...
+    def multinomial(self, trials: Array, weights: Array) -> Array:
+        """Over the last axis of `weights`, which need not sum to 1."""
 
 
 @dataclass
@@ -81,6 +84,13 @@ class HostRandom:
 
     def poisson(self, rate: Array) -> Array:
         return np.asarray(self.generator.poisson(rate), dtype=float)
+
+    def binomial(self, trials: Array, chance: Array) -> Array:
+        return np.asarray(self.generator.binomial(trials.astype(np.int64), chance), dtype=float)
+
+    def multinomial(self, trials: Array, weights: Array) -> Array:
+        shares = weights / weights.sum(axis=-1, keepdims=True)
+        return self.generator.multinomial(trials.astype(np.int64), shares).astype(float)
 
 
 @dataclass
@@ -101,6 +111,12 @@ class TracedRandom:
         normal = to_normal(self.uniform(rate.shape))
         large = jnp.round(rate + jnp.sqrt(rate) * normal + (normal**2 - 1) / 6)
         return jnp.where(rate < 1e4, small, large)
+
+    def binomial(self, trials: Array, chance: Array) -> Array:
+        return jax.random.binomial(self._next(), trials, chance)
+
+    def multinomial(self, trials: Array, weights: Array) -> Array:
+        return jax.random.multinomial(self._next(), trials, weights + jnp.finfo(float).tiny)
 
     def _next(self) -> Array:
         self.key, key = jax.random.split(self.key)

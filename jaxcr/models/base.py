@@ -82,13 +82,14 @@ class Model(ABC):
     def _predict(self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame) -> np.ndarray:
         """(draws, rows of `new`) of the model's real-scale value. `draws` has one leading axis."""
 
-    def _extent(self) -> object:
-        """Two models' N count the same animals only if this is equal."""
-        return None
+    def _meanings(self) -> dict[str, object]:
+        """A name means the same in two models that differ only if its entry is equal in both."""
+        return dict.fromkeys(["D", "N", "N_group"])
 
     def _settings(self) -> dict[str, Any]:
         """The arguments that would make this model again, as plain data."""
-        own = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if not f.kw_only}
+        fields = sorted(dataclasses.fields(self), key=lambda f: f.kw_only is True)
+        own = {f.name: getattr(self, f.name) for f in fields if f.name not in ("priors", "fixed")}
         settings = own | {
             "priors": {name: write_prior(prior) for name, prior in self.priors.items()},
             "fixed": {name: np.asarray(value).tolist() for name, value in self.fixed.items()},

@@ -1,10 +1,10 @@
 """How individual covariates are distributed in a population. Means are by group."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from itertools import combinations
+from itertools import combinations, product
 from typing import NamedTuple
 
 import jax
@@ -94,7 +94,7 @@ def condition(mean: Array, factor: Array, given: Array, known: Array) -> tuple[A
 
 @dataclass(frozen=True)
 class RandomWalk:
-    """A covariate that is normal on the first occasion, and takes a normal step to each next."""
+    """A covariate that is normal where it begins, and takes a normal step to each next occasion."""
 
     name: str
 
@@ -115,15 +115,23 @@ class RandomWalk:
             ),
         ]
 
-    def moments(self, values: Values, groups: Array, occasions: int, xp: Array = jnp) -> tuple:
-        """The mean, (rows, occasions), and the variance, (occasions,)."""
-        time = xp.arange(occasions)
+    def moments(self, values: Values, groups: Array, ages: Array, xp: Array = jnp) -> tuple:
+        """The mean and the variance, as (rows or 1, occasions).
+
+        So is `ages`, the time since each walk began. Where it is negative, the variance is 0.
+        """
         mean = by_group(values[f"{self.name}_mean"], groups, xp)[:, None]
-        variance = values[f"{self.name}_sd"] ** 2 + values[f"{self.name}_step_sd"] ** 2 * time
-        return mean + values[f"{self.name}_drift"] * time, variance
+        variance = values[f"{self.name}_sd"] ** 2 + values[f"{self.name}_step_sd"] ** 2 * ages
+        return mean + values[f"{self.name}_drift"] * xp.maximum(ages, 0), variance * (ages >= 0)
 
     def paths(
-        self, values: Values, groups: Array, given: Array, known: Array, variates: Array
+        self,
+        values: Values,
+        groups: Array,
+        ages: Array,
+        given: Array,
+        known: Array,
+        variates: Array,
     ) -> tuple[Array, Array]:
         """The log density of each row's `known` values, and paths through them.
 
@@ -131,20 +139,24 @@ class RandomWalk:
         values it is a bridge. `variates` and the paths are (rows, occasions, nodes).
         """
         occasions = given.shape[-1]
-        mean, clock = self.moments(values, groups, occasions)
+        mean, clock = self.moments(values, groups, ages)
         residual, time = given - mean, jnp.arange(occasions)
-        earlier_clock = jnp.concatenate([jnp.zeros(1), clock[:-1]])
+        earlier_clock = jnp.pad(clock[:, :-1], ((0, 0), (1, 0)))
+
+        def at(array: Array, places: Array) -> Array:
+            return jnp.take_along_axis(array, places, axis=1)
 
         latest = jax.lax.cummax(jnp.where(known, time, -1), axis=1)
         last = jnp.pad(latest[:, :-1], ((0, 0), (1, 0)), constant_values=-1)
-        jump = residual - (last >= 0) * jnp.take_along_axis(residual, last, axis=1)
-        log_density = jnp.sum(known * _log_normal(jump, clock - (last >= 0) * clock[last]), axis=1)
+        jump = residual - (last >= 0) * at(residual, last)
+        variance = jnp.where(known, clock - (last >= 0) * at(clock, last), 1)
+        log_density = jnp.sum(known * _log_normal(jump, variance), axis=1)
 
         coming = jax.lax.cummin(jnp.where(known, time, occasions), axis=1, reverse=True)
         bridged, coming = coming < occasions, jnp.minimum(coming, occasions - 1)
-        pull = bridged * (clock - earlier_clock) / (clock[coming] - earlier_clock)
-        target = jnp.take_along_axis(residual, coming, axis=1)
-        sd = ~known * jnp.sqrt((clock - earlier_clock) * jnp.where(known, 1, 1 - pull))
+        pull = bridged * (clock - earlier_clock) / (at(clock, coming) - earlier_clock)
+        target, free = at(residual, coming), ~known & (ages >= 0)
+        sd = free * jnp.sqrt(jnp.where(free, (clock - earlier_clock) * (1 - pull), 1))
 
         def advance(level: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
             mean, pull, target, sd, variates = step
@@ -179,6 +191,29 @@ def coded_as_numbers(name: str, values: np.ndarray) -> str:
         f"{name} takes only two values, but was modelled as normal in the population. "
         f"If it is a code, give covariates={{{name!r}: 'categorical'}}."
     )
+
+
+def declare_effect(name: str) -> Declaration:
+    """The sd of each animal's random effect on the logit of a parameter."""
+    return Declaration(f"{name}_sd", np.array(0.7), partial(dist.HalfNormal, 1.0), low=0, knee=0.1)
+
+
+def log_shares(labels: Iterable[str], values: Values, groups: int) -> Array:
+    """The log share of each class within its group. The last label varies fastest."""
+    shares = jnp.zeros((groups, 1))
+    for name in labels:
+        own = jnp.atleast_2d(jnp.log(values[f"{name}_prob"]))
+        shares = (shares[:, :, None] + own[:, None]).reshape(groups, -1)
+    return shares.ravel()
+
+
+def candidates(places: np.ndarray, sizes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The levels of every label that any row lacks, crossed: each row's places, and which fit."""
+    lacking = (places < 0).any(axis=0)
+    choices = np.array(list(product(*map(range, np.where(lacking, sizes, 1)))))
+    given = places[:, None]
+    possible = (~lacking | (given < 0) | (given == choices)).all(axis=-1)
+    return np.where(lacking, choices, given), possible
 
 
 def declare_shares(name: str, levels: int, groups: tuple[int, ...]) -> Declaration:

@@ -18,7 +18,8 @@ from jaxcr.design.prior_draws import draw_from_priors
 from jaxcr.design.randomness import Random
 from jaxcr.errors import DataError, ModelError, whole_number
 from jaxcr.models.base import NO_RECAPTURES, Bound, Model, Simulator, check_design
-from jaxcr.models.closed.records import check_histories, sampled_by_group
+from jaxcr.models.closed.records import sampled_by_group
+from jaxcr.models.variables import check_histories
 
 
 @dataclass(frozen=True, repr=False)

@@ -42,14 +42,7 @@ class Linear:
     individual: Collection[str] = ()
 
     def __post_init__(self) -> None:
-        for name, levels in self.axes.items():
-            if len(levels) < 2:
-                raise ModelError(f"{name} is constant in these data. Take it out of the formula.")
-            if len(levels) > MOST_LEVELS and name != "time":
-                raise ModelError(f"{name} has {len(levels):,} labels; the limit is {MOST_LEVELS}.")
-        for factor in self.formula.factors:
-            if factor.kind == "C" and factor.variable not in self.levels:
-                raise ModelError(f"{factor.variable} cannot be a factor, in {self.formula.text!r}.")
+        check_factors(self.formula, self.levels)
 
     @cached_property
     def axes(self) -> dict[str, list]:
@@ -64,27 +57,54 @@ class Linear:
         return Terms(self.name, design, basis.reshape(shape + basis.shape[1:]), self.link)
 
     def rows(self, columns: Mapping[str, Any], size: int) -> np.ndarray:
-        """The design matrix, from numbers, and for factors the level's place."""
-        design = self.terms.design
-        with np.errstate(all="ignore"):
-            features = [np.ones(size) * product(m, columns, np) for m in design.monomials]
-            matrix = np.einsum("mr,rmc->rc", features, design.basis(columns, size))
-        if not (np.abs(matrix) < 1e150).all():
-            raise ModelError(f"{self.formula.text!r} is undefined for some of its values.")
-        return matrix
+        return design_rows(self.terms.design, columns, size)
 
     def predicted(self, values: Values, new: pd.DataFrame) -> np.ndarray:
-        """(draws, rows of `new`) on the link scale, from draws and fixed values by name."""
-        columns = {k: new_column(new, k, self.axes.get(k)) for k in self.formula.variables}
-        return self.terms.vector(values, values["N"].shape) @ self.rows(columns, len(new)).T
+        return predicted(self.terms, values, new, len(values["N"]))
 
     def labelled(self) -> tuple[dict[str, tuple[str, ...]], dict[str, list]]:
         """The trailing dimensions of its names in the draws, and the labels along each."""
-        dims, coords = {self.name: tuple(self.axes)}, dict(self.axes)
-        for name, labels in self.terms.labels.items():
-            if labels is not None:
-                dims[name], coords[f"{name}_level"] = (f"{name}_level",), labels
-        return dims, coords
+        dims, coords = coefficient_labels(self.terms)
+        return dims | {self.name: tuple(self.axes)}, coords | self.axes
+
+
+def check_factors(formula: Formula, levels: Mapping[str, Sequence]) -> None:
+    for name in (name for name in formula.variables if name in levels):
+        if len(levels[name]) < 2 and name != "state":  # One state is a case of several.
+            raise ModelError(f"{name} is constant in these data. Take it out of the formula.")
+        if (count := len(levels[name])) > MOST_LEVELS and name not in ("time", "age", "group"):
+            raise ModelError(f"{name} has {count:,} labels; the limit is {MOST_LEVELS}.")
+    for factor in formula.factors:
+        if factor.kind == "C" and factor.variable not in levels:
+            raise ModelError(f"{factor.variable} cannot be a factor, in {formula.text!r}.")
+
+
+def design_rows(design: Design, columns: Mapping[str, Any], size: int) -> np.ndarray:
+    """The design matrix, from numbers, and for factors the level's place."""
+    return np.einsum("rm,rmc->rc", features(design, columns, size), design.basis(columns, size))
+
+
+def features(design: Design, columns: Mapping[str, Any], size: int) -> np.ndarray:
+    """(size, monomials)."""
+    with np.errstate(all="ignore"):
+        values = np.transpose([np.ones(size) * product(m, columns, np) for m in design.monomials])
+    if not (np.abs(values) < 1e150).all():
+        raise ModelError(f"{design.formula.text!r} is undefined for some of its values.")
+    return values
+
+
+def predicted(terms: Terms, values: Values, new: pd.DataFrame, draws: int) -> np.ndarray:
+    """(draws, rows of `new`) on the link scale, from draws and fixed values by name."""
+    design = terms.design
+    columns = {k: new_column(new, k, design.levels.get(k)) for k in design.formula.variables}
+    return terms.vector(values, (draws,)) @ design_rows(design, columns, len(new)).T
+
+
+def coefficient_labels(terms: Terms) -> tuple[dict[str, tuple[str, ...]], dict[str, list]]:
+    """The dimension of each term that has several coefficients, and the labels along it."""
+    several = {name: labels for name, labels in terms.labels.items() if labels is not None}
+    dims = {name: (f"{name}_level",) for name in several}
+    return dims, {f"{name}_level": labels for name, labels in several.items()}
 
 
 def grid_shape(axes: Mapping[str, Sequence]) -> tuple[int, ...]:
@@ -125,7 +145,7 @@ def check_clashes(factors: Iterable[str], names: Iterable[str]) -> None:
         raise ModelError(f"A column called {clash.pop()} would clash with the draws. Rename it.")
 
 
-def new_column(new: pd.DataFrame, name: str, levels: list | None) -> np.ndarray:
+def new_column(new: pd.DataFrame, name: str, levels: Sequence | None) -> np.ndarray:
     """A column of `predict`'s table: numbers, or places among the levels."""
     if name not in new:
         raise DataError(f"newdata needs a column {name!r}. It has: {listed(new.columns)}.")
@@ -154,11 +174,12 @@ def truths_from_priors(
     fixed: Mapping[str, Any],
     count: int,
     rng: np.random.Generator,
+    counted: bool = True,
 ) -> list[dict]:
     """Truths in the user's terms. `maps` lead from the priors' coordinates to the coefficients."""
     labelled = numbered_labels(priors, fixed)
     total = "N_group" if "N_group" in labelled else "N"
-    drawn = draw_from_priors(declared, priors, fixed, count, rng, counted=total)
+    drawn = draw_from_priors(declared, priors, fixed, count, rng, total if counted else None)
     for coefficients in maps:
         if not coefficients.link:
             drawn |= coefficients.by_term(np.asarray(jax.vmap(coefficients)(drawn)))

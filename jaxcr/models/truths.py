@@ -4,19 +4,30 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from jaxcr.data.assemble import as_frame, read_by_occasion
+from jaxcr.data.limits import LIMITS
 from jaxcr.design.arrays import Values
 from jaxcr.design.labels import as_labels, levels_of
 from jaxcr.design.parameters import Declaration, checked_value
-from jaxcr.errors import ModelError, positive_number
+from jaxcr.errors import ModelError, positive_number, whole_number
 
 MOST_ANIMALS = 50_000_000
 
 
-def checked_truth(truth: Mapping[str, Any], declared: Sequence[Declaration], total: str) -> Values:
+def occasion_table(design: Mapping[str, Any]) -> pd.DataFrame:
+    """A row for each of a design's occasions, with its covariates."""
+    occasions = whole_number("occasions", design["occasions"], 1, LIMITS["occasions"])
+    return as_frame(read_by_occasion(design.get("occasion_covariates"), occasions), occasions)
+
+
+def checked_truth(
+    truth: Mapping[str, Any], declared: Sequence[Declaration], *totals: str
+) -> Values:
     """A value for each parameter. Correlations and drifts are 0 unless they are given."""
     truth = {d.name: 0.0 for d in declared if d.name.endswith(("_corr", "_drift"))} | {**truth}
-    if absent := [name for name in (total, *(d.name for d in declared)) if name not in truth]:
+    if absent := [name for name in (*totals, *(d.name for d in declared)) if name not in truth]:
         raise ModelError(f"The truth needs a value for {', '.join(absent)}.")
     return {d.name: checked_value(d, truth[d.name], "The true value") for d in declared}
 

@@ -13,4 +13,4 @@ class DistanceFit(Fit):
         from jaxcr.results import detection_plots, plots
 
         panels = {"detection": detection_plots.over_histogram}
-        return plots.with_overview(panels) | super()._plots()
+        return plots.with_overview(panels, plots.estimate) | super()._plots()

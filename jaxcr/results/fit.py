@@ -89,18 +89,7 @@ class Fit:
         It needs a column for each variable of the formula. A random effect is taken as zero.
         After `SCR` and `Distance` it needs a column `distance` too.
         """
-        try:
-            new = pd.DataFrame(newdata)
-        except (TypeError, ValueError):
-            raise DataError("newdata is a DataFrame, or a dict of equally long lists.") from None
-        pooled = self._pooled
-        rows = max(10_000_000 // len(pooled["N"]), 1)
-        parts = [
-            diagnostics.describe(self.model._predict(self.data, pooled, new.iloc[start:][:rows]))
-            for start in range(0, max(len(new), 1), rows)
-        ]
-        table = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        return pd.concat([new, pd.DataFrame(table, index=new.index)], axis=1)
+        return self._predicted(newdata, self.model._predict)
 
     def plot(self, kind: str | None = None) -> "Figure":
         """A Matplotlib figure. `kind="posterior"` shows N and every other parameter."""
@@ -129,6 +118,20 @@ class Fit:
 
         save(self, path)
 
+    def _predicted(self, newdata: Any, predict: Callable[..., np.ndarray]) -> pd.DataFrame:
+        try:
+            new = pd.DataFrame(newdata)
+        except (TypeError, ValueError):
+            raise DataError("newdata is a DataFrame, or a dict of equally long lists.") from None
+        pooled = self._pooled
+        rows = max(10_000_000 // len(next(iter(pooled.values()))), 1)
+        parts = [
+            diagnostics.describe(predict(self.data, pooled, new.iloc[start:][:rows]))
+            for start in range(0, max(len(new), 1), rows)
+        ]
+        table = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return pd.concat([new, pd.DataFrame(table, index=new.index)], axis=1)
+
     def _plots(self) -> dict[str, Callable[[Any], "Figure"]]:
         """The first is the default."""
         from jaxcr.results.plots import plot_fit
@@ -145,7 +148,7 @@ class Fit:
 
     def _rows(self, rao_blackwell: bool = False) -> diagnostics.Rows:
         rows = {name: row | self._convergence[name] for name, row in self._estimates.items()}
-        if rao_blackwell or self.method == "exact":
+        if "N" in rows and (rao_blackwell or self.method == "exact"):
             for group in (None, *self._groups):
                 pmf, means = self._posterior(group)
                 row = abundance.describe(pmf) | {"mcse": convergence.mcse(means)}
@@ -153,6 +156,8 @@ class Fit:
         return rows
 
     def _posterior(self, group: str | None) -> abundance.Averaged:
+        if "N" not in self.draws:
+            raise ModelError(f"{type(self.model).__name__} does not estimate N. JollySeber does.")
         if group is None:
             return abundance.posterior(self.model, self._abundance, self.draws["N"].values, None)
         if str(group) not in self._groups:

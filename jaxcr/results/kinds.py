@@ -2,12 +2,14 @@
 
 from jaxcr.models.base import Model
 from jaxcr.models.distance import Distance
+from jaxcr.models.open.model import Open
 from jaxcr.models.spatial import SCR
 from jaxcr.results.distance import DistanceFit
 from jaxcr.results.fit import Fit
+from jaxcr.results.open import OpenFit
 from jaxcr.results.spatial import SpatialFit
 
-_FITS: dict[type[Model], type[Fit]] = {SCR: SpatialFit, Distance: DistanceFit}
+_FITS: dict[type[Model], type[Fit]] = {SCR: SpatialFit, Distance: DistanceFit, Open: OpenFit}
 
 
 def fit_class(model: Model) -> type[Fit]:

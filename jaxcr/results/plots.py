@@ -43,10 +43,10 @@ def plot_fit(draws: xr.Dataset, summary: pd.DataFrame) -> Figure:
     return figure
 
 
-def with_overview(panels: Mapping[str, Panel]) -> dict[str, Callable[[Any], Figure]]:
-    """Ways to plot a fit: all the panels beside the main estimate, or one alone."""
+def with_overview(panels: Mapping[str, Panel], *more: Panel) -> dict[str, Callable[[Any], Figure]]:
+    """Ways to plot a fit: all the panels and some more together, or one alone."""
     alone = {name: partial(_figure, [panel]) for name, panel in panels.items()}
-    return {"overview": partial(_figure, [*panels.values(), _estimate]), **alone}
+    return {"overview": partial(_figure, [*panels.values(), *more]), **alone}
 
 
 def _figure(panels: list[Panel], fit: Any) -> Figure:
@@ -54,13 +54,15 @@ def _figure(panels: list[Panel], fit: Any) -> Figure:
     rows = math.ceil(len(panels) / columns)
     size = 5.2 * columns, 4.2 * rows
     figure, grid = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
-    for panel, axes in zip(panels, grid.flat, strict=True):
+    for panel, axes in zip(panels, grid.flat, strict=False):
         panel(axes, fit)
         axes.spines[["top", "right"]].set_visible(False)
+    for axes in grid.flat[len(panels) :]:
+        axes.remove()
     return figure
 
 
-def _estimate(axes: Any, fit: Any) -> None:
+def estimate(axes: Any, fit: Any) -> None:
     """D's bars are N's, since equal ones would hold unequal numbers of its values."""
     name, totals = "D" if "D" in fit.draws else "N", fit.draws["N"].values.ravel()
     _histogram(

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from jaxcr.design.abundance import COUNTS
+
 if TYPE_CHECKING:
     from jaxcr.results.fit import Fit
 
@@ -15,7 +17,6 @@ _WIDTH = 100
 def report(fit: "Fit") -> str:
     """What was read and fitted, the estimates, and any warning."""
     summary, sizes = fit.summary(), fit.draws.sizes
-    total = summary.loc["N"]
     run = f"{sizes['chain']} x {sizes['draw']:,} draws, seed {fit.seed}"
     if "replicate" in fit._provenance:
         run += f", data set {fit._provenance['replicate']} of many"
@@ -24,9 +25,7 @@ def report(fit: "Fit") -> str:
         *_entry("Model", fit.model._form(), *fit._provenance.get("notes", ())),
         *_entry("Priors", *(f"{name}: {prior}" for name, prior in fit.priors.items())),
         *_entry("Method", f"{fit.method}: {'; '.join(fit._details)}", run),
-        "",
-        f"N = {total['median']:,.0f} (median), "
-        f"95% interval {total['q2.5']:,.0f} to {total['q97.5']:,.0f}",
+        *_total(summary),
         *_density(summary),
         "",
         _table(summary),
@@ -56,6 +55,13 @@ def as_plain_data(fit: "Fit") -> dict[str, Any]:
     }
 
 
+def _total(summary: pd.DataFrame) -> list[str]:
+    if "N" not in summary.index:
+        return []
+    median, low, high = summary.loc["N", ["median", "q2.5", "q97.5"]]
+    return ["", f"N = {median:,.0f} (median), 95% interval {low:,.0f} to {high:,.0f}"]
+
+
 def _density(summary: pd.DataFrame) -> list[str]:
     if "D" not in summary.index:
         return []
@@ -83,7 +89,7 @@ def _row(name: str, row: pd.Series) -> dict[str, str]:
     """Figures to the second digit of the interval's spread, which heavy tails do not disturb."""
     spread = (row["q97.5"] - row["q2.5"]) / 4 or abs(row["median"]) or 1
     decimals = max(1 - math.floor(math.log10(spread)), 0)
-    whole = name in ("N", "N_individuals") or name.startswith("N_group[")
+    whole = name.partition("[")[0] in COUNTS
     cells = {c: f"{row[c]:.{decimals * (not whole)}f}" for c in ("median", "q2.5", "q97.5")}
     cells |= {c: f"{row[c]:.{decimals}f}" for c in ("mean", "sd")}
     checks = {"mcse": f"{row['mcse']:.{decimals + 1}f}", "ess": f"{row['ess']:.0f}"}

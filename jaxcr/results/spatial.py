@@ -60,7 +60,7 @@ class SpatialFit(Fit):
             "density": map_plots.density,
             "detection": detection_plots.by_distance,
         }
-        return plots.with_overview(panels) | super()._plots()
+        return plots.with_overview(panels, plots.estimate) | super()._plots()
 
     @cached_property
     def _surface(self) -> pd.DataFrame:

@@ -150,7 +150,7 @@ def _stack_chains(*parts: np.ndarray) -> np.ndarray:
 
 def flat(array: np.ndarray) -> np.ndarray:
     """Pool the chains."""
-    return array.reshape(-1, *array.shape[2:])
+    return array.reshape(len(array) * array.shape[1], *array.shape[2:])
 
 
 def strongly_typed(state: Any) -> Any:

@@ -31,7 +31,7 @@ class Augmentation(Method):
             chosen, and enlarged if N presses on it.
     """
 
-    _name, _contract = "augmentation", "population"
+    _name, _contract = "augmentation", "counted"
 
     size: int | None = None
 
@@ -55,7 +55,7 @@ class RJMCMC(Method):
             as in Bonner and Schofield (2014).
     """
 
-    _name, _contract = "rjmcmc", "population"
+    _name, _contract = "rjmcmc", "counted"
 
     capacity: int | None = None
     jump: str = "heavy"

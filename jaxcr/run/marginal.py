@@ -92,7 +92,7 @@ def _rule_warnings(checked: Checked) -> tuple[str, ...]:
         return ()
     return (
         f"Integration by {checked.target.rule} still differs from a finer rule by "
-        f"{checked.discrepancy:.1f} times the tolerance. Compare with method='augmentation'.",
+        f"{checked.discrepancy:.1f} times the tolerance. Compare with another method.",
     )
 
 

@@ -68,6 +68,7 @@ class MCWM(Method):
             distortion = noise.measure(target, pilot, schedule.rng)
             if distortion.within(*_AIM):
                 break
+        counted = offers.counted is not None
         warmup = warmup_or(200 if self.collapse else 1000, schedule)
         if self.collapse:
             sampler, starts = self._collapsed(target, pilot), pilot.starts
@@ -75,7 +76,7 @@ class MCWM(Method):
             sampler = _blockwise(target, pilot, warmup)
             starts = pilot.starts_with_totals(population, schedule.rng)
         details = (
-            f"{self._title}, N {'summed out' if self.collapse else 'in the chain'}",
+            self._title + f", N {'summed out' if self.collapse else 'in the chain'}" * counted,
             f"K = {size:,} {self.rule} nodes",
             f"approximate: sd up to {distortion.inflation:.1%} too large",
         )
@@ -107,14 +108,15 @@ class MCMH(MCWM):
 def sampled(
     population: Population, rule: str, size: int, centre: np.ndarray, rng: np.random.Generator
 ) -> Sampled:
-    """The population under a named rule, with `size` nodes for the animals never seen.
+    """The population under a named rule, with `size` nodes for the animals never seen, if any.
 
     The importance rule adapts to the position `centre`.
     """
     build = partial(named_rule, rule)
     # The seen animals' errors are independent and partly cancel, so many rows need fewer each.
     share = 2 ** int(np.log2(max(4 * size / max(population.seen.rows, 1), 2)))
-    seen = build(population.seen, min(size, share) if population.seen.rows > 20 else size)
+    fewer = population.seen.rows > 20 and population.unseen.rows
+    seen = build(population.seen, min(size, share) if fewer else size)
     target = Sampled(population, build(population.unseen, size), seen)
     if rule != "importance" or not population.unseen.dimensions:
         return target

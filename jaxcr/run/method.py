@@ -68,7 +68,7 @@ def sample(setup: Setup, schedule: Schedule) -> Outcome:
 
 
 def _attempt(setup: Setup, schedule: Schedule) -> Outcome | Setup:
-    if schedule.float32 and setup.starts.rest.max() > setup.float32_most:
+    if schedule.float32 and setup.starts.rest.max(initial=0) > setup.float32_most:
         schedule = replace(schedule, float32=False)
         setup = replace(setup, details=(*setup.details, "in float64: N is too large for float32"))
     chains = Chains(setup.sampler, setup.starts, setup.warmup, schedule, setup.name)

@@ -52,7 +52,7 @@ def measure(target: Sampled, pilot: Pilot, rng: np.random.Generator) -> Distorti
     both = np.concatenate([errors[..., None], log_p_errors], axis=-1)
     variance = both.var(axis=0, ddof=1).mean(axis=0)
     bias = np.maximum(np.mean(both.mean(axis=0) ** 2, axis=0) - 3 * variance / _REPLICATES, 0)
-    inflation = np.sqrt(1 + variance[0] + variance[1:].max()) - 1
+    inflation = np.sqrt(1 + variance[0] + variance[1:].max(initial=0)) - 1
     return Distortion(float(inflation), float(np.sqrt(bias.max())), float(noise))
 
 

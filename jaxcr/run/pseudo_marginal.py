@@ -17,7 +17,7 @@ _MOST_NOISE = 0.5  # The variance of the log likelihood's estimate.
 
 @dataclass(frozen=True)
 class GIMH(Method):
-    _name, _contract = "gimh", "population"
+    _name, _contract = "gimh", "counted"
 
     def _setup(self, offers: Any, schedule: Schedule) -> Setup:
         population, pilot = offers.population, run_pilot(offers.marginal, schedule)

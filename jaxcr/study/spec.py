@@ -168,10 +168,11 @@ def _comparable(truth: dict[str, Any], source: Model, model: Model) -> dict[str,
     """Under another formula, a coefficient of the same name means something else."""
     if isinstance(truth.get("N_group"), Mapping):
         truth["N"] = sum(truth["N_group"].values())
-    same_animals = source._extent() == model._extent()
-    if same_animals and source._form() == model._form():
+    theirs, ours = source._meanings(), model._meanings()
+    if theirs == ours and source._form() == model._form():
         return truth
-    return {name: truth[name] for name in ("D", *("N", "N_group") * same_animals) if name in truth}
+    shared = (name for name, meaning in ours.items() if theirs.get(name, ...) == meaning)
+    return {name: truth[name] for name in shared if name in truth}
 
 
 def _plain(value: Any) -> Any:

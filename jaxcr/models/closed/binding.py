@@ -1,7 +1,5 @@
 """Join a closed model to its data: from records to the padded arrays of its densities."""
 
-import itertools
-
 import jax
 import numpy as np
 from scipy.special import logit
@@ -10,8 +8,7 @@ from jaxcr.contracts import Offers
 from jaxcr.contracts.integrated import Integrated
 from jaxcr.data.histories import Histories
 from jaxcr.design.abundance import build_abundance
-from jaxcr.design.arrays import pad, row_bucket
-from jaxcr.design.matrix import product
+from jaxcr.design.arrays import distinct_rows, pad, row_bucket
 from jaxcr.design.parameters import build_space, check_names
 from jaxcr.errors import ModelError
 from jaxcr.models.base import NO_RECAPTURES, Bound
@@ -19,15 +16,15 @@ from jaxcr.models.closed import parameters
 from jaxcr.models.closed.cells import BetaCells, as_cells
 from jaxcr.models.closed.layout import Layout, Settings
 from jaxcr.models.closed.population import ClosedPopulation, Hidden, Known, Structure
-from jaxcr.models.closed.records import Records, distinct_rows, read_records, tally
-from jaxcr.models.covariates import RandomWalk, Spread, coded_as_numbers
+from jaxcr.models.closed.records import Records, read_records, tally
+from jaxcr.models.covariates import RandomWalk, Spread, candidates, coded_as_numbers
+from jaxcr.models.linear import features
 
 
 def bind(settings: Settings, data: Histories) -> Bound:
     layout, records = read_records(settings, data)
     structure = _structure(layout)
-    records = records._replace(statics=structure.statics.to_normal(records.statics))
-    spreads = _spreads(layout, records)
+    spreads = records.carried.spreads(layout.variables, records.counts)
     declared = parameters.declare_population(layout, spreads)
     names = parameters.parameter_names(layout, declared)
     check_names("priors=", settings.priors, names)
@@ -39,7 +36,7 @@ def bind(settings: Settings, data: Histories) -> Bound:
     abundance, abundance_words = build_abundance(seen, settings.priors, settings.fixed)
 
     latent = (records.places < 0).any(axis=1) | np.isnan(records.statics).any(axis=1)
-    latent |= bool(settings.heterogeneity or layout.walks)
+    latent |= bool(settings.heterogeneity or layout.variables.walks)
     hidden = records.select(latent)
     rows = row_bucket(latent.sum(), least=20, costly=320) if latent.any() else 0
     population = ClosedPopulation(
@@ -58,7 +55,7 @@ def bind(settings: Settings, data: Histories) -> Bound:
         structure=structure,
     )
     cells = as_cells(layout, records, population)
-    is_finite = cells and isinstance(cells.prior, BetaCells) and not layout.groups
+    is_finite = cells and isinstance(cells.prior, BetaCells) and not layout.variables.groups
     offers = Offers(Integrated.build(population), population, cells, cells if is_finite else None)
     dims, coords = parameters.label_draws(layout)
     order = (*layout.terms.places, *(d.name for d in declared), "p")
@@ -68,35 +65,19 @@ def bind(settings: Settings, data: Histories) -> Bound:
 def _structure(layout: Layout) -> Structure:
     monomials, basis = layout.terms.design.monomials, layout.basis
     plain = all(
-        len(m) == 1 and layout.kinds.get(m[0].variable or "") == "normal" for m in monomials[1:]
+        len(m) == 1 and layout.variables.kinds.get(m[0].variable or "") == "normal"
+        for m in monomials[1:]
     )
     return Structure(
         monomials=monomials,
-        statics=parameters.joint_normal(layout),
-        walks=tuple(map(RandomWalk, layout.walks)),
-        labels=tuple(layout.labels),
+        statics=layout.variables.statics,
+        walks=tuple(map(RandomWalk, layout.variables.walks)),
+        labels=tuple(layout.variables.labels),
         heterogeneity=layout.settings.heterogeneity,
         linear=bool(plain and (basis[:, :, 1:] == basis[:, :1, 1:]).all()),
         occasions=len(layout.occasions),
         p_shape=tuple(map(len, parameters.p_axes(layout).values())),
     )
-
-
-def _spreads(layout: Layout, records: Records) -> dict[str, Spread]:
-    spreads = {}
-    for k, name in enumerate(layout.statics):
-        spreads[name] = Spread(*_mean_and_sd(records.statics[:, k], records.counts))
-    for k, name in enumerate(layout.walks):
-        mean, sd = _mean_and_sd(records.walks[:, k], records.counts[:, None])
-        spreads[name] = Spread(mean, sd, sd / 3)
-    return spreads
-
-
-def _mean_and_sd(values: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
-    known = ~np.isnan(values)
-    weights = np.broadcast_to(counts, values.shape)[known]
-    mean = np.average(values[known], weights=weights)
-    return mean, np.sqrt(np.average((values[known] - mean) ** 2, weights=weights))
 
 
 def _rough_logit(records: Records) -> float:
@@ -110,32 +91,22 @@ def _design_sample(layout: Layout, records: Records, spreads: dict[str, Spread])
 
     It only scales the default priors, so what is unknown is filled in roughly.
     """
-    means = np.array([spreads[name].mean for name in layout.statics])
-    statics = np.where(np.isnan(records.statics), means, records.statics)
-    covariates = parameters.joint_normal(layout).named(statics, np)
-    for k, name in enumerate(layout.walks):
-        measured = np.ma.masked_invalid(records.walks[:, k])
-        covariates[name] = measured.mean(axis=1).filled(spreads[name].mean)
-    ones = np.ones(len(statics))
-    with np.errstate(all="ignore"):
-        monomials = [ones * product(m, covariates, np) for m in layout.terms.design.monomials]
-    features = np.column_stack(monomials)
-    if not (np.abs(features) < 1e150).all():
-        raise ModelError(f"{layout.settings.formula.text!r} is undefined for some of the animals.")
+    numbers = records.carried.filled(layout.variables, spreads)
+    monomials = features(layout.terms.design, numbers, len(records.counts))
     weights = records.counts[:, None] * records.trials
     roots, classes = np.sqrt(weights / weights.sum()), layout.class_of(records.places.clip(0))
     pieces = []
     for kind in np.unique(classes):
         rows = classes == kind
-        triangles = np.linalg.qr(roots[rows].T[..., None] * features[rows], mode="r")
+        triangles = np.linalg.qr(roots[rows].T[..., None] * monomials[rows], mode="r")
         pieces.extend(triangles @ layout.basis[kind])
     return np.vstack(pieces)
 
 
 def _known(layout: Layout, records: Records) -> Known:
     classes = layout.class_of(records.places)
-    first, inverse = distinct_rows(np.column_stack([classes, records.statics]))
-    rows = row_bucket(len(first)) if layout.statics else layout.classes
+    first, inverse = distinct_rows(classes, records.statics)
+    rows = row_bucket(len(first)) if layout.variables.statics.names else layout.classes
 
     def summed(tallies: np.ndarray) -> np.ndarray:
         return np.array([np.bincount(inverse, records.counts * t, rows) for t in tallies.T])
@@ -172,23 +143,19 @@ def _never_seen(layout: Layout) -> Records:
     groups, occasions = layout.sampled.shape
     return Records(
         np.ones(groups),
-        np.column_stack([np.arange(groups), np.full((groups, len(layout.labels)), -1)]),
-        np.full((groups, len(layout.statics)), np.nan),
-        np.full((groups, len(layout.walks), occasions), np.nan),
+        np.column_stack([np.arange(groups), np.full((groups, len(layout.variables.labels)), -1)]),
+        np.full((groups, len(layout.variables.statics.names)), np.nan),
+        np.full((groups, len(layout.variables.walks), occasions), np.nan),
         *tally(layout, np.zeros_like(layout.sampled), layout.sampled),
     )
 
 
 def _hidden(layout: Layout, records: Records, blank: bool = False) -> Hidden:
-    """Each row's candidate classes cross the levels of every label that any row lacks."""
-    sizes = np.array([len(layout.sampled), *map(len, layout.labels.values())])
-    lacking = (records.places < 0).any(axis=0)
-    choices = np.array(list(itertools.product(*map(range, np.where(lacking, sizes, 1)))))
-    given = records.places[:, None]
+    places, possible = candidates(records.places, layout.variables.sizes)
     return Hidden(
         groups=records.places[:, 0],
-        classes=layout.class_of(np.where(lacking, choices, given)),
-        possible=(~lacking | (given < 0) | (given == choices)).all(axis=-1),
+        classes=layout.class_of(places),
+        possible=possible,
         statics=np.nan_to_num(records.statics),
         statics_known=~np.isnan(records.statics),
         walks=np.nan_to_num(records.walks),
@@ -203,7 +170,7 @@ def _hidden(layout: Layout, records: Records, blank: bool = False) -> Hidden:
 def _doubts(layout: Layout, records: Records) -> tuple[str, ...]:
     """What can be said against a fit before it is made."""
     settings, doubts = layout.settings, []
-    for k, name in enumerate(layout.statics):
+    for k, name in enumerate(layout.variables.statics.names):
         doubt = coded_as_numbers(name, records.statics[:, k])
         if doubt and name not in settings.kinds and records.counts.sum() > 5:
             doubts.append(doubt)

@@ -22,6 +22,7 @@ from jaxcr.design.rejection import adaptive_rejection
 from jaxcr.models.closed.layout import Layout
 from jaxcr.models.closed.population import ClosedPopulation
 from jaxcr.models.closed.records import Records
+from jaxcr.models.conjugate import beta_priors, log_gammas
 
 
 @pytree
@@ -33,10 +34,8 @@ class BetaCells:
 
     def draw(self, random: Random, successes: Array, failures: Array) -> Array:
         """Logits, as the log of a ratio of gammas."""
-        xp = random.xp
-        shapes = xp.stack(xp.broadcast_arrays(self.a + successes, self.b + failures))
-        # Gamma(k) is Gamma(k + 1) times U^(1/k), which in logs does not underflow for a small k.
-        logs = xp.log(random.gamma(shapes + 1)) + xp.log1p(-random.uniform(shapes.shape)) / shapes
+        shapes = random.xp.broadcast_arrays(self.a + successes, self.b + failures)
+        logs = log_gammas(random, random.xp.stack(shapes))
         return logs[0] - logs[1]
 
 
@@ -127,7 +126,7 @@ class Cells:
 def as_cells(layout: Layout, records: Records, population: ClosedPopulation) -> Cells | None:
     """The model as cells, if its formula and its priors allow."""
     terms = layout.terms
-    if terms.cells is None or layout.kinds or layout.settings.heterogeneity:
+    if terms.cells is None or layout.variables.kinds or layout.settings.heterogeneity:
         return None
     if (prior := _cell_prior(layout, population.space)) is None:
         return None
@@ -152,23 +151,11 @@ def as_cells(layout: Layout, records: Records, population: ClosedPopulation) -> 
 
 def _cell_prior(layout: Layout, space: Space) -> BetaCells | NormalLogits | None:
     terms, priors = layout.terms, layout.settings.priors
-
-    def each(*values: Array) -> list[np.ndarray]:
-        return [np.broadcast_to(value, terms.shape("p")).ravel().astype(float) for value in values]
-
     if space.fixed:
         return None
-    if not set(priors) & set(terms.names):
-        return BetaCells(*each(1, 1))
+    if (shapes := beta_priors(terms, priors, space)) is not None:
+        return BetaCells(*shapes)
     prior = space.free[0].prior
-    if "p" in priors and type(prior) is dist.Beta:
-        return BetaCells(*each(prior.concentration1, prior.concentration0))
-    if (
-        "p" in priors
-        and type(prior) is dist.Uniform
-        and np.all((prior.low <= 0) & (prior.high >= 1))
-    ):
-        return BetaCells(*each(1, 1))
     if "p" not in priors and len(terms.places) == 1 and type(prior) is dist.Normal:
         # With one term, each coefficient is a cell's logit, though maybe in another order.
         order = terms.from_cells.argmax(axis=0)

@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import ModelError
 from jaxcr.models.base import Bound, Model, Simulator, check_kinds
 from jaxcr.models.closed.binding import bind
-from jaxcr.models.closed.layout import KINDS, Settings
-from jaxcr.models.closed.prediction import predict
+from jaxcr.models.closed.layout import Settings
+from jaxcr.models.closed.records import read_records
 from jaxcr.models.closed.simulation import simulator, truths
+from jaxcr.models.linear import predicted
+from jaxcr.models.variables import KINDS
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,7 +40,7 @@ class Closed(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._freeze("covariates")
-        if self.heterogeneity not in (True, False):
+        if self.heterogeneity not in (True, False, "p"):
             raise ModelError(f"heterogeneity is True or False, not {self.heterogeneity!r}.")
         object.__setattr__(self, "heterogeneity", bool(self.heterogeneity))
         check_kinds(self._parsed.kinds, self._parsed.formula.variables, KINDS)
@@ -59,4 +62,5 @@ class Closed(Model):
         return truths(self._parsed, design, count, rng)
 
     def _predict(self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame) -> np.ndarray:
-        return predict(self._parsed, data, draws, new)
+        terms = read_records(self._parsed, data)[0].terms
+        return expit(predicted(terms, {**self.fixed, **draws}, new, len(draws["N"])))

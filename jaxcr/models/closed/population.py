@@ -17,7 +17,7 @@ from jaxcr.design.coefficients import Coefficients
 from jaxcr.design.matrix import Monomial, predictor
 from jaxcr.design.parameters import Space
 from jaxcr.integrate.nodes import Integrals
-from jaxcr.models.covariates import JointNormal, RandomWalk, condition
+from jaxcr.models.covariates import JointNormal, RandomWalk, condition, log_shares
 
 
 class Structure(NamedTuple):
@@ -31,6 +31,10 @@ class Structure(NamedTuple):
     linear: bool  # Whether all that is latent reaches the logits through one normal term.
     occasions: int
     p_shape: tuple[int, ...]  # The grid of cells, less the group's axis if p does not vary by it.
+
+    @property
+    def ages(self) -> Array:
+        return jnp.arange(self.occasions)[None]
 
 
 class Known(NamedTuple):
@@ -104,11 +108,11 @@ class ClosedPopulation:
         log_chances = _log_chances(self.missed, logits)
         if not self.structure.labels:
             return log_chances
-        log_shares, log_chances = self._by_candidate(values, self.missed, log_chances)
+        shares, log_chances = self._by_candidate(values, self.missed, log_chances)
         # Each form keeps its digits where the other loses them.
-        seen = jnp.sum(jnp.exp(log_shares) * -jnp.expm1(log_chances), axis=1)
+        seen = jnp.sum(jnp.exp(shares) * -jnp.expm1(log_chances), axis=1)
         rare = jnp.log1p(-jnp.minimum(seen, 0.5))
-        return jnp.where(seen < 0.5, rare, logsumexp(log_shares + log_chances, axis=1))
+        return jnp.where(seen < 0.5, rare, logsumexp(shares + log_chances, axis=1))
 
     def log_seen(self, values: Values, variates: Array) -> Array:
         if self.hidden is None:
@@ -116,8 +120,8 @@ class ClosedPopulation:
         logits, log_covariates = self._logits(values, self.hidden, variates)
         log_chances = _log_chances(self.hidden, logits)
         if self.structure.labels:
-            log_shares, log_chances = self._by_candidate(values, self.hidden, log_chances)
-            log_chances = logsumexp(log_shares + log_chances, axis=1)
+            shares, log_chances = self._by_candidate(values, self.hidden, log_chances)
+            log_chances = logsumexp(shares + log_chances, axis=1)
         return log_chances + log_covariates[:, None]
 
     def log_known(self, values: Values) -> Array:
@@ -154,7 +158,7 @@ class ClosedPopulation:
             mean, _ = self.structure.statics.moments(values, groups)
             covariates = self.structure.statics.named(mean[..., None])
         for walk in self.structure.walks:
-            mean, _ = walk.moments(values, groups, self.structure.occasions)
+            mean, _ = walk.moments(values, groups, self.structure.ages)
             covariates[walk.name] = mean[:, self.condition_times]
         slopes = self.basis @ self.coefficients(values)
         logits = predictor(slopes, self.structure.monomials, covariates, jnp)
@@ -184,7 +188,7 @@ class ClosedPopulation:
         for k, walk in enumerate(structure.walks):
             steps = variates[:, used : (used := used + structure.occasions)]
             given = animals.walks[:, k], animals.walks_known[:, k]
-            log_walk, paths = walk.paths(values, animals.groups, *given, steps)
+            log_walk, paths = walk.paths(values, animals.groups, structure.ages, *given, steps)
             covariates[walk.name] = paths[:, None, self.condition_times]
             log_density += log_walk
         logits = predictor(slopes[..., None, :], structure.monomials, covariates, jnp)
@@ -210,12 +214,7 @@ class ClosedPopulation:
         return slopes[classes] if len(slopes) > 1 else slopes[(None,) * (classes.ndim - 1)]
 
     def _log_shares(self, values: Values) -> Array:
-        """(classes,): the log share of each class within its group."""
-        shares = jnp.zeros((len(self.missed.groups), 1))
-        for name in self.structure.labels:
-            own = jnp.atleast_2d(jnp.log(values[f"{name}_prob"]))
-            shares = (shares[:, :, None] + own[:, None]).reshape(len(shares), -1)
-        return shares.ravel()
+        return log_shares(self.structure.labels, values, len(self.missed.groups))
 
     def _variates(self, animals: Hidden) -> int:
         structure = self.structure

@@ -9,20 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from jaxcr.data.assemble import as_frame, read_by_occasion
 from jaxcr.data.histories import Histories, simulated
-from jaxcr.data.limits import LIMITS
 from jaxcr.design.arrays import Values
-from jaxcr.design.labels import as_labels
 from jaxcr.design.matrix import predictor
 from jaxcr.design.parameters import check_names
 from jaxcr.errors import whole_number
 from jaxcr.models.base import Simulator, check_design
 from jaxcr.models.closed import parameters
-from jaxcr.models.closed.layout import BUILT_IN, Layout, Settings
-from jaxcr.models.covariates import RandomWalk, Spread
+from jaxcr.models.closed.layout import Layout, Settings
+from jaxcr.models.covariates import Spread
+from jaxcr.models.drawn_covariates import as_columns, draw_covariates, implied_variables
 from jaxcr.models.linear import numbered_labels, truths_from_priors
-from jaxcr.models.truths import MOST_ANIMALS, categories, checked_truth, unpack
+from jaxcr.models.truths import MOST_ANIMALS, checked_truth, occasion_table, unpack
 
 
 def simulator(settings: Settings, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
@@ -51,8 +49,7 @@ def _unscaled(layout: Layout) -> np.ndarray:
 
 def _by_occasion(design: Mapping[str, Any]) -> pd.DataFrame:
     check_design(design, ["occasions"], ["occasion_covariates"])
-    occasions = whole_number("occasions", design["occasions"], 1, LIMITS["occasions"])
-    return as_frame(read_by_occasion(design.get("occasion_covariates"), occasions), occasions)
+    return occasion_table(design)
 
 
 def _simulate(
@@ -63,67 +60,32 @@ def _simulate(
     rng: np.random.Generator,
 ) -> Histories:
     group = np.repeat(np.arange(len(totals)), totals)
-    places = [group, *(categories(values[f"{name}_prob"], group, rng) for name in layout.labels)]
-    numbers = _numbers(layout, values, group, rng)
-    caught = _captures(layout, values, layout.class_of(np.column_stack(places)), numbers, rng)
-
-    seen = caught.any(axis=1)
-    axes = {"group": layout.groups} | layout.labels
-    columns = {name: numbers[name][seen] for name in layout.statics}
-    for (name, levels), place in zip(axes.items(), places, strict=True):
-        if levels:
-            columns[name] = pd.Series(np.array(levels, dtype=object)[place[seen]], dtype=object)
-    for name in layout.walks:
-        measured = np.where(caught[seen], numbers[name][seen], np.nan)
-        stem = name + "_" * name[-1].isdigit()
-        columns |= {f"{stem}{t + 1}": measured[:, t] for t in range(len(shared))}
-    return simulated(caught[seen], columns, shared)
+    ages = np.arange(len(shared))[None]
+    places, numbers = draw_covariates(layout.variables, values, group, ages, rng)
+    caught = _captures(layout, values, layout.class_of(places), numbers, rng)
+    columns = as_columns(layout.variables, places, numbers, caught)
+    return simulated(caught[caught.any(axis=1)], columns, shared)
 
 
 def _layout(
     settings: Settings, truth: dict[str, Any], shared: pd.DataFrame
 ) -> tuple[Layout, dict[str, Any]]:
     """What the truth implies about each variable, and the truth with its dicts as lists."""
-    kinds, labels, by_occasion, occasions = {}, {}, {}, len(shared)
     groups = unpack(truth, "N_group") if "N_group" in truth else []
-    for name in settings.formula.variables:
-        if name in shared:
-            values = shared[name].to_numpy()
-            by_occasion[name] = as_labels(values) if settings.as_factor(name) else values
-        elif name not in (*BUILT_IN, "group"):
-            implied = "categorical" if f"{name}_prob" in truth else "normal"
-            implied = "random-walk" if f"{name}_step_sd" in truth else implied
-            kinds[name] = settings.kind(name, implied)
-            if kinds[name] == "categorical":
-                labels[name] = unpack(truth, f"{name}_prob")
-    sampled = np.ones((max(len(groups), 1), occasions), dtype=bool)
-    counted = tuple(range(1, occasions + 1))
-    return Layout(settings, counted, sampled, groups, kinds, labels, by_occasion), truth
+    variables = implied_variables(settings.request, truth, shared, groups)
+    sampled = np.ones((variables.sizes[0], len(shared)), dtype=bool)
+    return Layout(settings, tuple(range(1, len(shared) + 1)), sampled, variables), truth
 
 
 def _checked(layout: Layout, truth: dict[str, Any]) -> tuple[list[int], Values]:
     declared = parameters.declare_population(layout, defaultdict(Spread))
     names = parameters.parameter_names(layout, declared)
     check_names("The truth", truth, names)
-    total = "N_group" if layout.groups else "N"
+    total = "N_group" if layout.variables.groups else "N"
     declared = [*layout.terms.declare(_unscaled(layout), 0.0, (), truth)[0], *declared]
     values = checked_truth(truth, declared, total)
-    sizes = np.ravel(truth[total]) if layout.groups else [truth[total]]
+    sizes = np.ravel(truth[total]) if layout.variables.groups else [truth[total]]
     return [whole_number(total, size, 0, MOST_ANIMALS) for size in sizes], values
-
-
-def _numbers(layout: Layout, values: Values, group: np.ndarray, rng: np.random.Generator) -> Values:
-    """Each animal's static covariates, (animals,), and time-varying ones, (animals, occasions)."""
-    numbers = {}
-    if layout.statics:
-        statics = parameters.joint_normal(layout)
-        mean, factor = statics.moments(values, group, np)
-        numbers = statics.named(mean + rng.standard_normal(mean.shape) @ factor.T, np)
-    for name in layout.walks:
-        mean, variance = RandomWalk(name).moments(values, group, len(layout.occasions), np)
-        steps = np.sqrt(np.diff(variance, prepend=0)) * rng.standard_normal(mean.shape)
-        numbers[name] = mean + steps.cumsum(axis=1)
-    return numbers
 
 
 def _captures(

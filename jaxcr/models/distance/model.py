@@ -51,8 +51,8 @@ class Distance(Model):
         given = self.covariates or {}, self.priors, self.fixed
         return Settings(self.detection, formula, self.truncation, power, *given)
 
-    def _extent(self) -> object:
-        return self.truncation, self.transect
+    def _meanings(self) -> dict[str, object]:
+        return {"D": None, "N": (self.truncation, self.transect)}
 
     def _bind(self, data: Any) -> Bound:
         return binding.bind(self._parsed, data)

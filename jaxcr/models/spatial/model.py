@@ -73,8 +73,8 @@ class SCR(Model):
         given = self.covariates or {}, self.priors, self.fixed
         return Settings(*curve, formulas, self._habitat, self.buffer, self.spacing, *given)
 
-    def _extent(self) -> object:
-        return self.habitat, self.buffer
+    def _meanings(self) -> dict[str, object]:
+        return {"D": None} | dict.fromkeys(["N", "N_group"], (self.habitat, self.buffer))
 
     def _shown(self) -> dict[str, str]:
         return {

@@ -1,0 +1,68 @@
+"""How many were alive on each occasion, and how many entered: draws given N and the parameters.
+
+Three kinds of animal were alive but not known to be: those not yet caught, those never caught
+again, and those never caught at all. The number of each kind is a chain of binomial draws, whose
+chances follow from the expected numbers. That is exact where a group's animals are alike. Where
+they differ the means are exact, and the first two chains spread a little too widely.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcr.design.arrays import Array, Values
+from jaxcr.design.randomness import Random
+from jaxcr.models.open.lines import Records
+
+FLOWS = "_flows"
+"""Expected numbers, by step and group: of the seen animals alive but missed before their first
+capture, and after it; and, for one animal never seen, of being alive, and of entering."""
+
+
+class Census(NamedTuple):
+    """Animals by occasion and group."""
+
+    first: np.ndarray  # Caught for the first time.
+    last: np.ndarray  # Released, and never caught again.
+    caught: np.ndarray
+    passed: np.ndarray  # Missed between two captures.
+
+    @classmethod
+    def build(cls, records: Records) -> "Census":
+        caught = records.histories > 0
+        so_far, to_come = caught.cumsum(axis=1), caught[:, ::-1].cumsum(axis=1)[:, ::-1]
+        last = caught & (to_come == 1) & ~records.removed[:, None]
+        kinds = caught & (so_far == 1), last, caught, ~caught & (so_far * to_come > 0)
+        members = np.eye(records.places[:, 0].max() + 1)[records.places[:, 0]]
+        return cls(*((kind.T * records.counts) @ members for kind in kinds))
+
+    def draw(self, random: Random, values: Values) -> Values:
+        """`values` with N_t and entries in place of the flows."""
+        xp, values = random.xp, dict(values)
+        early, marked, alive, entering = xp.moveaxis(xp.asarray(values.pop(FLOWS), float), -3, 0)
+        totals = values.get("N_group", values["N"][..., None])
+        shares = xp.swapaxes(entering, -1, -2) + 1e-30
+        arrivals = random.multinomial(totals - self.first.sum(axis=0), shares)
+        arrivals = xp.swapaxes(arrivals, -1, -2)
+
+        def chain(inflow: Array, expected_inflow: Array, expected: Array) -> Array:
+            """Those who are left at each step, of all who flowed in before it."""
+            sources = (expected + expected_inflow)[..., :-1, :] + 1e-30
+            chances = xp.clip(expected[..., 1:, :] / sources, 0, 1)
+            left = [xp.zeros_like(expected[..., 0, :])]
+            for step in range(chances.shape[-2]):
+                left.append(random.binomial(left[-1] + inflow[..., step, :], chances[..., step, :]))
+            return xp.stack(left, axis=-2)
+
+        first, last, caught, passed = (xp.array(tally.tolist()) for tally in self)
+        early = chain(first[::-1], first[::-1], early[..., ::-1, :])[..., ::-1, :]
+        late = chain(last, last, marked - passed)
+        unseen = arrivals + chain(arrivals, entering, alive - entering)
+        counts = {
+            "N_t": caught + passed + early + late + unseen,
+            "entries": first + xp.diff(early, axis=-2, prepend=0) + arrivals,
+        }
+        by_group = "N_group" in values
+        return values | {
+            k: xp.swapaxes(x, -1, -2) if by_group else x[..., 0] for k, x in counts.items()
+        }

@@ -1,0 +1,123 @@
+"""The cells over which one parameter varies, and the cell that holds for an animal at each step."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jaxcr.design.arrays import Values
+from jaxcr.design.coefficients import LOG_RATE, LOGIT, Terms
+from jaxcr.design.formula import Formula
+from jaxcr.design.matrix import Design
+from jaxcr.errors import ModelError
+from jaxcr.models.linear import check_factors, features, grid_cells, grid_shape
+from jaxcr.models.variables import Variables
+
+_MOST_CELLS = 50_000
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Its axes are among the group, the labels, time, age and state, in that order.
+
+    Attributes:
+        times: The places of the occasions that have the parameter.
+        lag: 1 if it belongs to the interval after its occasion, and 0 if to the occasion.
+        clock: The time of each occasion since the first.
+    """
+
+    name: str
+    formula: Formula
+    variables: Variables
+    occasions: tuple[int, ...]
+    times: np.ndarray
+    lag: int
+    clock: np.ndarray
+    ages: range = range(0)
+    states: tuple[str, ...] = ()
+    omitted: str = ""  # An axis that is left out.
+
+    @cached_property
+    def axes(self) -> dict[str, list]:
+        used, variables = set(self.formula.variables), self.variables
+        axes = {name: levels for name, levels in variables.class_axes.items() if name in used}
+        if used & {"time", "Time", *variables.by_occasion}:
+            axes["time"] = [self.occasions[t] for t in self.times]
+        if used & {"age", "Age"} and self.ages:
+            axes["age"] = list(self.ages)
+        if "state" in used and self.states:
+            axes["state"] = list(self.states)
+        axes.pop(self.omitted, None)
+        if (cells := math.prod(grid_shape(axes))) > _MOST_CELLS:
+            text = self.formula.text
+            raise ModelError(f"{text!r} spans {cells:,} cells; the limit is {_MOST_CELLS:,}.")
+        return axes
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return grid_shape(self.axes)
+
+    @property
+    def labelled(self) -> dict[str, list]:
+        """Its dimensions in the draws. Those that differ between phi and p have names to match."""
+        names = {"time": "interval"} if self.lag else {"age": "capture_age"} if self.ages else {}
+        return {names.get(name, name): levels for name, levels in self.axes.items()}
+
+    @cached_property
+    def terms(self) -> Terms:
+        variables, cells = self.variables, grid_cells(self.axes)
+        levels = self.axes | variables.occasion_levels(self.times)
+        check_factors(self.formula, levels)
+        if "time" in cells:
+            cells["Time"] = self.clock[self.times][cells["time"]]
+        if "age" in cells and self.ages:
+            cells["Age"] = cells["age"] + float(self.ages[0])
+        for name in set(variables.by_occasion) & set(self.formula.variables):
+            cells[name] = variables.on_occasions(name, self.times, self.occasions)[cells["time"]]
+        design = Design(self.formula, levels, {*variables.statics.names, *variables.walks})
+        basis = design.basis(cells, math.prod(self.shape))
+        link = LOG_RATE if self.name == "entry" else LOGIT
+        return Terms(self.name, design, basis.reshape(self.shape + basis.shape[1:]), link)
+
+    @property
+    def basis(self) -> np.ndarray:
+        """(cells, monomials, columns)."""
+        return self.terms.basis.reshape(-1, *self.terms.basis.shape[-2:])
+
+    def at(self, numbers: Mapping[str, float]) -> np.ndarray:
+        """The design matrix, as (*shape, columns), for an animal with these numbers."""
+        return np.einsum(
+            "m,...mc->...c", features(self.terms.design, numbers, 1)[0], self.terms.basis
+        )
+
+    def places(self, classes: np.ndarray, cohorts: np.ndarray) -> np.ndarray:
+        """(steps, states or 1, lines or 1): the cell that holds, or any where none does."""
+        occasion = np.arange(len(self.occasions))[:, None, None] - self.lag
+        along = self._class_places(classes) | {"time": np.searchsorted(self.times, occasion)}
+        if self.ages:
+            along["age"] = occasion - cohorts - self.ages[0]
+        if self.states:
+            along["state"] = np.arange(len(self.states))[:, None]
+        return 0 * occasion + self._ravel(along, self.axes)
+
+    def sample(self, classes: np.ndarray, numbers: Values, counts: np.ndarray) -> np.ndarray:
+        """A short matrix with the mean cross-product of the design's rows, over the classes seen."""
+        axes = {k: levels for k, levels in self.axes.items() if k in self.variables.class_axes}
+        owners = np.broadcast_to(self._ravel(self._class_places(classes), axes), counts.shape)
+        basis = self.basis.reshape(math.prod(grid_shape(axes)), -1, *self.basis.shape[1:])
+        roots = np.sqrt(counts / counts.sum() / basis.shape[1])
+        weighted = roots[:, None] * features(self.terms.design, numbers, len(counts))
+        parts = (np.linalg.qr(weighted[owners == k], "r") @ basis[k] for k in np.unique(owners))
+        return np.vstack([part.reshape(-1, basis.shape[-1]) for part in parts])
+
+    def _class_places(self, classes: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(("group", *self.variables.labels), classes.T, strict=True))
+
+    @staticmethod
+    def _ravel(along: Mapping[str, np.ndarray], axes: Mapping[str, list]) -> np.ndarray:
+        place = np.zeros((), dtype=int)
+        for name, levels in axes.items():
+            place = place * len(levels) + along[name].clip(0, len(levels) - 1)
+        return place

@@ -1,0 +1,191 @@
+"""The parameters of an open model, given its occasions, states and variables."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxcr.design.arrays import Values
+from jaxcr.design.parameters import Declaration, check_names
+from jaxcr.errors import ModelError, suggest
+from jaxcr.models.covariates import Spread, check_defined, declare_effect
+from jaxcr.models.linear import check_clashes, coefficient_labels
+from jaxcr.models.open.grid import Grid
+from jaxcr.models.open.predictors import Predictors, Resolved
+from jaxcr.models.open.settings import Settings
+from jaxcr.models.open.shares import Shares
+from jaxcr.models.variables import Variables
+
+_OWN_NAMES = "phi", "p", "psi", "entry", "entries", "N_t"
+_OWN_DIMENSIONS = "interval", "occasion", "capture_age", "from", "to"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`described` has only the covariates whose distributions are part of the model."""
+
+    settings: Settings
+    occasions: tuple[int, ...]
+    states: tuple[str, ...]
+    sampled: np.ndarray  # (groups, occasions)
+    variables: Variables
+    described: Variables
+
+    def __post_init__(self) -> None:
+        if len(self.occasions) < 2 or not self.sampled[:, 1:].any():
+            raise ModelError("An open population needs captures on two or more occasions.")
+        if self.settings.counted and self.variables.walks:
+            raise ModelError(
+                f"{self.variables.walks[0]} varies in time, which JollySeber cannot follow before "
+                "an animal's first capture. Use CJS, or give one value for each animal."
+            )
+        for formula in self.settings.formulas.values():
+            check_defined(formula, self.described.kinds)
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        return self.settings.lengths(self.occasions)
+
+    @property
+    def clock(self) -> np.ndarray:
+        return np.cumsum(self.lengths) - 1
+
+    @cached_property
+    def grids(self) -> dict[str, Grid]:
+        """For each formula."""
+        settings, steps = self.settings, np.arange(len(self.occasions))
+        captures = np.flatnonzero(self.sampled.any(axis=0) & ((steps > 0) | settings.counted))
+        count = min(settings.age_classes or len(steps), len(steps) - 1) * (not settings.counted)
+        states = self.states * settings.has_states
+        forms = {
+            "phi": (steps[:-1], 1, self.clock, range(count), states),
+            "p": (captures, 0, self.clock, range(1, count + 1), states),
+            "psi": (steps[:-1], 1, self.clock, range(count), states),
+            "entry": (steps[1:], 0, self.clock),
+        }
+        return {
+            name: Grid(name, formula, self.variables, self.occasions, *forms[name])  # type: ignore
+            for name, formula in settings.formulas.items()
+        }
+
+    @cached_property
+    def shares(self) -> dict[str, Shares]:
+        """Those of psi and entry that have a Dirichlet prior in each cell."""
+        found, count = {}, len(self.occasions)
+        if psi := self.grids.get("psi"):
+            if not _by_cell(psi):
+                raise ModelError(
+                    f"psi has a matrix for each cell, so {psi.formula.text!r} must cross its "
+                    "factors in full and hold no numbers, like '~ 1', '~ time' or '~ group * time'."
+                )
+            shape = *self.cells("psi").shape, *self._allowed.shape
+            found["psi"] = Shares("psi", shape, tuple(map(tuple, self._allowed.tolist())))
+        if entry := self.grids.get("entry"):
+            if len(entry.terms.design.monomials) > 1:
+                raise ModelError(
+                    f"In {entry.formula.text!r}, an animal's covariate must be a label."
+                )
+            if "time" in entry.formula.variables and _by_cell(entry):
+                shape = *self.cells("entry").shape, count
+                found["entry"] = Shares("entry", shape, ((True,) * count,))
+        return found
+
+    @cached_property
+    def linears(self) -> dict[str, Grid]:
+        """The parameters that have coefficients."""
+        return {name: grid for name, grid in self.grids.items() if name not in self.shares}
+
+    def cells(self, name: str) -> Grid:
+        """The grid with a cell for each whole matrix of psi, or each whole set of shares of entry."""
+        return replace(self.grids[name], omitted="state" if name == "psi" else "time")
+
+    def places(self, classes: np.ndarray, cohorts: np.ndarray) -> Values:
+        """`Grid.places` for each parameter."""
+        grids = {k: own if k in ("phi", "p") else self.cells(k) for k, own in self.grids.items()}
+        return {name: grid.places(classes, cohorts) for name, grid in grids.items()}
+
+    def resolved(self, predictors: Predictors, values: Values) -> Resolved:
+        """From values under the names that users see, on the host."""
+        vectors = {name: grid.terms.vector(values) for name, grid in self.linears.items()}
+        shares = {name: values[name] for name in self.shares}
+        return predictors.completed(Resolved(vectors, shares, values), np)
+
+    def declare(
+        self,
+        sample: Callable[[Grid], np.ndarray],
+        spreads: Mapping[str, Spread],
+        priors: Mapping[str, Any],
+        fixed: Mapping[str, Any],
+        role: str = "fixed=",
+    ) -> tuple[list[Declaration], Predictors]:
+        """`sample` gives what `Terms.declare` needs."""
+        others = [*map(declare_effect, self.settings.effects), *self.described.declare(spreads)]
+        names = [*("N", *["N_group"] * bool(self.variables.groups))] * self.settings.counted
+        for name, grid in self.linears.items():
+            if name != "entry":
+                grid.terms.check_settable({*priors, *fixed})
+            names += grid.terms.places if name == "entry" else grid.terms.names
+        names += [*self.shares, *(d.name for d in others)]
+        check_names("priors=", priors, names)
+        check_names(role, fixed, names)
+        check_clashes(self.variables.labels, [*names, *_OWN_NAMES, *_OWN_DIMENSIONS])
+
+        declared, coefficients = [], {}
+        for name, grid in self.linears.items():
+            own, coefficients[name] = grid.terms.declare(sample(grid), 0.0, priors, fixed)
+            declared += [d._replace(ends=d.name == name) for d in own]
+        declared += [d for shares in self.shares.values() for d in shares.declare(priors, fixed)]
+        typical = {name: spreads[name].mean for name in self.variables.walks}
+        statics = self.variables.statics
+        means = statics.named(np.array([[spreads[name].mean for name in statics.names]]), np)
+        predictors = Predictors(
+            coefficients,
+            {name: self.grids[name].basis for name in ("phi", "p")},
+            {name: grid.at(typical | means) for name, grid in self.linears.items()},
+            self.lengths if (self.lengths != 1).any() else None,
+            tuple(self.shares.values()),
+            tuple(self.grids[name].terms.design.monomials for name in ("phi", "p")),
+            len(self.occasions),
+            "time" in getattr(self.linears.get("entry"), "axes", ()),
+        )
+        return [*declared, *others], predictors
+
+    def labelled(self) -> tuple[dict[str, tuple[str, ...]], dict[str, list]]:
+        """The trailing dimensions of each name in the draws, and the labels along each."""
+        axes = {name: self.grids[name].labelled for name in ("phi", "p")}
+        if "psi" in self.grids:
+            states = list(self.states)
+            axes["psi"] = self.cells("psi").labelled | {"from": states, "to": states}
+        by_occasion = {"occasion": list(self.occasions)}
+        if "entry" in self.grids:
+            axes["entry"] = self.cells("entry").labelled | by_occasion
+        groups = {"group": self.variables.groups} if self.variables.groups else {}
+        axes |= dict.fromkeys(["N_t", "entries"], groups | by_occasion)
+        dims, coords = self.described.dims(), dict(self.variables.class_axes)
+        for name, own in axes.items():
+            dims[name], coords = tuple(own), coords | own
+        for grid in self.linears.values():
+            own_dims, own_coords = coefficient_labels(grid.terms)
+            dims, coords = dims | own_dims, coords | own_coords
+        return dims, coords
+
+    @cached_property
+    def _allowed(self) -> np.ndarray:
+        allowed = np.ones((len(self.states),) * 2, dtype=bool)
+        for pair in self.settings.forbidden:
+            for state in set(pair) - set(self.states):
+                raise ModelError(
+                    f"forbidden= names the state {state!r}. {suggest(state, self.states)}"
+                )
+            allowed[self.states.index(pair[0]), self.states.index(pair[1])] = False
+        for state in np.array(self.states)[~allowed.any(axis=1)]:
+            raise ModelError(f"forbidden= leaves an animal in state {state} nowhere to go.")
+        return allowed
+
+
+def _by_cell(grid: Grid) -> bool:
+    """Whether its formula is the full cross of its axes."""
+    factors = set(grid.formula.variables) <= set(grid.axes)
+    return factors and grid.terms.cells is not None and len(grid.basis) == grid.basis.shape[-1]

@@ -1,0 +1,185 @@
+"""Capture histories as the lines that the forward algorithm runs along.
+
+A line is an animal's whole history, or else a row of the m-array: all who were released alike,
+followed only until each is next caught. Either way it says when it learns the state, and how many
+animals were seen and missed at each step.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcr.data.spells import Spells, spells
+from jaxcr.design.arrays import Array, Values, distinct_rows, pad, pytree, static
+from jaxcr.models.covariates import candidates
+from jaxcr.models.open.layout import Layout
+from jaxcr.models.variables import Carried
+
+
+class Records(NamedTuple):
+    """One row for each distinct animal."""
+
+    counts: np.ndarray
+    histories: np.ndarray
+    removed: np.ndarray
+    sampled: np.ndarray
+    places: np.ndarray  # These three are as in `Carried`.
+    statics: np.ndarray
+    walks: np.ndarray
+
+    @property
+    def carried(self) -> Carried:
+        return Carried(self.places, self.statics, self.walks)
+
+    @property
+    def cohorts(self) -> np.ndarray:
+        return np.argmax(self.histories > 0, axis=1)
+
+    def select(self, rows: np.ndarray) -> "Records":
+        return Records(*(array[rows] for array in self))
+
+    def merged(self) -> tuple["Records", np.ndarray]:
+        """Without repeats, in an order that does not depend on the file's; and each row's place."""
+        first, inverse = distinct_rows(*self[1:])
+        return self.select(first)._replace(counts=np.bincount(inverse, self.counts)), inverse
+
+
+class Tallies(NamedTuple):
+    """The last axis is the lines'."""
+
+    observed: Array  # (steps, states): 1 where the state is learnt
+    seen: Array  # (steps, states)
+    missed: Array  # (steps,)
+    sampled: Array  # (steps,)
+    founders: Array  # The animals whose first capture, and so whose covariates, it accounts for.
+
+
+@pytree
+class Lines:
+    """A row of animals has a line for each class that it could be in."""
+
+    tallies: Tallies
+    cells: Values  # `Grid.places` for each parameter.
+    possible: Array  # (rows, candidates)
+    groups: Array  # (lines,), like all that follow.
+    classes: Array
+    ages: Array  # (lines, occasions): the time since the first capture
+    statics: Array  # (lines, covariates), and 0 where not known
+    statics_known: Array
+    walks: Array  # (lines, covariates, occasions)
+    walks_known: Array
+    lacks_statics: bool = static()
+    lacks_walks: bool = static()
+
+
+def lacks_walks(records: Records) -> np.ndarray:
+    """For each row, whether a value is missing from the first capture on."""
+    marked = np.cumsum(records.histories, axis=1) > 0
+    return (np.isnan(records.walks) & marked[:, None]).any(axis=(1, 2))
+
+
+def whole_lines(layout: Layout, records: Records, weights: np.ndarray, size: int = 0) -> Lines:
+    """A line for each history, padded to `size` rows."""
+    size = max(size, len(weights))
+    own = _spells(layout, records)
+    tallies = _tally(layout, records, own, own.rows, weights[own.rows], size)
+    founders = pad(weights, size, 0)
+    return _lines(layout, _padded(records, size), tallies._replace(founders=founders))
+
+
+def m_array_lines(layout: Layout, records: Records, size_for: Callable[[int], int] = int) -> Lines:
+    """For animals with no numbers and nothing unknown. `size_for` pads a number of lines."""
+    own, cohorts = _spells(layout, records), records.cohorts
+    kinds = distinct_rows(records.places, records.sampled, cohorts * layout.settings.by_age)[1]
+    first, lines = distinct_rows(kinds[own.rows], own.starts, own.origins)
+    size, weights = size_for(len(first)), records.counts[own.rows]
+    tallies = _tally(layout, records, own, lines, weights, size)
+    founding = own.starts == (-1 if layout.settings.counted else cohorts[own.rows])
+    tallies = tallies._replace(founders=np.bincount(lines, weights * founding, size))
+    return _lines(layout, _padded(records.select(own.rows[first]), size), tallies)
+
+
+def never_seen(layout: Layout) -> Lines:
+    """A row for each group."""
+    (groups, steps), variables = layout.sampled.shape, layout.variables
+    records = Records(
+        np.ones(groups),
+        np.zeros((groups, steps), dtype=int),
+        np.zeros(groups, dtype=bool),
+        layout.sampled,
+        np.column_stack([np.arange(groups), np.full((groups, len(variables.labels)), -1)]),
+        np.full((groups, len(variables.statics.names)), np.nan),
+        np.zeros((groups, 0, steps)),
+    )
+    nothing = np.zeros((steps, 1, groups))
+    tallies = Tallies(nothing, nothing, np.ones((steps, groups)), layout.sampled.T, records.counts)
+    return _lines(layout, records, tallies)
+
+
+def joined(first: Lines, second: Lines) -> tuple[Tallies, Values]:
+    """The tallies and the cells of both."""
+    parts = [
+        jax.tree.map(
+            lambda x, n=len(own.groups): np.broadcast_to(x, (*x.shape[:-1], n)),
+            (own.tallies, own.cells),
+        )
+        for own in (first, second)
+    ]
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *parts)
+
+
+def _spells(layout: Layout, records: Records) -> Spells:
+    """If first captures are modelled, each animal also has a spell that leads to its first."""
+    own = spells(records.histories, records.removed)
+    if not layout.settings.counted:
+        return own
+    rows = np.arange(len(records.counts))
+    before = rows, -np.ones_like(rows), 0 * rows, records.cohorts, 0 * rows
+    return Spells(*map(np.concatenate, zip(before, own, strict=True)))
+
+
+def _tally(
+    layout: Layout, records: Records, own: Spells, lines: np.ndarray, weights: np.ndarray, size: int
+) -> Tallies:
+    steps = len(layout.occasions)
+    observed, seen = np.zeros((2, steps, len(layout.states), size))
+    released, found = own.starts >= 0, own.destinations >= 0
+    observed[own.starts[released], own.origins[released], lines[released]] = 1
+    np.add.at(seen, (own.ends[found], own.destinations[found], lines[found]), weights[found])
+    changes = np.zeros((steps + 1, size))
+    np.add.at(changes, (own.starts + 1, lines), weights)
+    np.add.at(changes, (own.ends, lines), -weights)
+    sampled = np.ones((steps, size), dtype=bool)
+    sampled[:, lines] = records.sampled[own.rows].T
+    return Tallies(observed, seen, changes.cumsum(axis=0)[:-1], sampled, None)
+
+
+def _padded(records: Records, size: int) -> Records:
+    return Records(*(pad(array, size) for array in records))
+
+
+def _lines(layout: Layout, records: Records, tallies: Tallies) -> Lines:
+    places, possible = candidates(records.places, layout.variables.sizes)
+    rows = np.repeat(np.arange(len(places)), places.shape[1])
+    records, places = records.select(rows), places.reshape(len(rows), -1)
+    tallies = Tallies(*(array[..., rows] for array in tallies))
+    if tallies.sampled.all():  # The chances may then be the same for all lines.
+        tallies = tallies._replace(sampled=tallies.sampled[:, :1])
+    ages = layout.clock - layout.clock[records.cohorts, None]
+    labelled = places[:, : len(layout.described.sizes)]
+    return Lines(
+        tallies,
+        layout.places(places, records.cohorts),
+        possible,
+        places[:, 0],
+        np.ravel_multi_index(tuple(labelled.T), layout.described.sizes),
+        ages,
+        np.nan_to_num(records.statics),
+        ~np.isnan(records.statics),
+        np.nan_to_num(records.walks),
+        ~np.isnan(records.walks) & (ages >= 0)[:, None],
+        bool(np.isnan(records.statics).any()),
+        bool(lacks_walks(records).any()),
+    )

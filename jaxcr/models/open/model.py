@@ -1,0 +1,171 @@
+"""The descriptions of the open-population models."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from jaxcr.data.table import cell_text
+from jaxcr.design.formula import parse_formula
+from jaxcr.errors import ModelError, positive_number, whole_number
+from jaxcr.models.base import Bound, Model, Simulator, check_kinds
+from jaxcr.models.linear import predicted
+from jaxcr.models.open import binding, simulation
+from jaxcr.models.open.settings import Settings
+from jaxcr.models.variables import KINDS
+
+_EFFECTS = {False: (), True: ("p",), "p": ("p",), "phi": ("phi",), "both": ("phi", "p")}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Open(Model):
+    """Animals die or leave for good, marks are neither lost nor misread, and fates are independent."""
+
+    covariates: Mapping[str, str] | None = None
+    intervals: float | Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._freeze("covariates")
+        if (given := self.intervals) is not None:
+            several = np.iterable(given) and not isinstance(given, str)
+            each = [positive_number("An interval", x) for x in (given if several else [given])]  # type: ignore
+            object.__setattr__(self, "intervals", tuple(each) if several else each[0])
+        check_kinds(self._parsed.kinds, list(self._parsed.request.names), KINDS)
+
+    @property
+    @abstractmethod
+    def _parsed(self) -> Settings: ...
+
+    def _with(self, *names: str, **own: Any) -> Settings:
+        """The settings, with the formulas of these names."""
+        formulas = {name: parse_formula(getattr(self, name)) for name in names}
+        if own.get("age_classes") is not None:
+            own["age_classes"] = whole_number("age_classes", own["age_classes"], 2)
+        shared = self.covariates or {}, self.intervals, self.priors, self.fixed
+        return Settings(formulas, *shared, **own)  # type: ignore
+
+    def _meanings(self) -> dict[str, object]:
+        settings = self._parsed
+        meanings = {
+            name: (formula.terms, self.intervals, settings.age_classes)
+            for name, formula in settings.formulas.items()
+        }
+        return super()._meanings() | meanings
+
+    def _bind(self, data: Any) -> Bound:
+        return binding.bind(self._parsed, data)
+
+    def _simulator(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
+        return simulation.simulator(self._parsed, truth, design)
+
+    def _truths(
+        self, design: Mapping[str, Any], count: int, rng: np.random.Generator
+    ) -> list[dict]:
+        return simulation.truths(self._parsed, design, count, rng)
+
+    def _predict(
+        self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame, name: str = "phi"
+    ) -> np.ndarray:
+        terms = binding.read_records(self._parsed, data)[0].grids[name].terms
+        return expit(
+            predicted(terms, {**self.fixed, **draws}, new, len(next(iter(draws.values()))))
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class CJS(Open):
+    """Survival from the recaptures of marked animals (Cormack-Jolly-Seber).
+
+    Args:
+        phi, p: Formulas for the logits of survival and of capture, over the data's columns and
+            `time`, `age` (occasions since marking), their trends `Time` and `Age`, and `group`.
+        heterogeneity: Which logit has a normal random effect for each animal: "p" (or True), "phi"
+            or "both".
+        age_classes: How many levels `age` has. The last holds all older animals.
+        covariates: The distribution of a column that has missing values, as in `Closed`.
+        intervals: The time from each occasion to the next. phi is then per unit of that time.
+        priors: A NumPyro distribution for any parameter.
+        fixed: A known value for any parameter.
+    """
+
+    phi: str = "~ 1"
+    p: str = "~ 1"
+    heterogeneity: bool | str = False
+    age_classes: int | None = None
+
+    @property
+    def _parsed(self) -> Settings:
+        effects = _effects(self.heterogeneity)
+        return self._with("phi", "p", effects=effects, age_classes=self.age_classes)
+
+
+@dataclass(frozen=True, repr=False)
+class Multistate(Open):
+    """Survival, and movement between states that are seen at capture (Arnason-Schwarz).
+
+    An animal survives by the state that it leaves, then moves, and is caught by its new state.
+
+    Args:
+        phi, p: As in `CJS`, and over `state`.
+        psi: The factors by which the matrix of moves differs, such as "~ time".
+        forbidden: Pairs of states (from, to) between which no animal moves in one step.
+        age_classes, covariates, intervals, priors, fixed: As in `CJS`. psi takes a Dirichlet.
+    """
+
+    phi: str = "~ 0 + state"
+    p: str = "~ 0 + state"
+    psi: str = "~ 1"
+    forbidden: Sequence[Sequence[str | int]] = ()
+    age_classes: int | None = None
+
+    def __post_init__(self) -> None:
+        pairs = list(self.forbidden) if np.iterable(self.forbidden) else [None]
+        if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
+            raise ModelError(
+                f"forbidden= is a list of pairs like [('A', 'C')], not {self.forbidden!r}."
+            )
+        object.__setattr__(self, "forbidden", tuple(tuple(map(cell_text, pair)) for pair in pairs))  # type: ignore
+        super().__post_init__()
+
+    @property
+    def _parsed(self) -> Settings:
+        own = {"forbidden": self.forbidden, "age_classes": self.age_classes}
+        return self._with("phi", "p", "psi", **own)
+
+
+@dataclass(frozen=True, repr=False)
+class JollySeber(Open):
+    """Survival, recruitment and abundance. N is the number alive on at least one occasion.
+
+    Args:
+        phi, p: As in `CJS`, but without age. Unmarked animals are like the marked.
+        entry: "~ 0 + time" for a free share of N that enters by each occasion; another formula for
+            the log of the later entries over those present at first; None if no animal enters.
+        heterogeneity, intervals, fixed: As in `CJS`.
+        covariates, priors: As in `Closed`, but no covariate may vary in time.
+    """
+
+    phi: str = "~ 1"
+    p: str = "~ 1"
+    entry: str | None = "~ 0 + time"
+    heterogeneity: bool | str = False
+
+    @property
+    def _parsed(self) -> Settings:
+        names = "phi", "p", *["entry"] * (self.entry is not None)
+        return self._with(*names, counted=True, effects=_effects(self.heterogeneity))
+
+    def _settings(self) -> dict[str, Any]:
+        """None is not entry's default, so it must be kept."""
+        return super()._settings() | {"entry": self.entry}
+
+
+def _effects(given: object) -> tuple[str, ...]:
+    if not isinstance(given, bool | str) or given not in _EFFECTS:
+        raise ModelError(f"heterogeneity is False, 'p', 'phi' or 'both', not {given!r}.")
+    return _EFFECTS[given]

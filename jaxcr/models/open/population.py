@@ -1,0 +1,174 @@
+"""The densities of an open population: contract 2.
+
+Where first captures are not modelled there is no group of unseen animals, and so no N.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+
+from jaxcr.contracts.population import Grid
+from jaxcr.design.abundance import Abundance
+from jaxcr.design.arrays import Array, Values, pytree, static
+from jaxcr.design.parameters import Space
+from jaxcr.integrate.nodes import Integrals, Nodes
+from jaxcr.models.covariates import JointNormal, RandomWalk, condition, log_shares
+from jaxcr.models.open.census import FLOWS
+from jaxcr.models.open.forward import Chances, build_chances, forward, log_likelihood
+from jaxcr.models.open.lines import Lines
+from jaxcr.models.open.predictors import Predictors, Resolved
+
+_NO_VARIATES = np.zeros((1, 0, 1))
+
+Tilt = Callable[[Chances, Lines], Chances]
+"""Scales some chances. The log likelihood's slope in the log of a factor is an expected count."""
+
+
+class Structure(NamedTuple):
+    statics: JointNormal
+    walks: tuple[RandomWalk, ...]
+    effects: tuple[str, ...]
+    groups: int
+    # What has a distribution in the model.
+    labels: tuple[str, ...]
+    describes_statics: bool
+
+
+@pytree
+class OpenPopulation:
+    space: Space
+    abundance: Abundance
+    predictors: Predictors
+    known: Lines | None
+    hidden: Lines | None  # Those with something latent.
+    counts: Array
+    missed: Lines | None
+    census_nodes: Grid | None
+    log_jacobian: Array  # Of taking logs of the lognormal covariates.
+    structure: Structure = static()
+
+    @property
+    def unseen(self) -> Integrals:
+        return self.integrals(self.missed)
+
+    @property
+    def seen(self) -> Integrals:
+        return self.integrals(self.hidden)
+
+    @property
+    def blocks(self) -> tuple[tuple[int, ...], ...]:
+        return self.space.blocks([self.predictors.sources])
+
+    def integrals(self, lines: Lines | None) -> Integrals:
+        if lines is None:
+            return Integrals(0, 0)
+        walks = lines.lacks_walks * len(self.structure.walks) * self.predictors.steps
+        statics = lines.lacks_statics * len(self.structure.statics.names)
+        return Integrals(len(lines.possible), statics + walks + len(self.structure.effects))
+
+    def work(self, unseen_nodes: int, seen_nodes: int) -> int:
+        pairs = (self.known, 1), (self.hidden, seen_nodes), (self.missed, unseen_nodes)
+        work = sum(2 * lines.tallies.seen.size * nodes for lines, nodes in pairs if lines)
+        return work + sum(basis.size for basis in self.predictors.bases.values()) // 8
+
+    def log_missed(self, values: Values, variates: Array) -> Array:
+        return self._log_records(self.predictors.resolve(values), self.missed, variates)
+
+    def log_seen(self, values: Values, variates: Array) -> Array:
+        return self._log_records(self.predictors.resolve(values), self.hidden, variates)
+
+    def log_known(self, values: Values) -> Array:
+        records = self._log_records(self.predictors.resolve(values), self.known, _NO_VARIATES)
+        return records.sum() + self.log_jacobian
+
+    def values(self, position: Array) -> Values:
+        return self.shown(self.predictors.resolve(self.space.constrain(position)[0]))
+
+    def shown(self, resolved: Resolved) -> Values:
+        shown = self.predictors.shown(resolved, self.space.fixed)
+        if any(name.endswith("_partial_corr") for name in shown):
+            correlations = self.structure.statics.correlations(resolved.values)
+            shown |= {k: v for k, v in correlations.items() if k not in self.space.fixed}
+        return shown | {FLOWS: self._flows(resolved)} if self.missed else shown
+
+    def log_integrals(
+        self, resolved: Resolved, lines: Lines | None, nodes: Nodes, tilt: Tilt
+    ) -> Array:
+        """(rows,)."""
+        terms = self._log_records(resolved, lines, nodes.variates, tilt)
+        return logsumexp(terms + jnp.log(nodes.weights), axis=-1)
+
+    def _flows(self, resolved: Resolved) -> Array:
+        """What `Census.draw` needs, as (4, steps, groups)."""
+        assert self.census_nodes is not None
+        unseen_nodes, seen_nodes = self.census_nodes
+
+        def total(factors: Array) -> Array:
+            def for_seen(chances: Chances, lines: Lines) -> Chances:
+                marked = jnp.cumsum(lines.tallies.observed[:, 0], axis=0) > 0
+                own = jnp.where(marked, factors[1][:, lines.groups], factors[0][:, lines.groups])
+                return chances._replace(missed=chances.missed * own[:, None, :, None])
+
+            def for_unseen(chances: Chances, lines: Lines) -> Chances:
+                alive, entering = factors[2:, :, lines.groups, None]
+                missed = chances.missed * alive[:, None]
+                return chances._replace(missed=missed, entering=chances.entering * entering)
+
+            known = self._log_records(resolved, self.known, _NO_VARIATES, for_seen)
+            hidden = self.counts @ self.log_integrals(resolved, self.hidden, seen_nodes, for_seen)
+            unseen = self.log_integrals(resolved, self.missed, unseen_nodes, for_unseen)
+            return known.sum() + hidden + unseen.sum()
+
+        return jax.grad(total)(jnp.ones((4, self.predictors.steps, self.structure.groups)))
+
+    def _log_records(
+        self, resolved: Resolved, lines: Lines | None, variates: Array, tilt: Tilt | None = None
+    ) -> Array:
+        """(rows, nodes): the log density of the captures, and of the covariates that are known."""
+        if lines is None:
+            return jnp.zeros((0, variates.shape[-1]))
+        (rows, candidates), tallies, structure = lines.possible.shape, lines.tallies, self.structure
+        variates = jnp.repeat(variates, candidates, axis=0) if len(variates) > 1 else variates
+        numbers, log_covariates = self._numbers(resolved.values, lines, variates)
+        linked = self.predictors.linked(resolved, lines.cells, numbers)
+        for k, name in enumerate(structure.effects, 1):
+            linked[name] += resolved.values[f"{name}_sd"] * variates[:, -k]
+        chances = build_chances(linked, tallies.sampled, self.predictors.lengths)
+        filtered = forward(tilt(chances, lines) if tilt else chances, tallies.observed)
+        log_covariates += log_shares(structure.labels, resolved.values, structure.groups)[
+            lines.classes
+        ]
+        terms = log_likelihood(filtered, tallies.seen, tallies.missed)
+        terms = terms + (tallies.founders * log_covariates)[:, None]
+        terms = jnp.broadcast_to(terms, (len(terms), variates.shape[-1]))
+        if candidates == 1:
+            return terms
+        by_row = terms.reshape(rows, candidates, -1)
+        return logsumexp(jnp.where(lines.possible[..., None], by_row, -jnp.inf), axis=1)
+
+    def _numbers(self, values: Values, lines: Lines, variates: Array) -> tuple[Values, Array]:
+        """Those for phi and for p, and the log density of the known ones, (lines,)."""
+        statics, steps = self.structure.statics, self.predictors.steps
+        normal, log_density, used = lines.statics[..., None], jnp.zeros(len(lines.groups)), 0
+        if self.structure.describes_statics:
+            moments = statics.moments(values, lines.groups)
+            log_density, mean, factor = condition(*moments, lines.statics, lines.statics_known)
+        if lines.lacks_statics:
+            used = len(statics.names)
+            normal = sum(
+                (factor[..., k, None] * variates[:, None, k] for k in range(used)), mean[..., None]
+            )
+        numbers = {"phi": statics.named(normal), "p": statics.named(normal)}
+        for k, walk in enumerate(self.structure.walks):
+            own = variates[:, used : (used := used + steps * lines.lacks_walks)]
+            own = own if lines.lacks_walks else jnp.zeros((1, steps, 1))
+            given = lines.ages, lines.walks[:, k], lines.walks_known[:, k]
+            log_walk, paths = walk.paths(values, lines.groups, *given, own)
+            numbers["p"][walk.name] = paths = paths.swapaxes(0, 1)[:, None]
+            numbers["phi"][walk.name] = jnp.roll(paths, 1, axis=0)  # At the interval's start.
+            log_density += log_walk
+        return numbers, log_density

@@ -1,0 +1,51 @@
+"""What the three open models can say, in one form."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcr.design.formula import Formula
+from jaxcr.errors import ModelError, listed
+from jaxcr.models.variables import Request
+
+
+class Settings(NamedTuple):
+    formulas: dict[str, Formula]  # phi and p; psi if there are states; entry if animals may enter.
+    kinds: Mapping[str, str]
+    intervals: float | tuple[float, ...] | None
+    priors: Mapping[str, Any]
+    fixed: Mapping[str, Any]
+    counted: bool = False  # Whether first captures are modelled too, which gives N.
+    effects: tuple[str, ...] = ()  # The parameters with a random effect.
+    age_classes: int | None = None
+    forbidden: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def has_states(self) -> bool:
+        return "psi" in self.formulas
+
+    @property
+    def request(self) -> Request:
+        # The age of an animal that is not yet marked is unknown.
+        own = ["age", "Age"] * (not self.counted) + ["state"] * self.has_states
+        return Request(list(self.formulas.values()), self.kinds, ("time", "Time", *own))
+
+    @property
+    def by_age(self) -> bool:
+        return bool({"age", "Age"} & set(self.request.names) & set(self.request.built_in))
+
+    def lengths(self, occasions: tuple[int, ...]) -> np.ndarray:
+        """Of each step. The first leads to the first occasion, and is a stand-in."""
+        gaps = np.diff(occasions)
+        if self.intervals is None and np.ptp(gaps):
+            raise ModelError(
+                f"The occasions {listed(occasions)} are unevenly spaced. Give the time between "
+                f"them, as intervals=[{listed(gaps)}], or intervals=1 if it is always the same."
+            )
+        if np.shape(self.intervals) not in ((), gaps.shape):
+            raise ModelError(
+                f"{len(occasions)} occasions have {len(gaps)} intervals, but intervals= gives "
+                f"{np.size(self.intervals)}."
+            )
+        return np.r_[1.0, np.broadcast_to(self.intervals or 1.0, gaps.shape)]

@@ -1,0 +1,179 @@
+"""Simulate an open population, animal by animal."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.data.histories import Histories, simulated
+from jaxcr.design.labels import as_labels, levels_of
+from jaxcr.design.parameters import Declaration
+from jaxcr.errors import ModelError, whole_number
+from jaxcr.models.base import Simulator, check_design
+from jaxcr.models.covariates import Spread
+from jaxcr.models.drawn_covariates import as_columns, draw_covariates, implied_variables
+from jaxcr.models.linear import numbered_labels, truths_from_priors
+from jaxcr.models.open.forward import Chances, build_chances
+from jaxcr.models.open.layout import Layout
+from jaxcr.models.open.predictors import Predictors, Resolved
+from jaxcr.models.open.settings import Settings
+from jaxcr.models.truths import MOST_ANIMALS, checked_truth, occasion_table, unpack
+
+
+def simulator(settings: Settings, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
+    truth = {**settings.fixed, **truth}
+    layout, shared = _layout(settings, truth, design)
+    declared, predictors = _declare(layout, {}, truth, "The truth")
+    total = ["N_group" if layout.variables.groups else "N"] * settings.counted
+    needed = [name for name, own in layout.shares.items() if own.shape[-1] > 1]
+    values = checked_truth(truth, [d for d in declared if d.name[0] != "_"], *total, *needed)
+    for name, own in layout.shares.items():
+        if (values.setdefault(name, np.ones(own.shape)) * ~own.mask).any():
+            raise ModelError(f"The true {name} must be 0 for the moves that are forbidden.")
+    if settings.counted:
+        sizes = [
+            whole_number(total[0], size, 0, MOST_ANIMALS) for size in np.ravel(truth[total[0]])
+        ]
+        numbers = np.reshape(sizes, (-1, 1, 1))
+    else:
+        numbers = _releases(layout, design["releases"])
+    return partial(
+        _simulate, layout, predictors, layout.resolved(predictors, values), numbers, shared
+    )
+
+
+def truths(
+    settings: Settings, design: Mapping[str, Any], count: int, rng: np.random.Generator
+) -> list[dict]:
+    priors, fixed = settings.priors, settings.fixed
+    layout, _ = _layout(settings, {**priors, **fixed, **numbered_labels(priors, fixed)}, design)
+    declared, predictors = _declare(layout, priors, fixed, "fixed=")
+    maps = predictors.coefficients.values()
+    drawn = truths_from_priors(declared, maps, priors, fixed, count, rng, settings.counted)
+    return [
+        {name: x for name, x in truth.items() if name[0] != "_"}
+        | {name: own(truth, np) for name, own in layout.shares.items()}
+        for truth in drawn
+    ]
+
+
+def _declare(
+    layout: Layout, priors: Mapping[str, Any], fixed: Mapping[str, Any], role: str
+) -> tuple[list[Declaration], Predictors]:
+    """With stand-ins for what the data would scale."""
+    spreads: Mapping[str, Spread] = defaultdict(Spread)
+    return layout.declare(lambda grid: np.eye(grid.basis.shape[-1]), spreads, priors, fixed, role)
+
+
+def _layout(
+    settings: Settings, truth: dict[str, Any], design: Mapping[str, Any]
+) -> tuple[Layout, pd.DataFrame]:
+    """The truth's dicts by label become lists."""
+    optional = ["occasion_covariates", *["states"] * settings.has_states]
+    if settings.counted:
+        check_design(design, ["occasions"], optional)
+        groups = unpack(truth, "N_group") if "N_group" in truth else []
+    else:
+        check_design(design, ["occasions", "releases"], [*optional, "groups"])
+        groups = _labels("groups", design["groups"], 2) if "groups" in design else []
+    states = design.get("states", _last_length(truth.get("psi"))) if settings.has_states else 1
+    if states is None:
+        raise ModelError("The truth needs a matrix for psi, or the design needs states=.")
+    shared = occasion_table(design)
+    variables = implied_variables(settings.request, truth, shared, groups)
+    sampled = np.ones((variables.sizes[0], len(shared)), dtype=bool)
+    labels = tuple(range(1, len(shared) + 1)), tuple(_labels("states", states, 1))
+    return Layout(settings, *labels, sampled, variables, variables), shared
+
+
+def _last_length(matrix: Any) -> int | None:
+    while isinstance(matrix, list | tuple) and matrix and np.iterable(matrix[0]):
+        matrix = matrix[0]
+    if isinstance(matrix, list | tuple):
+        return len(matrix)
+    return matrix.shape[-1] if isinstance(matrix, np.ndarray) and matrix.ndim else None
+
+
+def _labels(name: str, given: Any, least: int) -> list[str]:
+    """From their number, or the labels in the order that a fit would give them."""
+    if not np.iterable(given):
+        return [str(k + 1) for k in range(whole_number(name, given, least, 200))]
+    labels = as_labels(list(given))
+    if len(labels) < least or labels.tolist() != levels_of(labels):
+        raise ModelError(f"{name}= takes {least} or more distinct labels, in alphabetical order.")
+    return labels.tolist()
+
+
+def _releases(layout: Layout, given: Any) -> np.ndarray:
+    """(groups, occasions, states). None is marked on the last occasion unless the user says so."""
+    steps, states = len(layout.occasions), len(layout.states)
+    try:
+        numbers = np.asarray(given, dtype=float)
+        numbers = np.full(steps - 1, numbers) if not numbers.ndim else numbers
+        numbers = np.broadcast_to(numbers.T, (states, len(numbers))).T
+    except (TypeError, ValueError):
+        numbers = np.zeros(0)
+    if len(numbers) not in (steps - 1, steps) or (numbers < 0).any() or (numbers % 1 != 0).any():
+        raise ModelError(
+            "releases= is the animals newly marked in each group and state: one whole number, "
+            f"one for each occasion, or a row by state for each occasion; not {given!r}."
+        )
+    whole_number("The sum of releases=", numbers.sum(), 1, MOST_ANIMALS)
+    numbers = np.pad(numbers.astype(int), ((0, steps - len(numbers)), (0, 0)))
+    return np.broadcast_to(numbers, (layout.variables.sizes[0], steps, states))
+
+
+def _simulate(
+    layout: Layout,
+    predictors: Predictors,
+    resolved: Resolved,
+    numbers: np.ndarray,
+    shared: pd.DataFrame,
+    rng: np.random.Generator,
+) -> Histories:
+    group, start, state = np.repeat(np.argwhere(numbers >= 0), numbers.ravel(), axis=0).T
+    ages = layout.clock - layout.clock[start, None]
+    places, carried = draw_covariates(layout.variables, resolved.values, group, ages, rng)
+    own = {k: x.T[:, None, :, None] if x.ndim == 2 else x[:, None] for k, x in carried.items()}
+    earlier = {k: np.roll(x, 1, axis=0) if x.ndim == 4 else x for k, x in own.items()}
+    linked = predictors.linked(
+        resolved, layout.places(places, start), {"phi": earlier, "p": own}, np
+    )
+    for name in layout.settings.effects:
+        linked[name] = linked[name] + rng.normal(0, resolved.values[f"{name}_sd"], (len(group), 1))
+    if layout.settings.counted:
+        start = _pick(linked["entry"][..., 0], rng, len(group))
+    chances = build_chances(linked, layout.sampled[:1].T, predictors.lengths, np)
+    histories = _histories(chances, start, state, not layout.settings.counted, rng)
+    columns = as_columns(layout.variables, places, carried, histories > 0)
+    data = simulated(histories[histories.any(axis=1)], columns, shared)
+    return replace(data, states=layout.states)
+
+
+def _histories(
+    chances: Chances, start: np.ndarray, state: np.ndarray, marked: bool, rng: np.random.Generator
+) -> np.ndarray:
+    """Each animal appears at `start` in its `state`, and is caught then if it comes `marked`."""
+    count, states = len(start), chances.moving.shape[1]
+    histories, alive = np.zeros((len(chances.caught), count), dtype=int), np.zeros(count, bool)
+
+    def own(chance: np.ndarray) -> np.ndarray:
+        whole = np.broadcast_to(chance[..., 0], (states, *chance.shape[1:-2], count))
+        return whole[state, ..., np.arange(count)]
+
+    for t in range(len(histories)):
+        alive &= rng.random(count) < own(chances.surviving[t])
+        state = np.where(alive, _pick(own(chances.moving[t]).T, rng, count), state)
+        alive |= start == t
+        caught = (rng.random(count) < own(chances.caught[t])) | (marked & (start == t))
+        histories[t] = (alive & caught) * (state + 1)
+    return histories.T
+
+
+def _pick(shares: np.ndarray, rng: np.random.Generator, count: int) -> np.ndarray:
+    """A place along the first axis for each animal."""
+    return np.sum(shares.cumsum(axis=0)[:-1] < rng.random(count), axis=0)

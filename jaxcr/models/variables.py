@@ -1,0 +1,246 @@
+"""What the variables of a model's formulas are, in capture histories or in a truth."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.data.histories import Histories, individual, time_varying
+from jaxcr.design.arrays import Values
+from jaxcr.design.formula import Formula
+from jaxcr.design.labels import as_labels, levels_of, places_of
+from jaxcr.design.parameters import Declaration
+from jaxcr.errors import DataError, ModelError, listed, suggest
+from jaxcr.models.covariates import JointNormal, RandomWalk, Spread, declare_shares
+from jaxcr.models.linear import MOST_LEVELS, is_factor, matching
+
+KINDS = ("normal", "lognormal", "categorical", "random-walk")
+
+
+class Request(NamedTuple):
+    """What a model says of its variables."""
+
+    formulas: Sequence[Formula]
+    kinds: Mapping[str, str]  # The argument covariates=.
+    built_in: Sequence[str]
+
+    @property
+    def names(self) -> dict[str, Formula]:
+        """Each variable, with a formula that uses it."""
+        return {name: formula for formula in self.formulas for name in formula.variables}
+
+    def as_factor(self, name: str) -> bool:
+        return is_factor(name, *self.formulas)
+
+    def kind(self, name: str, default: str) -> str:
+        """A covariate's distribution: as the user gave it, or as C() implies, or the default."""
+        return self.kinds.get(name, "categorical" if self.as_factor(name) else default)
+
+
+class Variables(NamedTuple):
+    groups: list[str]  # Empty unless there are several.
+    kinds: dict[str, str]  # Each individual covariate's distribution.
+    labels: dict[str, list[str]]  # The levels of the categorical ones.
+    by_occasion: dict[str, np.ndarray]
+
+    @property
+    def statics(self) -> JointNormal:
+        names = tuple(name for name, kind in self.kinds.items() if kind.endswith("normal"))
+        return JointNormal(names, tuple(self.kinds[name] == "lognormal" for name in names))
+
+    @property
+    def walks(self) -> tuple[str, ...]:
+        return tuple(name for name, kind in self.kinds.items() if kind == "random-walk")
+
+    @property
+    def class_axes(self) -> dict[str, list]:
+        return ({"group": self.groups} if self.groups else {}) | self.labels
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """Of the columns of `Carried.places`."""
+        return max(len(self.groups), 1), *map(len, self.labels.values())
+
+    def declare(self, spreads: Mapping[str, Spread]) -> list[Declaration]:
+        """The parameters of the covariates' distributions."""
+        groups = (len(self.groups),) * bool(self.groups)
+        return [
+            *self.statics.declare(spreads, groups),
+            *(d for name in self.walks for d in RandomWalk(name).declare(spreads[name], groups)),
+            *(declare_shares(name, len(levels), groups) for name, levels in self.labels.items()),
+        ]
+
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        """Of those parameters in the draws, and of N."""
+        group = ("group",) * bool(self.groups)
+        dims = {f"{name}_mean": group for name in (*self.statics.names, *self.walks)}
+        return dims | {f"{name}_prob": (*group, name) for name in self.labels} | {"N_group": group}
+
+    def occasion_levels(self, times: np.ndarray) -> dict[str, list]:
+        labelled = {name: x[times] for name, x in self.by_occasion.items() if x.dtype == object}
+        return {name: levels_of(values) for name, values in labelled.items()}
+
+    def on_occasions(self, name: str, times: np.ndarray, occasions: Sequence) -> np.ndarray:
+        """An occasion covariate at `times`: numbers, or places among `occasion_levels`."""
+        values = self.by_occasion[name][times]
+        if (missing := pd.isna(values)).any():
+            when = occasions[times[np.argmax(missing)]]
+            raise DataError(f"{name} is missing on occasion {when}. Give a value for it.")
+        return places_of(values, levels_of(values)) if values.dtype == object else values
+
+
+class Carried(NamedTuple):
+    """The covariates of each row of animals."""
+
+    places: np.ndarray  # (rows, 1 + labels): the group, then each label; -1 if missing
+    statics: np.ndarray  # (rows, covariates), on the scale on which they are normal; NaN if missing
+    walks: np.ndarray  # (rows, covariates, occasions), likewise
+
+    def spreads(self, variables: Variables, counts: np.ndarray) -> dict[str, Spread]:
+        spreads = {}
+        for k, name in enumerate(variables.statics.names):
+            spreads[name] = Spread(*_mean_and_sd(self.statics[:, k], counts))
+        for k, name in enumerate(variables.walks):
+            mean, sd = _mean_and_sd(self.walks[:, k], counts[:, None])
+            spreads[name] = Spread(mean, sd, sd / 3)
+        return spreads
+
+    def filled(self, variables: Variables, spreads: Mapping[str, Spread]) -> Values:
+        """One rough number for each row and covariate, in the user's units."""
+        means = np.array([spreads[name].mean for name in variables.statics.names])
+        numbers = variables.statics.named(np.where(np.isnan(self.statics), means, self.statics), np)
+        for k, name in enumerate(variables.walks):
+            measured = np.ma.masked_invalid(self.walks[:, k])
+            numbers[name] = measured.mean(axis=1).filled(spreads[name].mean)
+        return numbers
+
+
+def check_histories(data: object, one_state: bool = True) -> None:
+    """A second code is a slip, or is for another model."""
+    if not isinstance(data, Histories):
+        raise DataError(
+            f"This model takes what jaxcr.read_histories returns, not a {type(data).__name__}."
+        )
+    if not len(data.counts):
+        raise DataError("No animal was caught, so there is nothing to fit.")
+    if one_state and len(data.states) > 1:
+        totals = np.bincount(data.histories.ravel())[1:]
+        usual = data.states.index("1") if "1" in data.states else np.argmax(totals)
+        row, occasion = np.argwhere((data.histories > 0) & (data.histories != usual + 1))[0]
+        raise DataError(
+            f"{data._origin.where(row, data._origin.columns[occasion])}: "
+            f"{data.states[data.histories[row, occasion] - 1]!r} on occasion "
+            f"{data.occasions[occasion]}. This model has 0 for unseen and one code for caught, "
+            f"but these histories hold {listed(data.states)}. Multistate takes several."
+        )
+
+
+def read_variables(
+    request: Request, data: Histories, grouped: bool = True, watched: np.ndarray | None = None
+) -> tuple[Variables, Carried]:
+    """A time-varying covariate is measured at captures, or else wherever `watched` is true."""
+    columns, kinds, by_occasion = {}, {}, {}
+    for name in request.names:
+        if name in request.built_in or name == "group":
+            _check_built_in(request, data, name)
+        elif (column := _find(request, data, name)) in data.occasion_covariates:
+            by_occasion[name] = occasion_values(request, data.occasion_covariates[column], name)
+        else:
+            kinds[name], columns[name] = _individual_values(request, data, name, column, watched)
+    rows, occasions = data.histories.shape
+    labels = {name: levels_of(columns[name]) for name in kinds if kinds[name] == "categorical"}
+    group = as_labels(data.covariates.get("group" if grouped else None, np.zeros(rows)))
+    groups = levels_of(group)
+    places = [places_of(group, groups), *(places_of(columns[n], labels[n]) for n in labels)]
+    variables = checked_groups(
+        request, Variables(groups * (len(groups) > 1), kinds, labels, by_occasion)
+    )
+    statics = np.reshape([columns[name] for name in variables.statics.names], (-1, rows)).T
+    walks = np.reshape([columns[name] for name in variables.walks], (-1, rows, occasions))
+    normal = variables.statics.to_normal(statics)
+    return variables, Carried(np.column_stack(places), normal, walks.swapaxes(0, 1))
+
+
+def checked_groups(request: Request, variables: Variables) -> Variables:
+    if "group" in request.names and not variables.groups:
+        text = request.names["group"].text
+        raise ModelError(f"{text!r} uses group, but the animals are not in groups.")
+    return variables
+
+
+def _mean_and_sd(values: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
+    known = ~np.isnan(values)
+    weights = np.broadcast_to(counts, values.shape)[known]
+    mean = np.average(values[known], weights=weights)
+    return mean, np.sqrt(np.average((values[known] - mean) ** 2, weights=weights))
+
+
+def _check_built_in(request: Request, data: Histories, name: str) -> None:
+    if name in request.kinds:
+        raise ModelError(f"{name} is built in, so it takes no distribution in covariates=.")
+    if name != "group" and name in _columns(data):
+        raise ModelError(f"In a formula {name} is built in, but so is a column named. Rename it.")
+
+
+def _columns(data: Histories) -> list[str]:
+    return [*individual(data), *time_varying(data), *data.occasion_covariates.columns]
+
+
+def _find(request: Request, data: Histories, name: str) -> str:
+    """The column that a variable means. Case and spacing may differ, if only one then fits."""
+    columns = _columns(data)
+    if (found := matching(name, columns)) is None:
+        raise ModelError(
+            f"The formula {request.names[name].text!r} uses {name!r}, which is not a covariate in "
+            f"{data._origin.source}. {suggest(name, [*columns, *request.built_in])}"
+        )
+    for column in time_varying(data).get(found, [found]):
+        if column in data._origin.problems and request.kind(name, "") != "categorical":
+            raise DataError(data._origin.problems[column])
+    return found
+
+
+def occasion_values(request: Request, column: pd.Series, name: str) -> np.ndarray:
+    if name in request.kinds:
+        raise ModelError(f"{name} varies by occasion alone, so it takes no distribution.")
+    values = column.to_numpy()
+    return as_labels(values) if values.dtype != float or request.as_factor(name) else values
+
+
+def _individual_values(
+    request: Request, data: Histories, name: str, column: str, watched: np.ndarray | None
+) -> tuple[str, np.ndarray]:
+    """A covariate's distribution and its values."""
+    series = time_varying(data).get(column)
+    values = data.covariates[series or column].to_numpy()
+    numeric = values.dtype == float
+    if series and not numeric:
+        raise ModelError(f"{name} has labels that change over time; only numbers may do so.")
+    suitable = ["normal", "lognormal", "categorical"] if numeric else ["categorical"]
+    suitable = ["random-walk"] if series else suitable
+    kind = request.kind(name, suitable[0])
+    if kind not in suitable:
+        raise ModelError(f"{name} cannot be {kind}: its values suit {' or '.join(suitable)}.")
+    distinct = len(pd.unique(values[~pd.isna(values)]))
+    if distinct < 2:
+        state = "constant" if distinct else "always missing"
+        raise ModelError(f"{name} is {state} in these data. Take it out of the formula.")
+    if kind == "categorical":
+        if distinct > MOST_LEVELS:
+            raise ModelError(f"{name} has {distinct:,} labels; the limit is {MOST_LEVELS}.")
+        return kind, as_labels(values)
+
+    def reject(wrong: np.ndarray, reason: str) -> None:
+        if wrong.any():
+            row, *occasion = np.argwhere(wrong)[0]
+            where = data._origin.where(row, series[occasion[0]] if series else column)
+            raise DataError(f"{where}: {values[wrong][0]:g} {reason}")
+
+    reject(np.abs(values) > 1e100, "is too large.")
+    if kind == "lognormal":
+        reject(values <= 0, f"is not positive, so {name} cannot be lognormal.")
+    if series and (watched is None or np.isnan(values[watched]).any()):
+        unmeasured = (data.histories == 0) & ~np.isnan(values)
+        reject(unmeasured, "is given for an animal that was not caught then. Leave it empty.")
+    return kind, values

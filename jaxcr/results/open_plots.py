@@ -1,0 +1,79 @@
+"""Pictures of an open population: what changes over time, and the moves between states."""
+
+import itertools
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.ticker import MaxNLocator
+
+from jaxcr.results.plots import Panel
+
+# Okabe and Ito's colours, with a marker of its own for each.
+_COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"
+_MARKERS = "osD^v<>PX"
+_MOST_SERIES = 9
+_ALONG = {
+    "interval": "occasion at which the interval starts",
+    "time": "occasion",
+    "occasion": "occasion",
+    "age": "occasions since marking",
+    "capture_age": "occasions since marking",
+}
+
+
+def _series(name: str, label: str, axes: Any, fit: Any) -> None:
+    """Medians and 95% intervals over time, or else age; what varies with neither is drawn level."""
+    variable = fit.draws[name]
+    if (along := next((dim for dim in _ALONG if dim in variable.dims), None)) is None:
+        along, times = ("time", np.s_[1:]) if name == "p" else ("interval", np.s_[:-1])
+        variable = variable.expand_dims({along: list(fit.data.occasions[times])})
+    limits = variable.quantile([0.025, 0.5, 0.975], ("chain", "draw"))
+    others = [dim for dim in limits.dims if dim not in ("quantile", along)]
+    labels = list(itertools.product(*(limits[dim].values for dim in others)))
+    shown, places = labels[:_MOST_SERIES], limits[along].values
+    gap = 0.5 * np.diff(places).min(initial=np.ptp(places) or 1) / len(shown)
+    lines = []
+    for k, levels in enumerate(shown):
+        low, middle, high = limits.sel(dict(zip(others, levels, strict=True))).transpose(
+            "quantile", along
+        )
+        x, colour = places + gap * (k - (len(shown) - 1) / 2), _COLOURS[k % len(_COLOURS)]
+        axes.vlines(x, low, high, color=colour)
+        lines += axes.plot(x, middle, marker=_MARKERS[k], color=colour, lw=0.7, markersize=4)
+    if others:
+        title = ", ".join(map(str, others)) + f" (the first {len(shown)})" * (shown != labels)
+        texts = [", ".join(map(str, levels)) for levels in shown]
+        legend = axes.legend(lines, texts, title=title, fontsize="small", ncols=1 + len(shown) // 4)
+        for text in (*legend.get_texts(), legend.get_title()):
+            text.set_parse_math(False)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.set(xlabel=_ALONG[along], ylabel=label, ylim=(0, None if name == "N_t" else 1.02))
+    axes.set_title("Medians and 95% intervals", fontsize="medium")
+
+
+def _transitions(axes: Any, fit: Any) -> None:
+    psi: xr.DataArray = fit.draws["psi"]
+    if psi.ndim > 4:
+        _series("psi", "psi (chance of the move)", axes, fit)
+        return
+    low, middle, high = psi.quantile([0.025, 0.5, 0.975], ("chain", "draw")).values
+    image = axes.imshow(middle, cmap="Blues", vmin=0, vmax=1)
+    axes.figure.colorbar(image, ax=axes, label="psi (chance of the move)")
+    for at in np.ndindex(middle.shape) if len(middle) <= 8 else ():
+        text = f"{middle[at]:.2f}" + f"\n{low[at]:.2f} to {high[at]:.2f}" * (len(middle) <= 4)
+        colour = "white" if middle[at] > 0.6 else "black"
+        axes.text(*at[::-1], text, ha="center", va="center", color=colour, fontsize="small")
+    for set_ticks in axes.set_xticks, axes.set_yticks:
+        set_ticks(range(len(middle)), psi["to"].values, parse_math=False)
+    axes.set(xlabel="to state", ylabel="from state")
+
+
+PANELS: dict[str, tuple[str, Panel]] = {
+    "survival": ("phi", partial(_series, "phi", "phi (chance of surviving)")),
+    "capture": ("p", partial(_series, "p", "p (chance of capture)")),
+    "transitions": ("psi", _transitions),
+    "abundance": ("N_t", partial(_series, "N_t", "N_t (animals alive)")),
+}
+"""Each kind of plot, with the name in the draws that it shows."""
