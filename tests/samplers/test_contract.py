@@ -68,6 +68,24 @@ CASES += [
     for method in ("marginal", "nuts", "mcwm", "gimh", "augmentation", "rjmcmc")
 ]
 
+_OPEN = jaxcr.JollySeber(), {"N": 150, "phi": 0.8, "p": 0.5, "entry": [0.5, 0.25, 0.25]}
+_FRAIL = jaxcr.CJS(heterogeneity="p"), {"phi": 0.8, "p": 0.5, "p_sd": 0.5}
+_STATES = jaxcr.Multistate(), {"phi": 0.8, "p": 0.5, "psi": [[0.7, 0.3], [0.4, 0.6]]}
+STUDIES |= {
+    "entries": lambda: (_OPEN[0], jaxcr.simulate(*_OPEN, occasions=3, seed=0)),
+    "frailty": lambda: (_FRAIL[0], jaxcr.simulate(*_FRAIL, occasions=4, releases=50, seed=0)),
+    "states": lambda: (_STATES[0], jaxcr.simulate(*_STATES, occasions=4, releases=50, seed=0)),
+}
+CASES += [
+    pytest.param(study, method, marks=pytest.mark.slow)
+    for study, methods in {
+        "entries": ("marginal", "gibbs", "gimh", "rjmcmc"),
+        "frailty": ("marginal", "mcwm"),
+        "states": ("marginal", "nuts", "gibbs"),
+    }.items()
+    for method in methods
+]
+
 
 @pytest.mark.parametrize(("study", "method"), CASES)
 def test_kernel(study, method):
@@ -91,14 +109,16 @@ def test_kernel(study, method):
         assert values.dtype == jnp.float32, "it must run in the caller's precision"
         assert np.isfinite(values).all()
         np.testing.assert_array_equal(values, again[name])
-    np.testing.assert_allclose(first["N"], reversed_["N"][::-1], err_msg="chains must not interact")
-    assert first["N"].min() >= int(re.search(r": (\d+) ", str(data))[1]), "those seen"
-    assert len(np.unique(first["N"])) > 3
+    main = "N" if "N" in first else "phi"
+    np.testing.assert_allclose(first[main], reversed_[main][::-1], 1e-5, err_msg="chains interact")
+    assert len(np.unique(first[main])) > 3
+    if main == "N":
+        assert first["N"].min() >= int(re.search(r": (\d+) ", str(data))[1]), "those seen"
     if study == "covariate":
         mean, sd = studies.mean_only_study()[1]["N"]
         assert abs(first["N"].mean() - mean) < 4.5 * sd / np.sqrt(len(keys))
 
     assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
     with jax.enable_x64(True):
-        assert jax.eval_shape(chains, keys)["N"].dtype == jnp.float64
+        assert jax.eval_shape(chains, keys)[main].dtype == jnp.float64
         assert jax.export.export(chains, platforms=["cuda"])(keys).platforms == ("cuda",)

@@ -39,14 +39,20 @@ MODELS = {
         priors={"N": "Poisson(60)", "baseline": "Gamma(20, 50)", "sigma": "Gamma(60, 100)"},
     ),
     "distance": jaxcr.Distance("HR", truncation=3, priors=COUNT | {"sigma": "Gamma(20, 16)"}),
+    "survival": jaxcr.CJS("~ time", priors=_CELLS),
+    "frailty": jaxcr.CJS(heterogeneity="p", priors={"phi": "Beta(8, 3)", **_CELLS}),
+    "states": jaxcr.Multistate(priors={"phi": "Beta(8, 3)", "p": "Beta(8, 6)"}),
+    "entries": jaxcr.JollySeber(priors={**COUNT, "phi": "Beta(8, 3)", "p": "Beta(8, 6)"}),
 }
 DESIGNS = {"walk": {"occasions": 3}, "samples": {"occasions": 2, "samples": [30, 30]}}
 DESIGNS["spatial"] = {"detectors": spatial_oracles.detectors(), "detector": "multi", "occasions": 4}
 DESIGNS["distance"] = {}
+DESIGNS |= {name: {"occasions": 4, "releases": 30} for name in ("survival", "frailty")}
+DESIGNS["states"] = {"occasions": 4, "releases": 30, "states": 2}
 CASES = [
     *((name, "auto") for name in MODELS),
     *(("mean only", method) for method in ("nuts", "gimh", "augmentation", "rjmcmc", "mcwm")),
-    *((name, "gibbs") for name in ("Mt", "logits", "groups")),
+    *((name, "gibbs") for name in ("Mt", "logits", "groups", "entries")),
 ]
 
 

@@ -103,7 +103,7 @@ class Grid:
         return 0 * occasion + self._ravel(along, self.axes)
 
     def sample(self, classes: np.ndarray, numbers: Values, counts: np.ndarray) -> np.ndarray:
-        """A short matrix with the mean cross-product of the design's rows, over the classes seen."""
+        """A short matrix with the design's mean cross-product over the classes that were seen."""
         axes = {k: levels for k, levels in self.axes.items() if k in self.variables.class_axes}
         owners = np.broadcast_to(self._ravel(self._class_places(classes), axes), counts.shape)
         basis = self.basis.reshape(math.prod(grid_shape(axes)), -1, *self.basis.shape[1:])

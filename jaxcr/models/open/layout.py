@@ -98,7 +98,7 @@ class Layout:
         return {name: grid for name, grid in self.grids.items() if name not in self.shares}
 
     def cells(self, name: str) -> Grid:
-        """The grid with a cell for each whole matrix of psi, or each whole set of shares of entry."""
+        """The grid with a cell for each whole matrix of psi, or each set of shares of entry."""
         return replace(self.grids[name], omitted="state" if name == "psi" else "time")
 
     def places(self, classes: np.ndarray, cohorts: np.ndarray) -> Values:

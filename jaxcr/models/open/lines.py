@@ -120,13 +120,14 @@ def never_seen(layout: Layout) -> Lines:
 
 def joined(first: Lines, second: Lines) -> tuple[Tallies, Values]:
     """The tallies and the cells of both."""
-    parts = [
-        jax.tree.map(
-            lambda x, n=len(own.groups): np.broadcast_to(x, (*x.shape[:-1], n)),
-            (own.tallies, own.cells),
-        )
-        for own in (first, second)
-    ]
+
+    def in_full(lines: Lines) -> tuple[Tallies, Values]:
+        def each(array: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(array, (*array.shape[:-1], len(lines.groups)))
+
+        return jax.tree.map(each, (lines.tallies, lines.cells))
+
+    parts = in_full(first), in_full(second)
     return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *parts)
 
 

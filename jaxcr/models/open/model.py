@@ -23,7 +23,7 @@ _EFFECTS = {False: (), True: ("p",), "p": ("p",), "phi": ("phi",), "both": ("phi
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Open(Model):
-    """Animals die or leave for good, marks are neither lost nor misread, and fates are independent."""
+    """Animals die or leave for good, marks are not lost, and fates are independent."""
 
     covariates: Mapping[str, str] | None = None
     intervals: float | Sequence[float] | None = None
