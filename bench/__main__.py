@@ -7,7 +7,7 @@ import shutil
 from functools import partial
 from importlib.metadata import version
 
-from bench import rules, scaling, spatial, speed, studies
+from bench import rules, scaling, spatial, speed, studies, survival
 from bench.cases import CASES, DATA
 
 PARTS = {case: partial(speed.warm, case) for case in CASES} | {
@@ -18,8 +18,12 @@ PARTS = {case: partial(speed.warm, case) for case in CASES} | {
     "bears": spatial.bears,
     "wolverines": spatial.wolverines,
     "areas": spatial.areas,
+    "dipper": partial(survival.contest, "dipper"),
+    "geese": partial(survival.contest, "geese"),
+    "animals": survival.animals,
+    "weights": survival.weights,
 }
-_SIMULATED = {"scaling", "rules", "studies", "areas"}
+_SIMULATED = {"scaling", "rules", "studies", "areas", "animals", "weights"}
 
 
 def main() -> None:
@@ -30,7 +34,7 @@ def main() -> None:
         parser.error(f"there is no part {unknown.pop()!r}")
     if set(parts) - _SIMULATED and not DATA.is_dir():
         parser.error(f"there are no data in {DATA}; set JAXCR_DATA")
-    if {*CASES, "bears"} & set(parts) and shutil.which("jags") is None:
+    if {*CASES, "bears", "dipper", "geese"} & set(parts) and shutil.which("jags") is None:
         parser.error("JAGS is not installed; on Debian or Ubuntu, run: apt-get install jags")
     libraries = ", ".join(f"{name} {version(name)}" for name in ("jaxcr", "jax", "numpyro"))
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {libraries}")

@@ -5,8 +5,9 @@ import statistics
 import subprocess
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,7 +17,9 @@ from bench.cases import CASES
 
 
 class Speed(NamedTuple):
-    rate: float  # Effective draws of N a second.
+    """Of several parameters, the ESS is the least, and the summaries are the first one's."""
+
+    rate: float  # Effective draws a second.
     seconds: float
     ess: float
     median: float
@@ -36,9 +39,17 @@ def bulk_ess(draws: np.ndarray) -> float:
     return float(array_stats.ess(draws.astype(float), method="bulk"))
 
 
-def speed(totals: np.ndarray, seconds: float) -> Speed:
-    ess = bulk_ess(totals)
-    return Speed(ess / seconds, seconds, ess, np.median(totals), totals.mean(), totals.std())
+def speed(draws: np.ndarray, seconds: float) -> Speed:
+    """`draws` is (chain, draw), or (chain, draw, parameter)."""
+    each = np.moveaxis(np.atleast_3d(draws), 2, 0)
+    ess, first = min(map(bulk_ess, each)), each[0]
+    return Speed(ess / seconds, seconds, ess, np.median(first), first.mean(), first.std())
+
+
+def side_by_side(draws: Mapping[str, Any], names: Sequence[str]) -> np.ndarray:
+    """(chain, draw, parameter)."""
+    arrays = (np.asarray(draws[name]) for name in names)
+    return np.concatenate([x.reshape(*x.shape[:2], -1) for x in arrays], axis=2)
 
 
 def median_speed(run: Callable[[int], np.ndarray]) -> Speed:
@@ -58,15 +69,16 @@ def jaxcr_speed(case: str, method: str | tuple[str, dict]) -> Speed:
     return fit_speed(model, data, method)
 
 
-def fit_speed(model: Any, data: Any, method: str | tuple[str, dict]) -> Speed:
+def fit_speed(
+    model: Any, data: Any, method: str | tuple[str, dict], names: Sequence[str] = ("N",)
+) -> Speed:
     """The whole `fit` call with its default lengths: binding, pilot, warm-up and diagnostics."""
     import jaxcr
 
     warnings.simplefilter("ignore", jaxcr.FitWarning)
     chosen = method if isinstance(method, str) else getattr(jaxcr, method[0])(**method[1])
-    return median_speed(
-        lambda seed: jaxcr.fit(model, data, method=chosen, seed=seed, progress=False).draws.N.values
-    )
+    fit = partial(jaxcr.fit, model, data, method=chosen, progress=False)
+    return median_speed(lambda seed: side_by_side(fit(seed=seed).draws, names))
 
 
 def nuts_speed(case: str) -> Speed:

@@ -33,14 +33,14 @@ def warm(case: str) -> None:
     compare(case, found)
 
 
-def compare(case: str, found: dict[str, measure.Speed]) -> None:
+def compare(case: str, found: dict[str, measure.Speed], first: str = "N") -> None:
     peers, rows = [found.get("JAGS"), found.get("NUTS")], []
     for program, own in found.items():
         ratios = [_figure(own.rate / peer.rate) if peer else "" for peer in peers]
-        posterior = f"{own.median:.0f}, {own.mean:.1f}, {own.sd:.1f}"
+        posterior = f"{own.median:.4g}, {own.mean:.5g}, {own.sd:.3g}"
         run = [f"{own.seconds:.2f}", f"{own.ess:,.0f}", _figure(own.rate)]
         rows.append([program, posterior, *run, *ratios])
-    header = ["Program", "N: median, mean, sd", "s", "ESS", "ESS/s", "/ JAGS", "/ NUTS"]
+    header = ["Program", f"{first}: median, mean, sd", "s", "ESS", "ESS/s", "/ JAGS", "/ NUTS"]
     measure.show(f"After compilation: {case}", header, rows)
 
 

@@ -1,4 +1,4 @@
-"""The usual augmented models under JAGS's command line, with a chain on each core."""
+"""The usual models with latent states, under JAGS, with a chain on each core."""
 
 import os
 import tempfile
@@ -75,6 +75,41 @@ _BEARS = """
     N <- sum(z)
 """
 
+# The state-space models of Kery and Schaub (2012), chapters 7 and 9.
+_CJS = """
+    for (i in 1:n) {
+        for (t in (first[i] + 1):T) {
+            z[i, t] ~ dbern(phi * z[i, t - 1])
+            y[i, t] ~ dbern(p * z[i, t])
+        }
+    }
+    phi ~ dbeta(1, 1)
+    p ~ dbeta(1, 1)
+"""
+_MULTISTATE = """
+    for (i in 1:n) {
+        for (t in (first[i] + 1):T) {
+            z[i, t] ~ dcat(moves[z[i, t - 1], ])
+            y[i, t] ~ dcat(records[z[i, t], ])
+        }
+    }
+    for (r in 1:S) {
+        phi[r] ~ dbeta(1, 1)
+        p[r] ~ dbeta(1, 1)
+        psi[r, 1:S] ~ ddirch(ones)
+        for (s in 1:S) {
+            moves[r, s] <- phi[r] * psi[r, s]
+            records[r, s] <- p[r] * equals(r, s)
+        }
+        moves[r, S + 1] <- 1 - phi[r]
+        records[r, S + 1] <- 1 - p[r]
+    }
+    for (s in 1:(S + 1)) {
+        moves[S + 1, s] <- equals(s, S + 1)
+        records[S + 1, s] <- equals(s, S + 1)
+    }
+"""
+
 
 def run(case: Case, steps: int) -> tuple[np.ndarray, float]:
     """(chain, draw) of N, and the seconds taken beyond start-up and compilation."""
@@ -94,6 +129,21 @@ def run_bears(steps: int, size: int = 700) -> tuple[np.ndarray, float]:
     starts = {"s": centres, "z": np.arange(size) < 510, "psi": 0.73, "baseline": 0.11, "sigma": 2}
     draws, seconds = sample(_BEARS, data, starts, ["N"], steps)
     return draws[..., 0], seconds
+
+
+def run_survival(histories: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
+    """Of phi, p and any psi. The states that are known are given as data, which saves time."""
+    histories = histories[histories[:, :-1].any(axis=1)]
+    caught, states = histories > 0, histories.max()
+    marked, due = caught.cumsum(axis=1) > 0, caught[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
+    data = {"n": len(caught), "T": caught.shape[1], "first": caught.argmax(axis=1) + 1}
+    if states == 1:
+        data |= {"y": histories, "z": np.where(marked & due, 1, np.nan)}
+        return sample(_CJS, data, {"z": np.where(due, np.nan, 0)}, ["phi", "p"], steps)
+    data |= {"S": states, "ones": np.ones(states), "y": np.where(caught, histories, states + 1)}
+    data["z"] = np.where(caught, histories, np.nan)
+    starts = {"z": np.where(marked & ~caught, np.where(due, 1, states + 1), np.nan)}
+    return sample(_MULTISTATE, data, starts, ["phi", "p", "psi"], steps)
 
 
 def sample(
