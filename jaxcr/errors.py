@@ -19,12 +19,12 @@ class FitWarning(UserWarning):
 
 def suggest(name: object, known: Iterable[str]) -> str:
     """The sentences that follow a complaint about an unknown name."""
-    choices = {choice.casefold(): choice for choice in known}
-    if not choices:
+    if not (choices := list(dict.fromkeys(known))):
         return "There are none to choose from."
-    nearest = difflib.get_close_matches(str(name).casefold(), choices, n=1)
-    guess = f"Did you mean {choices[nearest[0]]!r}? " if nearest else ""
-    return f"{guess}Choose from: {listed(choices.values())}."
+    folded = {choice.casefold(): choice for choice in reversed(choices)}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    guess = f"Did you mean {folded[nearest[0]]!r}? " if nearest else ""
+    return f"{guess}Choose from: {listed(choices)}."
 
 
 def listed(items: Iterable[object], most: int = 20) -> str:

@@ -34,10 +34,10 @@ def m_array(data: "Histories") -> pd.DataFrame:
     free = (own.destinations >= 0) | ~data.removed[own.rows]
     size = (len(data.occasions) - 1) * states
     column = np.where(own.destinations < 0, size, (own.ends - 1) * states + own.destinations)
-    tallies = np.zeros((len(labels), size + states, size + 1), dtype=np.int64)
+    padded = np.zeros((len(labels), size + states, size + 1), dtype=np.int64)
     at = places[own.rows], own.starts * states + own.origins, column
-    np.add.at(tallies, at, data.counts[own.rows] * free)
-    tallies = tallies[:, :size].reshape(-1, size + 1)
+    np.add.at(padded, at, data.counts[own.rows] * free)
+    tallies = padded[:, :size].reshape(-1, size + 1)
 
     axes = {"group": labels, "occasion": data.occasions[:-1], "state": data.states}
     index = pd.MultiIndex.from_product(axes.values(), names=axes)

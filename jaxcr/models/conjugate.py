@@ -1,6 +1,7 @@
 """What the models with Gibbs steps share."""
 
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
@@ -21,7 +22,7 @@ def beta_priors(terms: Terms, priors: Collection[str], space: Space) -> np.ndarr
     """(2, cells): each cell's Beta prior, if the formula has cells and their priors are that."""
     if terms.cells is None or set(space.fixed) & set(terms.names):
         return None
-    prior = next((p.prior for p in space.free if p.name == terms.name), None)
+    prior: Any = next((p.prior for p in space.free if p.name == terms.name), None)
     uniform = type(prior) is dist.Uniform and np.all((prior.low <= 0) & (prior.high >= 1))
     if type(prior) is dist.Beta:
         shapes = prior.concentration1, prior.concentration0

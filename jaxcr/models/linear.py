@@ -103,7 +103,7 @@ def predicted(terms: Terms, values: Values, new: pd.DataFrame, draws: int) -> np
 def coefficient_labels(terms: Terms) -> tuple[dict[str, tuple[str, ...]], dict[str, list]]:
     """The dimension of each term that has several coefficients, and the labels along it."""
     several = {name: labels for name, labels in terms.labels.items() if labels is not None}
-    dims = {name: (f"{name}_level",) for name in several}
+    dims: dict[str, tuple[str, ...]] = {name: (f"{name}_level",) for name in several}
     return dims, {f"{name}_level": labels for name, labels in several.items()}
 
 

@@ -9,7 +9,7 @@ from jaxcr.results.fit import Fit
 from jaxcr.results.open import OpenFit
 from jaxcr.results.spatial import SpatialFit
 
-_FITS: dict[type[Model], type[Fit]] = {SCR: SpatialFit, Distance: DistanceFit, Open: OpenFit}
+_FITS: dict[type, type[Fit]] = {SCR: SpatialFit, Distance: DistanceFit, Open: OpenFit}
 
 
 def fit_class(model: Model) -> type[Fit]:

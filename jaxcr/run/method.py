@@ -83,6 +83,8 @@ def _attempt(setup: Setup, schedule: Schedule) -> Outcome | Setup:
             return retry
         shown = (k for k in trace.values if k != LOG_P_SEEN and not k.startswith("_"))
         checks = convergence.check({name: trace.values[name] for name in shown})
+        if not checks:
+            raise ModelError("Every parameter is fixed, so there is nothing to estimate.")
         ess, r_hat = np.concatenate(list(checks.values())).T
         if wanted and draws < most and (ess.min() < wanted or r_hat.max() > convergence.MOST_R_HAT):
             draws = chains.rounded(

@@ -147,16 +147,18 @@ def test_priors_by_cell_and_forbidden_moves_by_gibbs_and_by_default(tmp_path):
 
 
 def test_state_chances_against_brute_force():
-    model = jaxcr.Multistate(fixed=MOVING)
+    model = jaxcr.Multistate(fixed={"phi": MOVING["phi"], "psi": PSI})
     data = read("1030", "2000", "0201", "1020", freq=[1, 1, 1, -1])
-    found = jaxcr.fit(model, data, draws=10, seed=1).states()
-    rates = [lambda _, s, k=k: MOVING[k][s] for k in ("phi", "p")]
+    with warnings.catch_warnings(action="ignore", category=jaxcr.FitWarning):
+        fit = jaxcr.fit(model, data, draws=10, seed=1)
+    found, p = fit.states(), fit.draws["p"].values.reshape(40, 3)
+    rates = lambda _, s: MOVING["phi"][s], lambda _, s: p[:, s], lambda _: np.array(PSI)
     for history, own in zip(data.histories[:3], found.values, strict=False):
-        wanted = np.zeros((4, 5))
-        for life, x in brute.life_chances(history, *rates, lambda _: np.array(PSI), states=3):
+        wanted = np.zeros((4, 5, 40))
+        for life, x in brute.life_chances(history, *rates, states=3):
             wanted[range(4), life] += x
-        wanted = np.where(wanted[:, 4:], np.nan, wanted[:, :4] / wanted.sum(axis=1, keepdims=True))
-        np.testing.assert_allclose(own, wanted, atol=1e-9)
+        wanted = np.mean(wanted / wanted.sum(axis=1, keepdims=True), axis=-1)
+        np.testing.assert_allclose(own, np.where(wanted[:, 4:], np.nan, wanted[:, :4]), atol=1e-9)
     assert np.isnan(found[3, 3]).all()
 
 
@@ -297,6 +299,7 @@ _MOVES = read("AB0", "ACA", "B0B")
         (lambda: jaxcr.CJS(priors={"N": "flat"}), FULL, "names 'N'"),
         (lambda: jaxcr.CJS("~ Time", fixed={"phi": 0.5}), FULL, "one coefficient per cell"),
         (lambda: jaxcr.CJS(fixed={"p": 1}), read("110", "101"), "row 2.*impossible"),
+        (lambda: jaxcr.CJS(fixed={"p": 0.5, "phi": 0.5}), FULL, "nothing to estimate"),
         (jaxcr.CJS, read("001", "001"), "No animal was released"),
         (lambda: jaxcr.JollySeber("~ age"), FULL, "'age', which is not a covariate"),
         (lambda: jaxcr.Multistate(forbidden=[("A", "C")]), _MOVES, "row 2.*impossible"),

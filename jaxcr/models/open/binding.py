@@ -9,7 +9,7 @@ import numpy as np
 from jaxcr.contracts import Offers
 from jaxcr.contracts.integrated import Integrated
 from jaxcr.data.histories import Histories
-from jaxcr.design.abundance import NO_ABUNDANCE, build_abundance
+from jaxcr.design.abundance import COUNTS, NO_ABUNDANCE, Abundance, build_abundance
 from jaxcr.design.arrays import pad, row_bucket
 from jaxcr.design.parameters import build_space
 from jaxcr.errors import ModelError
@@ -53,7 +53,7 @@ def bind(settings: Settings, data: Histories) -> Bound:
     bound = Bound(
         Offers(marginal, population if latent else None, as_blocks(layout, population)),
         priors,
-        order=(*layout.grids, "N_t", "entries", *terms, *priors),
+        order=(*layout.grids, "N_t", "entries", *terms, *(k for k in priors if k not in COUNTS)),
         dims=dims,
         coords=coords,
         warnings=(*_doubts(layout, records), *checks.confounded(*given, records)),
@@ -76,7 +76,8 @@ def join(settings: Settings, data: Histories) -> Joined:
     words |= {
         k: own.in_words(settings.priors) for k, own in layout.shares.items() if k not in words
     }
-    abundance, abundance_words = NO_ABUNDANCE, dict[str, str]()
+    abundance: Abundance = NO_ABUNDANCE
+    abundance_words: dict[str, str] = {}
     if settings.counted:
         seen = np.bincount(records.places[:, 0], records.counts)
         abundance, abundance_words = build_abundance(seen, settings.priors, settings.fixed)

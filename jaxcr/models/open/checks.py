@@ -18,6 +18,7 @@ from jaxcr.models.open.lines import Lines, Records, m_array_lines, whole_lines
 from jaxcr.models.open.predictors import Predictors, Resolved
 
 _STEP, _FLAT, _MOVED = 1e-4, 1e-6, 1e-3
+_IMPOSSIBLE = 1e-11  # A chance fixed at 0 is held as 2e-16, and a belief may magnify that.
 _MOST_ELEMENTS = 4_000_000
 
 
@@ -39,8 +40,8 @@ def check_possible(
     shares = {name: x / x.sum(axis=-1, keepdims=True) for name, x in shares.items()}
     lines = whole_lines(layout, _plain(records), np.ones(len(records.counts)))
     found, tallies = _filtered(predictors, lines, [Resolved(vectors, shares, {})]), lines.tallies
-    wrong = (tallies.seen * (found.caught[..., 0] < 1e-15)).any(axis=1)
-    wrong |= tallies.missed * (found.missed[..., 0] < 1e-15) > 0
+    wrong = (tallies.seen * (found.caught[..., 0] < _IMPOSSIBLE)).any(axis=1)
+    wrong |= tallies.missed * (found.missed[..., 0] < _IMPOSSIBLE) > 0
     for row, occasion in np.argwhere(wrong.T):
         raise DataError(
             f"{data._origin.where(row, data._origin.columns[occasion])}: by occasion "
@@ -68,7 +69,7 @@ def confounded(
     chunk = max(_MOST_ELEMENTS // (len(points) * lines.tallies.seen[..., 0].size), 1)
     for start in range(0, len(lines.groups), chunk):
         own = _slopes(predictors, _some(lines, slice(start, start + chunk)), points, len(totals))
-        slopes = np.linalg.qr(np.vstack([slopes, own]), "r")
+        slopes = np.asarray(np.linalg.qr(np.vstack([slopes, own]), "r"))
     _, lengths, directions = np.linalg.svd(slopes)
     if not len(flat := directions[lengths < _FLAT]):
         return []

@@ -33,7 +33,8 @@ class Predictors:
 
     @property
     def sources(self) -> list[str]:
-        return [name for own in (*self.coefficients.values(), *self.shares) for name in own.sources]
+        parts: list[Coefficients | Shares] = [*self.coefficients.values(), *self.shares]
+        return [name for own in parts for name in own.sources]
 
     def resolve(self, values: Values) -> Resolved:
         vectors = {name: coefficients(values) for name, coefficients in self.coefficients.items()}

@@ -37,15 +37,15 @@ class Settings(NamedTuple):
 
     def lengths(self, occasions: tuple[int, ...]) -> np.ndarray:
         """Of each step. The first leads to the first occasion, and is a stand-in."""
-        gaps = np.diff(occasions)
+        gaps, given = np.diff(occasions), np.asarray(self.intervals or 1.0)
         if self.intervals is None and np.ptp(gaps):
             raise ModelError(
                 f"The occasions {listed(occasions)} are unevenly spaced. Give the time between "
                 f"them, as intervals=[{listed(gaps)}], or intervals=1 if it is always the same."
             )
-        if np.shape(self.intervals) not in ((), gaps.shape):
+        if given.shape not in ((), gaps.shape):
             raise ModelError(
                 f"{len(occasions)} occasions have {len(gaps)} intervals, but intervals= gives "
-                f"{np.size(self.intervals)}."
+                f"{given.size}."
             )
-        return np.r_[1.0, np.broadcast_to(self.intervals or 1.0, gaps.shape)]
+        return np.r_[1.0, np.broadcast_to(given, gaps.shape)]

@@ -66,7 +66,11 @@ class Shares(NamedTuple):
         return declared
 
     def in_words(self, priors: Mapping[str, Any]) -> str:
-        return write_prior(priors[self.name]) if self.name in priors else "uniform: Dirichlet(1)"
+        return (
+            write_prior(priors[self.name])
+            if self.name in priors
+            else "Dirichlet(1), which is uniform"
+        )
 
     @property
     def mask(self) -> np.ndarray:
