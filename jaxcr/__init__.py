@@ -15,6 +15,7 @@ from jaxcr.errors import DataError, FitWarning, ModelError
 
 if TYPE_CHECKING:
     from jaxcr.api.fitting import fit, kernel
+    from jaxcr.api.latent import latent_matrices
     from jaxcr.api.many import fit_many
     from jaxcr.api.simulation import simulate
     from jaxcr.data.distances import read_distances
@@ -24,9 +25,11 @@ if TYPE_CHECKING:
     from jaxcr.models.closed import Closed
     from jaxcr.models.distance import Distance
     from jaxcr.models.hypergeometric import Hypergeometric
+    from jaxcr.models.misidentified import BandReadError, MtAlpha
     from jaxcr.models.open import CJS, JollySeber, Multistate
     from jaxcr.models.spatial import SCR
     from jaxcr.run.imputation import RJMCMC, Augmentation
+    from jaxcr.run.markov_basis import MarkovBasis
     from jaxcr.run.mcwm import MCWM
     from jaxcr.study.calibration import calibrate
     from jaxcr.study.opening import load
@@ -40,19 +43,23 @@ __all__ = [
     "RJMCMC",
     "SCR",
     "Augmentation",
+    "BandReadError",
     "Closed",
     "DataError",
     "Distance",
     "FitWarning",
     "Hypergeometric",
     "JollySeber",
+    "MarkovBasis",
     "ModelError",
+    "MtAlpha",
     "Multistate",
     "beta_prior",
     "calibrate",
     "fit",
     "fit_many",
     "kernel",
+    "latent_matrices",
     "load",
     "read_distances",
     "read_histories",
@@ -63,6 +70,8 @@ __all__ = [
 
 _HOMES = {
     **dict.fromkeys(["CJS", "JollySeber", "Multistate"], "models.open"),
+    **dict.fromkeys(["BandReadError", "MtAlpha"], "models.misidentified"),
+    "MarkovBasis": "run.markov_basis",
     "MCWM": "run.mcwm",
     "RJMCMC": "run.imputation",
     "SCR": "models.spatial",
@@ -75,6 +84,7 @@ _HOMES = {
     "fit": "api.fitting",
     "fit_many": "api.many",
     "kernel": "api.fitting",
+    "latent_matrices": "api.latent",
     "load": "study.opening",
     "read_distances": "data.distances",
     "read_histories": "data.read",

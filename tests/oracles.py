@@ -86,7 +86,10 @@ def assert_matches(draws, exact, allowance=0.0):
     """
     for name, (mean, sd) in exact.items():
         values = np.asarray(draws[name], dtype=float)
-        errors = [array_stats.mcse(values, method=method) for method in ("mean", "sd")]
+        # The sd's error comes from the squared deviations, which NUTS mixes more slowly than the
+        # draws themselves. ArviZ's own method="sd" goes by the draws.
+        spread = array_stats.mcse((values - values.mean()) ** 2) / (2 * values.std())
+        errors = [array_stats.mcse(values), spread]
         assert errors[0] < 0.05 * sd, f"{name}: too few draws to tell"
         for found, wanted, error in zip(
             (values.mean(), values.std()), (mean, sd), errors, strict=True

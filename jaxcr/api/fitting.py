@@ -45,8 +45,9 @@ def fit(
     """Sample the posterior.
 
     Args:
-        method: "auto", "exact", "marginal", "nuts", "gibbs", "mcwm", "mcmh", "gimh", "augmentation"
-            or "rjmcmc"; or an `MCWM`, `Augmentation` or `RJMCMC` with settings.
+        method: "auto", "exact", "marginal", "nuts", "gibbs", "mcwm", "mcmh", "gimh",
+            "augmentation", "rjmcmc" or "markov-basis"; or an `MCWM`, `Augmentation`, `RJMCMC` or
+            `MarkovBasis` with settings.
         draws, warmup: Steps kept and discarded in each chain. The defaults depend on the method.
         seed: The same seed gives the same draws. By default one is chosen, and kept in the fit.
         dtype: The chains' precision, whatever JAX's own setting is. "float32" is for GPUs, and
@@ -76,8 +77,7 @@ def fitted(
         schedule = replace(schedule, float32=False)
     outcome = sample(set_up(method, bound.offers, schedule), schedule)
     values, stats = dict(outcome.trace.values), outcome.trace.stats
-    offer = bound.offers.counted or bound.offers.finite
-    abundance = offer.abundance if offer else None
+    abundance = bound.offers.abundance
     kept = about_abundance(abundance, values.pop(LOG_P_SEEN, None), outcome.pmf)
     stats = {name: x.astype(bool) if name == "diverging" else x for name, x in stats.items()}
     versions = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
@@ -86,11 +86,12 @@ def fitted(
         "warmup": schedule.warmup,
         "versions": versions,
     }
-    provenance["notes"] = list(bound.notes)
     values = bound.derive(HostRandom(schedule.rng), values)
     derived = {name: x for name, x in values.items() if name not in outcome.checks}
     doubts = _abundance_doubts(values, abundance) if "N" in values else []
-    doubts += bound.review({name: flat(x) for name, x in values.items()})
+    pooled = {name: flat(x) for name, x in values.items()}
+    doubts += bound.review(pooled)
+    provenance["notes"] = [*bound.notes, *bound.remarks(pooled)]
     return fit_class(model)(
         model=model,
         data=data,

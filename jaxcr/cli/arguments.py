@@ -6,7 +6,9 @@ from collections.abc import Callable
 from jaxcr import __version__
 from jaxcr.cli.families import FAMILIES
 
-_METHODS = "auto, exact, marginal, nuts, gibbs, mcwm, mcmh, gimh, augmentation or rjmcmc"
+_METHODS = (
+    "auto, exact, marginal, nuts, gibbs, mcwm, mcmh, gimh, augmentation, rjmcmc, markov-basis"
+)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -79,6 +81,8 @@ def _model_flags(parser: argparse.ArgumentParser) -> None:
     add("--intervals", type=_lengths, metavar="T1,T2", help="the time between occasions")
     add("--age-classes", type=int, metavar="N", help="how many levels age has")
     add("--forbidden", type=_moves, metavar="A:C,C:A", help="moves that no animal makes")
+    add = parser.add_argument_group("misidentification").add_argument
+    add("--validation", type=_sample, metavar="8/9", help="known animals read correctly, of all")
     add = parser.add_argument_group("spatial and distance models").add_argument
     add("--detection", type=str.upper, metavar="CURVE", help="HN, HR; scr: EX, HHN, HEX, HHR too")
     add("--baseline", metavar="FORMULA", help='for the curve\'s height, such as "~ b"')
@@ -129,6 +133,13 @@ def _share(text: str) -> tuple[int, int]:
     if not (place.isdecimal() and count.isdecimal() and 1 <= int(place) <= int(count)):
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form I/N, with I from 1 to N")
     return int(place), int(count)
+
+
+def _sample(text: str) -> tuple[int, int]:
+    right, _, read = text.partition("/")
+    if not (right.isdecimal() and read.isdecimal()):
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form 8/9")
+    return int(right), int(read)
 
 
 def _pairs(add: Callable[..., object], flag: str, form: str, text: str) -> None:

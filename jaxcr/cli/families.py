@@ -32,6 +32,10 @@ FAMILIES = {
     "jollyseber": Family(
         "JollySeber", "read_histories", _HISTORIES, (*_OPEN, "entry", "heterogeneity")
     ),
+    "mtalpha": Family("MtAlpha", "read_histories", _HISTORIES, ("p", "validation")),
+    "bandreaderror": Family(
+        "BandReadError", "read_histories", _HISTORIES, ("phi", "p", "intervals", "validation")
+    ),
     "scr": Family(
         "SCR",
         "read_spatial",

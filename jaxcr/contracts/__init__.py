@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 from jaxcr.contracts.blocks import Blocks
 from jaxcr.contracts.finite import Finite
+from jaxcr.contracts.latent import LatentMultinomial
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.contracts.population import Population
+from jaxcr.design.abundance import Abundance
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,13 @@ class Offers:
     population: Population | None = None
     blocks: Blocks | None = None
     finite: Finite | None = None
+    latent: LatentMultinomial | None = None
+
+    @property
+    def abundance(self) -> Abundance | None:
+        """The prior on N, if a contract has it."""
+        offer = self.counted or self.finite or (self.latent and self.latent.captures)
+        return offer.abundance if offer else None
 
     @property
     def counted(self) -> Population | None:

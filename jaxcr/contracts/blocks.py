@@ -1,33 +1,52 @@
-"""Contract 3: full conditional distributions that can be drawn from."""
+"""Contract 3: updates that each leave the posterior as it is, for one combinator to sweep."""
 
-from collections.abc import Sequence
-from typing import Protocol
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 from jaxcr.design.arrays import Array, Values
 from jaxcr.design.randomness import Random
 
 
+class State(NamedTuple):
+    """The last two are for Metropolis updates, under the names in `Blocks.aims`."""
+
+    position: Array
+    rest: Array  # Counts, such as N.
+    hidden: Any = ()  # What the updates carry, but no draw keeps.
+    scales: Any = None  # To be read: how bold each is to be, from 0 to 1.
+    accepted: Any = None  # To be written: the share of its proposals that each has just accepted.
+
+    def noting(self, name: str, accepted: Array) -> "State":
+        return self._replace(accepted=self.accepted | {name: accepted})
+
+
 class Update(Protocol):
-    def __call__(self, key: Array, position: Array, rest: Array) -> tuple[Array, Array]:
-        """Draw one block given the others. Pure."""
+    def __call__(self, key: Array, state: State) -> State:
+        """Move one block, given the others. Pure."""
 
 
 class Blocks(Protocol):
-    """A pytree whose leaves are the data. Its state is a `position`, and `rest` for counts."""
+    """A pytree whose leaves are the data."""
+
+    rule: str  # The updates, in words.
 
     @property
     def updates(self) -> Sequence[Update]: ...
 
     @property
-    def rule(self) -> str:
-        """The updates, in words."""
+    def aims(self) -> Mapping[str, float]:
+        """The rate of acceptance to which each Metropolis update is tuned."""
+        return {}
 
     @property
     def work(self) -> int:
         """Roughly the array elements in one sweep."""
 
     def starts(self, random: Random, count: int) -> tuple[Array, Array]:
-        """Dispersed states, a row for each, on the host."""
+        """Dispersed arguments for `init`, a row for each, on the host."""
+
+    def init(self, position: Array, rest: Array) -> State:
+        return State(position, rest)
 
     def values(self, position: Array) -> Values: ...
     def complete(self, random: Random, rest: Array) -> Values: ...

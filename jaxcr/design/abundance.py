@@ -5,6 +5,7 @@ N! / (N - n)! P0^(N - n). Each group of animals has its own N, on the last axis.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -25,7 +26,7 @@ LARGEST = 1e15
 LOG_P_SEEN = "log_p_seen"
 """A value that samplers may give beside the parameters. It is kept, but is not among the draws."""
 
-COUNTS = ("N", "N_group", "N_individuals", "N_t", "entries")
+COUNTS = ("N", "N_group", "N_individuals", "N_t", "entries", "errors")
 """The names in the draws that are numbers of animals."""
 
 MOST_VALUES = 100_000
@@ -57,6 +58,9 @@ class GammaPoisson:
         ratio = _log_gamma(total + self.concentration, xp) - _log_gamma(total + 1, xp)
         return ratio - total * xp.log1p(self.rate)
 
+    def having(self, seen: Array) -> "GammaPoisson":
+        return replace(self, seen=seen)
+
     def log_summed(self, log_p: Array) -> Array:
         log_rate = jnp.logaddexp(log_p, jnp.log(self.rate))
         return -jnp.sum((self.seen + self.concentration) * log_rate)
@@ -80,6 +84,9 @@ class Poisson:
     def log_prior(self, total: Array, xp: Any = jnp) -> Array:
         return total * xp.log(self.mean) - _log_gamma(total + 1, xp)
 
+    def having(self, seen: Array) -> "Poisson":
+        return replace(self, seen=seen)
+
     def log_summed(self, log_p: Array) -> Array:
         return -jnp.sum(self.mean * jnp.exp(log_p))
 
@@ -95,7 +102,7 @@ class Tabulated:
     least: Array
     ceiling: Array
     log_masses: Array
-    log_terms: Array  # The masses times N! / (N - n)!, less their largest.
+    log_terms: Array  # The masses times N! / (N - n)!, up to a constant.
 
     @property
     def work(self) -> int:
@@ -105,6 +112,11 @@ class Tabulated:
         place = xp.clip(total - self.least, 0, self.log_masses.shape[1] - 1).astype(int)
         mass = xp.asarray(self.log_masses)[xp.arange(len(self.seen)), place]
         return xp.where((self.least <= total) & (total <= self.ceiling), mass, -np.inf)
+
+    def having(self, seen: Array) -> "Tabulated":
+        totals = self.least[:, None] + jnp.arange(self.log_masses.shape[1])
+        ways = gammaln(totals + 1) - gammaln(jnp.maximum(totals - seen[:, None], -1) + 1)
+        return replace(self, seen=seen, log_terms=self.log_masses + ways)
 
     def log_summed(self, log_p: Array) -> Array:
         return jnp.sum(logsumexp(self._given(log_p, jnp), axis=-1))
@@ -125,6 +137,7 @@ Abundance = GammaPoisson | Poisson | Tabulated
 
 - `seen`, and `ceiling`, the largest N that it allows;
 - `log_prior(total)`, up to a constant;
+- `having(seen)`: the same prior, with another number seen;
 - `log_summed(log_p)`: the sum over N of the prior times N's part of the likelihood, likewise;
 - `draw(random, log_p)`: N from its full conditional;
 - `work`: the array elements that one such sum takes.

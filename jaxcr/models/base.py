@@ -39,8 +39,9 @@ class Bound:
     notes: tuple[str, ...] = ()  # What was decided for the user, such as a buffer.
     # The draws with what follows from them, such as D, and without any whose name starts with _.
     derive: Callable[[Random, Values], Values] = field(default=lambda random, values: values)
-    # Warnings, from the draws along one leading axis.
+    # Warnings and further notes, from the draws along one leading axis.
     review: Callable[[Values], tuple[str, ...]] = field(default=lambda draws: ())
+    remarks: Callable[[Values], tuple[str, ...]] = field(default=lambda draws: ())
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

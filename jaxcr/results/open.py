@@ -14,10 +14,10 @@ from jaxcr.models.open.states import state_chances
 from jaxcr.results.fit import Fit
 
 
-class OpenFit(Fit):
-    """A fit whose `plot` can show "survival", "capture", "transitions" or "abundance"."""
+class SurvivalFit(Fit):
+    """A fit with formulas for phi and p."""
 
-    model: Open
+    model: Any
 
     def predict(
         self, newdata: pd.DataFrame | Mapping[str, Any], parameter: str = "phi"
@@ -29,6 +29,12 @@ class OpenFit(Fit):
         if parameter not in ("phi", "p"):
             raise ModelError(f"parameter is 'phi' or 'p', not {parameter!r}.")
         return self._predicted(newdata, partial(self.model._predict, name=parameter))
+
+
+class OpenFit(SurvivalFit):
+    """A fit whose `plot` can show "survival", "capture", "transitions" or "abundance"."""
+
+    model: Open
 
     def states(self) -> xr.DataArray:
         """The chance that the animals of each row of the data were in each state on each occasion.
@@ -49,10 +55,6 @@ class OpenFit(Fit):
         return xr.DataArray(chances, coords, name="probability")
 
     def _plots(self) -> dict[str, Callable[[Any], Any]]:
-        from jaxcr.results import open_plots, plots
+        from jaxcr.results import open_plots
 
-        panels = {
-            kind: panel for kind, (name, panel) in open_plots.PANELS.items() if name in self.draws
-        }
-        total = [plots.estimate] * ("N" in self.draws)
-        return (plots.with_overview(panels, *total) if panels else {}) | super()._plots()
+        return open_plots.of(self, open_plots.PANELS)

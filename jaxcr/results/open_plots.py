@@ -1,6 +1,7 @@
 """Pictures of an open population: what changes over time, and the moves between states."""
 
 import itertools
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,9 @@ import numpy as np
 import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
-from jaxcr.results.plots import Panel
+from jaxcr.design.abundance import COUNTS
+from jaxcr.results.fit import Fit
+from jaxcr.results.plots import Panel, estimate, with_overview
 
 # Okabe and Ito's colours, with a marker of its own for each.
 _COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"
@@ -23,7 +26,14 @@ _ALONG = {
 }
 
 
-def _series(name: str, label: str, axes: Any, fit: Any) -> None:
+def of(fit: Fit, kinds: Mapping[str, tuple[str, Panel]]) -> dict[str, Callable[[Any], Any]]:
+    """The ways to plot a fit, from the kinds whose names are in its draws."""
+    panels = {kind: panel for kind, (name, panel) in kinds.items() if name in fit.draws}
+    total = [estimate] * ("N" in fit.draws)
+    return (with_overview(panels, *total) if panels else {}) | Fit._plots(fit)
+
+
+def series(name: str, label: str, axes: Any, fit: Any) -> None:
     """Medians and 95% intervals over time, or else age; what varies with neither is drawn level."""
     variable = fit.draws[name]
     if (along := next((dim for dim in _ALONG if dim in variable.dims), None)) is None:
@@ -49,14 +59,14 @@ def _series(name: str, label: str, axes: Any, fit: Any) -> None:
         for text in (*legend.get_texts(), legend.get_title()):
             text.set_parse_math(False)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.set(xlabel=_ALONG[along], ylabel=label, ylim=(0, None if name == "N_t" else 1.02))
+    axes.set(xlabel=_ALONG[along], ylabel=label, ylim=(0, None if name in COUNTS else 1.02))
     axes.set_title("Medians and 95% intervals", fontsize="medium")
 
 
 def _transitions(axes: Any, fit: Any) -> None:
     psi: xr.DataArray = fit.draws["psi"]
     if psi.ndim > 4:
-        _series("psi", "psi (chance of the move)", axes, fit)
+        series("psi", "psi (chance of the move)", axes, fit)
         return
     low, middle, high = psi.quantile([0.025, 0.5, 0.975], ("chain", "draw")).values
     image = axes.imshow(middle, cmap="Blues", vmin=0, vmax=1)
@@ -71,9 +81,9 @@ def _transitions(axes: Any, fit: Any) -> None:
 
 
 PANELS: dict[str, tuple[str, Panel]] = {
-    "survival": ("phi", partial(_series, "phi", "phi (chance of surviving)")),
-    "capture": ("p", partial(_series, "p", "p (chance of capture)")),
+    "survival": ("phi", partial(series, "phi", "phi (chance of surviving)")),
+    "capture": ("p", partial(series, "p", "p (chance of capture)")),
     "transitions": ("psi", _transitions),
-    "abundance": ("N_t", partial(_series, "N_t", "N_t (animals alive)")),
+    "abundance": ("N_t", partial(series, "N_t", "N_t (animals alive)")),
 }
 """Each kind of plot, with the name in the draws that it shows."""

@@ -9,6 +9,7 @@ from jaxcr.run.chains import Schedule
 from jaxcr.run.conjugate import Exact, Gibbs
 from jaxcr.run.imputation import RJMCMC, Augmentation
 from jaxcr.run.marginal import NUTS, Batched
+from jaxcr.run.markov_basis import MarkovBasis
 from jaxcr.run.mcwm import MCMH, MCWM
 from jaxcr.run.method import Method, Setup, Unsuitable
 from jaxcr.run.pseudo_marginal import GIMH
@@ -16,7 +17,7 @@ from jaxcr.run.pseudo_marginal import GIMH
 # "auto" takes the first that suits.
 METHODS: dict[str, type[Method]] = {
     method._name: method
-    for method in (Exact, Batched, NUTS, MCWM, Augmentation, RJMCMC, GIMH, MCMH, Gibbs)
+    for method in (Exact, Batched, NUTS, MCWM, Augmentation, RJMCMC, GIMH, MCMH, Gibbs, MarkovBasis)
 }
 
 

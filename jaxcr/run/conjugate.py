@@ -50,10 +50,16 @@ class Gibbs(Method):
     _name, _contract = "gibbs", "blocks"
 
     def _setup(self, offers: Any, schedule: Schedule) -> Setup:
-        target: Blocks = offers.blocks
-        starts = Starts(*target.starts(HostRandom(schedule.rng), 256))
-        warmup = warmup_or(1_000, schedule)
-        return Setup(self._name, Sweep(target), starts, warmup, 10_000, (target.rule,))
+        return swept(self._name, offers.blocks, schedule, 10_000)
+
+
+def swept(
+    name: str, target: Blocks, schedule: Schedule, draws: int, warnings: tuple[str, ...] = ()
+) -> Setup:
+    starts = Starts(*target.starts(HostRandom(schedule.rng), 256))
+    warmup = warmup_or(1_000, schedule)
+    sampler = Sweep(target, np.array(warmup))
+    return Setup(name, sampler, starts, warmup, draws, (target.rule,), warnings)
 
 
 def _log_posterior(target: Finite, totals: np.ndarray) -> np.ndarray:

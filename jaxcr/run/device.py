@@ -95,4 +95,7 @@ def map_batched(function: Callable[[Any], Any], inputs: Array, work: int) -> Any
     size = batch_size(checked_work(work), len(inputs))
     if size == len(inputs):
         return jax.vmap(function)(inputs)
-    return jax.lax.map(function, inputs, batch_size=size)
+    # Given a batch size, lax.map fails on an empty result, such as that of a model with no N.
+    batches = np.resize(np.arange(len(inputs)), (-(-len(inputs) // size), size))
+    found = jax.lax.map(jax.vmap(function), inputs[batches])
+    return jax.tree.map(lambda x: x.reshape(batches.size, *x.shape[2:])[: len(inputs)], found)

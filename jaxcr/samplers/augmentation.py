@@ -14,8 +14,9 @@ import jax.numpy as jnp
 
 from jaxcr.design.abundance import named_totals
 from jaxcr.design.arrays import Array, Values, pytree
+from jaxcr.design.metropolis import accepts
 from jaxcr.design.randomness import KEY_NEEDS, Random, Shape, to_key, to_normal
-from jaxcr.samplers.base import Record, Sampler, Tuning, accepts
+from jaxcr.samplers.base import Record, Sampler, Tuning
 from jaxcr.samplers.imputed import Imputation, Imputed, Noise
 
 

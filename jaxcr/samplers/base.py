@@ -1,15 +1,12 @@
-"""What the runner asks of a sampler, and the Metropolis pieces that samplers share."""
+"""What the runner asks of a sampler, and the tuning that samplers share."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 
 from jaxcr.design.arrays import Array, Values
 from jaxcr.design.randomness import Random, Shape
-
-T = TypeVar("T")
 
 
 class Record(NamedTuple):
@@ -73,12 +70,3 @@ class Tuning(NamedTuple):
 def walk_target(dimensions: Array) -> Array:
     """About the best acceptance rate for a random walk: 0.44 in one dimension, 0.23 in many."""
     return 0.23 + 0.21 / dimensions
-
-
-def accepts(uniform: Array, log_ratio: Array) -> Array:
-    """The Metropolis rule. A ratio that is NaN rejects."""
-    return jnp.log(uniform) < log_ratio
-
-
-def choose(accepted: Array, proposed: T, current: T) -> T:
-    return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposed, current)

@@ -4,21 +4,23 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 
-from jaxcr.contracts.blocks import Blocks
+from jaxcr.contracts import blocks
 from jaxcr.design.arrays import Array, Values, pytree
 from jaxcr.design.randomness import KEY_NEEDS, Random, Shape, to_key
-from jaxcr.samplers.base import Record, Sampler
+from jaxcr.samplers.base import Record, Sampler, Tuning
 
 
 class State(NamedTuple):
-    position: Array
-    rest: Array
+    blocks: blocks.State
+    tunings: dict[str, Tuning]
 
 
 @pytree
 class Sweep(Sampler):
-    target: Blocks
+    target: blocks.Blocks
+    warmup: Array
 
     @property
     def work(self) -> int:
@@ -29,18 +31,26 @@ class Sweep(Sampler):
         return ((len(self.target.updates), *KEY_NEEDS),)
 
     def init(self, position: Array, rest: Array) -> State:
-        return State(position, rest)
+        tunings = {name: Tuning.start(0.5) for name in self.target.aims}
+        return State(self.target.init(position, rest), tunings)
 
     def prepare(self, uniform: Sequence[Array]) -> Array:
         return jax.vmap(to_key)(uniform[0])
 
     def move(self, keys: Array, state: State) -> State:
+        scales = {name: jnp.exp(tuning.log_scale) for name, tuning in state.tunings.items()}
+        own = state.blocks._replace(scales=scales, accepted={})
         for key, update in zip(keys, self.target.updates, strict=True):
-            state = State(*update(key, *state))
-        return state
+            own = update(key, own)
+        tunings = {}
+        for name, aim in self.target.aims.items():
+            tuning = state.tunings[name].update(own.accepted[name], aim, self.warmup)
+            tunings[name] = tuning._replace(log_scale=jnp.minimum(tuning.log_scale, 0))
+        return State(own._replace(scales=None, accepted=None), tunings)
 
     def record(self, state: State) -> Record:
-        return Record(*state, {})
+        counts = {name: tuning.accepted for name, tuning in state.tunings.items()}
+        return Record(state.blocks.position, state.blocks.rest, counts)
 
     def values(self, position: Array) -> Values:
         return self.target.values(position)

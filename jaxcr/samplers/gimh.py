@@ -21,9 +21,10 @@ from jaxcr.contracts.marginal import Marginal
 from jaxcr.contracts.population import Population, finite_or_impossible, log_chance_seen
 from jaxcr.design.abundance import log_complement, named_totals
 from jaxcr.design.arrays import Array, Values, pytree, static
+from jaxcr.design.metropolis import accepts, choose
 from jaxcr.design.randomness import KEY_NEEDS, Random, Shape, TracedRandom, to_key, uniforms
 from jaxcr.integrate.montecarlo import Rule
-from jaxcr.samplers.base import Record, Sampler, accepts, choose
+from jaxcr.samplers.base import Record, Sampler
 from jaxcr.samplers.proposal import Proposal
 
 FACTORS = 6

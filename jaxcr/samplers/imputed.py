@@ -12,8 +12,9 @@ import jax.numpy as jnp
 
 from jaxcr.contracts.population import Population, finite_or_impossible
 from jaxcr.design.arrays import Array, pytree, static
+from jaxcr.design.metropolis import accepts, choose
 from jaxcr.design.randomness import Shape, to_normal
-from jaxcr.samplers.base import Tuning, accepts, choose, walk_target
+from jaxcr.samplers.base import Tuning, walk_target
 
 
 class Animals(NamedTuple):

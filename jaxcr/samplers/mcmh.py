@@ -11,9 +11,10 @@ import jax.numpy as jnp
 
 from jaxcr.contracts.population import Grid
 from jaxcr.design.arrays import Array, Values, pytree
+from jaxcr.design.metropolis import choose
 from jaxcr.design.randomness import Random, Shape
 from jaxcr.samplers import mcwm_collapsed
-from jaxcr.samplers.base import Record, Sampler, choose
+from jaxcr.samplers.base import Record, Sampler
 
 
 class State(NamedTuple):

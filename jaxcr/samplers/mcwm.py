@@ -14,8 +14,9 @@ from jaxcr.contracts.population import Grid, estimate, finite_or_impossible
 from jaxcr.contracts.sampled import Sampled
 from jaxcr.design.abundance import log_complement, named_totals
 from jaxcr.design.arrays import Array, Values, pytree
+from jaxcr.design.metropolis import accepts
 from jaxcr.design.randomness import KEY_NEEDS, Random, Shape, TracedRandom, to_key, to_normal
-from jaxcr.samplers.base import Record, Sampler, Tuning, accepts, walk_target
+from jaxcr.samplers.base import Record, Sampler, Tuning, walk_target
 
 
 class State(NamedTuple):

@@ -15,8 +15,9 @@ from jaxcr.contracts.population import Grid, estimate_summed
 from jaxcr.contracts.sampled import Sampled
 from jaxcr.design.abundance import drawn_totals
 from jaxcr.design.arrays import Array, Values, pytree
+from jaxcr.design.metropolis import accepts
 from jaxcr.design.randomness import Random, Shape, to_normal
-from jaxcr.samplers.base import Record, Sampler, accepts
+from jaxcr.samplers.base import Record, Sampler
 from jaxcr.samplers.proposal import Proposal
 
 

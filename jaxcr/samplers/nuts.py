@@ -9,8 +9,9 @@ from blackjax.adaptation.step_size import dual_averaging_adaptation
 
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.design.arrays import Array, Values, pytree
+from jaxcr.design.metropolis import choose
 from jaxcr.design.randomness import KEY_NEEDS, Random, Shape, to_key
-from jaxcr.samplers.base import Record, Sampler, choose
+from jaxcr.samplers.base import Record, Sampler
 
 _start_tuning, _tune, _tuned = dual_averaging_adaptation(target=0.9)
 

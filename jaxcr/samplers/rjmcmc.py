@@ -14,8 +14,9 @@ from jax.scipy.special import gammaln
 
 from jaxcr.design.abundance import named_totals
 from jaxcr.design.arrays import Array, Values, pytree, static
+from jaxcr.design.metropolis import accepts
 from jaxcr.design.randomness import Random, Shape, to_normal
-from jaxcr.samplers.base import Record, Sampler, Tuning, accepts
+from jaxcr.samplers.base import Record, Sampler, Tuning
 from jaxcr.samplers.imputed import Animals, Imputation, Imputed, Noise
 
 JUMPS = 128

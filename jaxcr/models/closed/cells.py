@@ -12,7 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 from scipy.special import betaln
 
-from jaxcr.contracts.blocks import Update
+from jaxcr.contracts.blocks import Blocks, State, Update
 from jaxcr.design.abundance import LOG_P_SEEN, Abundance, named_totals
 from jaxcr.design.arrays import Array, Values, pytree, static
 from jaxcr.design.coefficients import Coefficients
@@ -66,7 +66,7 @@ def _draw_logit(key: Array, mean: Array, sd: Array, successes: Array, failures: 
 
 
 @pytree
-class Cells:
+class Cells(Blocks):
     prior: BetaCells | NormalLogits
     abundance: Abundance
     successes: Array  # (cells,)
@@ -109,11 +109,12 @@ class Cells:
     def given(self, random: Random, totals: Array) -> Values:
         return self.values(self._draw_logits(random, totals[..., None]), random.xp)
 
-    def _update_logits(self, key: Array, position: Array, rest: Array) -> tuple[Array, Array]:
-        return self._draw_logits(TracedRandom(key), rest), rest
+    def _update_logits(self, key: Array, state: State) -> State:
+        return state._replace(position=self._draw_logits(TracedRandom(key), state.rest))
 
-    def _update_totals(self, key: Array, position: Array, rest: Array) -> tuple[Array, Array]:
-        return position, self.abundance.draw(TracedRandom(key), self._log_p(position, jnp))
+    def _update_totals(self, key: Array, state: State) -> State:
+        log_p = self._log_p(state.position, jnp)
+        return state._replace(rest=self.abundance.draw(TracedRandom(key), log_p))
 
     def _draw_logits(self, random: Array, totals: Array) -> Array:
         failures = self.failures + (totals - self.abundance.seen) @ self.trials

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxcr.contracts.blocks import Update
+from jaxcr.contracts.blocks import Blocks, State, Update
 from jaxcr.design.abundance import named_totals
 from jaxcr.design.arrays import Array, Values, pytree
 from jaxcr.design.randomness import Random, TracedRandom
@@ -25,7 +25,7 @@ from jaxcr.models.open.predictors import Resolved
 
 
 @pytree
-class Imputed:
+class Imputed(Blocks):
     population: OpenPopulation
     tallies: Tallies  # With a line at the end for each group's unseen animals.
     cells: Values
@@ -67,12 +67,14 @@ class Imputed:
         linked = self.population.predictors.linked(self._resolve(position), self.cells, None)
         return build_chances(linked, self.tallies.sampled, None)
 
-    def _update_totals(self, key: Array, position: Array, rest: Array) -> tuple[Array, Array]:
+    def _update_totals(self, key: Array, state: State) -> State:
+        position, rest, *_ = state
         missed = forward(self._chances(position), self.tallies.observed).missed[:, -len(rest) :, 0]
         log_p = jnp.log(-jnp.expm1(jnp.log(missed).sum(axis=0)))
-        return position, self.population.abundance.draw(TracedRandom(key), log_p)
+        return state._replace(rest=self.population.abundance.draw(TracedRandom(key), log_p))
 
-    def _update_cells(self, key: Array, position: Array, rest: Array) -> tuple[Array, Array]:
+    def _update_cells(self, key: Array, state: State) -> State:
+        position, rest, *_ = state
         tallies, (for_states, for_cells) = self.tallies, jax.random.split(key)
         unseen = rest - self.population.abundance.seen
         missed = tallies.missed + jnp.pad(unseen, (len(tallies.founders) - len(rest), 0))
@@ -93,7 +95,7 @@ class Imputed:
         if "entry" in shapes:
             entered = moves[:, :, 0, 1].T
             shapes["entry"] = _added(shapes["entry"], self.cells["entry"][0, 0], entered, 1)
-        return log_gammas(TracedRandom(for_cells), ravel_pytree(shapes)[0]), rest
+        return state._replace(position=log_gammas(TracedRandom(for_cells), ravel_pytree(shapes)[0]))
 
 
 def as_blocks(layout: Layout, population: OpenPopulation) -> Imputed | None:

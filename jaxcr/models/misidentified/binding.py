@@ -1,0 +1,129 @@
+"""Join a capture model, an error model and the data."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxcr.contracts import Offers
+from jaxcr.contracts.latent import CaptureModel, ErrorModel, LatentMultinomial, Rows
+from jaxcr.data.histories import Histories
+from jaxcr.design.abundance import build_abundance
+from jaxcr.design.arrays import Values, distinct_rows, pad, row_bucket
+from jaxcr.design.parameters import Space
+from jaxcr.errors import DataError
+from jaxcr.models.base import NO_RECAPTURES, Bound
+from jaxcr.models.closed import Closed
+from jaxcr.models.closed.records import read_records as read_closed
+from jaxcr.models.misidentified.alpha import Belief
+from jaxcr.models.misidentified.captures import ClosedCaptures, OpenCaptures
+from jaxcr.models.misidentified.deaths import Deaths
+from jaxcr.models.misidentified.ghost_sums import GhostSums
+from jaxcr.models.misidentified.ghosts import Ghosts
+from jaxcr.models.misidentified.misreads import Misreads
+from jaxcr.models.misidentified.summed import Summed, Table, as_finite
+from jaxcr.models.open import CJS
+from jaxcr.models.open.binding import read_records as read_open
+
+_SPARE_ROWS = 32
+
+
+def bind_ghosts(
+    plain: Closed, belief: Belief, total: tuple[Mapping[str, Any], ...], data: Histories
+) -> Bound:
+    """`total` is the priors and the fixed values, for what they say of N."""
+    notes = ("the groups are pooled",) * ("group" in data.covariates)
+    _check(data, np.zeros(len(data.counts)), data.sampled | True)
+    data = replace(data, covariates=data.covariates[[]])
+    bound, layout = plain._bind(data), read_closed(plain._parsed, data)[0]
+    sums = GhostSums(data.histories > 0, data.counts, belief)
+    prior, words = build_abundance(np.array([float(sums.least)]), *total)
+    population: Any = bound.offers.population
+    design = layout.basis[0, layout.condition(np.arange(len(data.occasions)), np.array(0)), 0]
+    captures = ClosedCaptures(population, design, layout.sampled[0], prior)
+    ghosts = Ghosts((sums.singles + sums.others)[None].astype(float))
+    latent = _latent(population.space, captures, ghosts, belief, data, 0 * data.counts)
+    table, cells = Table(sums, prior), bound.offers.finite
+    known = "N" in total[1]  # Each move changes N.
+    offers = Offers(
+        marginal=Summed.build(captures, table),
+        finite=as_finite(cells, table) if cells else None,  # type: ignore
+        latent=None if known else latent,
+    )
+    doubts = tuple(doubt for doubt in bound.warnings if not (known and doubt == NO_RECAPTURES))
+    bound = replace(bound, priors=bound.priors | words, warnings=doubts, derive=sums.draw)
+    return _with_errors(bound, offers, belief, data, notes)
+
+
+def bind_misreads(plain: CJS, belief: Belief, data: Histories) -> Bound:
+    bound, (layout, records) = plain._bind(data), read_open(plain._parsed, data)
+    groups, count = records.places[:, 0], len(layout.sampled)
+    marked = np.cumsum(data.histories, axis=1) > data.histories
+    _check(data, groups, marked)
+    members = (groups == np.arange(count)[:, None]) * data.counts.astype(float)
+    readings = members @ (marked * data.histories)
+    misreads = Misreads.build(readings, members @ marked - readings)
+    population = bound.offers.marginal.population  # type: ignore
+    cells = layout.places(np.arange(count)[:, None], np.zeros(count, dtype=int))
+    captures = OpenCaptures(population, cells, layout.sampled.T)
+    latent = _latent(population.space, captures, misreads, belief, data, groups)
+    offers = Offers(blocks=Deaths.build(latent, captures, misreads), latent=latent)
+    notes = ("a mark is misread only as another of its own group",) * (count > 1)
+    return _with_errors(bound, offers, belief, data, notes)
+
+
+def _check(data: Histories, groups: np.ndarray, watched: np.ndarray) -> None:
+    for row in np.flatnonzero(data.removed):
+        raise DataError(
+            f"{data._origin.where(int(row))}: this model has no removals, since a misidentified "
+            "animal's removal would be put down to another."
+        )
+    for group in np.unique(groups):
+        own = watched & (groups == group)[:, None]
+        for row, occasion in np.argwhere(own & ~data.sampled & (own & data.sampled).any(axis=0)):
+            raise DataError(
+                f"{data._origin.where(row, data._origin.columns[occasion])}: occasion "
+                f"{data.occasions[occasion]} is missing (not sampled) for this animal, but not for "
+                "others that it could be taken for. Write 0 if it was not recorded."
+            )
+
+
+def _latent(
+    space: Space,
+    captures: CaptureModel,
+    errors: ErrorModel,
+    belief: Belief,
+    data: Histories,
+    groups: np.ndarray,
+) -> LatentMultinomial:
+    first, inverse = distinct_rows(groups, data.histories)
+    occasions = len(data.occasions)
+    most = min(int(data.counts.sum()), len(errors.readings) * 4**occasions)
+    size = row_bucket(most + min(_SPARE_ROWS, 2 * occasions), 20, 80)
+    rows = Rows(
+        pad(data.histories[first].astype(np.int8), size, 0),
+        pad(groups[first].astype(int), size, 0),
+        np.bincount(inverse, data.counts, size),
+    )
+    space = Space((*space.free, *belief.space.free), space.fixed | belief.space.fixed)
+    rate = np.array(1 - belief.mean)
+    return LatentMultinomial(space, captures, errors, belief.validation, rows, rate)
+
+
+def _with_errors(
+    bound: Bound, offers: Offers, belief: Belief, data: Histories, notes: tuple[str, ...]
+) -> Bound:
+    def remarks(draws: Values) -> tuple[str, ...]:
+        return (belief.compared(draws["alpha"]),) if "alpha" in draws else ()
+
+    return replace(
+        bound,
+        offers=offers,
+        priors=bound.priors | belief.words,
+        order=(*bound.order, "alpha", "errors"),
+        dims=bound.dims | {"errors": ("occasion",)},
+        coords=bound.coords | {"occasion": list(data.occasions)},
+        notes=(*bound.notes, *notes),
+        remarks=remarks,
+    )

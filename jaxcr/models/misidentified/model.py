@@ -1,0 +1,174 @@
+"""The descriptions of the models with errors of identification."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.contracts.latent import ErrorModel
+from jaxcr.data.histories import Histories, simulated
+from jaxcr.design.formula import parse_formula
+from jaxcr.errors import ModelError, listed, whole_number
+from jaxcr.models.base import Bound, Model, Simulator
+from jaxcr.models.closed import Closed
+from jaxcr.models.linear import matching
+from jaxcr.models.misidentified.alpha import ALPHA, Belief
+from jaxcr.models.misidentified.binding import bind_ghosts, bind_misreads
+from jaxcr.models.misidentified.ghosts import Ghosts, with_ghosts
+from jaxcr.models.misidentified.misreads import Misreads, misread
+from jaxcr.models.open import CJS
+from jaxcr.models.truths import checked_truth, occasion_table
+from jaxcr.models.variables import check_histories
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Misidentified(Model):
+    """A capture model, and a model of the errors that are made in recording its captures."""
+
+    validation: Sequence[int] | None = None
+
+    _errors: ClassVar[type[ErrorModel]]
+    _formulas: ClassVar[tuple[str, ...]]
+    _built_in: ClassVar[tuple[str, ...]]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._plain()
+        if (given := self.validation) is None:
+            return
+        if not isinstance(given, list | tuple) or len(given) != 2:
+            raise ModelError(f"validation= is (read correctly, read), like (8, 9), not {given!r}.")
+        right = whole_number("The number read correctly", given[0], 0)
+        read = whole_number("In validation=, the number read", given[1], max(right, 1))
+        object.__setattr__(self, "validation", (right, read))
+        if "alpha" in self.fixed:
+            raise ModelError("A fixed alpha cannot learn from validation=. Choose one.")
+
+    @abstractmethod
+    def _plain(self, *without: str) -> Model:
+        """The capture model."""
+
+    @abstractmethod
+    def _recorded(self, true: Histories, alpha: float, rng: np.random.Generator) -> Histories: ...
+
+    @property
+    def _belief(self) -> Belief:
+        return Belief.build(self.priors, self.fixed, self.validation)  # type: ignore
+
+    def _shared(self, *without: str) -> dict[str, Any]:
+        """The arguments that go to the capture model."""
+        given = {"priors": self.priors, "fixed": self.fixed}
+        shared = {k: _without(own, "alpha", *without) for k, own in given.items()}
+        return shared | {name: getattr(self, name) for name in self._formulas}
+
+    def _check(self, data: Any) -> None:
+        check_histories(data)
+        self._check_formulas(data.occasion_covariates.columns)
+
+    def _check_formulas(self, by_occasion: Iterable[str]) -> None:
+        for formula in (parse_formula(getattr(self, name)) for name in self._formulas):
+            for name in formula.variables:
+                if name not in self._built_in and not matching(name, by_occasion):
+                    raise ModelError(
+                        f"{formula.text!r} uses {name!r}, but {type(self).__name__} takes only "
+                        f"{listed(self._built_in)} and covariates of the occasions: nothing of an "
+                        "animal's own can be trusted where it may be another."
+                    )
+
+    def _meanings(self) -> dict[str, object]:
+        return self._plain()._meanings() | {"alpha": type(self)}
+
+    def _simulator(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
+        if "occasions" in design:
+            self._check_formulas(occasion_table(design).columns)
+        alpha = float(checked_truth({**self.fixed, **truth}, [ALPHA])["alpha"])
+        if not alpha or "N_group" in truth:
+            raise ModelError("The truth needs an alpha above 0, and takes no N_group.")
+        return partial(self._simulate, self._plain()._simulator(_without(truth), design), alpha)
+
+    def _simulate(self, plain: Simulator, alpha: float, rng: np.random.Generator) -> Histories:
+        return self._recorded(plain(rng), alpha, rng)
+
+    def _truths(
+        self, design: Mapping[str, Any], count: int, rng: np.random.Generator
+    ) -> list[dict]:
+        belief, truths = self._belief, self._plain()._truths(design, count, rng)
+        alphas = belief.quantiles(rng.random(count), belief.log_masses)
+        return [truth | {"alpha": alpha} for truth, alpha in zip(truths, alphas, strict=True)]
+
+    def _predict(
+        self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame, **which: str
+    ) -> np.ndarray:
+        return self._plain()._predict(data, draws, new, **which)
+
+
+@dataclass(frozen=True, repr=False)
+class MtAlpha(Misidentified):
+    """A closed population in which a misidentified animal is recorded as a new one, a ghost.
+
+    That suits genotypes and natural marks. No ghost is ever seen twice (Link et al. 2010).
+
+    Args:
+        p: The formula for the logit of capture, over `time`, `Time` and covariates of occasions.
+        validation: (read correctly, read) among animals whose identity was known, like (8, 9).
+        priors, fixed: As in `Closed`. alpha, the chance of a correct identification, needs a
+            prior, a fixed value or `validation`.
+    """
+
+    p: str = "~ 0 + time"
+
+    _errors, _formulas, _built_in = Ghosts, ("p",), ("time", "Time")
+
+    def _plain(self, *without: str) -> Closed:
+        return Closed(**self._shared(*without))
+
+    def _bind(self, data: Any) -> Bound:
+        self._check(data)
+        return bind_ghosts(self._plain("N"), self._belief, (self.priors, self.fixed), data)
+
+    def _recorded(self, true: Histories, alpha: float, rng: np.random.Generator) -> Histories:
+        return simulated(with_ghosts(true.histories, alpha, rng), {}, true.occasion_covariates)
+
+
+@dataclass(frozen=True, repr=False)
+class BandReadError(Misidentified):
+    """Survival where a recaptured animal's mark may be misread as that of another marked animal.
+
+    That suits bands and brands (Bonner, Schofield, Noren and Price 2016).
+
+    Args:
+        phi, p: Formulas as in `CJS`, over `time`, `Time`, `group` and covariates of occasions. If
+            one uses `group`, marks are misread only within a group.
+        intervals: As in `CJS`.
+        validation, priors, fixed: As in `MtAlpha`.
+    """
+
+    phi: str = "~ 1"
+    p: str = "~ 1"
+    intervals: float | Sequence[float] | None = None
+
+    _errors, _formulas, _built_in = Misreads, ("phi", "p"), ("time", "Time", "group")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "intervals", self._plain().intervals)
+
+    def _plain(self, *without: str) -> CJS:
+        return CJS(**self._shared(*without), intervals=self.intervals)
+
+    def _bind(self, data: Any) -> Bound:
+        self._check(data)
+        return bind_misreads(self._plain(), self._belief, data)
+
+    def _recorded(self, true: Histories, alpha: float, rng: np.random.Generator) -> Histories:
+        grouped = "group" in self._plain()._parsed.request.names
+        groups = pd.factorize(true.covariates["group"])[0] if grouped else 0 * true.counts
+        return replace(true, histories=misread(true.histories, groups, alpha, rng))
+
+
+def _without(given: Mapping[str, Any], *names: str) -> dict[str, Any]:
+    return {name: value for name, value in given.items() if name not in ("alpha", *names)}
