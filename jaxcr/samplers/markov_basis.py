@@ -5,7 +5,7 @@ update of the parameters. They differ only in the basis from which a move comes.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -167,7 +167,7 @@ class Fibre(Blocks):
         def log_whole(errors: Array, total: Array) -> Array:
             return error_model.log_weight(logit, errors) + captures.log_total(total)
 
-        def step(current: tuple[Rows, Array, Array], uniform: Array) -> tuple[Any, Array]:
+        def step(current: tuple[Rows, Array, Array], uniform: Array) -> tuple[tuple, Array]:
             rows, errors, log_old = current
             move = self.basis.propose(error_model, rows, uniform[1:])
             moved, before = applied(rows, move)
@@ -183,7 +183,7 @@ class Fibre(Blocks):
         rows, errors = state.hidden.rows, self._errors(state.hidden.rows)
         start = rows, errors, log_whole(errors, rows.counts.sum())
         uniform = uniforms(key, (self.moves, 4 + rows.events.shape[1]))[0]
-        (rows, *_), accepted = jax.lax.scan(step, start, uniform)
+        (rows, _, _), accepted = jax.lax.scan(step, start, uniform)
         state = state._replace(rest=self._rest(rows), hidden=state.hidden._replace(rows=rows))
         return state.noting("acceptance", accepted.mean(dtype=float))
 
