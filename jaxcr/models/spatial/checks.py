@@ -19,12 +19,13 @@ _TOLERATED_BIAS, _PROBES = 0.02, 4000
 
 
 def check_habitat(habitat: Habitat, data: Spatial) -> None:
-    """A detector may stand just outside: within a cell, or a tenth of the way to the next."""
+    """A detector may stand just outside: by a cell's diagonal, or a tenth of their spacing."""
     places = data.detectors[["x", "y"]].to_numpy()
     if isinstance(habitat, Cells):
         corners = habitat.centres.min(axis=0), habitat.centres.max(axis=0)
-        gaps = nearest(habitat.centres, places)[0][:, 0]
-        outside = gaps > 1.5 * habitat.side
+        offsets = abs(places - habitat.centres[nearest(habitat.centres, places)[1][:, 0]])
+        gaps = np.linalg.norm(np.maximum(offsets - habitat.side / 2, 0), axis=1)
+        outside = gaps > np.sqrt(2) * habitat.side
     else:
         corners = tuple(np.reshape(habitat.bounds, (2, 2)))
         gaps = np.zeros(len(places))
