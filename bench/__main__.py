@@ -7,7 +7,7 @@ import shutil
 from functools import partial
 from importlib.metadata import version
 
-from bench import rules, scaling, spatial, speed, studies, survival
+from bench import misidentified, rules, scaling, spatial, speed, studies, survival
 from bench.cases import CASES, DATA
 
 PARTS = {case: partial(speed.warm, case) for case in CASES} | {
@@ -22,8 +22,11 @@ PARTS = {case: partial(speed.warm, case) for case in CASES} | {
     "geese": partial(survival.contest, "geese"),
     "animals": survival.animals,
     "weights": survival.weights,
+    "ghosts": partial(misidentified.contest, "ghosts"),
+    "snakes": partial(misidentified.contest, "snakes"),
+    "crowds": misidentified.crowds,
 }
-_SIMULATED = {"scaling", "rules", "studies", "areas", "animals", "weights"}
+_SIMULATED = {"scaling", "rules", "studies", "areas", "animals", "weights", "snakes", "crowds"}
 
 
 def main() -> None:

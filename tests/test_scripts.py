@@ -38,5 +38,19 @@ def test_the_vole_analysis(run, write):
     assert (abs(default["mean"] - [45, 5 * 45]) < 4 * default["sd"]).all()
 
 
+def test_the_snakes(run):
+    table, figures = run("misidentified_snakes.py")
+    assert figures == ["figure1"]
+    bias = table[table["phi"] == 1].set_index("model")["bias"]
+    assert bias[2] > max(bias[1], bias[3])
+
+
+def test_the_two_bases(run):
+    table, figures = run("misidentified_bases.py")
+    assert figures == ["figure2"]
+    fixed, dynamic = table["acceptance"]
+    assert 0 < fixed < dynamic
+
+
 def test_the_example_spec():
     assert len(read_spec(SCRIPTS / "occasions.toml").cells) == 6

@@ -86,6 +86,21 @@ CASES += [
     for method in methods
 ]
 
+_GHOSTS = jaxcr.MtAlpha(validation=(8, 9)), {"N": 60, "p": 0.4, "alpha": 0.9}
+_BANDS = jaxcr.BandReadError(validation=(8, 9)), {"phi": 0.8, "p": 0.5, "alpha": 0.9}
+STUDIES |= {
+    "ghosts": lambda: (_GHOSTS[0], jaxcr.simulate(*_GHOSTS, occasions=4, seed=0)),
+    "bands": lambda: (_BANDS[0], jaxcr.simulate(*_BANDS, occasions=4, releases=15, seed=0)),
+}
+CASES += [
+    pytest.param(study, method, marks=pytest.mark.slow)
+    for study, methods in {
+        "ghosts": ("exact", "marginal", "markov-basis"),
+        "bands": ("gibbs", "markov-basis"),
+    }.items()
+    for method in methods
+]
+
 
 @pytest.mark.parametrize(("study", "method"), CASES)
 def test_kernel(study, method):
@@ -112,7 +127,7 @@ def test_kernel(study, method):
     main = "N" if "N" in first else "phi"
     np.testing.assert_allclose(first[main], reversed_[main][::-1], 1e-5, err_msg="chains interact")
     assert len(np.unique(first[main])) > 3
-    if main == "N":
+    if main == "N" and study != "ghosts":
         assert first["N"].min() >= int(re.search(r": (\d+) ", str(data))[1]), "those seen"
     if study == "covariate":
         mean, sd = studies.mean_only_study()[1]["N"]

@@ -43,16 +43,20 @@ MODELS = {
     "frailty": jaxcr.CJS(heterogeneity="p", priors={"phi": "Beta(8, 3)", **_CELLS}),
     "states": jaxcr.Multistate(priors={"phi": "Beta(8, 3)", "p": "Beta(8, 6)"}),
     "entries": jaxcr.JollySeber(priors={**COUNT, "phi": "Beta(8, 3)", "p": "Beta(8, 6)"}),
+    "ghosts": jaxcr.MtAlpha(priors={"N": "Poisson(40)", "alpha": "Beta(8, 2)", **_CELLS}),
+    "bands": jaxcr.BandReadError(validation=(7, 9), priors={"phi": "Beta(8, 3)", **_CELLS}),
 }
 DESIGNS = {"walk": {"occasions": 3}, "samples": {"occasions": 2, "samples": [30, 30]}}
 DESIGNS["spatial"] = {"detectors": spatial_oracles.detectors(), "detector": "multi", "occasions": 4}
 DESIGNS["distance"] = {}
 DESIGNS |= {name: {"occasions": 4, "releases": 30} for name in ("survival", "frailty")}
+DESIGNS["bands"] = {"occasions": 4, "releases": 12}
 DESIGNS["states"] = {"occasions": 4, "releases": 30, "states": 2}
 CASES = [
     *((name, "auto") for name in MODELS),
     *(("mean only", method) for method in ("nuts", "gimh", "augmentation", "rjmcmc", "mcwm")),
     *((name, "gibbs") for name in ("Mt", "logits", "groups", "entries")),
+    *((name, "markov-basis") for name in ("ghosts", "bands")),
 ]
 
 
