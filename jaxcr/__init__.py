@@ -4,7 +4,7 @@
     fit = jaxcr.fit(jaxcr.Closed(p="~ mass"), data, seed=1)
     print(fit)
 
-The names in `__all__` are the public interface; the submodules are not. Each is imported on first
+The names in `__all__` are the public interface; other submodules are not. Each is imported on first
 use, so that reading a file does not wait for JAX.
 """
 
@@ -14,6 +14,8 @@ from typing import TYPE_CHECKING, Any
 from jaxcr.errors import DataError, FitWarning, ModelError
 
 if TYPE_CHECKING:
+    from jaxcr import blocks
+    from jaxcr.api.comparison import compare
     from jaxcr.api.fitting import fit, kernel
     from jaxcr.api.latent import latent_matrices
     from jaxcr.api.many import fit_many
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
     from jaxcr.data.spatial.read import read_spatial
     from jaxcr.design.elicit import beta_prior
     from jaxcr.models.closed import Closed
+    from jaxcr.models.custom import Custom
     from jaxcr.models.distance import Distance
     from jaxcr.models.hypergeometric import Hypergeometric
     from jaxcr.models.misidentified import BandReadError, MtAlpha
@@ -45,6 +48,7 @@ __all__ = [
     "Augmentation",
     "BandReadError",
     "Closed",
+    "Custom",
     "DataError",
     "Distance",
     "FitWarning",
@@ -55,7 +59,9 @@ __all__ = [
     "MtAlpha",
     "Multistate",
     "beta_prior",
+    "blocks",
     "calibrate",
+    "compare",
     "fit",
     "fit_many",
     "kernel",
@@ -77,10 +83,12 @@ _HOMES = {
     "SCR": "models.spatial",
     "Augmentation": "run.imputation",
     "Closed": "models.closed",
+    "Custom": "models.custom",
     "Distance": "models.distance",
     "Hypergeometric": "models.hypergeometric",
     "beta_prior": "design.elicit",
     "calibrate": "study.calibration",
+    "compare": "api.comparison",
     "fit": "api.fitting",
     "fit_many": "api.many",
     "kernel": "api.fitting",
@@ -95,6 +103,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "blocks":
+        return importlib.import_module("jaxcr.blocks")
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxcr' has no attribute {name!r}")
     return getattr(importlib.import_module(f"jaxcr.{_HOMES[name]}"), name)

@@ -1,6 +1,7 @@
 """The errors and the warning that users meet."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
 from numbers import Real
 
@@ -15,6 +16,12 @@ class ModelError(ValueError):
 
 class FitWarning(UserWarning):
     """The result may be wrong."""
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Each as a `FitWarning`, from the line that called the caller."""
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=3)
 
 
 def suggest(name: object, known: Iterable[str]) -> str:

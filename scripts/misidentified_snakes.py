@@ -29,7 +29,7 @@ def main() -> None:
     add_flags(parser)
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
-    replicates, ess, readings = (2, 50, [6]) if arguments.quick else (100, 1000, [8, 6])
+    replicates, ess, readings = (2, 400, [6]) if arguments.quick else (100, 1000, [8, 6])
     p = brentq(lambda p: expected_reencounters(p) - 191, 0, 1)
     print(f"p = {p:.3f}")
     design = {"occasions": 10, "releases": RELEASES, "occasion_covariates": {"period": PERIODS}}

@@ -5,7 +5,7 @@ import jaxcr
 
 LAYERS = [
     *("data", "design", "integrate", "contracts", "models"),
-    *("samplers", "run", "results", "api", "study", "cli"),
+    *("samplers", "run", "results", "api", "blocks", "study", "cli"),
 ]
 
 
@@ -21,4 +21,5 @@ def test_a_folder_imports_only_from_those_before_it():
 
 
 def test_every_public_name_resolves():
-    assert [getattr(jaxcr, name).__name__ for name in jaxcr.__all__] == jaxcr.__all__
+    names = [getattr(jaxcr, name).__name__.removeprefix("jaxcr.") for name in jaxcr.__all__]
+    assert names == jaxcr.__all__

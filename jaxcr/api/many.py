@@ -18,9 +18,9 @@ from jaxcr.api.arguments import (
     checked_sharing,
     stream,
 )
-from jaxcr.api.fitting import fitted
 from jaxcr.errors import DataError, FitWarning, ModelError
 from jaxcr.models.base import Model
+from jaxcr.results.assembly import fitted
 from jaxcr.results.fit import Fit
 from jaxcr.run.chains import Schedule, progress_bar
 from jaxcr.run.choice import checked_method

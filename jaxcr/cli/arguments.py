@@ -108,6 +108,7 @@ def _run_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--out", metavar="FIT.nc", help="save the fit")
     add("--plot", metavar="FILE.png", help="save a picture of the posterior")
+    add("--report", metavar="FILE.html", help="save a web page with the estimates and their checks")
     add("--json", action="store_true", help="print JSON instead of a report")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: on long runs")
 

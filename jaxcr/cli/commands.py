@@ -83,7 +83,7 @@ def _join_processes(arguments: Namespace) -> None:
 def _check_outputs(arguments: Namespace) -> None:
     """Refuse now what would otherwise fail, or destroy the data, after a long run."""
     taken = _paths(arguments, "file", "detectors", "habitat")
-    for path in _paths(arguments, "out", "plot", *_TABLES):
+    for path in _paths(arguments, "out", "plot", "report", *_TABLES):
         if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
             raise OSError(f"Cannot write {path}: name a file in a folder that can be written to.")
         if path.resolve() in [other.resolve() for other in taken]:
@@ -110,6 +110,8 @@ def _fit_and_report(model: Any, data: Any, arguments: Namespace) -> None:
             result.save(arguments.out)
         if arguments.plot:
             write_figure(result.plot(), Path(arguments.plot))
+        if arguments.report:
+            result.report(arguments.report)
         for name in _TABLES:
             for path in _paths(arguments, name):
                 write_csv(getattr(result, name)(), path)

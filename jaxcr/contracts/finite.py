@@ -17,7 +17,10 @@ class Finite(Protocol):
         """For a single group."""
 
     def log_likelihood(self, totals: np.ndarray) -> np.ndarray:
-        """For each N, up to a constant and without the factor N! / (N - n)!. On the host."""
+        """For each N, without the factor N! / (N - n)!. On the host.
+
+        It may lack a constant, unless the model offers no marginal.
+        """
 
     def given(self, random: Random, totals: Array) -> Values:
         """Draw the other parameters given N, which may have any shape."""

@@ -1,6 +1,6 @@
 """Contract 1 from contract 2: a population under a deterministic rule, with N summed out."""
 
-from jaxcr.contracts.population import Grid, Population, discrepancy, estimate_summed
+from jaxcr.contracts.population import Grid, Population, discrepancy, estimate_summed, log_records
 from jaxcr.design.abundance import drawn_totals
 from jaxcr.design.arrays import Array, Values, pytree, static
 from jaxcr.design.parameters import Space
@@ -40,8 +40,15 @@ class Integrated:
         """Another digit costs quadrature a few nodes, but Sobol ten times as many."""
         return 0.005 if is_quadrature(self._dimensions) else 0.03
 
+    @property
+    def log_omitted(self) -> float:
+        return self.population.abundance.log_omitted
+
     def evaluate(self, position: Array) -> tuple[Array, Array]:
         return estimate_summed(self.population, position, self.grid)
+
+    def log_records(self, values: Values) -> Array:
+        return log_records(self.population, values, self.grid.seen)
 
     def values(self, position: Array) -> Values:
         return self.population.values(position)

@@ -25,6 +25,13 @@ class Marginal(Protocol):
     def tolerance(self) -> float:
         """The `discrepancy` from a finer rule that is to be accepted."""
 
+    @property
+    def log_omitted(self) -> float:
+        """The constant that `evaluate` leaves out of the log of the prior times the likelihood.
+
+        That likelihood has the factor N! / (N - n)!, and may lack any that all models share.
+        """
+
     def evaluate(self, position: Array) -> tuple[Array, Array]:
         """The log posterior density up to a constant, and the summary that `complete` needs."""
 

@@ -69,9 +69,13 @@ def estimate(population: Population, position: Array, grid: Grid) -> tuple[Array
     values, log_density = population.space.constrain(position)
     log_density += population.log_known(values)
     if population.seen.rows:
-        terms = population.log_seen(values, grid.seen.variates) + jnp.log(grid.seen.weights)
-        log_density += jnp.sum(population.counts * logsumexp(terms, axis=-1))
+        log_density += jnp.sum(population.counts * log_records(population, values, grid.seen))
     return log_density, log_chance_seen(population, values, grid.unseen)
+
+
+def log_records(population: Population, values: Values, nodes: Nodes) -> Array:
+    """For each row of `seen`, with its latent part integrated out."""
+    return logsumexp(population.log_seen(values, nodes.variates) + jnp.log(nodes.weights), axis=-1)
 
 
 def log_chance_seen(population: Population, values: Values, nodes: Nodes) -> Array:

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -119,6 +119,11 @@ def simulated(caught: np.ndarray, covariates: dict, by_occasion: pd.DataFrame) -
         occasion_covariates=by_occasion,
         _origin=Origin("Simulated data", np.arange(1, rows + 1), tuple(map(str, occasions)), "row"),
     )
+
+
+def pooled(data: Histories) -> Histories:
+    """Without groups or individual covariates."""
+    return replace(data, covariates=data.covariates[[]])
 
 
 def numbered(names: Iterable[str]) -> dict[str, list[tuple[int, str]]]:

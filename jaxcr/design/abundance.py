@@ -58,6 +58,18 @@ class GammaPoisson:
         ratio = _log_gamma(total + self.concentration, xp) - _log_gamma(total + 1, xp)
         return ratio - total * xp.log1p(self.rate)
 
+    @property
+    def log_normaliser(self) -> float:
+        if not np.all(self.rate):
+            return 0.0
+        each = -self.concentration * np.log1p(1 / self.rate) - special.gammaln(self.concentration)
+        return np.sum(each + 0 * self.seen)
+
+    @property
+    def log_omitted(self) -> float:
+        ways = special.gammaln(self.seen + self.concentration)
+        return np.sum(ways + self.concentration * np.log1p(self.rate)) + self.log_normaliser
+
     def having(self, seen: Array) -> "GammaPoisson":
         return replace(self, seen=seen)
 
@@ -84,6 +96,14 @@ class Poisson:
     def log_prior(self, total: Array, xp: Any = jnp) -> Array:
         return total * xp.log(self.mean) - _log_gamma(total + 1, xp)
 
+    @property
+    def log_normaliser(self) -> float:
+        return -np.sum(self.mean + 0 * self.seen)
+
+    @property
+    def log_omitted(self) -> float:
+        return np.sum(self.seen * np.log(self.mean))
+
     def having(self, seen: Array) -> "Poisson":
         return replace(self, seen=seen)
 
@@ -104,9 +124,17 @@ class Tabulated:
     log_masses: Array
     log_terms: Array  # The masses times N! / (N - n)!, up to a constant.
 
+    log_normaliser = 0.0
+
     @property
     def work(self) -> int:
         return self.log_masses.size
+
+    @property
+    def log_omitted(self) -> float:
+        totals = self.least + np.argmax(self.log_terms, axis=1)
+        ways = special.gammaln(totals + 1) - special.gammaln(totals - self.seen + 1)
+        return np.sum(self.log_prior(totals, np) + ways - np.max(self.log_terms, axis=1))
 
     def log_prior(self, total: Array, xp: Any = jnp) -> Array:
         place = xp.clip(total - self.least, 0, self.log_masses.shape[1] - 1).astype(int)
@@ -136,9 +164,10 @@ Abundance = GammaPoisson | Poisson | Tabulated
 """Each has, for `log_p` the log chance of being seen:
 
 - `seen`, and `ceiling`, the largest N that it allows;
-- `log_prior(total)`, up to a constant;
+- `log_prior(total)`, less the constant `log_normaliser`, which is 0 if it is improper;
 - `having(seen)`: the same prior, with another number seen;
-- `log_summed(log_p)`: the sum over N of the prior times N's part of the likelihood, likewise;
+- `log_summed(log_p)`: the sum over N of the prior times N's part of the likelihood, less the
+  constant `log_omitted`;
 - `draw(random, log_p)`: N from its full conditional;
 - `work`: the array elements that one such sum takes.
 """
@@ -154,6 +183,11 @@ def named_totals(totals: Array) -> Values:
         return {}
     named = {"N": totals.sum(axis=-1)}
     return named | {"N_group": totals} if totals.shape[-1] > 1 else named
+
+
+def totals_in(draw: Values) -> list[int]:
+    """N in each group, from one draw."""
+    return np.ravel(draw["N_group" if "N_group" in draw else "N"]).tolist()
 
 
 def drawn_totals(abundance: Abundance, random: Random, log_p: Array) -> Values:

@@ -143,6 +143,14 @@ class Terms:
             return to_link(self.link.name, flat(self.name), np) @ self.from_cells.T
         return np.concatenate([flat(name) for name in self.places], axis=-1)
 
+    def sources(self, coefficients: Coefficients, values: Mapping[str, Any], count: int) -> Values:
+        """The inverse of `coefficients`, for `count` draws of values in the user's units."""
+        own = self.vector(values, (count,)) @ np.linalg.inv(coefficients.matrix).T
+        parts = {name: own[:, places] for name, places in self.places.items()}
+        if coefficients.link:
+            parts = {self.name: from_link(coefficients.link, own, np)}
+        return {name: x.reshape(count, *self.shape(name)) for name, x in parts.items()}
+
     def declare(
         self, sample: np.ndarray, level: float, priors: Collection[str], fixed: Collection[str]
     ) -> tuple[list[Declaration], Coefficients]:

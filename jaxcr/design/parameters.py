@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints, transforms
 
-from jaxcr.design.arrays import Array, Values, pytree, static
+from jaxcr.design.arrays import Array, Values, hosted, pytree, static
 from jaxcr.design.priors import Prior, as_distribution, bounds_of, constraint, write_prior
 from jaxcr.errors import ModelError, suggest
 
@@ -39,10 +39,31 @@ class Parameter:
     transform: transforms.Transform  # From free numbers to the value.
     guess: Array
     name: str = static()
+    declared: Declaration = hosted()
 
     @property
     def free_shape(self) -> tuple[int, ...]:
         return self.transform.inverse_shape(np.shape(self.guess))
+
+    @property
+    def is_proper(self) -> bool:
+        return not re.search("Improper|Masked", write_prior(self.prior))
+
+    def log_mass(self) -> float:
+        """Of the prior within the parameter's range, to which it is cut. On the host."""
+        (own_low, own_high), declared = bounds_of(self.prior.support), self.declared
+        below, above = np.less(own_low, declared.low), np.greater(own_high, declared.high)
+        if declared.simplex or not self.is_proper or not (below.any() or above.any()):
+            return 0.0
+        try:
+            high = np.where(above, self.prior.cdf(declared.high), 1) if above.any() else 1
+            low = np.where(below, self.prior.cdf(declared.low), 0) if below.any() else 0
+        except NotImplementedError:
+            raise ModelError(
+                f"The prior for {self.name} is cut to its range, and how much of it is left is "
+                f"unknown. Give one that lies within {declared.low:g} to {declared.high:g}."
+            ) from None
+        return float(np.log(high - low + np.zeros(np.shape(self.guess))).sum())
 
 
 @pytree
@@ -73,6 +94,19 @@ class Space:
             log_prior += jnp.sum(parameter.prior.log_prob(value))
             log_prior += jnp.sum(transform.log_abs_det_jacobian(free, value))
         return values, log_prior
+
+    def position(self, values: Values) -> Array:
+        """The inverse of `constrain`. A value at an end of its range is moved just inside."""
+        parts = [
+            p.transform.inv(values[p.name].clip(1e-14 if p.declared.simplex else None)).ravel()
+            for p in self.free
+        ]
+        position = jnp.concatenate(parts) if parts else jnp.zeros(1)
+        return jnp.nan_to_num(position, posinf=35, neginf=-35)
+
+    def only(self, names: Collection[str]) -> "Space":
+        fixed = {name: value for name, value in self.fixed.items() if name in names}
+        return Space(tuple(p for p in self.free if p.name in names), fixed)
 
     def blocks(self, groups: Sequence[Sequence[str]]) -> tuple[tuple[int, ...], ...]:
         """Places in a position: one block for each group of names, and one for each other name."""
@@ -153,7 +187,8 @@ def _parameter(declared: Declaration, prior: dist.Distribution) -> tuple[Paramet
     if declared.simplex != isinstance(prior.support, type(constraints.simplex)):
         raise ModelError(f"{complaint} must {'' if declared.simplex else 'not '}be a Dirichlet.")
     if declared.simplex:
-        return Parameter(prior, transforms.StickBreakingTransform(), declared.guess, name), ""
+        sticks = transforms.StickBreakingTransform()
+        return Parameter(prior, sticks, declared.guess, name, declared), ""
     own_low, own_high = bounds_of(prior.support)
     low, high = np.maximum(own_low, declared.low), np.minimum(own_high, declared.high)
     if not (low < high).all():
@@ -164,7 +199,7 @@ def _parameter(declared: Declaration, prior: dist.Distribution) -> tuple[Paramet
     if declared.knee and np.isinf(high).all():
         parts = [transforms.SoftplusTransform(), transforms.AffineTransform(low, declared.knee)]
         transform = transforms.ComposeTransform(parts)
-    return Parameter(prior, transform, _inside(declared.guess, low, high), name), words
+    return Parameter(prior, transform, _inside(declared.guess, low, high), name, declared), words
 
 
 def _fits(shape: tuple[int, ...], into: tuple[int, ...]) -> bool:

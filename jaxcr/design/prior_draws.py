@@ -1,4 +1,4 @@
-"""Draws from a model's priors, for simulation-based calibration."""
+"""Draws from a model's priors."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxcr.design.arrays import Values
-from jaxcr.design.parameters import Declaration, build_space
+from jaxcr.design.parameters import Declaration, Parameter, Space, build_space
 from jaxcr.design.priors import Prior, read_prior
 from jaxcr.design.randomness import as_key, random_keys
 from jaxcr.errors import ModelError, listed
@@ -31,14 +31,17 @@ def draw_from_priors(
             "simulated from them. Give each a prior or a fixed value."
         )
     space, _ = build_space(declarations, priors, fixed)
-    drawn = {name: np.broadcast_to(x, (count, *x.shape)) for name, x in space.fixed.items()}
-    declared = {d.name: d for d in declarations}
-    drawn |= {p.name: _draw(p.prior, declared[p.name], count, rng) for p in space.free}
+    drawn = draw_values(space, count, rng)
     if counted and counted in fixed:
         drawn[counted] = np.broadcast_to(fixed[counted], (count, *np.shape(fixed[counted])))
     elif counted:
         drawn[counted] = np.asarray(_proper(counted, priors).sample(_key(rng), (count,)))
     return drawn
+
+
+def draw_values(space: Space, count: int, rng: np.random.Generator) -> Values:
+    drawn = {name: np.broadcast_to(x, (count, *x.shape)) for name, x in space.fixed.items()}
+    return drawn | {parameter.name: _draw(parameter, count, rng) for parameter in space.free}
 
 
 def shape_of(name: str, priors: Mapping[str, Prior], fixed: Mapping[str, Any]) -> tuple[int, ...]:
@@ -57,8 +60,11 @@ def _proper(name: str, priors: Mapping[str, Prior]) -> Any:
     return read_prior(prior) if isinstance(prior, str) else prior
 
 
-def _draw(prior: Any, declared: Declaration, count: int, rng: np.random.Generator) -> np.ndarray:
+def _draw(parameter: Parameter, count: int, rng: np.random.Generator) -> np.ndarray:
     """By rejection, since a prior is cut to its parameter's range."""
+    prior, declared = parameter.prior, parameter.declared
+    if not parameter.is_proper:
+        raise ModelError(f"The prior for {declared.name} is improper, so it cannot be drawn from.")
     shape = count, *declared.guess.shape
     prior = prior.expand(shape[: len(shape) - prior.event_dim])
     values, event = np.full(shape, np.nan), tuple(range(-prior.event_dim, 0))

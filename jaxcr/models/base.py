@@ -16,6 +16,7 @@ from jaxcr.design.parameters import check_names
 from jaxcr.design.priors import write_prior
 from jaxcr.design.randomness import Random
 from jaxcr.errors import ModelError, suggest
+from jaxcr.models.assessment import Assessment
 
 NO_RECAPTURES = (
     "There are no recaptures, so the data cannot bound N from above: the estimate is set by the "
@@ -68,6 +69,10 @@ class Model(ABC):
     @abstractmethod
     def _bind(self, data: Any) -> Bound:
         """Check the model against the data, and build its densities."""
+
+    @abstractmethod
+    def _assess(self, data: Any) -> Assessment:
+        """What is needed to check a fit to these data, and to compare it with others."""
 
     @abstractmethod
     def _simulator(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:

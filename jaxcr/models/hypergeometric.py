@@ -17,6 +17,8 @@ from jaxcr.design.parameters import check_names
 from jaxcr.design.prior_draws import draw_from_priors
 from jaxcr.design.randomness import Random
 from jaxcr.errors import DataError, ModelError, whole_number
+from jaxcr.models import tallies
+from jaxcr.models.assessment import Assessment, records_of
 from jaxcr.models.base import NO_RECAPTURES, Bound, Model, Simulator, check_design
 from jaxcr.models.closed.records import sampled_by_group
 from jaxcr.models.variables import check_histories
@@ -50,6 +52,15 @@ class Hypergeometric(Model):
             )
         offers = Offers(finite=Samples(abundance, sizes.astype(float)))
         return Bound(offers, words, warnings=() if recaptures else (NO_RECAPTURES,))
+
+    def _assess(self, data: Any) -> Assessment:
+        sizes = data.counts @ (data.histories > 0)
+        return Assessment(
+            subject="the histories, given the size of each sample",
+            records=records_of(data),
+            replicate=lambda values, rng: _simulate(values["N"], sizes, rng),
+            tallies=tallies.frequencies,
+        )
 
     def _simulator(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
         check_names("The truth", truth, ["N"])

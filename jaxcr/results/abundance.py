@@ -1,6 +1,6 @@
 """The posterior of N, with less Monte Carlo error than its draws have."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -69,10 +69,10 @@ def rao_blackwell(
     return Averaged(pmf[pmf > 0], (masses @ support)[places].reshape(totals.shape))
 
 
-def quantile(pmf: pd.Series, share: float) -> int:
+def quantile(pmf: pd.Series, share: float) -> Any:
     """The least N at which the distribution function reaches `share`."""
     place = np.searchsorted(pmf.cumsum().to_numpy(), share - 1e-12)
-    return int(pmf.index[min(place, len(pmf) - 1)])
+    return pmf.index[min(place, len(pmf) - 1)].item()
 
 
 def describe(pmf: pd.Series) -> dict[str, float]:

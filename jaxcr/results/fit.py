@@ -4,21 +4,24 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxcr.errors import DataError, ModelError, suggest
+from jaxcr.errors import DataError, ModelError, suggest, warn, whole_number
 from jaxcr.models.base import Model
 from jaxcr.results import abundance, diagnostics
 from jaxcr.results.report import report
 from jaxcr.run import convergence
-from jaxcr.run.chains import flat
+from jaxcr.run.chains import Ends, flat
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from jaxcr.results.checking import Check
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +47,7 @@ class Fit:
     _details: tuple[str, ...]
     _doubts: tuple[str, ...]
     _provenance: Mapping[str, Any]
+    _ends: Ends | None = None
     _checks: convergence.Checks | None = None  # If the run has made them already.
 
     def __repr__(self) -> str:
@@ -92,25 +96,82 @@ class Fit:
         return self._predicted(newdata, self.model._predict)
 
     def plot(self, kind: str | None = None) -> "Figure":
-        """A Matplotlib figure. `kind="posterior"` shows N and every other parameter."""
-        plots = self._plots()
-        if kind is not None and kind not in list(plots):
-            raise ModelError(f"There is no plot {kind!r}. {suggest(kind, plots)}")
-        return plots[kind or next(iter(plots))](self)
+        """A Matplotlib figure. By default, it is the family's own.
 
-    def to_arviz(self) -> Any:
-        """The draws for ArviZ: an InferenceData under ArviZ 0.x, and a DataTree from 1.0 on."""
-        import arviz
+        Args:
+            kind: "posterior", for every parameter; "prior", for each against its prior; "trace";
+                "autocorrelation"; "ceiling", for N against M; or "check".
+        """
+        from jaxcr.results import diagnostic_plots, plots
 
+        return plots.chosen(self._plots() | diagnostic_plots.of(self), kind)(self)
+
+    def acceptance(self) -> pd.DataFrame:
+        """The share of its proposals that each chain accepted. Without any, it has no column."""
+        rates = {k: x.mean("draw") for k, x in self._stats.items() if k != "diverging"}
+        return pd.DataFrame(rates, self.draws.indexes["chain"])
+
+    def extend(self, draws: int, *, progress: bool | None = None) -> Self:
+        """A new fit, in which each of these chains has gone on for so many more draws."""
+        from jaxcr.results.assembly import extended
+
+        draws = whole_number("draws", draws, 4, 10**9 // self.draws.sizes["chain"])
+        with jax.enable_x64(True):
+            result: Any = extended(self, draws, progress)
+        warn(result.warnings)
+        return result
+
+    def check(self, replicates: int = 500, *, seed: int | None = None) -> "Check":
+        """Whether the data look like those that the fitted model makes. Print it, or `plot` it.
+
+        Args:
+            seed: By default, the fit's.
+        """
+        from jaxcr.results.checking import check
+
+        seed = self.seed if seed is None else whole_number("seed", seed, 0)
+        with jax.enable_x64(True):
+            return check(self, whole_number("replicates", replicates, 100, 10**5), seed)
+
+    def log_likelihood(self, draws: int = 1000) -> xr.DataArray:
+        """Of one animal in each `row` of the data, given that it was seen.
+
+        The coordinate `animals` says how many share each row.
+
+        Args:
+            draws: The most to use of each chain, evenly spaced.
+        """
+        from jaxcr.results.likelihood import log_likelihood
+
+        with jax.enable_x64(True):
+            return log_likelihood(self, whole_number("draws", draws, 1))
+
+    def to_arviz(self, *, log_likelihood: bool = False) -> Any:
+        """The draws for ArviZ: an InferenceData under ArviZ 0.x, and a DataTree from 1.0 on.
+
+        Args:
+            log_likelihood: Add each animal's, for `arviz.loo`. Only 1,000 draws of each chain are
+                then kept.
+        """
         # A DataTree takes a slash in a name for a path.
         names = {
             name: str(name).replace("/", "\N{DIVISION SLASH}") for name in self.draws.variables
         }
         posterior = self.draws.rename({old: new for old, new in names.items() if old != new})
-        groups: dict[str, Any] = {"posterior": posterior.copy(), "sample_stats": self._stats.copy()}
-        if arviz.__version__.startswith("0."):
-            return arviz.InferenceData(**groups)
-        return xr.DataTree.from_dict(groups)
+        groups = {"posterior": posterior.copy(), "sample_stats": self._stats.copy()}
+        if log_likelihood:
+            rows = self.log_likelihood()
+            each = rows.isel(row=np.repeat(np.arange(rows.sizes["row"]), rows["animals"]))
+            each = each.drop_vars(["row", "animals"]).rename(row="animal")
+            groups = {k: x.sel(draw=rows["draw"]) if x else x for k, x in groups.items()}
+            groups["log_likelihood"] = each.to_dataset(name="record")
+        return for_arviz(groups)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as one web page, with its pictures and checks, that needs no Python."""
+        from jaxcr.results.page import write_page
+
+        write_page(self, path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole fit as netCDF, for `jaxcr.load`. If that fails, an old file stays."""
@@ -176,3 +237,11 @@ class Fit:
     @cached_property
     def _estimates(self) -> diagnostics.Rows:
         return diagnostics.estimates(self.draws)
+
+
+def for_arviz(groups: Mapping[str, Any]) -> Any:
+    import arviz
+
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)

@@ -11,10 +11,8 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxcr.design.abundance import COUNTS
 from jaxcr.results.fit import Fit
-from jaxcr.results.plots import Panel, estimate, with_overview
+from jaxcr.results.plots import COLOURS, Panel, estimate, with_overview
 
-# Okabe and Ito's colours, with a marker of its own for each.
-_COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"
 _MARKERS = "osD^v<>PX"
 _MOST_SERIES = 9
 _ALONG = {
@@ -49,7 +47,7 @@ def series(name: str, label: str, axes: Any, fit: Any) -> None:
         low, middle, high = limits.sel(dict(zip(others, levels, strict=True))).transpose(
             "quantile", along
         )
-        x, colour = places + gap * (k - (len(shown) - 1) / 2), _COLOURS[k % len(_COLOURS)]
+        x, colour = places + gap * (k - (len(shown) - 1) / 2), COLOURS[k % len(COLOURS)]
         axes.vlines(x, low, high, color=colour)
         lines += axes.plot(x, middle, marker=_MARKERS[k], color=colour, lw=0.7, markersize=4)
     if others:

@@ -10,55 +10,69 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
 
+from jaxcr.design.abundance import COUNTS
+from jaxcr.errors import ModelError, suggest
 from jaxcr.results.diagnostics import scalars
 
-DARK, LIGHT = "#0072B2", "#A9D0E8"
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"
+DARK, ORANGE, LIGHT = *COLOURS[:2], "#A9D0E8"
 Panel = Callable[[Any, Any], None]  # Draws a fit on axes.
-_LABELS = {"N": "N (animals)", "D": "D (per km²)"}
+_DENSITIES = "D", "D_group", "D_individuals"
 
 
 def plot_fit(draws: xr.Dataset, summary: pd.DataFrame) -> Figure:
     """A histogram for each scalar, N first, and intervals for each parameter that has labels."""
     names = [str(name) for name in draws.data_vars]
-    columns = min(len(names), 2 if len(names) == 4 else 3)
-    rows = math.ceil(len(names) / columns)
-    figure, grid = plt.subplots(
-        rows,
-        columns,
-        figsize=(3.6 * columns, 2.7 * rows + 0.3),
-        layout="constrained",
-        squeeze=False,
-    )
-    for name, axes in zip(names, grid.flat, strict=False):
+    figure, grid = panels(len(names))
+    for name, axes in zip(names, grid, strict=True):
         if draws[name].ndim == 2:
             _histogram(axes, name, draws[name].values.ravel(), summary.loc[name])
         else:
             _intervals(axes, draws[name], summary.loc[[key for key, _ in scalars(draws[[name]])]])
-        axes.spines[["top", "right"]].set_visible(False)
-    for axes in grid.flat[len(names) :]:
-        axes.remove()
     figure.suptitle("Posterior medians and 95% intervals", fontsize="medium")
     return figure
 
 
-def with_overview(panels: Mapping[str, Panel], *more: Panel) -> dict[str, Callable[[Any], Figure]]:
-    """Ways to plot a fit: all the panels and some more together, or one alone."""
-    alone = {name: partial(_figure, [panel]) for name, panel in panels.items()}
-    return {"overview": partial(_figure, [*panels.values(), *more]), **alone}
-
-
-def _figure(panels: list[Panel], fit: Any) -> Figure:
-    columns = min(len(panels), 2)
-    rows = math.ceil(len(panels) / columns)
-    size = 5.2 * columns, 4.2 * rows
-    figure, grid = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
-    for panel, axes in zip(panels, grid.flat, strict=False):
-        panel(axes, fit)
+def panels(
+    count: int, columns: int = 3, width: float = 3.6, height: float = 2.7
+) -> tuple[Figure, list[Any]]:
+    """So many axes, each of this size in inches. Four make a square."""
+    columns = min(count, 2 if count == 4 else columns)
+    rows = math.ceil(count / columns)
+    layout = ConstrainedLayoutEngine(hspace=0.08)
+    figure = plt.figure(figsize=(width * columns, height * rows + 0.3), layout=layout)
+    grid = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    for axes in grid:
         axes.spines[["top", "right"]].set_visible(False)
-    for axes in grid.flat[len(panels) :]:
-        axes.remove()
+    return figure, grid
+
+
+def chosen(plots: Mapping[str, Callable[[Any], Figure]], kind: str | None) -> Callable:
+    """The first is the default."""
+    if kind is not None and kind not in list(plots):
+        raise ModelError(f"There is no plot {kind!r}. {suggest(kind, plots)}")
+    return plots[kind or next(iter(plots))]
+
+
+def axis_label(name: str) -> str:
+    stem = name.partition("[")[0]
+    return name + (" (animals)" if stem in COUNTS else " (per km²)" * (stem in _DENSITIES))
+
+
+def with_overview(parts: Mapping[str, Panel], *more: Panel) -> dict[str, Callable[[Any], Figure]]:
+    """Ways to plot a fit: all the panels and some more together, or one alone."""
+    alone = {name: partial(_figure, [panel]) for name, panel in parts.items()}
+    return {"overview": partial(_figure, [*parts.values(), *more]), **alone}
+
+
+def _figure(parts: list[Panel], fit: Any) -> Figure:
+    figure, grid = panels(len(parts), 2, 5.2, 4.0)
+    for panel, axes in zip(parts, grid, strict=True):
+        panel(axes, fit)
     return figure
 
 
@@ -92,7 +106,7 @@ def _histogram(axes: Any, name: str, values: np.ndarray, row: pd.Series, scale: 
         for k in ("median", "q2.5", "q97.5")
     )
     axes.set_title(f"{median} ({lower} to {upper})", fontsize="medium")
-    axes.set_xlabel(_LABELS.get(name, name), parse_math=False)
+    axes.set_xlabel(axis_label(name), parse_math=False)
     axes.set_ylabel("probability")
 
 

@@ -16,23 +16,34 @@ _WIDTH = 100
 
 def report(fit: "Fit") -> str:
     """What was read and fitted, the estimates, and any warning."""
-    summary, sizes = fit.summary(), fit.draws.sizes
+    summary = fit.summary()
+    lines = [
+        line for title, paragraphs in entries(fit).items() for line in entry(title, *paragraphs)
+    ]
+    if found := headlines(summary):
+        lines += ["", *found]
+    lines += ["", formatted(summary).to_string(col_space=7)]
+    for warning in fit.warnings:
+        lines += ["", *entry("Warning", warning)]
+    return "\n".join(lines)
+
+
+def entries(fit: "Fit") -> dict[str, list[str]]:
+    """What was done."""
+    sizes = fit.draws.sizes
     run = f"{sizes['chain']} x {sizes['draw']:,} draws, seed {fit.seed}"
     if "replicate" in fit._provenance:
         run += f", data set {fit._provenance['replicate']} of many"
-    lines = [
-        *_entry("Data", fit.data._headline, *fit.data._notes),
-        *_entry("Model", fit.model._form(), *fit._provenance.get("notes", ())),
-        *_entry("Priors", *(f"{name}: {prior}" for name, prior in fit.priors.items())),
-        *_entry("Method", f"{fit.method}: {'; '.join(fit._details)}", run),
-        *_total(summary),
-        *_density(summary),
-        "",
-        _table(summary),
-    ]
-    for warning in fit.warnings:
-        lines += ["", *_entry("Warning", warning)]
-    return "\n".join(lines)
+    if stops := fit._provenance.get("extended"):
+        run += f", extended after {' and '.join(f'{stop:,}' for stop in stops)}"
+    for name, rates in fit.acceptance().items():
+        run += f"; {str(name).replace('_', ' ')} {rates.mean():.2f}"
+    return {
+        "Data": [fit.data._headline, *fit.data._notes],
+        "Model": [fit.model._form(), *fit._provenance.get("notes", ())],
+        "Priors": [f"{name}: {prior}" for name, prior in fit.priors.items()],
+        "Method": [f"{fit.method}: {'; '.join(fit._details)}", run],
+    }
 
 
 def as_plain_data(fit: "Fit") -> dict[str, Any]:
@@ -55,21 +66,20 @@ def as_plain_data(fit: "Fit") -> dict[str, Any]:
     }
 
 
-def _total(summary: pd.DataFrame) -> list[str]:
-    if "N" not in summary.index:
-        return []
-    median, low, high = summary.loc["N", ["median", "q2.5", "q97.5"]]
-    return ["", f"N = {median:,.0f} (median), 95% interval {low:,.0f} to {high:,.0f}"]
+def headlines(summary: pd.DataFrame) -> list[str]:
+    forms = {
+        "N": "N = {} (median), 95% interval {} to {}",
+        "D": "D = {} per km², 95% interval {} to {}",
+    }
+    lines = []
+    for name in (name for name in forms if name in summary.index):
+        row = summary.loc[name]
+        cells = {k: f"{x:,.0f}" for k, x in row.items()} if name == "N" else _row(name, row)
+        lines.append(forms[name].format(*(cells[k] for k in ("median", "q2.5", "q97.5"))))
+    return lines
 
 
-def _density(summary: pd.DataFrame) -> list[str]:
-    if "D" not in summary.index:
-        return []
-    cells = _row("D", summary.loc["D"])
-    return [f"D = {cells['median']} per km², 95% interval {cells['q2.5']} to {cells['q97.5']}"]
-
-
-def _entry(title: str, *paragraphs: str) -> list[str]:
+def entry(title: str, *paragraphs: str) -> list[str]:
     lines = [
         line
         for paragraph in paragraphs
@@ -80,9 +90,9 @@ def _entry(title: str, *paragraphs: str) -> list[str]:
     return [f"{title if place == 0 else '':<9}{line}" for place, line in enumerate(lines)]
 
 
-def _table(summary: pd.DataFrame) -> str:
+def formatted(summary: pd.DataFrame) -> pd.DataFrame:
     rows = {str(name): _row(str(name), row) for name, row in summary.iterrows()}
-    return pd.DataFrame.from_dict(rows, orient="index").to_string(col_space=7)
+    return pd.DataFrame.from_dict(rows, orient="index")
 
 
 def _row(name: str, row: pd.Series) -> dict[str, str]:
@@ -92,5 +102,5 @@ def _row(name: str, row: pd.Series) -> dict[str, str]:
     whole = name.partition("[")[0] in COUNTS
     cells = {c: f"{row[c]:.{decimals * (not whole)}f}" for c in ("median", "q2.5", "q97.5")}
     cells |= {c: f"{row[c]:.{decimals}f}" for c in ("mean", "sd")}
-    checks = {"mcse": f"{row['mcse']:.{decimals + 1}f}", "ess": f"{row['ess']:.0f}"}
-    return cells | checks | {"r_hat": f"{row['r_hat']:.3f}"}
+    checks = {"mcse": decimals + 1, "ess": 0, "r_hat": 3}
+    return cells | {c: f"{row[c]:.{places}f}" for c, places in checks.items() if c in row}

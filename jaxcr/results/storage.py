@@ -6,19 +6,26 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
 
+import numpy as np
 import xarray as xr
 
-from jaxcr.errors import DataError
+from jaxcr.errors import DataError, ModelError
 from jaxcr.models.families import FAMILIES
 from jaxcr.results.fit import Fit
 from jaxcr.results.kinds import fit_class
 from jaxcr.results.stored_data import read_data, write_data
 from jaxcr.results.writing import write_atomically
+from jaxcr.run.chains import Ends
 
 FORMAT_VERSION = 1
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    if type(fit.model).__name__ not in FAMILIES:
+        raise ModelError(
+            "A saved fit holds no code, so it cannot hold your own model. Save its draws with "
+            "fit.draws.to_netcdf(path), or a report with fit.report(path)."
+        )
     described = {
         "model": {"family": type(fit.model).__name__, "settings": fit.model._settings()},
         "method": {"name": fit.method, "details": fit._details},
@@ -35,6 +42,10 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "abundance": fit._abundance,
         "data": write_data(fit.data),
     }
+    if fit._ends is not None:
+        setup, positions, states = fit._ends
+        rows = {"ends": (("chain", "place"), np.hstack([positions, states]))}
+        groups["chains"] = xr.Dataset(rows, attrs={"setup": setup, "size": positions.shape[1]})
     # Made in memory, so that a full disk is an ordinary OSError and not a crash inside HDF5.
     content = xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf")
     write_atomically(Path(path), bytes(content))
@@ -75,7 +86,12 @@ def _read_fit(tree: xr.DataTree, source: str) -> Fit:
         _details=tuple(method["details"]),
         _doubts=tuple(warnings),
         _provenance=provenance,
+        _ends=_read_ends(tree["chains"].to_dataset()) if "chains" in tree else None,
     )
+
+
+def _read_ends(chains: xr.Dataset) -> Ends:
+    return Ends(chains.attrs["setup"], *np.hsplit(chains["ends"].values, [chains.attrs["size"]]))
 
 
 def _renamed(dataset: xr.Dataset, rename: Any) -> xr.Dataset:

@@ -9,6 +9,7 @@ from jaxcr.run.density import Density
 
 _TYPICAL, _EXTREME = 48, 16
 _MOST_WORK = 2**25
+_LEVEL = 0.02
 
 
 class Checked(NamedTuple):
@@ -39,6 +40,26 @@ def refine(target: Marginal, points: np.ndarray, extremes: bool = True) -> Check
             break
         target = finer
     return Checked(target, *(found[k] if found else 0.0 for k in (-1, 0)))
+
+
+class Settled(NamedTuple):
+    target: Marginal
+    shift: float  # Of the log of its integral, from that of the first rule.
+    error: float
+
+
+def settle(target: Marginal, points: np.ndarray) -> Settled:
+    """Refine until the density's level is right too, which a posterior does not need."""
+    probes = _probes(points)[:_TYPICAL]
+    first = last = Density(target)(probes)[0]
+    error = 0.0
+    while (finer := target.refined()) is not None and finer.work <= _MOST_WORK:
+        found = Density(finer)(probes)[0]
+        error = float(np.sqrt(np.mean((found - last) ** 2)))
+        if error < _LEVEL:
+            break
+        target, last = finer, found
+    return Settled(target, float(np.mean(last - first)), error)
 
 
 def _probes(points: np.ndarray) -> np.ndarray:

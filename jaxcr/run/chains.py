@@ -52,6 +52,14 @@ class Trace(NamedTuple):
     reports: Values
 
 
+class Ends(NamedTuple):
+    """Where chains stopped, a row for each."""
+
+    setup: str  # The sampler, in words.
+    positions: np.ndarray
+    states: np.ndarray  # Flattened. The fits of a batch keep none.
+
+
 class Chains:
     """A sampler's chains, which can be run on. No length is part of a compiled program.
 
@@ -108,9 +116,33 @@ class Chains:
         self._stop.clear()
         return jax.tree.map(_stack_chains, *traces)
 
+    def ends(self, setup: str) -> Ends:
+        positions = np.concatenate([lane.chunks[-1][0].position[-1] for lane in self._lanes])
+        if batched():
+            return Ends(setup, positions, positions[:, :0])
+        return Ends(setup, positions, np.concatenate([_raveled(own.state) for own in self._lanes]))
+
+    def resume(self, ends: Ends, setup: str) -> None:
+        """Go on from their very states if the sampler is the same, or else warm up from there."""
+        if ends.positions.shape[1] != self._lanes[0].starts.positions.shape[1]:
+            return
+        shares = (np.split(array, len(self._lanes)) for array in ends[1:])
+        float32, restored = self._schedule.float32, []
+        for lane, positions, states in zip(self._lanes, *shares, strict=True):
+            lane.starts = lane.starts._replace(positions=positions)
+            fresh = self._init(lane.starts)
+            if setup == ends.setup and _raveled(fresh).shape == states.shape:
+                state = _unraveled(states, fresh)
+                found = Program(_positions, self._sampler, work=1, float32=float32)(state)
+                restored += [state] * np.allclose(found, positions, rtol=1e-4, atol=1e-6)
+        if len(restored) == len(self._lanes):
+            self._warmup = 1  # For the running totals to start from.
+            for lane, state in zip(self._lanes, restored, strict=True):
+                lane.state = state
+
     def _run_lane(self, lane: "_Lane", draws: int, bar: tqdm | None) -> Trace | None:
         steps, warmup = self._steps, self._warmup
-        if not lane.done:
+        if lane.state is None:
             lane.state = self._init(lane.starts)
         while lane.done < warmup + draws:
             if self._stop.is_set():
@@ -142,6 +174,18 @@ class _Lane:
         self.chunks: list[tuple[Record, Values, Values]] = []
 
 
+def _raveled(state: Any) -> np.ndarray:
+    leaves = [np.asarray(leaf, float) for leaf in jax.tree.leaves(state)]
+    return np.hstack([leaf.reshape(len(leaf), leaf[0].size) for leaf in leaves])
+
+
+def _unraveled(rows: np.ndarray, like: Any) -> Any:
+    leaves, tree = jax.tree.flatten(like)
+    parts = np.split(rows, np.cumsum([leaf.size // len(rows) for leaf in leaves])[:-1], axis=1)
+    pairs = zip(parts, leaves, strict=True)
+    return jax.tree.unflatten(tree, [x.reshape(leaf.shape).astype(leaf.dtype) for x, leaf in pairs])
+
+
 def _stack_chains(*parts: np.ndarray) -> np.ndarray:
     """Into C order, in one copy."""
     shape = sum(map(len, parts)), *parts[0].shape[1:]
@@ -160,6 +204,10 @@ def strongly_typed(state: Any) -> Any:
 
 def _init(sampler: Sampler, starts: Starts) -> Any:
     return strongly_typed(jax.vmap(sampler.init)(*starts))
+
+
+def _positions(sampler: Sampler, state: Any) -> Array:
+    return jax.vmap(sampler.record)(state).position
 
 
 def _advance(

@@ -1,7 +1,10 @@
 """From what the user calls a method to a sampler that is ready to run."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from typing import Any
+
+import numpy as np
 
 from jaxcr.contracts import Offers
 from jaxcr.errors import ModelError, listed, suggest
@@ -41,6 +44,18 @@ def suited(method: str | Method, offers: Offers) -> list[Method]:
             f"These do: {listed(suitable)}."
         )
     return [chosen]
+
+
+def write_method(method: str | Method) -> dict[str, Any]:
+    """As plain data, for `read_method`."""
+    if isinstance(method, str):
+        return {"name": method}
+    return {"name": method._name} | {k: np.asarray(x).tolist() for k, x in vars(method).items()}
+
+
+def read_method(written: Mapping[str, Any]) -> str | Method:
+    settings = {key: value for key, value in written.items() if key != "name"}
+    return METHODS[written["name"]](**settings) if settings else written["name"]
 
 
 def checked_method(method: object, offered: Iterable[str] = METHODS) -> str | Method:

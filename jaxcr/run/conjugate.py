@@ -62,6 +62,12 @@ def swept(
     return Setup(name, sampler, starts, warmup, draws, (target.rule,), warnings)
 
 
+def log_sum(target: Finite) -> float:
+    """Of the prior times the likelihood, over N."""
+    terms = _log_posterior(target, _support(target))
+    return np.logaddexp.reduce(terms) + target.abundance.log_normaliser
+
+
 def _log_posterior(target: Finite, totals: np.ndarray) -> np.ndarray:
     return log_weights(target.abundance, 0, totals) + target.log_likelihood(totals)
 

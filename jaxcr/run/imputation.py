@@ -103,7 +103,7 @@ class _Family:
             details = self.title, f"{limit} = {listed(f'{size:.0f}' for size in limits)}"
             review = partial(check, room, limits)
             setup = Setup(self.name, sampler, starts, warmup, self.draws, details, (), review)
-            return replace(setup, float32_most=_MOST_IN_FLOAT32)
+            return replace(setup, float32_most=_MOST_IN_FLOAT32, ceiling=limits)
 
         def check(room: int, limits: np.ndarray, trace: Trace) -> Review:
             below_prior = limits < population.abundance.ceiling

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxcr.design.abundance import LOG_P_SEEN
 from jaxcr.errors import ModelError
 from jaxcr.run import convergence
-from jaxcr.run.chains import Chains, Schedule, Starts, Trace
+from jaxcr.run.chains import Chains, Ends, Schedule, Starts, Trace
 from jaxcr.samplers.base import Sampler
 
 
@@ -38,9 +38,9 @@ class Setup:
     warnings: tuple[str, ...] = ()
     review: Callable[[Trace], Review] = field(default=lambda trace: Review())
     pmf: pd.Series | None = None  # The posterior of N, if it is known exactly.
-    float32_most: int = (
-        2**22
-    )  # The largest N that the chain can hold in float32, with room to move.
+    # The largest N that the chain can hold in float32, with room to move.
+    float32_most: int = 2**22
+    ceiling: np.ndarray | None = None  # The largest N in each group that the sampler has room for.
 
 
 class Outcome(NamedTuple):
@@ -50,6 +50,8 @@ class Outcome(NamedTuple):
     pmf: pd.Series | None
     trace: Trace
     checks: convergence.Checks
+    ceiling: np.ndarray | None
+    ends: Ends
 
 
 class Method(ABC):
@@ -60,18 +62,21 @@ class Method(ABC):
     def _setup(self, offers: Any, schedule: Schedule) -> Setup: ...
 
 
-def sample(setup: Setup, schedule: Schedule) -> Outcome:
-    """Run and review, again if need be."""
-    while isinstance(outcome := _attempt(setup, schedule), Setup):
+def sample(setup: Setup, schedule: Schedule, ends: Ends | None = None) -> Outcome:
+    """Run and review, again if need be. With `ends`, those chains go on."""
+    while isinstance(outcome := _attempt(setup, schedule, ends), Setup):
         setup = outcome
     return outcome
 
 
-def _attempt(setup: Setup, schedule: Schedule) -> Outcome | Setup:
+def _attempt(setup: Setup, schedule: Schedule, ends: Ends | None) -> Outcome | Setup:
     if schedule.float32 and setup.starts.rest.max(initial=0) > setup.float32_most:
         schedule = replace(schedule, float32=False)
         setup = replace(setup, details=(*setup.details, "in float64: N is too large for float32"))
     chains = Chains(setup.sampler, setup.starts, setup.warmup, schedule, setup.name)
+    words = "; ".join((setup.name, *setup.details))
+    if ends is not None:
+        chains.resume(ends, words)
     wanted, draws = 0 if schedule.draws else schedule.ess or 0, schedule.draws or setup.draws
     most = max(4 * draws, 10 * wanted // schedule.chains)
     if wanted:
@@ -95,7 +100,8 @@ def _attempt(setup: Setup, schedule: Schedule) -> Outcome | Setup:
             warnings += (f"The ESS reached only {ess.min():.0f} of the {wanted:,} asked for.",)
         details += ("in float32",) * schedule.float32
         details, warnings = setup.details + details, setup.warnings + warnings
-        return Outcome(setup.name, details, warnings, setup.pmf, trace, checks)
+        found = setup.pmf, trace, checks, setup.ceiling, chains.ends(words)
+        return Outcome(setup.name, details, warnings, *found)
 
 
 def warmup_or(default: int, schedule: Schedule) -> int:

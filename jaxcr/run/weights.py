@@ -34,6 +34,13 @@ def coverage(log_weights: np.ndarray) -> Coverage:
     return Coverage(efficiency, None if level else pareto_k(weights))
 
 
+def log_mean(log_weights: np.ndarray) -> tuple[float, float]:
+    """The log of the weights' mean, and its standard error."""
+    weights = np.exp(log_weights - log_weights.max())
+    error = weights.std() / weights.mean() / np.sqrt(len(weights))
+    return float(np.log(weights.mean()) + log_weights.max()), float(error)
+
+
 def pareto_k(weights: np.ndarray) -> float:
     """The shape of a generalised Pareto fitted to the largest weights.
 

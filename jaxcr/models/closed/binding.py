@@ -23,7 +23,7 @@ from jaxcr.models.linear import features
 
 def bind(settings: Settings, data: Histories) -> Bound:
     layout, records = read_records(settings, data)
-    structure = _structure(layout)
+    records, structure = records.merged()[0], _structure(layout)
     spreads = records.carried.spreads(layout.variables, records.counts)
     declared = parameters.declare_population(layout, spreads)
     names = parameters.parameter_names(layout, declared)
@@ -46,9 +46,9 @@ def bind(settings: Settings, data: Histories) -> Bound:
         basis=layout.basis,
         condition_times=layout.condition_times,
         known=None if latent.all() else _known(layout, records.select(~latent)),
-        hidden=jax.tree.map(lambda a: pad(a, rows), _hidden(layout, hidden)) if rows else None,
+        hidden=jax.tree.map(lambda a: pad(a, rows), as_hidden(layout, hidden)) if rows else None,
         counts=pad(hidden.counts, rows, 0),
-        missed=_hidden(layout, _never_seen(layout), blank=True),
+        missed=as_hidden(layout, _never_seen(layout), blank=True),
         log_jacobian=-np.sum(
             records.counts @ np.nan_to_num(records.statics) * structure.statics.logged
         ),
@@ -150,7 +150,7 @@ def _never_seen(layout: Layout) -> Records:
     )
 
 
-def _hidden(layout: Layout, records: Records, blank: bool = False) -> Hidden:
+def as_hidden(layout: Layout, records: Records, blank: bool = False) -> Hidden:
     places, possible = candidates(records.places, layout.variables.sizes)
     return Hidden(
         groups=records.places[:, 0],

@@ -10,7 +10,9 @@ from scipy.special import expit
 
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import ModelError
+from jaxcr.models.assessment import Assessment
 from jaxcr.models.base import Bound, Model, Simulator, check_kinds
+from jaxcr.models.closed.assessment import assess
 from jaxcr.models.closed.binding import bind
 from jaxcr.models.closed.layout import Settings
 from jaxcr.models.closed.records import read_records
@@ -52,6 +54,9 @@ class Closed(Model):
 
     def _bind(self, data: Any) -> Bound:
         return bind(self._parsed, data)
+
+    def _assess(self, data: Any) -> Assessment:
+        return assess(self._parsed, data)
 
     def _simulator(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
         return simulator(self._parsed, truth, design)

@@ -12,7 +12,7 @@ from jaxcr.models.variables import Carried, check_histories, read_variables
 
 
 class Records(NamedTuple):
-    """One row for each distinct animal, in an order that does not depend on the file's."""
+    """A row for each animal, or for several that are alike."""
 
     counts: np.ndarray  # (rows,)
     places: np.ndarray  # These three are as in `Carried`.
@@ -28,14 +28,20 @@ class Records(NamedTuple):
     def select(self, rows: np.ndarray) -> "Records":
         return Records(*(array[rows] for array in self))
 
+    def merged(self) -> tuple["Records", np.ndarray]:
+        """Without repeats, in an order that does not depend on the file's; and each row's place."""
+        first, inverse = distinct_rows(*self[1:])
+        return self.select(first)._replace(counts=np.bincount(inverse, self.counts)), inverse
+
 
 def read_records(settings: Settings, data: Histories) -> tuple[Layout, Records]:
+    """With a record for each row of the data."""
     check_histories(data)
     variables, carried = read_variables(settings.request, data)
     sampled = sampled_by_group(data, carried.places[:, 0])
     layout = Layout(settings, data.occasions, sampled, variables)
     tallies = tally(layout, data.histories > 0, _available(data) & data.sampled)
-    return layout, _merged(Records(data.counts, *carried, *tallies))
+    return layout, Records(data.counts, *carried, *tallies)
 
 
 def tally(layout: Layout, caught: np.ndarray, at_risk: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -70,8 +76,3 @@ def sampled_by_group(data: Histories, group: np.ndarray) -> np.ndarray:
             "the animal was not caught, or give a negative frequency if it had been removed."
         )
     return sampled
-
-
-def _merged(records: Records) -> Records:
-    first, inverse = distinct_rows(*records[1:])
-    return records.select(first)._replace(counts=np.bincount(inverse, records.counts))

@@ -26,7 +26,7 @@ from jaxcr.models.truths import MOST_ANIMALS, checked_truth, occasion_table, unp
 def simulator(settings: Settings, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
     shared = _by_occasion(design)
     layout, truth = _layout(settings, {**settings.fixed, **truth}, shared)
-    return partial(_simulate, layout, *_checked(layout, truth), shared)
+    return partial(simulate, layout, *_checked(layout, truth), shared)
 
 
 def truths(
@@ -52,7 +52,7 @@ def _by_occasion(design: Mapping[str, Any]) -> pd.DataFrame:
     return occasion_table(design)
 
 
-def _simulate(
+def simulate(
     layout: Layout,
     totals: list[int],
     values: Values,
@@ -62,7 +62,7 @@ def _simulate(
     group = np.repeat(np.arange(len(totals)), totals)
     ages = np.arange(len(shared))[None]
     places, numbers = draw_covariates(layout.variables, values, group, ages, rng)
-    caught = _captures(layout, values, layout.class_of(places), numbers, rng)
+    caught = _captures(layout, values, places, numbers, rng)
     columns = as_columns(layout.variables, places, numbers, caught)
     return simulated(caught[caught.any(axis=1)], columns, shared)
 
@@ -89,8 +89,9 @@ def _checked(layout: Layout, truth: dict[str, Any]) -> tuple[list[int], Values]:
 
 
 def _captures(
-    layout: Layout, values: Values, classes: np.ndarray, numbers: Values, rng: np.random.Generator
+    layout: Layout, values: Values, places: np.ndarray, numbers: Values, rng: np.random.Generator
 ) -> np.ndarray:
+    classes, sampled = layout.class_of(places), layout.sampled[places[:, 0]]
     slopes, monomials = layout.basis @ layout.terms.vector(values), layout.terms.design.monomials
     effect = values["p_sd"] * rng.standard_normal(len(classes)) if "p_sd" in values else 0.0
     caught = np.zeros((len(layout.occasions), len(classes)), dtype=bool)
@@ -98,6 +99,6 @@ def _captures(
     for t in range(len(caught)):
         now = {name: x[:, t] if x.ndim == 2 else x for name, x in numbers.items()}
         logits = predictor(slopes[classes, layout.condition(t, before)], monomials, now, np)
-        caught[t] = rng.random(len(classes)) < expit(logits + effect)
+        caught[t] = sampled[:, t] & (rng.random(len(classes)) < expit(logits + effect))
         before |= caught[t]
     return caught.T

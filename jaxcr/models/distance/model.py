@@ -9,8 +9,10 @@ import pandas as pd
 
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import ModelError, positive_number, suggest
+from jaxcr.models.assessment import Assessment
 from jaxcr.models.base import Bound, Model, Simulator, check_kinds
 from jaxcr.models.distance import binding, simulation
+from jaxcr.models.distance.assessment import assess
 from jaxcr.models.distance.layout import KINDS, Settings
 
 
@@ -56,6 +58,9 @@ class Distance(Model):
 
     def _bind(self, data: Any) -> Bound:
         return binding.bind(self._parsed, data)
+
+    def _assess(self, data: Any) -> Assessment:
+        return assess(self._parsed, data)
 
     def _simulator(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
         return simulation.simulator(self._parsed, truth, design)

@@ -79,12 +79,16 @@ class DistancePopulation:
         return jnp.zeros((0, variates.shape[-1]))
 
     def log_known(self, values: Values) -> Array:
+        log_jacobians = -jnp.sum(self.numbers * np.array(self.statics.logged), axis=1)
+        return jnp.sum(self.weights * (self.log_records(values) + log_jacobians))
+
+    def log_records(self, values: Values) -> Array:
         terms = log_curve(self.curve, self.distances, self._log_sigmas(values), values.get("z"))
         terms += log_class_shares(self.labels, values)[self.classes]
         if self.statics.names:
             moments = self.statics.moments(values, jnp.zeros(1, int))
             terms += condition(*moments, self.numbers, jnp.ones(self.numbers.shape))[0]
-        return jnp.sum(self.weights * terms)
+        return terms
 
     def values(self, position: Array) -> Values:
         values, _ = self.space.constrain(position)

@@ -35,9 +35,7 @@ def simulator(settings: Settings, truth: Mapping[str, Any], design: Mapping[str,
         truth["N"] = total_of(truth, area)
     declared, _ = layout.declare(_unscaled(layout), defaultdict(Spread), {}, truth, "The truth")
     values = checked_truth(truth, declared, "N")
-    return partial(
-        _simulate, layout, whole_number("N", truth["N"], 0, MOST_ANIMALS), values, scales
-    )
+    return partial(simulate, layout, whole_number("N", truth["N"], 0, MOST_ANIMALS), values, scales)
 
 
 def truths(settings: Settings, count: int, rng: np.random.Generator) -> list[dict]:
@@ -60,7 +58,7 @@ def _unscaled(layout: Layout) -> np.ndarray:
     return np.eye(len(layout.sigma.terms.design.columns))
 
 
-def _simulate(
+def simulate(
     layout: Layout,
     total: int,
     values: Values,

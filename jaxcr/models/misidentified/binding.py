@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcr.contracts import Offers
 from jaxcr.contracts.latent import CaptureModel, ErrorModel, LatentMultinomial, Rows
-from jaxcr.data.histories import Histories
+from jaxcr.data.histories import Histories, pooled
 from jaxcr.design.abundance import build_abundance
 from jaxcr.design.arrays import Values, distinct_rows, pad, row_bucket
 from jaxcr.design.parameters import Space
@@ -35,7 +35,7 @@ def bind_ghosts(
     """`total` is the priors and the fixed values, for what they say of N."""
     notes = ("the groups are pooled",) * ("group" in data.covariates)
     _check(data, np.zeros(len(data.counts)), data.sampled | True)
-    data = replace(data, covariates=data.covariates[[]])
+    data = pooled(data)
     bound, layout = plain._bind(data), read_closed(plain._parsed, data)[0]
     sums = GhostSums(data.histories > 0, data.counts, belief)
     prior, words = build_abundance(np.array([float(sums.least)]), *total)

@@ -39,6 +39,11 @@ class GhostSums:
         self._log_readings = np.concatenate([logsumexp(self._alpha(R), axis=1) for R in parts])
         self._known: dict[float, float] = {}
 
+    @property
+    def log_omitted(self) -> float:
+        """From `log_weight`, which also counts the records with one capture without their order."""
+        return self._log_readings.max() + gammaln(self.singles + 1).sum()
+
     def log_weight(self, total: float) -> float:
         if total not in self._known:
             logs = self._convolved(total, np).log_weights

@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.contracts.latent import ErrorModel
-from jaxcr.data.histories import Histories, simulated
+from jaxcr.data.histories import Histories, pooled, simulated
+from jaxcr.design.arrays import Values
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import ModelError, listed, whole_number
+from jaxcr.models.assessment import Assessment
 from jaxcr.models.base import Bound, Model, Simulator
 from jaxcr.models.closed import Closed
 from jaxcr.models.linear import matching
@@ -82,6 +84,20 @@ class Misidentified(Model):
     def _meanings(self) -> dict[str, object]:
         return self._plain()._meanings() | {"alpha": type(self)}
 
+    def _assess(self, data: Any) -> Assessment:
+        """The errors tie the records together, so none has a likelihood of its own."""
+        plain = self._plain("N")._assess(self._as_read(data))
+
+        def replicate(values: Values, rng: np.random.Generator) -> Histories:
+            alpha = float({**self.fixed, **values}["alpha"])
+            return self._recorded(plain.replicate(values, rng), alpha, rng)  # type: ignore
+
+        return replace(plain, replicate=replicate, itemised=None)
+
+    def _as_read(self, data: Histories) -> Histories:
+        """What the capture model is given."""
+        return data
+
     def _simulator(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
         if "occasions" in design:
             self._check_formulas(occasion_table(design).columns)
@@ -129,6 +145,9 @@ class MtAlpha(Misidentified):
     def _bind(self, data: Any) -> Bound:
         self._check(data)
         return bind_ghosts(self._plain("N"), self._belief, (self.priors, self.fixed), data)
+
+    def _as_read(self, data: Histories) -> Histories:
+        return pooled(data)
 
     def _recorded(self, true: Histories, alpha: float, rng: np.random.Generator) -> Histories:
         return simulated(with_ghosts(true.histories, alpha, rng), {}, true.occasion_covariates)

@@ -76,6 +76,10 @@ class Summed:
     def rule(self) -> str:
         return f"a sum over the ghosts, and over N up to {self.totals[-1]:,.0f}"
 
+    @property
+    def log_omitted(self) -> float:
+        return self.table.prior.log_normaliser + self.table.sums.log_omitted
+
     def evaluate(self, position: Array) -> tuple[Array, Array]:
         """The summary is the log chance that an animal is never caught."""
         values, log_prior = self.space.constrain(position)

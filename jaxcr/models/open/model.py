@@ -12,9 +12,11 @@ from scipy.special import expit
 from jaxcr.data.table import cell_text
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import ModelError, positive_number, whole_number
+from jaxcr.models.assessment import Assessment
 from jaxcr.models.base import Bound, Model, Simulator, check_kinds
 from jaxcr.models.linear import predicted
 from jaxcr.models.open import binding, simulation
+from jaxcr.models.open.assessment import assess
 from jaxcr.models.open.settings import Settings
 from jaxcr.models.variables import KINDS
 
@@ -59,6 +61,9 @@ class Open(Model):
 
     def _bind(self, data: Any) -> Bound:
         return binding.bind(self._parsed, data)
+
+    def _assess(self, data: Any) -> Assessment:
+        return assess(self._parsed, data)
 
     def _simulator(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
         return simulation.simulator(self._parsed, truth, design)

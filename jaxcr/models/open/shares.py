@@ -37,6 +37,10 @@ class Shares(NamedTuple):
     def sources(self) -> tuple[str, ...]:
         return self.name, *self._parts
 
+    def parts(self, tables: np.ndarray) -> Values:
+        """The inverse of a call, for draws along one leading axis."""
+        return {name: tables.reshape(-1, *self._by_row)[at] for name, at in self._parts.items()}
+
     def concentrations(self, priors: Mapping[str, Any]) -> np.ndarray:
         if self.name not in priors:
             return np.ones(self.shape)

@@ -4,12 +4,13 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxcr.data.histories import Histories, simulated
+from jaxcr.design.arrays import Values
 from jaxcr.design.labels import as_labels, levels_of
 from jaxcr.design.parameters import Declaration
 from jaxcr.errors import ModelError, whole_number
@@ -22,6 +23,14 @@ from jaxcr.models.open.layout import Layout
 from jaxcr.models.open.predictors import Predictors, Resolved
 from jaxcr.models.open.settings import Settings
 from jaxcr.models.truths import MOST_ANIMALS, checked_truth, occasion_table, unpack
+
+
+class Animals(NamedTuple):
+    places: np.ndarray  # These two are those of `draw_covariates`.
+    numbers: Values
+    start: np.ndarray
+    state: np.ndarray
+    sampled: np.ndarray  # (animals or 1, occasions)
 
 
 def simulator(settings: Settings, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
@@ -138,20 +147,33 @@ def _simulate(
     group, start, state = np.repeat(np.argwhere(numbers >= 0), numbers.ravel(), axis=0).T
     ages = layout.clock - layout.clock[start, None]
     places, carried = draw_covariates(layout.variables, resolved.values, group, ages, rng)
-    own = {k: x.T[:, None, :, None] if x.ndim == 2 else x[:, None] for k, x in carried.items()}
+    animals = Animals(places, carried, start, state, layout.sampled[:1])
+    histories = live(layout, predictors, resolved, animals, rng)
+    columns = as_columns(layout.variables, places, carried, histories > 0)
+    data = simulated(histories[histories.any(axis=1)], columns, shared)
+    return replace(data, states=layout.states)
+
+
+def live(
+    layout: Layout,
+    predictors: Predictors,
+    resolved: Resolved,
+    animals: Animals,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Their histories. If first captures are modelled, they start when they enter."""
+    places, numbers, start, state, sampled = animals
+    own = {k: x.T[:, None, :, None] if x.ndim == 2 else x[:, None] for k, x in numbers.items()}
     earlier = {k: np.roll(x, 1, axis=0) if x.ndim == 4 else x for k, x in own.items()}
     linked = predictors.linked(
         resolved, layout.places(places, start), {"phi": earlier, "p": own}, np
     )
     for name in layout.settings.effects:
-        linked[name] = linked[name] + rng.normal(0, resolved.values[f"{name}_sd"], (len(group), 1))
+        linked[name] = linked[name] + rng.normal(0, resolved.values[f"{name}_sd"], (len(start), 1))
     if layout.settings.counted:
-        start = _pick(linked["entry"][..., 0], rng, len(group))
-    chances = build_chances(linked, layout.sampled[:1].T, predictors.lengths, np)
-    histories = _histories(chances, start, state, not layout.settings.counted, rng)
-    columns = as_columns(layout.variables, places, carried, histories > 0)
-    data = simulated(histories[histories.any(axis=1)], columns, shared)
-    return replace(data, states=layout.states)
+        start = _pick(linked["entry"][..., 0], rng, len(start))
+    chances = build_chances(linked, sampled.T, predictors.lengths, np)
+    return _histories(chances, start, state, not layout.settings.counted, rng)
 
 
 def _histories(

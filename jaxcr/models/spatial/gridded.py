@@ -110,16 +110,18 @@ class Gridded:
         others = grid.areas.size + core.abundance.work
         return core.predictors.conditions * tiles + len(core.animals.log_allowed) * animals + others
 
+    @property
+    def log_omitted(self) -> float:
+        return self.core.abundance.log_omitted
+
     def evaluate(self, position: Array) -> tuple[Array, Array]:
-        core, grid = self.core, self.grid
-        values, log_density = core.space.constrain(position)
-        rates = core.predictors.rates(values)
-        terms, chances = grid.terms(core, rates)
-        log_masses = jnp.log(core.areas @ rates.density)
-        log_animals = logsumexp(terms, axis=(0, 2)) - log_masses[core.animals.groups]
-        log_p = jnp.minimum(jnp.log(grid.members @ (grid.masses(rates) * chances)) - log_masses, 0)
-        log_density += core.animals.weights @ log_animals + core.abundance.log_summed(log_p)
-        return finite_or_impossible(log_density), log_p
+        values, log_density = self.space.constrain(position)
+        log_animals, log_p = self._integrals(values)
+        log_density += self.core.animals.weights @ log_animals
+        return finite_or_impossible(log_density + self.core.abundance.log_summed(log_p)), log_p
+
+    def log_records(self, values: Values) -> Array:
+        return self._integrals(values)[0]
 
     def values(self, position: Array) -> Values:
         return self.core.values(position)
@@ -129,6 +131,16 @@ class Gridded:
 
     def discrepancy(self, errors: Array, summary: Array, finer_summary: Array) -> float:
         return discrepancy(self.core.abundance.seen, errors, summary, finer_summary)
+
+    def _integrals(self, values: Values) -> tuple[Array, Array]:
+        """Each seen animal's log density, and each group's log chance of being seen."""
+        core, grid = self.core, self.grid
+        rates = core.predictors.rates(values)
+        terms, chances = grid.terms(core, rates)
+        log_masses = jnp.log(core.areas @ rates.density)
+        log_animals = logsumexp(terms, axis=(0, 2)) - log_masses[core.animals.groups]
+        log_p = jnp.log(grid.members @ (grid.masses(rates) * chances)) - log_masses
+        return log_animals, jnp.minimum(log_p, 0)
 
 
 def build_grid(core: Core, layout: Layout, resolution: Resolution) -> tuple[Tiles, Grid]:

@@ -11,8 +11,10 @@ import pandas as pd
 from jaxcr.data.spatial.habitat import Habitat, as_plain, in_words, read_habitat
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import ModelError, positive_number, suggest
+from jaxcr.models.assessment import Assessment
 from jaxcr.models.base import Bound, Model, Simulator, check_kinds
 from jaxcr.models.spatial import binding, prediction, simulation
+from jaxcr.models.spatial.assessment import assess
 from jaxcr.models.spatial.layout import Settings
 
 _DETECTIONS = ("HN", "EX", "HR", "HHN", "HEX", "HHR")
@@ -84,6 +86,9 @@ class SCR(Model):
 
     def _bind(self, data: Any) -> Bound:
         return binding.bind(self._parsed, data)
+
+    def _assess(self, data: Any) -> Assessment:
+        return assess(self._parsed, data)
 
     def _simulator(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
         return simulation.simulator(self._parsed, truth, design)

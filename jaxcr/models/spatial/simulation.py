@@ -35,7 +35,7 @@ def simulator(settings: Settings, truth: Mapping[str, Any], design: Mapping[str,
     values = checked_truth(truth | layout.absorbed, declared, name)
     totals = [whole_number(name, total, 0, MOST_ANIMALS) for total in _totals(layout, truth[name])]
     vectors = {name: linear.terms.vector(values) for name, linear in layout.linears.items()}
-    return partial(_simulate, layout, predictors.rates(values, vectors, np), totals)
+    return partial(simulate, layout, predictors.rates(values, vectors, np), totals)
 
 
 def truths(
@@ -95,7 +95,7 @@ def _totals(layout: Layout, given: Any) -> list:
     return [by_survey[survey] for survey in layout.data.surveys]
 
 
-def _simulate(layout: Layout, rates: Rates, totals: list[int], rng: np.random.Generator) -> Spatial:
+def simulate(layout: Layout, rates: Rates, totals: list[int], rng: np.random.Generator) -> Spatial:
     raster, data = layout.raster, layout.data
     masses = raster.areas * rates.density[layout.habitats.places]
     shares = (masses * (layout.groups == group) for group in range(len(totals)))

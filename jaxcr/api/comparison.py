@@ -1,0 +1,143 @@
+"""Several fits to one data set, side by side."""
+
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcr.api.arguments import checked_schedule, checked_seed
+from jaxcr.errors import ModelError, listed, positive_number, suggest, warn
+from jaxcr.models.described import Described
+from jaxcr.results import comparison, footing, likelihood
+from jaxcr.results.criteria import predictive
+from jaxcr.results.fit import Fit
+from jaxcr.run import evidence
+from jaxcr.run.chains import Schedule
+from jaxcr.run.conjugate import log_sum
+from jaxcr.run.pilot import run_pilot
+
+_CRITERIA = ("evidence", "loo", "waic")
+_MOST_CELLS = 2**26
+
+
+def compare(
+    fits: Mapping[Any, Fit],
+    *,
+    by: str = "evidence",
+    prior: Mapping[Any, float] | None = None,
+    estimator: str = "auto",
+    seed: int | None = None,
+) -> comparison.Comparison:
+    """Compare models that were fitted to the same data.
+
+    Args:
+        fits: By name.
+        by: "evidence", for Bayes factors, model probabilities and the model-averaged N; or "loo"
+            or "waic", for how well each predicts an animal that it was not shown.
+        prior: A weight for each name. By default the models are equally likely.
+        estimator: Of the evidence: "importance", "bridge", or "auto" for the first if it is sound.
+        seed: By default, that of the first fit.
+
+    Raises:
+        ModelError: The comparison would be meaningless. The message says why.
+    """
+    if (
+        not isinstance(fits, Mapping)
+        or not fits
+        or not all(isinstance(x, Fit) for x in fits.values())
+    ):
+        raise ModelError("compare takes fits by name, like {'M0': first, 'Mt': second}.")
+    for name, given, known in ("by", by, _CRITERIA), ("estimator", estimator, evidence.ESTIMATORS):
+        if given not in known:
+            raise ModelError(f"{name}= cannot be {given!r}. {suggest(given, known)}")
+    if by != "evidence" and (prior is not None or estimator != "auto"):
+        raise ModelError("prior= and estimator= are for by='evidence'.")
+    seed = checked_seed(next(iter(fits.values())).seed if seed is None else seed)
+    schedule = checked_schedule(seed, progress=None)
+    with jax.enable_x64(True):
+        entrants = {
+            name: footing.Entrant(
+                fit, fit.model._bind(fit.data).offers, fit.model._assess(fit.data)
+            )
+            for name, fit in fits.items()
+        }
+        footing.check_data(entrants)
+        lacks = footing.lacking(entrants)
+        notes = [
+            f"To stand on the same footing, {name!r} was given the others' distribution of "
+            f"{listed(column for own in parts for column in own.kinds)}."
+            for name, parts in lacks.items()
+            if parts
+        ]
+        if by == "evidence":
+            weights, found = _weights(fits, prior), _evidence(entrants, lacks, estimator, schedule)
+            table = comparison.by_evidence(entrants, found, weights, notes)
+        else:
+            table = comparison.by_prediction(
+                entrants, *_predictive(entrants, lacks, by, schedule), notes
+            )
+    warn(table.warnings)
+    return table
+
+
+def _weights(fits: Mapping[Any, Fit], prior: Mapping[Any, float] | None) -> np.ndarray:
+    if prior is None:
+        return np.ones(len(fits))
+    if not isinstance(prior, Mapping) or set(prior) != set(fits):
+        raise ModelError(f"prior= is a dict with a weight for each of: {listed(fits)}.")
+    return np.array([positive_number(f"The prior weight of {k!r}", prior[k]) for k in fits])
+
+
+def _evidence(
+    entrants: footing.Entrants, lacks: Mapping, estimator: str, schedule: Schedule
+) -> dict[Any, evidence.Evidence]:
+    for name, (fit, offers, _) in entrants.items():
+        if not (offers.marginal or offers.finite):
+            raise ModelError(
+                f"The evidence of {name!r} cannot be computed: the likelihood of "
+                f"{type(fit.model).__name__} has no closed form. Use its check() instead."
+            )
+    footing.check_priors(entrants)
+
+    @cache
+    def alone(described: Described) -> evidence.Evidence:
+        return evidence.estimate(described, "auto", schedule)
+
+    found = {}
+    for name, (_, offers, _) in entrants.items():
+        if offers.marginal:
+            own = evidence.estimate(offers.marginal, estimator, schedule)
+        else:
+            own = evidence.Evidence(log_sum(offers.finite), 0.0, "exact")  # type: ignore
+        logs, errors, _, warnings = zip(own, *map(alone, lacks[name]), strict=True)
+        error = float(np.linalg.norm(errors))
+        found[name] = evidence.Evidence(sum(logs), error, own.estimator, sum(warnings, ()))
+    return found
+
+
+def _predictive(
+    entrants: footing.Entrants, lacks: Mapping, criterion: str, schedule: Schedule
+) -> tuple[dict, np.ndarray]:
+    totals = {name: "N_group" in own.fit.draws for name, own in entrants.items()}
+    if len(set(totals.values())) > 1:
+        raise ModelError(
+            f"Only {listed(repr(k) for k in totals if totals[k])} takes each animal's survey as "
+            "given. Compare by evidence instead, with proper priors on N."
+        )
+
+    @cache
+    def alone(described: Described) -> np.ndarray:
+        pilot = run_pilot(described, schedule)
+        records = likelihood.by_row(described, Described.log_records, pilot.points)[0]
+        return records + described.log_jacobians
+
+    found = {}
+    for name, (fit, _, assessment) in entrants.items():
+        rows = len(assessment.itemised.animals) if assessment.itemised else 1
+        most = max(min(4000, _MOST_CELLS // rows) // fit.draws.sizes["chain"], 4)
+        own = likelihood.log_likelihood(fit, most, assessment)
+        each = own.values + sum(np.resize(alone(part), own.shape) for part in lacks[name])
+        found[name] = predictive(each, criterion)
+    return found, own["animals"].values

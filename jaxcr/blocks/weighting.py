@@ -1,0 +1,66 @@
+"""Importance sampling, with its weights checked as those of a fit are."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcr.api.arguments import checked_seed
+from jaxcr.design.arrays import Array
+from jaxcr.design.priors import as_distribution
+from jaxcr.design.randomness import as_key, random_keys
+from jaxcr.errors import ModelError, warn, whole_number
+from jaxcr.run import weights
+
+
+@dataclass(frozen=True, eq=False)
+class Weighted:
+    """The result of `importance`. The weights sum to 1, and `ess` is their effective number."""
+
+    draws: np.ndarray = field(repr=False)
+    weights: np.ndarray = field(repr=False)
+    log_integral: float
+    log_integral_error: float
+    ess: float
+
+    def mean(self, function: Callable[[np.ndarray], Any] = np.asarray) -> np.ndarray:
+        """The posterior mean of a function, which takes all the draws at once."""
+        return np.tensordot(self.weights, np.asarray(function(self.draws), float), 1)
+
+
+def importance(
+    log_density: Callable[[Array], Array],
+    proposal: Any,
+    draws: int = 10_000,
+    seed: int | None = None,
+) -> Weighted:
+    """Weighted draws from a density that is known up to a constant, and that constant.
+
+    Args:
+        log_density: Of one draw, in JAX. It may be -inf or NaN outside the support.
+        proposal: A NumPyro distribution whose tails are at least as heavy. A mixture with the
+            prior is a sure defence.
+
+    Warns:
+        FitWarning: A few draws have most of the weight.
+    """
+    count, rng = whole_number("draws", draws, 100, 10**8), np.random.default_rng(checked_seed(seed))
+    with jax.enable_x64(True):
+        proposal = as_distribution("the proposal", proposal)
+
+        def log_weight(x: Array) -> Array:
+            return jnp.sum(log_density(x)) - jnp.sum(proposal.log_prob(x))
+
+        points = proposal.sample(as_key(random_keys(rng)), (count,))
+        logs = np.asarray(jax.lax.map(log_weight, points, batch_size=1024))
+    logs = np.where(np.isnan(logs), -np.inf, logs)
+    if not np.isfinite(logs.max()):
+        raise ModelError("The density is 0 at every proposal, or infinite at one.")
+    shares = np.exp(logs - logs.max())
+    ess, found = shares.sum() ** 2 / (shares @ shares), weights.coverage(logs)
+    if ess < 400 or (found.pareto_k or 0) >= 0.7:
+        warn([f"The proposal does not cover the density ({found}). Move it, or widen it."])
+    return Weighted(np.asarray(points), shares / shares.sum(), *weights.log_mean(logs), float(ess))

@@ -1,0 +1,188 @@
+"""A user's own model, given as two functions: contract 2, and through it contract 1."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from numpyro.distributions import biject_to, constraints
+
+from jaxcr.contracts import Offers
+from jaxcr.contracts.integrated import Integrated
+from jaxcr.data.histories import Histories
+from jaxcr.design.abundance import COUNTS, NO_ABUNDANCE, Abundance, build_abundance
+from jaxcr.design.arrays import Array, Values, distinct_rows, pad, pytree, row_bucket, static
+from jaxcr.design.parameters import Declaration, Space, build_space
+from jaxcr.design.priors import as_distribution
+from jaxcr.errors import ModelError, whole_number
+from jaxcr.integrate.nodes import Integrals
+from jaxcr.models.assessment import Assessment, Itemised, records_of
+from jaxcr.models.base import Bound, Model, Simulator
+from jaxcr.models.variables import check_histories
+
+
+@dataclass(frozen=True, repr=False)
+class Custom(Model):
+    """Your own model of capture histories, for every method that needs no conjugate step.
+
+    Both functions are written in JAX for one animal. `values` holds each parameter, and `z` the
+    standard normal variates that stand for whatever about the animal is unknown.
+
+    Args:
+        log_record: `(values, animal, z)`: the log chance of its record. `animal` holds "history",
+            "sampled", "removed" and each numeric covariate.
+        log_missed: `(values, z)`: the log chance that it is never caught. Without it there is no N.
+        latent: The length of `z`.
+        priors: A NumPyro distribution for each parameter. "N" also takes "1/N" and "flat".
+        fixed: Known values, which the functions get too.
+    """
+
+    log_record: Callable[[Values, Values, Array], Array]
+    log_missed: Callable[[Values, Array], Array] | None = None
+    latent: int = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "latent", whole_number("latent", self.latent, 0, 1000))
+        if not callable(self.log_record) or not callable(self.log_missed or self.log_record):
+            raise ModelError("log_record and log_missed must be functions.")
+        reserved = {*COUNTS, "D", "chain", "draw"} - ({"N"} if self.log_missed else set())
+        for name in reserved & {*self.priors, *self.fixed}:
+            hint = "N needs log_missed." if name == "N" else "Rename it."
+            raise ModelError(f"This model can have no parameter called {name}. {hint}")
+
+    def _bind(self, data: Any) -> Bound:
+        population, _, words = self._join(data)
+        shapes = {p.name: p.guess.shape for p in population.space.free}
+        axes = {k: {f"{k}_{i}": list(range(n)) for i, n in enumerate(x)} for k, x in shapes.items()}
+        return Bound(
+            Offers(Integrated.build(population), population),
+            words,
+            order=tuple(shapes),
+            dims={name: tuple(own) for name, own in axes.items()},
+            coords={dim: labels for own in axes.values() for dim, labels in own.items()},
+            notes=("the groups are pooled",) * ("group" in data.covariates),
+        )
+
+    def _assess(self, data: Any) -> Assessment:
+        population, places, _ = self._join(data)
+        target, animals = Integrated.build(population), pd.Series(data.counts)
+        return Assessment(
+            subject="what your functions give" + ", with N" * bool(self.log_missed),
+            records=records_of(data),
+            itemised=Itemised(target, animals, places, 0 * places, lambda draws: {}),
+        )
+
+    def _join(self, data: Histories) -> tuple["_Population", np.ndarray, dict[str, str]]:
+        check_histories(data, one_state=False)
+        declared = [_declared(k, as_distribution(k, x)) for k, x in self.priors.items() if k != "N"]
+        declared += [_known(name, x) for name, x in self.fixed.items() if name != "N"]
+        space, words = build_space(declared, self.priors, self.fixed)
+        abundance: Abundance = NO_ABUNDANCE
+        if self.log_missed:
+            seen = np.array([float(data.counts.sum())])
+            abundance, first = build_abundance(seen, self.priors, self.fixed)
+            words = first | words
+        animals = {
+            str(k): x.to_numpy(float) for k, x in data.covariates.select_dtypes(float).items()
+        }
+        animals |= {"history": data.histories, "sampled": data.sampled, "removed": data.removed}
+        rows, places = distinct_rows(*animals.values())
+        size = row_bucket(len(rows), least=20, costly=320)
+        animals = {name: pad(x[rows], size) for name, x in animals.items()}
+        given = np.bincount(places, data.counts, size), self.log_record, self.log_missed
+        population = _Population(space, abundance, animals, *given, self.latent)
+        population.check()
+        return population, places, words
+
+    def _shown(self) -> dict[str, str]:
+        return {k: getattr(x, "__name__", repr(x)) for k, x in self._settings().items()}
+
+    def _simulator(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
+        raise ModelError("A Custom model cannot be simulated. Give your own data sets to fit_many.")
+
+    def _truths(
+        self, design: Mapping[str, Any], count: int, rng: np.random.Generator
+    ) -> list[dict]:
+        raise ModelError("A Custom model cannot be simulated, and so cannot be calibrated.")
+
+    def _predict(self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame) -> np.ndarray:
+        raise ModelError("A Custom model has no formula to predict from. Use its draws.")
+
+
+@pytree
+class _Population:
+    space: Space
+    abundance: Abundance
+    animals: Values
+    counts: Array
+    record: Callable[..., Array] = static()
+    missed: Callable[..., Array] | None = static()
+    latent: int = static()
+
+    @property
+    def unseen(self) -> Integrals:
+        return Integrals(1, self.latent) if self.missed else Integrals(0, 0)
+
+    @property
+    def seen(self) -> Integrals:
+        return Integrals(len(self.counts), self.latent)
+
+    @property
+    def blocks(self) -> tuple[tuple[int, ...], ...]:
+        return self.space.blocks([])
+
+    def work(self, unseen_nodes: int, seen_nodes: int) -> int:
+        rows, occasions = self.animals["history"].shape
+        return occasions * (unseen_nodes + rows * seen_nodes)
+
+    def log_missed(self, values: Values, variates: Array) -> Array:
+        if not self.missed:
+            return jnp.zeros((0, variates.shape[-1]))
+        return jax.vmap(self.missed, (None, 1))(values, variates[0])[None]
+
+    def log_seen(self, values: Values, variates: Array) -> Array:
+        variates = jnp.broadcast_to(variates, (len(self.counts), *variates.shape[1:]))
+        by_node = jax.vmap(self.record, (None, None, 1))
+        return jax.vmap(by_node, (None, 0, 0))(values, self.animals, variates)
+
+    def log_known(self, values: Values) -> Array:
+        return jnp.zeros(())
+
+    def values(self, position: Array) -> Values:
+        values = self.space.constrain(position)[0]
+        return {parameter.name: values[parameter.name] for parameter in self.space.free}
+
+    def check(self) -> None:
+        """Try the functions at the guesses."""
+        guesses = self.space.fixed | {p.name: p.guess for p in self.space.free}
+        animal, z = {name: x[0] for name, x in self.animals.items()}, np.zeros(self.latent)
+        values, animal, z = jax.tree.map(jnp.asarray, (guesses, animal, z))
+        found = {"log_record": self.record(values, animal, z)}
+        found |= {"log_missed": self.missed(values, z)} if self.missed else {}
+        for name, result in found.items():
+            if result is None or np.shape(result):
+                raise ModelError(f"{name} must give one number, the log chance for one animal.")
+        if found.get("log_missed", 0) > 0:
+            raise ModelError("log_missed is above 0, so it is not the log of a chance.")
+
+
+def _declared(name: str, prior: Any) -> Declaration:
+    if prior.support.is_discrete:
+        raise ModelError(f"The prior for {name} is discrete. Sum it out in your functions.")
+    try:
+        guess = np.broadcast_to(prior.mean, prior.shape())
+    except NotImplementedError:
+        guess = np.array(np.nan)
+    if not np.isfinite(guess).all():
+        transform = biject_to(prior.support)
+        guess = np.asarray(transform(jnp.zeros(transform.inverse_shape(prior.shape()))))
+    simplex = isinstance(prior.support, type(constraints.simplex))
+    return Declaration(name, np.array(guess), type(prior), simplex=simplex)
+
+
+def _known(name: str, value: Any) -> Declaration:
+    return Declaration(name, np.zeros(np.shape(value)), _known)

@@ -1,0 +1,84 @@
+"""An open model's replicates of its data, and its likelihood animal by animal."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.contracts.integrated import Integrated
+from jaxcr.data.histories import Histories, simulated
+from jaxcr.design.abundance import totals_in
+from jaxcr.design.arrays import Values
+from jaxcr.models import assessment, tallies
+from jaxcr.models.assessment import Assessment, Itemised
+from jaxcr.models.described import describe
+from jaxcr.models.drawn_covariates import as_columns, draw_covariates
+from jaxcr.models.open.binding import Joined, join
+from jaxcr.models.open.lines import whole_lines
+from jaxcr.models.open.settings import Settings
+from jaxcr.models.open.simulation import Animals, live
+
+
+def assess(settings: Settings, data: Histories) -> Assessment:
+    layout, distinct, places, population, _ = joined = join(settings, data)
+    records, described, counted = distinct.select(places), layout.described, settings.counted
+    lines = whole_lines(layout, distinct, np.ones(len(distinct.counts)))
+    whole = Integrated.build(replace(population, known=None, hidden=lines, counts=distinct.counts))
+    groups, ages = records.places[:, 0], layout.clock - layout.clock[records.cohorts, None]
+    subject = assessment.CAUGHT + ", by group" * bool(described.groups)
+    parts = [tallies.m_array, tallies.frequencies, *[tallies.by_occasion] * counted]
+    rates = assessment.removal_rates(data.histories > 0, data.removed, data.counts)
+    return Assessment(
+        subject=subject if counted else "the recaptures, given the first captures",
+        records=(*assessment.records_of(data), groups * counted),
+        described=describe(population.space, described, records.carried, data.counts, ages),
+        itemised=Itemised(whole, pd.Series(data.counts), places, groups, partial(_sources, joined)),
+        replicate=partial(_replicate, joined, data.occasion_covariates, rates),
+        tallies=tallies.together(*parts, tallies.covariates(described.statics.names, data)),
+    )
+
+
+def _sources(joined: Joined, draws: Values) -> Values:
+    layout, population = joined.layout, joined.population
+    coefficients = population.predictors.coefficients
+    formulas = [(grid.terms, coefficients[name]) for name, grid in layout.linears.items()]
+    sources = assessment.sources(formulas, population.space.fixed, draws)
+    for name in layout.shares.keys() & draws.keys():
+        sources |= layout.shares[name].parts(draws[name])
+    return sources
+
+
+def _replicate(
+    joined: Joined, shared: pd.DataFrame, rates: np.ndarray, draw: Values, rng: np.random.Generator
+) -> Histories:
+    layout, predictors = joined.layout, joined.population.predictors
+    values = joined.population.space.fixed | draw
+    values |= {name: own(values, np) for name, own in layout.shares.items()}
+    animals = _animals(joined, values, rng)
+    histories = live(layout, predictors, layout.resolved(predictors, values), animals, rng)
+    free, removed = assessment.removals(histories > 0, rates, rng)
+    columns = as_columns(layout.variables, animals.places, animals.numbers, histories > 0)
+    seen = histories.any(axis=1)
+    drawn = simulated((histories * free)[seen], columns, shared)
+    return replace(drawn, states=layout.states, removed=removed[seen])
+
+
+def _animals(joined: Joined, values: Values, rng: np.random.Generator) -> Animals:
+    """What the model describes is drawn anew. The rest is as it was at each first capture."""
+    layout, records = joined.layout, joined.records
+    if layout.settings.counted:
+        totals = totals_in(values)
+        groups = np.repeat(np.arange(len(totals)), totals)
+        drawn = draw_covariates(layout.variables, values, groups, None, rng)
+        return Animals(*drawn, 0 * groups, 0 * groups, layout.sampled[groups])
+    own = records.select(np.repeat(np.arange(len(records.counts)), records.counts.astype(int)))
+    ages = layout.clock - layout.clock[own.cohorts, None]
+    places, numbers = draw_covariates(layout.described, values, own.places[:, 0], ages, rng)
+    return Animals(
+        places if layout.described.labels else own.places,
+        layout.variables.statics.named(own.statics, np) | numbers,
+        own.cohorts,
+        own.histories[np.arange(len(places)), own.cohorts] - 1,
+        own.sampled,
+    )

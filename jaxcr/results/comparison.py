@@ -1,0 +1,118 @@
+"""The table that `compare` returns."""
+
+import html
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from jaxcr.results import abundance
+from jaxcr.results.criteria import Predictive
+from jaxcr.results.footing import Entrants
+from jaxcr.results.report import entry, headlines
+from jaxcr.run.evidence import Evidence
+
+
+class Comparison(pd.DataFrame):
+    """A DataFrame with a row for each model, in the order given.
+
+    Attributes:
+        average: The posterior of N, and of D, averaged over the models by their probabilities.
+            It has only what means the same in all of them.
+        notes, warnings: What was done to compare them, and why the result may be wrong.
+    """
+
+    _metadata = ["average", "notes", "warnings"]  # noqa: RUF012
+
+    def __repr__(self) -> str:
+        return "\n".join([self.to_string(float_format=_number), *self._remarks()])
+
+    def _repr_html_(self) -> str:
+        remarks = html.escape("\n".join(self._remarks()))
+        return f"{self.to_html(float_format=_number)}<pre>{remarks}</pre>"
+
+    def _remarks(self) -> list[str]:
+        averaged = [f"Model-averaged {line}" for line in headlines(self.average)]
+        parts = [averaged, *(entry("Note", note) for note in self.notes)]
+        parts += [entry("Warning", warning) for warning in self.warnings]
+        return [line for part in parts if part for line in ("", *part)]
+
+
+def by_evidence(
+    entrants: Entrants, found: Mapping[Any, Evidence], prior: np.ndarray, notes: list[str]
+) -> Comparison:
+    logs, errors, estimators, _ = zip(*found.values(), strict=True)
+    chances = softmax(np.log(prior) + logs)
+    columns = {
+        "log_evidence": logs,
+        "log_evidence_error": errors,
+        "log_bayes_factor": np.array(logs) - max(logs),
+        "probability": chances,
+        "estimator": estimators,
+    }
+    warnings = [f"The evidence of {k!r}: {x}" for k, own in found.items() for x in own.warnings]
+    warnings += [
+        f"The log evidence of {name!r} is known only to within {own.error:.2f}."
+        for name, own in found.items()
+        if not own.error < 0.25
+    ]
+    return _table(entrants, columns, _average(entrants, chances, notes), notes, warnings)
+
+
+def by_prediction(
+    entrants: Entrants, found: Mapping[Any, Predictive], animals: np.ndarray, notes: list[str]
+) -> Comparison:
+    def total(each: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sums = each @ animals
+        return sums, np.sqrt((each - sums[:, None] / animals.sum()) ** 2 @ animals)
+
+    each = np.array([own.elpd for own in found.values()])
+    elpd, error = total(each)
+    difference, difference_error = total(each - each[np.argmax(elpd)])
+    columns = {
+        "elpd": elpd,
+        "elpd_se": error,
+        "difference": difference,
+        "difference_se": difference_error,
+        "parameters": [own.penalty @ animals for own in found.values()],
+    }
+    warnings = [
+        f"The elpd of {name!r} is unreliable: {own.doubtful @ animals:,} of the animals have "
+        f"{own.reason}."
+        for name, own in found.items()
+        if own.doubtful.any()
+    ]
+    return _table(entrants, columns, pd.DataFrame(), notes, warnings)
+
+
+def _table(
+    entrants: Entrants, columns: dict, average: pd.DataFrame, notes: list[str], warnings: list[str]
+) -> Comparison:
+    table = Comparison(columns, pd.Index(list(entrants), name="model", tupleize_cols=False))
+    for name, entrant in entrants.items():
+        warnings += [f"The fit {name!r} had a warning: {own}" for own in entrant.fit.warnings[:1]]
+    table.average, table.notes, table.warnings = average, tuple(notes), tuple(warnings)
+    return table
+
+
+def _average(entrants: Entrants, chances: np.ndarray, notes: list[str]) -> pd.DataFrame:
+    fits, counted = zip(*((own.fit, own.counted) for own in entrants.values()), strict=True)
+    rows = {}
+    for name in (name for name in ("N", "D") if all(name in fit.draws for fit in fits)):
+        if name == "N" and any(own != counted[0] for own in counted):
+            notes.append("N counts different areas in these models, so it is not averaged.")
+            continue
+        each = (fit.pmf() if name == "N" else _shares(fit.draws[name].values) for fit in fits)
+        mixed = pd.concat([own * chance for own, chance in zip(each, chances, strict=True)])
+        rows[name] = abundance.describe(mixed.groupby(level=0).sum())
+    return pd.DataFrame.from_dict(rows, orient="index", dtype=float)
+
+
+def _shares(draws: np.ndarray) -> pd.Series:
+    return abundance.frequencies(draws).pmf
+
+
+def _number(value: float) -> str:
+    return f"{value:.3f}"

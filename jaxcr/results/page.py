@@ -1,0 +1,119 @@
+"""A fit as one web page. It holds its pictures, loads nothing and runs nothing."""
+
+import base64
+import io
+import os
+from collections.abc import Callable, Iterable, Iterator
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import pandas as pd
+
+from jaxcr.errors import ModelError
+from jaxcr.results.fit import Fit
+from jaxcr.results.report import entries, formatted, headlines
+from jaxcr.results.writing import write_atomically
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 60rem;
+       margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
+h1 { margin-bottom: 0 } h2 { margin-top: 2.2rem; border-bottom: 1px solid #ccc }
+img { max-width: 100%; height: auto } pre, .wide { overflow-x: auto }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .15rem .7rem; text-align: right; white-space: nowrap }
+tbody th { text-align: left; font-weight: normal } thead { border-bottom: 1px solid #222 }
+tbody tr:nth-child(even) { background: #f3f6f8 }
+dt { font-weight: bold; margin-top: .6rem } .aside { color: #555 }
+.headline { font-size: 1.3rem; font-weight: bold }
+.warning { border-left: .35rem solid #D55E00; background: #fdf1e7; padding: .5rem .9rem }
+"""
+_COLUMNS = (
+    "With probability 95%, a value lies between q2.5 and q97.5, given the model and its priors. "
+    "The last three columns judge the computation, not the study: mcse is the error of the mean, "
+    "ess should be above 400, and r_hat at most 1.01."
+)
+_CHECKS = (
+    "The data are set beside data simulated from the fitted model. A small p-value means that "
+    "the model seldom makes counts as uneven as those observed."
+)
+_DIAGNOSTICS = {
+    "prior": "Where the posterior overlaps its prior by over 35%, the prior has a large say.",
+    "trace": "The chains should wander over the same range, with no trend.",
+    "autocorrelation": "The sooner this falls to 0, the more each draw is worth.",
+    "ceiling": "N should stay well below the ceiling that the method needs.",
+}
+
+
+def write_page(fit: Fit, path: str | os.PathLike[str]) -> None:
+    title = f"{type(fit.model).__name__}: {fit.data._headline}"
+    lines = [
+        '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        _text("title", title),
+        f"<style>{_STYLE}</style>",
+        *_body(fit),
+        "</html>\n",
+    ]
+    write_atomically(Path(path), "\n".join(lines).encode(errors="xmlcharrefreplace"))
+
+
+def _body(fit: Fit) -> Iterator[str]:
+    summary, (checks, misfit) = fit.summary(), _checks(fit)
+    yield _text("h1", "Capture-recapture estimates")
+    yield _text("p", f"{fit.data._headline}. {fit.model._form()}", "aside")
+    yield from (_text("p", line, "headline") for line in headlines(summary))
+    yield from (_text("p", f"Warning: {text}", "warning") for text in (*fit.warnings, *misfit))
+    yield _text("h2", "Estimates")
+    yield _picture(fit.plot, "The estimates, with their 95% intervals")
+    yield from (_table(formatted(summary)), _text("p", _COLUMNS, "aside"))
+    yield from (_text("h2", "Does the model fit?"), *checks)
+    yield _text("h2", "What was done")
+    yield _definitions(entries(fit).items())
+    yield _text("pre", repr(fit.data))
+    yield _text("h2", "Can the computation be trusted?")
+    for kind, words in _DIAGNOSTICS.items():
+        if kind != "ceiling" or fit._provenance.get("ceiling"):
+            yield from (_text("p", words), _picture(lambda kind=kind: fit.plot(kind), words))
+    versions = ", ".join(f"{name} {x}" for name, x in fit._provenance["versions"].items())
+    yield _text("p", f"Fitted with {versions}.", "aside")
+
+
+def _checks(fit: Fit) -> tuple[list[str], list[str]]:
+    """The section, and its warning if there is one."""
+    try:
+        check = fit.check()
+    except ModelError as error:
+        return [_text("p", f"Not checked: {error}")], []
+    table = check.table.drop(columns="flagged").map("{:.3g}".format)
+    parts = [_text("p", f"{_CHECKS} {check._verdict}"), _table(table)]
+    return [*parts, _picture(check.plot, _CHECKS)], [check._verdict] * check.flagged
+
+
+def _text(tag: str, text: str, style: str = "") -> str:
+    return f"<{tag}{f' class={style}' * bool(style)}>{escape(text)}</{tag}>"
+
+
+def _definitions(items: Iterable[tuple[str, list[str]]]) -> str:
+    parts = (_text("dt", term) + "".join(_text("dd", x) for x in texts) for term, texts in items)
+    return f"<dl>{''.join(parts)}</dl>"
+
+
+def _table(cells: pd.DataFrame) -> str:
+    return f"<div class=wide>{cells.to_html(border=0, escape=True, justify='right')}</div>"
+
+
+def _picture(draw: Callable[..., Any], words: str) -> str:
+    try:
+        figure = draw()
+    except ModelError as error:
+        return _text("p", f"No picture: {error}", "aside")
+    figure.savefig(picture := io.BytesIO(), format="png", dpi=130)
+    plt.close(figure)
+    source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
+    return (
+        f'<p><img alt="{escape(words)}" width={90 * figure.get_figwidth():.0f} src="{source}"></p>'
+    )

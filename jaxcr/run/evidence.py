@@ -1,0 +1,89 @@
+"""The integral of a marginal density, by importance sampling or by bridge sampling."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import expit
+
+from jaxcr.contracts import Offers
+from jaxcr.contracts.marginal import Marginal
+from jaxcr.run import convergence, weights
+from jaxcr.run.accuracy import settle
+from jaxcr.run.chains import Chains, Schedule, flat
+from jaxcr.run.choice import set_up
+from jaxcr.run.density import Density
+from jaxcr.run.method import draws_for, sample
+from jaxcr.run.pilot import Pilot, run_pilot
+from jaxcr.samplers.independence import Independence
+from jaxcr.samplers.proposal import Proposal
+
+ESTIMATORS = ("auto", "importance", "bridge")
+_BRIDGED = 2000  # Draws of each chain.
+
+
+class Evidence(NamedTuple):
+    log: float
+    error: float
+    estimator: str
+    warnings: tuple[str, ...] = ()
+
+
+def estimate(target: Marginal, estimator: str, schedule: Schedule) -> Evidence:
+    """The error takes in that of the integration rule."""
+    pilot = run_pilot(target, schedule)
+    found = _by_importance(pilot, schedule) if estimator != "bridge" else None
+    if found is None or (found.warnings and estimator == "auto"):
+        found = _by_bridge(pilot, schedule)
+    _, shift, error = settle(pilot.target, pilot.points)
+    log_mass = sum(parameter.log_mass() for parameter in target.space.free)
+    return found._replace(
+        log=found.log + shift + target.log_omitted - log_mass, error=np.hypot(found.error, error)
+    )
+
+
+def _by_importance(pilot: Pilot, schedule: Schedule) -> Evidence:
+    """The proposal's broad component is the defence of Hesterberg (1995)."""
+    log_weights = _proposed(pilot, schedule)
+    found, doubt = weights.coverage(log_weights), "The proposal does not cover the posterior ({})."
+    warnings = () if found.sound else (doubt.format(found) + " Use estimator='bridge'.",)
+    return Evidence(*weights.log_mean(log_weights), "importance", warnings)
+
+
+def _by_bridge(pilot: Pilot, schedule: Schedule) -> Evidence:
+    """Meng and Wong (1996), with the error of Frühwirth-Schnatter (2004).
+
+    The first half of each chain shapes the proposal, and the second is bridged to it.
+    """
+    setup = set_up("marginal", Offers(marginal=pilot.target), schedule)
+    outcome = sample(setup, replace(schedule, draws=2 * _BRIDGED))
+    early, late = map(flat, np.split(outcome.trace.positions, 2, axis=1))
+    proposal = weights.mixture(early, np.full(len(early), 1 / len(early)), pilot.covariance)
+    proposed = _proposed(replace(pilot, proposal=proposal), schedule)
+    drawn = Density(pilot.target)(late)[0] - np.asarray(_log_densities(proposal, late))
+    drawn = drawn.reshape(schedule.chains, -1)
+    log_odds = np.log(convergence.ess_and_r_hat(drawn)[0] / len(proposed))
+    log = float(np.median(drawn))
+    for _ in range(200):
+        above, below = expit(proposed - log + log_odds), expit(log - log_odds - drawn)
+        log += (step := np.log(above.mean() / below.mean()) - log_odds)
+        if abs(step) < 1e-8:
+            break
+    errors = (
+        above.std() / np.sqrt(above.size) / above.mean(),
+        convergence.mcse(below) / below.mean(),
+    )
+    r_hat = max(r_hat for own in outcome.checks.values() for _, r_hat in own)
+    apart = (f"The chains behind it disagree: R-hat is {r_hat:.2f}.",) * (r_hat > 1.05)
+    return Evidence(log, np.hypot(*errors), "bridge", (*outcome.warnings, *apart))
+
+
+def _proposed(pilot: Pilot, schedule: Schedule) -> np.ndarray:
+    """The log weights of fresh proposals."""
+    sampler = Independence(pilot.target, pilot.proposal)
+    chains = Chains(sampler, pilot.starts, 0, schedule, "evidence", bare=True)
+    return flat(chains.run(draws_for(sampler, 25_000, 10_000, 1_500)).reports["log_weight"])
+
+
+_log_densities = jax.jit(jax.vmap(Proposal.log_density, (None, 0)))

@@ -1,0 +1,242 @@
+"""Every example in the README and docs/, and every notebook. Run them with `pytest -m examples`."""
+
+import ast
+import json
+import re
+import shlex
+import subprocess
+import sys
+import types
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import jaxcr
+from jaxcr.cli import main
+from tests import oracles, spatial_oracles
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+# .ci/run installs and tests as the README does, and test_scripts.py runs the scripts.
+_RUN_ELSEWHERE = re.compile(r"python3 -m venv|apt-get|.*python -m bench|python scripts/")
+
+pytestmark = [pytest.mark.examples, pytest.mark.filterwarnings("ignore::FutureWarning")]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    """Simulated data under the names that the examples use."""
+    monkeypatch.chdir(tmp_path)
+    voles = oracles.covariate_study(70, 40.0, 10.0, -3.0, 0.07).rename(columns={"x": "mass"})
+    voles.to_csv("voles.csv", index=False)
+    captures, detectors, _ = spatial_oracles.plain_study()
+    captures.to_csv("captures.csv", index=False)
+    detectors.to_csv("detectors.csv", index=False)
+    distances = np.abs(np.random.default_rng(0).normal(0, 150, 70))
+    pd.DataFrame({"distance": distances}).to_csv("impala.csv", index=False)
+    birds = jaxcr.simulate(jaxcr.CJS(), {"phi": 0.6, "p": 0.8}, occasions=5, releases=30, seed=0)
+    records = ["".join(map(str, history)) for history in birds.histories]
+    Path("dipper.inp").write_text(
+        "".join(f"{x} {k % 2} {1 - k % 2};\n" for k, x in enumerate(records))
+    )
+    Path("bands.csv").write_text("\n".join(["ch", *records]))
+    yield
+    plt.close("all")
+
+
+def execute(code, names):
+    """As a notebook would: the last expression is shown. Studies are cut to 30 replicates."""
+    *statements, last = ast.parse(_reduced(code)).body
+    if isinstance(last, ast.Expr):
+        last = ast.Expr(ast.Call(ast.Name("repr", ast.Load()), [last.value], []))
+    exec(compile(ast.fix_missing_locations(ast.Module([*statements, last], [])), "", "exec"), names)
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
+
+
+def _reduced(text):
+    return re.sub(r'(replicates"?\s?[=:]\s?)\d{3,}', r"\g<1>30", text)
+
+
+def blocks_of(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), flags=re.DOTALL | re.MULTILINE)
+
+
+def read_page(page):
+    names = {"jaxcr": jaxcr}
+    for language, code in blocks_of(page):
+        if language == "python":
+            execute(code, names)
+        elif language == "toml":
+            Path("occasions.toml").write_text(_reduced(code))
+        for line in code.splitlines() if language == "sh" else ():
+            if not _RUN_ELSEWHERE.match(line):
+                program, *arguments = shlex.split(line, comments=True)
+                assert (Path(program).name, main(arguments)) == ("jaxcr", 0)
+    return names
+
+
+@pytest.mark.filterwarnings(r"ignore:N presses.*its prior allows \(50\)")  # The deer's does.
+@pytest.mark.parametrize(
+    "page", [x for x in PAGES if blocks_of(x) and x.stem != "own-models"], ids=lambda x: x.stem
+)
+def test_a_page_runs_without_warnings(page):
+    read_page(page)
+
+
+def test_the_links_lead_somewhere():
+    for page in PAGES:
+        for file, anchor in re.findall(r"\]\(([^:#)]*)#?([^:)]*)\)", page.read_text()):
+            target = page.parent / file if file else page
+            assert target.exists(), (page.name, file)
+            titles = re.findall(r"^#+ (.*)", target.read_text() if anchor else "", re.MULTILINE)
+            anchors = [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+            assert anchor in ["", *anchors], (page.name, anchor)
+
+
+def test_the_page_on_own_models_against_grids():
+    names, table = read_page(ROOT / "docs" / "own-models.md"), pd.read_csv("voles.csv")
+    caught, seen = oracles.histories(table).sum(axis=1), len(table)
+    level, spread = np.meshgrid(np.linspace(-3, 1, 120), np.linspace(0.005, 2.5, 120))
+    z = np.linspace(-7, 7, 57)
+    hazards, masses = (
+        np.exp(level[..., None] + spread[..., None] * z),
+        oracles.normalise(-(z**2) / 2),
+    )
+    each = [(-np.expm1(-hazards)) ** k * np.exp(-(5 - k) * hazards) @ masses for k in range(6)]
+    p = 1 - each[0]
+    log_prior = stats.norm.logpdf(level, -1) + stats.gamma.logpdf(spread, 4, scale=1 / 8)
+    weights = oracles.normalise(log_prior + sum(np.log(each[k] / p) for k in caught))
+    total, between = oracles.moments(seen / p, weights)
+    exact = {"level": oracles.moments(level, weights), "spread": oracles.moments(spread, weights)}
+    exact["N"] = total, np.sqrt(between**2 + np.sum(weights * seen * (1 - p) / p**2))
+    for method, fit in names["fits"].items():
+        oracles.assert_matches(fit.draws, exact, 0.01 * (method in ("mcwm", "mcmh")))
+    totals = np.arange(seen, 300)
+    m0 = oracles.moments(totals, oracles.cells_posterior(table, totals, -np.log(totals)))
+    oracles.assert_matches(names["run"].draws, {"N": m0})
+
+
+def cells_of(notebook):
+    cells = json.loads(notebook.read_text())["cells"]
+    return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+
+
+def read_notebook(number):
+    names = {}
+    for code in cells_of(NOTEBOOKS[number - 1]):
+        execute(code, names)
+    return names
+
+
+@pytest.fixture
+def colab(monkeypatch):
+    """A stand-in for Colab, whose user uploads the voles."""
+    module = types.SimpleNamespace(files=types.SimpleNamespace(upload=lambda: {"voles.csv": b""}))
+    monkeypatch.setitem(sys.modules, "google", types.SimpleNamespace(colab=module))
+    monkeypatch.setitem(sys.modules, "google.colab", module)
+
+
+@pytest.mark.usefixtures("colab")
+def test_the_install_cell_keeps_the_jax_that_is_there(monkeypatch):
+    (code,), commands = {cells_of(notebook)[0] for notebook in NOTEBOOKS}, []
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    monkeypatch.setattr(subprocess, "run", lambda command, check: commands.append(command))
+    exec(code, {})
+    assert f"jax=={sys.modules['jax'].__version__}" in commands[0]
+
+
+def test_the_first_estimate():
+    names = read_notebook(1)
+    assert names["check"].flagged
+    assert names["table"]["probability"].idxmax() == "animals differ"
+    assert Path("report.html").exists()
+
+
+@pytest.mark.usefixtures("colab")
+def test_the_first_estimate_from_an_upload():
+    assert "voles.csv" in str(read_notebook(1)["best"])
+
+
+def test_mcwm():
+    with pytest.warns(jaxcr.FitWarning, match="K = 100 is too small") as caught:
+        *others, noisy = (row["sd"] for row in read_notebook(2)["rows"].values())
+    assert all("K = 100" in str(x.message) for x in caught if x.category is jaxcr.FitWarning)
+    assert noisy > max(others) > min(others) > 0.85 * max(others)
+
+
+def test_spatial_density():
+    row = read_notebook(3)["fit"].summary().loc["D"]
+    assert abs(row["mean"] - 0.8) < 3.5 * row["sd"]
+
+
+def test_survival():
+    row = read_notebook(4)["corrected"].summary().loc["phi"]
+    assert abs(row["mean"] - 0.6) < 3.5 * row["sd"]
+
+
+def test_study_design():
+    table = read_notebook(5)["study"].table.reset_index().query("parameter == 'N'")
+    assert table.query("model == 'constant'")["bias"].max() < 0
+    assert table.query("model == 'mass'")["width"].is_monotonic_decreasing
+
+
+def _on_a_grid(log_density, **axes):
+    grids = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij", sparse=True), strict=True))
+    weights = oracles.normalise(log_density(**grids))
+    return {name: oracles.moments(grid, weights) for name, grid in grids.items()}
+
+
+def test_the_worked_samplers_against_closed_forms_and_grids():
+    names = read_notebook(6)
+    variances = np.geomspace(0.02, 20, 90)
+
+    def log_priors(mean, variance):
+        """The last term is for the grid's spacing."""
+        return (
+            stats.norm.logpdf(mean, 0, 10)
+            + stats.invgamma.logpdf(variance, 0.1, scale=0.1)
+            + np.log(variance)
+        )
+
+    def normal(mean, variance):
+        each = stats.norm.logpdf(names["lengths"], mean[..., None], variance[..., None] ** 0.5)
+        return each.sum(axis=-1) + log_priors(mean, variance)
+
+    exact = _on_a_grid(normal, mean=np.linspace(4, 6, 200), variance=variances)
+    oracles.assert_matches(names["normal"].draws, exact)
+
+    def logit(logit):
+        return stats.binom.logpmf(14, 50, special.expit(logit)) + stats.norm.logpdf(logit, 0, 10)
+
+    oracles.assert_matches(names["logit"].draws, _on_a_grid(logit, logit=np.linspace(-4, 2, 600)))
+
+    def mixed(slope, mean, variance):
+        sites = np.linspace(-3, 4, 281)
+        rates = np.exp(sites[:, None, None, None] + slope.ravel()[:, None, None] * names["cover"])
+        counts = stats.poisson.pmf(names["counts"], rates).prod(axis=-1)
+        densities = stats.norm.pdf(sites, mean[0, ..., None], variance[0, ..., None] ** 0.5)
+        each = np.einsum("abs,mva->bmvs", counts, densities, optimize=True)
+        return np.log(each + 1e-300).sum(axis=-1) + log_priors(mean, variance) - slope**2 / 200
+
+    axes = {"slope": np.linspace(0.1, 0.7, 41), "mean": np.linspace(-1.5, 3.5, 61)}
+    oracles.assert_matches(names["mixed"].draws, _on_a_grid(mixed, **axes, variance=variances))
+
+    exact = {"count": stats.betabinom(54, 3.4, 5.2), "chance": stats.beta(3.4, 5.2)}
+    exact = {name: (own.mean(), own.std()) for name, own in exact.items()}
+    oracles.assert_matches(names["beta_binomial"].draws, exact)
+
+    def grouped(mu, eta):
+        a, b, cells = names["a"], names["b"], names["cells"]
+        terms = (cells[k] * np.log(a[k] * (mu, eta)[k // 2] + b[k]) for k in range(4))
+        return sum(terms) + cells[4] * np.log(np.maximum(1 - mu - eta, 1e-30))
+
+    shares, grid = names["grouped"].draws["shares"], np.arange(0.5, 400) / 400
+    exact = _on_a_grid(grouped, mu=grid, eta=grid)
+    oracles.assert_matches({"mu": shares[..., 0], "eta": shares[..., 1]}, exact)
