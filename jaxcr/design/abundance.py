@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -16,7 +15,7 @@ from jax.scipy.special import gammaln, logsumexp
 from scipy import special
 
 from jaxcr.design.arrays import Array, Values, bucket, pad, pytree
-from jaxcr.design.priors import Prior, as_distribution, bounds_of, write_prior
+from jaxcr.design.priors import Prior, as_distribution, bounds_of, log_prob, write_prior
 from jaxcr.design.randomness import Random
 from jaxcr.errors import ModelError, whole_number
 
@@ -250,7 +249,8 @@ def _tabulate(seen: np.ndarray, prior: dist.Distribution) -> Tabulated:
         raise ModelError(f"{complaint} allows fewer animals than the {seen.max():.0f} caught.")
     span = int(min(np.max(high - least), MOST_VALUES)) + 1
     totals = least + np.arange(bucket(span))[:, None]
-    masses = np.where(totals <= high, _log_prob(prior, np.minimum(totals, high)), -np.inf)
+    masses = log_prob(prior, np.minimum(totals, high).astype(int))
+    masses = np.where(totals <= high, masses, -np.inf)
     if not np.isfinite(masses.max(axis=0)).all():
         raise ModelError(f"{complaint} gives no chance to as many animals as were caught.")
     # An unbounded prior is cut where it has fallen by a factor of e^100.
@@ -264,8 +264,3 @@ def _tabulate(seen: np.ndarray, prior: dist.Distribution) -> Tabulated:
         for table in (masses, weights - weights[: used.max()].max(axis=0))
     )
     return Tabulated(seen, least, least + used - 1, masses, weights)
-
-
-@jax.jit
-def _log_prob(prior: dist.Distribution, totals: Array) -> Array:
-    return prior.log_prob(totals.astype(int))

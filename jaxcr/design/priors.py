@@ -72,6 +72,12 @@ def _read_once(text: str) -> dist.Distribution:
         return read_prior(text)
 
 
+@jax.jit
+def log_prob(prior: dist.Distribution, values: np.ndarray) -> jax.Array:
+    """For the host, as one program in place of one for each operation."""
+    return prior.log_prob(values)
+
+
 def bounds_of(support: constraints.Constraint) -> tuple[Any, Any]:
     """The least and greatest value of a support, infinite where there is none."""
     support = getattr(support, "base_constraint", support)

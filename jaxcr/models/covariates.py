@@ -1,11 +1,11 @@
 """How individual covariates are distributed in a population. Means are by group."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,10 +53,14 @@ class JointNormal:
         sds = xp.stack([values[f"{name}_sd"] for name in self.names])
         return xp.stack(means, axis=-1), sds[:, None] * self._correlation_factor(values, xp)
 
-    def correlations(self, values: Values) -> Values:
+    def correlations(self, values: Values, fixed: Collection[str]) -> Values:
+        """The plain ones, to be shown beside any partial ones that are free."""
+        if all(name in fixed for name in self._partials if name.endswith("_partial_corr")):
+            return {}
         factor = self._correlation_factor(values, jnp)
         pairs = combinations(enumerate(self.names), 2)
-        return {f"{a}_{b}_corr": factor[i] @ factor[j] for (i, a), (j, b) in pairs}
+        plain = {f"{a}_{b}_corr": factor[i] @ factor[j] for (i, a), (j, b) in pairs}
+        return {name: x for name, x in plain.items() if name not in fixed}
 
     @property
     def _partials(self) -> dict[str, tuple[int, int]]:
@@ -198,13 +202,18 @@ def declare_effect(name: str) -> Declaration:
     return Declaration(f"{name}_sd", np.array(0.7), partial(dist.HalfNormal, 1.0), low=0, knee=0.1)
 
 
-def log_shares(labels: Iterable[str], values: Values, groups: int) -> Array:
-    """The log share of each class within its group. The last label varies fastest."""
-    shares = jnp.zeros((groups, 1))
+def log_shares(labels: Iterable[str], values: Values, xp: Any = jnp) -> Array:
+    """(..., classes): the labels are independent, and the last varies fastest."""
+    shares = xp.zeros(1)
     for name in labels:
-        own = jnp.atleast_2d(jnp.log(values[f"{name}_prob"]))
-        shares = (shares[:, :, None] + own[:, None]).reshape(groups, -1)
-    return shares.ravel()
+        crossed = shares[..., None] + xp.log(values[f"{name}_prob"])[..., None, :]
+        shares = crossed.reshape(*crossed.shape[:-2], -1)
+    return shares
+
+
+def log_shares_by_group(labels: Iterable[str], values: Values, groups: int) -> Array:
+    """The same for one group after another."""
+    return (jnp.zeros((groups, 1)) + log_shares(labels, values)).ravel()
 
 
 def candidates(places: np.ndarray, sizes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:

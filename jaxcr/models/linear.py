@@ -7,12 +7,11 @@ from functools import cached_property
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxcr.data.table import fold
-from jaxcr.design.arrays import Array, Values
+from jaxcr.design.arrays import Values
 from jaxcr.design.coefficients import Coefficients, Link, Terms
 from jaxcr.design.formula import Formula
 from jaxcr.design.labels import as_labels, places_of
@@ -115,15 +114,6 @@ def grid_cells(axes: Mapping[str, Sequence]) -> dict[str, np.ndarray]:
     """Each axis's place in every cell of their grid."""
     shape = grid_shape(axes)
     return dict(zip(axes, np.indices(shape).reshape(-1, math.prod(shape)), strict=True))
-
-
-def log_class_shares(labels: Iterable[str], values: Values, xp: Any = jnp) -> Array:
-    """(..., classes): the labels are independent, and the last varies fastest."""
-    shares = xp.zeros(1)
-    for name in labels:
-        crossed = shares[..., None] + xp.log(values[f"{name}_prob"])[..., None, :]
-        shares = crossed.reshape(*crossed.shape[:-2], -1)
-    return shares
 
 
 def is_factor(name: str, *formulas: Formula) -> bool:

@@ -50,7 +50,9 @@ class Proposal:
 
     def log_density(self, position: Array) -> Array:
         offsets = jnp.einsum("cij,cj->ci", self.inverses, self.centres - self.centres[0])
-        white = self.inverses @ (position - self.centres[0]) - offsets
+        # The offsets ride in the product, because XLA is slow to broadcast them into a sum.
+        affine = jnp.concatenate([self.inverses, -offsets[..., None]], axis=-1)
+        white = affine @ jnp.append(position - self.centres[0], 1)
         return logsumexp(self.log_terms(jnp.sum(white**2, axis=-1)))
 
     def log_terms(self, distances: Array, xp: Array = jnp) -> Array:

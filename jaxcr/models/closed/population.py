@@ -17,7 +17,7 @@ from jaxcr.design.coefficients import Coefficients
 from jaxcr.design.matrix import Monomial, predictor
 from jaxcr.design.parameters import Space
 from jaxcr.integrate.nodes import Integrals
-from jaxcr.models.covariates import JointNormal, RandomWalk, condition, log_shares
+from jaxcr.models.covariates import JointNormal, RandomWalk, condition, log_shares_by_group
 
 
 class Structure(NamedTuple):
@@ -144,9 +144,7 @@ class ClosedPopulation:
         own = [p.name for p in self.space.free if p.name not in self.coefficients.sources]
         shown = self.coefficients.by_term(self.coefficients(values))
         shown |= {name: values[name] for name in own}
-        if any(name.endswith("_partial_corr") for name in own):
-            correlations = self.structure.statics.correlations(values)
-            shown |= {k: v for k, v in correlations.items() if k not in self.space.fixed}
+        shown |= self.structure.statics.correlations(values, self.space.fixed)
         return shown if "p" in self.space.fixed else shown | {"p": self._typical_p(values)}
 
     def _typical_p(self, values: Values) -> Array:
@@ -214,7 +212,7 @@ class ClosedPopulation:
         return slopes[classes] if len(slopes) > 1 else slopes[(None,) * (classes.ndim - 1)]
 
     def _log_shares(self, values: Values) -> Array:
-        return log_shares(self.structure.labels, values, len(self.missed.groups))
+        return log_shares_by_group(self.structure.labels, values, len(self.missed.groups))
 
     def _variates(self, animals: Hidden) -> int:
         structure = self.structure

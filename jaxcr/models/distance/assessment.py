@@ -15,7 +15,7 @@ from jaxcr.models.described import describe
 from jaxcr.models.distance.binding import bind, used
 from jaxcr.models.distance.layout import Settings
 from jaxcr.models.distance.simulation import simulate
-from jaxcr.models.variables import Carried, Variables
+from jaxcr.models.variables import Carried
 
 
 def assess(settings: Settings, data: Distances) -> Assessment:
@@ -26,7 +26,7 @@ def assess(settings: Settings, data: Distances) -> Assessment:
     sources = partial(assessment.sources, formulas, space.fixed)
     labels = np.column_stack([places, *(columns[name] for name in layout.labels)])
     carried = Carried(labels, target.population.numbers[: len(rows)], np.zeros((len(rows), 0, 0)))
-    variables, animals = Variables([], layout.kinds, layout.labels, {}), pd.Series(places + 1, rows)
+    animals = pd.Series(places + 1, rows)
 
     def replicate(values: Values, rng: np.random.Generator) -> Distances:
         scales = data.unit, data.effort, data.effort_unit
@@ -45,7 +45,7 @@ def assess(settings: Settings, data: Distances) -> Assessment:
     return Assessment(
         subject=f"the distances from {source}, within {width:.10g} {data.unit}",
         records=(data.distances[rows],),
-        described=describe(space, variables, carried, animals.to_numpy()),
+        described=describe(space, layout.variables, carried, animals.to_numpy()),
         itemised=Itemised(target, animals, np.arange(len(rows)), places, sources, _log_records),
         replicate=replicate,
         tallies=lambda own: tally(within(own)),

@@ -10,9 +10,10 @@ import numpy as np
 from jaxcr.design.coefficients import Coefficients, log_scale
 from jaxcr.design.formula import Formula
 from jaxcr.design.parameters import Declaration, check_names
-from jaxcr.models.covariates import JointNormal, Spread, check_defined, declare_shares
+from jaxcr.models.covariates import JointNormal, Spread, check_defined
 from jaxcr.models.curves import SHAPE
 from jaxcr.models.linear import Linear, check_clashes, is_factor
+from jaxcr.models.variables import Variables
 
 KINDS = ("normal", "lognormal", "categorical")
 
@@ -42,10 +43,13 @@ class Layout:
     def __post_init__(self) -> None:
         check_defined(self.settings.formula, self.kinds)
 
-    @cached_property
+    @property
+    def variables(self) -> Variables:
+        return Variables([], self.kinds, self.labels, {})
+
+    @property
     def statics(self) -> JointNormal:
-        names = tuple(name for name in self.kinds if name not in self.labels)
-        return JointNormal(names, tuple(self.kinds[name] == "lognormal" for name in names))
+        return self.variables.statics
 
     @cached_property
     def sigma(self) -> Linear:
@@ -60,11 +64,7 @@ class Layout:
         fixed: Mapping[str, Any],
         role: str = "fixed=",
     ) -> tuple[list[Declaration], Coefficients]:
-        others = [
-            *[SHAPE] * (self.settings.curve == "HR"),
-            *self.statics.declare(spreads, ()),
-            *(declare_shares(name, len(levels), ()) for name, levels in self.labels.items()),
-        ]
+        others = [*[SHAPE] * (self.settings.curve == "HR"), *self.variables.declare(spreads)]
         names = ["N", *self.sigma.terms.names, *(d.name for d in others)]
         check_names("priors=", priors, names)
         check_names(role, fixed, names)

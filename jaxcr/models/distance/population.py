@@ -16,9 +16,8 @@ from jaxcr.design.coefficients import Coefficients
 from jaxcr.design.matrix import Monomial, predictor
 from jaxcr.design.parameters import Space
 from jaxcr.integrate.nodes import Integrals
-from jaxcr.models.covariates import JointNormal, condition
+from jaxcr.models.covariates import JointNormal, condition, log_shares
 from jaxcr.models.curves import log_curve
-from jaxcr.models.linear import log_class_shares
 
 _ORDER = 16
 
@@ -70,7 +69,7 @@ class DistancePopulation:
             normal = mean[..., None] + factor @ variates
         slopes = self._slopes(values)[:, None]
         log_sigma = predictor(slopes, self.monomials, self.statics.named(normal), jnp)
-        seen = jnp.exp(log_class_shares(self.labels, values)) @ self._chance(values, log_sigma)
+        seen = jnp.exp(log_shares(self.labels, values)) @ self._chance(values, log_sigma)
         log_missed = jnp.log(jnp.maximum(1 - seen, 1e-30))
         log_missed = jnp.where(seen < 0.5, jnp.log1p(-jnp.minimum(seen, 0.5)), log_missed)
         return jnp.broadcast_to(log_missed, (1, variates.shape[-1]))
@@ -84,7 +83,7 @@ class DistancePopulation:
 
     def log_records(self, values: Values) -> Array:
         terms = log_curve(self.curve, self.distances, self._log_sigmas(values), values.get("z"))
-        terms += log_class_shares(self.labels, values)[self.classes]
+        terms += log_shares(self.labels, values)[self.classes]
         if self.statics.names:
             moments = self.statics.moments(values, jnp.zeros(1, int))
             terms += condition(*moments, self.numbers, jnp.ones(self.numbers.shape))[0]

@@ -17,8 +17,9 @@ from jaxcr.models.covariates import Spread
 from jaxcr.models.curves import log_curve
 from jaxcr.models.distance.binding import covered_area
 from jaxcr.models.distance.layout import Layout, Settings
+from jaxcr.models.drawn_covariates import draw_covariates
 from jaxcr.models.linear import numbered_labels, truths_from_priors
-from jaxcr.models.truths import MOST_ANIMALS, categories, checked_truth, total_of, unpack
+from jaxcr.models.truths import MOST_ANIMALS, checked_truth, total_of, unpack
 
 
 def simulator(settings: Settings, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
@@ -66,10 +67,8 @@ def simulate(
     rng: np.random.Generator,
 ) -> Distances:
     settings, group = layout.settings, np.zeros(total, dtype=int)
-    columns = {name: categories(values[f"{name}_prob"], group, rng) for name in layout.labels}
-    if layout.statics.names:
-        mean, factor = layout.statics.moments(values, group, np)
-        columns |= layout.statics.named(mean + rng.standard_normal(mean.shape) @ factor.T, np)
+    places, columns = draw_covariates(layout.variables, values, group, None, rng)
+    columns |= dict(zip(layout.labels, places.T[1:], strict=True))
     log_sigma = layout.sigma.rows(columns, total) @ layout.sigma.terms.vector(values)
     distances = np.multiply(settings.truncation or 0, rng.random(total) ** (1 / settings.power))
     chances = np.exp(log_curve(settings.curve, distances, log_sigma, values.get("z"), np))

@@ -11,7 +11,7 @@ from scipy.special import expit, log_expit, logsumexp, softmax
 from jaxcr.design.arrays import Array
 from jaxcr.design.coefficients import to_link
 from jaxcr.design.parameters import Declaration, Space, build_space
-from jaxcr.design.priors import bounds_of
+from jaxcr.design.priors import bounds_of, log_prob
 from jaxcr.errors import ModelError
 
 ALPHA = Declaration("alpha", np.array(0.85), dist.Uniform, 0, 1, ends=True)
@@ -96,10 +96,5 @@ def _tabulated(prior: dist.Distribution) -> tuple[np.ndarray, ...]:
     points, centres = low + (high - low) * expit(stretched), stretched[1::2]
     widths = np.log(np.diff(stretched[::2])) + log_expit(centres) + log_expit(-centres)
     with jax.enable_x64(True):
-        log_masses = np.asarray(_log_prob(prior, points[1::2])) + widths
+        log_masses = np.asarray(log_prob(prior, points[1::2])) + widths
     return points[::2], to_link("logit", points[1::2], np), log_masses
-
-
-@jax.jit
-def _log_prob(prior: dist.Distribution, values: Array) -> Array:
-    return prior.log_prob(values)

@@ -7,7 +7,7 @@ min(m, M - m). Any e of the animals caught are taken for any e of the others.
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, logsumexp
-from scipy import special, stats
+from scipy import special
 
 from jaxcr.contracts.latent import MISREAD, MISSED, MISTAKEN, READ, Matrices, Rows, captured
 from jaxcr.design.arrays import Array, bucket, pytree
@@ -86,14 +86,15 @@ def misread(
             pool = marked[:, t] & (groups == group)
             sides = [np.flatnonzero(pool & (caught[:, t] == event)) for event in (1, 0)]
             possible = np.arange(min(map(len, sides)) + 1)
-            chances = special.softmax(stats.binom.logpmf(possible, len(sides[0]), 1 - alpha))
+            ways = log_choose(len(sides[0]), possible) + special.xlog1py(possible, -alpha)
+            chances = special.softmax(ways + special.xlogy(len(sides[0]) - possible, alpha))
             errors = rng.choice(possible, p=chances)
             for event, side in enumerate(sides):
                 records[rng.choice(side, errors, replace=False), t] = event
     return records
 
 
-def log_choose(count: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+def log_choose(count: np.ndarray | int, chosen: np.ndarray) -> np.ndarray:
     return -np.log1p(count) - special.betaln(count - chosen + 1, chosen + 1)
 
 

@@ -1,7 +1,6 @@
 """Join an open model to its data."""
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +21,8 @@ from jaxcr.models.open.layout import Layout
 from jaxcr.models.open.lines import (
     Lines,
     Records,
+    fewest_lines,
     lacks_walks,
-    m_array_lines,
     never_seen,
     whole_lines,
 )
@@ -147,7 +146,7 @@ def _known(layout: Layout, records: Records) -> Lines:
         return whole_lines(
             layout, records, records.counts, row_bucket(len(records.counts), costly=320)
         )
-    return m_array_lines(layout, records, partial(row_bucket, least=8, costly=16))
+    return fewest_lines(layout, records)
 
 
 def _notes(layout: Layout) -> tuple[str, ...]:

@@ -68,8 +68,14 @@ def forward(chances: Chances, observed: Array, xp: Any = jnp) -> Filtered:
 
 def log_likelihood(filtered: Filtered, seen: Array, missed: Array) -> Array:
     """(lines, nodes), from the animals seen in each state at each step, and those missed."""
-    captures = jnp.sum(seen[..., None] * safe_log(filtered.caught), axis=(0, 1))
-    return captures + jnp.sum(missed[..., None] * safe_log(filtered.missed), axis=0)
+    counts = jnp.concatenate([seen, missed[:, None]], axis=1)[..., None]
+    chances = jnp.concatenate([filtered.caught, filtered.missed[:, None]], axis=1)
+    counts, chances = (x.reshape(-1, *x.shape[2:]) for x in (counts, chances))
+    if chances[0].size >= len(chances):
+        return jnp.sum(counts * safe_log(chances), axis=0)
+    # XLA vectorises along the last axis only, so that must be the long one.
+    counts, chances = jax.lax.optimization_barrier((counts.T, chances.T))
+    return jnp.sum(counts * safe_log(chances), axis=-1).T
 
 
 def safe_log(chance: Array, xp: Any = jnp) -> Array:

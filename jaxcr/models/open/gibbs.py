@@ -129,19 +129,20 @@ def _impute(key: Array, chances: Chances, tallies: Tallies) -> Array:
     beliefs = _stacked(forward(chances, tallies.observed).beliefs)
     earlier = jnp.concatenate([jnp.zeros_like(beliefs[:1]).at[..., 0].set(1), beliefs[:-1]])
     weights = earlier[..., None] * _transitions(chances, beliefs.shape[1])
-    # A last step, in which all who are still missed come from the last belief into the last column.
-    ending = jnp.zeros_like(weights[:1]).at[0, ..., -1].set(beliefs[-1])
-    seen = jnp.pad(jnp.moveaxis(tallies.seen, -1, 1), ((0, 1), (0, 0), (1, 1)))
-    seen = seen.at[-1, :, -1].set(tallies.missed[-1])
-    followed = jnp.pad(tallies.missed > 0, ((0, 1), (0, 0)))[..., None]
+    seen = jnp.pad(jnp.moveaxis(tallies.seen, -1, 1), ((0, 0), (0, 0), (1, 1)))
+    # The study ends for some after each step. They are then wherever the belief has them.
+    going_on = jnp.pad((tallies.missed + seen.sum(axis=-1))[1:], ((0, 1), (0, 0)))
+    for_ends, for_steps = jax.random.split(key)
+    ending = TracedRandom(for_ends).multinomial(jnp.maximum(tallies.missed - going_on, 0), beliefs)
 
     def back(unseen: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
-        key, weights, seen, followed = step
-        moves = TracedRandom(key).multinomial(seen + unseen * followed, weights.swapaxes(1, 2))
+        key, weights, placed, followed = step
+        moves = TracedRandom(key).multinomial(placed + unseen * followed, weights.swapaxes(1, 2))
         return moves.sum(axis=1), moves.swapaxes(1, 2)
 
-    steps = jax.random.split(key, len(seen)), jnp.concatenate([weights, ending]), seen, followed
-    return jax.lax.scan(back, jnp.zeros_like(seen[0]), steps, reverse=True)[1][:-1]
+    followed = tallies.missed[..., None] > 0
+    steps = jax.random.split(for_steps, len(seen)), weights, seen + ending, followed
+    return jax.lax.scan(back, jnp.zeros_like(seen[0]), steps, reverse=True)[1]
 
 
 def _stacked(beliefs: Belief) -> Array:

@@ -52,6 +52,12 @@ class Layout:
     def clock(self) -> np.ndarray:
         return np.cumsum(self.lengths) - 1
 
+    @property
+    def timeless(self) -> bool:
+        """Whether every step is like every other, for a marked animal on a sampled occasion."""
+        axes = {axis for grid in self.grids.values() for axis in grid.axes}
+        return not (self.settings.counted or axes & {"time", "age"} or np.ptp(self.lengths[1:]))
+
     @cached_property
     def grids(self) -> dict[str, Grid]:
         """For each formula."""

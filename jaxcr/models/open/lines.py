@@ -6,13 +6,14 @@ animals were seen and missed at each step.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxcr.data.spells import Spells, spells
-from jaxcr.design.arrays import Array, Values, distinct_rows, pad, pytree, static
+from jaxcr.design.arrays import Array, Values, distinct_rows, pad, pytree, row_bucket, static
 from jaxcr.models.covariates import candidates
 from jaxcr.models.open.layout import Layout
 from jaxcr.models.variables import Carried
@@ -89,14 +90,28 @@ def whole_lines(layout: Layout, records: Records, weights: np.ndarray, size: int
     return _lines(layout, _padded(records, size), tallies._replace(founders=founders))
 
 
-def m_array_lines(layout: Layout, records: Records, size_for: Callable[[int], int] = int) -> Lines:
-    """For animals with no numbers and nothing unknown. `size_for` pads a number of lines."""
+def m_array_lines(layout: Layout, records: Records) -> Lines:
+    """For animals with no numbers and nothing unknown."""
+    return _by_release(layout, records, pooled=False, size_for=int)
+
+
+def fewest_lines(layout: Layout, records: Records) -> Lines:
+    """The same, padded. Where nothing changes with time, all releases are as good as the first."""
+    pooled = layout.timeless and bool(records.sampled.all())
+    return _by_release(layout, records, pooled, partial(row_bucket, least=4, costly=16))
+
+
+def _by_release(
+    layout: Layout, records: Records, pooled: bool, size_for: Callable[[int], int]
+) -> Lines:
     own, cohorts = _spells(layout, records), records.cohorts
+    founding = own.starts == (-1 if layout.settings.counted else cohorts[own.rows])
+    if pooled:
+        own = own._replace(starts=0 * own.starts, ends=own.ends - own.starts)
     kinds = distinct_rows(records.places, records.sampled, cohorts * layout.settings.by_age)[1]
     first, lines = distinct_rows(kinds[own.rows], own.starts, own.origins)
     size, weights = size_for(len(first)), records.counts[own.rows]
     tallies = _tally(layout, records, own, lines, weights, size)
-    founding = own.starts == (-1 if layout.settings.counted else cohorts[own.rows])
     tallies = tallies._replace(founders=np.bincount(lines, weights * founding, size))
     return _lines(layout, _padded(records.select(own.rows[first]), size), tallies)
 

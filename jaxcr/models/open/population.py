@@ -16,7 +16,7 @@ from jaxcr.design.abundance import Abundance
 from jaxcr.design.arrays import Array, Values, pytree, static
 from jaxcr.design.parameters import Space
 from jaxcr.integrate.nodes import Integrals, Nodes
-from jaxcr.models.covariates import JointNormal, RandomWalk, condition, log_shares
+from jaxcr.models.covariates import JointNormal, RandomWalk, condition, log_shares_by_group
 from jaxcr.models.open.census import FLOWS
 from jaxcr.models.open.forward import Chances, build_chances, forward, log_likelihood
 from jaxcr.models.open.lines import Lines
@@ -90,9 +90,7 @@ class OpenPopulation:
 
     def shown(self, resolved: Resolved) -> Values:
         shown = self.predictors.shown(resolved, self.space.fixed)
-        if any(name.endswith("_partial_corr") for name in shown):
-            correlations = self.structure.statics.correlations(resolved.values)
-            shown |= {k: v for k, v in correlations.items() if k not in self.space.fixed}
+        shown |= self.structure.statics.correlations(resolved.values, self.space.fixed)
         return shown | {FLOWS: self._flows(resolved)} if self.missed else shown
 
     def log_integrals(
@@ -139,9 +137,8 @@ class OpenPopulation:
             linked[name] += resolved.values[f"{name}_sd"] * variates[:, -k]
         chances = build_chances(linked, tallies.sampled, self.predictors.lengths)
         filtered = forward(tilt(chances, lines) if tilt else chances, tallies.observed)
-        log_covariates += log_shares(structure.labels, resolved.values, structure.groups)[
-            lines.classes
-        ]
+        log_shares = log_shares_by_group(structure.labels, resolved.values, structure.groups)
+        log_covariates += log_shares[lines.classes]
         terms = log_likelihood(filtered, tallies.seen, tallies.missed)
         terms = terms + (tallies.founders * log_covariates)[:, None]
         terms = jnp.broadcast_to(terms, (len(terms), variates.shape[-1]))

@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxcr.design.arrays import Array, Values, pytree, static
 from jaxcr.design.coefficients import Coefficients, from_link
+from jaxcr.models.covariates import log_shares
 from jaxcr.models.curves import log_curve
-from jaxcr.models.linear import log_class_shares
 
 _CERTAIN = 1 - 1e-7
 
@@ -75,7 +75,7 @@ class Predictors:
             baseline if self.on_hazard else -xp.logaddexp(0, -baseline),
             log_sigma,
             values.get("z"),
-            log_class_shares(self.labels, values, xp),
+            log_shares(self.labels, values, xp),
             xp.exp(xp.maximum(log_density - log_density.max(), -60)),
             self.curve,
             self.on_hazard,

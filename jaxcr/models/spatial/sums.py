@@ -45,7 +45,7 @@ class Binned:
     def __call__(self, function: Function) -> Array:
         kinds = np.arange(len(self.matrix) // len(self.distances))
         table = function(kinds[:, None], self.distances)
-        return jnp.matmul(table.reshape(*table.shape[:-2], -1), self.matrix, precision="highest")
+        return table.reshape(*table.shape[:-2], -1) @ self.matrix
 
 
 @pytree
