@@ -7,7 +7,7 @@ import shutil
 from functools import partial
 from importlib.metadata import version
 
-from bench import misidentified, rules, scaling, spatial, speed, studies, survival
+from bench import device, misidentified, rules, scaling, spatial, speed, studies, survival
 from bench.cases import CASES, DATA
 
 PARTS = {case: partial(speed.warm, case) for case in CASES} | {
@@ -25,8 +25,12 @@ PARTS = {case: partial(speed.warm, case) for case in CASES} | {
     "ghosts": partial(misidentified.contest, "ghosts"),
     "snakes": partial(misidentified.contest, "snakes"),
     "crowds": misidentified.crowds,
+    "device": device.device,
 }
-_SIMULATED = {"scaling", "rules", "studies", "areas", "animals", "weights", "snakes", "crowds"}
+_SIMULATED = {
+    *("scaling", "rules", "studies", "areas", "animals"),
+    *("weights", "snakes", "crowds", "device"),
+}
 
 
 def main() -> None:

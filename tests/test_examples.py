@@ -16,6 +16,7 @@ import pytest
 from scipy import special, stats
 
 import jaxcr
+from bench import device
 from jaxcr.cli import main
 from tests import oracles, spatial_oracles
 
@@ -185,6 +186,18 @@ def test_study_design():
     table = read_notebook(5)["study"].table.reset_index().query("parameter == 'N'")
     assert table.query("model == 'constant'")["bias"].max() < 0
     assert table.query("model == 'mass'")["width"].is_monotonic_decreasing
+
+
+def test_your_device(monkeypatch, capsys):
+    monkeypatch.setattr(device, "CASES", device.CASES[:2])
+    read_notebook(7)
+    assert capsys.readouterr().out.count("| right |") == 2
+
+
+@pytest.mark.parametrize(("mean", "sd", "right"), [(0, 1, True), (0.2, 1, False), (0, 1.2, False)])
+def test_the_benchmark_tells_a_wrong_answer(mean, sd, right):
+    standard, own = np.random.default_rng(0).normal(size=(2, 4, 2000, 1))
+    assert device.agree(*(device.summarised(x, 1) for x in (mean + sd * own, standard))) == right
 
 
 def _on_a_grid(log_density, **axes):

@@ -12,6 +12,7 @@ from jaxcr.results.assembly import fitted
 from jaxcr.results.fit import Fit
 from jaxcr.run.chains import Schedule
 from jaxcr.run.choice import set_up
+from jaxcr.run.hardware import hardware
 from jaxcr.run.kernel import Kernel
 from jaxcr.run.method import Method
 
@@ -21,7 +22,7 @@ def fit(
     data: Any,
     *,
     method: str | Method = "auto",
-    chains: int = 4,
+    chains: int | None = None,
     draws: int | None = None,
     warmup: int | None = None,
     seed: int | None = None,
@@ -34,6 +35,7 @@ def fit(
         method: "auto", "exact", "marginal", "nuts", "gibbs", "mcwm", "mcmh", "gimh",
             "augmentation", "rjmcmc" or "markov-basis"; or an `MCWM`, `Augmentation`, `RJMCMC` or
             `MarkovBasis` with settings.
+        chains: By default, 4 on a CPU and 32 on a GPU.
         draws, warmup: Steps kept and discarded in each chain. The defaults depend on the method.
         seed: The same seed gives the same draws. By default one is chosen, and kept in the fit.
         dtype: The chains' precision, whatever JAX's own setting is. "float32" is for GPUs, and
@@ -47,6 +49,7 @@ def fit(
         FitWarning: The result may be wrong. The fit keeps these in `warnings`.
     """
     model, seed = checked_model(model), checked_seed(seed)
+    chains = hardware().chains if chains is None else chains
     schedule = checked_schedule(seed, chains, draws, warmup, dtype, progress=progress)
     with jax.enable_x64(True):
         result = fitted(model, data, method, schedule, seed)

@@ -101,7 +101,7 @@ def _run_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("sampling").add_argument
     add("--method", default="auto", help=_METHODS)
     add("--seed", type=int, help="the same seed gives the same result")
-    add("--chains", type=int, default=4)
+    add("--chains", type=int, help="by default, 4 on a CPU and 32 on a GPU")
     add("--draws", type=int, help="kept in each chain")
     add("--warmup", type=int, help="discarded in each chain")
     add("--dtype", choices=["float64", "float32"], default="float64", help="float32 is for GPUs")

@@ -16,17 +16,34 @@ from jaxcr.design.arrays import Array
 Shape = tuple[int, ...]
 
 KEY_NEEDS: Shape = (2, 2)
+_TRIES = 8
 
 
 def uniforms(key: Array, *shapes: Shape) -> list[Array]:
-    """Arrays of uniforms on the open unit interval.
-
-    They are cut from one draw, because each call of JAX's generator is slow to compile.
-    """
+    """Arrays of uniforms on the open unit interval, cut from one draw."""
     ends = list(itertools.accumulate(map(math.prod, shapes)))
-    flat = inside_unit(jax.random.uniform(key, (ends[-1],)))
+    draw = _splitmix if jax.config.jax_enable_x64 else jax.random.uniform  # type: ignore
+    flat = inside_unit(draw(key, (ends[-1],)))
     parts = jnp.split(flat, ends[:-1])
     return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
+def _splitmix(key: Array, shape: Shape) -> Array:
+    """SplitMix64 (Steele, Lea and Flood 2014), with the mixed key for its seed.
+
+    On a CPU JAX's own generator takes a fifth of a cheap model's time, to compile and to run.
+    """
+
+    def mixed(bits: Array) -> Array:
+        bits = (bits ^ bits >> 30) * np.uint64(0xBF58476D1CE4E5B9)
+        bits = (bits ^ bits >> 27) * np.uint64(0x94D049BB133111EB)
+        return bits ^ bits >> 31
+
+    high, low = jax.random.key_data(key)[-2:].astype(jnp.uint64)
+    steps = jnp.arange(1, shape[0] + 1, dtype=jnp.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    bits = mixed(mixed(high << 32 | low) + steps) >> 12 | np.float64(1).view(np.uint64)
+    # The barrier keeps XLA from making each number again wherever it is used.
+    return jax.lax.optimization_barrier(bits.view(jnp.float64) - 1)
 
 
 def to_key(uniform: Array) -> Array:
@@ -102,7 +119,19 @@ class TracedRandom:
         return uniforms(self._next(), shape)[0]
 
     def gamma(self, concentration: Array) -> Array:
-        return jax.random.gamma(self._next(), concentration)
+        """Marsaglia and Tsang (2000), with all the tries at once.
+
+        A loop until acceptance would make a GPU wait for its host. Each try succeeds 19 times in
+        20, so all fail once in 10^10 draws; the draw is then near the mode.
+        """
+        shape, small = jnp.shape(concentration), concentration < 1
+        normal, test, boost = uniforms(self._next(), (_TRIES, *shape), (_TRIES, *shape), shape)
+        scale, normal = concentration + small - 1 / 3, to_normal(normal)
+        x = normal / jnp.sqrt(9 * scale)
+        log_ratio = normal**2 / 2 + 3 * scale * (jnp.log1p(x) - x - x**2 - x**3 / 3)
+        accepted = jnp.log(test) < log_ratio
+        x = jnp.sum(x, axis=0, where=accepted & (jnp.cumsum(accepted, axis=0) == 1))
+        return scale * (1 + x) ** 3 * jnp.where(small, boost ** (1 / concentration), 1)
 
     def poisson(self, rate: Array) -> Array:
         # JAX's own sampler works in float32 and is distorted at large rates. There the

@@ -24,7 +24,8 @@ import numpy as np
 from greenlet import greenlet
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxcr.run.device import BUDGET, WAIT, Code, Program, batch_size
+from jaxcr.run.device import WAIT, Code, Program, batch_size, compiler_options
+from jaxcr.run.hardware import hardware, on_cpu
 
 _STAGES = 8  # How many stacks' worth of tasks may be under way.
 _COMPILING = threading.Lock()
@@ -85,10 +86,8 @@ class _Scheduler:
     """
 
     def __init__(self, tasks: Iterator[Task], batch: int | None, threads: int | None) -> None:
-        on_cpu = jax.default_backend() == "cpu"
-        self.batch = batch or (16 if on_cpu else 512)
-        self.budget = BUDGET if on_cpu else 32 * BUDGET
-        self.threads = threads or (cores() if on_cpu else 2)  # A scan fills only one core.
+        self.batch = batch or hardware().stack
+        self.threads = threads or (cores() if on_cpu() else 2)  # A scan fills only one core.
         self.pool, self.devices = ThreadPoolExecutor(self.threads), tuple(jax.local_devices())
         self.fresh = enumerate(tasks)
         self.waiting: dict[Hashable, list[_Started]] = {}
@@ -173,7 +172,7 @@ class _Scheduler:
             program.leaves = [np.asarray(leaf) for leaf in program.leaves]
             work = program.work + sum(leaf.size for leaf in program.leaves)
             kind = self.kinds.setdefault((program.code, _shapes(program.leaves)), len(self.kinds))
-            self.known[program] = batch_size(work, self.batch, self.budget), kind
+            self.known[program] = batch_size(work, self.batch), kind
         arrays, tree = jax.tree.flatten(arguments)
         signature = *self.known[program], tree, _shapes(arrays)
         answer = greenlet.getcurrent().parent.switch(_Call(signature, program, tree, arrays))
@@ -206,4 +205,4 @@ def _compiled(code: Code, tree: Any, shapes: tuple, devices: tuple) -> Callable[
             function, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False
         )
     kinds = [jax.ShapeDtypeStruct(s, jax.dtypes.canonicalize_dtype(d)) for s, d in shapes]
-    return jax.jit(function).lower(*kinds).compile()
+    return jax.jit(function).lower(*kinds).compile(compiler_options())

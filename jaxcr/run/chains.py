@@ -15,10 +15,8 @@ from tqdm import tqdm
 from jaxcr.design.arrays import Array, Values
 from jaxcr.design.randomness import HostRandom, as_key, random_keys, uniforms
 from jaxcr.run.device import Program, batch_size, batched, checked_work
+from jaxcr.run.hardware import CPU, hardware
 from jaxcr.samplers.base import Record, Sampler
-
-_MOST_DRAWS = 2048  # In one chunk, over its chains.
-_LANES = 2
 
 
 @dataclass(frozen=True)
@@ -79,15 +77,16 @@ class Chains:
         # Until glibc has freed one large block, it returns every array's pages to the system, and
         # faulting them in again takes a tenth of a quick fit. These pages are never touched.
         np.empty(30_000_000, dtype=np.uint8)
-        threaded = jax.default_backend() == "cpu" and not batched()
-        lanes = math.gcd(schedule.chains, _LANES) if threaded else 1
+        sizes = hardware()
+        lanes = 1 if batched() else math.gcd(schedule.chains, sizes.lanes)
         each = schedule.chains // lanes
-        most = _MOST_DRAWS // 2 if batched() else _MOST_DRAWS  # Such runs are short.
+        most = CPU.chunk // 2 if batched() else sizes.chunk  # The runs of a batch are short.
         self._steps = batch_size(checked_work(each * sampler.work), max(most // each, 1))
         self._sampler, self._warmup, self._schedule, self._label = sampler, warmup, schedule, label
         work, float32 = each * sampler.work * self._steps, schedule.float32
         self._init = Program(_init, sampler, work=work, float32=float32)
-        self._advance = Program(_advance, sampler, self._steps, work=work, float32=float32)
+        loop = self._steps, sizes.unroll if sampler.trivial_move else 1
+        self._advance = Program(_advance, sampler, *loop, work=work, float32=float32)
         rows = np.arange(schedule.chains).reshape(lanes, -1) % len(starts.positions)
         self._lanes = [
             _Lane(Starts(*(array[own] for array in starts)), rng)
@@ -105,15 +104,15 @@ class Chains:
         left = schedule.chains * (total - self._lanes[0].done)
         if len(self._lanes) == 1 and schedule.progress is False:
             return jax.tree.map(np.ascontiguousarray, self._run_lane(self._lanes[0], draws, None))
-        with (
-            progress_bar(schedule.progress, left, self._label, "step") as bar,
-            ThreadPoolExecutor(len(self._lanes)) as pool,
-        ):
-            try:
+        pool = ThreadPoolExecutor(len(self._lanes))
+        try:
+            with progress_bar(schedule.progress, left, self._label, "step") as bar:
                 traces = list(pool.map(lambda lane: self._run_lane(lane, draws, bar), self._lanes))
-            finally:
-                self._stop.set()
-        self._stop.clear()
+        except BaseException:
+            self._stop.set()
+            raise
+        finally:
+            pool.shutdown(wait=False)  # After Ctrl-C, a thread may be in a long compilation.
         return jax.tree.map(_stack_chains, *traces)
 
     def ends(self, setup: str) -> Ends:
@@ -211,7 +210,7 @@ def _positions(sampler: Sampler, state: Any) -> Array:
 
 
 def _advance(
-    sampler: Sampler, steps: int, key: Array, state: Any
+    sampler: Sampler, steps: int, unroll: int, key: Array, state: Any
 ) -> tuple[Any, tuple[Record, Values, Values]]:
     """The last state; and the records, values and reports, as (steps, chains, ...)."""
     chains = len(jax.tree.leaves(state)[0])
@@ -226,7 +225,7 @@ def _advance(
     # Steps and chains are batched as one axis, which XLA vectorises better than two.
     uniform = uniforms(as_key(key), *((steps * chains, *shape) for shape in sampler.needs))
     prepared = jax.vmap(sampler.prepare)(uniform)
-    state, record = jax.lax.scan(step, state, by_step(prepared))
+    state, record = jax.lax.scan(step, state, by_step(prepared), unroll=unroll)
     values = jax.vmap(sampler.values)(record.position.reshape(steps * chains, -1))
     return state, (record, by_step(values), by_step(jax.vmap(sampler.report)(prepared)))
 

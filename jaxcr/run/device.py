@@ -1,8 +1,9 @@
 """The one way from host code to a compiled program, and the budget that batches are cut to."""
 
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
-from functools import partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +11,8 @@ import numpy as np
 
 from jaxcr.design.arrays import Array
 from jaxcr.errors import ModelError
+from jaxcr.run.hardware import hardware, on_cpu
 
-BUDGET = 2**21
-"""Array elements in one batch. Far more would fit in memory, but large batches run slower."""
 _MOST_AT_ONCE = 2**30
 
 
@@ -25,7 +25,13 @@ class Code(NamedTuple):
     float32: bool
 
     def apply(self, leaves: Sequence[Array], arrays: tuple) -> Any:
-        return self.function(self.tree.unflatten(leaves), *self.settings, *arrays)
+        with full_precision():
+            return self.function(self.tree.unflatten(leaves), *self.settings, *arrays)
+
+
+def full_precision() -> AbstractContextManager:
+    """Otherwise a GPU rounds the factors of a float32 matrix product to three digits."""
+    return jax.default_matmul_precision("highest")
 
 
 class Program:
@@ -48,20 +54,34 @@ class Program:
         self.leaves = [narrowed(leaf) for leaf in leaves] if float32 else leaves
         # Each call copies a NumPy array. On a CPU that is the quicker way only if they are small.
         large = not batched() and any(np.size(leaf) > 2**15 for leaf in leaves)
-        if large or (not batched() and jax.default_backend() != "cpu"):
+        if large or (not batched() and not on_cpu()):
             self.leaves = jax.device_put(self.leaves)
 
     def __call__(self, *arrays: Any) -> Any:
         if (wait := WAIT.get()) is not None:
             return wait(self, arrays)
         with jax.enable_x64(not self.code.float32):
-            return _alone(self.code, self.leaves, arrays)
+            return _alone()(self.code, self.leaves, arrays)
 
 
 WAIT: ContextVar[Callable[[Program, tuple], Any] | None] = ContextVar("wait", default=None)
 """Set where a fit is one of many. It then hands over each call, to be made along with theirs."""
 
-_alone = partial(jax.jit, static_argnums=0)(Code.apply)
+
+@cache
+def _alone() -> Callable[..., Any]:
+    return jax.jit(Code.apply, static_argnums=0, compiler_options=compiler_options())
+
+
+@cache
+def compiler_options() -> dict[str, Any]:
+    """XLA's older emitters for CPUs compile a third sooner, and their code is as fast."""
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:  # This XLA no longer has them.
+        return {}
+    return options
 
 
 def batched() -> bool:
@@ -75,9 +95,9 @@ def narrowed(leaf: Array) -> np.ndarray:
         return array.astype(f"{array.dtype.kind}4" if array.itemsize == 8 else array.dtype)
 
 
-def batch_size(work: int, most: int, budget: int = BUDGET) -> int:
+def batch_size(work: int, most: int) -> int:
     """The largest power of two, up to `most`, of such pieces of work that fit in the budget."""
-    return 1 << (int(min(max(budget // max(work, 1), 1), most)).bit_length() - 1)
+    return 1 << (int(min(max(hardware().budget // max(work, 1), 1), most)).bit_length() - 1)
 
 
 def checked_work(work: int) -> int:

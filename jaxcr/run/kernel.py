@@ -12,6 +12,7 @@ from jaxcr.design.abundance import LOG_P_SEEN
 from jaxcr.design.arrays import Array, Values
 from jaxcr.design.randomness import KEY_NEEDS, Random, TracedRandom, as_key, to_key, uniforms
 from jaxcr.run.chains import Starts, strongly_typed
+from jaxcr.run.device import full_precision
 from jaxcr.samplers.base import Sampler
 
 
@@ -39,15 +40,18 @@ class Kernel:
 
     def init(self, key: Array) -> State:
         """A state near the posterior."""
-        return _init(*self._arrays(), key)
+        with full_precision():
+            return _init(*self._arrays(), key)
 
     def step(self, key: Array, state: State) -> State:
-        return _step(self._arrays()[0], key, state)
+        with full_precision():
+            return _step(self._arrays()[0], key, state)
 
     def read(self, state: State) -> Values:
         """The state's values, named as in a fit's draws."""
         random = TracedRandom(jax.random.fold_in(as_key(state.seed), 1))
-        return self._derive(random, _read(self._arrays()[0], state))
+        with full_precision():
+            return self._derive(random, _read(self._arrays()[0], state))
 
     def _arrays(self) -> tuple[Sampler, Starts]:
         """Copies in the caller's precision.

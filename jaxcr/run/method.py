@@ -14,6 +14,8 @@ from jaxcr.run import convergence
 from jaxcr.run.chains import Chains, Ends, Schedule, Starts, Trace
 from jaxcr.samplers.base import Sampler
 
+_SHORTEST = 2_500
+
 
 class Unsuitable(ModelError):
     """A method has found that it cannot serve these data, though another may."""
@@ -33,7 +35,7 @@ class Setup:
     sampler: Sampler
     starts: Starts
     warmup: int
-    draws: int  # Unless the user says otherwise.
+    draws: int  # For each of four chains, unless the user says otherwise. More chains share them.
     details: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     review: Callable[[Trace], Review] = field(default=lambda trace: Review())
@@ -77,7 +79,8 @@ def _attempt(setup: Setup, schedule: Schedule, ends: Ends | None) -> Outcome | S
     words = "; ".join((setup.name, *setup.details))
     if ends is not None:
         chains.resume(ends, words)
-    wanted, draws = 0 if schedule.draws else schedule.ess or 0, schedule.draws or setup.draws
+    wanted = 0 if schedule.draws else schedule.ess or 0
+    draws = schedule.draws or min(setup.draws, max(4 * setup.draws // schedule.chains, _SHORTEST))
     most = max(4 * draws, 10 * wanted // schedule.chains)
     if wanted:
         draws = chains.rounded(max(round(1.3 * wanted / schedule.chains), 50))

@@ -15,6 +15,7 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 import jax
 
 from jaxcr.run.batching import Done, Task, cores, together
+from jaxcr.run.hardware import on_cpu
 
 _WORTH_STARTING = 500  # Tasks. A process takes seconds to import JAX, and compiles for itself.
 _MOST_PROCESSES = 8  # Unless the user asks for more. Each holds about 0.5 GB.
@@ -33,7 +34,7 @@ def perform(
     tasks = iter(tasks)
     if processes is None:
         processes = min(cores(), _MOST_PROCESSES) if (count or 0) >= _WORTH_STARTING else 1
-    if processes > 1 and jax.default_backend() == "cpu" and jax.device_count() == 1:
+    if processes > 1 and on_cpu() and jax.device_count() == 1:
         tasks = itertools.chain((yield from _shared_out(tasks, batch, processes)), tasks)
     yield from together(tasks, batch)
 

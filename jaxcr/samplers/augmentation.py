@@ -9,13 +9,12 @@ Metropolis step with the members summed out.
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from jaxcr.design.abundance import named_totals
 from jaxcr.design.arrays import Array, Values, pytree
 from jaxcr.design.metropolis import accepts
-from jaxcr.design.randomness import KEY_NEEDS, Random, Shape, to_key, to_normal
+from jaxcr.design.randomness import KEY_NEEDS, Random, Shape, TracedRandom, to_key, to_normal
 from jaxcr.samplers.base import Record, Sampler, Tuning
 from jaxcr.samplers.imputed import Imputation, Imputed, Noise
 
@@ -53,7 +52,7 @@ class DataAugmentation(Sampler):
         imputed, tuning = self.imputation.update(noise, state.imputed, state.tuning, state.present)
 
         totals = self._totals(state.present)
-        inside, outside = jax.random.gamma(for_psi, jnp.stack([totals, self.sizes - totals + 1]))
+        inside, outside = TracedRandom(for_psi).gamma(jnp.stack([totals, self.sizes - totals + 1]))
         missed = jnp.exp(imputed.unseen.log_chances)
         psi = self._move_psi(inside / (inside + outside), missed, stride, psi_test)
         unseen_member = psi[:, None] * missed

@@ -1,7 +1,7 @@
 """What the runner asks of a sampler, and the tuning that samplers share."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 
@@ -25,6 +25,8 @@ class Sampler(Protocol):
     `prepare` does all that needs no state, even whole evaluations of the density. The runner does
     that part for many steps in one batch, and scans over the rest.
     """
+
+    trivial_move: ClassVar[bool] = False  # Whether `move` is only a few tiny operations.
 
     @property
     def work(self) -> int:

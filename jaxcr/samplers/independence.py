@@ -27,6 +27,8 @@ class Independence(Sampler):
     target: Marginal
     proposal: Proposal
 
+    trivial_move = True
+
     @property
     def work(self) -> int:
         return self.target.work + self.proposal.factors.size
