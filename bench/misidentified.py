@@ -5,7 +5,7 @@ import time
 from bench import measure
 from bench.cases import DATA
 
-_MOVES = 16, 64, 256  # The basis is judged at the best of these.
+_MOVES = 4, 16, 64  # The basis is judged at the best of these.
 _PERIODS = ["first", "second", *["summer"] * 8]
 
 

@@ -1,8 +1,12 @@
 """Effective draws of N a second, and the wait from a cold start, against JAGS and NUTS."""
 
+import os
 import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
+
+import numpy as np
 
 from bench import measure
 from bench.cases import CASES
@@ -52,11 +56,17 @@ def cold() -> None:
         priors = [f"--prior={name}={prior}" for name, prior in case.settings["priors"].items()]
         ours = [sys.executable, "-m", "jaxcr", "fit", file, "--p", "~ x", "--seed", "1", *priors]
         script = Path(__file__).parent / "peers" / "nuts.py"
-        own, peer = measure.cold_seconds(
-            [ours, [sys.executable, str(script), case.peer_model, file]]
-        )
-    row = ["voles", f"{own:.1f}", f"{peer:.1f}", f"{own / peer:.2f}"]
-    measure.show("A whole process", ["Data", "`jaxcr fit`, s", "NUTS script, s", "Ratio"], [row])
+        peer = [sys.executable, str(script), case.peer_model, file]
+        rounds = []
+        for cache in "abc":  # The first run of each round finds it empty.
+            with mock.patch.dict(os.environ, XDG_CACHE_HOME=str(Path(folder) / cache)):
+                rounds.append(measure.cold_seconds([ours, ours, peer], repeats=1))
+    first, second, theirs = np.median(rounds, axis=0)
+    rows = [
+        [name, f"{own:.1f}", f"{theirs:.1f}", f"{own / theirs:.2f}"]
+        for name, own in {"first": first, "second": second}.items()
+    ]
+    measure.show("A whole process: voles", ["Run", "`jaxcr fit`, s", "NUTS, s", "Ratio"], rows)
 
 
 def _figure(number: float) -> str:

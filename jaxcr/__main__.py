@@ -1,5 +1,5 @@
 """`python -m jaxcr` is the command line."""
 
-from jaxcr.cli import main
+from jaxcr.cli import run
 
-raise SystemExit(main())
+run()

@@ -4,9 +4,19 @@ import io
 import os
 import sys
 from collections.abc import Sequence
+from typing import NoReturn
 
 from jaxcr.cli.arguments import build_parser
+from jaxcr.cli.startup import hurry, leave
 from jaxcr.errors import DataError, ModelError
+
+
+def run() -> NoReturn:
+    """As a process of its own."""
+    if sys.argv[1:2] not in (["fit"], ["demo"]):
+        sys.exit(main())
+    hurry()
+    leave(main())
 
 
 def main(argv: Sequence[str] | None = None) -> int:

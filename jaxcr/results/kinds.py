@@ -1,24 +1,22 @@
-"""The families whose fits can do more than others."""
+"""The families whose fits can do more than others.
+
+They are named, not imported, so that one family's fit does not wait for the others' libraries.
+"""
+
+from pkgutil import resolve_name
 
 from jaxcr.models.base import Model
-from jaxcr.models.distance import Distance
-from jaxcr.models.misidentified import BandReadError, MtAlpha
-from jaxcr.models.open.model import Open
-from jaxcr.models.spatial import SCR
-from jaxcr.results.distance import DistanceFit
 from jaxcr.results.fit import Fit
-from jaxcr.results.misidentified import BandReadFit, MisidentifiedFit
-from jaxcr.results.open import OpenFit
-from jaxcr.results.spatial import SpatialFit
 
-_FITS: dict[type, type[Fit]] = {
-    SCR: SpatialFit,
-    Distance: DistanceFit,
-    Open: OpenFit,
-    MtAlpha: MisidentifiedFit,
-    BandReadError: BandReadFit,
+_FITS = {
+    "jaxcr.models.spatial.model.SCR": "spatial:SpatialFit",
+    "jaxcr.models.distance.model.Distance": "distance:DistanceFit",
+    "jaxcr.models.open.model.Open": "open:OpenFit",
+    "jaxcr.models.misidentified.model.MtAlpha": "misidentified:MisidentifiedFit",
+    "jaxcr.models.misidentified.model.BandReadError": "misidentified:BandReadFit",
 }
 
 
 def fit_class(model: Model) -> type[Fit]:
-    return next((fit for family, fit in _FITS.items() if isinstance(model, family)), Fit)
+    families = (f"{own.__module__}.{own.__name__}" for own in type(model).__mro__)
+    return next((resolve_name(f"jaxcr.results.{_FITS[k]}") for k in families if k in _FITS), Fit)

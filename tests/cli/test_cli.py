@@ -1,4 +1,6 @@
 import json
+import os
+import signal
 import subprocess
 import sys
 
@@ -77,3 +79,30 @@ def test_quick_commands_do_not_import_jax(file, arguments, status, text):
     assert "jaxcr.cli" in imported
     assert "jax" not in imported
     assert "Traceback" not in done.stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it uses signals and XDG_CACHE_HOME")
+def test_ctrl_c_leaves_no_file_but_the_compiled_programs(file, tmp_path):
+    folder, cache = tmp_path / "out", tmp_path / "cache"
+    folder.mkdir()
+    flags = ["--method", "mcwm", "--draws", "100000000", "--progress", "--out", folder / "fit.nc"]
+    environment = {k: x for k, x in os.environ.items() if not k.startswith("JAX_")}
+    # A job in the background inherits a deaf ear to Ctrl-C.
+    script = "from signal import *; signal(SIGINT, default_int_handler); import jaxcr.__main__"
+    with subprocess.Popen(
+        [sys.executable, "-c", script, "fit", file, *flags],
+        env=environment | {"XDG_CACHE_HOME": str(cache)},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    ) as process:
+        try:
+            next(line for line in process.stderr if "mcwm" in line)
+            process.send_signal(signal.SIGINT)
+            output, errors = process.communicate(timeout=60)
+        finally:
+            process.kill()
+    assert (process.returncode, output) == (130, "")
+    assert errors.endswith("jaxcr: interrupted\n")
+    assert not list(folder.iterdir())
+    assert list(cache.glob("jaxcr/*/*-cache"))
