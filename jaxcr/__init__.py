@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from jaxcr.study.opening import load
     from jaxcr.study.running import run_study
 
-__version__ = "0.1.0.dev0"
+__version__ = "0.1.0"
 
 __all__ = [
     "CJS",

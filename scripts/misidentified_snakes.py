@@ -29,7 +29,7 @@ def main() -> None:
     add_flags(parser)
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
-    replicates, ess, readings = (2, 400, [6]) if arguments.quick else (100, 1000, [8, 6])
+    replicates, draws, readings = (2, 300, [6]) if arguments.quick else (100, 2500, [8, 6])
     p = brentq(lambda p: expected_reencounters(p) - 191, 0, 1)
     print(f"p = {p:.3f}")
     design = {"occasions": 10, "releases": RELEASES, "occasion_covariates": {"period": PERIODS}}
@@ -40,7 +40,7 @@ def main() -> None:
         source = jaxcr.BandReadError("~ time")
         datasets = jaxcr.simulate(source, truth, replicates=replicates, seed=seed, **design)
         with warnings.catch_warnings(action="ignore", category=jaxcr.FitWarning):
-            fits = jaxcr.fit_many(model, datasets, ess=ess, seed=seed, reduce=survival)
+            fits = jaxcr.fit_many(model, datasets, draws=draws, seed=seed, reduce=survival)
         if fits.status["failed"].any():
             sys.exit(fits.status["message"][fits.status["failed"]].iloc[0])
         return pd.concat(list(fits))

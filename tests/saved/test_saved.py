@@ -1,0 +1,54 @@
+"""What a released version saved must open, whole, in every later one."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxcr
+from jaxcr.models.families import FAMILIES
+from jaxcr.results.storage import FORMAT_VERSION
+from tests.saved.make import SPEC, facts
+
+HERE = Path(__file__).parent
+FITS, STUDIES = sorted(HERE.glob("format*/*.nc")), sorted(HERE.glob("format*/study"))
+each_fit = pytest.mark.parametrize("file", FITS, ids=lambda x: f"{x.parent.name}-{x.stem}")
+
+
+def recorded(path):
+    return json.loads((path.parent / "facts.json").read_text())
+
+
+def test_each_family_has_a_file_in_the_present_format():
+    assert {x.stem for x in FITS if x.parent.name == f"format{FORMAT_VERSION}"} == set(FAMILIES)
+
+
+@each_fit
+def test_a_fit_opens_and_can_be_saved_again(file, tmp_path):
+    fit, wanted = jaxcr.load(file), recorded(file)["fits"][file.stem]
+    assert facts(fit) == wanted | {"means": pytest.approx(wanted["means"])}
+    fit.save(tmp_path / "again.nc")
+    assert str(jaxcr.load(tmp_path / "again.nc")) == str(fit)
+
+
+@each_fit
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxcr.FitWarning")
+def test_a_fit_can_be_extended_and_reported(file, tmp_path):
+    fit = jaxcr.load(file)
+    longer = fit.extend(30)
+    assert longer.draws.sizes["draw"] == 50
+    assert longer.draws.isel(draw=slice(20)).equals(fit.draws)
+    fit.report(tmp_path / "fit.html")
+    assert "<img" in (tmp_path / "fit.html").read_text()
+
+
+@pytest.mark.parametrize("folder", STUDIES, ids=lambda x: x.parent.name)
+def test_a_study_opens_and_resumes(folder, tmp_path):
+    copy = shutil.copytree(folder, tmp_path / "study")
+    for study in jaxcr.load(copy), jaxcr.run_study(SPEC, copy):
+        assert study.complete
+        np.testing.assert_allclose(study.table["bias"].fillna(0), recorded(folder)["bias"])
+    assert len(list((copy / "checkpoints").iterdir())) == 1
