@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -106,10 +107,12 @@ def _may_be_thousands(texts: list[str], present: np.ndarray, separator: str | No
 
 
 def _labels(name: str, texts: list[str], present: np.ndarray) -> tuple[np.ndarray, str | None]:
-    """Labels that differ only in letter case or spacing take the first one's spelling."""
+    """Labels that differ only in letter case, width or spacing take the first one's spelling."""
     spelling: dict[str, str] = {}
     labels = [
-        spelling.setdefault(" ".join(text.casefold().split()), text) if known else None
+        spelling.setdefault(" ".join(normalize("NFKC", text).casefold().split()), text)
+        if known
+        else None
         for text, known in zip(texts, present, strict=True)
     ]
     merged = [(a, b) for a, b in zip(texts, labels, strict=True) if b is not None and a != b]

@@ -118,3 +118,25 @@ def test_the_public_files(shared):
     assert "76 animals, 5 occasions" in str(read("capt.txt", "trap.txt", detector="multi"))
     wolverines = read("wolverine-captures.csv", "wolverine-detectors.csv")
     assert "196 animals, 1 occasion, 372 detections, 17,266 detectors" in str(wolverines)
+
+
+HEADED = "detector,x,y\nA,0,0\nB,30,0\n"
+
+
+@pytest.mark.parametrize("book", [False, True])
+def test_a_name_that_starts_like_a_comment_is_not_dropped(book, write, tmp_path):
+    def read(name):
+        table = pd.DataFrame({"animal": ["7", name], "occasion": [1, 2], "detector": ["A", "B"]})
+        table.to_excel(workbook := tmp_path / "captures.xlsx", index=False)
+        file = workbook if book else write(table.to_csv(index=False))
+        return jaxcr.read_spatial(file, write(HEADED, "traps.csv"), detector="multi")
+
+    assert len(read("# 12").animals) == 1
+    with pytest.raises(jaxcr.DataError, match="3: '#12' may begin a comment"):
+        read("#12")
+
+
+def test_one_name_in_another_case_or_width_is_one_animal(read):
+    data = read("animal,occasion,detector\nF1,1,A\nf1,2,B\nF\uff11,3,B\n", HEADED)
+    assert data.animals["animal"].tolist() == ["F1"]
+    assert "took 'f1' as 'F1'" in str(data)

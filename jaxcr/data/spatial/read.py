@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.columns import frame_of, read_covariates, read_whole_numbers
+from jaxcr.data.columns import frame_of, read_covariates, read_labels, read_whole_numbers
 from jaxcr.data.limits import LIMITS, check_limit
 from jaxcr.data.sources import Source, content_of
 from jaxcr.data.spatial import captures as rows
@@ -95,7 +95,9 @@ def _joined(table: Table, layout: Detectors, occasions: Any, detector: str, unit
     places, used = rows.find_detectors(table, labels, detectors)
     off = effort[places, np.abs(times) - 1] == 0
     table.reject(used[0], off, "has a capture, but that detector was off on that occasion.")
-    keys = pd.MultiIndex.from_arrays([labels, plain_names(table.cells[animal])])
+    tags = read_labels(table, animal)
+    names = plain_names(pd.Series(tags.values, dtype=object))
+    keys = pd.MultiIndex.from_arrays([labels, names])
     animals = pd.factorize(keys)[0] if len(keys) else np.zeros(0, dtype=int)
     found = pd.DataFrame(
         {"animal": animals, "occasion": np.abs(times), "detector": places, "count": counts}
@@ -106,9 +108,9 @@ def _joined(table: Table, layout: Detectors, occasions: Any, detector: str, unit
     columns = read_covariates(table, (n for n in table.names if n not in taken and len(found)))
     columns = {name: rows.by_animal(table, name, own, animals) for name, own in columns.items()}
     first = np.unique(animals, return_index=True)[1]
-    seen = {"survey": labels[first], "animal": plain_names(table.cells[animal])[first]}
+    seen = {"survey": labels[first], "animal": names[first]}
     every = layout.covariates | columns
-    notes += [own.note for own in every.values() if own.note]
+    notes += [own.note for own in (tags, *every.values()) if own.note]
     return Spatial(
         captures=found.groupby(["animal", "occasion", "detector"], as_index=False).sum(),
         animals=frame_of(seen | {"removed": np.bincount(animals, times < 0) > 0}, len(first)),

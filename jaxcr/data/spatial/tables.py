@@ -1,7 +1,7 @@
 """Captures or detectors as a table with a header, whatever form their file has."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxcr.data.delimited import split_rows
 from jaxcr.data.sources import Text, content_of, open_source
-from jaxcr.data.table import Row, Table, fold, from_rows
+from jaxcr.data.table import NUMBER, Row, Table, fold, from_rows
 from jaxcr.data.text import decode
 from jaxcr.data.workbook import is_workbook, read_sheets
 from jaxcr.errors import DataError, listed
@@ -90,15 +90,15 @@ def _open(source: object, role: str, heads: Callable[[Sequence[str]], bool]) -> 
     if _has(first, (*X, *Y, *DEGREES)) if role == "detectors" else _has(first, OCCASION + DETECTOR):
         table = text._replace(text=bare).table()
         if table.has_header and (heads(table.names) or role == "captures"):
-            return table
+            lines = enumerate(text.text.replace('"', "").split("\n"), 1)
+            marked = ((k, x.strip().split(table.separator)) for k, x in lines if "#" in x)
+            return _no_row_lost(table, marked)
     return _secr(text._replace(text=bare), role)
 
 
 def _sheet(content: bytes, source: str, role: str, heads: Callable[[Sequence[str]], bool]) -> Table:
-    sheets = {
-        name: [row for row in rows if not row[1][0].startswith("#")]
-        for name, rows in read_sheets(content, source).items()
-    }
+    whole = read_sheets(content, source)
+    sheets = {name: [row for row in rows if row[1][0][:1] != "#"] for name, rows in whole.items()}
     found = [name for name, rows in sheets.items() if any(heads(row[1]) for row in rows[:5])]
     if len(found) != 1:
         wanted = "animal, occasion and detector" if role == "captures" else "detector, x and y"
@@ -106,7 +106,21 @@ def _sheet(content: bytes, source: str, role: str, heads: Callable[[Sequence[str
             f"{source} must have one sheet of {role}, headed {wanted}; it has "
             f"{len(found)} among {listed(sheets) or 'its empty sheets'}."
         )
-    return from_rows(f"{source}, sheet {found[0]!r}", sheets[found[0]], row_word="row")
+    table = from_rows(f"{source}, sheet {found[0]!r}", sheets[found[0]], row_word="row")
+    return _no_row_lost(table, whole[found[0]])
+
+
+def _no_row_lost(table: Table, rows: Iterable[Row]) -> Table:
+    """Under a header, what looks like a comment may be the row of an animal called #12."""
+    for line, cells in rows:
+        filled = list(filter(None, map(str.strip, cells)))
+        like_data = len(filled) >= 3 and any(map(NUMBER.fullmatch, filled[1:]))
+        if like_data and re.match(r"#[^\s#]", cells[0]):
+            raise DataError(
+                f"{table.source}, {table.row_word} {line}: {cells[0]!r} may begin a comment, or be "
+                "a name. For a comment, write a space after the #; for a name, leave the # out."
+            )
+    return table
 
 
 def _secr(text: Text, role: str) -> Table:
