@@ -1,5 +1,6 @@
 """The public building blocks and `Custom`, against closed forms and grids."""
 
+import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,8 +20,15 @@ def gammas(values):
     return (SHAPES - 1) * jnp.log(values["x"]) - RATES * values["x"]
 
 
+needs_slice = pytest.mark.skipif(
+    not hasattr(blackjax, "coordinate_slice"), reason="it came with BlackJAX 1.6"
+)
+
+
 @pytest.mark.parametrize(
-    "update", [blocks.random_walk(gammas), blocks.slice_step(gammas)], ids=["walk", "slice"]
+    "update",
+    [blocks.random_walk(gammas), pytest.param(blocks.slice_step(gammas), marks=needs_slice)],
+    ids=["walk", "slice"],
 )
 def test_elements_of_very_different_scales(update):
     found = blocks.run(blocks.gibbs(x=update), {"x": [1, 1, 300]}, draws=4000, warmup=3000, seed=1)

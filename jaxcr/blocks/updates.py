@@ -31,7 +31,7 @@ class Slice:
         import blackjax  # It starts the backend.
 
         if not hasattr(blackjax, "coordinate_slice"):
-            raise ModelError("slice_step needs BlackJAX 1.6 or later: pip install --upgrade blackjax")
+            raise ModelError("slice_step needs BlackJAX 1.6: pip install --upgrade blackjax")
         sampler = blackjax.coordinate_slice(
             lambda value: jnp.sum(self.log_density(values | {name: value})),
             initial_widths=self.width,
