@@ -86,7 +86,7 @@ def swaps(recorded: np.ndarray) -> np.ndarray:
     """Every exchange of two latent histories for two others that leave the same records."""
     histories = np.eye(recorded.shape[1], dtype=int)
     pairs = (histories[:, None] + histories)[np.triu_indices(len(histories))]
-    kinds = np.unique(pairs @ recorded.T, axis=0, return_inverse=True)[1]
+    kinds = np.unique(pairs @ recorded.T, axis=0, return_inverse=True)[1].ravel()
     first, second = np.nonzero(np.triu(kinds[:, None] == kinds, 1))
     return pairs[first] - pairs[second]
 

@@ -45,6 +45,8 @@ def read_prior(text: str) -> dist.Distribution:
     """A distribution from text such as "Beta(2, 2)" or "HalfNormal(scale=1)"."""
     try:
         prior = _build(ast.parse(text.strip(), mode="eval").body)
+        if isinstance(prior, dist.Distribution):
+            prior.validate_args()  # Not every NumPyro does so unasked.
     except ModelError:
         raise
     except Exception as error:  # NumPyro's constructors reject arguments in many ways.

@@ -53,7 +53,7 @@ def covariates(names: Iterable[str], observed: Any) -> Callable[[Any], Tallies]:
     def column(data: Any, name: str) -> np.ndarray:
         return data.covariates[matching(name, data.covariates)].to_numpy(float)
 
-    edges = {name: edges_over(column(observed, name)) for name in names}
+    edges = {name: _with_tails(column(observed, name)) for name in names}
 
     def tally(data: Any) -> Tallies:
         weights = getattr(data, "counts", None)
@@ -103,6 +103,13 @@ def histogram(
     known = ~np.isnan(values) * (1 if weights is None else weights)
     counts = np.bincount(np.digitize(values, edges[1:-1]), known, len(edges) - 1)
     return Tally(counts, unit, axis, (edges[1:] + edges[:-1]) / 2)
+
+
+def _with_tails(values: np.ndarray) -> np.ndarray:
+    """Edges that give each tail a bin of its own, where a skewed covariate shows."""
+    low, high = np.nanquantile(values, [0.025, 0.975])
+    width = (high - low) / (_BINS - 2)
+    return edges_over([low - width, high + width] if width else values)
 
 
 def _by(data: Spatial, column: str) -> np.ndarray:
