@@ -1,6 +1,7 @@
 """Every model, by every method that it claims, on data at the edges. None may go wrong quietly."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,11 @@ MODELS = {
     "Mh": (jaxcr.Closed(heterogeneity=True), {"N": 100, "p": 0.2, "p_sd": 0.5}, {}),
     "Hypergeometric": (jaxcr.Hypergeometric(), {"N": 100, "p": 0.2}, {}),
     "CJS": (jaxcr.CJS(), _RATES, {"releases": 10}),
-    "Multistate": (jaxcr.Multistate(), _RATES | {"psi": [[0.7, 0.3]] * 2}, {"releases": 10}),
+    "Multistate": (
+        jaxcr.Multistate(),
+        _RATES | {"psi": [[0.7, 0.3], [0.2, 0.8]]},
+        {"releases": 10},
+    ),
     "JollySeber": (jaxcr.JollySeber(entry=None), _RATES | {"N": 100}, {}),
     "MtAlpha": (jaxcr.MtAlpha("~ 1", validation=(18, 20)), {"N": 40, "p": 0.2, "alpha": 0.9}, {}),
     "BandReadError": (
@@ -44,7 +49,10 @@ CASES = [
     for kind in (*HISTORIES, "50 occasions", "ten times")
     if name != "Distance" or kind in (*DISTANCES, "ten times")
 ]
-REFUSED = {("Hypergeometric", "no recaptures"): "no posterior"}
+REFUSED = {
+    ("Hypergeometric", "no recaptures"): "no posterior",
+    ("MtAlpha", "no recaptures"): "a prior with bounds",
+}
 
 
 def data_for(name, kind):
@@ -73,6 +81,8 @@ def data_for(name, kind):
 @pytest.mark.parametrize(("name", "kind"), CASES)
 def test_each_method_agrees_with_the_default_or_says_why_not(name, kind):
     model, data = MODELS[name][0], data_for(name, kind)
+    if (name, kind) == ("SCR", "one animal"):
+        model = replace(model, spacing=0.2)  # Its vague sigma would call for minutes of fine cells.
     if (name, kind) in REFUSED:
         with pytest.raises(jaxcr.ModelError, match=REFUSED[name, kind]):
             jaxcr.fit(model, data)

@@ -68,7 +68,6 @@ def covariates(names: Iterable[str], observed: Any) -> Callable[[Any], Tallies]:
 def spatial(observed: Spatial) -> Callable[[Spatial], Tallies]:
     most = min(int(_by(observed, "animal").max()) + 1, _MOST_TIMES)
     edges = edges_over(np.append(_moves(observed), 0))
-    moved = observed.captures.groupby("animal")["detector"].nunique().max() > 1
 
     rows = range(1, count + 1) if (count := len(observed.detectors)) <= _MOST_IN_A_ROW else None
 
@@ -83,7 +82,7 @@ def spatial(observed: Spatial) -> Callable[[Spatial], Tallies]:
         }
         axis = f"distance from the animal's mean place ({data.unit})"
         moves = {"movements": histogram(_moves(data), edges, "detections", axis)}
-        return found | (moves if moved else {})
+        return found | (moves if observed._moved else {})
 
     return tally
 

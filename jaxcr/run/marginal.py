@@ -14,6 +14,8 @@ from jaxcr.run.method import Method, Review, Setup, draws_for, warmup_or
 from jaxcr.run.pilot import Pilot, improved, run_pilot
 from jaxcr.samplers.independence import Independence
 
+_MOST_FOR_NUTS = 500_000  # Work. Beyond it NUTS takes too long to be called in unasked.
+
 
 @dataclass(frozen=True)
 class Batched(Method):
@@ -21,7 +23,8 @@ class Batched(Method):
 
     def _setup(self, offers: Any, schedule: Schedule) -> Setup:
         pilot = run_pilot(offers.marginal, schedule)
-        if pilot.coverage.efficiency < 0.1 or (schedule.unreviewed and not pilot.coverage.sound):
+        poor = pilot.coverage.efficiency < 0.1 or (schedule.unreviewed and not pilot.coverage.sound)
+        if poor and _affords_nuts(pilot):
             return _fall_back(pilot, pilot.coverage, schedule)
         return _batched(pilot, schedule, second_chance=True)
 
@@ -41,18 +44,32 @@ def _batched(pilot: Pilot, schedule: Schedule, second_chance: bool) -> Setup:
         found = weights.coverage(log_weights) if len(log_weights) >= 1000 else pilot.coverage
         if not found.sound and second_chance:
             return Review(_batched(improved(pilot, trace), schedule, second_chance=False))
-        if not found.sound:
+        if not found.sound and _affords_nuts(pilot):
             return Review(_fall_back(pilot, found, schedule))
         checked = refine(pilot.target, flat(trace.positions))
         if checked.target is not pilot.target:
             return Review(_batched(replace(pilot, target=checked.target), schedule, second_chance))
-        return Review(details=(str(found),), warnings=_rule_warnings(checked))
+        return Review(details=(str(found),), warnings=_rule_warnings(checked) + _uncovered(found))
 
     sampler = Independence(pilot.target, pilot.proposal)
     details = "batched independence Metropolis", pilot.target.rule
     warmup = warmup_or(50 if batched() else 200, schedule)
     draws = draws_for(sampler, 25_000, 10_000, 1_500)
-    return Setup("marginal", sampler, pilot.starts, warmup, draws, details, review=review)
+    doubts = _uncovered(pilot.coverage) * schedule.unreviewed
+    return Setup("marginal", sampler, pilot.starts, warmup, draws, details, doubts, review)
+
+
+def _affords_nuts(pilot: Pilot) -> bool:
+    return pilot.target.work <= _MOST_FOR_NUTS
+
+
+def _uncovered(found: weights.Coverage) -> tuple[str, ...]:
+    if found.sound:
+        return ()
+    return (
+        f"The proposals did not cover the posterior ({found}), so its tails may be missed. "
+        "method='nuts' would, but may take hours on these data.",
+    )
 
 
 def _fall_back(pilot: Pilot, found: weights.Coverage, schedule: Schedule) -> Setup:

@@ -39,6 +39,16 @@ def test_falls_back_to_nuts_if_no_proposal_covers_the_posterior(monkeypatch):
     oracles.assert_matches(result.draws, studies.mean_only_study()[1])
 
 
+def test_warns_instead_if_nuts_would_take_too_long(monkeypatch):
+    real = weights.single
+    monkeypatch.setattr(weights, "single", lambda centre, shape: real(centre, shape / 1000))
+    monkeypatch.setattr(weights, "mixture", lambda x, w, shape: real(w @ x, shape / 1000))
+    monkeypatch.setattr("jaxcr.run.marginal._MOST_FOR_NUTS", 0)
+    with pytest.warns(jaxcr.FitWarning) as caught:
+        assert fit().method == "marginal"
+    assert any("tails may be missed" in str(warning.message) for warning in caught)
+
+
 def test_quadrature_is_refined_when_the_logit_varies_widely():
     table = oracles.covariate_study(600, -4.0, sd=9.0)
     model = replace(studies.MEAN_ONLY, fixed={**studies.MEAN_ONLY.fixed, "x_sd": 9})

@@ -40,7 +40,6 @@ class Spatial:
     _problems: dict[str, str]  # Why a covariate cannot be used.
 
     def __repr__(self) -> str:
-        moved = (self.captures.groupby("animal")["detector"].nunique() > 1).sum()
         width, height = np.ptp(self.detectors[["x", "y"]].to_numpy(), axis=0)
         counts = self.animals["survey"].value_counts()
         by_survey = listed(f"{name} ({counts.get(name, 0):,})" for name in self.surveys)
@@ -54,7 +53,7 @@ class Spatial:
             ("detectors", f"{self.detector}, over {width:,.6g} x {height:,.6g} {self.unit}"),
             ("animals by survey", by_survey * (len(self.surveys) > 1)),
             ("by occasion", listed(by_occasion.astype(int))),
-            ("at several places", f"{moved:,} of the animals"),
+            ("at several places", f"{self._moved:,} of the animals"),
             ("effort", effort * bool((self.effort != 1).any())),
             ("removed", f"{self.animals['removed'].sum() or ''}"),
             *(("covariate", f"{k}: {describe_column(x)}") for k, x in self.covariates.items()),
@@ -66,6 +65,11 @@ class Spatial:
             *(("note", note) for note in self._notes),
         ]
         return described(self._headline, facts)
+
+    @property
+    def _moved(self) -> int:
+        """The animals that were detected at several places."""
+        return int((self.captures.groupby("animal")["detector"].nunique() > 1).sum())
 
     @property
     def _headline(self) -> str:

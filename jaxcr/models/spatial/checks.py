@@ -58,7 +58,7 @@ def doubts(data: Spatial) -> tuple[str, ...]:
         )
     if data.captures["count"].sum() == len(data.animals):
         found.append(NO_RECAPTURES)
-    elif len(data.captures.drop_duplicates(["animal", "detector"])) == len(data.animals):
+    elif not data._moved:
         found.append(
             "No animal was detected at two places, so the data cannot bound sigma from below: "
             "N and D rest on its prior."

@@ -87,7 +87,9 @@ class Gridded:
     @classmethod
     def build(cls, core: Core, layout: Layout, resolution: Resolution, level: int = 0) -> "Gridded":
         tiles, grid = build_grid(core, layout, resolution)
-        last = level + 1 == _LEVELS or grid.totals.stored + grid.detections.stored > _MOST_REFINED
+        # If no animal moved, sigma may be as small as any tile, and the fit warns of that.
+        levels = _LEVELS if layout.data._moved else 2
+        last = level + 1 == levels or grid.totals.stored + grid.detections.stored > _MOST_REFINED
 
         @cache
         def refined() -> "Gridded | None":
