@@ -12,7 +12,12 @@ import platformdirs
 
 
 def hurry() -> None:
-    """Call it before JAX is imported."""
+    """Call it first, for it may start the process again."""
+    if os.name == "posix" and "PYTHONHASHSEED" not in os.environ:
+        # NumPyro orders a prior's arrays by their names' hashes, so no program would be seen twice.
+        command = [sys.executable, *sys.orig_argv[1:]]
+        with suppress(OSError):
+            os.execve(sys.executable, command, os.environ | {"PYTHONHASHSEED": "0"})
     gc.set_threshold(200_000)  # Imports make many objects, and little garbage.
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         # A program is compiled for one processor, and the hosts of a cluster share a home.

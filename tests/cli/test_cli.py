@@ -106,3 +106,15 @@ def test_ctrl_c_leaves_no_file_but_the_compiled_programs(file, tmp_path):
     assert errors.endswith("jaxcr: interrupted\n")
     assert not list(folder.iterdir())
     assert list(cache.glob("jaxcr/*/*-cache"))
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it uses XDG_CACHE_HOME")
+def test_later_runs_compile_nothing(tmp_path):
+    environment = {k: x for k, x in os.environ.items() if not k.startswith(("JAX_", "PYTHONHASH"))}
+    command, found = [sys.executable, "-m", "jaxcr", "demo"], set()
+    for _ in range(4):
+        output = subprocess.check_output(command, env=environment | {"XDG_CACHE_HOME": tmp_path})
+        found.add((output, frozenset(tmp_path.glob("jaxcr/*/*-cache"))))
+    assert len(found) == 1
+    assert found.pop()[1]
