@@ -165,7 +165,8 @@ TRUE_MODELS = {
 @pytest.mark.parametrize("name", TRUE_MODELS)
 def test_a_true_model_is_seldom_flagged(name):
     model, truth, design = TRUE_MODELS[name]
-    datasets = jaxcr.simulate(model, truth, **{"occasions": 5} | design, replicates=12, seed=0)
+    design = {k: x for k, x in ({"occasions": 5} | design).items() if x is not None}
+    datasets = jaxcr.simulate(model, truth, **design, replicates=12, seed=0)
     flags = [checked(model, data, 100).flagged for data in datasets]
     print(f"{name}: {sum(flags)} of {len(flags)} flagged")
     assert sum(flags) <= stats.binom(len(flags), 0.05).isf(1e-3)
