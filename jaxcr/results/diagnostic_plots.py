@@ -40,7 +40,8 @@ def _by_scalar(fit: Any, draw: Callable[[Any, str, np.ndarray], None]) -> Figure
         draw(axes, name, values[name][:_MOST_CHAINS])
         words = "ESS {ess:,.0f}, MCSE {mcse:.2g}, R-hat {r_hat:.3f}".format(**summary.loc[name])
         axes.set_title(words, fontsize="small")
-    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    entries = grid[0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=min(2 * len(names), 4))
     if len(names) < len(summary):
         title = f"The first of {len(summary)} parameters, and those that mix worst"
         figure.suptitle(title, fontsize="medium")

@@ -120,5 +120,5 @@ def _intervals(axes: Any, variable: xr.DataArray, rows: pd.DataFrame) -> None:
     axes.set_xticks(places[::every], labels[::every], rotation=rotation, parse_math=False)
     axes.set_xlim(-0.5, len(rows) - 0.5)
     dims = [str(dim).removeprefix(f"{variable.name}_") for dim in variable.dims[2:]]
-    axes.set_xlabel(", ".join(dims), parse_math=False)
+    axes.set_xlabel(", ".join("index" if x.isdecimal() else x for x in dims), parse_math=False)
     axes.set_ylabel(variable.name, parse_math=False)

@@ -63,10 +63,12 @@ class MCWM(Method):
 
     def _setup(self, offers: Any, schedule: Schedule) -> Setup:
         population, pilot = offers.population, run_pilot(offers.marginal, schedule)
+        # The shift is measured roughly, so aim lower where the fixed rule is fine enough to tell.
+        aim = _AIM[0], min(_AIM[1], 2 * pilot.target.tolerance)
         for size in (self.size,) if self.size else SIZES:
             target = sampled(population, self.rule, size, pilot.centre, schedule.rng)
             distortion = noise.measure(target, pilot, schedule.rng)
-            if distortion.within(*_AIM):
+            if distortion.within(*aim):
                 break
         counted = offers.counted is not None
         warmup = warmup_or(200 if self.collapse else 1000, schedule)
