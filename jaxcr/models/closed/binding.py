@@ -82,7 +82,8 @@ def _structure(layout: Layout) -> Structure:
 
 def _rough_logit(records: Records) -> float:
     """From the rate of recapture, to start the search for the mode."""
-    captures, chances = (records.counts @ (a.sum(axis=1) - 1) for a in records[-2:])
+    tallies = records.successes, records.trials
+    captures, chances = (records.counts @ (own.sum(axis=1) - 1) for own in tallies)
     return float(logit((captures + 0.5) / (chances + 1)))
 
 

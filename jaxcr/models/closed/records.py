@@ -1,37 +1,20 @@
 """Capture histories as a closed model sees them: checked, tallied by condition and merged."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from jaxcr.data.histories import Histories
-from jaxcr.design.arrays import distinct_rows
 from jaxcr.errors import DataError
 from jaxcr.models.closed.layout import Layout, Settings
-from jaxcr.models.variables import Carried, check_histories, read_variables
+from jaxcr.models.rows import Rows
+from jaxcr.models.variables import check_histories, read_variables
 
 
-class Records(NamedTuple):
-    """A row for each animal, or for several that are alike."""
-
-    counts: np.ndarray  # (rows,)
-    places: np.ndarray  # These three are as in `Carried`.
-    statics: np.ndarray
-    walks: np.ndarray
+@dataclass(frozen=True, eq=False)
+class Records(Rows):
     successes: np.ndarray  # (rows, conditions)
     trials: np.ndarray  # (rows, conditions)
-
-    @property
-    def carried(self) -> Carried:
-        return Carried(self.places, self.statics, self.walks)
-
-    def select(self, rows: np.ndarray) -> "Records":
-        return Records(*(array[rows] for array in self))
-
-    def merged(self) -> tuple["Records", np.ndarray]:
-        """Without repeats, in an order that does not depend on the file's; and each row's place."""
-        first, inverse = distinct_rows(*self[1:])
-        return self.select(first)._replace(counts=np.bincount(inverse, self.counts)), inverse
 
 
 def read_records(settings: Settings, data: Histories) -> tuple[Layout, Records]:

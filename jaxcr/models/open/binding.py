@@ -124,7 +124,7 @@ def read_records(settings: Settings, data: Histories) -> tuple[Layout, Records]:
     layout = Layout(settings, data.occasions, data.states, sampled, variables, described)
     if not settings.counted and not (free[:, :-1] & free[:, 1:]).any():
         raise ModelError("No animal was released before the last occasion, so none could survive.")
-    return layout, Records(data.counts, data.histories, data.removed, own, *carried)
+    return layout, Records(data.counts, *carried, data.histories, data.removed, own)
 
 
 def described_variables(settings: Settings, variables: Variables, carried: Carried) -> Variables:

@@ -58,7 +58,7 @@ def confounded(
     Those lie along the null space of the chances' derivatives, at any point that is not special
     (Catchpole and Morgan 1997). Animals are taken to have typical numbers.
     """
-    records = _plain(records)._replace(sampled=layout.sampled[records.places[:, 0]])
+    records = replace(_plain(records), sampled=layout.sampled[records.places[:, 0]])
     lines, (size, resolve) = m_array_lines(layout, records), _coordinates(layout, predictors, fixed)
     if not size:
         return []
@@ -92,7 +92,7 @@ def confounded(
 
 def _plain(records: Records) -> Records:
     """With the first level for a missing label."""
-    return records._replace(places=records.places.clip(0))
+    return replace(records, places=records.places.clip(0))
 
 
 def _filtered(predictors: Predictors, lines: Lines, points: list[Resolved]) -> Filtered:

@@ -6,6 +6,7 @@ animals were seen and missed at each step.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -16,35 +17,18 @@ from jaxcr.data.spells import Spells, spells
 from jaxcr.design.arrays import Array, Values, distinct_rows, pad, pytree, row_bucket, static
 from jaxcr.models.covariates import candidates
 from jaxcr.models.open.layout import Layout
-from jaxcr.models.variables import Carried
+from jaxcr.models.rows import Rows
 
 
-class Records(NamedTuple):
-    """One row for each distinct animal."""
-
-    counts: np.ndarray
+@dataclass(frozen=True, eq=False)
+class Records(Rows):
     histories: np.ndarray
     removed: np.ndarray
     sampled: np.ndarray
-    places: np.ndarray  # These three are as in `Carried`.
-    statics: np.ndarray
-    walks: np.ndarray
-
-    @property
-    def carried(self) -> Carried:
-        return Carried(self.places, self.statics, self.walks)
 
     @property
     def cohorts(self) -> np.ndarray:
         return np.argmax(self.histories > 0, axis=1)
-
-    def select(self, rows: np.ndarray) -> "Records":
-        return Records(*(array[rows] for array in self))
-
-    def merged(self) -> tuple["Records", np.ndarray]:
-        """Without repeats, in an order that does not depend on the file's; and each row's place."""
-        first, inverse = distinct_rows(*self[1:])
-        return self.select(first)._replace(counts=np.bincount(inverse, self.counts)), inverse
 
 
 class Tallies(NamedTuple):
@@ -121,12 +105,12 @@ def never_seen(layout: Layout) -> Lines:
     (groups, steps), variables = layout.sampled.shape, layout.variables
     records = Records(
         np.ones(groups),
-        np.zeros((groups, steps), dtype=int),
-        np.zeros(groups, dtype=bool),
-        layout.sampled,
         np.column_stack([np.arange(groups), np.full((groups, len(variables.labels)), -1)]),
         np.full((groups, len(variables.statics.names)), np.nan),
         np.zeros((groups, 0, steps)),
+        np.zeros((groups, steps), dtype=int),
+        np.zeros(groups, dtype=bool),
+        layout.sampled,
     )
     nothing = np.zeros((steps, 1, groups))
     tallies = Tallies(nothing, nothing, np.ones((steps, groups)), layout.sampled.T, records.counts)
@@ -173,7 +157,7 @@ def _tally(
 
 
 def _padded(records: Records, size: int) -> Records:
-    return Records(*(pad(array, size) for array in records))
+    return records.map(lambda array: pad(array, size))
 
 
 def _lines(layout: Layout, records: Records, tallies: Tallies) -> Lines:
