@@ -38,6 +38,12 @@ def assert_as_written(data):
     ]
 
 
+def test_a_survey_in_two_spellings_is_one(read):
+    data = read(CAPTURES.replace("may 07 -3", "May 07 -3"), **NAMES)
+    assert_as_written(data)
+    assert "took 'May' as 'may'" in repr(data)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_secr_text(read, encoding):
     files = (text.replace("\n", "\r\n").encode(encoding) for text in (CAPTURES, TRAPS))

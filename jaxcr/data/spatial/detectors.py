@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.columns import MISSING, Covariate, read_covariates, read_numbers
+from jaxcr.data.columns import MISSING, Covariate, read_covariates, read_labels, read_numbers
 from jaxcr.data.histories import numbered
 from jaxcr.data.limits import check_limit
 from jaxcr.data.spatial import tables
@@ -48,7 +48,9 @@ def read_detectors(source: object, unit: str, covariates: Sequence[str] | None =
     for column in keys:
         table.reject(column, table.cells[column].isin(MISSING).to_numpy(), "is no name.")
     names = plain_names(table.cells[name])
-    surveys = table.cells[survey].to_numpy() if survey else None
+    surveys = None
+    if survey:
+        table, surveys = read_names(table, survey)
     repeated = pd.DataFrame({"name": names, "survey": surveys}).duplicated().to_numpy()
     table.reject(name, repeated, "names a detector for the second time.")
     effort, used = _effort(table)
@@ -66,6 +68,13 @@ def read_places(table: Table) -> tuple[str, str, np.ndarray]:
             )
         raise DataError(f"{table.source} needs columns x and y. It has: {listed(table.names)}.")
     return x, y, np.column_stack([read_numbers(table, name, "a coordinate") for name in (x, y)])
+
+
+def read_names(table: Table, column: str) -> tuple[Table, np.ndarray]:
+    """With each name in one spelling. The table notes any that were changed."""
+    labels = read_labels(table, column)
+    names = plain_names(pd.Series(labels.values, dtype=object))
+    return table.noting(labels.note) if labels.note else table, names
 
 
 def plain_names(column: pd.Series) -> np.ndarray:

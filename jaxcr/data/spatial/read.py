@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.columns import frame_of, read_covariates, read_labels, read_whole_numbers
+from jaxcr.data.columns import frame_of, read_covariates, read_whole_numbers
 from jaxcr.data.limits import LIMITS, check_limit
 from jaxcr.data.sources import Source, content_of
 from jaxcr.data.spatial import captures as rows
 from jaxcr.data.spatial import tables
 from jaxcr.data.spatial.container import Spatial
-from jaxcr.data.spatial.detectors import Detectors, plain_names, read_detectors
+from jaxcr.data.spatial.detectors import Detectors, read_detectors, read_names
 from jaxcr.data.table import Table, cell_text
 from jaxcr.data.units import checked_unit
 from jaxcr.data.workbook import is_workbook
@@ -76,7 +76,7 @@ def _names(given: Any) -> list[str] | None:
 
 def _joined(table: Table, layout: Detectors, occasions: Any, detector: str, unit: str) -> Spatial:
     animal, occasion = rows.required(table, tables.ANIMAL), rows.required(table, tables.OCCASION)
-    labels, surveys = _surveys(table, layout)
+    table, labels, surveys = _surveys(table, layout)
     times = read_whole_numbers(table, occasion, "an occasion's number")
     table.reject(occasion, times == 0, "is no occasion: they count from 1.")
     too_late = f"is beyond the limit of {LIMITS['occasions']:,}. Number the occasions from 1."
@@ -95,8 +95,7 @@ def _joined(table: Table, layout: Detectors, occasions: Any, detector: str, unit
     places, used = rows.find_detectors(table, labels, detectors)
     off = effort[places, np.abs(times) - 1] == 0
     table.reject(used[0], off, "has a capture, but that detector was off on that occasion.")
-    tags = read_labels(table, animal)
-    names = plain_names(pd.Series(tags.values, dtype=object))
+    table, names = read_names(table, animal)
     keys = pd.MultiIndex.from_arrays([labels, names])
     animals = pd.factorize(keys)[0] if len(keys) else np.zeros(0, dtype=int)
     found = pd.DataFrame(
@@ -110,7 +109,7 @@ def _joined(table: Table, layout: Detectors, occasions: Any, detector: str, unit
     first = np.unique(animals, return_index=True)[1]
     seen = {"survey": labels[first], "animal": names[first]}
     every = layout.covariates | columns
-    notes += [own.note for own in (tags, *every.values()) if own.note]
+    notes += [own.note for own in every.values() if own.note]
     return Spatial(
         captures=found.groupby(["animal", "occasion", "detector"], as_index=False).sum(),
         animals=frame_of(seen | {"removed": np.bincount(animals, times < 0) > 0}, len(first)),
@@ -127,22 +126,22 @@ def _joined(table: Table, layout: Detectors, occasions: Any, detector: str, unit
     )
 
 
-def _surveys(table: Table, layout: Detectors) -> tuple[np.ndarray, tuple[str, ...]]:
+def _surveys(table: Table, layout: Detectors) -> tuple[Table, np.ndarray, tuple[str, ...]]:
     """Each capture's survey, and all of them. One that only the detectors name caught nothing."""
     known = () if layout.surveys is None else tuple(dict.fromkeys(layout.surveys))
     if not table.find(*tables.SURVEY):
         if len(known) > 1:
             raise DataError(f"{table.source} needs a column survey, since the detectors have one.")
         only = known or ("1",)
-        return np.full(len(table.cells), only[0], dtype=object), only
+        return table, np.full(len(table.cells), only[0], dtype=object), only
     column = rows.required(table, tables.SURVEY)
-    labels = table.cells[column].to_numpy()
+    table, labels = read_names(table, column)
     if known:
         reason = f"is a survey with no detectors. Theirs are: {listed(known)}."
         table.reject(column, ~np.isin(labels, known), reason)
     surveys = known or tuple(dict.fromkeys(labels))
     check_limit(table.source, "surveys", len(surveys))
-    return labels, surveys
+    return table, labels, surveys
 
 
 def _lengths(
