@@ -13,7 +13,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -49,7 +49,7 @@ def together(
 
     Args:
         batch: The most tasks in one call on one device.
-        threads: The most calls at once.
+        threads: The most calls at once. With 1 they are made in the caller's thread.
     """
     scheduler = _Scheduler(iter(tasks), batch, threads)
     try:
@@ -79,6 +79,18 @@ class _Started:
     call: Any = None
 
 
+class _InPlace(Executor):
+    """Where every core is busy, a second thread only fights the first for the GIL."""
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **named: Any) -> Future:
+        future: Future = Future()
+        try:
+            future.set_result(function(*arguments, **named))
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+
 class _Scheduler:
     """The tasks all run in the caller's thread. Other threads only wait on the device.
 
@@ -88,8 +100,8 @@ class _Scheduler:
     def __init__(self, tasks: Iterator[Task], batch: int | None, threads: int | None) -> None:
         self.batch = batch or hardware().stack
         self.threads = threads or (cores() if on_cpu() else 2)  # A scan fills only one core.
-        self.pool, self.devices = ThreadPoolExecutor(self.threads), tuple(jax.local_devices())
-        self.fresh = enumerate(tasks)
+        self.pool = _InPlace() if threads == 1 else ThreadPoolExecutor(self.threads)
+        self.devices, self.fresh = tuple(jax.local_devices()), enumerate(tasks)
         self.waiting: dict[Hashable, list[_Started]] = {}
         self.calling: dict[Future, list[_Started]] = {}
         self.known: WeakKeyDictionary[Program, tuple[int, int]] = WeakKeyDictionary()

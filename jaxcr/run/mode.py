@@ -5,6 +5,8 @@ compile, while this reuses the program that checks the integration rule. Differe
 along the axes of the current normal approximation, so the parameters' units do not matter.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxcr.contracts.marginal import Marginal
@@ -17,10 +19,16 @@ _STEP = 0.05  # In posterior sd.
 _LENGTHS = np.r_[0, 4, 2, 1.4, 1, 0.7, 0.4 ** np.arange(1, 11)]
 
 
-def find_mode(target: Marginal) -> tuple[np.ndarray, np.ndarray]:
-    """The highest position found, and the covariance of the normal approximation there."""
+class Mode(NamedTuple):
+    position: np.ndarray  # The highest found.
+    summary: np.ndarray
+    covariance: np.ndarray  # Of the normal approximation there.
+
+
+def find_mode(target: Marginal) -> Mode:
     density, position = Density(target), np.asarray(Program(Space.start, target.space, work=1)())
-    if not np.isfinite(density(position[None])[0]).all():
+    (height,), (summary,) = density(position[None])
+    if not np.isfinite(height):
         raise ModelError(
             "The data are impossible, or nearly so, where the search for the estimate starts. "
             "Check that fixed values and priors are in the units of the data."
@@ -35,12 +43,13 @@ def find_mode(target: Marginal) -> tuple[np.ndarray, np.ndarray]:
         turn = _whitening(hessian)
         axes, gradient = axes @ turn, turn.T @ gradient
         trials = position + _LENGTHS[:, None] * (axes @ gradient)
-        best = np.argmax(density(trials)[0])
-        position = trials[best]
+        heights, summaries = density(trials)
+        best = np.argmax(heights)
+        position, summary = trials[best], summaries[best]
         rescaled = np.abs(np.log(np.linalg.svd(turn, compute_uv=False))).max()
         if rescaled < 0.2 and (best == 0 or gradient @ gradient < 0.01):
             break
-    return position, axes @ axes.T
+    return Mode(position, summary, axes @ axes.T)
 
 
 def _differences(

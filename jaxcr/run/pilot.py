@@ -10,9 +10,8 @@ from jaxcr.design.randomness import HostRandom
 from jaxcr.run import weights
 from jaxcr.run.accuracy import refine
 from jaxcr.run.chains import Chains, Schedule, Starts, Trace, flat
-from jaxcr.run.density import Density
 from jaxcr.run.device import batched
-from jaxcr.run.mode import find_mode
+from jaxcr.run.mode import Mode, find_mode
 from jaxcr.samplers.independence import Independence
 from jaxcr.samplers.proposal import Proposal
 
@@ -42,7 +41,7 @@ class Pilot:
 def run_pilot(target: Marginal, schedule: Schedule) -> Pilot:
     """Find the mode, settle the integration rule, and adapt a proposal by importance sampling."""
     while True:
-        centre, covariance = find_mode(target)
+        centre, _, covariance = mode = find_mode(target)
         normals = schedule.rng.standard_normal((64, len(centre)))
         checked = refine(target, centre + normals @ np.linalg.cholesky(covariance).T, False)
         same, target = checked.target is target, checked.target
@@ -50,7 +49,7 @@ def run_pilot(target: Marginal, schedule: Schedule) -> Pilot:
             break
     proposal = weights.single(centre, covariance)
     while True:
-        pilot = _adapt(target, proposal, centre, covariance, schedule)
+        pilot = _adapt(target, proposal, mode, schedule)
         if batched():  # A short run is no dearer to repeat, if its review finds the rule wanting.
             return pilot
         target, proposal = refine(target, pilot.points).target, pilot.proposal
@@ -65,18 +64,12 @@ def improved(pilot: Pilot, trace: Trace) -> Pilot:
     return replace(pilot, proposal=proposal)
 
 
-def _adapt(
-    target: Marginal,
-    proposal: Proposal,
-    centre: np.ndarray,
-    covariance: np.ndarray,
-    schedule: Schedule,
-) -> Pilot:
+def _adapt(target: Marginal, proposal: Proposal, mode: Mode, schedule: Schedule) -> Pilot:
     """Fit the proposal to its own weights until it is good enough, or stops getting better."""
     # A small sample serves where points are costly, or are to tune only a short run.
-    small = target.work > 50_000 or (batched() and len(centre) <= 4)
+    small = target.work > 50_000 or (batched() and len(mode.position) <= 4)
     draws = -(-_SAMPLE // schedule.chains // (4 if small else 1))
-    starts = Starts(centre[None], Density(target)(centre[None])[1])
+    starts, covariance = Starts(mode.position[None], mode.summary[None]), mode.covariance
     pilots: list[Pilot] = []
     for _ in range(_ROUNDS):
         chains = Chains(Independence(target, proposal), starts, 0, schedule, "pilot", bare=True)

@@ -4,6 +4,7 @@ A quick fit spends longer in Python than on the device, and one process runs Pyt
 """
 
 import itertools
+import math
 import os
 import pickle
 import signal
@@ -35,12 +36,12 @@ def perform(
     if processes is None:
         processes = min(cores(), _MOST_PROCESSES) if (count or 0) >= _WORTH_STARTING else 1
     if processes > 1 and on_cpu() and jax.device_count() == 1:
-        tasks = itertools.chain((yield from _shared_out(tasks, batch, processes)), tasks)
+        tasks = itertools.chain((yield from _shared_out(tasks, count, batch, processes)), tasks)
     yield from together(tasks, batch)
 
 
 def _shared_out(
-    tasks: Iterator[Task], batch: int | None, processes: int
+    tasks: Iterator[Task], count: int | None, batch: int | None, processes: int
 ) -> Generator[list[Done], None, list[Task]]:
     """Returns the tasks that were taken but not done, if one cannot be sent or a process dies."""
     import loky
@@ -50,23 +51,28 @@ def _shared_out(
         timeout=_IDLE_SECONDS,
         initializer=_end_with,
         initargs=(os.getpid(),),
-        env={"JAX_PLATFORMS": "cpu"},
+        env={"JAX_PLATFORMS": "cpu", "JAX_CPU_ENABLE_ASYNC_DISPATCH": "0"},
     )
     shares: dict[Future, list[Task]] = {}
-    size, share = _LEAST, []
+    size, share, left = float(_LEAST), [], count or math.inf
+
+    def next_share() -> list[Task]:
+        """Shares dwindle towards the end, so that the processes finish together."""
+        most = min(size, _MOST, left / (2 * processes))
+        return list(itertools.islice(tasks, _LEAST * max(int(most / _LEAST), 1)))
+
     try:
         while True:
-            while len(shares) <= processes and (share := list(itertools.islice(tasks, size))):
+            while len(shares) <= processes and (share := next_share()):
                 future = pool.submit(_perform_share, share, batch)
-                shares[future], share = share, []
+                shares[future], share, left = share, [], left - len(share)
             if not shares:
                 return []
             finished: list[Done] = []
             for future in itertools.islice(wait(shares, 0.5, FIRST_COMPLETED).done, 1):
                 finished = future.result()
                 del shares[future]
-                each = sum(done.seconds for done in finished) / len(finished)
-                size = _LEAST * int(min(max(_SECONDS / each / _LEAST, 1), _MOST / _LEAST))
+                size = _SECONDS * len(finished) / sum(done.seconds for done in finished)
             yield finished
     except (BrokenExecutor, pickle.PicklingError):
         return [*itertools.chain(*shares.values()), *share]
