@@ -14,6 +14,7 @@ from jaxcr.run import convergence
 from jaxcr.run.chains import Chains, Ends, Schedule, Starts, Trace
 from jaxcr.samplers.base import Sampler
 
+COSTLY = 10_000  # The work of a step beyond which a run is short by default.
 _SHORTEST = 2_500
 
 
@@ -113,4 +114,4 @@ def warmup_or(default: int, schedule: Schedule) -> int:
 
 def draws_for(sampler: Sampler, cheap: int, usual: int, costly: int) -> int:
     """Many draws where they take a moment, and enough where they do not."""
-    return cheap if sampler.work <= 500 else usual if sampler.work <= 10_000 else costly
+    return cheap if sampler.work <= 500 else usual if sampler.work <= COSTLY else costly

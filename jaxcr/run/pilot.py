@@ -11,6 +11,7 @@ from jaxcr.run import weights
 from jaxcr.run.accuracy import refine
 from jaxcr.run.chains import Chains, Schedule, Starts, Trace, flat
 from jaxcr.run.device import batched
+from jaxcr.run.method import COSTLY
 from jaxcr.run.mode import Mode, find_mode
 from jaxcr.samplers.independence import Independence
 from jaxcr.samplers.proposal import Proposal
@@ -67,7 +68,8 @@ def improved(pilot: Pilot, trace: Trace) -> Pilot:
 def _adapt(target: Marginal, proposal: Proposal, mode: Mode, schedule: Schedule) -> Pilot:
     """Fit the proposal to its own weights until it is good enough, or stops getting better."""
     # A small sample serves where points are costly, or are to tune only a short run.
-    small = target.work > 50_000 or (batched() and len(mode.position) <= 4)
+    short = batched() or target.work > COSTLY
+    small = target.work > 50_000 or (short and len(mode.position) <= 4)
     draws = -(-_SAMPLE // schedule.chains // (4 if small else 1))
     starts, covariance = Starts(mode.position[None], mode.summary[None]), mode.covariance
     pilots: list[Pilot] = []

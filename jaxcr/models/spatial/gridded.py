@@ -29,7 +29,7 @@ from jaxcr.models.spatial.sums import Knots, Pairs, Sums, build_sums, ranks_with
 
 _LEVELS, _MOST_REFINED, _CHUNK = 6, 40_000_000, 2048
 # In spreads: a detector's reach, and an animal's radius. Then how fast the reach grows.
-_EXTENTS = {"HN": (5.5, 4.2, 1.3), "EX": (8, 4.5, 1.4), "HR": (15, 6, 2)}
+_EXTENTS = {"HN": (5.5, 5.25, 1.3), "EX": (8, 4.5, 1.4), "HR": (15, 6, 2)}
 
 
 class Resolution(NamedTuple):

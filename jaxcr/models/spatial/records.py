@@ -132,7 +132,7 @@ def build_records(layout: Layout, log_allowed: np.ndarray) -> tuple[Effort, Anim
     places[at], counts[at] = layout.places[keys[:, 1]], np.bincount(same.ravel(), count)
     cases[at] = keys[:, 2]
 
-    rows, surveys = row_bucket(seen, least=16, costly=64), survey_places(data, data.animals)
+    rows, surveys = row_bucket(seen, least=16, costly=32), survey_places(data, data.animals)
     by_animal = surveys, surveys * layout.settings.grouped, log_allowed, exposure, places, counts
     fields: list[Any] = [
         pad(np.ones(seen), rows, fill=0),
