@@ -81,11 +81,11 @@ def data_for(name, kind):
 @pytest.mark.parametrize(("name", "kind"), CASES)
 def test_each_method_agrees_with_the_default_or_says_why_not(name, kind, monkeypatch):
     model, data = MODELS[name][0], data_for(name, kind)
-    if name == "SCR" and kind in HISTORIES:
-        # Left alone, the cells, K and M grow to their limits here, which takes many minutes.
-        model = replace(model, spacing=0.2)
+    if name == "SCR":  # Left alone, K, M and the cells grow until a case takes many minutes.
         monkeypatch.setattr("jaxcr.run.mcwm.SIZES", (64, 256))
         monkeypatch.setattr("jaxcr.run.pseudo_marginal.SIZES", (64, 256))
+    if name == "SCR" and kind in HISTORIES:
+        model = replace(model, spacing=0.2)
         monkeypatch.setattr("jaxcr.run.imputation._MOST_CHOSEN", 512)
     if (name, kind) in REFUSED:
         with pytest.raises(jaxcr.ModelError, match=REFUSED[name, kind]):
