@@ -39,6 +39,10 @@ class NUTS(Method):
 
 def _batched(pilot: Pilot, schedule: Schedule, second_chance: bool) -> Setup:
     def review(trace: Trace) -> Review:
+        # The rule comes first: where it is wrong, the weights may be large through no other fault.
+        checked = refine(pilot.target, flat(trace.positions))
+        if checked.target is not pilot.target:
+            return Review(_batched(replace(pilot, target=checked.target), schedule, second_chance))
         log_weights = flat(trace.reports["log_weight"]).astype(float)
         # A very short run says less about the weights than the pilot did.
         found = weights.coverage(log_weights) if len(log_weights) >= 1000 else pilot.coverage
@@ -46,9 +50,6 @@ def _batched(pilot: Pilot, schedule: Schedule, second_chance: bool) -> Setup:
             return Review(_batched(improved(pilot, trace), schedule, second_chance=False))
         if not found.sound and _affords_nuts(pilot):
             return Review(_fall_back(pilot, found, schedule))
-        checked = refine(pilot.target, flat(trace.positions))
-        if checked.target is not pilot.target:
-            return Review(_batched(replace(pilot, target=checked.target), schedule, second_chance))
         return Review(details=(str(found),), warnings=_rule_warnings(checked) + _uncovered(found))
 
     sampler = Independence(pilot.target, pilot.proposal)

@@ -3,6 +3,7 @@
 import json
 from functools import cache
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -35,6 +36,15 @@ def test_the_default_against_a_grid():
     fit = fitted()
     oracles.assert_matches(fit.draws, brute.plain_posterior()[0], allowance=0.02)
     np.testing.assert_allclose(fit.draws["D"], fit.draws["N"] / 64)
+
+
+def test_the_first_cells_have_no_false_mode_at_large_sigma():
+    with jax.enable_x64(True):
+        target = MODEL._bind(read()).offers.marginal
+        positions = brute.lattice((-8, -3, 4, 4), 0.25)
+        sigma = jax.vmap(target.values)(positions)["sigma"]
+        log_density = jax.jit(jax.vmap(target.evaluate))(positions)[0]
+        assert log_density[sigma > 2].max() < log_density[sigma < 1].max() - 5
 
 
 @slow

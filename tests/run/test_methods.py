@@ -11,6 +11,12 @@ import jaxcr
 from jaxcr.run import imputation, marginal, weights
 from tests import oracles, studies
 
+WIDE = replace(studies.MEAN_ONLY, fixed={**studies.MEAN_ONLY.fixed, "x_sd": 9})
+
+
+def wide_study():
+    return oracles.covariate_study(600, -4.0, sd=9.0)
+
 
 def fit(**settings):
     return jaxcr.fit(studies.MEAN_ONLY, studies.mean_only_study()[0], seed=1, **settings)
@@ -50,12 +56,29 @@ def test_warns_instead_if_nuts_would_take_too_long(monkeypatch):
 
 
 def test_quadrature_is_refined_when_the_logit_varies_widely():
-    table = oracles.covariate_study(600, -4.0, sd=9.0)
-    model = replace(studies.MEAN_ONLY, fixed={**studies.MEAN_ONLY.fixed, "x_sd": 9})
-    result = jaxcr.fit(model, jaxcr.read_histories(table), seed=1)
+    table = wide_study()
+    result = jaxcr.fit(WIDE, jaxcr.read_histories(table), seed=1)
     assert int(re.search(r"(\d+) Gauss", str(result))[1]) > 60
     exact = oracles.covariate_posterior(table, [0], [1], np.linspace(-10, 2, 999), [9], step=0.02)
     oracles.assert_matches(result.draws, exact)
+
+
+def test_the_rule_is_mended_before_the_proposal_is_blamed(monkeypatch):
+    real, blamed = marginal.run_pilot, []
+
+    def coarse_and_narrow(target, schedule):
+        pilot = real(target, schedule)
+        narrow = weights.single(pilot.centre, pilot.covariance / 100)
+        return replace(pilot, target=target, proposal=narrow)
+
+    def improved(pilot, trace, real=marginal.improved):
+        blamed.append(pilot.target.rule)
+        return real(pilot, trace)
+
+    monkeypatch.setattr(marginal, "run_pilot", coarse_and_narrow)
+    monkeypatch.setattr(marginal, "improved", improved)
+    jaxcr.fit(WIDE, jaxcr.read_histories(wide_study()), seed=1)
+    assert int(re.search(r"(\d+) Gauss", blamed[0])[1]) > 60
 
 
 def test_mcwm_with_too_few_nodes_warns_by_how_much():

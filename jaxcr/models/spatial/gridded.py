@@ -153,8 +153,9 @@ def build_grid(core: Core, layout: Layout, resolution: Resolution) -> tuple[Tile
     pairs = _reached(core.effort, tiles.points, resolution.reach)
     totals = build_sums(len(core.effort.repeats) * size, kinds, pairs, knots)
 
-    near, usable = _near(core.animals, tiles, resolution.radius, layout.settings.curve)
+    near, real = _near(core.animals, tiles, resolution.radius, layout.settings.curve)
     met = _met(core.animals, tiles.centroids[near])
+    usable = _in_reach(met, real, resolution, layout.settings.curve)
     knots = knots._replace(reach=met.distances.max() + layout.spread)
     detections = build_sums(near.size, len(core.animals.kinds), [met], knots)
 
@@ -203,3 +204,15 @@ def _met(animals: Animals, centres: np.ndarray) -> Pairs:
     sums = at[1][:, None] * count + np.arange(count)
     cases, counts = (np.repeat(x[at], count) for x in (animals.cases, animals.counts))
     return Pairs(sums.ravel(), cases, distances.ravel(), counts)
+
+
+def _in_reach(met: Pairs, real: np.ndarray, resolution: Resolution, curve: str) -> np.ndarray:
+    """Which near tiles all of an animal's detections can have come from.
+
+    Beyond the reach, a tile would get credit for a detection and pay for no effort, which makes a
+    false mode at large sigma. Only an animal that has strayed too far for that keeps such tiles.
+    """
+    farthest = np.where(real, 0, np.inf)
+    np.maximum.at(farthest.reshape(-1), met.sums, met.distances)
+    needed = farthest.min(axis=1, keepdims=True) * (1 if curve == "HN" else 2)
+    return farthest <= np.maximum(resolution.reach, needed + resolution.radius / 2)
