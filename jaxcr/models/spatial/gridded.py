@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
@@ -60,6 +61,12 @@ class Grid:
     habitats: Array  # (parts, tiles): the kinds of habitat in a tile,
     areas: Array  # and their areas.
 
+    def work(self, core: Core) -> int:
+        tiles = self.totals.work + len(core.effort.repeats) * self.areas.shape[1]
+        animals = self.detections.work + self.near.size * len(core.animals.exposure)
+        classes = len(core.animals.log_allowed)
+        return core.predictors.conditions * tiles + classes * animals + self.areas.size
+
     def masses(self, rates: Rates) -> Array:
         return jnp.sum(self.areas * rates.density[self.habitats], axis=0)
 
@@ -70,7 +77,14 @@ class Grid:
         totals = totals.reshape(*totals.shape[:2], -1, len(masses))
         detections = self.detections(partial(animals.log_detection, rates))
         detections = detections.reshape(-1, *self.near.shape)
-        records = animals.log_records(rates, animals.fields(totals)[..., self.near], detections)
+
+        def exposed(records: Array, own: tuple[Array, Array]) -> tuple[Array, None]:
+            exposure, field = own
+            return records + exposure[:, None] * field[:, self.near], None
+
+        # One field at a time, since XLA is several times as slow to gather within a sum.
+        fields = animals.exposure, animals.fields(totals).swapaxes(0, 1)
+        records, _ = jax.lax.scan(exposed, animals.log_classes(rates) + detections, fields)
         log_centres = jnp.log(masses)[self.near] + self.log_near
         return records + log_centres, core.effort.chance_seen(rates, totals)
 
@@ -106,11 +120,7 @@ class Gridded:
 
     @property
     def work(self) -> int:
-        core, grid = self.core, self.grid
-        tiles = grid.totals.work + len(core.effort.repeats) * grid.areas.shape[1]
-        animals = grid.detections.work + grid.near.size * len(core.animals.exposure)
-        others = grid.areas.size + core.abundance.work
-        return core.predictors.conditions * tiles + len(core.animals.log_allowed) * animals + others
+        return self.grid.work(self.core) + self.core.abundance.work
 
     @property
     def log_omitted(self) -> float:

@@ -27,6 +27,7 @@ from jaxcr.models.spatial.population import Core
 from jaxcr.models.spatial.raster import by_survey, covered, nearest, tile
 
 _MOST_SHOWN = 250_000
+_DRAWS, _MOST_DRAWS, _MOST_WORK = 400, 4000, 2_000_000_000
 
 
 class Given(NamedTuple):
@@ -55,8 +56,8 @@ class Maps:
         self._groups = self._grid.members.argmax(axis=0)
         self.scale, self.sigma = KILOMETRES[data.unit] ** 2, float(wide)
 
-    def centres(self, count: int = 400) -> pd.DataFrame:
-        shares = sum(given.seen for given in self._given(count))
+    def centres(self) -> pd.DataFrame:
+        shares = sum(given.seen for given in self._given())
         shares = shares / np.sum(shares, axis=(0, 2), keepdims=True)
         weights, places = shares.sum(axis=0)[..., None], self._tiles.centroids[self._near]
         mean = np.sum(weights * places, axis=1)
@@ -69,7 +70,7 @@ class Maps:
         return self._data.animals[["survey", "animal"]].assign(**columns)
 
     def within(
-        self, region: shapely.Geometry, survey: int, rng: np.random.Generator, count: int = 4000
+        self, region: shapely.Geometry, survey: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, float]:
         """Draws of the centres in a region, and its area of habitat in km²."""
         raster, pieces, layout = self.layout.raster, self._tiles.pieces, self.layout
@@ -81,6 +82,7 @@ class Maps:
         shares = np.bincount(pieces.tiles, inside) / self._tiles.areas
         by_habitat = np.zeros(self._core.areas.shape)
         np.add.at(by_habitat, (layout.groups, layout.habitats.places), areas)
+        count = min(max(_MOST_WORK // self._grid.work(self._core), _DRAWS), _MOST_DRAWS)
         totals = []
         for given in self._given(count):
             chances = np.sum(given.seen * shares[self._near], axis=(0, 2))
@@ -92,10 +94,10 @@ class Maps:
             )
         return np.array(totals), float(areas.sum() * self.scale)
 
-    def surface(self, count: int = 400) -> pd.DataFrame:
+    def surface(self) -> pd.DataFrame:
         raster, layout, tiles = self.layout.raster, self.layout, self._tiles
         expected, unseen, excess, used = np.zeros(self._core.areas.shape), 0.0, 0.0, 0
-        for used, given in enumerate(self._given(count), 1):  # noqa: B007
+        for used, given in enumerate(self._given(), 1):  # noqa: B007
             masses, density = self._core.areas @ given.rates.density, given.rates.density
             rate = (given.totals - self._core.abundance.seen) / self._missed(given)
             seen = np.bincount(self._near.ravel(), given.seen.sum(axis=0).ravel(), len(tiles.areas))
@@ -123,7 +125,7 @@ class Maps:
         masses = self._core.areas @ given.rates.density
         return np.maximum(masses - self._grid.members @ given.found, 1e-12 * masses)
 
-    def _given(self, count: int) -> Iterator[Given]:
+    def _given(self, count: int = _DRAWS) -> Iterator[Given]:
         total = len(self._draws["N"])
         with jax.enable_x64(True):
             grid, core = jax.device_put((self._grid, self._core))

@@ -119,7 +119,8 @@ class SpatialPopulation:
         fields = animals.fields(self.core.effort.totals(rates, animals.surveys[:, None], points))
         distances = distance(animals.places[..., None], points)
         terms = animals.log_detection(rates, animals.cases[..., None], distances)
-        records = animals.log_records(rates, fields, jnp.sum(animals.counts[..., None] * terms, 1))
+        records = animals.log_classes(rates) + jnp.sum(animals.exposure[..., None] * fields, 1)
+        records += jnp.sum(animals.counts[..., None] * terms, 1)
         log_density = logsumexp(records, axis=0) + self._log_density(rates, points) - log_proposal
         return jnp.maximum(log_density, _OUTSIDE)
 

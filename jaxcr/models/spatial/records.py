@@ -74,10 +74,9 @@ class Animals:
             return log_hazard
         return log_hazard + jnp.exp(log_hazard) + log_share_once(jnp.exp(log_hazard))
 
-    def log_records(self, rates: Rates, fields: Array, detections: Array) -> Array:
-        """(classes, rows, nodes) from `fields` and the summed `log_detection` at the nodes."""
-        log_class = rates.log_shares[:, None] + self.log_allowed
-        return log_class[..., None] + jnp.sum(self.exposure[..., None] * fields, 1) + detections
+    def log_classes(self, rates: Rates) -> Array:
+        """(classes, rows, 1): what a record adds to its exposure and its detections."""
+        return (rates.log_shares[:, None] + self.log_allowed)[..., None]
 
     def centroids(self) -> np.ndarray:
         """(rows, 2), on the host."""
