@@ -108,7 +108,8 @@ class Fit:
 
     def acceptance(self) -> pd.DataFrame:
         """The share of its proposals that each chain accepted. Without any, it has no column."""
-        rates = {k: x.mean("draw") for k, x in self._stats.items() if k != "diverging"}
+        faults = "diverging", "negative"
+        rates = {k: x.mean("draw") for k, x in self._stats.items() if k not in faults}
         return pd.DataFrame(rates, self.draws.indexes["chain"])
 
     def extend(self, draws: int, *, progress: bool | None = None) -> Self:
