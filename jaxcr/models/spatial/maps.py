@@ -65,8 +65,10 @@ class Maps:
         moments = [*(mean + self.layout.raster.origin).T, *sd.T]
         columns = dict(zip(("x", "y", "x_sd", "y_sd"), moments, strict=True))
         for name, cells in grid_cells(self.layout.labels).items():
-            for place, level in enumerate(self.layout.labels[name]):
-                columns[f"{name}[{level}]"] = shares[cells == place].sum(axis=(0, 2))
+            levels = self.layout.labels[name]
+            sums = np.array([shares[cells == k].sum(axis=(0, 2)) for k in range(len(levels))])
+            for level, chances in zip(levels, sums / sums.sum(axis=0), strict=True):
+                columns[f"{name}[{level}]"] = chances
         return self._data.animals[["survey", "animal"]].assign(**columns)
 
     def within(
