@@ -13,7 +13,7 @@ from jaxcr.results.fit import Fit
 from jaxcr.run.chains import Schedule
 from jaxcr.run.choice import set_up
 from jaxcr.run.hardware import hardware
-from jaxcr.run.kernel import Kernel
+from jaxcr.run.kernel import Kernel, Parts
 from jaxcr.run.method import Method
 
 
@@ -71,4 +71,4 @@ def kernel(model: Model, data: Any, method: str | Method = "auto") -> Kernel:
         schedule = Schedule(np.random.default_rng(0), unreviewed=True)
         setup = set_up(method, bound.offers, schedule)
     warn((*bound.warnings, *setup.warnings))
-    return Kernel(setup.name, setup.warmup, setup.sampler, setup.starts, bound.derive)
+    return Kernel(setup.name, setup.warmup, Parts(setup.sampler, setup.starts, bound.derive))

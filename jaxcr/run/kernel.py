@@ -1,6 +1,7 @@
 """A sampler as three pure functions, for users who bring their own loop."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -21,6 +22,12 @@ class State(NamedTuple):
     seed: Array  # From which `read` draws what the chain has summed out.
 
 
+class Parts(NamedTuple):
+    sampler: Sampler
+    starts: Starts
+    derive: Callable[[Random, Values], Values]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Kernel:
     """`init`, `step` and `read` are pure, and run in the caller's precision.
@@ -30,30 +37,30 @@ class Kernel:
 
     method: str
     warmup: int
-    _sampler: Sampler
-    _starts: Starts
-    _derive: Callable[[Random, Values], Values]
-    _by_precision: dict[bool, tuple[Sampler, Starts]] = field(default_factory=dict)
+    _parts: Parts
+    _by_precision: dict[bool, Parts] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"Kernel(method={self.method!r}, warmup={self.warmup})"
 
     def init(self, key: Array) -> State:
         """A state near the posterior."""
+        sampler, starts, _ = self._copies()
         with full_precision():
-            return _init(*self._arrays(), key)
+            return _init(sampler, starts, key)
 
     def step(self, key: Array, state: State) -> State:
         with full_precision():
-            return _step(self._arrays()[0], key, state)
+            return _step(self._copies().sampler, key, state)
 
     def read(self, state: State) -> Values:
         """The state's values, named as in a fit's draws."""
         random = TracedRandom(jax.random.fold_in(as_key(state.seed), 1))
+        sampler, _, derive = self._copies()
         with full_precision():
-            return self._derive(random, _read(self._arrays()[0], state))
+            return derive(random, _read(sampler, state))
 
-    def _arrays(self) -> tuple[Sampler, Starts]:
+    def _copies(self) -> Parts:
         """Copies in the caller's precision.
 
         JAX remembers the type that it gave a NumPy array, so one that has been traced in float32
@@ -61,10 +68,11 @@ class Kernel:
         """
         x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
         if x64 not in self._by_precision:
-            self._by_precision[x64] = jax.tree.map(
+            sampler, starts = jax.tree.map(
                 lambda leaf: np.array(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf))),
-                (self._sampler, self._starts),
+                (self._parts.sampler, self._parts.starts),
             )
+            self._by_precision[x64] = Parts(sampler, starts, deepcopy(self._parts.derive))
         return self._by_precision[x64]
 
 
