@@ -160,3 +160,33 @@ def test_a_custom_model_without_n_or_a_latent_part(tmp_path):
     wrong = jaxcr.Custom(lambda values, animal, z: animal["history"], priors=model.priors)
     with pytest.raises(jaxcr.ModelError, match="must give one number"):
         jaxcr.fit(wrong, fit.data)
+
+
+def test_a_custom_model_follows_what_its_functions_read():
+    effort, scale = np.ones(3), {"by": 1.0}
+
+    def log_record(values, animal, z):
+        rates = values["rate"] * effort * scale["by"] * values["more"] * values["nights"]
+        return dist.Poisson(rates).log_prob(animal["history"]).sum()
+
+    def fitted():
+        fit = jaxcr.fit(model, data, seed=1)
+        exposure = 1 + len(table) * np.sum(effort * scale["by"] * [1, 1, 2] * [2, 1, 1])
+        exact = stats.gamma(1 + table.to_numpy().sum(), scale=1 / exposure)
+        oracles.assert_matches(fit.draws, {"rate": (exact.mean(), exact.std())})
+        return fit
+
+    table, more = oracles.plain_study(80, 0.3, 0.4, 0.5), np.array([1, 1, 2])
+    data = jaxcr.read_histories(table, occasion_covariates={"nights": [2, 1, 1]})
+    model = jaxcr.Custom(log_record, priors={"rate": "Exponential(1)"}, data={"more": more})
+    more[:] = 9
+    first = fitted()
+    effort[1] = 5
+    fitted()
+    for use in lambda: first.extend(10), first.log_likelihood, lambda: jaxcr.compare({"a": first}):
+        with pytest.raises(jaxcr.ModelError, match="has changed since this fit"):
+            use()
+    scale["by"] = 0.5
+    assert fitted().extend(10).draws.sizes["draw"] > first.draws.sizes["draw"]
+    with pytest.raises(jaxcr.ModelError, match="more must be a number"):
+        jaxcr.Custom(log_record, data={"more": ["a"]})

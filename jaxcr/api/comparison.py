@@ -58,9 +58,7 @@ def compare(
     schedule = checked_schedule(seed, progress=None)
     with jax.enable_x64(True):
         entrants = {
-            name: footing.Entrant(
-                fit, fit.model._bind(fit.data).offers, fit.model._assess(fit.data)
-            )
+            name: footing.Entrant(fit, fit._bound().offers, fit.model._assess(fit.data))
             for name, fit in fits.items()
         }
         footing.check_data(entrants)

@@ -10,6 +10,7 @@ from jaxcr.errors import warn
 from jaxcr.models.base import Model
 from jaxcr.results.assembly import fitted
 from jaxcr.results.fit import Fit
+from jaxcr.run.basins import unweighed
 from jaxcr.run.chains import Schedule
 from jaxcr.run.choice import set_up
 from jaxcr.run.hardware import hardware
@@ -71,4 +72,7 @@ def kernel(model: Model, data: Any, method: str | Method = "auto") -> Kernel:
         schedule = Schedule(np.random.default_rng(0), unreviewed=True)
         setup = set_up(method, bound.offers, schedule)
     warn((*bound.warnings, *setup.warnings))
+    if setup.basins is not None:
+        search, jumps = setup.basins.search, setup.name in ("marginal", "nuts")
+        warn(search.warnings if jumps else search.warnings + unweighed(search))
     return Kernel(setup.name, setup.warmup, Parts(setup.sampler, setup.starts, bound.derive))

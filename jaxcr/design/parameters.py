@@ -15,6 +15,9 @@ from jaxcr.design.arrays import Array, Values, hosted, pytree, static
 from jaxcr.design.priors import Prior, as_distribution, bounds_of, constraint, write_prior
 from jaxcr.errors import ModelError, suggest
 
+_LOGIT_SD = 1.8  # Of a uniform share.
+_WIDER = 8  # How many times as wide as its posterior a prior of unknown width is taken to be.
+
 
 class Declaration(NamedTuple):
     """What a model says about one of its parameters, before the user has a say."""
@@ -49,6 +52,22 @@ class Parameter:
     def is_proper(self) -> bool:
         return not re.search("Improper|Masked", write_prior(self.prior))
 
+    def prior_extent(self) -> tuple[np.ndarray | float | None, np.ndarray | float | None]:
+        """A rough centre and sd of its free numbers under the prior; None where not plain."""
+        prior, declared = self.prior, self.declared
+        own_low, own_high = bounds_of(prior.support)
+        ends = np.maximum(own_low, declared.low), np.minimum(own_high, declared.high)
+        bounds = sum(np.isfinite(end).all() for end in ends)
+        if declared.simplex or bounds == 2:
+            return 0.0, _LOGIT_SD
+        if bounds == 1:  # Its free numbers are logs, unless it has a knee.
+            return None, None if declared.knee else 1.0
+        while isinstance(prior, dist.ExpandedDistribution | dist.Independent):
+            prior = prior.base_dist
+        if prior.event_dim or not {"loc", "scale"} <= set(prior.arg_constraints):
+            return None, None
+        return prior.loc, prior.scale
+
     def log_mass(self) -> float:
         """Of the prior within the parameter's range, to which it is cut. On the host."""
         (own_low, own_high), declared = bounds_of(self.prior.support), self.declared
@@ -82,6 +101,19 @@ class Space:
         """The position of the guesses."""
         parts = [p.transform.inv(jnp.asarray(p.guess)).ravel() for p in self.free]
         return jnp.concatenate(parts) if parts else jnp.zeros(1)
+
+    def prior_extent(self, mode: np.ndarray, sds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A rough centre and sd of each number in a position under the priors, on the host.
+
+        Where a prior does not show them, they are a posterior `mode` and several of its `sds`.
+        """
+        centres, widths, ends = mode.copy(), _WIDER * sds, self._ends()
+        for parameter, start, end in zip(self.free, ends, ends[1:], strict=False):
+            centre, width = parameter.prior_extent()
+            for whole, part in (centres, centre), (widths, width):
+                if part is not None:
+                    whole[start:end] = np.broadcast_to(part, parameter.free_shape).ravel()
+        return centres, widths
 
     def constrain(self, position: Array) -> tuple[Values, Array]:
         """Every parameter's value, and the position's log prior density with its Jacobian."""

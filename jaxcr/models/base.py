@@ -38,6 +38,7 @@ class Bound:
     coords: dict[str, list] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()  # What was decided for the user, such as a buffer.
+    fingerprint: str = ""  # Of whatever the model reads that could change behind its back.
     # The draws with what follows from them, such as D, and without any whose name starts with _.
     derive: Callable[[Random, Values], Values] = field(default=lambda random, values: values)
     # Warnings and further notes, from the draws along one leading axis.

@@ -1,7 +1,8 @@
 """A user's own model, given as two functions: contract 2, and through it contract 1."""
 
+import hashlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ from jaxcr.design.abundance import COUNTS, NO_ABUNDANCE, Abundance, build_abunda
 from jaxcr.design.arrays import Array, Values, distinct_rows, pad, pytree, row_bucket, static
 from jaxcr.design.parameters import Declaration, Space, build_space
 from jaxcr.design.priors import as_distribution
-from jaxcr.errors import ModelError, whole_number
+from jaxcr.errors import ModelError, listed, whole_number
 from jaxcr.integrate.nodes import Integrals
 from jaxcr.models.assessment import Assessment, Itemised, records_of
 from jaxcr.models.base import Bound, Model, Simulator
@@ -36,6 +37,8 @@ class Custom(Model):
             "sampled", "removed" and each numeric covariate.
         log_missed: `(values, z)`: the log chance that it is never caught. Without it there is no N.
         latent: The length of `z`.
+        data: Arrays by name, such as each occasion's effort, which the functions find in `values`.
+            The model keeps a copy. The data set's numeric occasion covariates are there too.
         priors: A NumPyro distribution for each parameter. "N" also takes "1/N" and "flat".
         fixed: Known values, which the functions get too.
     """
@@ -43,9 +46,15 @@ class Custom(Model):
     log_record: Callable[[Values, Values, Array], Array]
     log_missed: Callable[[Values, Array], Array] | None = None
     latent: int = 0
+    data: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self._freeze("data")
+        object.__setattr__(self, "data", {k: _copied(k, x) for k, x in (self.data or {}).items()})
+        self._freeze("data")
+        for name in set(self.data or ()) & {*self.priors, *self.fixed}:
+            raise ModelError(f"{name} is in data=, and is a parameter too. Rename one.")
         object.__setattr__(self, "latent", whole_number("latent", self.latent, 0, 1000))
         if not callable(self.log_record) or not callable(self.log_missed or self.log_record):
             raise ModelError("log_record and log_missed must be functions.")
@@ -65,6 +74,7 @@ class Custom(Model):
             dims={name: tuple(own) for name, own in axes.items()},
             coords={dim: labels for own in axes.values() for dim, labels in own.items()},
             notes=("the groups are pooled",) * ("group" in data.covariates),
+            fingerprint=population.fingerprint,
         )
 
     def _assess(self, data: Any) -> Assessment:
@@ -93,13 +103,24 @@ class Custom(Model):
         rows, places = distinct_rows(*animals.values())
         size = row_bucket(len(rows), least=20, costly=320)
         animals = {name: pad(x[rows], size) for name, x in animals.items()}
-        given = np.bincount(places, data.counts, size), self.log_record, self.log_missed
-        population = _Population(space, abundance, animals, *given, self.latent)
-        population.check()
-        return population, places, words
+        by_occasion = data.occasion_covariates.select_dtypes(float)
+        population = _Population(
+            space=space,
+            abundance=abundance,
+            animals=animals,
+            counts=np.bincount(places, data.counts, size),
+            data={str(k): x.to_numpy(float) for k, x in by_occasion.items()}
+            | {**(self.data or {})},
+            record=self.log_record,
+            missed=self.log_missed,
+            latent=self.latent,
+            fingerprint="",
+        )
+        return population.checked(), places, words
 
     def _shown(self) -> dict[str, str]:
-        return {k: getattr(x, "__name__", repr(x)) for k, x in self._settings().items()}
+        shown = {k: getattr(x, "__name__", repr(x)) for k, x in self._settings().items()}
+        return shown | {"data": f"<{listed(self.data)}>"} if self.data else shown
 
     def _simulator(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
         raise ModelError("A Custom model cannot be simulated. Give your own data sets to fit_many.")
@@ -119,9 +140,13 @@ class _Population:
     abundance: Abundance
     animals: Values
     counts: Array
+    data: Values
     record: Callable[..., Array] = static()
     missed: Callable[..., Array] | None = static()
     latent: int = static()
+    # JAX knows a function by its identity, and would reuse a program that was compiled before an
+    # array or a number that the function reads had changed. This digest tells those apart.
+    fingerprint: str = static()
 
     @property
     def unseen(self) -> Integrals:
@@ -142,12 +167,12 @@ class _Population:
     def log_missed(self, values: Values, variates: Array) -> Array:
         if not self.missed:
             return jnp.zeros((0, variates.shape[-1]))
-        return jax.vmap(self.missed, (None, 1))(values, variates[0])[None]
+        return jax.vmap(self.missed, (None, 1))(self.data | values, variates[0])[None]
 
     def log_seen(self, values: Values, variates: Array) -> Array:
         variates = jnp.broadcast_to(variates, (len(self.counts), *variates.shape[1:]))
         by_node = jax.vmap(self.record, (None, None, 1))
-        return jax.vmap(by_node, (None, 0, 0))(values, self.animals, variates)
+        return jax.vmap(by_node, (None, 0, 0))(self.data | values, self.animals, variates)
 
     def log_known(self, values: Values) -> Array:
         return jnp.zeros(())
@@ -156,18 +181,34 @@ class _Population:
         values = self.space.constrain(position)[0]
         return {parameter.name: values[parameter.name] for parameter in self.space.free}
 
-    def check(self) -> None:
-        """Try the functions at the guesses."""
-        guesses = self.space.fixed | {p.name: p.guess for p in self.space.free}
+    def checked(self) -> "_Population":
+        """With its fingerprint, once the functions have been tried at the guesses."""
+        guesses = self.data | self.space.fixed | {p.name: p.guess for p in self.space.free}
         animal, z = {name: x[0] for name, x in self.animals.items()}, np.zeros(self.latent)
-        values, animal, z = jax.tree.map(jnp.asarray, (guesses, animal, z))
-        found = {"log_record": self.record(values, animal, z)}
-        found |= {"log_missed": self.missed(values, z)} if self.missed else {}
+        arguments = jax.tree.map(jnp.asarray, (guesses, animal, z))
+
+        def both(values: Values, animal: Values, z: Array) -> Values:
+            found = {"log_record": self.record(values, animal, z)}
+            return found | {"log_missed": self.missed(values, z)} if self.missed else found
+
+        found = both(*arguments)
         for name, result in found.items():
             if result is None or np.shape(result):
                 raise ModelError(f"{name} must give one number, the log chance for one animal.")
         if found.get("log_missed", 0) > 0:
             raise ModelError("log_missed is above 0, so it is not the log of a chance.")
+        program = jax.jit(both).lower(*arguments).as_text()  # It spells out every constant.
+        return replace(self, fingerprint=hashlib.sha256(program.encode()).hexdigest())
+
+
+def _copied(name: str, value: Any) -> np.ndarray:
+    try:
+        array = np.array(value)
+    except ValueError:  # Rows of unequal length.
+        array = np.array(None)
+    if array.dtype.kind not in "biuf":
+        raise ModelError(f"In data=, {name} must be a number, or an array of numbers.")
+    return array
 
 
 def _declared(name: str, prior: Any) -> Declaration:

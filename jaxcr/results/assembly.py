@@ -32,11 +32,13 @@ def fitted(
 ) -> Fit:
     """A fit, with JAX in float64. `origin` is kept in its provenance."""
     bound = model._bind(data)
-    provenance = {
+    provenance: dict[str, Any] = {
         "requested": write_method(method),
         "warmup": schedule.warmup,
         "float32": schedule.float32,
     }
+    if bound.fingerprint:
+        provenance["fingerprint"] = bound.fingerprint
     schedule, fault = _precise(bound, schedule)
     outcome = sample(set_up(method, bound.offers, schedule), schedule)
     outcome = outcome._replace(details=(*outcome.details, fault and f"in float64: {fault}"))
@@ -46,7 +48,7 @@ def fitted(
 
 def extended(fit: Fit, draws: int, progress: bool | None) -> Fit:
     """The fit's seed sets its sampler up again, and new random numbers drive it."""
-    bound, provenance, sizes = fit.model._bind(fit.data), dict(fit._provenance), fit.draws.sizes
+    bound, provenance, sizes = fit._bound(), dict(fit._provenance), fit.draws.sizes
     settings = provenance["warmup"], progress, provenance.get("float32", False)
     schedule = Schedule(np.random.default_rng(fit.seed), sizes["chain"], draws, *settings)
     schedule, _ = _precise(bound, schedule)

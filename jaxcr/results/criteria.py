@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from jaxcr.results.fit import for_arviz
-from jaxcr.run.convergence import ess_and_r_hat
+from jaxcr.run.convergence import mixing
 
 
 class Predictive(NamedTuple):
@@ -50,7 +50,7 @@ def _loo(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             {"y": (("chain", "draw", "row"), log_likelihood[..., varies])}
         ),
     }
-    efficiency = min(ess_and_r_hat(totals)[0] / totals.size, 1)
+    efficiency = min(mixing(totals).ess / totals.size, 1)
     with warnings.catch_warnings(action="ignore"):  # The caller has its own.
         found = arviz.loo(for_arviz(groups), pointwise=True, reff=efficiency)
     elpd[varies] = found.loo_i if hasattr(found, "loo_i") else found.elpd_i

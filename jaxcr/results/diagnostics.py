@@ -30,11 +30,11 @@ def scalar_names(draws: xr.Dataset, name: str) -> list[str]:
 
 
 def convergence(draws: xr.Dataset, checks: Checks) -> Rows:
-    """The columns ess and r_hat."""
+    """The columns ess, ess_tail and r_hat."""
     return {
-        label: {"ess": ess, "r_hat": r_hat}
+        label: mixing._asdict()
         for name in map(str, draws.data_vars)
-        for label, (ess, r_hat) in zip(scalar_names(draws, name), checks[name], strict=True)
+        for label, mixing in zip(scalar_names(draws, name), checks[name], strict=True)
     }
 
 
@@ -69,5 +69,11 @@ def convergence_warnings(rows: Mapping[str, Mapping[str, float]]) -> list[str]:
         warnings.append(
             f"The draws are too few: the ESS is {short[worst]:.0f} for {worst}, and should "
             f"be at least {LEAST_ESS}. {advice}"
+        )
+    elif thin := {k: row["ess_tail"] for k, row in rows.items() if row["ess_tail"] < LEAST_ESS}:
+        worst = min(thin, key=thin.__getitem__)
+        warnings.append(
+            f"The draws are too few for an interval: the tail ESS is {thin[worst]:.0f} for "
+            f"{worst}, and should be at least {LEAST_ESS}. {advice}"
         )
     return warnings

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxcr.errors import DataError, ModelError, suggest, warn, whole_number
-from jaxcr.models.base import Model
+from jaxcr.models.base import Bound, Model
 from jaxcr.results import abundance, diagnostics
 from jaxcr.results.report import report
 from jaxcr.run import convergence
@@ -59,7 +59,7 @@ class Fit:
         return (*self._doubts, *diagnostics.convergence_warnings(self._convergence))
 
     def summary(self, *, rao_blackwell: bool = False) -> pd.DataFrame:
-        """A row for each parameter: mean, sd, median, q2.5, q97.5, mcse, ess and r_hat.
+        """A row for each parameter: mean, sd, median, q2.5, q97.5, mcse, ess, ess_tail and r_hat.
 
         N can be so skewed that its mean is unstable. Report its median and interval.
 
@@ -145,6 +145,7 @@ class Fit:
         from jaxcr.results.likelihood import log_likelihood
 
         with jax.enable_x64(True):
+            self._bound()
             return log_likelihood(self, whole_number("draws", draws, 1))
 
     def to_arviz(self, *, log_likelihood: bool = False) -> Any:
@@ -179,6 +180,17 @@ class Fit:
         from jaxcr.results.storage import save
 
         save(self, path)
+
+    def _bound(self) -> Bound:
+        """The model joined to its data again, which must give what was fitted."""
+        bound = self.model._bind(self.data)
+        if bound.fingerprint != self._provenance.get("fingerprint", ""):
+            raise ModelError(
+                "Something that the model's functions read has changed since this fit was made, so "
+                "they are another model now. Restore it; or give it to Custom as data=, which "
+                "keeps a copy."
+            )
+        return bound
 
     def _predicted(self, newdata: Any, predict: Callable[..., np.ndarray]) -> pd.DataFrame:
         try:

@@ -32,8 +32,8 @@ dt { font-weight: bold; margin-top: .6rem } .aside { color: #555 }
 """
 _COLUMNS = (
     "With probability 95%, a value lies between q2.5 and q97.5, given the model and its priors. "
-    "The last three columns judge the computation, not the study: mcse is the error of the mean, "
-    "ess should be above 400, and r_hat at most 1.01."
+    "The last four columns judge the computation, not the study: mcse is the error of the mean, "
+    "ess and ess_tail should be above 400, and r_hat at most 1.01."
 )
 _CHECKS = (
     "The data are set beside data simulated from the fitted model. A small p-value means that "

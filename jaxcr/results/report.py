@@ -102,5 +102,5 @@ def _row(name: str, row: pd.Series) -> dict[str, str]:
     whole = name.partition("[")[0] in COUNTS
     cells = {c: f"{row[c]:.{decimals * (not whole)}f}" for c in ("median", "q2.5", "q97.5")}
     cells |= {c: f"{row[c]:.{decimals}f}" for c in ("mean", "sd")}
-    checks = {"mcse": decimals + 1, "ess": 0, "r_hat": 3}
+    checks = {"mcse": decimals + 1, "ess": 0, "ess_tail": 0, "r_hat": 3}
     return cells | {c: f"{row[c]:.{places}f}" for c, places in checks.items() if c in row}

@@ -11,8 +11,10 @@ from jaxcr.contracts.finite import Finite
 from jaxcr.design.abundance import LARGEST, log_weights
 from jaxcr.design.arrays import bucket, pad
 from jaxcr.design.randomness import HostRandom
+from jaxcr.run.basins import unweighed
 from jaxcr.run.chains import Schedule, Starts
 from jaxcr.run.method import Method, Setup, Unsuitable, warmup_or
+from jaxcr.run.search import find_modes
 from jaxcr.samplers.exact import Inversion
 from jaxcr.samplers.gibbs import Sweep
 
@@ -50,7 +52,9 @@ class Gibbs(Method):
     _name, _contract = "gibbs", "blocks"
 
     def _setup(self, offers: Any, schedule: Schedule) -> Setup:
-        return swept(self._name, offers.blocks, schedule, 10_000)
+        search = offers.marginal and find_modes(offers.marginal)
+        warnings = unweighed(search) if search else ()
+        return swept(self._name, offers.blocks, schedule, 10_000, warnings)
 
 
 def swept(

@@ -1,4 +1,4 @@
-"""Rank-normalised R-hat and bulk ESS (Vehtari et al. 2021), and the Monte Carlo error.
+"""Rank-normalised R-hat, bulk and tail ESS (Vehtari et al. 2021), and the Monte Carlo error.
 
 The figures are ArviZ's, and the tests hold them to that. They are computed here because ArviZ
 takes longer to import, and to rank the draws, than a fit takes to make them.
@@ -8,38 +8,55 @@ import os
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 from scipy.special import ndtri
 
 MOST_R_HAT, LEAST_ESS = 1.01, 400
+_TAILS = 0.05, 0.95
+_FEW_LAGS = 24  # Up to this many, counting coincidences is quicker than a Fourier transform.
 
-Checks = dict[str, list[tuple[float, float]]]
-"""The ESS and R-hat of each scalar under each name."""
+
+class Mixing(NamedTuple):
+    """How well the chains have explored one scalar. The fields are columns of a fit's summary."""
+
+    ess: float  # For the centre of its posterior.
+    ess_tail: float  # For the ends of an interval: the less of those for the two `_TAILS`.
+    r_hat: float  # The worse of those for location and for spread.
+
+
+Checks = dict[str, list[Mixing]]
+"""For each scalar under each name."""
 
 
 def check(values: Mapping[str, np.ndarray]) -> Checks:
     """From arrays that begin with the axes (chain, draw)."""
     columns = {name: x.reshape(*x.shape[:2], -1).transpose(2, 0, 1) for name, x in values.items()}
     if all(scalars[0].size < 20_000 for scalars in columns.values()):
-        return {name: list(map(ess_and_r_hat, scalars)) for name, scalars in columns.items()}
+        return {name: list(map(mixing, scalars)) for name, scalars in columns.items()}
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:  # NumPy sorts without the GIL.
-        pending = {name: pool.map(ess_and_r_hat, scalars) for name, scalars in columns.items()}
+        pending = {name: pool.map(mixing, scalars) for name, scalars in columns.items()}
         return {name: list(found) for name, found in pending.items()}
 
 
-def ess_and_r_hat(values: np.ndarray) -> tuple[float, float]:
-    """From (chain, draw). R-hat is the worse of those for location and for spread."""
+def mixing(values: np.ndarray) -> Mixing:
+    """From the draws of one scalar, as (chain, draw)."""
     halves = _halves(values)
     order, ordered = _sorted(halves.ravel())
     if ordered[0] == ordered[-1]:
-        return float(values.size), 1.0
+        return Mixing(float(values.size), float(values.size), 1.0)
     distances = np.abs(ordered - (ordered[len(order) // 2 - 1] + ordered[len(order) // 2]) / 2)
     folded = np.argsort(distances, kind="stable")  # Two sorted runs, which this merges.
     bulk = _normal_scores(ordered, order).reshape(halves.shape)
-    tail = _normal_scores(distances[folded], order[folded]).reshape(halves.shape)
-    return _ess(bulk), float(np.fmax(_r_hat(bulk), _r_hat(tail)))
+    spread = _normal_scores(distances[folded], order[folded]).reshape(halves.shape)
+    quantiles = (ordered[int(share * (len(ordered) - 1))] for share in _TAILS)
+    return Mixing(
+        ess=_ess(bulk),
+        ess_tail=min(_ess_of_event(halves <= quantile) for quantile in quantiles),
+        r_hat=float(np.fmax(_r_hat(bulk), _r_hat(spread))),
+    )
 
 
 def _halves(values: np.ndarray) -> np.ndarray:
@@ -77,8 +94,39 @@ def _ess(chains: np.ndarray) -> float:
         pairs = np.minimum.accumulate(correlations.reshape(-1, 2).sum(axis=1)).clip(0)
         if pairs[-1] == 0:
             break
-    # The floor is Stan's, for chains that anticorrelate.
-    return float(chains.size / max(2 * pairs.sum() - 1, 1 / np.log10(chains.size)))
+    return _effective(chains.size, pairs.sum())
+
+
+def _ess_of_event(happens: np.ndarray) -> float:
+    """`_ess` for (chain, draw) of True and False, by counting how often it recurs after a lag."""
+    length, shares = happens.shape[1], happens.mean(axis=1)
+    if happens.all():
+        return float(happens.size)
+    if length <= 2 * _FEW_LAGS:
+        return _ess(happens.astype(float))
+    if shares.mean() > 0.5:  # An event mixes as its complement does, and the rarer keeps digits.
+        happens, shares = ~happens, 1 - shares
+    squared_share = np.mean(shares**2)
+    variance = shares.mean() - squared_share
+    within, total = variance * length / (length - 1), variance + shares.var(ddof=1)
+
+    def correlation(lag: int) -> float:
+        recurrences = np.count_nonzero(happens[:, lag:] & happens[:, :-lag])
+        covariance = recurrences / happens.size - squared_share * (1 - lag / length)
+        return 1 - (within - covariance) / total
+
+    pairs = [1 + correlation(1)]
+    for lag in range(2, _FEW_LAGS, 2):
+        pair = correlation(lag) + correlation(lag + 1)
+        if pair <= 0:
+            return _effective(happens.size, sum(pairs))
+        pairs.append(min(pair, pairs[-1]))
+    return _ess(happens.astype(np.float32))
+
+
+def _effective(draws: int, summed_correlations: float) -> float:
+    """The sum begins at lag 0. The floor is Stan's, for chains that anticorrelate."""
+    return float(draws / max(2 * summed_correlations - 1, 1 / np.log10(draws)))
 
 
 def _sorted(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -37,9 +37,12 @@ def estimate(target: Marginal, estimator: str, schedule: Schedule) -> Evidence:
     if found is None or (found.warnings and estimator == "auto"):
         found = _by_bridge(pilot, schedule)
     _, shift, error = settle(pilot.target, pilot.points)
+    warnings = tuple(dict.fromkeys([*found.warnings, *pilot.basins.search.warnings]))
     log_mass = sum(parameter.log_mass() for parameter in target.space.free)
     return found._replace(
-        log=found.log + shift + target.log_omitted - log_mass, error=np.hypot(found.error, error)
+        log=found.log + shift + target.log_omitted - log_mass,
+        error=np.hypot(found.error, error),
+        warnings=warnings,
     )
 
 
@@ -59,11 +62,12 @@ def _by_bridge(pilot: Pilot, schedule: Schedule) -> Evidence:
     setup = set_up("marginal", Offers(marginal=pilot.target), schedule)
     outcome = sample(setup, replace(schedule, draws=2 * _BRIDGED))
     early, late = map(flat, np.split(outcome.trace.positions, 2, axis=1))
-    proposal = weights.mixture(early, np.full(len(early), 1 / len(early)), pilot.covariance)
+    equal = np.full(len(early), 1 / len(early))
+    proposal = pilot.basins.fitted(early, equal).proposal(early, equal)
     proposed = _proposed(replace(pilot, proposal=proposal), schedule)
     drawn = Density(pilot.target)(late)[0] - np.asarray(_log_densities(proposal, late))
     drawn = drawn.reshape(schedule.chains, -1)
-    log_odds = np.log(convergence.ess_and_r_hat(drawn)[0] / len(proposed))
+    log_odds = np.log(convergence.mixing(drawn).ess / len(proposed))
     log = float(np.median(drawn))
     for _ in range(200):
         above, below = expit(proposed - log + log_odds), expit(log - log_odds - drawn)
@@ -74,7 +78,7 @@ def _by_bridge(pilot: Pilot, schedule: Schedule) -> Evidence:
         above.std() / np.sqrt(above.size) / above.mean(),
         convergence.mcse(below) / below.mean(),
     )
-    r_hat = max(r_hat for own in outcome.checks.values() for _, r_hat in own)
+    r_hat = max(scalar.r_hat for own in outcome.checks.values() for scalar in own)
     apart = (f"The chains behind it disagree: R-hat is {r_hat:.2f}.",) * (r_hat > 1.05)
     return Evidence(log, np.hypot(*errors), "bridge", (*outcome.warnings, *apart))
 

@@ -88,13 +88,13 @@ class _Family:
         if given is not None and given <= seen.max():
             raise ModelError(f"{limit} = {given} leaves no room: {seen.max():.0f} were caught.")
         pilot = run_pilot(offers.marginal, schedule)
-        totals = pilot.starts_with_totals(population, schedule.rng).rest
+        positions, totals = pilot.starts_with_totals(population, schedule.rng)
         factor, warmup = np.linalg.cholesky(pilot.covariance), warmup_or(self.warmup, schedule)
         copies = bucket(population.counts.max(initial=1), least=1)
 
         def with_room(room: int) -> Setup:
             limits = seen + room if given is None else np.full(seen.shape, float(given))
-            starts = Starts(pilot.points, np.minimum(totals, limits))
+            starts = Starts(positions, np.minimum(totals, limits))
             if not np.isfinite(population.abundance.log_prior(starts.rest[0], np)).all():
                 raise ModelError(f"{limit} = {given} is below what the prior on N allows.")
             slots = row_bucket(room, least=64, costly=1024)
@@ -103,7 +103,9 @@ class _Family:
             details = self.title, f"{limit} = {listed(f'{size:.0f}' for size in limits)}"
             review = partial(check, room, limits)
             setup = Setup(self.name, sampler, starts, warmup, self.draws, details, (), review)
-            return replace(setup, float32_most=_MOST_IN_FLOAT32, ceiling=limits)
+            return replace(
+                setup, basins=pilot.basins, float32_most=_MOST_IN_FLOAT32, ceiling=limits
+            )
 
         def check(room: int, limits: np.ndarray, trace: Trace) -> Review:
             below_prior = limits < population.abundance.ceiling

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxcr.contracts.marginal import Marginal
 from jaxcr.run import weights
 from jaxcr.run.accuracy import Checked, refine
 from jaxcr.run.chains import Chains, Schedule, Starts, Trace, flat
@@ -47,9 +46,9 @@ def _batched(pilot: Pilot, schedule: Schedule, second_chance: bool) -> Setup:
         # A very short run says less about the weights than the pilot did.
         found = weights.coverage(log_weights) if len(log_weights) >= 1000 else pilot.coverage
         if not found.sound and second_chance:
-            return Review(_batched(improved(pilot, trace), schedule, second_chance=False))
+            return Review(_batched(improved(pilot, trace, schedule), schedule, second_chance=False))
         if not found.sound and _affords_nuts(pilot):
-            return Review(_fall_back(pilot, found, schedule))
+            return Review(_fall_back(improved(pilot, trace, schedule), found, schedule))
         return Review(details=(str(found),), warnings=_rule_warnings(checked) + _uncovered(found))
 
     sampler = Independence(pilot.target, pilot.proposal)
@@ -57,7 +56,9 @@ def _batched(pilot: Pilot, schedule: Schedule, second_chance: bool) -> Setup:
     warmup = warmup_or(50 if batched() else 200, schedule)
     draws = draws_for(sampler, 25_000, 10_000, 1_500)
     doubts = _uncovered(pilot.coverage) * schedule.unreviewed
-    return Setup("marginal", sampler, pilot.starts, warmup, draws, details, doubts, review)
+    return Setup(
+        "marginal", sampler, pilot.starts, warmup, draws, details, doubts, review, pilot.basins
+    )
 
 
 def _affords_nuts(pilot: Pilot) -> bool:
@@ -79,11 +80,8 @@ def _fall_back(pilot: Pilot, found: weights.Coverage, schedule: Schedule) -> Set
 
 
 def _nuts(pilot: Pilot, schedule: Schedule, reason: str = "") -> Setup:
-    """Two thirds of the warm-up learn the covariance; the rest tune the step size to it."""
+    """Two thirds of the warm-up learn each mode's covariance; the rest tune the step size."""
     from jaxcr.samplers.nuts import NoUTurn  # Importing BlackJAX starts the backend.
-
-    def sampler_for(target: Marginal, warmup: int) -> NoUTurn:
-        return NoUTurn(target, centre, np.linalg.cholesky(covariance), np.array(warmup))
 
     def review(trace: Trace) -> Review:
         checked = refine(pilot.target, flat(trace.positions))
@@ -91,18 +89,17 @@ def _nuts(pilot: Pilot, schedule: Schedule, reason: str = "") -> Setup:
             return Review(_nuts(replace(pilot, target=checked.target), schedule, reason))
         return Review(warnings=_rule_warnings(checked) + _divergence_warnings(trace))
 
-    centre, covariance, starts = pilot.centre, pilot.covariance, pilot.starts
+    basins, starts = pilot.basins, pilot.starts
     warmup = warmup_or(750, schedule)
     if (third := warmup // 3) >= 30:
-        sampler = sampler_for(pilot.target, 2 * third)
+        sampler = NoUTurn(pilot.target, basins.shapes, np.array(2 * third))
         early = Chains(sampler, starts, third // 2, schedule, "warm-up").run(2 * third - third // 2)
         points, warmup = flat(early.positions), warmup - 2 * third
-        equal = np.full(len(points), 1 / len(points))
-        centre, covariance = weights.moments(points, equal, covariance)
+        basins = basins.fitted(points, np.full(len(points), 1 / len(points)))
         starts = Starts(early.positions[:, -1], early.rest[:, -1])
     details = "No-U-Turn sampler", pilot.target.rule, reason
-    sampler = sampler_for(pilot.target, warmup)
-    return Setup("nuts", sampler, starts, warmup, 2_000, details, review=review)
+    sampler = NoUTurn(pilot.target, basins.shapes, np.array(warmup))
+    return Setup("nuts", sampler, starts, warmup, 2_000, details, review=review, basins=basins)
 
 
 def _rule_warnings(checked: Checked) -> tuple[str, ...]:

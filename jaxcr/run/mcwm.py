@@ -84,7 +84,9 @@ class MCWM(Method):
         )
         warnings = () if distortion.within(*_TOLERATED) else (self._too_few(size, distortion),)
         draws = draws_for(sampler, 10_000, 10_000, 2_000 if self.collapse else 5_000)
-        return Setup(self._name, sampler, starts, warmup, draws, details, warnings)
+        return Setup(
+            self._name, sampler, starts, warmup, draws, details, warnings, basins=pilot.basins
+        )
 
     def _collapsed(self, target: Sampled, pilot: Pilot) -> Any:
         factor = 2.4 / np.sqrt(len(pilot.centre)) * np.linalg.cholesky(pilot.covariance)

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxcr.design.abundance import LOG_P_SEEN
 from jaxcr.errors import ModelError
 from jaxcr.run import convergence
+from jaxcr.run.basins import Basins
 from jaxcr.run.chains import Chains, Ends, Schedule, Starts, Trace
 from jaxcr.samplers.base import Sampler
 
@@ -40,6 +41,7 @@ class Setup:
     details: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     review: Callable[[Trace], Review] = field(default=lambda trace: Review())
+    basins: Basins | None = None  # Around the modes, if the chains' positions are the marginal's.
     pmf: pd.Series | None = None  # The posterior of N, if it is known exactly.
     # The largest N that the chain can hold in float32, with room to move.
     float32_most: int = 2**22
@@ -94,14 +96,18 @@ def _attempt(setup: Setup, schedule: Schedule, ends: Ends | None) -> Outcome | S
         checks = convergence.check({name: trace.values[name] for name in shown})
         if not checks:
             raise ModelError("Every parameter is fixed, so there is nothing to estimate.")
-        ess, r_hat = np.concatenate(list(checks.values())).T
-        if wanted and draws < most and (ess.min() < wanted or r_hat.max() > convergence.MOST_R_HAT):
+        ess, ess_tail, r_hat = np.concatenate(list(checks.values())).T
+        unmixed = r_hat.max() > convergence.MOST_R_HAT or ess_tail.min() < convergence.LEAST_ESS
+        if wanted and draws < most and (ess.min() < wanted or unmixed):
             draws = chains.rounded(
                 min(round(draws * np.clip(1.1 * wanted / ess.min(), 1.25, 8)), most)
             )
             continue
         if ess.min() < wanted:
             warnings += (f"The ESS reached only {ess.min():.0f} of the {wanted:,} asked for.",)
+        if setup.basins is not None:
+            about_modes, doubts = setup.basins.review(trace.positions)
+            details, warnings = details + about_modes, warnings + doubts
         details += ("in float32",) * schedule.float32
         details, warnings = setup.details + details, setup.warnings + warnings
         found = setup.pmf, trace, checks, setup.ceiling, chains.ends(words)

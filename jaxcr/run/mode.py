@@ -1,4 +1,4 @@
-"""The posterior's mode and curvature, by Newton's method on batched finite differences.
+"""One mode of the posterior and its curvature, by Newton's method on batched finite differences.
 
 A first fit's wait is mostly compilation. Gradients and an L-BFGS line search take seconds to
 compile, while this reuses the program that checks the integration rule. Differences are taken
@@ -16,6 +16,8 @@ from jaxcr.run.density import Density
 from jaxcr.run.device import Program
 
 _STEP = 0.05  # In posterior sd.
+_MOST_STEPS = 100
+_LEVEL = 0.02  # A last step that rises by less, in log density, was taken at the top.
 _LENGTHS = np.r_[0, 4, 2, 1.4, 1, 0.7, 0.4 ** np.arange(1, 11)]
 
 
@@ -23,18 +25,32 @@ class Mode(NamedTuple):
     position: np.ndarray  # The highest found.
     summary: np.ndarray
     covariance: np.ndarray  # Of the normal approximation there.
+    height: float  # The log density.
+    converged: bool
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's approximation to the integral around it, less a constant."""
+        return self.height + np.linalg.slogdet(self.covariance)[1] / 2
+
+    def squared_distances(self, positions: np.ndarray) -> np.ndarray:
+        """Of each row from the mode, in posterior sd."""
+        offsets = (positions - self.position).T
+        return np.sum(offsets * np.linalg.solve(self.covariance, offsets), axis=0)
 
 
-def find_mode(target: Marginal) -> Mode:
-    density, position = Density(target), np.asarray(Program(Space.start, target.space, work=1)())
+def find_mode(target: Marginal, start: np.ndarray | None = None) -> Mode:
+    """The mode that lies uphill from a position; by default, from the model's guesses."""
+    density = Density(target)
+    position = np.asarray(Program(Space.start, target.space, work=1)()) if start is None else start
     (height,), (summary,) = density(position[None])
     if not np.isfinite(height):
         raise ModelError(
             "The data are impossible, or nearly so, where the search for the estimate starts. "
             "Check that fixed values and priors are in the units of the data."
         )
-    axes = 0.1 * np.eye(len(position))
-    for _ in range(100):
+    axes, rise = 0.1 * np.eye(len(position)), np.inf
+    for _ in range(_MOST_STEPS):
         gradient, hessian = _differences(density, position, axes)
         if not np.isfinite(hessian).all():
             too_long = ~np.isfinite(np.diag(hessian))
@@ -45,11 +61,13 @@ def find_mode(target: Marginal) -> Mode:
         trials = position + _LENGTHS[:, None] * (axes @ gradient)
         heights, summaries = density(trials)
         best = np.argmax(heights)
-        position, summary = trials[best], summaries[best]
+        rise = heights[best] - height
+        position, summary, height = trials[best], summaries[best], heights[best]
         rescaled = np.abs(np.log(np.linalg.svd(turn, compute_uv=False))).max()
         if rescaled < 0.2 and (best == 0 or gradient @ gradient < 0.01):
             break
-    return Mode(position, summary, axes @ axes.T)
+    # Where the density is rough the axes may never settle, though the top has been reached.
+    return Mode(position, summary, axes @ axes.T, float(height), converged=bool(rise < _LEVEL))
 
 
 def _differences(

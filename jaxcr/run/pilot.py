@@ -9,15 +9,17 @@ from jaxcr.contracts.population import Population
 from jaxcr.design.randomness import HostRandom
 from jaxcr.run import weights
 from jaxcr.run.accuracy import refine
+from jaxcr.run.basins import Basins
 from jaxcr.run.chains import Chains, Schedule, Starts, Trace, flat
 from jaxcr.run.device import batched
 from jaxcr.run.method import COSTLY
-from jaxcr.run.mode import Mode, find_mode
+from jaxcr.run.search import Search, find_modes, search_from
 from jaxcr.samplers.independence import Independence
 from jaxcr.samplers.proposal import Proposal
 
 _ROUNDS = 5
 _SAMPLE = 4096
+_SUSPECTS = 2  # The proposals of greatest weight, from which to climb if the weights are poor.
 
 
 @dataclass(frozen=True)
@@ -25,65 +27,98 @@ class Pilot:
     target: Marginal  # Under a rule that is accurate where the posterior lies.
     proposal: Proposal
     coverage: weights.Coverage
-    centre: np.ndarray
-    covariance: np.ndarray
+    basins: Basins
     points: np.ndarray  # A rough posterior sample, in random order,
     summaries: np.ndarray  # and the summary of each point.
 
     @property
+    def centre(self) -> np.ndarray:
+        """Of the heaviest mode's basin, like `covariance`."""
+        return self.basins.centres[np.argmax(self.basins.shares)]
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return self.basins.covariances[np.argmax(self.basins.shares)]
+
+    @property
     def starts(self) -> Starts:
-        return Starts(self.points, self.summaries)
+        """The first chains start in different modes, so that R-hat shows if they stay there."""
+        modes = self.basins.search.modes
+        if len(modes) == 1:
+            return Starts(self.points, self.summaries)
+        return Starts(
+            np.vstack([*(mode.position for mode in modes), self.points]),
+            np.vstack([*(mode.summary for mode in modes), self.summaries]),
+        )
 
     def starts_with_totals(self, population: Population, rng: np.random.Generator) -> Starts:
         """For samplers that keep N in the chain."""
-        return Starts(self.points, population.abundance.draw(HostRandom(rng), self.summaries))
+        positions, summaries = self.starts
+        return Starts(positions, population.abundance.draw(HostRandom(rng), summaries))
 
 
 def run_pilot(target: Marginal, schedule: Schedule) -> Pilot:
-    """Find the mode, settle the integration rule, and adapt a proposal by importance sampling."""
+    """Find the modes, settle the integration rule, and adapt a proposal by importance sampling."""
     while True:
-        centre, _, covariance = mode = find_mode(target)
-        normals = schedule.rng.standard_normal((64, len(centre)))
-        checked = refine(target, centre + normals @ np.linalg.cholesky(covariance).T, False)
+        search = find_modes(target)
+        checked = refine(target, _around(search, schedule.rng), extremes=False)
         same, target = checked.target is target, checked.target
-        if same or checked.first_discrepancy < 100:  # Otherwise the mode itself is in doubt.
+        # A coarse rule can move a mode, or make one that the posterior does not have.
+        if same or (checked.first_discrepancy < 100 and len(search.modes) == 1):
             break
-    proposal = weights.single(centre, covariance)
+    basins = Basins.around(search)
+    proposal = basins.first_proposal
     while True:
-        pilot = _adapt(target, proposal, mode, schedule)
+        pilot = _adapt(target, proposal, basins, schedule)
         if batched():  # A short run is no dearer to repeat, if its review finds the rule wanting.
             return pilot
         target, proposal = refine(target, pilot.points).target, pilot.proposal
+        basins = Basins.around(pilot.basins.search)
         if target is pilot.target:
             return pilot
 
 
-def improved(pilot: Pilot, trace: Trace) -> Pilot:
-    """The pilot with its proposal fitted again, to the weights of a whole run."""
+def improved(pilot: Pilot, trace: Trace, schedule: Schedule) -> Pilot:
+    """The pilot with all that a whole run's weights have shown, another mode included."""
     points, log_weights = _reported(trace, "position", "log_weight")
-    proposal = weights.mixture(points, weights.normalised(log_weights), pilot.covariance)
-    return replace(pilot, proposal=proposal)
+    if basins := _with_missed_modes(pilot.target, pilot.basins, points, log_weights):
+        return _adapt(pilot.target, basins.first_proposal, basins, schedule)
+    shares = weights.normalised(log_weights)
+    basins = pilot.basins.fitted(points, shares)
+    return replace(pilot, proposal=basins.proposal(points, shares), basins=basins)
 
 
-def _adapt(target: Marginal, proposal: Proposal, mode: Mode, schedule: Schedule) -> Pilot:
+def _around(search: Search, rng: np.random.Generator) -> np.ndarray:
+    """Draws from the normal approximations, equally many at each mode."""
+    normals = rng.standard_normal((64, len(search.modes[0].position)))
+    parts = zip(search.modes, np.array_split(normals, len(search.modes)), strict=True)
+    return np.vstack(
+        [mode.position + own @ np.linalg.cholesky(mode.covariance).T for mode, own in parts]
+    )
+
+
+def _adapt(target: Marginal, proposal: Proposal, basins: Basins, schedule: Schedule) -> Pilot:
     """Fit the proposal to its own weights until it is good enough, or stops getting better."""
+    first = basins.search.modes[0]
     # A small sample serves where points are costly, or are to tune only a short run.
     short = batched() or target.work > COSTLY
-    small = target.work > 50_000 or (short and len(mode.position) <= 4)
+    small = target.work > 50_000 or (short and len(first.position) <= 4)
     draws = -(-_SAMPLE // schedule.chains // (4 if small else 1))
-    starts, covariance = Starts(mode.position[None], mode.summary[None]), mode.covariance
+    starts = Starts(first.position[None], first.summary[None])
     pilots: list[Pilot] = []
     for _ in range(_ROUNDS):
         chains = Chains(Independence(target, proposal), starts, 0, schedule, "pilot", bare=True)
         trace = chains.run(draws)
         points, summaries, log_weights = _reported(trace, "position", "summary", "log_weight")
         shares, found = weights.normalised(log_weights), weights.coverage(log_weights)
-        centre, covariance = weights.moments(points, shares, covariance)
+        if not found.sound and (more := _with_missed_modes(target, basins, points, log_weights)):
+            return _adapt(target, more.first_proposal, more, schedule)
+        basins = basins.fitted(points, shares)
         picks = schedule.rng.choice(len(points), len(points), p=shares)
-        pilot = Pilot(target, proposal, found, centre, covariance, points[picks], summaries[picks])
+        pilot = Pilot(target, proposal, found, basins, points[picks], summaries[picks])
         if found.sound and found.efficiency > 0.92:
             return pilot
-        proposal = weights.mixture(points, shares, covariance)
+        proposal = basins.proposal(points, shares)
         if found.sound and found.efficiency > 0.6:  # A fit to such weights needs no trial.
             return replace(pilot, proposal=proposal)
         earlier = max((pilot.coverage.efficiency for pilot in pilots), default=0)
@@ -91,6 +126,17 @@ def _adapt(target: Marginal, proposal: Proposal, mode: Mode, schedule: Schedule)
         if found.sound and earlier < found.efficiency < 1.1 * earlier:
             break
     return max(pilots, key=lambda pilot: (pilot.coverage.sound, pilot.coverage.efficiency))
+
+
+def _with_missed_modes(
+    target: Marginal, basins: Basins, points: np.ndarray, log_weights: np.ndarray
+) -> Basins | None:
+    """The heaviest proposals may have landed in a mode that the search missed."""
+    if not basins.search.complete:
+        return None
+    heaviest = points[np.argsort(log_weights)[-_SUSPECTS:]]
+    search = search_from(target, basins.search, heaviest)
+    return None if search is basins.search else Basins.around(search)
 
 
 def _reported(trace: Trace, *names: str) -> list[np.ndarray]:

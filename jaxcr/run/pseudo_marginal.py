@@ -35,7 +35,7 @@ class GIMH(Method):
         details = "grouped independence Metropolis-Hastings", f"K = {size:,} {rule} nodes"
         warmup, draws = warmup_or(200, schedule), draws_for(sampler, 10_000, 10_000, 2_000)
         starts = pilot.starts_with_totals(population, schedule.rng)
-        return Setup(self._name, sampler, starts, warmup, draws, details, review=_review)
+        return Setup(self._name, sampler, starts, warmup, draws, details, (), _review, pilot.basins)
 
 
 def _review(trace: Trace) -> Review:

@@ -1,6 +1,7 @@
 """An approximation to the posterior: a mixture of multivariate t distributions."""
 
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +33,18 @@ class Proposal:
         edges, inverses = np.cumsum(shares)[:-1], np.linalg.inv(factors)
         return cls(edges, freedom, centres, factors, inverses, constants)
 
+    @classmethod
+    def joined(cls, shares: np.ndarray, parts: Sequence["Proposal"]) -> "Proposal":
+        """A mixture of mixtures."""
+        within = [np.diff(part.edges, prepend=0, append=1) for part in parts]
+        factors = np.concatenate([part.factors for part in parts])
+        return cls.build(
+            np.concatenate([share * own for share, own in zip(shares, within, strict=True)]),
+            np.concatenate([part.freedom for part in parts]),
+            np.concatenate([part.centres for part in parts]),
+            factors @ factors.swapaxes(1, 2),
+        )
+
     @property
     def size(self) -> int:
         return self.centres.shape[1]
@@ -49,11 +62,15 @@ class Proposal:
         return (self.centres + self.factors @ standard)[component]
 
     def log_density(self, position: Array) -> Array:
+        return logsumexp(self.log_components(position))
+
+    def log_components(self, position: Array) -> Array:
+        """Each component's log share and density at a position."""
         offsets = jnp.einsum("cij,cj->ci", self.inverses, self.centres - self.centres[0])
         # The offsets ride in the product, because XLA is slow to broadcast them into a sum.
         affine = jnp.concatenate([self.inverses, -offsets[..., None]], axis=-1)
         white = affine @ jnp.append(position - self.centres[0], 1)
-        return logsumexp(self.log_terms(jnp.sum(white**2, axis=-1)))
+        return self.log_terms(jnp.sum(white**2, axis=-1))
 
     def log_terms(self, distances: Array, xp: Array = jnp) -> Array:
         """Each component's log share and density, from its squared Mahalanobis distance."""

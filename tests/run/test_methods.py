@@ -71,9 +71,9 @@ def test_the_rule_is_mended_before_the_proposal_is_blamed(monkeypatch):
         narrow = weights.single(pilot.centre, pilot.covariance / 100)
         return replace(pilot, target=target, proposal=narrow)
 
-    def improved(pilot, trace, real=marginal.improved):
+    def improved(pilot, *rest, real=marginal.improved):
         blamed.append(pilot.target.rule)
-        return real(pilot, trace)
+        return real(pilot, *rest)
 
     monkeypatch.setattr(marginal, "run_pilot", coarse_and_narrow)
     monkeypatch.setattr(marginal, "improved", improved)
