@@ -21,6 +21,7 @@ def simulate(
     Args:
         truth: A value for N and for each parameter that the model does not fix, named as in a
             fit's draws. `N_group` and `<covariate>_prob` are dicts by label. `D` may stand for N.
+            In `SCR`, so may `D_expected`: N then varies between data sets, as a Poisson count.
         seed: A replicate depends only on this and on its place in the list.
         design: `occasions`, their number. For `Closed` also `occasion_covariates`, as in
             `read_histories`; for `Hypergeometric` also `samples`, the size of each; for `SCR` also

@@ -195,6 +195,20 @@ def drawn_totals(abundance: Abundance, random: Random, log_p: Array) -> Values:
     return totals | {LOG_P_SEEN: log_p} if totals else {}
 
 
+def expected_totals(abundance: Abundance, random: Random, totals: Array) -> Array:
+    """Draw the mean of the Poisson process of which each group's N is one outcome.
+
+    The priors 1/N, flat and negative binomial are those of a Poisson count whose mean has a gamma
+    prior, which N updates. No other prior on N implies one for the mean, which then gets 1/mean.
+    """
+    if not isinstance(abundance, GammaPoisson):
+        return random.gamma(totals)
+    concentration, rate = (
+        random.xp.array(x.tolist()) for x in (abundance.concentration, abundance.rate)
+    )
+    return random.gamma(totals + concentration) / (1 + rate)
+
+
 def log_weights(abundance: Abundance, group: int, totals: np.ndarray) -> np.ndarray:
     """One group's log prior times N! / (N - n)!, on the host."""
     each = np.broadcast_to(totals[:, None], (len(totals), len(abundance.seen)))

@@ -19,7 +19,7 @@ class Comparison(pd.DataFrame):
     """A DataFrame with a row for each model, in the order given.
 
     Attributes:
-        average: The posterior of N, and of D, averaged over the models by their probabilities.
+        average: The posterior of N, and of density, averaged over the models by their probabilities.
             It has only what means the same in all of them.
         notes, warnings: What was done to compare them, and why the result may be wrong.
     """
@@ -100,7 +100,9 @@ def _table(
 def _average(entrants: Entrants, chances: np.ndarray, notes: list[str]) -> pd.DataFrame:
     fits, counted = zip(*((own.fit, own.counted) for own in entrants.values()), strict=True)
     rows = {}
-    for name in (name for name in ("N", "D") if all(name in fit.draws for fit in fits)):
+    for name in "D_expected", "N", "D":
+        if not all(name in fit.draws for fit in fits):
+            continue
         if name == "N" and any(own != counted[0] for own in counted):
             notes.append("N counts different areas in these models, so it is not averaged.")
             continue

@@ -21,7 +21,7 @@ from jaxcr.results.diagnostics import scalars
 COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"
 DARK, ORANGE, LIGHT = *COLOURS[:2], "#A9D0E8"
 Panel = Callable[[Any, Any], None]  # Draws a fit on axes.
-_DENSITIES = "D", "D_group", "D_individuals"
+_DENSITIES = "D_expected", "D_expected_group", "D", "D_group", "D_individuals"
 
 
 def plot_fit(draws: xr.Dataset, summary: pd.DataFrame) -> Figure:
@@ -78,6 +78,10 @@ def _figure(parts: list[Panel], fit: Any) -> Figure:
 
 def estimate(axes: Any, fit: Any) -> None:
     """D's bars are N's, since equal ones would hold unequal numbers of its values."""
+    if "D_expected" in fit.draws:
+        densities = fit.draws["D_expected"].values.ravel()
+        _histogram(axes, "D_expected", densities, fit.summary().loc["D_expected"])
+        return
     name, totals = "D" if "D" in fit.draws else "N", fit.draws["N"].values.ravel()
     _histogram(
         axes, name, totals, fit.summary().loc[name], float(fit.draws[name][0, 0] / totals[0])

@@ -68,6 +68,7 @@ def as_plain_data(fit: "Fit") -> dict[str, Any]:
 
 def headlines(summary: pd.DataFrame) -> list[str]:
     forms = {
+        "D_expected": "D_expected = {} per km², 95% interval {} to {}",
         "N": "N = {} (median), 95% interval {} to {}",
         "D": "D = {} per km², 95% interval {} to {}",
     }

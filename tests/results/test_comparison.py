@@ -357,4 +357,4 @@ def test_buffers_differ_so_only_density_is_averaged():
     models = {size: jaxcr.SCR(buffer=size, priors=test_spatial.PRIORS) for size in (3, 5)}
     table = jaxcr.compare({size: fit(own, test_spatial.read()) for size, own in models.items()})
     assert table["probability"].tolist() == pytest.approx([0.5, 0.5], abs=0.02)
-    assert list(table.average.index) == ["D"]
+    assert list(table.average.index) == ["D_expected", "D"]

@@ -13,7 +13,7 @@ from jaxcr.contracts import Offers
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.spatial.habitat import is_rectangle
 from jaxcr.data.units import KILOMETRES
-from jaxcr.design.abundance import build_abundance
+from jaxcr.design.abundance import Abundance, build_abundance, expected_totals
 from jaxcr.design.arrays import Values
 from jaxcr.design.labels import as_labels, levels_of, places_of
 from jaxcr.design.parameters import build_space
@@ -30,6 +30,7 @@ from jaxcr.models.spatial.records import build_records
 from jaxcr.models.spatial.scales import default_buffer, first_side, rough_spread
 
 _CHEAP_PIXELS = 100_000
+_BY_SURVEY = "D_expected_group", "N_group", "D_group"
 
 
 class Joined(NamedTuple):
@@ -41,7 +42,7 @@ class Joined(NamedTuple):
 
 def bind(settings: Settings, data: Spatial) -> Bound:
     layout, core, side, priors = join(settings, data)
-    dims: dict[str, tuple[str, ...]] = {"N_group": ("group",), "D_group": ("group",)}
+    dims: dict[str, tuple[str, ...]] = dict.fromkeys(_BY_SURVEY, ("group",))
     coords: dict[str, list] = {"group": list(data.surveys)} if settings.grouped else {}
     for linear in layout.linears.values():
         own_dims, own_coords = linear.labelled()
@@ -52,12 +53,16 @@ def bind(settings: Settings, data: Spatial) -> Bound:
     return Bound(
         Offers(marginal, SpatialPopulation.build(core, layout)),
         priors,
-        order=("D", "D_group", *order),
+        order=("D_expected", "D_expected_group", "N", "N_group", "D", "D_group", *order),
         dims=dims | {f"{name}_prob": (name,) for name in layout.labels},
         coords=coords,
         warnings=checks.doubts(data),
-        notes=(_note(layout, areas.sum(), chosen=settings.buffer != layout.settings.buffer),),
-        derive=partial(_derive, areas),
+        notes=(
+            "D_expected is the density of the population around the detectors: the one to report",
+            _note(layout, areas.sum(), chosen=settings.buffer != layout.settings.buffer),
+            "D is N over that area, so its interval is for that patch alone, and narrows with it",
+        ),
+        derive=partial(_derive, core.abundance, areas),
         review=partial(checks.review, layout, core),
     )
 
@@ -157,8 +162,14 @@ def _note(layout: Layout, area: float, chosen: bool) -> str:
     return note + " (chosen from the movements seen)" * chosen
 
 
-def _derive(areas: np.ndarray, random: Random, values: Mapping[str, np.ndarray]) -> Values:
-    densities = {"D": values["N"] / float(areas.sum())}
+def _derive(
+    abundance: Abundance, areas: np.ndarray, random: Random, values: Mapping[str, np.ndarray]
+) -> Values:
+    """The draws with the densities per km². `areas` are the groups'."""
+    totals = values["N_group"] if "N_group" in values else values["N"][..., None]
+    expected, whole_area = expected_totals(abundance, random, totals), float(areas.sum())
+    densities = {"D_expected": expected.sum(axis=-1) / whole_area, "D": values["N"] / whole_area}
     if "N_group" in values:
-        densities["D_group"] = values["N_group"] / random.xp.array(areas.tolist())
+        densities["D_expected_group"] = expected / random.xp.array(areas.tolist())
+        densities["D_group"] = totals / random.xp.array(areas.tolist())
     return {**values, **densities}

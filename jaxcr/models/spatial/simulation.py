@@ -14,7 +14,7 @@ from jaxcr.data.spatial.detectors import read_detectors
 from jaxcr.data.spatial.read import checked_kind, checked_lengths, laid_out
 from jaxcr.data.table import cell_text
 from jaxcr.data.units import KILOMETRES, checked_unit
-from jaxcr.errors import ModelError, listed, whole_number
+from jaxcr.errors import ModelError, listed, positive_number, whole_number
 from jaxcr.models.base import Simulator, check_design
 from jaxcr.models.linear import grid_cells, numbered_labels, truths_from_priors
 from jaxcr.models.spatial.binding import habitat_of
@@ -28,14 +28,23 @@ _CHUNK = 2**20
 
 def simulator(settings: Settings, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
     layout, truth = _layout(settings, {**settings.fixed, **truth}, design)
+    areas = np.bincount(layout.groups, layout.raster.areas) * KILOMETRES[layout.data.unit] ** 2
+    density = truth.pop("D_expected", None)
+    if density is not None and {"N", "N_group", "D"} & set(truth):
+        raise ModelError("The truth takes one of D_expected, D and N, not several.")
     if "D" in truth:
-        truth["N"] = total_of(truth, layout.raster.areas.sum() * KILOMETRES[layout.data.unit] ** 2)
+        truth["N"] = total_of(truth, areas.sum())
     declared, predictors = layout.declare({}, truth, "The truth")
     name = "N_group" if settings.grouped else "N"
-    values = checked_truth(truth | layout.absorbed, declared, name)
-    totals = [whole_number(name, total, 0, MOST_ANIMALS) for total in _totals(layout, truth[name])]
+    values = checked_truth(truth | layout.absorbed, declared, *([name] if density is None else []))
     vectors = {name: linear.terms.vector(values) for name, linear in layout.linears.items()}
-    return partial(simulate, layout, predictors.rates(values, vectors, np), totals)
+    rates = predictors.rates(values, vectors, np)
+    if density is not None:
+        means = positive_number("The true D_expected", density) * areas
+        whole_number("The N that D_expected implies", round(means.sum()), 0, MOST_ANIMALS)
+        return partial(_simulate_poisson, layout, rates, means)
+    totals = [whole_number(name, total, 0, MOST_ANIMALS) for total in _totals(layout, truth[name])]
+    return partial(simulate, layout, rates, totals)
 
 
 def truths(
@@ -93,6 +102,12 @@ def _totals(layout: Layout, given: Any) -> list:
     if set(by_survey) != set(layout.data.surveys):
         raise ModelError(f"N_group is a dict with a value for: {listed(layout.data.surveys)}.")
     return [by_survey[survey] for survey in layout.data.surveys]
+
+
+def _simulate_poisson(
+    layout: Layout, rates: Rates, means: np.ndarray, rng: np.random.Generator
+) -> Spatial:
+    return simulate(layout, rates, rng.poisson(means).tolist(), rng)
 
 
 def simulate(layout: Layout, rates: Rates, totals: list[int], rng: np.random.Generator) -> Spatial:
