@@ -7,7 +7,17 @@ import shutil
 from functools import partial
 from importlib.metadata import version
 
-from bench import device, misidentified, rules, scaling, spatial, speed, studies, survival
+from bench import (
+    device,
+    intervals,
+    misidentified,
+    rules,
+    scaling,
+    spatial,
+    speed,
+    studies,
+    survival,
+)
 from bench.cases import CASES, DATA
 
 PARTS = {case: partial(speed.warm, case) for case in CASES} | {
@@ -25,11 +35,14 @@ PARTS = {case: partial(speed.warm, case) for case in CASES} | {
     "ghosts": partial(misidentified.contest, "ghosts"),
     "snakes": partial(misidentified.contest, "snakes"),
     "crowds": misidentified.crowds,
+    "covariates": intervals.covariates,
+    "buffers": intervals.buffers,
+    "alarms": intervals.alarms,
     "device": device.device,
 }
 _SIMULATED = {
     *("scaling", "rules", "studies", "areas", "animals"),
-    *("weights", "snakes", "crowds", "device"),
+    *("weights", "snakes", "crowds", "device", "covariates", "buffers", "alarms"),
 }
 
 

@@ -40,11 +40,10 @@ WALKS_TRUTH = {
 
 class Case(NamedTuple):
     file: str | None  # None for the simulated study with two random walks.
-    peer_model: str
+    peer_model: str  # Empty if no peer reaches a measurable ESS.
     settings: dict  # For jaxcr.Closed.
     augmented: int  # JAGS's M: as small as leaves the posterior whole.
-    jags_steps: int  # 0 where JAGS would need hours for a measurable ESS.
-    has_nuts: bool = True
+    textbook_steps: int  # 0 where JAGS would need hours for a measurable ESS.
 
     def frame(self) -> pd.DataFrame:
         if self.file is None:
@@ -62,9 +61,35 @@ CASES = {
     "scenario1": Case("scenario1.csv", "mean_only", _MEAN_ONLY, 1200, 10_000),
     "scenario2": Case("scenario2.csv", "mean_only", _MEAN_ONLY, 1400, 30_000),
     "scenario2-all-unknown": Case("scenario2.csv", "all_unknown", _ALL_UNKNOWN, 0, 0),
-    "hares": Case("hare.csv", "heterogeneous", {"heterogeneity": True}, 220, 40_000, False),
-    "walks": Case(None, "walks", _WALKS, 3000, 600, False),
+    "hares": Case("hare.csv", "heterogeneous", {"heterogeneity": True}, 220, 60_000),
+    "walks": Case(None, "", _WALKS, 0, 0),
 }
+
+
+def m_array_by_lag(histories: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Releases next seen, by (lag, from, to); and those never seen, by (occasions left, from)."""
+    steps, states = histories.shape[1] - 1, histories.max()
+    found, lost = np.zeros((steps, states, states)), np.zeros((steps, states))
+    for history in histories:
+        times = np.flatnonzero(history)
+        places = history[times] - 1
+        np.add.at(found, (np.diff(times) - 1, places[:-1], places[1:]), 1)
+        if times[-1] < steps:
+            lost[steps - times[-1] - 1, places[-1]] += 1
+    return found, lost
+
+
+class Grid(NamedTuple):
+    """Cells for the bears' centres. Only those within reach of a detector are held."""
+
+    cells: float  # In the whole habitat.
+    across: np.ndarray  # (columns, detectors): the squared distance in x,
+    along: np.ndarray  # and (rows, detectors) in y.
+    columns: np.ndarray  # (animals, cells of a patch around its detections), like `rows`
+    rows: np.ndarray
+    owners: np.ndarray  # For each pair of an animal and a detector that it met: the animal,
+    counts: np.ndarray  # how often,
+    squares: np.ndarray  # and the squared distance to each cell of the animal's patch.
 
 
 class Bears(NamedTuple):
@@ -80,3 +105,19 @@ class Bears(NamedTuple):
         caught = pd.crosstab(captures["animal"], captures["detector"])
         caught = caught.reindex(columns=places.index, fill_value=0).to_numpy(float)
         return cls(caught, places.to_numpy(), (*places.min() - 20, *places.max() + 20))
+
+    def grid(self, spacing: float = 1.5, reach: float = 8.0, patch: int = 4) -> Grid:
+        """In km, with sigma near 2. A patch reaches so many cells each way."""
+        x, y = (np.arange(own.min() - reach, own.max() + reach, spacing) for own in self.places.T)
+        centroids = self.caught @ self.places / self.caught.sum(axis=1, keepdims=True)
+        middles = np.round((centroids - [x[0], y[0]]) / spacing).astype(int)
+        offsets = np.indices((2 * patch + 1,) * 2).reshape(2, 1, -1) - patch
+        columns, rows = middles.T[..., None] + offsets
+        across, along = (x[:, None] - self.places[:, 0]) ** 2, (y[:, None] - self.places[:, 1]) ** 2
+        owners, detectors = np.nonzero(self.caught)
+        squares = (
+            across[columns[owners], detectors[:, None]] + along[rows[owners], detectors[:, None]]
+        )
+        cells = np.prod(np.subtract(self.box[2:], self.box[:2])) / spacing**2
+        counts = self.caught[owners, detectors]
+        return Grid(cells, across, along, columns, rows, owners, counts, squares)

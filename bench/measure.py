@@ -89,9 +89,15 @@ def nuts_speed(case: str) -> Speed:
 
 
 def jags_speed(case: str) -> Speed:
+    from bench.peers import jags_marginal
+
+    return speed(*jags_marginal.run(CASES[case], 100_000))
+
+
+def textbook_speed(case: str) -> Speed:
     from bench.peers import jags
 
-    return speed(*jags.run(CASES[case], CASES[case].jags_steps))
+    return speed(*jags.run(CASES[case], CASES[case].textbook_steps))
 
 
 def cold_seconds(commands: list[list[str]], repeats: int = 3) -> list[float]:

@@ -11,7 +11,7 @@ from bench import measure, speed
 from bench.cases import DATA, Bears
 
 _PRIORS = {"N": "flat", "baseline": "Uniform(0, 1)", "sigma": "Uniform(0, 50)"}
-_JAGS_STEPS, _WOLVERINE_DRAWS = 600, 500
+_JAGS_STEPS, _WOLVERINE_DRAWS = 2_000, 500
 
 
 def bears() -> None:
@@ -38,9 +38,9 @@ def areas() -> None:
 
 
 def _jags() -> measure.Speed:
-    from bench.peers import jags
+    from bench.peers import jags_marginal
 
-    return measure.speed(*jags.run_bears(_JAGS_STEPS))
+    return measure.speed(*jags_marginal.run_bears(_JAGS_STEPS))
 
 
 def _nuts() -> measure.Speed:

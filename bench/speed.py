@@ -11,6 +11,8 @@ import numpy as np
 from bench import measure
 from bench.cases import CASES
 
+PEERS = "JAGS", "NUTS", "textbook JAGS"  # The first two are marginalised by hand.
+_LEAST_ESS = 200
 METHODS = {
     "default": "auto",
     "default MCWM": "mcwm",
@@ -28,23 +30,29 @@ CONTESTS = {
 
 def warm(case: str) -> None:
     found = {}
-    if CASES[case].jags_steps:
+    if CASES[case].peer_model:
         found["JAGS"] = measure.isolated(measure.jags_speed, case)
-    if CASES[case].has_nuts:
         found["NUTS"] = measure.isolated(measure.nuts_speed, case)
+    if CASES[case].textbook_steps:
+        found["textbook JAGS"] = measure.isolated(measure.textbook_speed, case)
     for name in CONTESTS.get(case, ["default"]):
         found[f"jaxcr {name}"] = measure.isolated(measure.jaxcr_speed, case, METHODS[name])
     compare(case, found)
 
 
 def compare(case: str, found: dict[str, measure.Speed], first: str = "N") -> None:
-    peers, rows = [found.get("JAGS"), found.get("NUTS")], []
+    """A peer's rate is too uncertain for a ratio unless its ESS is at least `_LEAST_ESS`."""
+    peers, rows = [found.get(name) for name in PEERS], []
     for program, own in found.items():
-        ratios = [_figure(own.rate / peer.rate) if peer else "" for peer in peers]
+        ratios = [
+            _figure(own.rate / peer.rate) if peer and min(peer.ess, own.ess) >= _LEAST_ESS else ""
+            for peer in peers
+        ]
         posterior = f"{own.median:.4g}, {own.mean:.5g}, {own.sd:.3g}"
         run = [f"{own.seconds:.2f}", f"{own.ess:,.0f}", _figure(own.rate)]
         rows.append([program, posterior, *run, *ratios])
-    header = ["Program", f"{first}: median, mean, sd", "s", "ESS", "ESS/s", "/ JAGS", "/ NUTS"]
+    header = ["Program", f"{first}: median, mean, sd", "s", "ESS", "ESS/s"]
+    header += [f"/ {name}" for name in PEERS]
     measure.show(f"After compilation: {case}", header, rows)
 
 

@@ -8,7 +8,8 @@ from bench import measure, speed
 from bench.cases import DATA
 
 _FILES = {"dipper": ("dipper.inp", {"groups": 2}), "geese": ("geese-500.csv", {})}
-_JAGS_STEPS = {"dipper": 20_000, "geese": 10_000}
+_JAGS_STEPS = {"dipper": 200_000, "geese": 30_000}
+_TEXTBOOK_STEPS = 20_000
 
 
 def contest(case: str) -> None:
@@ -19,6 +20,8 @@ def contest(case: str) -> None:
         "jaxcr default": measure.isolated(_jaxcr, case, "auto"),
         "jaxcr Gibbs": measure.isolated(_jaxcr, case, "gibbs"),
     }
+    if case == "dipper":  # On the geese it would take minutes to reach an ESS of 200.
+        found["textbook JAGS"] = measure.isolated(_textbook, histories)
     speed.compare(case, found, "phi")
 
 
@@ -50,9 +53,15 @@ def _names(histories: np.ndarray) -> list[str]:
 
 
 def _jags(histories: np.ndarray, steps: int) -> measure.Speed:
+    from bench.peers import jags_marginal
+
+    return measure.speed(*jags_marginal.run_survival(histories, steps))
+
+
+def _textbook(histories: np.ndarray) -> measure.Speed:
     from bench.peers import jags
 
-    return measure.speed(*jags.run_survival(histories, steps))
+    return measure.speed(*jags.run_survival(histories, _TEXTBOOK_STEPS))
 
 
 def _nuts(histories: np.ndarray) -> measure.Speed:

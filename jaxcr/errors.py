@@ -18,10 +18,14 @@ class FitWarning(UserWarning):
     """The result may be wrong."""
 
 
-def warn(messages: Iterable[str]) -> None:
-    """Each as a `FitWarning`, from the line that called the caller."""
+class Forewarning(FitWarning):
+    """One that is given before the sampling starts."""
+
+
+def warn(messages: Iterable[str], category: type[FitWarning] = FitWarning) -> None:
+    """Each as a warning, from the line that called the caller."""
     for message in messages:
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warnings.warn(message, category, stacklevel=3)
 
 
 def suggest(name: object, known: Iterable[str]) -> str:

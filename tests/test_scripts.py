@@ -9,6 +9,8 @@ import pytest
 from jaxcr.study.spec import read_spec
 from tests import oracles
 
+pytestmark = pytest.mark.examples
+
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 
 

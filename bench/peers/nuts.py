@@ -48,9 +48,18 @@ def all_unknown(caught: np.ndarray, x: np.ndarray, occasions: int) -> None:
     sum_out_abundance(intercept + slope * (mean + sd * NODES), len(x), occasions)
 
 
+def heterogeneous(caught: np.ndarray, x: np.ndarray, occasions: int) -> None:
+    mean, sd = numpyro.sample("mean", dist.Logistic()), numpyro.sample("sd", dist.HalfNormal())
+    logits, times = mean + sd * NODES, np.arange(1, occasions + 1)
+    chances = jnp.exp(times[:, None] * logits - occasions * jax.nn.softplus(logits)) @ WEIGHTS
+    frequencies = np.bincount(caught.astype(int), minlength=occasions + 1)[1:]
+    numpyro.factor("captures", frequencies @ jnp.log(chances))
+    sum_out_abundance(logits, len(caught), occasions)
+
+
 def sampler(model: str, table: np.ndarray, draws: int) -> Callable[[int], np.ndarray]:
     """A function from a seed to (chain, draw) of N. It compiles once, on its first call."""
-    histories, x = table[:, :-1], table[:, -1]
+    histories, x = table if model == "heterogeneous" else table[:, :-1], table[:, -1]
     bound = partial(globals()[model], histories.sum(axis=1), x, histories.shape[1])
     chains = compiled(bound, 500, draws)
     return lambda seed: totals(seed, len(x), chains(seed))

@@ -8,11 +8,12 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+from bench.cases import m_array_by_lag
 from bench.peers import nuts
 
 
 def model(found: np.ndarray, lost: np.ndarray) -> None:
-    """Releases next seen, by (lag, from, to); and those never seen, by (occasions left, from)."""
+    """From `m_array_by_lag`."""
     states = lost.shape[1]
     phi = numpyro.sample("phi", dist.Uniform().expand([states]))
     p = numpyro.sample("p", dist.Uniform().expand([states]))
@@ -26,12 +27,4 @@ def model(found: np.ndarray, lost: np.ndarray) -> None:
 
 
 def sampler(histories: np.ndarray, draws: int) -> Callable[[int], dict]:
-    steps, states = histories.shape[1] - 1, histories.max()
-    found, lost = np.zeros((steps, states, states)), np.zeros((steps, states))
-    for history in histories:
-        times = np.flatnonzero(history)
-        places = history[times] - 1
-        np.add.at(found, (np.diff(times) - 1, places[:-1], places[1:]), 1)
-        if times[-1] < steps:
-            lost[steps - times[-1] - 1, places[-1]] += 1
-    return nuts.compiled(partial(model, found, lost), 500, draws)
+    return nuts.compiled(partial(model, *m_array_by_lag(histories)), 500, draws)

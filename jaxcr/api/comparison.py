@@ -69,12 +69,21 @@ def compare(
             for name, parts in lacks.items()
             if parts
         ]
+        linked = footing.linked(entrants)
+        notes += [
+            f"How {listed(together.kinds)} go together is no part of the score of {name!r}."
+            for name, together in linked.items()
+        ]
+        # A model that links covariates is scored as if it too had taken them as independent.
+        for name in linked:
+            lacks[name] = [*lacks[name], *entrants[name].assessment.described]
         if by == "evidence":
-            weights, found = _weights(fits, prior), _evidence(entrants, lacks, estimator, schedule)
+            weights = _weights(fits, prior)
+            found = _evidence(entrants, lacks, linked, estimator, schedule)
             table = comparison.by_evidence(entrants, found, weights, notes)
         else:
             table = comparison.by_prediction(
-                entrants, *_predictive(entrants, lacks, by, schedule), notes
+                entrants, *_predictive(entrants, lacks, linked, by, schedule), notes
             )
     warn(table.warnings)
     return table
@@ -89,7 +98,7 @@ def _weights(fits: Mapping[Any, Fit], prior: Mapping[Any, float] | None) -> np.n
 
 
 def _evidence(
-    entrants: footing.Entrants, lacks: Mapping, estimator: str, schedule: Schedule
+    entrants: footing.Entrants, lacks: Mapping, linked: Mapping, estimator: str, schedule: Schedule
 ) -> dict[Any, evidence.Evidence]:
     for name, (fit, offers, _) in entrants.items():
         if not (offers.marginal or offers.finite):
@@ -109,14 +118,18 @@ def _evidence(
             own = evidence.estimate(offers.marginal, estimator, schedule)
         else:
             own = evidence.Evidence(log_sum(offers.finite), 0.0, "exact")  # type: ignore
-        logs, errors, _, warnings = zip(own, *map(alone, lacks[name]), strict=True)
+        parts = [own, *map(alone, lacks[name])]
+        if name in linked:
+            together = alone(linked[name])
+            parts.append(together._replace(log=-together.log))
+        logs, errors, _, warnings = zip(*parts, strict=True)
         error = float(np.linalg.norm(errors))
         found[name] = evidence.Evidence(sum(logs), error, own.estimator, sum(warnings, ()))
     return found
 
 
 def _predictive(
-    entrants: footing.Entrants, lacks: Mapping, criterion: str, schedule: Schedule
+    entrants: footing.Entrants, lacks: Mapping, linked: Mapping, criterion: str, schedule: Schedule
 ) -> tuple[dict, np.ndarray]:
     totals = {name: "N_group" in own.fit.draws for name, own in entrants.items()}
     if len(set(totals.values())) > 1:
@@ -137,5 +150,10 @@ def _predictive(
         most = max(min(4000, _MOST_CELLS // rows) // fit.draws.sizes["chain"], 4)
         own = likelihood.log_likelihood(fit, most, assessment)
         each = own.values + sum(np.resize(alone(part), own.shape) for part in lacks[name])
-        found[name] = predictive(each, criterion)
+        found[name] = whole = predictive(each, criterion)
+        if name in linked:
+            together = predictive(np.resize(alone(linked[name]), own.shape), criterion)
+            found[name] = whole._replace(
+                elpd=whole.elpd - together.elpd, penalty=whole.penalty - together.penalty
+            )
     return found, own["animals"].values

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxcr.api.arguments import checked_model, checked_schedule, checked_seed
-from jaxcr.errors import warn
+from jaxcr.errors import Forewarning, warn
 from jaxcr.models.base import Model
 from jaxcr.results.assembly import fitted
 from jaxcr.results.fit import Fit
@@ -53,8 +53,10 @@ def fit(
     chains = hardware().chains if chains is None else chains
     schedule = checked_schedule(seed, chains, draws, warmup, dtype, progress=progress)
     with jax.enable_x64(True):
-        result = fitted(model, data, method, schedule, seed)
-    warn(result.warnings)
+        bound = model._bind(data)
+        warn(bound.forewarnings, Forewarning)
+        result = fitted(model, data, bound, method, schedule, seed)
+    warn(message for message in result.warnings if message not in bound.forewarnings)
     return result
 
 
@@ -69,6 +71,7 @@ def kernel(model: Model, data: Any, method: str | Method = "auto") -> Kernel:
     """
     with jax.enable_x64(True):
         bound = checked_model(model)._bind(data)
+        warn(bound.forewarnings, Forewarning)
         schedule = Schedule(np.random.default_rng(0), unreviewed=True)
         setup = set_up(method, bound.offers, schedule)
     warn((*bound.warnings, *setup.warnings))

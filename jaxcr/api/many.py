@@ -166,7 +166,7 @@ def fit_replicate(
     model: Model, data: Any, method: str | Method, schedule: Schedule, seed: int, index: int
 ) -> Fit:
     own = replace(schedule, rng=stream(seed, index, use=1))
-    return fitted(model, data, method, own, seed, replicate=index)
+    return fitted(model, data, model._bind(data), method, own, seed, replicate=index)
 
 
 def _without_inputs(*arguments: Any) -> Fit:

@@ -79,6 +79,7 @@ def _model_flags(parser: argparse.ArgumentParser) -> None:
     add("--psi", metavar="FORMULA", help="for the moves between states")
     add("--entry", metavar="FORMULA", help="for recruitment, or none")
     add("--intervals", type=_lengths, metavar="T1,T2", help="the time between occasions")
+    add("--typical-interval", type=float, metavar="T", help="that phi's formula and priors are for")
     add("--age-classes", type=int, metavar="N", help="how many levels age has")
     add("--forbidden", type=_moves, metavar="A:C,C:A", help="moves that no animal makes")
     add = parser.add_argument_group("misidentification").add_argument

@@ -11,7 +11,7 @@ from typing import Any
 
 import jaxcr
 from jaxcr.cli import families
-from jaxcr.errors import FitWarning, ModelError
+from jaxcr.errors import FitWarning, Forewarning, ModelError
 
 _DEMO_TRUTH = {"N": 300, "p_Intercept": -4.0, "p_mass": 0.07, "mass_mean": 40.0, "mass_sd": 10.0}
 _PICTURES = ("png", "pdf", "svg")
@@ -104,6 +104,10 @@ def _fit_and_report(model: Any, data: Any, arguments: Namespace) -> None:
 
     settings = ("method", "chains", "draws", "warmup", "seed", "dtype", "progress")
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # The report has them.
+        warnings.simplefilter("always", Forewarning)
+        warnings.showwarning = lambda message, *_: print(
+            f"jaxcr: warning: {message}", file=sys.stderr
+        )
         result = jaxcr.fit(model, data, **{name: getattr(arguments, name) for name in settings})
     try:
         if arguments.out:

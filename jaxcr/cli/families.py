@@ -19,7 +19,7 @@ class Family(NamedTuple):
 
 _HISTORIES = "occasions", "groups", "covariates", "occasion_covariate", "sheet"
 _CURVE = "detection", "sigma", "distribution"
-_OPEN = "phi", "p", "intervals", "distribution"
+_OPEN = "phi", "p", "intervals", "typical_interval", "distribution"
 FAMILIES = {
     "closed": Family(
         "Closed", "read_histories", _HISTORIES, ("p", "heterogeneity", "distribution")
@@ -34,7 +34,10 @@ FAMILIES = {
     ),
     "mtalpha": Family("MtAlpha", "read_histories", _HISTORIES, ("p", "validation")),
     "bandreaderror": Family(
-        "BandReadError", "read_histories", _HISTORIES, ("phi", "p", "intervals", "validation")
+        "BandReadError",
+        "read_histories",
+        _HISTORIES,
+        ("phi", "p", "intervals", "typical_interval", "validation"),
     ),
     "scr": Family(
         "SCR",

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import formulaic
 import numpy as np
 import pandas as pd
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode
 
 from jaxcr.design.expressions import Expression, parse_expression, variable
 from jaxcr.errors import ModelError
@@ -59,19 +61,49 @@ def parse_formula(text: object) -> Formula:
 
 
 @lru_cache(maxsize=256)
-def _parse(text: str) -> Formula:
+def operations(text: str) -> tuple[ASTNode, ...]:
+    """Each use of an operator of the formula's own grammar, and so none within a function."""
+    found, pending = [], [DefaultFormulaParser().get_ast(_right_side(text))]
+    while pending:
+        if isinstance(node := pending.pop(), ASTNode):
+            found.append(node)
+            pending += node.args
+    return tuple(found)
+
+
+def _right_side(text: str) -> str:
     # R writes powers with ^, which binds too loosely in Python's grammar.
     side = re.sub(r"`[^`]*`|\^", lambda m: "**" if m[0] == "^" else m[0], text).strip()
-    side = side.removeprefix("~").strip()
+    return side.removeprefix("~").strip()
+
+
+def _check_size(text: str) -> None:
+    """Before the terms are expanded, which could take hours."""
+    nodes = operations(text) if len(text) <= 1000 else ()
+    symbols = [node.operator.symbol for node in nodes]
+    powers = [str(node.args[1]) for node in nodes if node.operator.symbol == "**"]
+    if not all(power.isdecimal() for power in powers):
+        raise ModelError(f"In {text!r}, a power must stand inside I(), as in I(mass ** 0.75).")
+    crossings = "".join(symbols).count("*")
+    if len(text) > 1000 or crossings > 12 or any(int(power) > 4 for power in powers):
+        raise ModelError(
+            f"The formula {text[:80]!r} is too large. The power of a number must stand inside I()."
+        )
+
+
+@lru_cache(maxsize=256)
+def _parse(text: str) -> Formula:
+    side = _right_side(text)
     bare = re.sub(r"`[^`]*`", "x", side)
     if "~" in bare or not side:
         raise ModelError(f"The formula {text!r} must be a right-hand side, such as '~ mass'.")
     if "|" in bare:
         raise ModelError(f"Cannot use | in {text!r}. heterogeneity=True adds a random effect.")
-    if len(side) > 1000 or bare.count("*") > 12 or re.search(r"\*\*\W*([5-9]|\d\d)", bare):
-        raise ModelError(f"The formula {text[:80]!r} is too large.")
     try:
+        _check_size(text)
         parsed = [term.factors for term in formulaic.Formula(side)]
+    except ModelError:
+        raise
     except Exception as error:  # Formulaic lets several kinds of error through for bad syntax.
         reason = str(error).split("\n")[0]
         raise ModelError(f"Cannot read the formula {text!r}: {reason}") from None

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +16,6 @@ from jaxcr.design.priors import Prior, as_distribution, bounds_of, constraint, w
 from jaxcr.errors import ModelError, suggest
 
 _LOGIT_SD = 1.8  # Of a uniform share.
-_WIDER = 8  # How many times as wide as its posterior a prior of unknown width is taken to be.
 
 
 class Declaration(NamedTuple):
@@ -34,6 +33,7 @@ class Declaration(NamedTuple):
     remark: str = ""  # Follows the default prior in a report.
     scaled: bool = False  # Whether the default prior depends on the data.
     ends: bool = False  # Whether a fixed or true value may be `low` or `high` itself.
+    usually: float | None = None  # Its true value in a simulation, unless the user gives one.
 
 
 @pytree
@@ -102,12 +102,14 @@ class Space:
         parts = [p.transform.inv(jnp.asarray(p.guess)).ravel() for p in self.free]
         return jnp.concatenate(parts) if parts else jnp.zeros(1)
 
-    def prior_extent(self, mode: np.ndarray, sds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def prior_extent(
+        self, centres: np.ndarray, widths: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """A rough centre and sd of each number in a position under the priors, on the host.
 
-        Where a prior does not show them, they are a posterior `mode` and several of its `sds`.
+        Where a prior does not show them, they are those given.
         """
-        centres, widths, ends = mode.copy(), _WIDER * sds, self._ends()
+        centres, widths, ends = centres.copy(), widths.copy(), self._ends()
         for parameter, start, end in zip(self.free, ends, ends[1:], strict=False):
             centre, width = parameter.prior_extent()
             for whole, part in (centres, centre), (widths, width):
@@ -139,6 +141,11 @@ class Space:
     def only(self, names: Collection[str]) -> "Space":
         fixed = {name: value for name, value in self.fixed.items() if name in names}
         return Space(tuple(p for p in self.free if p.name in names), fixed)
+
+    def places(self, names: Collection[str]) -> list[int]:
+        """Of these parameters' numbers in a position."""
+        spans = zip(self.free, pairwise(self._ends()), strict=True)
+        return [place for own, span in spans if own.name in names for place in range(*span)]
 
     def blocks(self, groups: Sequence[Sequence[str]]) -> tuple[tuple[int, ...], ...]:
         """Places in a position: one block for each group of names, and one for each other name."""

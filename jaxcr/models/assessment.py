@@ -24,8 +24,9 @@ class Itemised(NamedTuple):
     target: Marginal  # Its summary is each group's log chance of being seen.
     animals: pd.Series  # How many are in each row of the data that is used.
     places: np.ndarray  # For each of those, its place in `log_records`,
-    groups: np.ndarray  # and its group.
-    sources: Callable[[Values], Values]  # From named draws, what is in the space but not in them.
+    groups: np.ndarray  # and in the summary.
+    # From named draws, what is in the space but not in them.
+    sources: Callable[[Values], Values] = lambda draws: {}
     log_records: Callable[[Any, Values], Array] = Integrated.log_records
 
 
@@ -36,6 +37,7 @@ class Assessment:
     subject: str
     records: tuple[Any, ...]
     described: tuple[Described, ...] = ()
+    together: Described | None = None  # The same covariates, if the model lets them go together.
     counted: Any = None  # Equal in two models only if N means the same in both.
     itemised: Itemised | None = None
     # Data under the same design, from one draw; and the tables by which they are compared.

@@ -5,18 +5,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxcr.contracts import Offers
+from jaxcr.contracts.marginal import Marginal
 from jaxcr.design.arrays import Values
 from jaxcr.design.parameters import check_names
 from jaxcr.design.priors import write_prior
 from jaxcr.design.randomness import Random
 from jaxcr.errors import ModelError, suggest
-from jaxcr.models.assessment import Assessment
+from jaxcr.models.assessment import Assessment, Itemised
 
 NO_RECAPTURES = (
     "There are no recaptures, so the data cannot bound N from above: the estimate is set by the "
@@ -25,6 +26,13 @@ NO_RECAPTURES = (
 
 
 Simulator = Callable[[np.random.Generator], Any]
+
+
+class Alternative(NamedTuple):
+    """The same model without the covariates' distribution, whose N is a check on the fit's."""
+
+    build: Callable[[], Marginal]
+    advice: str  # What to do if the two disagree.
 
 
 @dataclass(frozen=True)
@@ -37,6 +45,7 @@ class Bound:
     dims: dict[str, tuple[str, ...]] = field(default_factory=dict)
     coords: dict[str, list] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    forewarnings: tuple[str, ...] = ()  # To be given before the wait, since it may be long.
     notes: tuple[str, ...] = ()  # What was decided for the user, such as a buffer.
     fingerprint: str = ""  # Of whatever the model reads that could change behind its back.
     # The draws with what follows from them, such as D, and without any whose name starts with _.
@@ -44,6 +53,9 @@ class Bound:
     # Warnings and further notes, from the draws along one leading axis.
     review: Callable[[Values], tuple[str, ...]] = field(default=lambda draws: ())
     remarks: Callable[[Values], tuple[str, ...]] = field(default=lambda draws: ())
+    empirical: Alternative | None = None  # If N rests on a distribution of covariates.
+    # The records' likelihoods, in which to look for ridges, if `review` has no better way.
+    itemised: Itemised | None = None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -89,6 +101,17 @@ class Model(ABC):
     def _predict(self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame) -> np.ndarray:
         """(draws, rows of `new`) of the model's real-scale value. `draws` has one leading axis."""
 
+    def _drawable(self) -> "Model":
+        """The model whose every prior `_truths` can draw from, if the user's priors allow one.
+
+        The default prior of a difference between labels is scaled to the data. So unless the user
+        has set one, the covariates are taken as independent.
+        """
+        has_choice = "independent_covariates" in (f.name for f in dataclasses.fields(self))
+        if not has_choice or any("_by_" in name for name in (*self.priors, *self.fixed)):
+            return self
+        return dataclasses.replace(self, **{"independent_covariates": True})  # type: ignore
+
     def _meanings(self) -> dict[str, object]:
         """A name means the same in two models that differ only if its entry is equal in both."""
         return dict.fromkeys(["D", "N", "N_group"])
@@ -133,6 +156,11 @@ def check_kinds(given: Mapping[str, str], variables: Sequence[str], kinds: Seque
             raise ModelError(f"covariates= names {name!r}, which is not in the formula. {hint}")
         if kind not in kinds:
             raise ModelError(f"{kind!r} is no distribution for {name}. {suggest(kind, kinds)}")
+        if "empirical" in given.values() and kind not in ("empirical", "categorical"):
+            raise ModelError(
+                f"{name} cannot be {kind} while another covariate is empirical: they may go "
+                "together, so all are empirical or none is."
+            )
 
 
 def _rebuild(family: type[Model], settings: dict[str, Any]) -> Model:

@@ -1,4 +1,4 @@
-"""How individual covariates are distributed in a population. Means are by group."""
+"""How individual covariates are distributed in a population. Means are by class."""
 
 import math
 from collections.abc import Collection, Iterable, Mapping
@@ -16,6 +16,7 @@ from jaxcr.design.arrays import Array, Values
 from jaxcr.design.formula import Formula
 from jaxcr.design.parameters import Declaration, rounded
 from jaxcr.errors import ModelError
+from jaxcr.models.class_means import ClassMeans
 
 
 class Spread(NamedTuple):
@@ -23,7 +24,7 @@ class Spread(NamedTuple):
 
     mean: float = 0.0
     sd: float = 1.0
-    step_sd: float = 1.0
+    interval: float = 1.0  # The typical time between two measurements, if it varies in time.
 
 
 @dataclass(frozen=True)
@@ -32,11 +33,16 @@ class JointNormal:
 
     names: tuple[str, ...]
     logged: tuple[bool, ...]
+    means: ClassMeans
 
     def declare(self, spreads: Mapping[str, Spread], groups: tuple[int, ...]) -> list[Declaration]:
-        own = [d for name in self.names for d in _declare_normal(name, spreads[name], groups)]
+        declared = []
+        for name in self.names:
+            declared += _declare_normal(name, spreads[name], groups, self.means)
         flat = partial(dist.Uniform, -1.0, 1.0)
-        return own + [Declaration(name, np.zeros(()), flat, -1, 1) for name in self._partials]
+        return declared + [
+            Declaration(name, np.zeros(()), flat, -1, 1, usually=0.0) for name in self._partials
+        ]
 
     def to_normal(self, values: np.ndarray) -> np.ndarray:
         """(..., covariates) on the scale on which they are normal."""
@@ -47,9 +53,14 @@ class JointNormal:
         pairs = enumerate(zip(self.names, self.logged, strict=True))
         return {name: xp.exp(normal[:, k]) if log else normal[:, k] for k, (name, log) in pairs}
 
-    def moments(self, values: Values, groups: Array, xp: Array = jnp) -> tuple[Array, Array]:
+    def medians(self, values: Values, classes: Array) -> Values:
+        """Each covariate by row, in the user's units, at the centre of that row's whole group."""
+        centres = [self.means.overall(name, values, classes) for name in self.names]
+        return self.named(jnp.stack(centres, axis=-1)) if centres else {}
+
+    def moments(self, values: Values, classes: Array, xp: Array = jnp) -> tuple[Array, Array]:
         """Each row's mean, (rows, covariates), and the covariance's Cholesky factor."""
-        means = [by_group(values[f"{name}_mean"], groups, xp) for name in self.names]
+        means = [self.means.within(name, values, classes, xp) for name in self.names]
         sds = xp.stack([values[f"{name}_sd"] for name in self.names])
         return xp.stack(means, axis=-1), sds[:, None] * self._correlation_factor(values, xp)
 
@@ -101,37 +112,44 @@ class RandomWalk:
     """A covariate that is normal where it begins, and takes a normal step to each next occasion."""
 
     name: str
+    means: ClassMeans
 
     def declare(self, spread: Spread, groups: tuple[int, ...]) -> list[Declaration]:
-        scale = rounded(spread.sd, spread.sd)
-        drift = partial(dist.Normal, 0.0, scale)
-        step = partial(dist.HalfNormal, scale)
+        """In a typical interval, the drift and a step may each be about as large as the sd."""
+        speed, scale = spread.sd / spread.interval, spread.sd / math.sqrt(spread.interval)
+        drift = partial(dist.Normal, 0.0, rounded(speed, speed))
+        step = partial(dist.HalfNormal, rounded(scale, scale))
         return [
-            *_declare_normal(self.name, spread, groups),
-            Declaration(f"{self.name}_drift", np.zeros(()), drift, scaled=True),
+            *_declare_normal(self.name, spread, groups, self.means),
+            Declaration(f"{self.name}_drift", np.zeros(()), drift, scaled=True, usually=0.0),
             Declaration(
                 f"{self.name}_step_sd",
-                np.array(spread.step_sd),
+                np.array(scale / 3),
                 step,
                 low=0,
-                knee=0.03 * scale,
+                knee=0.03 * rounded(scale, scale),
                 scaled=True,
             ),
         ]
 
-    def moments(self, values: Values, groups: Array, ages: Array, xp: Array = jnp) -> tuple:
+    def medians(self, values: Values, classes: Array, ages: Array) -> Array:
+        """(rows, occasions): the centre of each row's whole group."""
+        start = self.means.overall(self.name, values, classes)[:, None]
+        return start + values[f"{self.name}_drift"] * ages
+
+    def moments(self, values: Values, classes: Array, ages: Array, xp: Array = jnp) -> tuple:
         """The mean and the variance, as (rows or 1, occasions).
 
         So is `ages`, the time since each walk began. Where it is negative, the variance is 0.
         """
-        mean = by_group(values[f"{self.name}_mean"], groups, xp)[:, None]
+        mean = self.means.within(self.name, values, classes, xp)[:, None]
         variance = values[f"{self.name}_sd"] ** 2 + values[f"{self.name}_step_sd"] ** 2 * ages
         return mean + values[f"{self.name}_drift"] * xp.maximum(ages, 0), variance * (ages >= 0)
 
     def paths(
         self,
         values: Values,
-        groups: Array,
+        classes: Array,
         ages: Array,
         given: Array,
         known: Array,
@@ -143,7 +161,7 @@ class RandomWalk:
         values it is a bridge. `variates` and the paths are (rows, occasions, nodes).
         """
         occasions = given.shape[-1]
-        mean, clock = self.moments(values, groups, ages)
+        mean, clock = self.moments(values, classes, ages)
         residual, time = given - mean, jnp.arange(occasions)
         earlier_clock = jnp.pad(clock[:, :-1], ((0, 0), (1, 0)))
 
@@ -175,16 +193,22 @@ class RandomWalk:
         return log_density, path.swapaxes(0, 1)
 
 
+def wrongly_signed(formula: Formula, kinds: Mapping[str, str]) -> list[str]:
+    """The covariates that could be negative under their distributions, and must not be."""
+    positive = (
+        name for factor in formula.factors if factor.needs_positive for name in factor.variables
+    )
+    return [name for name in positive if kinds.get(name) in ("normal", "random-walk")]
+
+
 def check_defined(formula: Formula, kinds: Mapping[str, str]) -> None:
     """Refuse a formula that an unseen animal's covariates could make undefined."""
-    for factor in formula.factors:
-        signed = [n for n in factor.variables if kinds.get(n) in ("normal", "random-walk")]
-        if signed and factor.needs_positive:
-            raise ModelError(
-                f"{formula.text!r} is undefined where {signed[0]} is negative, as a normal "
-                f"covariate can be. Give covariates={{{signed[0]!r}: 'lognormal'}}, or put "
-                "the transformed values in a column of their own."
-            )
+    for name in wrongly_signed(formula, kinds):
+        raise ModelError(
+            f"{formula.text!r} is undefined where {name} is negative, as a normal covariate can "
+            f"be. Give covariates={{{name!r}: 'lognormal'}} or 'empirical', or put the transformed "
+            "values in a column of their own."
+        )
 
 
 def coded_as_numbers(name: str, values: np.ndarray) -> str:
@@ -232,11 +256,9 @@ def declare_shares(name: str, levels: int, groups: tuple[int, ...]) -> Declarati
     return Declaration(f"{name}_prob", guess, uniform, 0, 1, simplex=True)
 
 
-def by_group(value: Array, groups: Array, xp: Array = jnp) -> Array:
-    return xp.asarray(value)[groups] if xp.ndim(value) else xp.broadcast_to(value, groups.shape)
-
-
-def _declare_normal(name: str, spread: Spread, groups: tuple[int, ...]) -> list[Declaration]:
+def _declare_normal(
+    name: str, spread: Spread, groups: tuple[int, ...], means: ClassMeans
+) -> list[Declaration]:
     mean, wide, half = (
         rounded(x, spread.sd) for x in (spread.mean, 5 * spread.sd, 2.5 * spread.sd)
     )
@@ -245,6 +267,7 @@ def _declare_normal(name: str, spread: Spread, groups: tuple[int, ...]) -> list[
     return [
         Declaration(f"{name}_mean", np.full(groups, spread.mean), centre, scaled=True),
         Declaration(f"{name}_sd", np.array(spread.sd), width, low=0, scaled=True),
+        *means.declare(name, spread.sd),
     ]
 
 

@@ -64,17 +64,19 @@ class Custom(Model):
             raise ModelError(f"This model can have no parameter called {name}. {hint}")
 
     def _bind(self, data: Any) -> Bound:
-        population, _, words = self._join(data)
+        population, places, words = self._join(data)
+        target = Integrated.build(population)
         shapes = {p.name: p.guess.shape for p in population.space.free}
         axes = {k: {f"{k}_{i}": list(range(n)) for i, n in enumerate(x)} for k, x in shapes.items()}
         return Bound(
-            Offers(Integrated.build(population), population),
+            Offers(target, population),
             words,
             order=tuple(shapes),
             dims={name: tuple(own) for name, own in axes.items()},
             coords={dim: labels for own in axes.values() for dim, labels in own.items()},
             notes=("the groups are pooled",) * ("group" in data.covariates),
             fingerprint=population.fingerprint,
+            itemised=Itemised(target, pd.Series(data.counts), places, 0 * places),
         )
 
     def _assess(self, data: Any) -> Assessment:
@@ -83,7 +85,7 @@ class Custom(Model):
         return Assessment(
             subject="what your functions give" + ", with N" * bool(self.log_missed),
             records=records_of(data),
-            itemised=Itemised(target, animals, places, 0 * places, lambda draws: {}),
+            itemised=Itemised(target, animals, places, 0 * places),
         )
 
     def _join(self, data: Histories) -> tuple["_Population", np.ndarray, dict[str, str]]:

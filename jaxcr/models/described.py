@@ -8,15 +8,25 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import logsumexp
 
 from jaxcr.contracts.population import finite_or_impossible
 from jaxcr.design.arrays import Array, Values, hosted, pytree, static
 from jaxcr.design.parameters import Space
 from jaxcr.design.priors import write_prior
 from jaxcr.design.randomness import Random
-from jaxcr.models.covariates import JointNormal, RandomWalk, Spread, condition
+from jaxcr.models.class_means import ClassMeans
+from jaxcr.models.covariates import (
+    JointNormal,
+    RandomWalk,
+    Spread,
+    candidates,
+    condition,
+    log_shares_by_group,
+)
 from jaxcr.models.variables import Carried, Variables
 
 
@@ -25,9 +35,9 @@ class _Numbers:
     numbers: Array  # (rows, covariates) on the normal scale, and NaN if missing
     statics: JointNormal = static()
 
-    def log_density(self, values: Values, groups: Array) -> Array:
+    def log_density(self, values: Values, classes: Array) -> Array:
         given = jnp.nan_to_num(self.numbers), ~jnp.isnan(self.numbers)
-        return condition(*self.statics.moments(values, groups), *given)[0]
+        return condition(*self.statics.moments(values, classes), *given)[0]
 
 
 @pytree
@@ -36,10 +46,10 @@ class _Walk:
     ages: Array
     walk: RandomWalk = static()
 
-    def log_density(self, values: Values, groups: Array) -> Array:
+    def log_density(self, values: Values, classes: Array) -> Array:
         given = jnp.nan_to_num(self.numbers), ~jnp.isnan(self.numbers) & (self.ages >= 0)
         variates = jnp.zeros((1, self.numbers.shape[1], 1))
-        return self.walk.paths(values, groups, self.ages, *given, variates)[0]
+        return self.walk.paths(values, classes, self.ages, *given, variates)[0]
 
 
 @pytree
@@ -53,11 +63,30 @@ class _Label:
 
 
 @pytree
+class _Together:
+    """Labels, and numbers that depend on them."""
+
+    numbers: tuple[_Numbers | _Walk, ...]
+    classes: Array  # (rows, candidates): several, where a label is missing
+    possible: Array
+    means: ClassMeans = static()
+
+    def log_density(self, values: Values, groups: Array) -> Array:
+        log_shares = log_shares_by_group(self.means.labels, values, self.means.sizes[0])
+
+        def in_classes(classes: Array) -> Array:
+            return log_shares[classes] + sum(x.log_density(values, classes) for x in self.numbers)
+
+        terms = jax.vmap(in_classes, 1, 1)(self.classes)
+        return logsumexp(jnp.where(self.possible, terms, -jnp.inf), axis=1)
+
+
+@pytree
 class Described:
-    """Contract 1, for covariates that are independent of all others."""
+    """A `Marginal` for covariates that are independent of all others."""
 
     space: Space
-    part: _Numbers | _Walk | _Label
+    part: _Numbers | _Walk | _Label | _Together
     groups: Array
     counts: Array
     log_jacobians: Array  # Of each row, for taking the logs of lognormal covariates.
@@ -100,7 +129,7 @@ class Described:
 def describe(
     space: Space, variables: Variables, carried: Carried, counts: np.ndarray, ages: Any = None
 ) -> tuple[Described, ...]:
-    """`ages` are those of `RandomWalk.moments`."""
+    """The numbers, each walk and each label by itself. `ages` are as in `RandomWalk.moments`."""
     groups, described = carried.places[:, 0], []
     for part, names, columns, log_jacobians in _parts(variables, carried, ages):
         kinds = {name: variables.kinds[name] for name in columns}
@@ -109,16 +138,38 @@ def describe(
     return tuple(described)
 
 
+def describe_together(
+    space: Space, variables: Variables, carried: Carried, counts: np.ndarray, ages: Any = None
+) -> Described | None:
+    """All the covariates as the model has them, if its numbers depend on its labels."""
+    if not variables.linked:
+        return None
+    statics, walks = variables.statics, carried.walks.swapaxes(0, 1)
+    numbers: list[_Numbers | _Walk] = [_Numbers(carried.statics, statics)] if statics.names else []
+    numbers += [_Walk(x, ages, walk) for x, walk in zip(walks, variables.random_walks, strict=True)]
+    places, possible = candidates(carried.places, variables.sizes)
+    return Described(
+        space=space.only([declared.name for declared in variables.declare(defaultdict(Spread))]),
+        part=_Together(tuple(numbers), variables.class_of(places), possible, variables.means),
+        groups=carried.places[:, 0],
+        counts=counts.astype(float),
+        log_jacobians=-np.nan_to_num(carried.statics) @ np.array(statics.logged, dtype=float),
+        kinds=variables.kinds,
+        columns={},
+    )
+
+
 def _parts(variables: Variables, carried: Carried, ages: Any) -> Iterator[tuple]:
     """Each with the names of its parameters, its columns, and its log Jacobians."""
-    statics, spreads = variables.statics, defaultdict[str, Spread](Spread)
+    unlabelled = variables.only([*variables.statics.names, *variables.walks])
+    statics, spreads = unlabelled.statics, defaultdict[str, Spread](Spread)
     if statics.names:
         names = [declared.name for declared in statics.declare(spreads, ())]
         log_jacobians = -np.nan_to_num(carried.statics) @ statics.logged
         columns: Mapping[str, np.ndarray] = statics.named(carried.statics, np)
         yield _Numbers(carried.statics, statics), names, columns, log_jacobians
-    for name, numbers in zip(variables.walks, carried.walks.swapaxes(0, 1), strict=True):
-        names = [declared.name for declared in RandomWalk(name).declare(Spread(), ())]
-        yield _Walk(numbers, ages, RandomWalk(name)), names, {name: numbers}, 0
+    for walk, numbers in zip(unlabelled.random_walks, carried.walks.swapaxes(0, 1), strict=True):
+        names = [declared.name for declared in walk.declare(Spread(), ())]
+        yield _Walk(numbers, ages, walk), names, {walk.name: numbers}, 0
     for name, places in zip(variables.labels, carried.places.T[1:], strict=False):
         yield _Label(places, f"{name}_prob"), [f"{name}_prob"], {name: places}, 0

@@ -1,12 +1,13 @@
 """The covariates of simulated animals."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcr.design.arrays import Values
-from jaxcr.models.covariates import RandomWalk
+from jaxcr.errors import ModelError
 from jaxcr.models.truths import categories, unpack
 from jaxcr.models.variables import Request, Variables, checked_groups, occasion_values
 
@@ -15,6 +16,7 @@ def implied_variables(
     request: Request, truth: dict[str, Any], shared: pd.DataFrame, groups: list[str]
 ) -> Variables:
     """What a truth implies about each variable. Its dicts by label become lists."""
+    check_simulable(request.kinds)
     kinds, labels, by_occasion = {}, {}, {}
     for name in request.names:
         if name in shared:
@@ -25,7 +27,17 @@ def implied_variables(
             kinds[name] = request.kind(name, implied)
             if kinds[name] == "categorical":
                 labels[name] = unpack(truth, f"{name}_prob")
-    return checked_groups(request, Variables(groups, kinds, labels, by_occasion))
+    return checked_groups(
+        request, Variables(groups, kinds, labels, by_occasion, request.independent)
+    )
+
+
+def check_simulable(kinds: Mapping[str, str]) -> None:
+    for name in (name for name, kind in kinds.items() if kind == "empirical"):
+        raise ModelError(
+            f"{name} is empirical, so it has no distribution to simulate from. Simulate from a "
+            "model that gives it one, and fit this model to those data."
+        )
 
 
 def draw_covariates(
@@ -36,15 +48,16 @@ def draw_covariates(
     `ages` are those of `RandomWalk.moments`.
     """
     labels = [categories(values[f"{name}_prob"], group, rng) for name in variables.labels]
-    numbers = {}
+    places, numbers = np.column_stack([group, *labels]), {}
+    classes = variables.class_of(places)
     if variables.statics.names:
-        mean, factor = variables.statics.moments(values, group, np)
+        mean, factor = variables.statics.moments(values, classes, np)
         numbers = variables.statics.named(mean + rng.standard_normal(mean.shape) @ factor.T, np)
-    for name in variables.walks:
-        mean, variance = RandomWalk(name).moments(values, group, ages, np)
+    for walk in variables.random_walks:
+        mean, variance = walk.moments(values, classes, ages, np)
         steps = np.sqrt(np.diff(variance, prepend=0)) * rng.standard_normal(mean.shape)
-        numbers[name] = mean + steps.cumsum(axis=1)
-    return np.column_stack([group, *labels]), numbers
+        numbers[walk.name] = mean + steps.cumsum(axis=1)
+    return places, numbers
 
 
 def as_columns(

@@ -29,6 +29,11 @@ class Rows:
     def select(self, rows: np.ndarray) -> Self:
         return self.map(lambda array: array[rows])
 
+    def one_each(self) -> Self:
+        """With a row for each animal."""
+        rows = np.repeat(np.arange(len(self.counts)), self.counts.astype(int))
+        return replace(self.select(rows), counts=np.ones(len(rows)))
+
     def merged(self) -> tuple[Self, np.ndarray]:
         """Without repeats, in an order that does not depend on the file's; and each row's place."""
         counts, *others = vars(self).values()

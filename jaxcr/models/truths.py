@@ -25,8 +25,8 @@ def occasion_table(design: Mapping[str, Any]) -> pd.DataFrame:
 def checked_truth(
     truth: Mapping[str, Any], declared: Sequence[Declaration], *totals: str
 ) -> Values:
-    """A value for each parameter. Correlations and drifts are 0 unless they are given."""
-    truth = {d.name: 0.0 for d in declared if d.name.endswith(("_corr", "_drift"))} | {**truth}
+    """A value for each parameter. Some, such as correlations, are 0 unless they are given."""
+    truth = {d.name: d.usually for d in declared if d.usually is not None} | {**truth}
     if absent := [name for name in (*totals, *(d.name for d in declared)) if name not in truth]:
         raise ModelError(f"The truth needs a value for {', '.join(absent)}.")
     return {d.name: checked_value(d, truth[d.name], "The true value") for d in declared}

@@ -1,6 +1,6 @@
 """What the variables of a model's formulas are, in capture histories or in a truth."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +12,12 @@ from jaxcr.design.formula import Formula
 from jaxcr.design.labels import as_labels, levels_of, places_of
 from jaxcr.design.parameters import Declaration
 from jaxcr.errors import DataError, ModelError, listed, suggest
+from jaxcr.models.class_means import ClassMeans
 from jaxcr.models.covariates import JointNormal, RandomWalk, Spread, declare_shares
 from jaxcr.models.linear import MOST_LEVELS, is_factor, matching
 
-KINDS = ("normal", "lognormal", "categorical", "random-walk")
+KINDS = ("normal", "lognormal", "categorical", "random-walk", "empirical")
+_MOST_COPIES = 10  # Of one row, which is enough to show that a value recurs.
 
 
 class Request(NamedTuple):
@@ -24,6 +26,12 @@ class Request(NamedTuple):
     formulas: Sequence[Formula]
     kinds: Mapping[str, str]  # The argument covariates=.
     built_in: Sequence[str]
+    independent: bool = False  # Whether the numbers are taken as independent of the labels.
+
+    @property
+    def empirical(self) -> bool:
+        """One empirical covariate makes them all so, since they may go together."""
+        return "empirical" in self.kinds.values()
 
     @property
     def names(self) -> dict[str, Formula]:
@@ -35,7 +43,11 @@ class Request(NamedTuple):
 
     def kind(self, name: str, default: str) -> str:
         """A covariate's distribution: as the user gave it, or as C() implies, or the default."""
-        return self.kinds.get(name, "categorical" if self.as_factor(name) else default)
+        implied = "categorical" if self.as_factor(name) else default
+        given = self.kinds.get(name, implied)
+        if self.empirical and given in ("empirical", "normal"):
+            return "categorical" if implied == "categorical" else "empirical"
+        return given
 
 
 class Variables(NamedTuple):
@@ -43,11 +55,44 @@ class Variables(NamedTuple):
     kinds: dict[str, str]  # Each individual covariate's distribution.
     labels: dict[str, list[str]]  # The levels of the categorical ones.
     by_occasion: dict[str, np.ndarray]
+    independent: bool = False  # As in `Request`.
+
+    @property
+    def means(self) -> ClassMeans:
+        return ClassMeans(self.sizes, () if self.independent else tuple(self.labels))
 
     @property
     def statics(self) -> JointNormal:
-        names = tuple(name for name, kind in self.kinds.items() if kind.endswith("normal"))
-        return JointNormal(names, tuple(self.kinds[name] == "lognormal" for name in names))
+        """The numbers that are constant within an animal."""
+        constant = "normal", "lognormal", "empirical"
+        names = tuple(name for name, kind in self.kinds.items() if kind in constant)
+        logged = tuple(self.kinds[name] == "lognormal" for name in names)
+        return JointNormal(names, logged, self.means)
+
+    @property
+    def random_walks(self) -> tuple[RandomWalk, ...]:
+        return tuple(RandomWalk(name, self.means) for name in self.walks)
+
+    @property
+    def linked(self) -> bool:
+        """Whether it has numbers whose distribution depends on labels."""
+        return bool(self.means.labels and (self.statics.names or self.walks))
+
+    @property
+    def checkable(self) -> bool:
+        """Whether its distribution assumes anything that the empirical one could check."""
+        return bool(self.statics.names or len(self.labels) > 1) and not self.walks
+
+    def only(self, names: Collection[str]) -> "Variables":
+        """With just these of the individual covariates."""
+        return self._replace(
+            kinds={name: kind for name, kind in self.kinds.items() if name in names},
+            labels={name: levels for name, levels in self.labels.items() if name in names},
+        )
+
+    def class_of(self, places: np.ndarray) -> np.ndarray:
+        """The place among the classes, from (..., 1 + labels) places: the group's, then labels'."""
+        return np.ravel_multi_index(tuple(np.moveaxis(places, -1, 0)), self.sizes)
 
     @property
     def walks(self) -> tuple[str, ...]:
@@ -67,7 +112,7 @@ class Variables(NamedTuple):
         groups = (len(self.groups),) * bool(self.groups)
         return [
             *self.statics.declare(spreads, groups),
-            *(d for name in self.walks for d in RandomWalk(name).declare(spreads[name], groups)),
+            *(d for walk in self.random_walks for d in walk.declare(spreads[walk.name], groups)),
             *(declare_shares(name, len(levels), groups) for name, levels in self.labels.items()),
         ]
 
@@ -75,7 +120,16 @@ class Variables(NamedTuple):
         """Of those parameters in the draws, and of N."""
         group = ("group",) * bool(self.groups)
         dims = {f"{name}_mean": group for name in (*self.statics.names, *self.walks)}
+        dims |= {dim.removesuffix("_level"): (dim,) for dim in self.coords()}
         return dims | {f"{name}_prob": (*group, name) for name in self.labels} | {"N_group": group}
+
+    def coords(self) -> dict[str, list]:
+        """The labels along the differences between levels. The first level is their baseline."""
+        return {
+            f"{name}_by_{label}_level": self.labels[label][1:]
+            for name in (*self.statics.names, *self.walks)
+            for label in self.means.labels
+        }
 
     def occasion_levels(self, times: np.ndarray) -> dict[str, list]:
         labelled = {name: x[times] for name, x in self.by_occasion.items() if x.dtype == object}
@@ -97,14 +151,22 @@ class Carried(NamedTuple):
     statics: np.ndarray  # (rows, covariates), on the scale on which they are normal; NaN if missing
     walks: np.ndarray  # (rows, covariates, occasions), likewise
 
-    def spreads(self, variables: Variables, counts: np.ndarray) -> dict[str, Spread]:
+    def spreads(
+        self, variables: Variables, counts: np.ndarray, interval: float = 1.0
+    ) -> dict[str, Spread]:
         spreads = {}
         for k, name in enumerate(variables.statics.names):
             spreads[name] = Spread(*_mean_and_sd(self.statics[:, k], counts))
         for k, name in enumerate(variables.walks):
             mean, sd = _mean_and_sd(self.walks[:, k], counts[:, None])
-            spreads[name] = Spread(mean, sd, sd / 3)
+            spreads[name] = Spread(mean, sd, interval)
         return spreads
+
+    def numbers(self, variables: Variables, counts: np.ndarray) -> dict[str, np.ndarray]:
+        """The values of each number that is constant within an animal, or in an occasion."""
+        copies = np.minimum(counts, _MOST_COPIES).astype(int)
+        statics = variables.statics.named(np.repeat(self.statics, copies, axis=0), np)
+        return statics | {k: x for k, x in variables.by_occasion.items() if x.dtype == float}
 
     def filled(self, variables: Variables, spreads: Mapping[str, Spread]) -> Values:
         """One rough number for each row and covariate, in the user's units."""
@@ -154,7 +216,8 @@ def read_variables(
     groups = levels_of(group)
     places = [places_of(group, groups), *(places_of(columns[n], labels[n]) for n in labels)]
     variables = checked_groups(
-        request, Variables(groups * (len(groups) > 1), kinds, labels, by_occasion)
+        request,
+        Variables(groups * (len(groups) > 1), kinds, labels, by_occasion, request.independent),
     )
     statics = np.reshape([columns[name] for name in variables.statics.names], (-1, rows)).T
     walks = np.reshape([columns[name] for name in variables.walks], (-1, rows, occasions))
@@ -217,7 +280,12 @@ def _individual_values(
     numeric = values.dtype == float
     if series and not numeric:
         raise ModelError(f"{name} has labels that change over time; only numbers may do so.")
-    suitable = ["normal", "lognormal", "categorical"] if numeric else ["categorical"]
+    if series and request.empirical:
+        raise ModelError(
+            f"{name} varies in time, so it is unknown whenever an animal was missed, and the "
+            "covariates cannot be empirical. Give one value for each animal."
+        )
+    suitable = ["normal", "lognormal", "empirical", "categorical"] if numeric else ["categorical"]
     suitable = ["random-walk"] if series else suitable
     kind = request.kind(name, suitable[0])
     if kind not in suitable:
@@ -226,6 +294,11 @@ def _individual_values(
     if distinct < 2:
         state = "constant" if distinct else "always missing"
         raise ModelError(f"{name} is {state} in these data. Take it out of the formula.")
+    if request.empirical and pd.isna(values).any():
+        raise DataError(
+            f"{data._origin.where(int(np.argmax(pd.isna(values))), column)}: {name} is missing, "
+            "and empirical covariates cannot be. Give a value, or give them a distribution."
+        )
     if kind == "categorical":
         if distinct > MOST_LEVELS:
             raise ModelError(f"{name} has {distinct:,} labels; the limit is {MOST_LEVELS}.")

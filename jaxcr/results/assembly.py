@@ -17,7 +17,9 @@ from jaxcr.models.base import Bound, Model
 from jaxcr.results.abundance import about_abundance
 from jaxcr.results.fit import Fit
 from jaxcr.results.kinds import fit_class
+from jaxcr.results.ridges import confounded
 from jaxcr.run import convergence
+from jaxcr.run.assumptions import Verdict, check_assumptions
 from jaxcr.run.chains import Schedule, flat
 from jaxcr.run.choice import read_method, set_up, write_method
 from jaxcr.run.imputation import presses
@@ -28,10 +30,15 @@ _LIBRARIES = ("jaxcr", "jax", "numpyro", "blackjax", "numpy", "scipy", "xarray")
 
 
 def fitted(
-    model: Model, data: Any, method: str | Method, schedule: Schedule, seed: int, **origin: Any
+    model: Model,
+    data: Any,
+    bound: Bound,
+    method: str | Method,
+    schedule: Schedule,
+    seed: int,
+    **origin: Any,
 ) -> Fit:
     """A fit, with JAX in float64. `origin` is kept in its provenance."""
-    bound = model._bind(data)
     provenance: dict[str, Any] = {
         "requested": write_method(method),
         "warmup": schedule.warmup,
@@ -84,15 +91,17 @@ def _assembled(
         values, stats = _after(earlier.draws, values), _after(earlier._stats, stats)
         log_p, checks = _after(earlier._abundance, log_p), {}
     pooled = {name: flat(x) for name, x in values.items()}
-    doubts = [*bound.warnings, *outcome.warnings]
+    positions = flat(outcome.trace.positions)
+    verdict = _on_assumptions(bound, positions, pooled)
+    doubts = [*bound.forewarnings, *bound.warnings, *verdict.warnings, *outcome.warnings]
     doubts += _abundance_doubts(values, abundance) if "N" in values else []
-    doubts += bound.review(pooled)
+    doubts += [*bound.review(pooled), *confounded(bound, positions, pooled)]
     if earlier:
         kinds = set(map(_kind, doubts))
         doubts += [doubt for doubt in earlier._doubts if _kind(doubt) not in kinds]
     provenance |= {
         "versions": {k: sys.modules[k].__version__ for k in _LIBRARIES if k in sys.modules},
-        "notes": [*bound.notes, *bound.remarks(pooled)],
+        "notes": [*bound.notes, *bound.remarks(pooled), *verdict.notes],
         "ceiling": [] if outcome.ceiling is None else outcome.ceiling.tolist(),
     }
     return fit_class(inputs["model"])(
@@ -108,6 +117,13 @@ def _assembled(
         _ends=outcome.ends,
         _checks=checks | convergence.check({k: x for k, x in values.items() if k not in checks}),
     )
+
+
+def _on_assumptions(bound: Bound, positions: np.ndarray, draws: Values) -> Verdict:
+    if bound.empirical is None or not np.ptp(draws["N"]):
+        return Verdict()
+    build, advice = bound.empirical
+    return check_assumptions(bound.offers, build(), advice, positions, draws["N"])
 
 
 def _after(earlier: xr.Dataset, values: Values) -> Values:

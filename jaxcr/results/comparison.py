@@ -19,7 +19,7 @@ class Comparison(pd.DataFrame):
     """A DataFrame with a row for each model, in the order given.
 
     Attributes:
-        average: The posterior of N, and of density, averaged over the models by their probabilities.
+        average: The posterior of N and of density, averaged over the models by their probabilities.
             It has only what means the same in all of them.
         notes, warnings: What was done to compare them, and why the result may be wrong.
     """

@@ -30,7 +30,7 @@ def scalar_names(draws: xr.Dataset, name: str) -> list[str]:
 
 
 def convergence(draws: xr.Dataset, checks: Checks) -> Rows:
-    """The columns ess, ess_tail and r_hat."""
+    """The columns ess, r_hat and ess_tail."""
     return {
         label: mixing._asdict()
         for name in map(str, draws.data_vars)

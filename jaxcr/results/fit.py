@@ -59,7 +59,7 @@ class Fit:
         return (*self._doubts, *diagnostics.convergence_warnings(self._convergence))
 
     def summary(self, *, rao_blackwell: bool = False) -> pd.DataFrame:
-        """A row for each parameter: mean, sd, median, q2.5, q97.5, mcse, ess, ess_tail and r_hat.
+        """A row for each parameter: mean, sd, median, q2.5, q97.5, mcse, ess, r_hat and ess_tail.
 
         N can be so skewed that its mean is unstable. Report its median and interval.
 

@@ -79,6 +79,18 @@ def lacking(entrants: Entrants) -> dict[Any, list[Described]]:
     return lacks
 
 
+def linked(entrants: Entrants) -> dict[Any, Described]:
+    """The covariates of each model that lets them go together; of none, if all do so alike.
+
+    Such a model would otherwise win for knowing that adults are heavy, whatever it says of capture.
+    """
+    found = {name: own.assessment.together for name, own in entrants.items()}
+    forms = [together and together.form for together in found.values()]
+    if all(form == forms[0] for form in forms):
+        return {}
+    return {name: together for name, together in found.items() if together}
+
+
 def _check_pair(a: Any, one: Described, b: Any, other: Described) -> None:
     shared = one.kinds.keys() & other.kinds.keys()
     if shared and (extra := one.kinds.keys() ^ other.kinds.keys()):
@@ -108,7 +120,7 @@ def _check_loan(name: Any, versions: list[Described]) -> None:
 
 def _improper(entrant: Entrant) -> list[str]:
     priors, marginal = entrant.fit.priors, entrant.offers.marginal
-    groups = len(abundance.seen) if (abundance := entrant.offers.abundance) else 0
+    groups = len(entrant.fit._groups) or 1
     total = "N" if groups == 1 else f"each of {groups} N"
     kinds = (priors.get(name) for name in ("N", "N_group"))
     free = marginal.space.free if marginal else ()

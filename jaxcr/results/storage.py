@@ -13,11 +13,12 @@ from jaxcr.errors import DataError, ModelError
 from jaxcr.models.families import FAMILIES
 from jaxcr.results.fit import Fit
 from jaxcr.results.kinds import fit_class
+from jaxcr.results.migration import implied_by_format_1
 from jaxcr.results.stored_data import read_data, write_data
 from jaxcr.results.writing import write_atomically
 from jaxcr.run.chains import Ends
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
@@ -73,7 +74,10 @@ def _read_fit(tree: xr.DataTree, source: str) -> Fit:
         json.loads(tree.attrs[name])
         for name in ("model", "method", "seed", "priors", "warnings", "provenance")
     )
-    model = FAMILIES[model["family"]](**model["settings"])
+    family, settings = model["family"], model["settings"]
+    if version == 1:
+        settings |= implied_by_format_1(family, settings)
+    model = FAMILIES[family](**settings)
     return fit_class(model)(
         model=model,
         data=read_data(tree["data"].to_dataset()),

@@ -23,8 +23,8 @@ class Mixing(NamedTuple):
     """How well the chains have explored one scalar. The fields are columns of a fit's summary."""
 
     ess: float  # For the centre of its posterior.
-    ess_tail: float  # For the ends of an interval: the less of those for the two `_TAILS`.
     r_hat: float  # The worse of those for location and for spread.
+    ess_tail: float  # For the ends of an interval: the less of those for the two `_TAILS`.
 
 
 Checks = dict[str, list[Mixing]]
@@ -46,7 +46,7 @@ def mixing(values: np.ndarray) -> Mixing:
     halves = _halves(values)
     order, ordered = _sorted(halves.ravel())
     if ordered[0] == ordered[-1]:
-        return Mixing(float(values.size), float(values.size), 1.0)
+        return Mixing(ess=float(values.size), r_hat=1.0, ess_tail=float(values.size))
     distances = np.abs(ordered - (ordered[len(order) // 2 - 1] + ordered[len(order) // 2]) / 2)
     folded = np.argsort(distances, kind="stable")  # Two sorted runs, which this merges.
     bulk = _normal_scores(ordered, order).reshape(halves.shape)

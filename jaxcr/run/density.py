@@ -9,9 +9,10 @@ from jaxcr.run.device import Program, batch_size
 
 
 class Density:
-    def __init__(self, target: Marginal, float32: bool = False) -> None:
+    def __init__(self, target: Marginal, float32: bool = False, most: int = 64) -> None:
+        """`most` is the most points in one call."""
         work = target.work
-        self._batch = batch_size(work, 64)
+        self._batch = batch_size(work, most)
         self._evaluate = Program(_evaluate, target, work=self._batch * work, float32=float32)
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -96,7 +96,7 @@ def _attempt(setup: Setup, schedule: Schedule, ends: Ends | None) -> Outcome | S
         checks = convergence.check({name: trace.values[name] for name in shown})
         if not checks:
             raise ModelError("Every parameter is fixed, so there is nothing to estimate.")
-        ess, ess_tail, r_hat = np.concatenate(list(checks.values())).T
+        ess, r_hat, ess_tail = np.concatenate(list(checks.values())).T
         unmixed = r_hat.max() > convergence.MOST_R_HAT or ess_tail.min() < convergence.LEAST_ESS
         if wanted and draws < most and (ess.min() < wanted or unmixed):
             draws = chains.rounded(

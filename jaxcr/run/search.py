@@ -20,6 +20,7 @@ _MOST_MODES = 12
 _MOST_ROUNDS = 4  # Of fresh starts, for as long as each round finds another mode.
 _MOST_STEPS = 60
 _NEGLIGIBLE = 1e-4  # A mode's share of the posterior. Laplace's estimate may be ten times out.
+_WIDER = 8  # How many times as wide as its posterior a prior of unknown width is taken to be.
 _DIFFERENCE = 1e-3  # In posterior sd.
 _LENGTHS = np.array([4, 1, 1 / 4, 1 / 16])  # Tried along each direction, as multiples of a step.
 _LEAST_GAIN = 0.01  # In log density. A climb that gains less has reached its top.
@@ -87,7 +88,8 @@ def _dispersed(target: Marginal, mode: Mode, rng: np.random.Generator) -> np.nda
     size = len(mode.position)
     cost = size * target.work
     count = 4 if cost > 2_000_000 else 8 if cost > 200_000 or batched() else 16
-    centres, widths = target.space.prior_extent(mode.position, np.sqrt(np.diag(mode.covariance)))
+    sds = np.sqrt(np.diag(mode.covariance))
+    centres, widths = target.space.prior_extent(mode.position, _WIDER * sds)
     strata = rng.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
     return centres + widths * ndtri((strata + 0.5) / count)
 

@@ -101,7 +101,11 @@ def calibrate(
     Args:
         design: `occasions` and the rest, as in `simulate`.
     """
-    model, method, seed = checked_model(model), checked_method(method), checked_seed(seed)
+    model, method, seed = (
+        checked_model(model)._drawable(),
+        checked_method(method),
+        checked_seed(seed),
+    )
     count = whole_number("replicates", replicates, 20)
     schedule = checked_schedule(seed, dtype=dtype, ess=400)
     with jax.enable_x64(True):

@@ -16,9 +16,10 @@ from typing import Any
 
 from jaxcr import __version__
 from jaxcr.errors import DataError, ModelError, listed
+from jaxcr.results.migration import implied_by_format_1
 from jaxcr.results.writing import write_atomically
 
-FORMAT, FORMAT_VERSION = "jaxcr study", 1
+FORMAT, FORMAT_VERSION = "jaxcr study", 2
 _MOST_RECORDS, _SECONDS = 1_000, 2.0
 
 Record = dict[str, Any]
@@ -33,6 +34,11 @@ def key_of(record: Record) -> tuple[tuple[str, ...], int]:
 
 def paths_in(folder: Path) -> list[Path]:
     return sorted((folder / "checkpoints").glob("*.json.gz"))
+
+
+def description_in(folder: Path) -> dict | None:
+    """The spec of the study that a folder holds, by its first checkpoint that is whole."""
+    return next((content["spec"] for content in map(_content, paths_in(folder)) if content), None)
 
 
 def read(
@@ -113,6 +119,9 @@ def _content(path: Path) -> dict | None:
         return None
     if (version := content["format_version"]) > FORMAT_VERSION:
         raise DataError(f"{path} has format {version}, from a newer jaxcr. Upgrade to open it.")
+    if version == 1:
+        for model in content["spec"]["models"].values():
+            model |= implied_by_format_1(model["family"], model)
     return content
 
 

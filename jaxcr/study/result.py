@@ -94,7 +94,10 @@ class Study:
 
     @cached_property
     def _parameters(self) -> list[str]:
-        return [name for name in self.table["parameter"].unique() if name] or [""]
+        """Those that have a true value come first."""
+        names = self.table["parameter"]
+        ordered = dict.fromkeys([*names[self.table["true"].notna()], *names])
+        return [name for name in ordered if name] or [""]
 
 
 def load_study(folder: Path) -> Study:

@@ -62,10 +62,13 @@ def run_study(
         raise ModelError("A study that is shared between jobs needs a folder: give out=.")
     if shard and merge is not None:
         raise ModelError("Merge once, after the shards have run: give a shard or merge, not both.")
+    others = [merge] if isinstance(merge, str | os.PathLike) else merge or []
+    if folder:
+        plan = _as_begun(spec, plan, [folder, *(Path(os.path.expanduser(x)) for x in others)])
     share = _share(plan.description["replicates"], shard)[jax.process_index() :: hosts]
     records = _resume(folder, plan) if folder else {}
     if merge is not None and folder:
-        records |= _merge(folder, merge, plan, records)
+        records |= _merge(folder, others, plan, records)
     else:
         records |= _run(plan, share, records, folder, sharing, progress)
     if hosts > 1:
@@ -87,6 +90,15 @@ def run_study(
     return study
 
 
+def _as_begun(spec: PathLike | Mapping[str, Any], plan: Spec, folders: list[Path]) -> Spec:
+    """A study that was begun under format 1's defaults is finished under them."""
+    begun = next(filter(None, map(checkpoints.description_in, folders)), plan.description)
+    if begun == plan.description:
+        return plan
+    older = read_spec(spec, format_1=True)
+    return older if begun == older.description else plan
+
+
 def _share(replicates: int, shard: tuple[int, int] | None) -> range:
     if shard is None:
         return range(replicates)
@@ -106,7 +118,7 @@ def _resume(folder: Path, plan: Spec) -> Records:
 
 def _merge(folder: Path, others: Sequence[PathLike], plan: Spec, have: Records) -> Records:
     found: Records = {}
-    for other in [others] if isinstance(others, str | os.PathLike) else others:
+    for other in others:
         if not checkpoints.paths_in(path := Path(os.path.expanduser(other))):
             raise DataError(f"{other} holds no checkpoints of a study.")
         found |= checkpoints.read(path, plan.description)[1]

@@ -21,6 +21,7 @@ from jaxcr.data.text import decode, read_bytes
 from jaxcr.errors import DataError, ModelError, suggest, whole_number
 from jaxcr.models.base import Model, Simulator
 from jaxcr.models.families import FAMILIES
+from jaxcr.results.migration import implied_by_format_1
 from jaxcr.run.chains import Schedule
 from jaxcr.run.choice import METHODS, checked_method
 from jaxcr.run.method import Method
@@ -51,9 +52,10 @@ class Spec:
     cells: list[Cell]
 
 
-def read_spec(source: str | os.PathLike[str] | Mapping[str, Any]) -> Spec:
+def read_spec(source: str | os.PathLike[str] | Mapping[str, Any], format_1: bool = False) -> Spec:
+    """With `format_1`, its models take the defaults of a study that was begun in that format."""
     if isinstance(source, Mapping):
-        return _build(source)
+        return _build(source, format_1)
     if not isinstance(source, str | os.PathLike):
         raise ModelError(f"A study's spec is a TOML file or a dict, not {type(source).__name__}.")
     try:
@@ -61,16 +63,19 @@ def read_spec(source: str | os.PathLike[str] | Mapping[str, Any]) -> Spec:
     except tomllib.TOMLDecodeError as error:
         raise DataError(f"{source} is not valid TOML: {error}") from None
     with _within(str(source)):
-        return _build(given)
+        return _build(given, format_1)
 
 
-def _build(given: Mapping[str, Any]) -> Spec:
+def _build(given: Mapping[str, Any], format_1: bool) -> Spec:
     _check_keys(given, _TOP)
     replicates = whole_number("replicates", given.get("replicates"), 1, _MOST_FITS)
     seed, estimate = whole_number("seed", given.get("seed", 0), 0), given.get("estimate", "median")
     if estimate not in ("median", "mean"):
         raise ModelError(f"estimate is 'median' or 'mean', not {estimate!r}.")
     models = _each(given, "models", _model)
+    for name, model in models.items() if format_1 else ():
+        implied = implied_by_format_1(type(model).__name__, model._settings())
+        models[name] = dataclasses.replace(model, **implied)
     truths = _each(given, "truths", lambda entry: _truth(entry, models))
     designs = _each({"designs": _designs(given)}, "designs", _table)
     shared = {name: given.get(name, default) for name, default in _RUN.items()}

@@ -9,7 +9,7 @@ from jaxcr.study.checkpoints import Records
 from jaxcr.study.spec import AXES
 
 MEASURES = ("bias", "mse", "posterior_sd", "coverage", "width", "ess_per_second")
-_SUMMARY = ("true", "mean", "sd", "median", "q2.5", "q97.5", "mcse", "ess", "ess_tail", "r_hat")
+_SUMMARY = ("true", "mean", "sd", "median", "q2.5", "q97.5", "mcse", "ess", "r_hat", "ess_tail")
 _CELL = list(AXES)
 
 

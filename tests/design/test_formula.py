@@ -13,6 +13,8 @@ from jaxcr.design.matrix import Design, predictor
         ("0 + f", lambda x, f, t: [f == 0, f == 1, f == 2]),
         ("~ f * x", lambda x, f, t: [1, f == 1, f == 2, x, (f == 1) * x, (f == 2) * x]),
         ("~ x + I((x + 1)^2) + Time:log(x)", lambda x, f, t: [1, x, (x + 1) ** 2, t * np.log(x)]),
+        ("~ I(x**.75) + I(x^10)", lambda x, f, t: [1, x**0.75, x**10]),
+        ("~ 0 + I(x**-.5)", lambda x, f, t: [x**-0.5]),
         ("~ `x` - 1 + I(-`x` / 2)", lambda x, f, t: [x, -x / 2]),
     ],
 )
@@ -34,6 +36,7 @@ def test_design_rows(text, wanted):
         ("~ (1 | id)", "heterogeneity"),
         ("~ scale(x)", "standardises"),
         ("~ (a + b + c) ** 99", "too large"),
+        ("~ x ^ .75", r"inside I\(\)"),
         (3, "is text"),
     ],
 )

@@ -119,11 +119,28 @@ CASES = {
     "a label with gaps, and two normals": Case(
         "~ sex * x + v",
         {"p_Intercept": -1, "p_sex": 0.7, "p_x": 0.5, "p_v": 0.2, "p_sex:x": -0.9, "x_v_corr": 0.5}
-        | {"sex_prob": [0.3, 0.7]}
+        | {"sex_prob": [0.3, 0.7], "x_by_sex": 0.8, "v_by_sex": -0.4}
         | (normal("x", 0.2, 1) | normal("v", 1, 0.8)),
         lambda a, t, b: -1 + 0.5 * a["x"] + 0.2 * a["v"] + (0.7 - 0.9 * a["x"]) * (a["sex"] == "m"),
         ("x", "v"),
         **PAIR,
+    ),
+    "a label and a number, both with gaps": Case(
+        "~ sex + x_gaps",
+        {"p_Intercept": -1, "p_sex": 0.7, "p_x_gaps": 0.5, "p_sd": 0.6}
+        | {"sex_prob": [0.3, 0.7], "x_gaps_by_sex": -1.1}
+        | normal("x_gaps", [0, 1], 0.8),
+        lambda a, t, b: -1 + 0.5 * a["x_gaps"] + 0.7 * (a["sex"] == "m") + a["e"],
+        *(("x_gaps", "e"), {"a": (0, 0), "b": (1, 0)}, ((0.64, 0), (0, 0.36))),
+        groups="site",
+    ),
+    "a random walk, by a label": Case(
+        "~ w + sex",
+        {"p_Intercept": -0.5, "p_w": 0.9, "p_sex": 0.4, "w_drift": 0.2, "w_step_sd": 0.5}
+        | {"sex_prob": [0.3, 0.7], "w_by_sex": 0.6}
+        | normal("w", 0.1, 0.9),
+        lambda a, t, b: -0.5 + 0.9 * a[f"w{t + 1}"] + 0.4 * (a["sex"] == "m"),
+        *(("w1", "w2", "w3"), (0.1, 0.3, 0.5), WALK),
     ),
     "a random walk": Case(
         "~ w + b",
@@ -143,17 +160,26 @@ def chance(case, row):
     unknown = [name for name in case.numbers if name not in known]
     grids = np.meshgrid(*[np.arange(-7, 8, 0.3)] * len(unknown))
     animal = {"site": row.get("site")} | known | dict(zip(unknown, grids, strict=True))
-    density = jacobian * 0.3 ** len(unknown)
-    if case.numbers:
+
+    def density(sex):
+        if not case.numbers:
+            return 1
         mean = case.mean[row["site"]] if isinstance(case.mean, dict) else case.mean
+        # The mean is over both sexes, and 7 in 10 are males.
+        moves = np.array(
+            [case.fixed.get(f"{name.rstrip('123')}_by_sex", 0) for name in case.numbers]
+        )
+        mean = mean + moves * ((sex == "m") - 0.7)
         points = np.stack(np.broadcast_arrays(*(animal[name] for name in case.numbers)), axis=-1)
-        density = density * stats.multivariate_normal(mean, case.covariance).pdf(points)
+        cell = jacobian * 0.3 ** len(unknown)
+        return cell * stats.multivariate_normal(mean, case.covariance).pdf(points)
+
     history = row["ch"].rstrip("0") if row.get("freq", 1) < 0 else row["ch"]
     shares = dict(zip("fm", case.fixed["sex_prob"], strict=True)) if "sex" in case.formula else {}
     total = 0
     for sex, share in shares.items() or [(None, 1)]:
         if sex is None or pd.isna(row.get("sex")) or row["sex"] == sex:
-            terms = share * density
+            terms = share * density(sex)
             for t, code in enumerate(history):
                 p = expit(case.logit(animal | {"sex": sex}, t, "1" in history[:t]))
                 terms = terms * (p if code == "1" else 1 - p)

@@ -28,8 +28,13 @@ def read(*histories, **columns):
 
 
 def doubts(model, data):
+    """With a few positions near the guesses in place of a posterior."""
     with jax.enable_x64(True):
-        return " ".join(model._bind(data).warnings)
+        bound = model._bind(data)
+        target = bound.offers.marginal
+        positions = np.random.default_rng(0).normal(0, 0.5, (5, target.space.size))
+        draws = jax.device_get(jax.jit(jax.vmap(target.values))(positions))
+        return " ".join([*bound.warnings, *bound.review(draws)])
 
 
 @cache
@@ -319,7 +324,7 @@ def test_methods_that_do_not_suit_are_refused():
     with pytest.raises(jaxcr.ModelError, match=r"These do: marginal, nuts, mcwm, mcmh\."):
         jaxcr.fit(jaxcr.CJS(heterogeneity=True), FULL, method="augmentation")
     with pytest.raises(jaxcr.ModelError, match=r"These do: marginal, nuts\."):
-        jaxcr.fit(jaxcr.CJS(intervals=2), FULL, method="gibbs")
+        jaxcr.fit(jaxcr.CJS(intervals=[1, 2, 1, 1]), FULL, method="gibbs")
 
 
 def test_the_command_line(write, capsys):

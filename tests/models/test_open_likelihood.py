@@ -17,6 +17,7 @@ slow = pytest.mark.slow
 NODES, WEIGHTS = roots_hermitenorm(24)
 WEIGHTS /= WEIGHTS.sum()
 LENGTHS, RAIN = [0.5, 2, 1], [0.3, -1.0, 0.8, 0.1]
+CLOCK = np.r_[0, np.cumsum(LENGTHS)]
 
 
 def study(states, dots=False, missing=False):
@@ -48,7 +49,8 @@ def _moves(history):
 def logit(values, name, t, state, first, row, x, sex):
     """By hand, from the coefficients that a user would see."""
     age = min(t - first - (name == "p"), 1)
-    numbers = {"Intercept": 1, "x": x, "rain": RAIN[t], "Time": np.r_[0, np.cumsum(LENGTHS)][t]}
+    numbers = {"Intercept": 1, "x": x, "rain": RAIN[t], "Time": CLOCK[t]}
+    numbers["Age"] = CLOCK[t] - CLOCK[first]
     numbers |= {"group": row["group"] == "b", "sex": sex, "age": age, "x:sex": x * sex}
     total = sum(np.squeeze(values.get(f"{name}_{k}", 0)) * number for k, number in numbers.items())
     if (by_time := values.get(f"{name}_time")) is not None:
@@ -62,12 +64,8 @@ def chance(model, values, history, sampled, row):
     """Of one animal's record, summed and integrated over whatever is unknown."""
     counted, group = isinstance(model, jaxcr.JollySeber), int(row["group"] == "b")
     first, lengths = np.argmax(history > 0), model.intervals or [1, 1, 1]
-    mean = np.resize(values.get("x_mean", 0), 2)[group]
-    x, weights, density = row["x"], np.ones(()), 1.0
-    if "x_sd" in values and np.isnan(x):
-        x, weights = mean + values["x_sd"] * NODES, WEIGHTS
-    elif "x_sd" in values:
-        density = stats.norm.pdf(x, mean, values["x_sd"])
+    integrated = "x_sd" in values and np.isnan(row["x"])
+    weights = WEIGHTS if integrated else np.ones(())
     effects = {"phi": 0, "p": 0}
     for name in (name for name in effects if f"{name}_sd" in values):
         effects[name] = values[f"{name}_sd"] * NODES.reshape(-1, *[1] * weights.ndim)
@@ -76,8 +74,15 @@ def chance(model, values, history, sampled, row):
     psi = np.resize(values["psi"], (3, 3, 3)) if "psi" in values else None
     shares, total = np.resize(values.get("sex_prob", 1), (2, 2))[group], 0
     for sex in {"f": [0], "m": [1]}.get(row["sex"], [0, 1] if "sex_prob" in values else [0]):
+        mean = np.resize(values.get("x_mean", 0), 2)[group]
+        mean += np.squeeze(values.get("x_by_sex", 0)) * (sex - shares[1])
+        x, density = row["x"], 1.0
+        if integrated:
+            x = mean + values["x_sd"] * NODES
+        elif "x_sd" in values:
+            density = stats.norm.pdf(x, mean, values["x_sd"])
 
-        def rate(name, t, state, sex=sex):
+        def rate(name, t, state, sex=sex, x=x):
             own = logit(values, name, t, state, first, row, np.nan_to_num(x), sex)
             return expit(own + effects[name])
 
@@ -91,8 +96,8 @@ def chance(model, values, history, sampled, row):
             sampled,
             row["freq"] < 0,
         )
-        total += shares[sex] * np.sum(weights * given)
-    return density * total
+        total += shares[sex] * density * np.sum(weights * given)
+    return total
 
 
 CASES = {
@@ -100,6 +105,7 @@ CASES = {
         jaxcr.CJS("~ age + group + Time", "~ time + age", age_classes=2, intervals=LENGTHS),
         {"dots": True},
     ),
+    "cjs, by the time since marking": (jaxcr.CJS("~ Age", "~ Age + time", intervals=LENGTHS), {}),
     "cjs, known covariates": (jaxcr.CJS("~ x * sex", "~ rain"), {"dots": True}),
     "cjs, missing covariates": (jaxcr.CJS("~ x + sex", "~ sex", "phi"), {"missing": True}),
     "cjs, two effects": (jaxcr.CJS("~ time", heterogeneity="both"), {}),
@@ -115,7 +121,7 @@ CASES = {
         {"missing": True},
     ),
 }
-QUICK = ("cjs", "states", "entries, covariates")
+QUICK = ("cjs", "cjs, by the time since marking", "states", "entries, covariates")
 
 
 @pytest.mark.parametrize("case", [pytest.param(k, marks=[slow] * (k not in QUICK)) for k in CASES])
@@ -155,7 +161,7 @@ def test_against_brute_force(case):
 def test_the_chances_of_all_histories_sum_to_one(model, states):
     data = jaxcr.read_histories(brute.frame(brute.every_history(4, states)))
     with jax.enable_x64(True):
-        layout, records, _, population, _ = join(model._parsed, data)
+        layout, records, _, population, *_ = join(model._parsed, data)
         lines = whole_lines(layout, records, np.ones(len(records.counts)))
 
         @jax.jit

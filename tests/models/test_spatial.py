@@ -36,6 +36,10 @@ def test_the_default_against_a_grid():
     fit = fitted()
     oracles.assert_matches(fit.draws, brute.plain_posterior()[0], allowance=0.02)
     np.testing.assert_allclose(fit.draws["D"], fit.draws["N"] / 64)
+    mean, sd = brute.plain_posterior()[0]["N"]  # Given N, the process's mean is Gamma(N, 1).
+    expected = {"D_expected": (mean / 64, np.sqrt(sd**2 + mean) / 64)}
+    oracles.assert_matches(fit.draws, expected, allowance=0.02)
+    assert str(fit).index("D_expected = ") < str(fit).index("N = ")
 
 
 def test_the_first_cells_have_no_false_mode_at_large_sigma():
@@ -89,7 +93,7 @@ def test_prediction_plots_and_storage(tmp_path):
     assert (str(loaded), str(loaded.data), loaded.model) == (str(fit), str(fit.data), fit.model)
     pd.testing.assert_frame_equal(loaded.centres(), fit.centres())
     labels = [axes.get_xlabel() for axes in loaded.plot().axes]
-    assert labels[:4] == ["x (km)", "x (km)", "distance (km)", "D (per km²)"]
+    assert labels[:4] == ["x (km)", "x (km)", "distance (km)", "D_expected (per km²)"]
     with pytest.raises(jaxcr.ModelError, match="Did you mean 'map'"):
         fit.plot("maps")
 

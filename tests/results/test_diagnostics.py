@@ -26,7 +26,7 @@ def chains(correlation):
     ],
 )
 def test_figures_are_arviz_s(values):
-    ess, ess_tail, r_hat = convergence.mixing(values)
+    ess, r_hat, ess_tail = convergence.mixing(values)
     wanted_tail = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
     assert ess_tail == pytest.approx(wanted_tail, rel=0.02)
     assert ess == pytest.approx(array_stats.ess(values, method="bulk"), rel=0.02)

@@ -29,12 +29,32 @@ def fit():
 
 def test_draws_and_summary(fit):
     assert list(fit.draws) == [
-        *("N", "p_Intercept", "p_time", "p_sex", "p_I(x / 2)", "x_mean", "sex_prob", "p")
+        *(
+            "N",
+            "p_Intercept",
+            "p_time",
+            "p_sex",
+            "p_I(x / 2)",
+            "x_mean",
+            "x_by_sex",
+            "sex_prob",
+            "p",
+        )
     ]
     assert fit.draws["p"].dims == ("chain", "draw", "sex", "time")
     assert list(fit.draws["time"]) == [1, 2, 3, 4, 5]
     summary = fit.summary()
-    assert list(summary) == ["mean", "sd", "median", "q2.5", "q97.5", "mcse", "ess", "r_hat"]
+    assert list(summary) == [
+        "mean",
+        "sd",
+        "median",
+        "q2.5",
+        "q97.5",
+        "mcse",
+        "ess",
+        "r_hat",
+        "ess_tail",
+    ]
     assert summary.loc["p[=f, 3]", "mean"] == pytest.approx(
         fit.draws["p"].sel(sex="=f", time=3).mean()
     )
@@ -66,7 +86,7 @@ def test_plot_keeps_labels_as_text(fit):
     figure.canvas.draw()
     assert len(figure.axes) == len(fit.draws)
     assert figure.axes[0].get_xlabel() == "N (animals)"
-    assert [label.get_text() for label in figure.axes[6].get_xticklabels()] == ["$m_{", "=f"]
+    assert [label.get_text() for label in figure.axes[7].get_xticklabels()] == ["$m_{", "=f"]
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
@@ -115,7 +135,7 @@ def test_files_that_cannot_be_loaded(fit, tmp_path, write):
         with pytest.raises(jaxcr.DataError, match="damaged"):
             jaxcr.load(write(content))
     with h5netcdf.File(path, "a") as file:
-        assert file.attrs["format_version"] == 1
-        file.attrs["format_version"] = 2
+        assert file.attrs["format_version"] == 2
+        file.attrs["format_version"] = 3
     with pytest.raises(jaxcr.DataError, match="newer jaxcr"):
         jaxcr.load(path)

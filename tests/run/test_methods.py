@@ -12,6 +12,7 @@ from jaxcr.run import imputation, marginal, weights
 from tests import oracles, studies
 
 WIDE = replace(studies.MEAN_ONLY, fixed={**studies.MEAN_ONLY.fixed, "x_sd": 9})
+half_are_uncatchable = pytest.mark.filterwarnings("ignore:The distribution that is assumed")
 
 
 def wide_study():
@@ -55,6 +56,7 @@ def test_warns_instead_if_nuts_would_take_too_long(monkeypatch):
     assert any("tails may be missed" in str(warning.message) for warning in caught)
 
 
+@half_are_uncatchable
 def test_quadrature_is_refined_when_the_logit_varies_widely():
     table = wide_study()
     result = jaxcr.fit(WIDE, jaxcr.read_histories(table), seed=1)
@@ -63,6 +65,7 @@ def test_quadrature_is_refined_when_the_logit_varies_widely():
     oracles.assert_matches(result.draws, exact)
 
 
+@half_are_uncatchable
 def test_the_rule_is_mended_before_the_proposal_is_blamed(monkeypatch):
     real, blamed = marginal.run_pilot, []
 

@@ -5,6 +5,7 @@ Run it once for each new format version. The files of a released version are nev
 
 import json
 import shutil
+import sys
 import warnings
 from pathlib import Path
 
@@ -42,6 +43,36 @@ SPEC = {
     "truths": {"a": {"N": 60, "p": 0.4}},
 }
 
+# Models whose defaults differ between formats. `python -m tests.saved.make defaults` saves them.
+_WALK = {"phi_Intercept": 4, "phi_w": 0.5, "p": 0.6, "w_mean": 0, "w_sd": 1, "w_step_sd": 0.1}
+_SLOPES = {"sigma_Intercept": 0, "sigma_mass": 0.01, "sigma_sex": 0.3}
+DEFAULTS = {
+    "ages": (
+        jaxcr.CJS("~ Age", "~ Age", intervals=[2, 3, 2]),
+        {"phi_Intercept": 2, "phi_Age": -0.2, "p_Intercept": 0, "p_Age": 0.1},
+        _MARKED,
+    ),
+    "walk": (jaxcr.CJS("~ w", intervals=30), _WALK, {"occasions": 3, "releases": 8}),
+    "entries": (
+        jaxcr.JollySeber(p="~ mass + sex", entry="~ 1", intervals=30),
+        {"N": 80, "phi": 0.99, "p_Intercept": -2, "p_mass": 0.04, "p_sex": 0.3}
+        | {"entry_Intercept": -4}
+        | _ANIMALS,
+        {"occasions": 4},
+    ),
+    "distances": (
+        jaxcr.Distance(sigma="~ mass + sex", truncation=3),
+        {"N": 100} | _SLOPES | _ANIMALS,
+        {},
+    ),
+}
+DEFAULTS_SPEC = {
+    "replicates": 4,
+    "designs": {"monthly": _MARKED},
+    "models": {"days": {"family": "cjs", "intervals": 30}},
+    "truths": {"a": {"phi": 0.99, "p": 0.5}},
+}
+
 
 def facts(fit):
     """What a later version must still find in the file."""
@@ -72,5 +103,21 @@ def main():
     (folder / "facts.json").write_text(json.dumps({"fits": found, "bias": bias}, indent=1) + "\n")
 
 
+def defaults():
+    """With each fit's likelihood at its own draws, and half of a study."""
+    folder = Path(__file__).parent / f"defaults{FORMAT_VERSION}"
+    folder.mkdir()
+    warnings.simplefilter("ignore", jaxcr.FitWarning)
+    found = {}
+    for name, (model, truth, design) in DEFAULTS.items():
+        data = jaxcr.simulate(model, truth, seed=0, **design)
+        fit = jaxcr.fit(model, data, chains=2, draws=20, seed=1)
+        fit.save(folder / f"{name}.nc")
+        found[name] = facts(fit) | {"log_likelihood": float(fit.log_likelihood().sum())}
+    jaxcr.run_study(DEFAULTS_SPEC, folder / "study", shard=(1, 2))
+    bias = jaxcr.run_study(DEFAULTS_SPEC).table["bias"].fillna(0).tolist()
+    (folder / "facts.json").write_text(json.dumps({"fits": found, "bias": bias}, indent=1) + "\n")
+
+
 if __name__ == "__main__":
-    main()
+    defaults() if sys.argv[1:] == ["defaults"] else main()

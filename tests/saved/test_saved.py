@@ -10,7 +10,7 @@ import pytest
 import jaxcr
 from jaxcr.models.families import FAMILIES
 from jaxcr.results.storage import FORMAT_VERSION
-from tests.saved.make import SPEC, facts
+from tests.saved.make import DEFAULTS, DEFAULTS_SPEC, SPEC, facts
 
 HERE = Path(__file__).parent
 FITS, STUDIES = sorted(HERE.glob("format*/*.nc")), sorted(HERE.glob("format*/study"))
@@ -28,6 +28,9 @@ def test_each_family_has_a_file_in_the_present_format():
 @each_fit
 def test_a_fit_opens_and_can_be_saved_again(file, tmp_path):
     fit, wanted = jaxcr.load(file), recorded(file)["fits"][file.stem]
+    if (file.parent.name, file.stem) == ("format1", "Closed"):
+        explicit = "'~ mass + sex', independent_covariates=True"
+        wanted["model"] = wanted["model"].replace("'~ mass + sex'", explicit)
     assert facts(fit) == wanted | {"means": pytest.approx(wanted["means"])}
     fit.save(tmp_path / "again.nc")
     assert str(jaxcr.load(tmp_path / "again.nc")) == str(fit)
@@ -52,3 +55,28 @@ def test_a_study_opens_and_resumes(folder, tmp_path):
         assert study.complete
         np.testing.assert_allclose(study.table["bias"].fillna(0), recorded(folder)["bias"])
     assert len(list((copy / "checkpoints").iterdir())) == 1
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(k, marks=[pytest.mark.slow] * (k != "ages")) for k in DEFAULTS]
+)
+@pytest.mark.filterwarnings("ignore::jaxcr.FitWarning")
+def test_a_fit_keeps_the_model_that_it_was_fitted_with(name, tmp_path):
+    file = HERE / "defaults1" / f"{name}.nc"
+    jaxcr.load(file).save(tmp_path / "again.nc")
+    fit, wanted = jaxcr.load(tmp_path / "again.nc"), recorded(file)["fits"][name]
+    assert float(fit.log_likelihood().sum()) == pytest.approx(wanted["log_likelihood"], rel=1e-6)
+    longer = fit.extend(30)
+    assert dict(longer.priors) == wanted["priors"]
+    assert list(longer.summary().index) == list(wanted["means"])
+
+
+def test_a_study_is_finished_under_the_defaults_that_it_was_begun_with(tmp_path):
+    folder = HERE / "defaults1" / "study"
+    copy = shutil.copytree(folder, tmp_path / "study")
+    assert not jaxcr.load(copy).complete
+    for study in jaxcr.run_study(DEFAULTS_SPEC, copy), jaxcr.load(copy):
+        assert study.spec["models"]["days"]["typical_interval"] == 1
+        errors = study.replicates.groupby("parameter", sort=False)["mcse"].mean()
+        gaps = study.table["bias"].fillna(0) - recorded(folder)["bias"]
+        assert (gaps.abs() < 3 * errors.to_numpy()).all()

@@ -2,47 +2,69 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcr.contracts.integrated import Integrated
-from jaxcr.data.histories import Histories
+from jaxcr.data.histories import Histories, simulated
 from jaxcr.design.abundance import totals_in
 from jaxcr.design.arrays import Values
 from jaxcr.models import assessment, tallies
 from jaxcr.models.assessment import Assessment, Itemised
-from jaxcr.models.closed.binding import as_hidden, bind
-from jaxcr.models.closed.layout import Settings
-from jaxcr.models.closed.records import read_records
-from jaxcr.models.closed.simulation import simulate
-from jaxcr.models.described import describe
+from jaxcr.models.closed.binding import as_hidden, join
+from jaxcr.models.closed.layout import Layout, Settings
+from jaxcr.models.closed.records import Records
+from jaxcr.models.closed.simulation import captures, simulate
+from jaxcr.models.described import describe, describe_together
+from jaxcr.models.empirical import until_seen
 
 
 def assess(settings: Settings, data: Histories) -> Assessment:
-    population: Any = bind(settings, data).offers.population
-    (layout, records), space = read_records(settings, data), population.space
-    (distinct, places), groups = records.merged(), records.places[:, 0]
+    layout, distinct, places, population, strata, _ = join(settings, data)
+    records, space = replace(distinct.select(places), counts=data.counts), population.space
+    groups = records.places[:, 0]
     whole = replace(
         population, known=None, hidden=as_hidden(layout, distinct), counts=distinct.counts
     )
     sources = partial(assessment.sources, [(layout.terms, population.coefficients)], space.fixed)
     rates = assessment.removal_rates(data.histories > 0, data.removed, data.counts)
 
-    def replicate(values: Values, rng: np.random.Generator) -> Histories:
-        totals = totals_in(values)
-        drawn = simulate(layout, totals, space.fixed | values, data.occasion_covariates, rng)
+    def replicate(draw: Values, rng: np.random.Generator) -> Histories:
+        values, by_occasion = space.fixed | draw, data.occasion_covariates
+        if strata:
+            drawn = simulated(_caught_again(layout, distinct, values, rng), {}, by_occasion)
+        else:
+            drawn = simulate(layout, totals_in(draw), values, by_occasion, rng)
         free, removed = assessment.removals(drawn.histories > 0, rates, rng)
         return replace(drawn, histories=drawn.histories * free, removed=removed)
 
-    variables, ages = layout.variables, population.structure.ages
-    histograms = tallies.covariates(variables.statics.names, data)
+    described = layout.described
+    covariates = space, described, records.carried, data.counts, population.structure.ages
+    histograms = tallies.covariates(described.statics.names, data)
+    unseen_like = strata.of_rows[places] if strata else groups
     return Assessment(
-        subject=assessment.CAUGHT + ", by group" * bool(variables.groups),
+        subject=assessment.CAUGHT + ", by group" * bool(described.groups),
         records=(*assessment.records_of(data), groups),
-        described=describe(space, variables, records.carried, data.counts, ages),
-        itemised=Itemised(Integrated.build(whole), pd.Series(data.counts), places, groups, sources),
+        described=describe(*covariates),
+        together=describe_together(*covariates),
+        itemised=Itemised(
+            Integrated.build(whole), pd.Series(data.counts), places, unseen_like, sources
+        ),
         replicate=replicate,
         tallies=tallies.together(tallies.frequencies, tallies.by_occasion, histograms),
     )
+
+
+def _caught_again(
+    layout: Layout, records: Records, values: Values, rng: np.random.Generator
+) -> np.ndarray:
+    """A new history for each animal seen, with its own covariates, given that it is caught."""
+    animals = records.one_each()
+
+    def draw(rows: np.ndarray) -> np.ndarray:
+        numbers = layout.variables.statics.named(animals.statics[rows], np)
+        return captures(layout, values, animals.places[rows], numbers, rng)
+
+    caught = until_seen(len(animals.counts), draw)
+    return caught[caught.any(axis=1)]

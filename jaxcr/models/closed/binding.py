@@ -1,29 +1,81 @@
 """Join a closed model to its data: from records to the padded arrays of its densities."""
 
-import jax
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import logit
 
 from jaxcr.contracts import Offers
+from jaxcr.contracts.empirical import Empirical, stratum_abundance
 from jaxcr.contracts.integrated import Integrated
 from jaxcr.data.histories import Histories
-from jaxcr.design.abundance import build_abundance
+from jaxcr.design.abundance import Abundance, build_abundance
 from jaxcr.design.arrays import distinct_rows, pad, row_bucket
-from jaxcr.design.parameters import build_space, check_names
+from jaxcr.design.coefficients import Coefficients
+from jaxcr.design.parameters import Space, build_space, check_names
 from jaxcr.errors import ModelError
+from jaxcr.models import cautions, empirical
 from jaxcr.models.base import NO_RECAPTURES, Bound
 from jaxcr.models.closed import parameters
 from jaxcr.models.closed.cells import BetaCells, as_cells
+from jaxcr.models.closed.identifiability import confounded
 from jaxcr.models.closed.layout import Layout, Settings
 from jaxcr.models.closed.population import ClosedPopulation, Hidden, Known, Structure
 from jaxcr.models.closed.records import Records, read_records, tally
-from jaxcr.models.covariates import RandomWalk, Spread, candidates, coded_as_numbers
+from jaxcr.models.covariates import Spread, candidates, coded_as_numbers
+from jaxcr.models.empirical import Strata
 from jaxcr.models.linear import features
 
 
+class Joined(NamedTuple):
+    layout: Layout
+    records: Records
+    rows: np.ndarray  # The record of each row of the data.
+    population: ClosedPopulation
+    strata: Strata | None  # If the covariates are empirical.
+    priors: dict[str, str]
+
+
 def bind(settings: Settings, data: Histories) -> Bound:
+    layout, records, rows, population, strata, priors = join(settings, data)
+    variables, counts = layout.variables, records.counts
+    if strata:
+        offers = Offers(Empirical.build(Integrated.build(population), strata.seen, strata.groups))
+    else:
+        cells = as_cells(layout, records, population)
+        is_finite = cells and isinstance(cells.prior, BetaCells) and not variables.groups
+        offers = Offers(
+            Integrated.build(population), population, cells, cells if is_finite else None
+        )
+    dims, coords = parameters.label_draws(layout)
+    numbers, doubts = records.carried.numbers(variables, counts), _doubts(layout, records)
+    bound = Bound(
+        offers,
+        priors,
+        order=(*layout.terms.places, *(k for k in priors if k not in ("N", "N_group", "p")), "p"),
+        dims=dims,
+        coords=coords,
+        warnings=cautions.formula_doubts([settings.formula], numbers, settings.kinds) + doubts,
+        forewarnings=cautions.size_doubts(
+            population.space.size, counts.sum(), counts @ records.successes.sum(axis=1)
+        ),
+        notes=(empirical.NOTE,) if strata else _unchecked(layout),
+    )
+    if layout.described.checkable:
+        build = partial(_as_empirical, layout, records, population)
+        bound = replace(bound, empirical=empirical.alternative(build, variables, records.carried))
+    if NO_RECAPTURES in doubts:  # That says it all.
+        return bound
+    return replace(
+        bound, review=partial(confounded, layout, records, data, rows, population.space.fixed)
+    )
+
+
+def join(settings: Settings, data: Histories) -> Joined:
     layout, records = read_records(settings, data)
-    records, structure = records.merged()[0], _structure(layout)
+    records, rows = records.merged()
     spreads = records.carried.spreads(layout.variables, records.counts)
     declared = parameters.declare_population(layout, spreads)
     names = parameters.parameter_names(layout, declared)
@@ -32,47 +84,73 @@ def bind(settings: Settings, data: Histories) -> Bound:
     sample, level = _design_sample(layout, records, spreads), _rough_logit(records)
     own, coefficients = layout.terms.declare(sample, level, settings.priors, settings.fixed)
     space, words = build_space([*own, *declared], settings.priors, settings.fixed)
+    strata = None
+    if settings.request.empirical:
+        empirical.check_abundance(settings.priors, settings.fixed)
+        strata = Strata.build(records.places, records.statics, records.counts)
     seen = np.bincount(records.places[:, 0], records.counts)
     abundance, abundance_words = build_abundance(seen, settings.priors, settings.fixed)
+    population = _population(layout, records, space, coefficients, strata or abundance)
+    return Joined(layout, records, rows, population, strata, abundance_words | words)
 
+
+def _as_empirical(layout: Layout, records: Records, population: ClosedPopulation) -> Empirical:
+    """The same model of capture, without the covariates' distribution."""
+    captures, coefficients = records.successes.sum(axis=1), population.coefficients
+    places, statics = empirical.borrowed(records.places, records.statics, captures)
+    records = replace(records, places=places, statics=statics)
+    strata = Strata.build(places, statics, records.counts)
+    space = population.space.only([*coefficients.sources, "p_sd"])
+    by_stratum = Integrated.build(_population(layout, records, space, coefficients, strata))
+    return Empirical.build(by_stratum, strata.seen, strata.groups)
+
+
+def _population(
+    layout: Layout,
+    records: Records,
+    space: Space,
+    coefficients: Coefficients,
+    unseen: Abundance | Strata,
+) -> ClosedPopulation:
+    """`unseen` is the prior on N, or else the strata if the covariates are empirical."""
+    structure = _structure(layout, isinstance(unseen, Strata))
     latent = (records.places < 0).any(axis=1) | np.isnan(records.statics).any(axis=1)
-    latent |= bool(settings.heterogeneity or layout.variables.walks)
+    latent |= bool(layout.settings.heterogeneity or layout.variables.walks)
     hidden = records.select(latent)
     rows = row_bucket(latent.sum(), least=20, costly=320) if latent.any() else 0
-    population = ClosedPopulation(
+    summed_statics = records.counts @ np.nan_to_num(records.statics)
+    missed, log_jacobian = _never_seen(layout), -np.sum(summed_statics * structure.statics.logged)
+    if isinstance(unseen, Strata):
+        like = records.select(unseen.rows)
+        missed = replace(missed.select(unseen.groups), places=like.places, statics=like.statics)
+        unseen, log_jacobian = stratum_abundance(unseen.seen), np.zeros(())
+    return ClosedPopulation(
         space=space,
-        abundance=abundance,
+        abundance=unseen,
         coefficients=coefficients,
         basis=layout.basis,
         condition_times=layout.condition_times,
         known=None if latent.all() else _known(layout, records.select(~latent)),
-        hidden=jax.tree.map(lambda a: pad(a, rows), as_hidden(layout, hidden)) if rows else None,
+        hidden=as_hidden(layout, hidden.map(partial(pad, size=rows))) if rows else None,
         counts=pad(hidden.counts, rows, 0),
-        missed=as_hidden(layout, _never_seen(layout), blank=True),
-        log_jacobian=-np.sum(
-            records.counts @ np.nan_to_num(records.statics) * structure.statics.logged
-        ),
+        missed=as_hidden(layout, missed, blank=True),
+        log_jacobian=log_jacobian,
+        seen_means=summed_statics / records.counts.sum(),
         structure=structure,
     )
-    cells = as_cells(layout, records, population)
-    is_finite = cells and isinstance(cells.prior, BetaCells) and not layout.variables.groups
-    offers = Offers(Integrated.build(population), population, cells, cells if is_finite else None)
-    dims, coords = parameters.label_draws(layout)
-    order = (*layout.terms.places, *(d.name for d in declared), "p")
-    return Bound(offers, abundance_words | words, order, dims, coords, _doubts(layout, records))
 
 
-def _structure(layout: Layout) -> Structure:
-    monomials, basis = layout.terms.design.monomials, layout.basis
+def _structure(layout: Layout, is_empirical: bool) -> Structure:
+    monomials, basis, variables = layout.terms.design.monomials, layout.basis, layout.variables
     plain = all(
-        len(m) == 1 and layout.variables.kinds.get(m[0].variable or "") == "normal"
-        for m in monomials[1:]
+        len(m) == 1 and variables.kinds.get(m[0].variable or "") == "normal" for m in monomials[1:]
     )
     return Structure(
         monomials=monomials,
-        statics=layout.variables.statics,
-        walks=tuple(map(RandomWalk, layout.variables.walks)),
-        labels=tuple(layout.variables.labels),
+        statics=variables.statics,
+        walks=variables.random_walks,
+        labels=() if is_empirical else tuple(variables.labels),
+        empirical=is_empirical,
         heterogeneity=layout.settings.heterogeneity,
         linear=bool(plain and (basis[:, :, 1:] == basis[:, :1, 1:]).all()),
         occasions=len(layout.occasions),
@@ -95,7 +173,8 @@ def _design_sample(layout: Layout, records: Records, spreads: dict[str, Spread])
     numbers = records.carried.filled(layout.variables, spreads)
     monomials = features(layout.terms.design, numbers, len(records.counts))
     weights = records.counts[:, None] * records.trials
-    roots, classes = np.sqrt(weights / weights.sum()), layout.class_of(records.places.clip(0))
+    roots = np.sqrt(weights / weights.sum())
+    classes = layout.variables.class_of(records.places.clip(0))
     pieces = []
     for kind in np.unique(classes):
         rows = classes == kind
@@ -105,7 +184,7 @@ def _design_sample(layout: Layout, records: Records, spreads: dict[str, Spread])
 
 
 def _known(layout: Layout, records: Records) -> Known:
-    classes = layout.class_of(records.places)
+    classes = layout.variables.class_of(records.places)
     first, inverse = distinct_rows(classes, records.statics)
     rows = row_bucket(len(first)) if layout.variables.statics.names else layout.classes
 
@@ -118,25 +197,30 @@ def _known(layout: Layout, records: Records) -> Known:
         summed(records.successes),
         summed(records.trials),
         np.bincount(classes, records.counts, layout.classes),
-        *_equivalent_points(len(layout.sampled), records),
+        *_equivalent_points(layout.classes, classes, records),
     )
 
 
-def _equivalent_points(groups: int, records: Records) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A normal likelihood sees only the count, mean and scatter, which 2 D points can carry."""
+def _equivalent_points(
+    count: int, classes: np.ndarray, records: Records
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Points, their classes and their weights, for `count` classes of which each record is in one.
+
+    A normal likelihood sees only the count, mean and scatter, which two points an axis can carry.
+    """
     size = records.statics.shape[1]
-    points = np.tile(records.statics[0], (groups, 2 * size, 1))
-    totals = np.bincount(records.places[:, 0], records.counts, groups)
-    for group in np.flatnonzero(totals * size):
-        own = records.select(records.places[:, 0] == group)
-        shares = own.counts / totals[group]
-        mean = shares @ own.statics
+    points = np.tile(records.statics[0], (count, 2 * size, 1))
+    totals = np.bincount(classes, records.counts, count)
+    for place in np.flatnonzero(totals * size):
+        members = records.select(classes == place)
+        shares = members.counts / totals[place]
+        mean = shares @ members.statics
         centred = np.vstack(
-            [np.sqrt(shares)[:, None] * (own.statics - mean), np.zeros((size, size))]
+            [np.sqrt(shares)[:, None] * (members.statics - mean), np.zeros((size, size))]
         )
         root = np.sqrt(size) * np.linalg.qr(centred, mode="r")
-        points[group] = mean + np.vstack([root, -root])
-    owners = np.repeat(np.arange(groups), 2 * size)
+        points[place] = mean + np.vstack([root, -root])
+    owners = np.repeat(np.arange(count), 2 * size)
     return points.reshape(len(owners), size), owners, totals[owners] / (2 * max(size, 1))
 
 
@@ -153,10 +237,10 @@ def _never_seen(layout: Layout) -> Records:
 
 def as_hidden(layout: Layout, records: Records, blank: bool = False) -> Hidden:
     places, possible = candidates(records.places, layout.variables.sizes)
+    records = records.map(partial(np.repeat, repeats=possible.shape[1], axis=0))
     return Hidden(
-        groups=records.places[:, 0],
-        classes=layout.class_of(places),
         possible=possible,
+        classes=layout.variables.class_of(places).ravel(),
         statics=np.nan_to_num(records.statics),
         statics_known=~np.isnan(records.statics),
         walks=np.nan_to_num(records.walks),
@@ -168,10 +252,17 @@ def as_hidden(layout: Layout, records: Records, blank: bool = False) -> Hidden:
     )
 
 
+def _unchecked(layout: Layout) -> tuple[str, ...]:
+    return tuple(
+        f"N rests on {name} being a random walk, for which there is no empirical check"
+        for name in layout.variables.walks
+    )
+
+
 def _doubts(layout: Layout, records: Records) -> tuple[str, ...]:
     """What can be said against a fit before it is made."""
     settings, doubts = layout.settings, []
-    for k, name in enumerate(layout.variables.statics.names):
+    for k, name in enumerate(layout.described.statics.names):
         doubt = coded_as_numbers(name, records.statics[:, k])
         if doubt and name not in settings.kinds and records.counts.sum() > 5:
             doubts.append(doubt)

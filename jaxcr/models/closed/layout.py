@@ -29,12 +29,13 @@ class Settings(NamedTuple):
     formula: Formula
     heterogeneity: bool
     kinds: Mapping[str, str]
+    independent: bool
     priors: Mapping[str, Any]
     fixed: Mapping[str, Any]
 
     @property
     def request(self) -> Request:
-        return Request([self.formula], self.kinds, ("time", "Time", "b"))
+        return Request([self.formula], self.kinds, ("time", "Time", "b"), self.independent)
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,11 @@ class Layout:
             )
         check_factors(formula, self.levels)
         check_defined(formula, self.variables.kinds)
+
+    @property
+    def described(self) -> Variables:
+        """With only the covariates whose distributions are part of the model."""
+        return self.variables.only(()) if self.settings.request.empirical else self.variables
 
     @cached_property
     def times(self) -> np.ndarray:
@@ -109,10 +115,6 @@ class Layout:
         by_time, by_b = ("time" in self.condition_axes), ("b" in self.condition_axes)
         time = np.minimum(np.searchsorted(self.times, occasion), len(self.times) - 1)
         return time * by_time * (1 + by_b) + caught_before * by_b
-
-    def class_of(self, places: np.ndarray) -> np.ndarray:
-        """The place among the classes, from (..., 1 + labels) places: the group's, then labels'."""
-        return np.ravel_multi_index(tuple(np.moveaxis(places, -1, 0)), self.variables.sizes)
 
     @cached_property
     def _cells(self) -> dict[str, np.ndarray]:

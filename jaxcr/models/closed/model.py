@@ -1,7 +1,7 @@
 """The description of a closed-population model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,8 @@ class Closed(Model):
         heterogeneity: Whether each animal's logit has a normal random effect, of sd `p_sd`.
         covariates: A column's distribution in the population: "normal" (the default for
             numbers), "lognormal", "categorical" (for labels) or "random-walk" (time-varying).
+            "empirical" assumes none, for any covariate: it is Huggins's model.
+        independent_covariates: Whether a number has the same mean at every level of a label.
         priors: A NumPyro distribution for any parameter. "N" also takes "1/N" and "flat".
         fixed: A known value for any parameter.
     """
@@ -38,6 +40,7 @@ class Closed(Model):
     p: str = "~ 1"
     heterogeneity: bool = False
     covariates: Mapping[str, str] | None = None
+    independent_covariates: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -49,8 +52,14 @@ class Closed(Model):
 
     @property
     def _parsed(self) -> Settings:
-        formula = parse_formula(self.p)
-        return Settings(formula, self.heterogeneity, self.covariates or {}, self.priors, self.fixed)
+        return Settings(
+            formula=parse_formula(self.p),
+            heterogeneity=self.heterogeneity,
+            kinds=self.covariates or {},
+            independent=bool(self.independent_covariates),
+            priors=self.priors,
+            fixed=self.fixed,
+        )
 
     def _bind(self, data: Any) -> Bound:
         return bind(self._parsed, data)

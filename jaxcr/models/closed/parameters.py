@@ -11,7 +11,7 @@ from jaxcr.models.linear import check_clashes, coefficient_labels
 def declare_population(layout: Layout, spreads: Mapping[str, Spread]) -> list[Declaration]:
     """What describes how the animals differ."""
     effects = [declare_effect("p")] * layout.settings.heterogeneity
-    return [*effects, *layout.variables.declare(spreads)]
+    return [*effects, *layout.described.declare(spreads)]
 
 
 def parameter_names(layout: Layout, declared: list[Declaration]) -> list[str]:
@@ -32,4 +32,5 @@ def p_axes(layout: Layout) -> dict[str, list]:
 def label_draws(layout: Layout) -> tuple[dict[str, tuple[str, ...]], dict[str, list]]:
     """The trailing dimensions of each name in the draws, and the labels along each."""
     dims, coords = coefficient_labels(layout.terms)
-    return dims | layout.variables.dims() | {"p": tuple(p_axes(layout))}, coords | layout.axes
+    dims |= layout.described.dims() | {"p": tuple(p_axes(layout))}
+    return dims, coords | layout.axes | layout.described.coords()

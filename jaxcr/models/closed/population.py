@@ -2,7 +2,8 @@
 
 On each occasion an animal is caught with probability expit(design row @ coefficients + effect).
 The animals never seen are just rows with no captures and no known covariates, so one function
-serves for them and for seen animals that have something unknown.
+serves for them and for seen animals that have something unknown. Where covariates are empirical,
+there is such a row for each stratum, and its covariates are known.
 """
 
 from typing import NamedTuple
@@ -26,7 +27,8 @@ class Structure(NamedTuple):
     monomials: tuple[Monomial, ...]
     statics: JointNormal
     walks: tuple[RandomWalk, ...]
-    labels: tuple[str, ...]
+    labels: tuple[str, ...]  # Those whose shares are part of the model.
+    empirical: bool
     heterogeneity: bool
     linear: bool  # Whether all that is latent reaches the logits through one normal term.
     occasions: int
@@ -45,27 +47,26 @@ class Known(NamedTuple):
     successes: Array  # (conditions, rows)
     trials: Array  # (conditions, rows)
     class_counts: Array  # (classes,)
-    # A few weighted points with the covariates' mean and scatter in each group.
+    # A few weighted points with the covariates' mean and scatter in each class.
     points: Array
-    point_groups: Array
+    point_classes: Array
     point_weights: Array
 
 
 @pytree
 class Hidden:
-    """Animals with something latent."""
+    """Animals with something latent. A row has a line for each class that it could be in."""
 
-    groups: Array  # (rows,)
-    classes: Array  # (rows, candidates): several, where a label is unknown
-    possible: Array  # (rows, candidates)
-    statics: Array  # (rows, covariates), on the normal scale, and 0 where not known
+    possible: Array  # (rows, candidates): there are several, where a label is unknown
+    classes: Array  # (lines,)
+    statics: Array  # (lines, covariates), on the normal scale, and 0 where not known
     statics_known: Array
-    walks: Array  # (rows, covariates, occasions)
+    walks: Array  # (lines, covariates, occasions)
     walks_known: Array
-    successes: Array  # (rows, conditions)
+    successes: Array  # (lines, conditions)
     trials: Array
     lacks_statics: bool = static()
-    blank: bool = static()  # Nothing is known and there are no captures, which saves work.
+    blank: bool = static()  # They were never seen, which saves work.
 
 
 @pytree
@@ -80,11 +81,12 @@ class ClosedPopulation:
     counts: Array
     missed: Hidden
     log_jacobian: Array  # Of taking logs of the lognormal covariates.
+    seen_means: Array  # Of the static covariates, on the normal scale.
     structure: Structure = static()
 
     @property
     def unseen(self) -> Integrals:
-        return Integrals(len(self.missed.groups), self._dimensions(self.missed))
+        return Integrals(len(self.missed.possible), self._dimensions(self.missed))
 
     @property
     def seen(self) -> Integrals:
@@ -99,8 +101,7 @@ class ClosedPopulation:
         work = self.basis.size // 8 + (self.known.trials.size if self.known else 0)
         for animals, nodes in (self.missed, unseen_nodes), (self.hidden, seen_nodes):
             if animals:
-                cells = animals.classes.size * conditions
-                work += nodes * (cells + len(animals.groups) * (self._variates(animals) // 2))
+                work += nodes * len(animals.classes) * (conditions + self._variates(animals) // 2)
         return work
 
     def log_missed(self, values: Values, variates: Array) -> Array:
@@ -118,11 +119,11 @@ class ClosedPopulation:
         if self.hidden is None:
             return jnp.zeros((0, variates.shape[-1]))
         logits, log_covariates = self._logits(values, self.hidden, variates)
-        log_chances = _log_chances(self.hidden, logits)
-        if self.structure.labels:
-            shares, log_chances = self._by_candidate(values, self.hidden, log_chances)
-            log_chances = logsumexp(shares + log_chances, axis=1)
-        return log_chances + log_covariates[:, None]
+        log_densities = _log_chances(self.hidden, logits) + log_covariates[:, None]
+        if not self.structure.labels:
+            return log_densities
+        shares, log_densities = self._by_candidate(values, self.hidden, log_densities)
+        return logsumexp(shares + log_densities, axis=1)
 
     def log_known(self, values: Values) -> Array:
         known, statics = self.known, self.structure.statics
@@ -133,8 +134,8 @@ class ClosedPopulation:
         total = jnp.sum(known.successes * logits - known.trials * softplus(logits))
         if self.structure.labels:
             total += known.class_counts @ self._log_shares(values)
-        if statics.names:
-            moments = statics.moments(values, known.point_groups)
+        if statics.names and not self.structure.empirical:
+            moments = statics.moments(values, known.point_classes)
             log_density, *_ = condition(*moments, known.points, jnp.ones(known.points.shape))
             total += jnp.sum(known.point_weights * log_density)
         return total + self.log_jacobian
@@ -144,32 +145,36 @@ class ClosedPopulation:
         own = [p.name for p in self.space.free if p.name not in self.coefficients.sources]
         shown = self.coefficients.by_term(self.coefficients(values))
         shown |= {name: values[name] for name in own}
-        shown |= self.structure.statics.correlations(values, self.space.fixed)
+        if not self.structure.empirical:
+            shown |= self.structure.statics.correlations(values, self.space.fixed)
         return shown if "p" in self.space.fixed else shown | {"p": self._typical_p(values)}
 
     def _typical_p(self, values: Values) -> Array:
         """The capture probability in each cell, with all that is continuous at its median."""
-        classes, shape = len(self.basis), self.structure.p_shape
-        groups = jnp.arange(classes) // (classes // len(self.missed.groups))
-        covariates = {}
-        if self.structure.statics.names:
-            mean, _ = self.structure.statics.moments(values, groups)
-            covariates = self.structure.statics.named(mean[..., None])
-        for walk in self.structure.walks:
-            mean, _ = walk.moments(values, groups, self.structure.ages)
-            covariates[walk.name] = mean[:, self.condition_times]
+        structure, classes = self.structure, jnp.arange(len(self.basis))
+        if structure.empirical:
+            medians = structure.statics.named(self.seen_means[None])
+        else:
+            medians = structure.statics.medians(values, classes)
+        covariates = {name: median[:, None] for name, median in medians.items()}
+        for walk in structure.walks:
+            by_occasion = walk.medians(values, classes, structure.ages)
+            covariates[walk.name] = by_occasion[:, self.condition_times]
         slopes = self.basis @ self.coefficients(values)
-        logits = predictor(slopes, self.structure.monomials, covariates, jnp)
-        return jax.nn.sigmoid(logits.reshape(-1, *shape)[0])
+        logits = predictor(slopes, structure.monomials, covariates, jnp)
+        return jax.nn.sigmoid(logits.reshape(-1, *structure.p_shape)[0])
 
-    def _by_candidate(self, values: Values, animals: Hidden, chances: Array) -> tuple[Array, Array]:
-        """Each candidate class's log share, and `chances`, as (rows, candidates, 1 or nodes)."""
-        shares = jnp.where(animals.possible, self._log_shares(values)[animals.classes], -jnp.inf)
-        return shares[..., None], chances.reshape(*shares.shape, -1)
+    def _by_candidate(self, values: Values, animals: Hidden, by_line: Array) -> tuple[Array, Array]:
+        """Each candidate class's log share, and `by_line`, as (rows, candidates, 1 or nodes)."""
+        shares = self._log_shares(values)[animals.classes].reshape(animals.possible.shape)
+        shares = jnp.where(animals.possible, shares, -jnp.inf)
+        return shares[..., None], by_line.reshape(*shares.shape, -1)
 
     def _logits(self, values: Values, animals: Hidden, variates: Array) -> tuple[Array, Array]:
-        """(rows, candidates, conditions, nodes), and the log density of the known covariates."""
+        """(lines, conditions, nodes), and the log density of each line's known covariates."""
         structure, statics = self.structure, self.structure.statics
+        if len(variates) > 1:
+            variates = jnp.repeat(variates, animals.possible.shape[1], axis=0)
         slopes = self._slopes(values, animals.classes)
         log_density, mean, factor = self._conditioned(values, animals)
         effect_sd = values["p_sd"] if structure.heterogeneity else 0.0
@@ -177,42 +182,42 @@ class ClosedPopulation:
         if self._reduces(animals):
             # A sum of independent normal terms is one normal term.
             places = [statics.names.index(str(m.variable)) for (m,) in structure.monomials[1:]]
-            loadings = jnp.sum(slopes[:, :, 0, 1:, None] * factor[:, None, places], axis=2)
-            effect_sd = jnp.sqrt(jnp.sum(loadings**2, -1) + effect_sd**2 + 1e-30)[..., None, None]
+            loadings = jnp.sum(slopes[:, 0, 1:, None] * factor[:, places], axis=1)
+            effect_sd = jnp.sqrt(jnp.sum(loadings**2, -1) + effect_sd**2 + 1e-30)[:, None, None]
         elif animals.lacks_statics:
             used = len(statics.names)
             normal += sum(factor[..., k, None] * variates[:, None, k] for k in range(used))
-        covariates = statics.named(normal[:, :, None, None])
+        covariates = statics.named(normal[:, :, None])
         for k, walk in enumerate(structure.walks):
-            steps = variates[:, used : (used := used + structure.occasions)]
+            steps = variates[:, used : used + structure.occasions]
             given = animals.walks[:, k], animals.walks_known[:, k]
-            log_walk, paths = walk.paths(values, animals.groups, structure.ages, *given, steps)
-            covariates[walk.name] = paths[:, None, self.condition_times]
-            log_density += log_walk
+            log_walk, paths = walk.paths(values, animals.classes, structure.ages, *given, steps)
+            covariates[walk.name] = paths[:, self.condition_times]
+            log_density, used = log_density + log_walk, used + structure.occasions
         logits = predictor(slopes[..., None, :], structure.monomials, covariates, jnp)
         if structure.heterogeneity or self._reduces(animals):
-            logits += effect_sd * variates[:, None, -1:]
-        shape = *animals.classes.shape, self.basis.shape[1], variates.shape[-1]
+            logits += effect_sd * variates[:, -1:]
+        shape = len(animals.classes), self.basis.shape[1], variates.shape[-1]
         return jnp.broadcast_to(logits, shape), log_density
 
     def _conditioned(self, values: Values, animals: Hidden) -> tuple[Array, Array, Array]:
-        """The static covariates of each row, as mean + factor @ variates, given the known ones."""
-        nothing = jnp.zeros(len(animals.groups))
-        if not self.structure.statics.names:
+        """The static covariates of each line, as mean + factor @ variates, given the known ones."""
+        nothing = jnp.zeros(len(animals.classes))
+        if self.structure.empirical or not self.structure.statics.names:
             return nothing, animals.statics, None
-        mean, factor = self.structure.statics.moments(values, animals.groups)
+        mean, factor = self.structure.statics.moments(values, animals.classes)
         if animals.blank:
             return nothing, mean, factor[None]
         log_density, mean, factor = condition(mean, factor, animals.statics, animals.statics_known)
         return log_density, mean if animals.lacks_statics else animals.statics, factor
 
     def _slopes(self, values: Values, classes: Array) -> Array:
-        """(*classes, conditions, monomials), with axes of length 1 if there is one class."""
+        """(classes, conditions, monomials), with a first axis of length 1 if there is one class."""
         slopes = self.basis @ self.coefficients(values)
-        return slopes[classes] if len(slopes) > 1 else slopes[(None,) * (classes.ndim - 1)]
+        return slopes[classes] if len(slopes) > 1 else slopes
 
     def _log_shares(self, values: Values) -> Array:
-        return log_shares_by_group(self.structure.labels, values, len(self.missed.groups))
+        return log_shares_by_group(self.structure.labels, values, len(self.missed.possible))
 
     def _variates(self, animals: Hidden) -> int:
         structure = self.structure
@@ -227,15 +232,12 @@ class ClosedPopulation:
 
 
 def _log_chances(animals: Hidden, logits: Array) -> Array:
-    """(rows * candidates, nodes): the log chance of each row's captures."""
-    _, candidates, conditions, nodes = logits.shape
+    """(lines, nodes): the log chance of each line's captures."""
+    _, conditions, nodes = logits.shape
     lead = (-1, conditions) if conditions > 1 else (-1,)
     # XLA vectorises the logs only if it can fuse them with a sum, with no reshaping between.
     logits = jax.lax.optimization_barrier(logits.reshape(*lead, nodes))
-    successes, trials = (
-        jnp.repeat(tally, candidates, axis=0).reshape(*lead, 1)
-        for tally in (animals.successes, animals.trials)
-    )
+    successes, trials = (tally.reshape(*lead, 1) for tally in (animals.successes, animals.trials))
     terms = -trials * softplus(logits)
     terms = terms if animals.blank else terms + successes * logits
     return jnp.sum(terms, axis=1) if conditions > 1 else terms

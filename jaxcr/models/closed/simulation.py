@@ -62,7 +62,7 @@ def simulate(
     group = np.repeat(np.arange(len(totals)), totals)
     ages = np.arange(len(shared))[None]
     places, numbers = draw_covariates(layout.variables, values, group, ages, rng)
-    caught = _captures(layout, values, places, numbers, rng)
+    caught = captures(layout, values, places, numbers, rng)
     columns = as_columns(layout.variables, places, numbers, caught)
     return simulated(caught[caught.any(axis=1)], columns, shared)
 
@@ -88,10 +88,11 @@ def _checked(layout: Layout, truth: dict[str, Any]) -> tuple[list[int], Values]:
     return [whole_number(total, size, 0, MOST_ANIMALS) for size in sizes], values
 
 
-def _captures(
+def captures(
     layout: Layout, values: Values, places: np.ndarray, numbers: Values, rng: np.random.Generator
 ) -> np.ndarray:
-    classes, sampled = layout.class_of(places), layout.sampled[places[:, 0]]
+    """(animals, occasions) for animals with the covariates that `draw_covariates` gives."""
+    classes, sampled = layout.variables.class_of(places), layout.sampled[places[:, 0]]
     slopes, monomials = layout.basis @ layout.terms.vector(values), layout.terms.design.monomials
     effect = values["p_sd"] * rng.standard_normal(len(classes)) if "p_sd" in values else 0.0
     caught = np.zeros((len(layout.occasions), len(classes)), dtype=bool)

@@ -2,28 +2,34 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxcr.contracts import Offers
+from jaxcr.contracts.empirical import Empirical, stratum_abundance
 from jaxcr.contracts.integrated import Integrated
+from jaxcr.contracts.marginal import Marginal
 from jaxcr.data.distances import Distances
 from jaxcr.data.units import KILOMETRES
 from jaxcr.design.abundance import build_abundance
-from jaxcr.design.arrays import Values, pad, row_bucket
+from jaxcr.design.arrays import Array, Values, pad, row_bucket
 from jaxcr.design.labels import as_labels, levels_of, places_of
 from jaxcr.design.parameters import build_space
 from jaxcr.design.randomness import Random
 from jaxcr.errors import DataError, ModelError, suggest
+from jaxcr.models import cautions, empirical
+from jaxcr.models.assessment import Itemised
 from jaxcr.models.base import Bound
 from jaxcr.models.covariates import Spread, coded_as_numbers
 from jaxcr.models.curves import log_curve
 from jaxcr.models.distance.layout import Layout, Settings
 from jaxcr.models.distance.population import DistancePopulation
 from jaxcr.models.linear import grid_shape, matching, new_column
+from jaxcr.models.variables import Carried
 
 
 class Used(NamedTuple):
@@ -64,20 +70,60 @@ def bind(settings: Settings, data: Distances) -> Bound:
         monomials=layout.sigma.terms.design.monomials,
         statics=statics,
         labels=tuple(layout.labels),
+        empirical=False,
     )
+    marginal: Marginal = Integrated.build(population)
+    if settings.request.empirical:
+        empirical.check_abundance(*given)
+        marginal = _as_empirical(population)
     dims, coords = layout.sigma.labelled()
     area = covered_area(settings.power, width, data.unit, data.effort, data.effort_unit)
-    doubts = (coded_as_numbers(k, columns[k]) for k in statics.names if k not in settings.kinds)
+    described, measured = layout.described, {name: columns[name] for name in statics.names}
+    doubts = [
+        coded_as_numbers(k, columns[k]) for k in described.statics.names if k not in settings.kinds
+    ]
+    doubts += cautions.formula_doubts([settings.formula], measured, settings.kinds)
+    alternative = None
+    if described.checkable:
+        carried = Carried(classes[:, None], numbers, np.zeros((seen, 0, 0)))
+        alternative = empirical.alternative(partial(_as_empirical, population), described, carried)
+    notes = _notes(data, width, seen, area, sizes is not None)
     return Bound(
-        Offers(Integrated.build(population), population),
+        Offers(marginal, None if settings.request.empirical else population),
         abundance_words | words,
         order=("D", "D_individuals", *layout.sigma.terms.places, "sigma"),
-        dims=dims | {f"{name}_prob": (name,) for name in layout.labels},
-        coords=coords,
+        dims=dims | described.dims(),
+        coords=coords | described.coords(),
         warnings=tuple(filter(None, doubts)),
-        notes=_notes(data, width, seen, area, sizes is not None),
+        forewarnings=cautions.size_doubts(space.size, seen, seen),
+        notes=(*notes, empirical.NOTE) if settings.request.empirical else notes,
         derive=partial(_derive, area, seen, 0 if sizes is None else float(sizes.sum())),
+        empirical=alternative,
+        itemised=itemised(marginal, rows),
     )
+
+
+def _as_empirical(population: DistancePopulation) -> Empirical:
+    """The same model of detection, without the covariates' distribution."""
+    population = replace(
+        population,
+        space=population.space.only([*population.coefficients.sources, "z"]),
+        abundance=stratum_abundance(population.weights),
+        empirical=True,
+    )
+    return Empirical(Integrated.build(population), population.weights[None])
+
+
+def itemised(marginal: Marginal, rows: np.ndarray) -> Itemised:
+    """The likelihood of each of these rows of the data."""
+    animals, places = pd.Series(1, rows), np.arange(len(rows))
+    if isinstance(marginal, Empirical):
+        return Itemised(marginal.strata, animals, places, places, log_records=_log_records)
+    return Itemised(marginal, animals, places, 0 * places, log_records=_log_records)
+
+
+def _log_records(target: Integrated, values: Values) -> Array:
+    return cast(DistancePopulation, target.population).log_records(values)
 
 
 def used(settings: Settings, data: Distances) -> Used:
@@ -144,8 +190,8 @@ def _covariate(
             f"{data._source}. {suggest(name, data.covariates.columns)}"
         )
     values = data.covariates[column].to_numpy()[rows]
-    kind = settings.kind(name, "normal" if values.dtype == float else "categorical")
-    if column in data._problems and settings.kind(name, "") != "categorical":
+    kind = settings.request.kind(name, "normal" if values.dtype == float else "categorical")
+    if column in data._problems and settings.request.kind(name, "") != "categorical":
         raise DataError(data._problems[column])
     if kind != "categorical" and values.dtype != float:
         raise ModelError(f"{name} cannot be {kind}: its values are labels.")

@@ -12,10 +12,10 @@ from jaxcr.design.formula import Formula
 from jaxcr.design.parameters import Declaration, check_names
 from jaxcr.models.covariates import JointNormal, Spread, check_defined
 from jaxcr.models.curves import SHAPE
-from jaxcr.models.linear import Linear, check_clashes, is_factor
-from jaxcr.models.variables import Variables
+from jaxcr.models.linear import Linear, check_clashes
+from jaxcr.models.variables import Request, Variables
 
-KINDS = ("normal", "lognormal", "categorical")
+KINDS = ("normal", "lognormal", "categorical", "empirical")
 
 
 class Settings(NamedTuple):
@@ -28,9 +28,11 @@ class Settings(NamedTuple):
     kinds: Mapping[str, str]
     priors: Mapping[str, Any]
     fixed: Mapping[str, Any]
+    independent: bool
 
-    def kind(self, name: str, default: str) -> str:
-        return self.kinds.get(name, "categorical" if is_factor(name, self.formula) else default)
+    @property
+    def request(self) -> Request:
+        return Request([self.formula], self.kinds, (), self.independent)
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,12 @@ class Layout:
 
     @property
     def variables(self) -> Variables:
-        return Variables([], self.kinds, self.labels, {})
+        return Variables([], self.kinds, self.labels, {}, self.settings.independent)
+
+    @property
+    def described(self) -> Variables:
+        """With only the covariates whose distributions are part of the model."""
+        return self.variables.only(()) if self.settings.request.empirical else self.variables
 
     @property
     def statics(self) -> JointNormal:
@@ -64,7 +71,7 @@ class Layout:
         fixed: Mapping[str, Any],
         role: str = "fixed=",
     ) -> tuple[list[Declaration], Coefficients]:
-        others = [*[SHAPE] * (self.settings.curve == "HR"), *self.variables.declare(spreads)]
+        others = [*[SHAPE] * (self.settings.curve == "HR"), *self.described.declare(spreads)]
         names = ["N", *self.sigma.terms.names, *(d.name for d in others)]
         check_names("priors=", priors, names)
         check_names(role, fixed, names)

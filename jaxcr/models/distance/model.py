@@ -1,7 +1,7 @@
 """The description of a distance-sampling model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,8 @@ class Distance(Model):
         truncation: The farthest distance that is used. By default, the farthest in the data.
         transect: "line" or "point".
         covariates: A column's distribution in the population: "normal" (the default for
-            numbers), "lognormal" or "categorical" (for labels).
+            numbers), "lognormal", "categorical" (for labels) or "empirical", as in `Closed`.
+        independent_covariates: Whether a number has the same mean at every level of a label.
         priors: A NumPyro distribution for any parameter. "N" also takes "1/N" and "flat".
         fixed: A known value for any parameter.
     """
@@ -36,6 +37,7 @@ class Distance(Model):
     truncation: float | None = None
     transect: str = "line"
     covariates: Mapping[str, str] | None = None
+    independent_covariates: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -51,7 +53,14 @@ class Distance(Model):
     def _parsed(self) -> Settings:
         formula, power = parse_formula(self.sigma), 1 if self.transect == "line" else 2
         given = self.covariates or {}, self.priors, self.fixed
-        return Settings(self.detection, formula, self.truncation, power, *given)
+        return Settings(
+            self.detection,
+            formula,
+            self.truncation,
+            power,
+            *given,
+            bool(self.independent_covariates),
+        )
 
     def _meanings(self) -> dict[str, object]:
         return {"D": None, "N": (self.truncation, self.transect)}

@@ -2,6 +2,7 @@
 
 An unseen animal's latent part is its numeric covariates. Its distance, whose density is
 proportional to 1 beside a line and to the distance around a point, is integrated out here.
+Where the covariates are empirical, each detection is a stratum whose unseen animals share its own.
 """
 
 import math
@@ -40,9 +41,12 @@ class DistancePopulation:
     monomials: tuple[Monomial, ...] = static()
     statics: JointNormal = static()
     labels: tuple[str, ...] = static()
+    empirical: bool = static()
 
     @property
     def unseen(self) -> Integrals:
+        if self.empirical:
+            return Integrals(len(self.distances), 0)
         return Integrals(1, len(self.statics.names))
 
     @property
@@ -59,33 +63,33 @@ class DistancePopulation:
 
     def work(self, unseen_nodes: int, seen_nodes: int) -> int:
         rows, each = len(self.distances), 2 * _ORDER if self.curve == "HR" else 1
-        integrals = unseen_nodes * math.prod(self.basis.shape[:-2])
+        integrals = rows if self.empirical else unseen_nodes * math.prod(self.basis.shape[:-2])
         return rows + each * (integrals + rows * (self.sizes is not None and self._varies))
 
     def log_missed(self, values: Values, variates: Array) -> Array:
-        normal = variates
-        if self.statics.names:
-            mean, factor = self.statics.moments(values, jnp.zeros(1, int))
-            normal = mean[..., None] + factor @ variates
-        slopes = self._slopes(values)[:, None]
-        log_sigma = predictor(slopes, self.monomials, self.statics.named(normal), jnp)
-        seen = jnp.exp(log_shares(self.labels, values)) @ self._chance(values, log_sigma)
+        if self.empirical:
+            seen = self._chance(values, self._log_sigmas(values))[:, None]
+        else:
+            seen = self._mean_chance(values, variates)
         log_missed = jnp.log(jnp.maximum(1 - seen, 1e-30))
         log_missed = jnp.where(seen < 0.5, jnp.log1p(-jnp.minimum(seen, 0.5)), log_missed)
-        return jnp.broadcast_to(log_missed, (1, variates.shape[-1]))
+        return jnp.broadcast_to(log_missed, (self.unseen.rows, variates.shape[-1]))
 
     def log_seen(self, values: Values, variates: Array) -> Array:
         return jnp.zeros((0, variates.shape[-1]))
 
     def log_known(self, values: Values) -> Array:
         log_jacobians = -jnp.sum(self.numbers * np.array(self.statics.logged), axis=1)
+        log_jacobians *= not self.empirical
         return jnp.sum(self.weights * (self.log_records(values) + log_jacobians))
 
     def log_records(self, values: Values) -> Array:
         terms = log_curve(self.curve, self.distances, self._log_sigmas(values), values.get("z"))
+        if self.empirical:
+            return terms
         terms += log_shares(self.labels, values)[self.classes]
         if self.statics.names:
-            moments = self.statics.moments(values, jnp.zeros(1, int))
+            moments = self.statics.moments(values, self.classes)
             terms += condition(*moments, self.numbers, jnp.ones(self.numbers.shape))[0]
         return terms
 
@@ -95,9 +99,12 @@ class DistancePopulation:
         own = [p.name for p in self.space.free if p.name not in self.coefficients.sources]
         shown = self.coefficients.by_term(vector) | {name: values[name] for name in own}
         if "sigma" not in self.space.fixed:
-            medians = {}
-            if self.statics.names:
-                medians = self.statics.named(self.statics.moments(values, jnp.zeros(1, int))[0])
+            if self.empirical:
+                medians = self.statics.named(
+                    (self.weights @ self.numbers / self.weights.sum())[None]
+                )
+            else:
+                medians = self.statics.medians(values, jnp.zeros(1, int))
             log_sigma = predictor(self._slopes(values), self.monomials, medians, jnp)
             shown["sigma"] = jnp.exp(log_sigma).reshape(self.basis.shape[:-2])
         return shown if self.sizes is None else shown | self._unseen_sizes(values)
@@ -105,6 +112,15 @@ class DistancePopulation:
     @property
     def _varies(self) -> bool:
         return bool(self.labels or self.statics.names)
+
+    def _mean_chance(self, values: Values, variates: Array) -> Array:
+        """(nodes,): the chance of being seen, over the classes."""
+        slopes, normal = self._slopes(values), variates
+        if self.statics.names:
+            mean, factor = self.statics.moments(values, jnp.arange(len(slopes)))
+            normal = mean[..., None] + factor @ variates
+        log_sigma = predictor(slopes[:, None], self.monomials, self.statics.named(normal), jnp)
+        return jnp.exp(log_shares(self.labels, values)) @ self._chance(values, log_sigma)
 
     def _unseen_sizes(self, values: Values) -> Values:
         """Each seen group stands for as many unseen ones as its odds of being missed."""

@@ -17,7 +17,7 @@ from jaxcr.models.covariates import Spread
 from jaxcr.models.curves import log_curve
 from jaxcr.models.distance.binding import covered_area
 from jaxcr.models.distance.layout import Layout, Settings
-from jaxcr.models.drawn_covariates import draw_covariates
+from jaxcr.models.drawn_covariates import check_simulable, draw_covariates
 from jaxcr.models.linear import numbered_labels, truths_from_priors
 from jaxcr.models.truths import MOST_ANIMALS, checked_truth, total_of, unpack
 
@@ -47,8 +47,9 @@ def truths(settings: Settings, count: int, rng: np.random.Generator) -> list[dic
 
 
 def _layout(settings: Settings, truth: dict[str, Any]) -> tuple[Layout, dict[str, Any]]:
+    check_simulable(settings.kinds)
     kinds = {
-        name: settings.kind(name, "categorical" if f"{name}_prob" in truth else "normal")
+        name: settings.request.kind(name, "categorical" if f"{name}_prob" in truth else "normal")
         for name in settings.formula.variables
     }
     labels = {name: unpack(truth, f"{name}_prob") for name in kinds if kinds[name] == "categorical"}
@@ -59,6 +60,16 @@ def _unscaled(layout: Layout) -> np.ndarray:
     return np.eye(len(layout.sigma.terms.design.columns))
 
 
+def detections(
+    settings: Settings, log_sigma: np.ndarray, values: Values, rng: np.random.Generator
+) -> np.ndarray:
+    """The distance of each animal that lies anywhere within the truncation; 0 if it is missed."""
+    count = len(log_sigma)
+    distances = np.multiply(settings.truncation or 0, rng.random(count) ** (1 / settings.power))
+    chances = np.exp(log_curve(settings.curve, distances, log_sigma, values.get("z"), np))
+    return distances * (rng.random(count) < chances)
+
+
 def simulate(
     layout: Layout,
     total: int,
@@ -66,13 +77,12 @@ def simulate(
     scales: tuple[str, Any, str],
     rng: np.random.Generator,
 ) -> Distances:
-    settings, group = layout.settings, np.zeros(total, dtype=int)
+    group = np.zeros(total, dtype=int)
     places, columns = draw_covariates(layout.variables, values, group, None, rng)
     columns |= dict(zip(layout.labels, places.T[1:], strict=True))
     log_sigma = layout.sigma.rows(columns, total) @ layout.sigma.terms.vector(values)
-    distances = np.multiply(settings.truncation or 0, rng.random(total) ** (1 / settings.power))
-    chances = np.exp(log_curve(settings.curve, distances, log_sigma, values.get("z"), np))
-    seen = rng.random(total) < chances
+    distances = detections(layout.settings, log_sigma, values, rng)
+    seen = distances > 0
     for name, levels in layout.labels.items():
         columns[name] = np.array(levels, dtype=object)[columns[name]]
     covariates = frame_of({name: x[seen] for name, x in columns.items()}, seen.sum())

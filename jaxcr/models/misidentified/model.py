@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -162,13 +162,14 @@ class BandReadError(Misidentified):
     Args:
         phi, p: Formulas as in `CJS`, over `time`, `Time`, `group` and covariates of occasions. If
             one uses `group`, marks are misread only within a group.
-        intervals: As in `CJS`.
+        intervals, typical_interval: As in `CJS`.
         validation, priors, fixed: As in `MtAlpha`.
     """
 
     phi: str = "~ 1"
     p: str = "~ 1"
     intervals: float | Sequence[float] | None = None
+    typical_interval: float | None = field(default=None, kw_only=True)
 
     _errors, _formulas, _built_in = Misreads, ("phi", "p"), ("time", "Time", "group")
 
@@ -177,7 +178,11 @@ class BandReadError(Misidentified):
         object.__setattr__(self, "intervals", self._plain().intervals)
 
     def _plain(self, *without: str) -> CJS:
-        return CJS(**self._shared(*without), intervals=self.intervals)
+        times: dict[str, Any] = {
+            "intervals": self.intervals,
+            "typical_interval": self.typical_interval,
+        }
+        return CJS(**self._shared(*without), **times)
 
     def _bind(self, data: Any) -> Bound:
         self._check(data)

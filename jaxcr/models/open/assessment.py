@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -12,16 +13,18 @@ from jaxcr.design.abundance import totals_in
 from jaxcr.design.arrays import Values
 from jaxcr.models import assessment, tallies
 from jaxcr.models.assessment import Assessment, Itemised
-from jaxcr.models.described import describe
+from jaxcr.models.described import describe, describe_together
 from jaxcr.models.drawn_covariates import as_columns, draw_covariates
+from jaxcr.models.empirical import until_seen
 from jaxcr.models.open.binding import Joined, join
-from jaxcr.models.open.lines import whole_lines
+from jaxcr.models.open.lines import Records, whole_lines
 from jaxcr.models.open.settings import Settings
 from jaxcr.models.open.simulation import Animals, live
+from jaxcr.models.variables import Carried, Variables
 
 
 def assess(settings: Settings, data: Histories) -> Assessment:
-    layout, distinct, places, population, _ = joined = join(settings, data)
+    layout, distinct, places, population, strata, _ = joined = join(settings, data)
     records, described, counted = distinct.select(places), layout.described, settings.counted
     lines = whole_lines(layout, distinct, np.ones(len(distinct.counts)))
     whole = Integrated.build(replace(population, known=None, hidden=lines, counts=distinct.counts))
@@ -29,21 +32,35 @@ def assess(settings: Settings, data: Histories) -> Assessment:
     subject = assessment.CAUGHT + ", by group" * bool(described.groups)
     parts = [tallies.m_array, tallies.frequencies, *[tallies.by_occasion] * counted]
     rates = assessment.removal_rates(data.histories > 0, data.removed, data.counts)
+    covariates = population.space, described, _only(described, records), data.counts, ages
+    unseen_like = strata.of_rows[places] if strata else groups
     return Assessment(
         subject=subject if counted else "the recaptures, given the first captures",
         records=(*assessment.records_of(data), groups * counted),
-        described=describe(population.space, described, records.carried, data.counts, ages),
-        itemised=Itemised(whole, pd.Series(data.counts), places, groups, partial(_sources, joined)),
+        described=describe(*covariates),
+        together=describe_together(*covariates),
+        itemised=Itemised(
+            whole, pd.Series(data.counts), places, unseen_like, partial(_sources, joined)
+        ),
         replicate=partial(_replicate, joined, data.occasion_covariates, rates),
         tallies=tallies.together(*parts, tallies.covariates(described.statics.names, data)),
     )
+
+
+def _only(described: Variables, records: Records) -> Carried:
+    """The covariates that have a distribution."""
+    statics = records.statics[:, : len(described.statics.names)]
+    return Carried(records.places[:, : len(described.sizes)], statics, records.walks)
 
 
 def _sources(joined: Joined, draws: Values) -> Values:
     layout, population = joined.layout, joined.population
     coefficients = population.predictors.coefficients
     formulas = [(grid.terms, coefficients[name]) for name, grid in layout.linears.items()]
-    sources = assessment.sources(formulas, population.space.fixed, draws)
+    fixed, count = population.space.fixed, len(next(iter(draws.values())))
+    modelled = layout.as_modelled(population.predictors, fixed | draws, (count,))
+    draws = {name: modelled[name] for name in draws}
+    sources = draws | assessment.sources(formulas, fixed, draws)
     for name in layout.shares.keys() & draws.keys():
         sources |= layout.shares[name].parts(draws[name])
     return sources
@@ -56,7 +73,14 @@ def _replicate(
     values = joined.population.space.fixed | draw
     values |= {name: own(values, np) for name, own in layout.shares.items()}
     animals = _animals(joined, values, rng)
-    histories = live(layout, predictors, layout.resolved(predictors, values), animals, rng)
+    resolved = layout.resolved(predictors, values)
+
+    def lives(rows: np.ndarray) -> np.ndarray:
+        return live(layout, predictors, resolved, jax.tree.map(lambda x: x[rows], animals), rng)
+
+    # Empirical covariates are those of the animals that were seen, so each is seen again.
+    everyone = np.arange(len(animals.start))
+    histories = until_seen(len(everyone), lives) if joined.strata else lives(everyone)
     free, removed = assessment.removals(histories > 0, rates, rng)
     columns = as_columns(layout.variables, animals.places, animals.numbers, histories > 0)
     seen = histories.any(axis=1)
@@ -67,12 +91,12 @@ def _replicate(
 def _animals(joined: Joined, values: Values, rng: np.random.Generator) -> Animals:
     """What the model describes is drawn anew. The rest is as it was at each first capture."""
     layout, records = joined.layout, joined.records
-    if layout.settings.counted:
+    if layout.settings.counted and not joined.strata:
         totals = totals_in(values)
         groups = np.repeat(np.arange(len(totals)), totals)
         drawn = draw_covariates(layout.variables, values, groups, None, rng)
         return Animals(*drawn, 0 * groups, 0 * groups, layout.sampled[groups])
-    own = records.select(np.repeat(np.arange(len(records.counts)), records.counts.astype(int)))
+    own = records.one_each()
     ages = layout.clock - layout.clock[own.cohorts, None]
     places, numbers = draw_covariates(layout.described, values, own.places[:, 0], ages, rng)
     return Animals(

@@ -1,22 +1,28 @@
 """Join an open model to its data."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcr.contracts import Offers
+from jaxcr.contracts.empirical import Empirical, stratum_abundance
 from jaxcr.contracts.integrated import Integrated
 from jaxcr.data.histories import Histories
 from jaxcr.design.abundance import COUNTS, NO_ABUNDANCE, Abundance, build_abundance
 from jaxcr.design.arrays import pad, row_bucket
-from jaxcr.design.parameters import build_space
-from jaxcr.errors import ModelError
+from jaxcr.design.parameters import Space, build_space
+from jaxcr.errors import ModelError, listed
+from jaxcr.models import cautions, empirical
 from jaxcr.models.base import NO_RECAPTURES, Bound
-from jaxcr.models.covariates import RandomWalk, coded_as_numbers
-from jaxcr.models.open import checks
+from jaxcr.models.covariates import coded_as_numbers, wrongly_signed
+from jaxcr.models.empirical import Strata
 from jaxcr.models.open.census import Census
+from jaxcr.models.open.checks import check_possible
 from jaxcr.models.open.gibbs import as_blocks
+from jaxcr.models.open.identifiability import confounded
 from jaxcr.models.open.layout import Layout
 from jaxcr.models.open.lines import (
     Lines,
@@ -27,8 +33,11 @@ from jaxcr.models.open.lines import (
     whole_lines,
 )
 from jaxcr.models.open.population import OpenPopulation, Structure
+from jaxcr.models.open.predictors import Predictors
 from jaxcr.models.open.settings import Settings
 from jaxcr.models.variables import Carried, Variables, check_histories, read_variables
+
+_UNEQUAL = 1.11  # The longest interval over the shortest. Calendar months stay just under it.
 
 
 class Joined(NamedTuple):
@@ -36,35 +45,52 @@ class Joined(NamedTuple):
     records: Records
     rows: np.ndarray  # The record of each row of the data.
     population: OpenPopulation
+    strata: Strata | None  # If N is estimated, and the covariates are empirical.
     priors: dict[str, str]
 
 
 def bind(settings: Settings, data: Histories) -> Bound:
-    layout, records, rows, population, priors = join(settings, data)
+    layout, records, rows, population, strata, priors = join(settings, data)
     given = layout, population.predictors, population.space.fixed
-    checks.check_possible(*given, records.select(rows), data)
+    check_possible(*given, records.select(rows), data)
     marginal = Integrated.build(population)
     if settings.counted:
         marginal = Integrated.build(population := replace(population, census_nodes=marginal.grid))
-    latent = settings.counted or population.hidden
+    if strata:
+        offers = Offers(Empirical.build(marginal, strata.seen, strata.groups))
+    else:
+        latent = settings.counted or population.hidden
+        offers = Offers(marginal, population if latent else None, as_blocks(layout, population))
     dims, coords = layout.labelled()
     terms = (name for grid in layout.linears.values() for name in grid.terms.places)
+    numbers, counts = records.carried.numbers(layout.variables, records.counts), records.counts
     bound = Bound(
-        Offers(marginal, population if latent else None, as_blocks(layout, population)),
+        offers,
         priors,
         order=(*layout.grids, "N_t", "entries", *terms, *(k for k in priors if k not in COUNTS)),
         dims=dims,
         coords=coords,
-        warnings=(*_doubts(layout, records), *checks.confounded(*given, records)),
-        notes=_notes(layout),
+        warnings=(
+            *cautions.formula_doubts(settings.formulas.values(), numbers, settings.kinds),
+            *_doubts(layout, records),
+        ),
+        forewarnings=cautions.size_doubts(
+            population.space.size, counts.sum(), counts @ (records.histories > 0).sum(axis=1)
+        ),
+        notes=_notes(layout, population.predictors) + ((empirical.NOTE,) if strata else ()),
+        review=partial(confounded, *given, records),
     )
+    if settings.counted and layout.described.checkable:
+        build = partial(_as_empirical, layout, records, population)
+        check = empirical.alternative(build, layout.variables, records.carried)
+        bound = replace(bound, empirical=check)
     return replace(bound, derive=Census.build(records).draw) if settings.counted else bound
 
 
 def join(settings: Settings, data: Histories) -> Joined:
     layout, records = read_records(settings, data)
     (records, rows), variables = records.merged(), layout.variables
-    spreads = records.carried.spreads(variables, records.counts)
+    spreads = records.carried.spreads(variables, records.counts, layout.typical_interval)
     numbers = records.carried.filled(variables, spreads)
     declared, predictors = layout.declare(
         lambda grid: grid.sample(records.places, numbers, records.counts),
@@ -76,36 +102,66 @@ def join(settings: Settings, data: Histories) -> Joined:
         k: own.in_words(settings.priors) for k, own in layout.shares.items() if k not in words
     }
     abundance: Abundance = NO_ABUNDANCE
-    abundance_words: dict[str, str] = {}
+    strata = None
+    if settings.counted and settings.request.empirical:
+        empirical.check_abundance(settings.priors, settings.fixed)
+        strata = Strata.build(records.places, records.statics, records.counts)
     if settings.counted:
         seen = np.bincount(records.places[:, 0], records.counts)
         abundance, abundance_words = build_abundance(seen, settings.priors, settings.fixed)
+        words = abundance_words | words
+    population = _population(layout, records, space, predictors, strata or abundance)
+    return Joined(layout, records, rows, population, strata, words)
 
+
+def _as_empirical(layout: Layout, records: Records, population: OpenPopulation) -> Empirical:
+    """The same model of survival, entry and capture, without the covariates' distribution."""
+    captures, predictors = (records.histories > 0).sum(axis=1), population.predictors
+    places, statics = empirical.borrowed(records.places, records.statics, captures)
+    records = replace(records, places=places, statics=statics)
+    strata = Strata.build(places, statics, records.counts)
+    space = population.space.only([*predictors.sources, "phi_sd", "p_sd"])
+    layout = replace(layout, described=layout.variables.only(()))
+    by_stratum = Integrated.build(_population(layout, records, space, predictors, strata))
+    return Empirical.build(by_stratum, strata.seen, strata.groups)
+
+
+def _population(
+    layout: Layout,
+    records: Records,
+    space: Space,
+    predictors: Predictors,
+    unseen: Abundance | Strata,
+) -> OpenPopulation:
+    """`unseen` is the prior on N, or else the strata if the covariates are empirical."""
+    settings, described = layout.settings, layout.described
     latent = (records.places < 0).any(axis=1) | np.isnan(records.statics).any(axis=1)
     latent |= lacks_walks(records) | bool(settings.effects)
     hidden, size = records.select(latent), row_bucket(latent.sum(), least=20, costly=160)
-    statics = layout.described.statics
     logs = records.counts @ np.nan_to_num(records.statics)
-    population = OpenPopulation(
+    like = None
+    if isinstance(unseen, Strata):
+        like, unseen = records.select(unseen.rows), stratum_abundance(unseen.seen)
+    return OpenPopulation(
         space=space,
-        abundance=abundance,
+        abundance=unseen,
         predictors=predictors,
         known=None if latent.all() else _known(layout, records.select(~latent)),
         hidden=whole_lines(layout, hidden, np.ones(latent.sum()), size) if latent.any() else None,
         counts=pad(hidden.counts, size * latent.any(), 0),
-        missed=never_seen(layout) if settings.counted else None,
+        missed=never_seen(layout, like) if settings.counted else None,
         census_nodes=None,
-        log_jacobian=-np.sum(logs[: len(statics.names)] * statics.logged),
+        log_jacobian=-np.sum(logs[: len(described.statics.names)] * described.statics.logged),
         structure=Structure(
-            variables.statics,
-            tuple(map(RandomWalk, variables.walks)),
-            settings.effects,
-            variables.sizes[0],
-            tuple(layout.described.labels),
-            bool(statics.names),
+            statics=replace(layout.variables.statics, means=described.means),
+            walks=described.random_walks,
+            effects=settings.effects,
+            groups=described.sizes[0],
+            labels=tuple(described.labels),
+            describes_statics=bool(described.statics.names),
+            empirical=like is not None,
         ),
     )
-    return Joined(layout, records, rows, population, abundance_words | words)
 
 
 def read_records(settings: Settings, data: Histories) -> tuple[Layout, Records]:
@@ -128,17 +184,33 @@ def read_records(settings: Settings, data: Histories) -> tuple[Layout, Records]:
 
 
 def described_variables(settings: Settings, variables: Variables, carried: Carried) -> Variables:
-    """A covariate needs a distribution only if it is ever unknown, or the user speaks of one."""
-    named = {*settings.priors, *settings.fixed}
+    """A covariate needs a distribution only if it is ever unknown, or the user speaks of one.
 
-    def wanted(names: tuple[str, ...], lacking: np.ndarray) -> tuple[str, ...]:
-        asked = {f"{name}_{part}" for name in names for part in ("mean", "sd", "prob")} & named
-        return names if settings.counted or lacking.any() or asked else ()
+    Where numbers depend on labels, each helps to fill in the other, and so needs one too.
+    """
+    if settings.request.empirical:
+        return variables.only(())
+    statics, labels, named = (
+        variables.statics.names,
+        variables.labels,
+        {*settings.priors, *settings.fixed},
+    )
 
-    labels = wanted(tuple(variables.labels), carried.places < 0)
-    kept = *wanted(variables.statics.names, np.isnan(carried.statics)), *labels, *variables.walks
-    kinds = {name: kind for name, kind in variables.kinds.items() if name in kept}
-    return variables._replace(kinds=kinds, labels={k: variables.labels[k] for k in labels})
+    def asked(names: Iterable[str], *parts: str) -> bool:
+        return settings.counted or any(f"{x}_{part}" in named for x in names for part in parts)
+
+    lacks_labels = bool((carried.places < 0).any())
+    has_labels = lacks_labels or asked(labels, "prob")
+    has_statics = bool(np.isnan(carried.statics).any()) or asked(statics, "mean", "sd")
+    if variables.linked:
+        signed = any(wrongly_signed(own, variables.kinds) for own in settings.formulas.values())
+        has_statics |= asked(statics, *(f"by_{label}" for label in labels))
+        has_statics |= lacks_labels and not signed
+        has_labels |= has_statics or bool(variables.walks)
+    kept = list(variables.walks)
+    kept += statics if has_statics else ()
+    kept += labels if has_labels else ()
+    return variables.only(kept)
 
 
 def _known(layout: Layout, records: Records) -> Lines:
@@ -149,11 +221,16 @@ def _known(layout: Layout, records: Records) -> Lines:
     return fewest_lines(layout, records)
 
 
-def _notes(layout: Layout) -> tuple[str, ...]:
+def _notes(layout: Layout, predictors: Predictors) -> tuple[str, ...]:
     unit = (
         "from one occasion to the next" if layout.settings.intervals is None else "per unit of time"
     )
     notes = [f"phi is the chance of surviving and staying in the study, {unit}"]
+    if predictors.conversion is not None and layout.grids["phi"].terms.cells is None:
+        notes.append(
+            f"phi's formula is for {layout.typical_interval:g} units of time, a typical interval; "
+            "its coefficients are per unit, and exact for the average animal"
+        )
     if numbers := (*layout.variables.statics.names, *layout.variables.walks):
         notes.append(f"phi and p are shown at the seen animals' typical {' and '.join(numbers)}")
     return tuple(notes)
@@ -168,4 +245,20 @@ def _doubts(layout: Layout, records: Records) -> list[str]:
         bounded = not settings.counted or {"N", "N_group", "p"} & set(settings.fixed)
         plain = "There are no recaptures, so nothing tells death from a low chance of capture."
         doubts.append(plain if bounded else NO_RECAPTURES)
-    return list(filter(None, doubts))
+    return list(filter(None, [*doubts, _unscaled_moves(layout)]))
+
+
+def _unscaled_moves(layout: Layout) -> str:
+    """A warning, if one matrix of moves serves for intervals that differ."""
+    lengths, psi = layout.lengths[1:], layout.grids.get("psi")
+    if psi is None or len(layout.states) == 1 or "time" in psi.formula.variables:
+        return ""
+    if lengths.max() <= _UNEQUAL * lengths.min():
+        return ""
+    return (
+        f"The intervals are unequal ({listed(f'{x:g}' for x in np.unique(lengths))}), but psi is "
+        "not scaled to them as phi is: it is the chance of a move from one occasion to the next, "
+        "however far apart they are. For moves per unit of time, make the intervals equal by "
+        "writing each occasion that was skipped as unsampled (a dot in every history). Or give "
+        "each interval its own moves, with psi='~ time'."
+    )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from jaxcr.design.formula import Formula
 from jaxcr.design.matrix import Design
 from jaxcr.errors import ModelError
 from jaxcr.models.linear import check_factors, features, grid_cells, grid_shape
+from jaxcr.models.open.timescale import median_interval
 from jaxcr.models.variables import Variables
 
 _MOST_CELLS = 50_000
@@ -26,6 +27,8 @@ class Grid:
         times: The places of the occasions that have the parameter.
         lag: 1 if it belongs to the interval after its occasion, and 0 if to the occasion.
         clock: The time of each occasion since the first.
+        age_step: What each occasion adds to `Age`; None if it is the time that has really passed.
+        capped: Whether the last of the `ages` holds all older animals too.
     """
 
     name: str
@@ -37,13 +40,16 @@ class Grid:
     clock: np.ndarray
     ages: range = range(0)
     states: tuple[str, ...] = ()
+    age_step: float | None = 1.0
+    capped: bool = False
     omitted: str = ""  # An axis that is left out.
 
     @cached_property
     def axes(self) -> dict[str, list]:
         used, variables = set(self.formula.variables), self.variables
         axes = {name: levels for name, levels in variables.class_axes.items() if name in used}
-        if used & {"time", "Time", *variables.by_occasion}:
+        by_elapsed_time = "Age" in used and self.ages and self.age_step is None
+        if self._by_occasion or by_elapsed_time:
             axes["time"] = [self.occasions[t] for t in self.times]
         if used & {"age", "Age"} and self.ages:
             axes["age"] = list(self.ages)
@@ -59,11 +65,18 @@ class Grid:
     def shape(self) -> tuple[int, ...]:
         return grid_shape(self.axes)
 
+    @cached_property
+    def shown(self) -> "Grid":
+        """The cells that are reported. `Age` alone has one for each number of typical intervals."""
+        if self._by_occasion or "time" not in self.axes:
+            return self
+        return replace(self, age_step=median_interval(np.diff(self.clock)))
+
     @property
     def labelled(self) -> dict[str, list]:
         """Its dimensions in the draws. Those that differ between phi and p have names to match."""
         names = {"time": "interval"} if self.lag else {"age": "capture_age"} if self.ages else {}
-        return {names.get(name, name): levels for name, levels in self.axes.items()}
+        return {names.get(name, name): levels for name, levels in self.shown.axes.items()}
 
     @cached_property
     def terms(self) -> Terms:
@@ -73,7 +86,7 @@ class Grid:
         if "time" in cells:
             cells["Time"] = self.clock[self.times][cells["time"]]
         if "age" in cells and self.ages:
-            cells["Age"] = cells["age"] + float(self.ages[0])
+            cells["Age"] = self._elapsed(cells)
         for name in set(variables.by_occasion) & set(self.formula.variables):
             cells[name] = variables.on_occasions(name, self.times, self.occasions)[cells["time"]]
         design = Design(self.formula, levels, {*variables.statics.names, *variables.walks})
@@ -111,6 +124,21 @@ class Grid:
         weighted = roots[:, None] * features(self.terms.design, numbers, len(counts))
         parts = (np.linalg.qr(weighted[owners == k], "r") @ basis[k] for k in np.unique(owners))
         return np.vstack([part.reshape(-1, basis.shape[-1]) for part in parts])
+
+    @property
+    def _by_occasion(self) -> bool:
+        return bool({"time", "Time", *self.variables.by_occasion} & set(self.formula.variables))
+
+    def _elapsed(self, cells: Mapping[str, np.ndarray]) -> np.ndarray:
+        """`Age` in each cell. In those that no animal can be in, intervals are typical."""
+        occasions = cells["age"] + self.ages[0]
+        typical = occasions * (self.age_step or median_interval(np.diff(self.clock)))
+        if self.age_step is not None or "time" not in cells:
+            return typical
+        now = self.times[cells["time"]]
+        oldest = self.capped & (occasions == self.ages[-1])
+        elapsed = self.clock[now] - self.clock[np.maximum(now - occasions, 0)]
+        return np.where((occasions > now) | oldest, typical, elapsed)
 
     def _class_places(self, classes: np.ndarray) -> dict[str, np.ndarray]:
         return dict(zip(("group", *self.variables.labels), classes.T, strict=True))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxcr.design.arrays import Values
+from jaxcr.design.coefficients import LOGIT
 from jaxcr.design.parameters import Declaration, check_names
 from jaxcr.errors import ModelError, suggest
 from jaxcr.models.covariates import Spread, check_defined, declare_effect
@@ -16,6 +17,14 @@ from jaxcr.models.open.grid import Grid
 from jaxcr.models.open.predictors import Predictors, Resolved
 from jaxcr.models.open.settings import Settings
 from jaxcr.models.open.shares import Shares
+from jaxcr.models.open.timescale import (
+    Conversion,
+    entry_link,
+    is_per_unit,
+    median_interval,
+    rescaled_logit,
+    survival_link,
+)
 from jaxcr.models.variables import Variables
 
 _OWN_NAMES = "phi", "p", "psi", "entry", "entries", "N_t"
@@ -50,7 +59,12 @@ class Layout:
 
     @property
     def clock(self) -> np.ndarray:
-        return np.cumsum(self.lengths) - 1
+        """The time of each occasion since the first."""
+        return np.r_[0, np.cumsum(self.lengths[1:])]
+
+    @cached_property
+    def typical_interval(self) -> float:
+        return self.settings.typical_interval or median_interval(self.lengths[1:])
 
     @property
     def timeless(self) -> bool:
@@ -65,9 +79,11 @@ class Layout:
         captures = np.flatnonzero(self.sampled.any(axis=0) & ((steps > 0) | settings.counted))
         count = min(settings.age_classes or len(steps), len(steps) - 1) * (not settings.counted)
         states = self.states * settings.has_states
+        equal_step = None if np.ptp(self.lengths[1:]) else float(self.lengths[1])
+        ageing = 1.0 if settings.age_in_occasions else equal_step, count < len(steps) - 1
         forms = {
-            "phi": (steps[:-1], 1, self.clock, range(count), states),
-            "p": (captures, 0, self.clock, range(1, count + 1), states),
+            "phi": (steps[:-1], 1, self.clock, range(count), states, *ageing),
+            "p": (captures, 0, self.clock, range(1, count + 1), states, *ageing),
             "psi": (steps[:-1], 1, self.clock, range(count), states),
             "entry": (steps[1:], 0, self.clock),
         }
@@ -114,9 +130,22 @@ class Layout:
 
     def resolved(self, predictors: Predictors, values: Values) -> Resolved:
         """From values under the names that users see, on the host."""
+        values = self.as_modelled(predictors, values)
         vectors = {name: grid.terms.vector(values) for name, grid in self.linears.items()}
         shares = {name: values[name] for name in self.shares}
         return predictors.completed(Resolved(vectors, shares, values), np)
+
+    def as_modelled(
+        self, predictors: Predictors, values: Values, lead: tuple[int, ...] = ()
+    ) -> Values:
+        """Values that users see, with phi's coefficients on the scale of its formula."""
+        if predictors.conversion is None:
+            return values
+        vector, slope = predictors.conversion.per_interval(
+            self.grids["phi"].terms.vector(values, lead)
+        )
+        spread = {"phi_sd": values["phi_sd"] * slope} if "phi_sd" in values else {}
+        return values | predictors.coefficients["phi"].by_term(vector) | spread
 
     def declare(
         self,
@@ -125,8 +154,14 @@ class Layout:
         priors: Mapping[str, Any],
         fixed: Mapping[str, Any],
         role: str = "fixed=",
+        per_unit: bool = False,
     ) -> tuple[list[Declaration], Predictors]:
-        """`sample` gives what `Terms.declare` needs."""
+        """The parameters, and the map from them to the chances.
+
+        Args:
+            sample: Gives what `Terms.declare` needs.
+            per_unit: Whether phi's formula must be per unit of time, whatever the user has set.
+        """
         others = [*map(declare_effect, self.settings.effects), *self.described.declare(spreads)]
         names = [*("N", *["N_group"] * bool(self.variables.groups))] * self.settings.counted
         for name, grid in self.linears.items():
@@ -138,23 +173,43 @@ class Layout:
         check_names(role, fixed, names)
         check_clashes(self.variables.labels, [*names, *_OWN_NAMES, *_OWN_DIMENSIONS])
 
+        interval, survival = self.typical_interval, self.grids["phi"].terms
+        per_unit = per_unit or interval == 1 or is_per_unit(survival, priors, fixed)
+        links = {"phi": survival_link(interval, per_unit), "entry": entry_link(interval)}
+        # The search for the mode starts where half survive a typical interval.
+        guesses = {
+            "phi": rescaled_logit(0.0, 1 / interval, np) * per_unit,
+            "entry": -np.log(interval),
+        }
         declared, coefficients = [], {}
         for name, grid in self.linears.items():
-            own, coefficients[name] = grid.terms.declare(sample(grid), 0.0, priors, fixed)
+            terms = (
+                grid.terms if interval == 1 else replace(grid.terms, link=links.get(name, LOGIT))
+            )
+            level = 0.0 if interval == 1 else guesses.get(name, 0.0)
+            own, coefficients[name] = terms.declare(sample(grid), level, priors, fixed)
             declared += [d._replace(ends=d.name == name) for d in own]
         declared += [d for shares in self.shares.values() for d in shares.declare(priors, fixed)]
         typical = {name: spreads[name].mean for name in self.variables.walks}
         statics = self.variables.statics
         means = statics.named(np.array([[spreads[name].mean for name in statics.names]]), np)
+        designs = {name: grid.at(typical | means) for name, grid in self.linears.items()}
+        lengths = np.r_[1, self.lengths[1:] / (1 if per_unit else interval)]
         predictors = Predictors(
-            coefficients,
-            {name: self.grids[name].basis for name in ("phi", "p")},
-            {name: grid.at(typical | means) for name, grid in self.linears.items()},
-            self.lengths if (self.lengths != 1).any() else None,
-            tuple(self.shares.values()),
-            tuple(self.grids[name].terms.design.monomials for name in ("phi", "p")),
-            len(self.occasions),
-            "time" in getattr(self.linears.get("entry"), "axes", ()),
+            coefficients=coefficients,
+            bases={name: self.grids[name].basis for name in ("phi", "p")},
+            typical=designs,
+            reported={
+                name: grid.shown.at(typical | means)
+                for name, grid in self.linears.items()
+                if grid.shown is not grid
+            },
+            lengths=lengths if (lengths != 1).any() else None,
+            conversion=None if per_unit else Conversion.build(survival, designs["phi"], interval),
+            shares=tuple(self.shares.values()),
+            monomials=tuple(self.grids[name].terms.design.monomials for name in ("phi", "p")),
+            steps=len(self.occasions),
+            entry_by_time="time" in getattr(self.linears.get("entry"), "axes", ()),
         )
         return [*declared, *others], predictors
 
@@ -169,7 +224,7 @@ class Layout:
             axes["entry"] = self.cells("entry").labelled | by_occasion
         groups = {"group": self.variables.groups} if self.variables.groups else {}
         axes |= dict.fromkeys(["N_t", "entries"], groups | by_occasion)
-        dims, coords = self.described.dims(), dict(self.variables.class_axes)
+        dims, coords = self.described.dims(), self.variables.class_axes | self.described.coords()
         for name, own in axes.items():
             dims[name], coords = tuple(own), coords | own
         for grid in self.linears.values():

@@ -100,20 +100,25 @@ def _by_release(
     return _lines(layout, _padded(records.select(own.rows[first]), size), tallies)
 
 
-def never_seen(layout: Layout) -> Lines:
-    """A row for each group."""
+def never_seen(layout: Layout, like: Records | None = None) -> Lines:
+    """A row for each group, with covariates unknown; or one with those of each of these records."""
     (groups, steps), variables = layout.sampled.shape, layout.variables
+    places = np.column_stack([np.arange(groups), np.full((groups, len(variables.labels)), -1)])
+    statics = np.full((groups, len(variables.statics.names)), np.nan)
+    if like is not None:
+        places, statics = like.places, like.statics
+    rows = len(places)
     records = Records(
-        np.ones(groups),
-        np.column_stack([np.arange(groups), np.full((groups, len(variables.labels)), -1)]),
-        np.full((groups, len(variables.statics.names)), np.nan),
-        np.zeros((groups, 0, steps)),
-        np.zeros((groups, steps), dtype=int),
-        np.zeros(groups, dtype=bool),
-        layout.sampled,
+        counts=np.ones(rows),
+        places=places,
+        statics=statics,
+        walks=np.zeros((rows, 0, steps)),
+        histories=np.zeros((rows, steps), dtype=int),
+        removed=np.zeros(rows, dtype=bool),
+        sampled=layout.sampled[places[:, 0]],
     )
-    nothing = np.zeros((steps, 1, groups))
-    tallies = Tallies(nothing, nothing, np.ones((steps, groups)), layout.sampled.T, records.counts)
+    nothing = np.zeros((steps, 1, rows))
+    tallies = Tallies(nothing, nothing, np.ones((steps, rows)), records.sampled.T, records.counts)
     return _lines(layout, records, tallies)
 
 
@@ -168,13 +173,12 @@ def _lines(layout: Layout, records: Records, tallies: Tallies) -> Lines:
     if tallies.sampled.all():  # The chances may then be the same for all lines.
         tallies = tallies._replace(sampled=tallies.sampled[:, :1])
     ages = layout.clock - layout.clock[records.cohorts, None]
-    labelled = places[:, : len(layout.described.sizes)]
     return Lines(
         tallies,
         layout.places(places, records.cohorts),
         possible,
         places[:, 0],
-        np.ravel_multi_index(tuple(labelled.T), layout.described.sizes),
+        layout.described.class_of(places[:, : len(layout.described.sizes)]),
         ages,
         np.nan_to_num(records.statics),
         ~np.isnan(records.statics),

@@ -2,12 +2,11 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from jaxcr.data.table import cell_text
 from jaxcr.design.formula import parse_formula
@@ -28,7 +27,9 @@ class Open(Model):
     """Animals die or leave for good, marks are not lost, and fates are independent."""
 
     covariates: Mapping[str, str] | None = None
+    independent_covariates: bool = False
     intervals: float | Sequence[float] | None = None
+    typical_interval: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -37,6 +38,9 @@ class Open(Model):
             several = np.iterable(given) and not isinstance(given, str)
             each = [positive_number("An interval", x) for x in (given if several else [given])]  # type: ignore
             object.__setattr__(self, "intervals", tuple(each) if several else each[0])
+        if self.typical_interval is not None:
+            interval = positive_number("typical_interval", self.typical_interval)
+            object.__setattr__(self, "typical_interval", interval)
         check_kinds(self._parsed.kinds, list(self._parsed.request.names), KINDS)
 
     @property
@@ -48,8 +52,16 @@ class Open(Model):
         formulas = {name: parse_formula(getattr(self, name)) for name in names}
         if own.get("age_classes") is not None:
             own["age_classes"] = whole_number("age_classes", own["age_classes"], 2)
-        shared = self.covariates or {}, self.intervals, self.priors, self.fixed
-        return Settings(formulas, *shared, **own)  # type: ignore
+        return Settings(
+            formulas=formulas,
+            kinds=self.covariates or {},
+            intervals=self.intervals,  # type: ignore
+            priors=self.priors,
+            fixed=self.fixed,
+            independent=bool(self.independent_covariates),
+            typical_interval=self.typical_interval,
+            **own,
+        )
 
     def _meanings(self) -> dict[str, object]:
         settings = self._parsed
@@ -76,10 +88,10 @@ class Open(Model):
     def _predict(
         self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame, name: str = "phi"
     ) -> np.ndarray:
-        terms = binding.read_records(self._parsed, data)[0].grids[name].terms
-        return expit(
-            predicted(terms, {**self.fixed, **draws}, new, len(next(iter(draws.values()))))
-        )
+        joined, count = binding.join(self._parsed, data), len(next(iter(draws.values())))
+        layout, predictors = joined.layout, joined.population.predictors
+        values = layout.as_modelled(predictors, {**self.fixed, **draws}, (count,))
+        return predictors.chance(name, predicted(layout.grids[name].terms, values, new, count), np)
 
 
 @dataclass(frozen=True, repr=False)
@@ -88,12 +100,16 @@ class CJS(Open):
 
     Args:
         phi, p: Formulas for the logits of survival and of capture, over the data's columns and
-            `time`, `age` (occasions since marking), their trends `Time` and `Age`, and `group`.
+            `time`, `age` (occasions since marking), `group`, and the trends `Time` and `Age`, which
+            are the time since the first occasion and since marking.
         heterogeneity: Which logit has a normal random effect for each animal: "p" (or True), "phi"
             or "both".
         age_classes: How many levels `age` has. The last holds all older animals.
-        covariates: The distribution of a column that has missing values, as in `Closed`.
+        age_in_occasions: Whether `Age` counts occasions instead, however far apart they are.
+        covariates, independent_covariates: As in `Closed`, for columns that have missing values.
         intervals: The time from each occasion to the next. phi is then per unit of that time.
+        typical_interval: The time over which phi's formula and the default priors hold. By
+            default it is the median interval, so that the unit of time changes nothing.
         priors: A NumPyro distribution for any parameter.
         fixed: A known value for any parameter.
     """
@@ -102,11 +118,12 @@ class CJS(Open):
     p: str = "~ 1"
     heterogeneity: bool | str = False
     age_classes: int | None = None
+    age_in_occasions: bool = field(default=False, kw_only=True)
 
     @property
     def _parsed(self) -> Settings:
-        effects = _effects(self.heterogeneity)
-        return self._with("phi", "p", effects=effects, age_classes=self.age_classes)
+        ages = {"age_classes": self.age_classes, "age_in_occasions": bool(self.age_in_occasions)}
+        return self._with("phi", "p", effects=_effects(self.heterogeneity), **ages)
 
 
 @dataclass(frozen=True, repr=False)
@@ -119,7 +136,7 @@ class Multistate(Open):
         phi, p: As in `CJS`, and over `state`.
         psi: The factors by which the matrix of moves differs, such as "~ time".
         forbidden: Pairs of states (from, to) between which no animal moves in one step.
-        age_classes, covariates, intervals, priors, fixed: As in `CJS`. psi takes a Dirichlet.
+        priors: As in `CJS`, like the other arguments. psi takes a Dirichlet.
     """
 
     phi: str = "~ 0 + state"
@@ -127,6 +144,7 @@ class Multistate(Open):
     psi: str = "~ 1"
     forbidden: Sequence[Sequence[str | int]] = ()
     age_classes: int | None = None
+    age_in_occasions: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         pairs = list(self.forbidden) if np.iterable(self.forbidden) else [None]
@@ -139,8 +157,8 @@ class Multistate(Open):
 
     @property
     def _parsed(self) -> Settings:
-        own = {"forbidden": self.forbidden, "age_classes": self.age_classes}
-        return self._with("phi", "p", "psi", **own)
+        ages = {"age_classes": self.age_classes, "age_in_occasions": bool(self.age_in_occasions)}
+        return self._with("phi", "p", "psi", forbidden=self.forbidden, **ages)
 
 
 @dataclass(frozen=True, repr=False)
@@ -151,8 +169,8 @@ class JollySeber(Open):
         phi, p: As in `CJS`, but without age. Unmarked animals are like the marked.
         entry: "~ 0 + time" for a free share of N that enters by each occasion; another formula for
             the log of the later entries over those present at first; None if no animal enters.
-        heterogeneity, intervals, fixed: As in `CJS`.
-        covariates, priors: As in `Closed`, but no covariate may vary in time.
+        heterogeneity, intervals, typical_interval, fixed: As in `CJS`.
+        covariates, independent_covariates, priors: As in `Closed`, but none may vary in time.
     """
 
     phi: str = "~ 1"

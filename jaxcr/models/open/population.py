@@ -36,6 +36,7 @@ class Structure(NamedTuple):
     # What has a distribution in the model.
     labels: tuple[str, ...]
     describes_statics: bool
+    empirical: bool  # Whether the unseen have a row for each stratum, and not for each group.
 
 
 @pytree
@@ -90,7 +91,8 @@ class OpenPopulation:
 
     def shown(self, resolved: Resolved) -> Values:
         shown = self.predictors.shown(resolved, self.space.fixed)
-        shown |= self.structure.statics.correlations(resolved.values, self.space.fixed)
+        if self.structure.describes_statics:
+            shown |= self.structure.statics.correlations(resolved.values, self.space.fixed)
         return shown | {FLOWS: self._flows(resolved)} if self.missed else shown
 
     def log_integrals(
@@ -119,9 +121,18 @@ class OpenPopulation:
             known = self._log_records(resolved, self.known, _NO_VARIATES, for_seen)
             hidden = self.counts @ self.log_integrals(resolved, self.hidden, seen_nodes, for_seen)
             unseen = self.log_integrals(resolved, self.missed, unseen_nodes, for_unseen)
-            return known.sum() + hidden + unseen.sum()
+            return known.sum() + hidden + self._shares_of_unseen(unseen) @ unseen
 
         return jax.grad(total)(jnp.ones((4, self.predictors.steps, self.structure.groups)))
+
+    def _shares_of_unseen(self, log_missed: Array) -> Array:
+        """Each row's share of its group's unseen animals, as a constant."""
+        if not self.structure.empirical:
+            return jnp.ones_like(log_missed)
+        assert self.missed is not None
+        odds = 1 / jnp.expm1(-jax.lax.stop_gradient(log_missed))
+        expected, groups = self.abundance.seen * odds + 1e-30, self.missed.groups
+        return expected / jax.ops.segment_sum(expected, groups, self.structure.groups)[groups]
 
     def _log_records(
         self, resolved: Resolved, lines: Lines | None, variates: Array, tilt: Tilt | None = None
@@ -152,7 +163,7 @@ class OpenPopulation:
         statics, steps = self.structure.statics, self.predictors.steps
         normal, log_density, used = lines.statics[..., None], jnp.zeros(len(lines.groups)), 0
         if self.structure.describes_statics:
-            moments = statics.moments(values, lines.groups)
+            moments = statics.moments(values, lines.classes)
             log_density, mean, factor = condition(*moments, lines.statics, lines.statics_known)
         if lines.lacks_statics:
             used = len(statics.names)
@@ -164,7 +175,7 @@ class OpenPopulation:
             own = variates[:, used : (used := used + steps * lines.lacks_walks)]
             own = own if lines.lacks_walks else jnp.zeros((1, steps, 1))
             given = lines.ages, lines.walks[:, k], lines.walks_known[:, k]
-            log_walk, paths = walk.paths(values, lines.groups, *given, own)
+            log_walk, paths = walk.paths(values, lines.classes, *given, own)
             numbers["p"][walk.name] = paths = paths.swapaxes(0, 1)[:, None]
             numbers["phi"][walk.name] = jnp.roll(paths, 1, axis=0)  # At the interval's start.
             log_density += log_walk

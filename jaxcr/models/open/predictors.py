@@ -10,6 +10,7 @@ from jaxcr.design.arrays import Array, Values, pytree, static
 from jaxcr.design.coefficients import Coefficients, from_link
 from jaxcr.design.matrix import Monomial, predictor
 from jaxcr.models.open.shares import Shares
+from jaxcr.models.open.timescale import Conversion
 
 
 class Resolved(NamedTuple):
@@ -24,8 +25,10 @@ class Resolved(NamedTuple):
 class Predictors:
     coefficients: dict[str, Coefficients]
     bases: dict[str, Array]  # (cells, monomials, columns), for phi and p
-    typical: dict[str, Array]  # (*grid, columns): the design where values are reported
-    lengths: Array | None  # Of the steps, unless all are 1.
+    typical: dict[str, Array]  # (*grid, columns): the design for an animal with typical numbers
+    reported: dict[str, Array]  # The same for the cells that are shown, where those are others.
+    lengths: Array | None  # Of the steps, in the time that phi's formula is for; unless all are 1.
+    conversion: Conversion | None  # Unless that time is the user's unit.
     shares: tuple[Shares, ...] = static()
     monomials: tuple[tuple[Monomial, ...], ...] = static()
     steps: int = static()
@@ -51,6 +54,7 @@ class Predictors:
             return resolved
         rates = xp.exp(xp.minimum(self.typical["entry"] @ resolved.vectors["entry"], 60))
         lengths = xp.ones(self.steps) if self.lengths is None else self.lengths
+        lengths = lengths if self.conversion is None else lengths * self.conversion.interval
         later = (rates if self.entry_by_time else rates[..., None]) * lengths[1:]
         ratios = xp.concatenate([xp.ones_like(later[..., :1]), later], axis=-1)
         entry = ratios / ratios.sum(axis=-1, keepdims=True)
@@ -79,10 +83,23 @@ class Predictors:
         shares = xp.asarray(entry).reshape(-1, self.steps)[places["entry"][0, 0]]
         return linked | {"entry": shares.T[..., None]}
 
+    def shown_logits(self, name: str, resolved: Resolved) -> Array:
+        return self.reported.get(name, self.typical[name]) @ resolved.vectors[name]
+
+    def chance(self, name: str, logits: Array, xp: Any = jnp) -> Array:
+        """phi per unit of time, or p, from the logits of its formula."""
+        chances = from_link("logit", logits, xp)
+        if name != "phi" or self.conversion is None:
+            return chances
+        return chances ** (1 / self.conversion.interval)
+
     def shown(self, resolved: Resolved, fixed: Mapping[str, Any]) -> Values:
-        shown = resolved.shares | resolved.values
+        shown, vectors = resolved.shares | resolved.values, dict(resolved.vectors)
+        if self.conversion is not None:
+            vectors["phi"], slope = self.conversion.per_unit(vectors["phi"])
+            shown |= {"phi_sd": shown["phi_sd"] * slope} if "phi_sd" in shown else {}
         for name, coefficients in self.coefficients.items():
-            shown |= coefficients.by_term(resolved.vectors[name])
+            shown |= coefficients.by_term(vectors[name])
             if name != "entry" and coefficients.reported:
-                shown[name] = from_link("logit", self.typical[name] @ resolved.vectors[name])
+                shown[name] = self.chance(name, self.shown_logits(name, resolved))
         return {name: x for name, x in shown.items() if name not in fixed}

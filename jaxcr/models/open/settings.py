@@ -20,6 +20,9 @@ class Settings(NamedTuple):
     effects: tuple[str, ...] = ()  # The parameters with a random effect.
     age_classes: int | None = None
     forbidden: tuple[tuple[str, str], ...] = ()
+    independent: bool = False
+    typical_interval: float | None = None
+    age_in_occasions: bool = False
 
     @property
     def has_states(self) -> bool:
@@ -29,7 +32,8 @@ class Settings(NamedTuple):
     def request(self) -> Request:
         # The age of an animal that is not yet marked is unknown.
         own = ["age", "Age"] * (not self.counted) + ["state"] * self.has_states
-        return Request(list(self.formulas.values()), self.kinds, ("time", "Time", *own))
+        built_in = "time", "Time", *own
+        return Request(list(self.formulas.values()), self.kinds, built_in, self.independent)
 
     @property
     def by_age(self) -> bool:

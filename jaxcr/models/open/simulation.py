@@ -73,9 +73,11 @@ def truths(
 def _declare(
     layout: Layout, priors: Mapping[str, Any], fixed: Mapping[str, Any], role: str
 ) -> tuple[list[Declaration], Predictors]:
-    """With stand-ins for what the data would scale."""
+    """With stand-ins for what the data would scale. A truth is per unit of time."""
     spreads: Mapping[str, Spread] = defaultdict(Spread)
-    return layout.declare(lambda grid: np.eye(grid.basis.shape[-1]), spreads, priors, fixed, role)
+    return layout.declare(
+        lambda grid: np.eye(grid.basis.shape[-1]), spreads, priors, fixed, role, per_unit=True
+    )
 
 
 def _layout(

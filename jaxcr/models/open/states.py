@@ -25,7 +25,7 @@ def state_chances(settings: Settings, data: Histories, draws: Mapping[str, Array
 
     It is NaN where the model says nothing: after a removal, and perhaps before the first capture.
     """
-    layout, records, rows, population, _ = join(settings, data)
+    layout, records, rows, population, *_ = join(settings, data)
     lines = whole_lines(layout, records, np.ones(len(records.counts)))
     nodes = fixed_nodes(population.integrals(lines), 1, shared=False)
     count = len(next(iter(draws.values())))

@@ -9,18 +9,16 @@ import pandas as pd
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.design.abundance import totals_in
 from jaxcr.design.arrays import Values
-from jaxcr.design.labels import as_labels, places_of
 from jaxcr.models import assessment, tallies
 from jaxcr.models.assessment import Assessment, Itemised
 from jaxcr.models.described import Described, describe
-from jaxcr.models.linear import matching
-from jaxcr.models.spatial.binding import join
+from jaxcr.models.spatial.binding import join, labelled
 from jaxcr.models.spatial.checks import rates_at
 from jaxcr.models.spatial.gridded import Gridded, Resolution
 from jaxcr.models.spatial.layout import Layout, Settings
 from jaxcr.models.spatial.population import Core
 from jaxcr.models.spatial.simulation import simulate
-from jaxcr.models.variables import Carried, Variables
+from jaxcr.models.variables import Carried
 
 
 def assess(settings: Settings, data: Spatial) -> Assessment:
@@ -52,14 +50,8 @@ def assess(settings: Settings, data: Spatial) -> Assessment:
 
 
 def _described(layout: Layout, core: Core) -> tuple[Described, ...]:
-    columns, count = layout.data.covariates, len(layout.data.animals)
-    places = [
-        places_of(as_labels(columns[matching(name, columns)]), levels)
-        for name, levels in layout.labels.items()
-    ]
-    variables = Variables([], dict.fromkeys(layout.labels, "categorical"), layout.labels, {})
-    nothing = np.zeros((count, 0)), np.zeros((count, 0, 0))
-    carried = Carried(np.column_stack([np.zeros(count, int), *places]), *nothing)
+    (variables, places), count = labelled(layout), len(layout.data.animals)
+    carried = Carried(places, np.zeros((count, 0)), np.zeros((count, 0, 0)))
     return describe(core.space, variables, carried, np.ones(count))
 
 

@@ -18,16 +18,20 @@ from jaxcr.design.arrays import Values
 from jaxcr.design.labels import as_labels, levels_of, places_of
 from jaxcr.design.parameters import build_space
 from jaxcr.design.randomness import Random
-from jaxcr.errors import DataError, ModelError, suggest
-from jaxcr.models.base import Bound
+from jaxcr.errors import DataError, ModelError, listed, suggest
+from jaxcr.models import cautions
+from jaxcr.models.assessment import Itemised
+from jaxcr.models.base import Alternative, Bound
 from jaxcr.models.linear import grid_cells, grid_shape, matching
 from jaxcr.models.spatial import checks
+from jaxcr.models.spatial.empirical import as_empirical
 from jaxcr.models.spatial.gridded import Gridded, Resolution
 from jaxcr.models.spatial.layout import BUILT_IN, Layout, Settings, survey_places
 from jaxcr.models.spatial.population import Core, SpatialPopulation
 from jaxcr.models.spatial.raster import Raster, rasterise
 from jaxcr.models.spatial.records import build_records
 from jaxcr.models.spatial.scales import default_buffer, first_side, rough_spread
+from jaxcr.models.variables import Variables
 
 _CHEAP_PIXELS = 100_000
 _BY_SURVEY = "D_expected_group", "N_group", "D_group"
@@ -50,13 +54,22 @@ def bind(settings: Settings, data: Spatial) -> Bound:
     order = (name for own in layout.linears.values() for name in (own.name, *own.terms.places))
     areas = core.areas.sum(axis=1) * KILOMETRES[data.unit] ** 2
     marginal = Gridded.build(core, layout, Resolution.first(layout, side, layout.spread))
+    (variables, places), animals = labelled(layout), np.arange(len(data.animals))
+    alternative = None
+    if variables.checkable:
+        advice = f"Join {listed(layout.labels)} into one column, with a label for each combination."
+        alternative = Alternative(partial(as_empirical, marginal, variables, places), advice)
+    doubts = cautions.formula_doubts(settings.formulas.values(), _numbers(layout), settings.kinds)
     return Bound(
         Offers(marginal, SpatialPopulation.build(core, layout)),
         priors,
         order=("D_expected", "D_expected_group", "N", "N_group", "D", "D_group", *order),
         dims=dims | {f"{name}_prob": (name,) for name in layout.labels},
         coords=coords,
-        warnings=checks.doubts(data),
+        warnings=(*doubts, *checks.doubts(data)),
+        forewarnings=cautions.size_doubts(
+            core.space.size, len(animals), data.captures["count"].sum()
+        ),
         notes=(
             "D_expected is the density of the population around the detectors: the one to report",
             _note(layout, areas.sum(), chosen=settings.buffer != layout.settings.buffer),
@@ -64,6 +77,14 @@ def bind(settings: Settings, data: Spatial) -> Bound:
         ),
         derive=partial(_derive, core.abundance, areas),
         review=partial(checks.review, layout, core),
+        empirical=alternative,
+        itemised=Itemised(
+            target=marginal,
+            animals=pd.Series(1, animals),
+            places=animals,
+            groups=core.animals.groups[animals],
+            log_records=Gridded.log_records,
+        ),
     )
 
 
@@ -107,6 +128,26 @@ def habitat_of(settings: Settings, data: Spatial, side: float) -> Raster:
     if isinstance(habitat, shapely.Geometry) and not is_rectangle(habitat) and finer > parts:
         return rasterise(habitat, buffer, *detectors, side / finer)
     return raster
+
+
+def labelled(layout: Layout) -> tuple[Variables, np.ndarray]:
+    """The animals' labels, and each animal's places among their levels as in `Carried`."""
+    columns = layout.data.covariates
+    places = [
+        places_of(as_labels(columns[matching(name, columns)]), levels)
+        for name, levels in layout.labels.items()
+    ]
+    variables = Variables([], dict.fromkeys(layout.labels, "categorical"), layout.labels, {})
+    return variables, np.column_stack([np.zeros(len(layout.data.animals), int), *places])
+
+
+def _numbers(layout: Layout) -> dict[str, np.ndarray]:
+    """The covariates of the detectors and of the habitat that are taken as numbers."""
+    habitats, detectors = layout.habitats, layout.data.detector_covariates
+    numbers = {name: habitats.columns[name][habitats.places] for name in habitats.typical}
+    for name in layout.linears["sigma"].typical.keys() - BUILT_IN:
+        numbers[name] = detectors[matching(name, detectors)].to_numpy()
+    return numbers
 
 
 def _seen(settings: Settings, data: Spatial) -> np.ndarray:

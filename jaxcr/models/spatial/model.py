@@ -76,8 +76,8 @@ class SCR(Model):
         return Settings(*curve, formulas, self._habitat, self.buffer, self.spacing, *given)
 
     def _meanings(self) -> dict[str, object]:
-        totals = dict.fromkeys(["N", "N_group"], (self.habitat, self.buffer))
-        return {"D": None, "D_expected": None} | totals
+        extent = self.habitat, self.buffer
+        return {"D": None, "D_expected": None, "N": extent, "N_group": extent}
 
     def _shown(self) -> dict[str, str]:
         return {

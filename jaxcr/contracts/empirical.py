@@ -1,0 +1,107 @@
+"""A `Marginal` in which the covariates have no assumed distribution.
+
+The population holds only the covariate values that were seen. Animals that share them form a
+stratum, with an abundance of its own under the prior 1/N. The parameters then have the conditional
+likelihood of Huggins (1989), and each seen animal stands for a geometric number of unseen ones.
+The mean of N given the parameters is the Horvitz-Thompson estimate.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from scipy.special import gammaln
+
+from jaxcr.contracts.marginal import Marginal
+from jaxcr.contracts.population import discrepancy
+from jaxcr.design.abundance import LARGEST, GammaPoisson, log_complement, named_totals
+from jaxcr.design.arrays import Array, Values, pytree
+from jaxcr.design.parameters import Space
+from jaxcr.design.randomness import Random
+
+_POWERS = np.array([1, 2, 3])
+_LOG_NOTHING = -80.0  # Below the log odds of any animal, even one that cannot be missed.
+
+
+def stratum_abundance(seen: np.ndarray) -> GammaPoisson:
+    """The prior 1/N in each stratum. One that is only padding has no animals seen."""
+    return GammaPoisson(seen.astype(float), np.array(0.0), np.array(0.0))
+
+
+@pytree
+class Empirical:
+    """Given the parameters, a group's unseen animals are Poisson with the mean sum(odds_i E_i).
+
+    There the odds are those against seeing animal i, and the E_i are standard exponentials. To keep
+    a draw small however many animals there are, only the largest term is drawn as it is. The sum of
+    the others is drawn from the shifted gamma that has its first three moments.
+    """
+
+    strata: Marginal  # Under `stratum_abundance`. Its summary is each one's log chance seen.
+    members: Array  # (groups, strata): the animals seen
+
+    @classmethod
+    def build(cls, strata: Marginal, seen: np.ndarray, groups: np.ndarray) -> "Empirical":
+        """From the animals seen in each stratum, and its group."""
+        return cls(strata, (groups == np.arange(groups.max() + 1)[:, None]) * seen.astype(float))
+
+    @property
+    def space(self) -> Space:
+        return self.strata.space
+
+    @property
+    def work(self) -> int:
+        return self.strata.work + len(_POWERS) * self.members.size
+
+    @property
+    def rule(self) -> str:
+        return self.strata.rule
+
+    @property
+    def tolerance(self) -> float:
+        return self.strata.tolerance
+
+    @property
+    def log_omitted(self) -> float:
+        """That of a model with no covariates, with which it then agrees if they have no effect."""
+        return float(gammaln(self.members.sum(axis=1)).sum())
+
+    def evaluate(self, position: Array) -> tuple[Array, Array]:
+        """The summary is, in logs, each group's largest odds and the others' summed powers."""
+        log_density, log_p = self.strata.evaluate(position)
+        log_odds = jnp.where(self.members > 0, log_complement(log_p) - log_p, _LOG_NOTHING)
+        others = self.members - jax.nn.one_hot(jnp.argmax(log_odds, axis=1), len(log_p))
+        terms = _POWERS[:, None, None] * jnp.where(others > 0, log_odds, _LOG_NOTHING)
+        log_sums = logsumexp(terms + jnp.log(jnp.maximum(others, 1)), axis=-1)
+        return log_density, jnp.concatenate([log_odds.max(axis=1), log_sums.ravel()])
+
+    def values(self, position: Array) -> Values:
+        return self.strata.values(position)
+
+    def complete(self, random: Random, summary: Array) -> Values:
+        xp = random.xp
+        log_largest, log_sum, log_squares, log_cubes = xp.split(summary, 4, axis=-1)
+        largest, mean, scale = (
+            xp.exp(xp.minimum(log, np.log(LARGEST)))
+            for log in (log_largest, log_sum, log_cubes - log_squares)
+        )
+        shape, exponential = (
+            xp.exp(3 * log_squares - 2 * log_cubes),
+            -xp.log1p(-random.uniform(mean.shape)),
+        )
+        rate = largest * exponential + mean + scale * (random.gamma(shape) - shape)
+        unseen = random.poisson(xp.clip(rate, 0, LARGEST))
+        return named_totals(self.members.sum(axis=1) + unseen)
+
+    def refined(self) -> "Empirical | None":
+        finer = self.strata.refined()
+        return None if finer is None else Empirical(finer, self.members)
+
+    def discrepancy(self, errors: Array, summary: Array, finer_summary: Array) -> float:
+        seen = self.members.sum(axis=1)
+
+        def log_share_seen(summaries: np.ndarray) -> np.ndarray:
+            log_largest, log_sum, *_ = np.split(summaries, 4, axis=-1)
+            return -np.logaddexp(0, np.logaddexp(log_largest, log_sum) - np.log(seen))
+
+        return discrepancy(seen, errors, log_share_seen(summary), log_share_seen(finer_summary))

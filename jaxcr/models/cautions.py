@@ -1,0 +1,68 @@
+"""What can be said against a model's formulas before it is fitted, in every family."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from jaxcr.design.formula import Formula
+from jaxcr.design.lookalikes import lookalikes
+from jaxcr.errors import ModelError, listed
+
+_TRENDS = "Time", "Age"
+_COUNTED = "size", "effort"  # Whole numbers under these names are amounts.
+_MOST_CODES, _LARGEST_CODE = 10, 12  # For codes that begin at 0 or 1,
+_MOST_OTHER_CODES = 5  # and for others, such as plots 101 to 104.
+_FEW_PARAMETERS, _VERY_MANY_PARAMETERS = 10, 250
+
+
+def formula_doubts(
+    formulas: Iterable[Formula], numbers: Mapping[str, np.ndarray], kinds: Mapping[str, str]
+) -> tuple[str, ...]:
+    """Warnings of formulas that may mean something other than what their writer meant.
+
+    Args:
+        numbers: Each variable that is taken as a number, with a value for each animal, occasion,
+            detector or cell that has one.
+        kinds: The argument `covariates=`. To name a distribution is to mean a number.
+    """
+    doubts, declared = [], [name for name, kind in kinds.items() if kind != "empirical"]
+    for formula in formulas:
+        doubts += lookalikes(formula, {*numbers, *_TRENDS})
+        # A variable inside I() or any other function is meant as a number.
+        bare = (factor.variables[0] for factor in formula.factors if factor.kind == "variable")
+        for name in bare:
+            if name in numbers and name not in declared and name.casefold() not in _COUNTED:
+                doubts += _coded(name, numbers[name])
+    return tuple(dict.fromkeys(doubts))
+
+
+def size_doubts(parameters: int, animals: float, captures: float) -> tuple[str, ...]:
+    """Warn of a model with far more parameters than data, or refuse it if it would take hours."""
+    if parameters <= max(min(captures, 2 * animals), _FEW_PARAMETERS):
+        return ()
+    complaint = (
+        f"The model has {parameters:,} parameters, but the data hold only {captures:,.0f} captures "
+        f"of {animals:,.0f} animals."
+    )
+    advice = "Take interactions or factors out of the formulas."
+    if parameters > max(2 * captures, _VERY_MANY_PARAMETERS):
+        raise ModelError(f"{complaint} {advice}")
+    return (f"{complaint} The priors will decide most of them, and the fit may be slow. {advice}",)
+
+
+def _coded(name: str, values: np.ndarray) -> list[str]:
+    """Two codes are left alone: as a number or as a factor, they give the same curve."""
+    values = values[~np.isnan(values)]
+    codes = np.unique(values)
+    if len(codes) < 3 or len(codes) > _MOST_CODES or (codes % 1).any():
+        return []
+    counted_up = codes[0] in (0, 1) and codes[-1] <= _LARGEST_CODE and len(values) >= 2 * len(codes)
+    repeated = len(codes) <= _MOST_OTHER_CODES and len(values) >= 10 * len(codes)
+    if not (counted_up or repeated):
+        return []
+    written = name if name.isidentifier() else f"`{name}`"
+    return [
+        f"{name} holds only the whole numbers {listed(f'{code:.0f}' for code in codes)}, and was "
+        f"taken as a measurement, with one slope. If they are codes for categories, write "
+        f"C({written}) in the formula; if they are amounts, write I({written})."
+    ]

@@ -1,0 +1,120 @@
+"""Survival per unit of time, and over a typical interval of the study.
+
+Users give and see `phi` per unit of time. But a prior that is uniform on daily survival is far from
+uniform on monthly survival, and a straight line in the logit of one is bent in that of the other.
+So that the unit changes nothing, phi's formula and its default priors are for a typical interval.
+Only coefficients that the user has set, which are per unit, keep the formula on that scale.
+"""
+
+from collections.abc import Mapping
+from functools import partial
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+
+from jaxcr.design.arrays import Array, pytree
+from jaxcr.design.coefficients import LOG_RATE, LOGIT, Link, Terms
+
+
+def median_interval(intervals: np.ndarray) -> float:
+    """Of two in the middle, the shorter, so that it is one that the study has."""
+    return float(np.quantile(intervals, 0.5, method="lower"))
+
+
+def rescaled_logit(logit: Array, power: Array, xp: ModuleType = jnp) -> Array:
+    """The logit of surviving `power` times as long."""
+    log_survival = xp.minimum(-power * xp.logaddexp(0, -logit), -1e-30)
+    return log_survival - xp.log(-xp.expm1(log_survival))
+
+
+class SkewLogistic(dist.Distribution):
+    """The logit of a chance whose `power` is uniform."""
+
+    arg_constraints = {"power": constraints.positive}  # noqa: RUF012
+    support = constraints.real
+
+    def __init__(self, power: Array, *, validate_args: bool | None = None) -> None:
+        self.power = power
+        super().__init__(np.shape(power), validate_args=validate_args)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        return rescaled_logit(jax.random.logistic(key, self.shape(sample_shape)), 1 / self.power)
+
+    def log_prob(self, value: Array) -> Array:
+        log_chance, log_complement = jax.nn.log_sigmoid(value), jax.nn.log_sigmoid(-value)
+        return jnp.log(self.power) + self.power * log_chance + log_complement
+
+
+def survival_link(typical_interval: float, per_unit: bool) -> Link:
+    """With the default prior of a cell, whichever the scale of the formula."""
+    if typical_interval == 1:
+        return LOGIT
+    prior = partial(SkewLogistic, typical_interval) if per_unit else LOGIT.prior
+    remark = f"on each logit, so survival over {typical_interval:g} units of time is uniform"
+    return Link("logit", prior, remark)
+
+
+def entry_link(typical_interval: float) -> Link:
+    """For the log of the entries in a unit of time."""
+    if typical_interval == 1:
+        return LOG_RATE
+    prior = partial(dist.Logistic, -np.log(typical_interval), 1.0)
+    remark = (
+        f"on each log, so x / (1 + x) is uniform for the rate x over {typical_interval:g} units"
+    )
+    return Link("log", prior, remark)
+
+
+def is_per_unit(terms: Terms, priors: Mapping[str, Any], fixed: Mapping[str, Any]) -> bool:
+    """Whether anything that the user has said of survival holds on that scale alone.
+
+    A slope or a contrast that is fixed at 0 is 0 on any. A formula must be free to take any level.
+    """
+    level, *effects = terms.places
+    names = {terms.name, f"{terms.name}_sd", level, *effects}
+    absent = {name for name in effects if name in fixed and not np.any(fixed[name])}
+    has_level = not terms.design.columns[0].numbers
+    return not has_level or bool(names & ({*priors, *fixed} - absent))
+
+
+@pytree
+class Conversion:
+    """Between the coefficients over a typical interval and those per unit, which users see.
+
+    With one coefficient per cell it is exact. Otherwise the line per unit is the one that touches
+    the model's curve at the average cell and animal.
+    """
+
+    interval: Array
+    anchors: Array  # (cells or 1, columns): the design's rows at which the two agree exactly
+    levels: Array  # (columns, cells or 1): the coefficients that move each of those logits by 1
+
+    @classmethod
+    def build(cls, terms: Terms, typical_design: np.ndarray, interval: float) -> "Conversion":
+        columns = len(terms.design.columns)
+        if terms.cells is not None:
+            return cls(np.array(interval), terms.cells.reshape(-1, columns), terms.from_cells)
+        levels = np.isin(np.arange(columns), next(iter(terms.places.values())))[:, None] * 1.0
+        average = typical_design.reshape(-1, columns).mean(axis=0, keepdims=True)
+        return cls(np.array(interval), average, levels)
+
+    def per_unit(self, coefficients: Array) -> tuple[Array, Array]:
+        """Also the factor by which a slope, or a random effect's sd, is multiplied."""
+        return self._rescaled(coefficients, 1 / self.interval, jnp)
+
+    def per_interval(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse, on the host, for coefficients along the last axis."""
+        return self._rescaled(coefficients, self.interval, np)
+
+    def _rescaled(self, coefficients: Array, power: Array, xp: ModuleType) -> tuple[Array, Array]:
+        before = coefficients @ self.anchors.T
+        after = rescaled_logit(before, power, xp)
+        # The derivative of the one logit in the other is power (1 - phi) / (1 - phi^power).
+        log_slopes = xp.log(power) - xp.logaddexp(0, before) + xp.logaddexp(0, after)
+        slope = xp.exp(log_slopes.mean(axis=-1, keepdims=True))
+        return slope * coefficients + (after - slope * before) @ self.levels.T, slope[..., 0]

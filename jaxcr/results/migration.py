@@ -1,0 +1,34 @@
+"""Models that were saved in format 1, with the defaults of that format made explicit."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxcr.design.formula import parse_formula
+from jaxcr.models.families import FAMILIES
+from jaxcr.models.open.timescale import median_interval
+
+_FORMULAS = "p", "phi", "psi", "entry", "sigma"
+_BUILT_IN = {"time", "Time", "b", "age", "Age", "state", "group"}
+
+
+def implied_by_format_1(family: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments to add to a model's settings, each only where it could matter.
+
+    In format 1, numbers are independent of labels, phi's formula and the default priors are per
+    unit of time, and `Age` counts occasions.
+    """
+    texts = (settings[name] for name in _FORMULAS if settings.get(name))
+    variables = {name for text in texts for name in parse_formula(text).variables}
+    intervals = np.atleast_1d(settings.get("intervals") or 1)
+    implied: dict[str, Any] = {}
+    if len(variables - _BUILT_IN) > 1:
+        implied["independent_covariates"] = True
+    if median_interval(intervals) != 1:
+        implied["typical_interval"] = 1.0
+    if "Age" in variables and (intervals != 1).any():
+        implied["age_in_occasions"] = True
+    arguments = {field.name for field in dataclasses.fields(FAMILIES[family])}
+    return {name: value for name, value in implied.items() if name in arguments}

@@ -1,0 +1,82 @@
+"""What the data cannot tell apart, for a model that gives only the likelihood of each record.
+
+If the records' likelihoods can all be held still while the parameters move, the posterior has a
+ridge along which only the priors act.
+"""
+
+import jax
+import numpy as np
+
+from jaxcr.contracts.marginal import Marginal
+from jaxcr.design.arrays import Array, Values
+from jaxcr.models import ridges
+from jaxcr.models.assessment import Itemised
+from jaxcr.models.base import Bound
+from jaxcr.results.likelihood import by_row
+from jaxcr.run.device import Program
+
+# All three are in posterior sd, on which scale a direction that the data inform has slopes near 1.
+_NARROW = 0.25  # Of the prior's. A posterior that is so narrow in every direction has no ridge.
+_FLAT = 1e-3
+_MOVED = 0.05
+
+
+def confounded(bound: Bound, positions: np.ndarray, draws: Values) -> tuple[str, ...]:
+    """Warnings, from the chains' positions and the draws, each along one leading axis."""
+    if (itemised := bound.itemised) is None or not itemised.target.space.free:
+        return ()
+    covariance = np.atleast_2d(np.cov(positions[:: max(len(positions) // 2000, 1)].T))
+    sds = np.sqrt(np.diag(covariance))
+    centre = ridges.ordinary_point({"position": positions})["position"]
+    widths = itemised.target.space.prior_extent(centre, sds)[1]
+    if not sds.all() or np.linalg.eigvalsh(covariance / np.outer(widths, widths))[-1] < _NARROW**2:
+        return ()
+    points = centre + ridges.steps(len(centre)) * sds
+    slopes, log_p_slopes = _slopes(
+        itemised, points, knows_total="N" in draws and not np.ptp(draws["N"])
+    )
+    if not np.isfinite(slopes).all():
+        return ()
+    flat = ridges.flat_directions(slopes, _FLAT).T
+    # So few distinct records that each has a direction to itself prove nothing.
+    if not flat.size or len(centre) - flat.shape[1] >= len(slopes):
+        return ()
+
+    shown = Program(_values, itemised.target, work=len(points))(points)
+    names, moves = [], []
+    if len(log_p_slopes):
+        total = "N_group" if "N_group" in draws else "N"
+        names += ridges.cell_names(total, _axes(bound, total))
+        # With empirical covariates, the one N has a chance for each stratum.
+        moves.append((log_p_slopes @ flat).reshape(len(names), -1, flat.shape[1]).mean(axis=1))
+    for name in (name for name in shown if name in draws):
+        cells = np.asarray(shown[name]).reshape(len(points), -1).T
+        spreads = np.subtract(*np.quantile(draws[name], [0.84, 0.16], axis=0)).reshape(-1, 1) / 2
+        names += ridges.cell_names(name, _axes(bound, name))
+        moves.append(ridges.derivatives(cells) @ flat / (spreads + 1e-300))
+    return ridges.ridge_warnings(names, np.vstack(moves), least=_MOVED)
+
+
+def _slopes(
+    itemised: Itemised, points: np.ndarray, knows_total: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of each distinct record's log likelihood given that it was seen, and of each log p*.
+
+    Where N is known, the number seen is one more record, and N itself cannot move.
+    """
+    records, log_p = by_row(itemised.target, itemised.log_records, points)
+    records = records[:, itemised.places] - (log_p[:, itemised.groups] if log_p.size else 0)
+    slopes, log_p_slopes = ridges.derivatives(records.T), ridges.derivatives(log_p.T)
+    _, first, places = np.unique(slopes.round(7), axis=0, return_index=True, return_inverse=True)
+    slopes = slopes[first] * np.sqrt(np.bincount(places.ravel(), itemised.animals))[:, None]
+    if knows_total:
+        return np.vstack([slopes, log_p_slopes]), log_p_slopes[:0]
+    return slopes, log_p_slopes
+
+
+def _axes(bound: Bound, name: str) -> dict[str, list]:
+    return {dim: bound.coords[dim] for dim in bound.dims.get(name, ())}
+
+
+def _values(target: Marginal, points: Array) -> Values:
+    return jax.vmap(target.values)(points)
