@@ -103,7 +103,7 @@ def spatial(units):
     traps[["x", "y"]] *= units.length
     unit = "km" if units.length == 1 else "m"
     data = jaxcr.read_spatial(captures, traps, detector="proximity", unit=unit, occasions=4)
-    return data, jaxcr.SCR(), jaxcr.SCR(baseline="~ mass")
+    return data, jaxcr.SCR(), jaxcr.SCR(baseline="~ mass", spacing=0.4 * units.length)
 
 
 def distance(units):
@@ -205,5 +205,5 @@ def test_coefficients_are_per_unit_and_all_that_follows_from_them_is_unchanged()
     line = days.draws["phi_Intercept"] + mass * days.draws["phi_mass"] + 30 * days.draws["phi_Age"]
     np.testing.assert_allclose(line.mean(), logit(days.draws["phi"].sel(age=1)).mean(), atol=0.01)
     for fits in zip(*((fit.log_likelihood(), fit.states()) for fit in (months, days)), strict=True):
-        means = [np.nanmean(x, axis=(0, 1) if "draw" in x.dims else ()) for x in fits]
+        means = [x.mean(["chain", "draw"]) if "draw" in x.dims else x for x in fits]
         np.testing.assert_allclose(*means, atol=0.02)

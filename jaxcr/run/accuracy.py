@@ -10,6 +10,7 @@ from jaxcr.run.density import Density
 _TYPICAL, _EXTREME = 48, 16
 _MOST_WORK = 2**25
 _LEVEL = 0.02
+_AGREED = 0.5  # In log density, between two rules, for a peak to be believed.
 
 
 class Checked(NamedTuple):
@@ -60,6 +61,18 @@ def settle(target: Marginal, points: np.ndarray) -> Settled:
             break
         target, last = finer, found
     return Settled(target, float(np.mean(last - first)), error)
+
+
+def true_height(target: Marginal, position: np.ndarray, height: float, least: float) -> float:
+    """A log density that is `height` under this rule, under finer ones; or any under `least`.
+
+    Far from the posterior a coarse rule can be wildly wrong, and raise a peak that is not there.
+    """
+    while height > least and (finer := target.refined()) is not None and finer.work <= _MOST_WORK:
+        coarse, height, target = height, Density(finer)(position[None])[0][0], finer
+        if abs(height - coarse) < _AGREED:
+            break
+    return float(height)
 
 
 def _probes(points: np.ndarray) -> np.ndarray:

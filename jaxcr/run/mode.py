@@ -66,8 +66,10 @@ def find_mode(target: Marginal, start: np.ndarray | None = None) -> Mode:
         rescaled = np.abs(np.log(np.linalg.svd(turn, compute_uv=False))).max()
         if rescaled < 0.2 and (best == 0 or gradient @ gradient < 0.01):
             break
+    covariance = axes @ axes.T
+    covariance += 1e-12 * np.diag(np.diag(covariance))  # So that rounding leaves it definite.
     # Where the density is rough the axes may never settle, though the top has been reached.
-    return Mode(position, summary, axes @ axes.T, float(height), converged=bool(rise < _LEVEL))
+    return Mode(position, summary, covariance, float(height), converged=bool(rise < _LEVEL))
 
 
 def _differences(

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import chdtri, ndtri, softmax
 
 from jaxcr.contracts.marginal import Marginal
+from jaxcr.run.accuracy import true_height
 from jaxcr.run.density import Density
 from jaxcr.run.device import batched
 from jaxcr.run.mode import Mode, find_mode
@@ -71,11 +72,14 @@ def search_from(target: Marginal, search: Search, starts: np.ndarray) -> Search:
     for row in np.argsort(-heights):
         # A lower mode can outweigh a higher one only by being wider, at most e times on each axis.
         too_low = max(mode.height for mode in modes) + np.log(_NEGLIGIBLE) - size - 3
-        if heights[row] < too_low or _within_bulk(tops[row][None], modes)[0]:
+        if _within_bulk(tops[row][None], modes)[0]:
+            continue
+        if true_height(target, tops[row], heights[row], too_low) <= too_low:
             continue
         mode = find_mode(target, tops[row])
         if not any(_coincide(mode, known) for known in modes):
-            modes.append(mode)
+            height = true_height(target, mode.position, mode.height, too_low)
+            modes.append(mode._replace(height=height))
     modes.sort(key=lambda mode: -mode.log_mass)
     matter = [mode for mode in modes if mode.log_mass > modes[0].log_mass + np.log(_NEGLIGIBLE)]
     if all(any(mode is known for known in search.modes) for mode in matter):
@@ -105,7 +109,8 @@ def _climb(
     count, size = starts.shape
     positions, heights = starts.copy(), np.full(count, -np.inf)
     # No step may cross more than half the way to the first mode, or it might pass over another.
-    reaches = np.linalg.norm(np.linalg.solve(axes, (starts - known[0].position).T), axis=0) / 2
+    farthest = np.sqrt(known[0].squared_distances(starts)) / 2
+    limits = farthest.copy()
     inverse_hessians = np.tile(np.eye(size), (count, 1, 1))
     last_steps, last_slopes = np.zeros((2, count, size))
     climbing = np.flatnonzero(~_within_bulk(starts, known))
@@ -118,7 +123,7 @@ def _climb(
         )
         directions = np.einsum("cij,cj->ci", inverse_hessians[climbing], slopes)
         longest = _LENGTHS[0] * np.linalg.norm(directions, axis=1) + 1e-300
-        directions *= np.minimum(reaches[climbing] / longest, 1)[:, None]
+        directions *= np.minimum(limits[climbing] / longest, 1)[:, None]
         steps = _LENGTHS[:, None, None] * directions
         trials = positions[climbing] + steps @ axes.T
         found = density(trials.reshape(-1, size))[0].reshape(len(_LENGTHS), -1)
@@ -130,7 +135,7 @@ def _climb(
         last_steps[climbing], last_slopes[climbing] = steps[best] * rose[:, None], slopes
         # If even the shortest step overshot, the climb goes on with shorter ones.
         shortest = np.linalg.norm(steps[-1], axis=1)
-        reaches[climbing[~rose]] = shortest[~rose] / 2
+        limits[climbing] = np.where(rose, np.minimum(4 * limits, farthest)[climbing], shortest / 2)
         promising = np.where(rose, found[best] > here + _LEAST_GAIN, shortest > 0.01)
         arrived = _within_bulk(positions[climbing], known)
         heights[climbing[arrived]] = -np.inf

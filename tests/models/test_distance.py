@@ -90,7 +90,9 @@ def test_a_covariate_against_a_grid(method):
 
 
 @pytest.mark.parametrize("power", [1, 2])
-@pytest.mark.parametrize(("reach", "z"), [(0.3, 2), (3, 1.2), (3, 12), (200, 2.5)])
+@pytest.mark.parametrize(
+    ("reach", "z"), [(0.3, 2), (3, 1.2), (3, 12), (200, 2.5), (3, 0.2), (0.5, 1e-5)]
+)
 def test_the_hazard_rate_integral(power, reach, z):
     wanted, _ = integrate.quad(
         lambda u: power * u ** (power - 1) * curve("HR", u * reach, 1, z),

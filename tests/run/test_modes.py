@@ -3,6 +3,7 @@
 from functools import cache
 from itertools import pairwise
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -132,3 +133,21 @@ def test_gibbs_says_that_it_cannot_weigh_them():
     model, data = jaxcr.Multistate("~ 1", "~ 1"), every_other_year()[0]
     with pytest.warns(jaxcr.FitWarning, match="2 modes"):
         jaxcr.kernel(model, data, "gibbs")
+
+
+def test_a_peak_that_only_a_coarse_rule_has_is_no_mode():
+    def rule(shares, finer):
+        target = (
+            mixture(shares, THREE.data["centres"], [0.1, 0.05, 0.2])
+            ._bind(ONE_ANIMAL)
+            .offers.marginal
+        )
+        object.__setattr__(target, "refined", lambda: finer)
+        return target
+
+    with jax.enable_x64(True):
+        coarse = rule([0.1, 0.3, 0.6], rule([0.1, 0.3, 1e-20], None))
+        found = search.find_modes(coarse)
+    np.testing.assert_allclose(
+        [own.position for own in found.modes], [[-3, 2], [0.3, 0]], atol=0.01
+    )

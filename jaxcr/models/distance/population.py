@@ -155,7 +155,12 @@ def chance_seen(curve: str, power: int, log_reach: Array, z: Array) -> Array:
         return -jnp.expm1(-(reach**2)) / reach**2
     # In s = log(width / distance) the curve is 1 - exp(-exp(z (s - log_reach))). Gauss-Legendre
     # serves for its tail and for its shoulder, beyond which it is 1 to within rounding.
-    knee, top = (jnp.maximum(log_reach + edge / z, 0)[..., None] for edge in (-2.0, 3.5))
+    # Under a small z the shoulder is so long that the area runs out first.
+    edges = (
+        log_reach - 2 / z,
+        jnp.minimum(log_reach + 3.5 / z, jnp.maximum(log_reach, 0) + 14 / power),
+    )
+    knee, top = (jnp.maximum(edge, 0)[..., None] for edge in edges)
     nodes, weights = np.polynomial.legendre.leggauss(_ORDER)
     total = jnp.exp(-power * top[..., 0])
     for low, high in (0, knee), (knee, top):
