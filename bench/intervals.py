@@ -1,7 +1,10 @@
 """How often a 95% interval holds the truth, and how often a fit warns, over simulated data sets."""
 
+import multiprocessing
+import sys
 import warnings
 from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -49,18 +52,33 @@ def covariates() -> None:
 
 
 def buffers() -> None:
-    """One Poisson population, fitted within 3.5, 5 and 8 sigma of a 5 by 5 array."""
+    """One Poisson population, fitted within 3.5, 5 and 8 sigma of a 4 by 4 array."""
+    rows = []
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        for buffer in 2.1, 3, 4.8:
+            halves = pool.map(_spatial_fits, [buffer] * 2, [0, 1])
+            fits = [fit for half in halves for fit in half]
+            expected, warned, _ = _shares(fits, "D_expected", 1)
+            rows.append([f"{buffer:g}", expected, warned, _shares(fits, "D", 1)[0]])
+            print(*rows[-1], file=sys.stderr, flush=True)
+    measure.show("Density", ["Buffer, km", "`D_expected` covered", "Warned", "`D` covered"], rows)
+
+
+def _spatial_fits(buffer: float, half: int) -> list[tuple[pd.DataFrame, tuple[str, ...]]]:
+    """One at a time, since the data sets' cells differ too much to share a batch."""
     import jaxcr
 
-    x, y = np.indices((5, 5)).reshape(2, -1)
-    design = {"detector": "proximity", "unit": "km", "occasions": 4, "replicates": SETS, "seed": 0}
+    x, y = np.indices((4, 4)).reshape(2, -1)
+    design = {"detector": "proximity", "unit": "km", "occasions": 5, "replicates": SETS, "seed": 0}
     design["detectors"] = pd.DataFrame({"detector": np.arange(len(x)), "x": x, "y": y})
     truth = {"D_expected": 1, "baseline": 0.3, "sigma": 0.6}
-    data_sets, rows = jaxcr.simulate(jaxcr.SCR(buffer=6), truth, **design), []
-    for buffer in 2.1, 3, 4.8:
-        fits = _fitted(jaxcr.SCR(buffer=buffer), data_sets)
-        rows.append([f"{buffer:g}", *_shares(fits, "D_expected", 1)[:2], _shares(fits, "D", 1)[0]])
-    measure.show("Density", ["Buffer, km", "`D_expected` covered", "Warned", "`D` covered"], rows)
+    data_sets = jaxcr.simulate(jaxcr.SCR(buffer=6), truth, **design)[half::2]
+    model = jaxcr.SCR(buffer=buffer, spacing=0.45)
+    with warnings.catch_warnings(action="ignore", category=jaxcr.FitWarning):
+        fits = (
+            jaxcr.fit(model, x, draws=400, warmup=50, seed=1, progress=False) for x in data_sets
+        )
+        return [(fit.summary(), fit.warnings) for fit in fits]
 
 
 def alarms() -> None:

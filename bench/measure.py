@@ -91,7 +91,8 @@ def nuts_speed(case: str) -> Speed:
 def jags_speed(case: str) -> Speed:
     from bench.peers import jags_marginal
 
-    return speed(*jags_marginal.run(CASES[case], 100_000))
+    steps = 200_000 if CASES[case].peer_model == "mean_only" else 20_000
+    return speed(*jags_marginal.run(CASES[case], steps))
 
 
 def textbook_speed(case: str) -> Speed:

@@ -11,7 +11,7 @@ from bench import measure, speed
 from bench.cases import DATA, Bears
 
 _PRIORS = {"N": "flat", "baseline": "Uniform(0, 1)", "sigma": "Uniform(0, 50)"}
-_JAGS_STEPS, _WOLVERINE_DRAWS = 2_000, 500
+_JAGS_STEPS, _WOLVERINE_DRAWS = 1_000, 500
 
 
 def bears() -> None:

@@ -306,3 +306,13 @@ def test_the_deer_mice_match_vgam(shared, covariates):
     model = jaxcr.Closed("~ b + C(sex) + weight + age", covariates=covariates)
     row = jaxcr.fit(model, data, seed=1).summary().loc["N"]
     assert abs(row["median"] - 47.1) < 0.3 * row["sd"]
+
+
+@slow
+@pytest.mark.parametrize("method", ["mcwm", "augmentation", "rjmcmc"])
+def test_other_methods_agree_where_a_number_goes_with_a_label(method):
+    fit = jaxcr.fit(by_stage().model, stages(), method=method, draws=4000, seed=1)
+    wanted = {
+        k: (float(x.mean()), float(x.std())) for k, x in by_stage().draws.items() if x.ndim == 2
+    }
+    oracles.assert_matches(fit.draws, wanted, allowance=0.03)  # For the default's own error too.

@@ -109,3 +109,12 @@ def test_the_check_names_the_fault_and_has_its_stated_error():
 def test_priors_that_cannot_be_drawn_from(model, message):
     with pytest.raises(jaxcr.ModelError, match=message):
         jaxcr.calibrate(model, occasions=3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("difference", [{}, {"x_by_sex": "Normal(0, 1)"}])
+def test_a_number_with_a_label(difference):
+    priors = dict.fromkeys(["p_Intercept", "p_x", "p_sex", "x_mean"], "Normal(0, 0.5)")
+    priors |= {"x_sd": "Gamma(20, 20)", "sex_prob": "Dirichlet([9, 9])", "N": "Poisson(60)"}
+    model = jaxcr.Closed("~ x + sex", priors=priors | difference)
+    assert jaxcr.calibrate(model, occasions=4, replicates=100, seed=1).passed

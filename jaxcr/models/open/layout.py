@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxcr.design.arrays import Values
-from jaxcr.design.coefficients import LOGIT
+from jaxcr.design.coefficients import Terms
 from jaxcr.design.parameters import Declaration, check_names
 from jaxcr.errors import ModelError, suggest
 from jaxcr.models.covariates import Spread, check_defined, declare_effect
@@ -175,18 +175,9 @@ class Layout:
 
         interval, survival = self.typical_interval, self.grids["phi"].terms
         per_unit = per_unit or interval == 1 or is_per_unit(survival, priors, fixed)
-        links = {"phi": survival_link(interval, per_unit), "entry": entry_link(interval)}
-        # The search for the mode starts where half survive a typical interval.
-        guesses = {
-            "phi": rescaled_logit(0.0, 1 / interval, np) * per_unit,
-            "entry": -np.log(interval),
-        }
         declared, coefficients = [], {}
         for name, grid in self.linears.items():
-            terms = (
-                grid.terms if interval == 1 else replace(grid.terms, link=links.get(name, LOGIT))
-            )
-            level = 0.0 if interval == 1 else guesses.get(name, 0.0)
+            terms, level = self._on_timescale(grid.terms, per_unit)
             own, coefficients[name] = terms.declare(sample(grid), level, priors, fixed)
             declared += [d._replace(ends=d.name == name) for d in own]
         declared += [d for shares in self.shares.values() for d in shares.declare(priors, fixed)]
@@ -231,6 +222,16 @@ class Layout:
             own_dims, own_coords = coefficient_labels(grid.terms)
             dims, coords = dims | own_dims, coords | own_coords
         return dims, coords
+
+    def _on_timescale(self, terms: Terms, per_unit: bool) -> tuple[Terms, float]:
+        """With default priors for a typical interval; and the centre of those, to start from."""
+        interval = self.typical_interval
+        if interval == 1 or terms.name == "p":
+            return terms, 0.0
+        if terms.name == "entry":
+            return replace(terms, link=entry_link(interval)), -np.log(interval)
+        half_survive = float(rescaled_logit(0.0, 1 / interval, np)) if per_unit else 0.0
+        return replace(terms, link=survival_link(interval, per_unit)), half_survive
 
     @cached_property
     def _allowed(self) -> np.ndarray:

@@ -18,7 +18,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from jaxcr.design.arrays import Array, pytree
-from jaxcr.design.coefficients import LOG_RATE, LOGIT, Link, Terms
+from jaxcr.design.coefficients import LOGIT, Link, Terms
 
 
 def median_interval(intervals: np.ndarray) -> float:
@@ -52,8 +52,6 @@ class SkewLogistic(dist.Distribution):
 
 def survival_link(typical_interval: float, per_unit: bool) -> Link:
     """With the default prior of a cell, whichever the scale of the formula."""
-    if typical_interval == 1:
-        return LOGIT
     prior = partial(SkewLogistic, typical_interval) if per_unit else LOGIT.prior
     remark = f"on each logit, so survival over {typical_interval:g} units of time is uniform"
     return Link("logit", prior, remark)
@@ -61,8 +59,6 @@ def survival_link(typical_interval: float, per_unit: bool) -> Link:
 
 def entry_link(typical_interval: float) -> Link:
     """For the log of the entries in a unit of time."""
-    if typical_interval == 1:
-        return LOG_RATE
     prior = partial(dist.Logistic, -np.log(typical_interval), 1.0)
     remark = (
         f"on each log, so x / (1 + x) is uniform for the rate x over {typical_interval:g} units"
