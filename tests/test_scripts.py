@@ -9,7 +9,7 @@ import pytest
 from jaxcr.study.spec import read_spec
 from tests import oracles
 
-pytestmark = pytest.mark.examples
+pytestmark = pytest.mark.long
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 

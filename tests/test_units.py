@@ -151,6 +151,7 @@ def test_every_family_is_covered():
 @pytest.mark.parametrize(
     "study", [pytest.param(x, marks=[pytest.mark.slow] * (x is not cjs)) for x in STUDIES]
 )
+@pytest.mark.long
 def test_units_change_nothing(study):
     (draws, factor, said), (others, other_factor, other_said) = (
         analysed(study, units) for units in (Units(), CHANGED)
@@ -196,6 +197,7 @@ def test_survival_in_days_against_a_grid_that_is_uniform_by_the_month(priors):
     )
 
 
+@pytest.mark.long
 def test_coefficients_are_per_unit_and_all_that_follows_from_them_is_unchanged():
     months, days = (jaxcr.fit(cjs(u)[1], cjs(u)[0], seed=1) for u in (Units(), Units(time=30)))
     new = pd.DataFrame({"mass": [25, 40, 60], "Age": [0, 1, 3]})

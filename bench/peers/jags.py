@@ -81,8 +81,9 @@ def sample(
         idle = _timed(folder, "")
         monitors = "".join(f"monitor {name}\n" for name in names)
         sampling = f"adapt {min(500, steps // 10)}\n{monitors}update {steps}\n"
-        seconds = _timed(folder, sampling) - idle
-        _timed(folder, sampling + "coda *, stem(@)\n")  # The same chains again, to be written out.
+        seconds = _timed(folder, sampling + "coda *, stem(@)\n") - idle
+        if seconds < 10:  # Writing the draws out is then a part of it, so time the same without.
+            seconds = _timed(folder, sampling) - idle
         chains = [np.loadtxt(folder / f"c{chain}chain1.txt")[:, 1] for chain in range(CHAINS)]
     return np.reshape(chains, (CHAINS, -1, steps)).transpose(0, 2, 1), seconds
 

@@ -94,6 +94,7 @@ def test_everything_caught():
 
 
 @pytest.mark.parametrize("method", ["exact", "marginal"])
+@pytest.mark.long
 def test_fifty_occasions_one_empty_and_an_animal_first_caught_on_the_last(method):
     table = oracles.plain_study(80, *[0.03] * 20, 0.0, *[0.03] * 29)
     table = pd.concat([table, oracles.frame(np.eye(50, dtype=bool)[-1:])])

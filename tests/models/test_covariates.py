@@ -146,6 +146,7 @@ def test_empirical_distances_against_a_grid():
     assert not fit.check(100).table["flagged"].any()
 
 
+@pytest.mark.long
 def test_empirical_jolly_seber_against_every_life():
     rng, entry = np.random.default_rng(0), [0.5, 0.3, 0.2]
     x = rng.choice([-1.0, 0.25, 1.5], 200, p=[0.5, 0.1, 0.4])

@@ -65,6 +65,7 @@ def test_float32_and_many_data_sets():
         oracles.assert_matches(fit.draws, brute.plain_posterior()[0], allowance=0.02)
 
 
+@pytest.mark.long
 def test_centres_regions_and_the_surface_against_a_grid():
     fit, (_, (region, (mean, sd)), centres) = fitted(), brute.plain_posterior()
     found = fit.centres().set_index("animal").loc[[*map(str, range(len(centres)))]]
@@ -285,3 +286,12 @@ def test_in_a_study(write):
     write(TRAPS[1:].to_csv(index=False))
     with pytest.raises(ValueError, match="detectors' file"):
         jaxcr.run_study(spec, path.parent / "out")
+
+
+def test_an_expected_density_gives_a_poisson_number_of_animals():
+    truth = {"D_expected": 0.5, "baseline": 5, "sigma": 50}  # Every animal is detected.
+    seen = [len(x.animals) for x in jaxcr.simulate(MODEL, truth, replicates=200, seed=0, **DESIGN)]
+    assert np.mean(seen) == pytest.approx(32, abs=oracles.Z * np.sqrt(32 / 200))
+    assert np.var(seen) == pytest.approx(32, abs=oracles.Z * 32 * np.sqrt(2 / 200))
+    with pytest.raises(jaxcr.ModelError, match="one of D_expected, D and N"):
+        jaxcr.simulate(MODEL, truth | {"N": 9}, **DESIGN)

@@ -107,6 +107,7 @@ def log_likelihood(detector, model, surveys, values):
 @pytest.mark.parametrize(
     "case", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in CASES]
 )
+@pytest.mark.long
 def test_against_brute_force(case):
     detector, settings = CASES[case]
     model = jaxcr.SCR(**{"habitat": BOX} | settings)

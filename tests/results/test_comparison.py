@@ -181,6 +181,7 @@ def test_entries():
     np.testing.assert_allclose(found, np.log(exact / np.sum(exact)), atol=1e-7)
 
 
+@pytest.mark.long
 def test_spatial_records():
     own, (_, traps, y) = test_spatial.fitted(), spatial_oracles.plain_study()
     values, found = first_draw(own)

@@ -103,6 +103,7 @@ CASES += [
 
 
 @pytest.mark.parametrize(("study", "method"), CASES)
+@pytest.mark.long
 def test_kernel(study, method):
     model, data = STUDIES[study]()
     kernel = jaxcr.kernel(model, data, method)

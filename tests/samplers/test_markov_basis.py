@@ -79,6 +79,7 @@ def visited(model, records, method, chains=64, steps=1500):
     ids=lambda value: value if isinstance(value, str) else type(value).__name__,
 )
 @pytest.mark.filterwarnings("ignore:The basis spans only")
+@pytest.mark.long
 def test_every_configuration_has_its_exact_chance(model, basis):
     records, exact = (GHOSTS, ghost_chances()) if model is _GHOSTS else (BANDS, misread_chances())
     method = jaxcr.MarkovBasis(basis, 1 if basis == "dynamic" else 16) if basis != "given" else None

@@ -71,6 +71,7 @@ def test_a_fit_keeps_the_model_that_it_was_fitted_with(name, tmp_path):
     assert list(longer.summary().index) == list(wanted["means"])
 
 
+@pytest.mark.filterwarnings("ignore:2 of 4 fits have warnings")  # Those that were saved.
 def test_a_study_is_finished_under_the_defaults_that_it_was_begun_with(tmp_path):
     folder = HERE / "defaults1" / "study"
     copy = shutil.copytree(folder, tmp_path / "study")

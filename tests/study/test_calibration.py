@@ -64,6 +64,7 @@ CASES = [
     ("name", "method"),
     [pytest.param(*case, marks=[pytest.mark.slow] * (case[0] != "M0")) for case in CASES],
 )
+@pytest.mark.long
 def test_ranks_are_uniform(name, method):
     design = DESIGNS.get(name, {"occasions": 4})
     found = jaxcr.calibrate(MODELS[name], method=method, replicates=300, seed=1, **design)

@@ -14,6 +14,8 @@ import jaxcr
 from jaxcr.cli import main
 from jaxcr.study import checkpoints
 
+pytestmark = pytest.mark.long
+
 SPEC = """
 replicates = 150
 occasions = 5
