@@ -91,7 +91,7 @@ def _dispersed(target: Marginal, mode: Mode, rng: np.random.Generator) -> np.nda
     """(starts, size): a Latin hypercube over the priors, with fewer starts where each is costly."""
     size = len(mode.position)
     cost = size * target.work
-    count = 4 if cost > 2_000_000 else 8 if cost > 200_000 or batched() else 16
+    count = 4 if cost > 2_000_000 else 8 if cost > 200_000 or batched() else 12
     sds = np.sqrt(np.diag(mode.covariance))
     centres, widths = target.space.prior_extent(mode.position, _WIDER * sds)
     strata = rng.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
@@ -167,8 +167,11 @@ def _bfgs_update(inverses: np.ndarray, steps: np.ndarray, falls: np.ndarray) -> 
 
 
 def _within_bulk(positions: np.ndarray, modes: list[Mode]) -> np.ndarray:
-    """For each row, whether it lies in the central 95% of any mode's normal approximation."""
-    limit = chdtri(positions.shape[1], 0.05)
+    """For each row, whether it lies in the central 99.9% of any mode's normal approximation.
+
+    Another mode that is so near is within reach of the proposals' tails.
+    """
+    limit = chdtri(positions.shape[1], 0.001)
     return np.any([mode.squared_distances(positions) < limit for mode in modes], axis=0)
 
 
