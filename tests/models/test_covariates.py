@@ -312,7 +312,7 @@ def test_the_deer_mice_match_vgam(shared, covariates):
 @slow
 @pytest.mark.parametrize("method", ["mcwm", "augmentation", "rjmcmc"])
 def test_other_methods_agree_where_a_number_goes_with_a_label(method):
-    fit = jaxcr.fit(by_stage().model, stages(), method=method, draws=4000, seed=1)
+    fit = jaxcr.fit(by_stage().model, stages(), method=method, draws=20_000, seed=1)
     wanted = {
         k: (float(x.mean()), float(x.std())) for k, x in by_stage().draws.items() if x.ndim == 2
     }
