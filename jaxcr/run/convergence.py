@@ -47,10 +47,8 @@ def mixing(values: np.ndarray) -> Mixing:
     order, ordered = _sorted(halves.ravel())
     if ordered[0] == ordered[-1]:
         return Mixing(ess=float(values.size), r_hat=1.0, ess_tail=float(values.size))
-    distances = np.abs(ordered - (ordered[len(order) // 2 - 1] + ordered[len(order) // 2]) / 2)
-    folded = np.argsort(distances, kind="stable")  # Two sorted runs, which this merges.
     bulk = _normal_scores(ordered, order).reshape(halves.shape)
-    spread = _normal_scores(distances[folded], order[folded]).reshape(halves.shape)
+    spread = _normal_scores(*_folded(ordered, order)).reshape(halves.shape)
     quantiles = (ordered[int(share * (len(ordered) - 1))] for share in _TAILS)
     return Mixing(
         ess=_ess(bulk),
@@ -61,7 +59,7 @@ def mixing(values: np.ndarray) -> Mixing:
 
 def _halves(values: np.ndarray) -> np.ndarray:
     half = values.shape[1] // 2
-    return np.concatenate([values[:, :half], values[:, -half:]]).astype(float)
+    return np.concatenate([values[:, :half], values[:, -half:]], dtype=float)
 
 
 def mcse(values: np.ndarray) -> float:
@@ -145,6 +143,17 @@ def _sorted(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         repair = np.argsort(ordered, kind="stable")
         return order[repair], ordered[repair]
     return order, ordered
+
+
+def _folded(ordered: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The draws' distances from their median, in rising order, and that order."""
+    half = len(order) // 2
+    median = (ordered[half - 1] + ordered[half]) / 2
+    # Outwards from the median on each side: two rising runs, which a stable sort only merges.
+    distances = np.concatenate([median - ordered[:half][::-1], ordered[half:] - median])
+    outwards = np.concatenate([order[:half][::-1], order[half:]])
+    merged = np.argsort(distances, kind="stable")
+    return distances[merged], outwards[merged]
 
 
 def _normal_scores(ordered: np.ndarray, order: np.ndarray) -> np.ndarray:

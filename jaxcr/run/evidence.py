@@ -78,7 +78,8 @@ def _by_bridge(pilot: Pilot, schedule: Schedule) -> Evidence:
         above.std() / np.sqrt(above.size) / above.mean(),
         convergence.mcse(below) / below.mean(),
     )
-    r_hat = max(scalar.r_hat for own in outcome.checks.values() for scalar in own)
+    checks = convergence.check({"position": outcome.trace.positions})
+    r_hat = max(scalar.r_hat for scalar in checks["position"])
     apart = (f"The chains behind it disagree: R-hat is {r_hat:.2f}.",) * (r_hat > 1.05)
     return Evidence(log, np.hypot(*errors), "bridge", (*outcome.warnings, *apart))
 

@@ -92,19 +92,20 @@ def _attempt(setup: Setup, schedule: Schedule, ends: Ends | None) -> Outcome | S
         retry, details, warnings = setup.review(trace)
         if retry is not None:
             return retry
-        shown = (k for k in trace.values if k != LOG_P_SEEN and not k.startswith("_"))
-        checks = convergence.check({name: trace.values[name] for name in shown})
-        if not checks:
+        shown = [k for k in trace.values if k != LOG_P_SEEN and not k.startswith("_")]
+        if not shown:
             raise ModelError("Every parameter is fixed, so there is nothing to estimate.")
-        ess, r_hat, ess_tail = np.concatenate(list(checks.values())).T
-        unmixed = r_hat.max() > convergence.MOST_R_HAT or ess_tail.min() < convergence.LEAST_ESS
-        if wanted and draws < most and (ess.min() < wanted or unmixed):
-            draws = chains.rounded(
-                min(round(draws * np.clip(1.1 * wanted / ess.min(), 1.25, 8)), most)
-            )
-            continue
-        if ess.min() < wanted:
-            warnings += (f"The ESS reached only {ess.min():.0f} of the {wanted:,} asked for.",)
+        checks: convergence.Checks = {}
+        if wanted:  # Otherwise they wait for the derived draws, and all share the cores at once.
+            checks = convergence.check({name: trace.values[name] for name in shown})
+            ess, r_hat, tail = np.concatenate(list(checks.values())).T
+            unmixed = r_hat.max() > convergence.MOST_R_HAT or tail.min() < convergence.LEAST_ESS
+            if draws < most and (ess.min() < wanted or unmixed):
+                longer = np.clip(1.1 * wanted / ess.min(), 1.25, 8)
+                draws = chains.rounded(min(round(draws * longer), most))
+                continue
+            if ess.min() < wanted:
+                warnings += (f"The ESS reached only {ess.min():.0f} of the {wanted:,} asked for.",)
         if setup.basins is not None:
             about_modes, doubts = setup.basins.review(trace.positions)
             details, warnings = details + about_modes, warnings + doubts

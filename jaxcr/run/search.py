@@ -69,7 +69,7 @@ def search_from(target: Marginal, search: Search, starts: np.ndarray) -> Search:
     density, modes = Density(target), list(search.modes)
     size = len(modes[0].position)
     tops, heights = _climb(density, starts, modes)
-    for row in np.argsort(-heights):
+    for row in np.argsort(-heights)[: np.isfinite(heights).sum()]:
         # A lower mode can outweigh a higher one only by being wider, at most e times on each axis.
         too_low = max(mode.height for mode in modes) + np.log(_NEGLIGIBLE) - size - 3
         if _within_bulk(tops[row][None], modes)[0]:
