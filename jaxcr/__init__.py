@@ -11,7 +11,7 @@ use, so that reading a file does not wait for JAX.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxcr.errors import DataError, FitWarning, ModelError
+from jaxcr.errors import DataError, DataWarning, FitWarning, ModelError
 
 if TYPE_CHECKING:
     from jaxcr import blocks
@@ -50,6 +50,7 @@ __all__ = [
     "Closed",
     "Custom",
     "DataError",
+    "DataWarning",
     "Distance",
     "FitWarning",
     "Hypergeometric",

@@ -1,4 +1,4 @@
-"""The errors and the warning that users meet."""
+"""The errors and the warnings that users meet."""
 
 import difflib
 import warnings
@@ -14,6 +14,10 @@ class ModelError(ValueError):
     """The model, a prior or a setting cannot be used. The message says what to change."""
 
 
+class DataWarning(UserWarning):
+    """A reading that may not be what was meant. The message says what settles it."""
+
+
 class FitWarning(UserWarning):
     """The result may be wrong."""
 
@@ -22,7 +26,7 @@ class Forewarning(FitWarning):
     """One that is given before the sampling starts."""
 
 
-def warn(messages: Iterable[str], category: type[FitWarning] = FitWarning) -> None:
+def warn(messages: Iterable[str], category: type[UserWarning] = FitWarning) -> None:
     """Each as a warning, from the line that called the caller."""
     for message in messages:
         warnings.warn(message, category, stacklevel=3)

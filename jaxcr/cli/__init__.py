@@ -6,6 +6,7 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
+from jaxcr.cli.advice import with_flags
 from jaxcr.cli.arguments import build_parser
 from jaxcr.cli.startup import hurry, leave
 from jaxcr.errors import DataError, ModelError
@@ -34,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (DataError, ModelError, OSError) as error:
-        print(f"jaxcr: error: {error}", file=sys.stderr)
+        print(f"jaxcr: error: {with_flags(str(error))}", file=sys.stderr)
         if isinstance(error, DataError) and "= " in f"{error} ".replace("=.", "= "):
             print("On the command line, an argument name= is --name.", file=sys.stderr)
         return 2

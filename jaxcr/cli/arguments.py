@@ -35,7 +35,9 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _file_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help="a text table, an .xlsx workbook, or a file of MARK or secr")
+    parser.add_argument(
+        "file", help="a text table, an .xlsx workbook, or a file of MARK or secr, or a Camtrap DP"
+    )
     parser.add_argument(
         "--model", type=_family, choices=FAMILIES, help="default: closed, or scr with --detector"
     )
@@ -44,6 +46,18 @@ def _file_flags(parser: argparse.ArgumentParser) -> None:
     add("--groups", type=_names, metavar="N|A,B", help="the column of groups; .inp: their names")
     add("--covariates", type=_names, metavar="A,B", help="the covariates to keep, or their names")
     add("--sheet", help="the sheet of a workbook")
+    _pairs(add, "--column", "ROLE=HEADER", 'such as "animal=Tag No."; with no header, none does')
+    add(
+        "--missing",
+        action="append",
+        metavar="[HEADER=]A,B",
+        help="further codes for an unknown value, in one column or all (repeatable)",
+    )
+    add("--period", help="groups dates: day, night, week, month, year, burst or a number of days")
+    add("--date-order", choices=["dmy", "mdy", "ymd"])
+    add("--species", help="the one to keep")
+    add("--tags", choices=["exact", "loose"], help="whether 007 and 7 are two animals, or one")
+    add("--layout", help="live, if the histories only look like another type of data")
     add(
         "--occasion-covariate",
         type=_series,
@@ -52,7 +66,13 @@ def _file_flags(parser: argparse.ArgumentParser) -> None:
         help="a value for each occasion (repeatable)",
     )
     add = parser.add_argument_group("reading spatial captures and distances").add_argument
-    add("--detectors", metavar="FILE", help="where the detectors stood")
+    add(
+        "--detectors",
+        action="append",
+        metavar="[SURVEY=]FILE",
+        help="where the detectors stood (repeatable, for a file to each survey)",
+    )
+    add("--crs", metavar="EPSG:N", help="the coordinate reference system of x and y")
     add("--detector", metavar="KIND", help="proximity, count, multi or single")
     add("--detector-covariates", type=_names, metavar="A,B", help="their names, in secr's file")
     add("--form", choices=["detector", "xy"], help="of secr's captures, if it could be either")
@@ -90,6 +110,8 @@ def _model_flags(parser: argparse.ArgumentParser) -> None:
     add("--sigma", metavar="FORMULA", help='for its scale, such as "~ sex"')
     add("--density", metavar="FORMULA", help="over survey and the habitat's covariates")
     add("--habitat", type=_place, metavar="FILE|X0,Y0,X1,Y1", help="polygons, cells or a rectangle")
+    add("--habitat-crs", metavar="EPSG:N", help="if it differs, and its file does not say")
+    _pairs(add, "--habitat-column", "ROLE=HEADER", "x, y or habitat, in its table")
     add("--buffer", type=float, help="keep the habitat within this distance of a detector")
     add("--spacing", type=float, help="the side of the habitat's cells")
     add("--truncation", type=float, help="the farthest distance that is used")
@@ -145,7 +167,8 @@ def _sample(text: str) -> tuple[int, int]:
 
 
 def _pairs(add: Callable[..., object], flag: str, form: str, text: str) -> None:
-    add(flag, type=_pair, action="append", default=[], metavar=form, help=f"{text} (repeatable)")
+    flags = [flag, f"{flag}s"] if flag.endswith("column") else [flag]  # As the argument is spelt.
+    add(*flags, type=_pair, action="append", default=[], metavar=form, help=f"{text} (repeatable)")
 
 
 def _names(text: str) -> int | list[str]:

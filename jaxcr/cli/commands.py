@@ -6,12 +6,14 @@ import signal
 import sys
 import warnings
 from argparse import Namespace
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import jaxcr
 from jaxcr.cli import families
-from jaxcr.errors import FitWarning, Forewarning, ModelError
+from jaxcr.cli.advice import with_flags
+from jaxcr.errors import DataWarning, FitWarning, Forewarning, ModelError
 
 _DEMO_TRUTH = {"N": 300, "p_Intercept": -4.0, "p_mass": 0.07, "mass_mean": 40.0, "mass_sd": 10.0}
 _PICTURES = ("png", "pdf", "svg")
@@ -23,6 +25,7 @@ def describe(arguments: Namespace) -> None:
     if arguments.m_array and not hasattr(data, "m_array"):
         raise ModelError("--m-array is for capture histories.")
     print(data)
+    _warn(data.warnings)
     if arguments.m_array:
         print(f"\n{data.m_array().to_string()}")
 
@@ -30,7 +33,11 @@ def describe(arguments: Namespace) -> None:
 def fit(arguments: Namespace) -> None:
     _check_outputs(arguments)
     data = families.read(arguments)
-    _fit_and_report(families.model(arguments), data, arguments)
+    _warn(data.warnings)  # Before the wait.
+    with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
+        model = families.model(arguments)
+    _warn(str(warning.message) for warning in caught or ())
+    _fit_and_report(model, data, arguments)
 
 
 def demo(arguments: Namespace) -> None:
@@ -61,8 +68,12 @@ def study(arguments: Namespace) -> None:
         print(f"\nThe tables and figures are in {arguments.out}.")
     else:
         print("When every shard has run, repeat the command with --merge in place of --shard.")
-    for warning in result.warnings if not (result.complete and sys.stdout.isatty()) else ():
-        print(f"jaxcr: warning: {warning}", file=sys.stderr)
+    _warn(result.warnings if not (result.complete and sys.stdout.isatty()) else ())
+
+
+def _warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        print(f"jaxcr: warning: {with_flags(message)}", file=sys.stderr)
 
 
 def _join_processes(arguments: Namespace) -> None:
@@ -82,7 +93,9 @@ def _join_processes(arguments: Namespace) -> None:
 
 def _check_outputs(arguments: Namespace) -> None:
     """Refuse now what would otherwise fail, or destroy the data, after a long run."""
-    taken = _paths(arguments, "file", "detectors", "habitat")
+    taken = _paths(arguments, "file", "habitat")
+    taken += [Path(name).expanduser() for name in families.detector_files(arguments).values()]
+    taken += [own for path in taken if os.path.isdir(path) for own in path.glob("*.csv")]
     for path in _paths(arguments, "out", "plot", "report", *_TABLES):
         if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
             raise OSError(f"Cannot write {path}: name a file in a folder that can be written to.")
@@ -105,9 +118,7 @@ def _fit_and_report(model: Any, data: Any, arguments: Namespace) -> None:
     settings = ("method", "chains", "draws", "warmup", "seed", "dtype", "progress")
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # The report has them.
         warnings.simplefilter("always", Forewarning)
-        warnings.showwarning = lambda message, *_: print(
-            f"jaxcr: warning: {message}", file=sys.stderr
-        )
+        warnings.showwarning = lambda message, *_: _warn([str(message)])
         result = jaxcr.fit(model, data, **{name: getattr(arguments, name) for name in settings})
     try:
         if arguments.out:
@@ -122,5 +133,4 @@ def _fit_and_report(model: Any, data: Any, arguments: Namespace) -> None:
     finally:
         print(json.dumps(as_plain_data(result), indent=2) if arguments.json else result)
         if arguments.json or not sys.stdout.isatty():  # Someone may read only the numbers.
-            for warning in result.warnings:
-                print(f"jaxcr: warning: {warning}", file=sys.stderr)
+            _warn(warning for warning in result.warnings if warning not in data.warnings)

@@ -1,10 +1,13 @@
 """From flags to each family's data and model. Reading imports no JAX."""
 
+import os
+import re
+import warnings
 from argparse import Namespace
 from typing import Any, NamedTuple
 
 import jaxcr
-from jaxcr.errors import DataError, ModelError
+from jaxcr.errors import DataError, DataWarning, ModelError
 
 
 class Family(NamedTuple):
@@ -17,7 +20,10 @@ class Family(NamedTuple):
     outputs: tuple[str, ...] = ()
 
 
-_HISTORIES = "occasions", "groups", "covariates", "occasion_covariate", "sheet"
+_ANY_TABLE = "column", "missing", "species"
+_DATED = *_ANY_TABLE, "occasions", "covariates", "period", "date_order", "tags"
+_HISTORIES = *_DATED, "groups", "occasion_covariate", "sheet", "layout"
+_HABITAT = "habitat", "habitat_crs", "habitat_column", "buffer", "spacing"
 _CURVE = "detection", "sigma", "distribution"
 _OPEN = "phi", "p", "intervals", "typical_interval", "distribution"
 FAMILIES = {
@@ -42,18 +48,23 @@ FAMILIES = {
     "scr": Family(
         "SCR",
         "read_spatial",
-        ("detectors", "detector", "occasions", "unit", "covariates", "detector_covariates", "form"),
-        (*_CURVE, "baseline", "density", "habitat", "buffer", "spacing"),
+        (*_DATED, "detectors", "detector", "unit", "crs", "detector_covariates", "form"),
+        (*_CURVE, "baseline", "density", *_HABITAT),
         ("surface", "centres"),
     ),
     "distance": Family(
         "Distance",
         "read_distances",
-        ("unit", "effort", "effort_unit", "sheet"),
+        (*_ANY_TABLE, "unit", "effort", "effort_unit", "sheet"),
         (*_CURVE, "truncation", "transect"),
     ),
 }
-_ARGUMENTS = {"occasion_covariate": "occasion_covariates", "distribution": "covariates"}
+_ARGUMENTS = {
+    "occasion_covariate": "occasion_covariates",
+    "distribution": "covariates",
+    "column": "columns",
+    "habitat_column": "habitat_columns",
+}
 
 
 def read(arguments: Namespace) -> Any:
@@ -61,13 +72,52 @@ def read(arguments: Namespace) -> Any:
     given = _given(arguments, family.reading)
     if "detector" in family.reading and "detector" not in given:
         raise DataError("Say what the detectors are: --detector proximity, count, multi or single.")
-    return getattr(jaxcr, family.reader)(arguments.file, **given)
+    if "columns" in given:
+        given["columns"] = {role: _headers(text) for role, text in given["columns"].items()}
+    if "missing" in given:
+        given["missing"] = _codes(given["missing"])
+    if "detectors" in given:
+        files = detector_files(arguments)
+        given["detectors"] = (
+            files if all(map(_has_survey, given["detectors"])) else [*files.values()]
+        )
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # The data keep them.
+        return getattr(jaxcr, family.reader)(arguments.file, **given)
+
+
+def detector_files(arguments: Namespace) -> dict[str, str]:
+    """By their surveys' names, or else by their places."""
+    texts = getattr(arguments, "detectors", None) or []
+    return dict(
+        text.partition("=")[::2] if _has_survey(text) else (str(place), text)
+        for place, text in enumerate(texts)
+    )
+
+
+def _has_survey(text: str) -> bool:
+    return "=" in text and not os.path.exists(text)
+
+
+def _headers(text: str) -> str | list[str] | None:
+    """A comma with a space after it is part of a header."""
+    parts = re.split(r",(?! )", text)
+    return parts if len(parts) > 1 else text or None
+
+
+def _codes(texts: list[str]) -> list[str] | dict[str, list[str]]:
+    pairs = [text.rpartition("=")[::2] for text in texts]
+    by_column: dict[str, list[str]] = {}
+    for column, codes in pairs:
+        by_column.setdefault(column, []).extend(codes.split(",") if codes else [])
+    return by_column[""] if list(by_column) == [""] else by_column
 
 
 def model(arguments: Namespace) -> Any:
     family = _family(arguments)
     fixed = {name: _numbers(name, text) for name, text in arguments.fixed}
     settings = _given(arguments, family.settings)
+    if "habitat_columns" in settings:
+        settings["habitat_columns"] = {k: x or None for k, x in settings["habitat_columns"].items()}
     if settings.get("entry", "").lower() == "none":
         settings["entry"] = None
     return getattr(jaxcr, family.model)(**settings, priors=dict(arguments.prior), fixed=fixed)

@@ -8,21 +8,29 @@ import pandas as pd
 
 from jaxcr.data.codes import Captures, to_states
 from jaxcr.data.columns import Covariate, frame_of, read_covariate, read_labels, read_whole_numbers
+from jaxcr.data.framing import from_frame
+from jaxcr.data.frequencies import frequency_column
 from jaxcr.data.histories import Histories, Origin, by_occasion
 from jaxcr.data.limits import check_limit
-from jaxcr.data.table import Table, fold, from_frame
+from jaxcr.data.other_types import question_type
+from jaxcr.data.table import Table
+from jaxcr.data.text import fold
 from jaxcr.errors import DataError
 
 ByOccasion: TypeAlias = Mapping[str, Sequence[Any]] | pd.DataFrame | None
 
 
-def assemble(captures: Captures, others: list[str], occasion_covariates: ByOccasion) -> Histories:
-    """Combine the histories with the `others` columns of their table."""
-    table = captures.table
+def assemble(
+    captures: Captures, others: list[str], occasion_covariates: ByOccasion, live: bool
+) -> Histories:
+    """Combine the histories with the `others` columns of their table.
+
+    `live` is whether the user has said that they are live recaptures.
+    """
     histories, states = to_states(captures)
-    frequency = table.find("freq", "frequency", "count")
+    table, frequency = frequency_column(captures, others)
     counts = np.ones(len(histories), dtype=np.int64)
-    if frequency in others:
+    if frequency is not None:
         counts = read_whole_numbers(table, frequency, "a number of animals")
         table = table.noting(f"column {frequency!r} gives the animals per row")
     check_limit(table.source, "animals", int(np.abs(counts).sum(dtype=float)))
@@ -30,6 +38,8 @@ def assemble(captures: Captures, others: list[str], occasion_covariates: ByOccas
     kept = caught & (counts != 0)
     if not kept.any():
         raise DataError(f"{table.source} has no animal that was caught.")
+    if not live:
+        table = question_type(table, captures, np.abs(counts))
     if not caught.all():
         table = table.noting(f"dropped {np.sum(~caught):,} all-zero row(s)")
     if (counts == 0).any():
@@ -53,12 +63,16 @@ def assemble(captures: Captures, others: list[str], occasion_covariates: ByOccas
         removed=counts[kept] < 0,
         occasion_covariates=as_frame(shared, len(captures.occasions)),
         _origin=Origin(
-            table.source,
-            table.cells.index.to_numpy(),
-            captures.columns,
-            table.row_word,
-            (*table.notes, *notes),
-            problems,
+            source=table.source,
+            lines=table.cells.index.to_numpy(),
+            columns=captures.columns,
+            row_word=table.row_word,
+            notes=(*table.notes, *notes),
+            problems=problems,
+            conflicts={name: why for name, why in table.conflicts.items() if name in columns},
+            doubts=tuple(dict.fromkeys(table.doubts)),
+            intervals=captures.timeline.intervals,
+            interval_unit=captures.timeline.unit,
         ),
     )
 
@@ -85,7 +99,7 @@ def as_frame(columns: Mapping[str, Covariate], rows: int) -> pd.DataFrame:
 
 def _covariates(table: Table, names: list[str]) -> dict[str, Covariate]:
     columns = {name: read_covariate(table, name) for name in names if fold(name) != "group"}
-    if group := table.find("group"):
+    if group := next((name for name in names if fold(name) == "group"), None):
         columns["group"] = read_labels(table, group)
         table.reject(group, pd.isna(columns["group"].values), "names no group.")
         check_limit(table.source, "groups", len(set(columns["group"].values)))

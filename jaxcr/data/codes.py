@@ -7,10 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.columns import MISSING
+from jaxcr.data.periods import Timeline
 from jaxcr.data.table import Table
+from jaxcr.data.text import MISSING
 
-_WORDS = {"true": "1", "false": "0"}
+_WORDS = dict.fromkeys(
+    ("true", "yes", "caught", "seen", "present", *"+*\u2713\u2714\u221a\xd7"), "1"
+)
+_WORDS |= dict.fromkeys(("false", "no", "unseen", "absent"), "0")
+_LETTERS_FOR_NO = {"Y": "N", "T": "F", "P": "A", "J": "N", "S": "N", "O": "N"}  # By that for yes.
+_DASHES = ("-", "--", "\u2013", "\u2014")
 
 
 class Captures(NamedTuple):
@@ -20,6 +26,7 @@ class Captures(NamedTuple):
     codes: np.ndarray  # (rows, occasions) of single characters
     columns: tuple[str, ...]  # where each occasion was read from
     occasions: tuple[int, ...]
+    timeline: Timeline = Timeline()
 
 
 def to_code(text: str) -> str:
@@ -31,9 +38,50 @@ def to_code(text: str) -> str:
 
 def column_codes(table: Table, names: Sequence[str]) -> np.ndarray:
     """The codes in a column per occasion, as (rows, occasions)."""
+    return noted_codes(table, names)[1]
+
+
+def noted_codes(table: Table, names: Sequence[str]) -> tuple[Table, np.ndarray]:
+    """Also the table, which notes what was taken for unseen where no cell is 0."""
     cells = table.cells[list(names)].to_numpy()
     places, texts = pd.factorize(cells.ravel())
-    return np.array([to_code(text) for text in texts])[places].reshape(cells.shape)
+    codes = np.array([to_code(text) for text in texts])
+    declared = {code.casefold() for name in names for code in table.hints.codes_for(name)}
+    unsampled = np.array([text.casefold() in declared for text in texts]) & ~np.isin(
+        codes, ["0", "1"]
+    )
+    if "0" not in codes and len(names) > 1:
+        unseen = _unseen_without_zeros(texts, codes, ~unsampled)
+        marks = set(codes[~unseen & ~unsampled]) - {".", "?"}
+        if unseen.any() and marks:
+            if len(marks) == 1 or marks <= set("1XY"):
+                codes[np.isin(codes, list(marks))] = "1"
+            codes[unseen] = "0"
+            table = _noting_unseen(table, list(texts[unseen]))
+    codes[unsampled] = "."
+    return table, codes[places].reshape(cells.shape)
+
+
+def _unseen_without_zeros(texts: np.ndarray, codes: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """No study catches every animal every time, so something else must stand for unseen."""
+    present = set(codes[free]) - {".", "?"}
+    for yes, no in _LETTERS_FOR_NO.items():
+        if no in present and present - {no} <= {yes, "1"} and len(present) > 1:
+            return codes == no
+    dashes = np.isin(texts, _DASHES) & free
+    blanks = dashes if dashes.any() else (texts == "") & free
+    return blanks if blanks.any() else (codes == ".") & free
+
+
+def _noting_unseen(table: Table, texts: list[str]) -> Table:
+    shown = " or ".join(repr(text) if text else "an empty cell" for text in texts)
+    # In a DataFrame, NA is how an empty cell arrives.
+    if set(texts) & (MISSING - {""}) and not table.source.startswith("The DataFrame"):
+        return table.doubting(
+            f"no history has a 0, so {shown} was taken as not caught. If it means not sampled, "
+            f"give missing={texts}."
+        )
+    return table.noting(f"took {shown} as not caught")
 
 
 def to_states(captures: Captures) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -51,7 +99,8 @@ def to_states(captures: Captures) -> tuple[np.ndarray, tuple[str, ...]]:
             stray[:, occasion],
             f"is not a valid history on occasion {captures.occasions[occasion]}. Write 0 for "
             "unseen, 1 for caught (or digits, or else letters, for states) and . or NA for "
-            "not sampled. If the column is no occasion, list those that are in occasions=.",
+            "not sampled; missing= takes other codes for that. If the column is no occasion, "
+            "list those that are in occasions=.",
         )
     numbers = np.where(is_state, np.cumsum(is_state), 0).astype(np.int64)
     return numbers[places].reshape(stray.shape), tuple(map(str, found[is_state]))

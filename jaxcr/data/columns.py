@@ -8,10 +8,15 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.table import NUMBER, Table
+from jaxcr.data.table import Table
+from jaxcr.data.text import MISSING, to_number
 
-MISSING = frozenset({"", ".", "NA", "na", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"})
 _THOUSANDS = {mark: re.compile(rf"-?[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}") for mark in ".,"}
+# By the mark between thousands: numbers that have it, and those in which it can be nothing else.
+_GROUPED = {
+    mark: re.compile(rf"-?[1-9][0-9]{{0,2}}([{mark}][0-9]{{3}})+([{decimal}][0-9]+)?")
+    for mark, decimal in (",.", ".,")
+}
 
 # What was surely meant as a number, such as 1 241,5 or 37g: it must not pass as a label.
 _MEASUREMENT = re.compile(r"[+-]?\d[\d.,'\s\uff0e]*([kmc]?[gm]|%)?")
@@ -32,7 +37,7 @@ def read_covariate(table: Table, name: str) -> Covariate:
     """Floats with NaN where a column holds numbers, and otherwise labels with None."""
     codes, texts = pd.factorize(table.cells[name].to_numpy())
     present = np.array([text not in MISSING for text in texts])
-    numbers = np.array([to_number(text) for text in texts])
+    numbers, doubtful = _numbers(list(texts), table.separator)
     is_number = np.isfinite(numbers)
     meant = is_number | [bool(_MEASUREMENT.fullmatch(text)) for text in texts]
     tags = any(re.fullmatch(r"0[0-9]+", text) for text in texts)
@@ -42,7 +47,6 @@ def read_covariate(table: Table, name: str) -> Covariate:
         return f"{table.where(row, name)}: {texts[codes[row]][:60]!r} {reason}"
 
     if (is_number == present).all() and not tags:
-        doubtful = _may_be_thousands(list(texts), present, table.separator)
         if not doubtful.any():
             return Covariate(numbers[codes])
         problem = first(doubtful, "may be a decimal or thousands. Write it without the mark.")
@@ -75,9 +79,8 @@ def read_whole_numbers(table: Table, name: str, meaning: str) -> np.ndarray:
 def read_numbers(table: Table, name: str, meaning: str) -> np.ndarray:
     """A column in which every cell must be a number."""
     codes, texts = pd.factorize(table.cells[name].to_numpy())
-    numbers = np.array([to_number(text) for text in texts])
+    numbers, doubtful = _numbers(list(texts), table.separator)
     table.reject(name, ~(np.abs(numbers) < 1e15)[codes], f"is not {meaning}. Write a plain number.")
-    doubtful = _may_be_thousands(list(texts), np.isfinite(numbers), table.separator)
     table.reject(name, doubtful[codes], "may be a decimal or thousands. Write it without the mark.")
     return numbers[codes]
 
@@ -86,23 +89,47 @@ def read_covariates(table: Table, names: Iterable[str]) -> dict[str, Covariate]:
     return {name: read_covariate(table, name) for name in names}
 
 
+def one_for_each(
+    table: Table, name: str, column: Covariate, owners: np.ndarray, owner: str
+) -> Covariate:
+    """Each animal's or detector's one value, which may be missing from some of its rows."""
+    values = pd.Series(column.values, dtype=column.values.dtype)
+    first = values.groupby(owners).first().to_numpy(column.values.dtype)
+    differs = values.notna().to_numpy() & (column.values != first[owners])
+    if not differs.any():
+        return column._replace(values=first)
+    where = table.where(int(np.argmax(differs)), name)
+    problem = f"{where}: this {owner} had another value before."
+    return column._replace(values=first, problem=column.problem or problem)
+
+
 def frame_of(columns: Mapping[str, np.ndarray], rows: int) -> pd.DataFrame:
     """Labels stay Python objects, whatever pandas would prefer."""
     series = {name: pd.Series(values, dtype=values.dtype) for name, values in columns.items()}
     return pd.DataFrame(series, index=pd.RangeIndex(rows))
 
 
-def to_number(text: str) -> float:
-    """A number with a decimal point or a decimal comma; NaN for anything else."""
-    return float(text.replace(",", ".")) if NUMBER.fullmatch(text) else np.nan
+def _numbers(texts: list[str], separator: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """NaN for what is no number; and which may be a thousand times what they were taken for."""
+    numbers = np.array([to_number(text) for text in texts], dtype=float)
+    unread = [texts[k] for k in np.flatnonzero(np.isnan(numbers))]
+    for mark, grouped in _GROUPED.items():
+        # One such as 1,500.5 or 1,200,000 shows what the mark is in the whole column.
+        if any(map(grouped.fullmatch, unread)):
+            plain = (
+                x.replace(mark, "") if grouped.fullmatch(x) else "" if mark in x else x
+                for x in texts
+            )
+            return np.array([to_number(text) for text in plain]), np.zeros(len(texts), dtype=bool)
+    return numbers, _may_be_thousands(texts, np.isfinite(numbers), separator)
 
 
 def _may_be_thousands(texts: list[str], present: np.ndarray, separator: str | None) -> np.ndarray:
     """Cells like 1,234 in a column where nothing shows the mark to be a decimal one."""
     # Semicolons come from places that write 1.234,5; everything else suggests 1,234.5.
     mark = "." if separator == ";" else ","
-    grouped = np.array([bool(_THOUSANDS[mark].fullmatch(text)) for text in texts])
-    marked = np.array([mark in text for text in texts]) & present
+    grouped = np.array([bool(_THOUSANDS[mark].fullmatch(text)) for text in texts], dtype=bool)
+    marked = np.array([mark in text for text in texts], dtype=bool) & present
     return grouped & ~(marked & ~grouped).any()
 
 

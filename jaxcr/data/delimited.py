@@ -6,12 +6,14 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
+from jaxcr.data.framing import from_rows
 from jaxcr.data.limits import check_limit
-from jaxcr.data.table import Row, Table, from_rows
+from jaxcr.data.table import Row, Table
 from jaxcr.errors import DataError
 
 # In order of preference: a decimal comma may stand between semicolons, but not the reverse.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
+_PROSE = re.compile(r"[^\t;,|0-9]*|[*#\u2020].*|\w+: .*")  # A title or a note shows no separator.
 
 
 def read_delimited(text: str, source: str) -> Table:
@@ -31,6 +33,7 @@ def split_rows(text: str, source: str) -> tuple[list[Row], str]:
         separator, lines[0] = declared[1], ""
     else:
         sample = [line for line in lines[:300] if line.strip()]
+        sample = [line for line in sample if not _PROSE.fullmatch(line)] or sample
         separator = max(_SEPARATORS, key=lambda candidate: _evenness(sample, candidate))
     return list(_split(lines, separator, source)), separator
 

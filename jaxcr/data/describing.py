@@ -17,6 +17,10 @@ def described(title: str, facts: Iterable[tuple[str, str]]) -> str:
     return "\n".join([title, *(f"  {key:<19} {text}" for key, text in facts if text)])
 
 
+def remarks(notes: Iterable[str], warnings: Iterable[str]) -> list[tuple[str, str]]:
+    return [*(("note", note) for note in notes), *(("warning", text) for text in warnings)]
+
+
 def describe_column(column: pd.Series, counts: np.ndarray | None = None) -> str:
     counts = np.ones(len(column), dtype=int) if counts is None else counts
     known = column.notna().to_numpy()

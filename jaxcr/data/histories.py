@@ -1,16 +1,14 @@
 """The container for capture histories."""
 
-import re
-from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.describing import describe_column, described, headline
+from jaxcr.data.describing import describe_column, described, headline, remarks
+from jaxcr.data.series import numbered
 from jaxcr.data.spells import m_array
-from jaxcr.data.table import fold
 from jaxcr.errors import listed
 
 
@@ -23,7 +21,11 @@ class Origin:
     columns: tuple[str, ...]
     row_word: str = "line"
     notes: tuple[str, ...] = ()
-    problems: dict[str, str] = field(default_factory=dict)
+    problems: dict[str, str] = field(default_factory=dict)  # Why a column is not numbers.
+    conflicts: dict[str, str] = field(default_factory=dict)  # Why one cannot be used at all.
+    doubts: tuple[str, ...] = ()
+    intervals: tuple[float, ...] | None = None  # Between the occasions, if dates gave them.
+    interval_unit: str = ""
 
     def where(self, row: int, column: str | None = None) -> str:
         place = f"{self.source}, {self.row_word} {self.lines[row]}"
@@ -63,12 +65,23 @@ class Histories:
             "caught by occasion": listed(self.counts @ caught),
             "times caught": listed(f"{k}x {n:,}" for k, n in enumerate(times) if n),
             "occasions": listed(dict.fromkeys(self._origin.columns)),
+            "intervals": self._intervals(),
             "states": self._states(),
             "removed": f"{self.counts[self.removed].sum():,}" if self.removed.any() else "",
             "not sampled": listed(np.array(self.occasions)[~self.sampled.all(axis=0)]),
         }
-        rows = [*facts.items(), *self._covariates(), *(("note", n) for n in self._origin.notes)]
+        rows = [*facts.items(), *self._covariates(), *remarks(self._notes, self.warnings)]
         return described(self._headline, rows)
+
+    @property
+    def intervals(self) -> tuple[float, ...] | None:
+        """The time between occasions, if the source's dates gave it. Open models use it."""
+        return self._origin.intervals
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The readings that may not be what was meant."""
+        return self._origin.doubts
 
     def m_array(self) -> pd.DataFrame:
         """For each release, by group and state: when and where the animals were next caught."""
@@ -83,6 +96,12 @@ class Histories:
     @property
     def _notes(self) -> tuple[str, ...]:
         return self._origin.notes
+
+    def _intervals(self) -> str:
+        if self.intervals is None:
+            return ""
+        unit = self._origin.interval_unit
+        return f"{listed(f'{gap:.3g}' for gap in self.intervals)} (unit: {unit})"
 
     def _states(self) -> str:
         if self.states == ("1",):
@@ -101,7 +120,7 @@ class Histories:
             yield "time-varying", f"{name}: {describe_column(pd.Series(values), counts)}"
         for name, column in self.occasion_covariates.items():
             yield "by occasion", f"{name}: {listed(column)}"
-        for problem in self._origin.problems.values():
+        for problem in (self._origin.problems | self._origin.conflicts).values():
             yield "unusable", problem
 
 
@@ -124,16 +143,6 @@ def simulated(caught: np.ndarray, covariates: dict, by_occasion: pd.DataFrame) -
 def pooled(data: Histories) -> Histories:
     """Without groups or individual covariates."""
     return replace(data, covariates=data.covariates[[]])
-
-
-def numbered(names: Iterable[str]) -> dict[str, list[tuple[int, str]]]:
-    """Columns such as y1, y2, ... by their stem: (number, name) pairs in rising order."""
-    stems: dict[str, str] = {}
-    series = defaultdict(list)
-    for name in names:
-        if match := re.fullmatch(r"(.*?)[\s_.-]*([0-9]{1,9})", name, flags=re.DOTALL):
-            series[stems.setdefault(fold(match[1]), match[1])].append((int(match[2]), name))
-    return {stem: sorted(columns) for stem, columns in series.items()}
 
 
 def by_occasion(names: Iterable[str], occasions: tuple[int, ...]) -> dict[str, list[str]]:

@@ -6,142 +6,113 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from jaxcr.data import roles
+from jaxcr.data.animals import animal_column, identified, read_tags
 from jaxcr.data.codes import Captures, column_codes, to_states
-from jaxcr.data.columns import MISSING, read_covariate, read_labels, read_whole_numbers
+from jaxcr.data.columns import read_covariate
 from jaxcr.data.limits import check_limit
-from jaxcr.data.table import Table, cell_text, fold
-from jaxcr.errors import DataError, listed
+from jaxcr.data.occasions import Given, question_nesting, read_occasions
+from jaxcr.data.periods import Period
+from jaxcr.data.table import Table
+from jaxcr.data.text import fold
+from jaxcr.data.unknowns import with_unknowns
+from jaxcr.errors import DataError
 
-ANIMAL = ("animal", "animal_id", "individual", "individual_id", "id", "ind", "tag", "ring", "band")
-OCCASION = ("occasion", "occ", "date", "capture_date", "day", "night", "year", "time")
-_CAUGHT = ("state", "caught", "captured", "detected", "seen", "y")
+_OF_THE_ANIMAL = ("group", "freq")
 
 
 def read_long(
-    table: Table, animal: str, occasion: str, occasions: int | Sequence | None, keep: list[str]
+    table: Table,
+    occasions: Given,
+    period: Period,
+    species: str | Sequence[str] | None,
+    keep: list[str],
 ) -> Captures:
     """Pivot the captures. The columns in `keep` become covariates of one kind or another."""
-    table.reject(animal, table.cells[animal].isin(MISSING).to_numpy(), "names no animal.")
-    tags = read_labels(table, animal)
-    who, _ = pd.factorize(tags.values)
-    when, labels, note = _occasions(table, occasion, occasions)
+    table, animal = animal_column(table)
+    # A row with no animal, or one of another species, still shows that the traps were open.
+    found = read_occasions(table, occasions, period)
+    table, rows = identified(found.table, animal, species)
+    table, when, labels = table.select(rows), found.places[rows], found.labels
+    table, names = read_tags(table, animal)
+    who, _ = pd.factorize(names)
     check_limit(table.source, "cells", (who.max() + 1) * len(labels))
-    outcome = _outcome_column(table)
+    table = question_nesting(found._replace(table=table, places=when), who)
+
+    outcome = roles.find(table, "state") or roles.find(table, "caught")
+    others = [name for name in keep if name not in (animal, outcome, *found.columns)]
     codes = np.full((who.max() + 1, len(labels)), "0")
-    found = _codes(table, outcome, keep, complete=len(who) == codes.size)
-    codes[who, when] = found
-    table.reject(outcome or animal, codes[who, when] != found, "contradicts a later row.")
-    repeats = len(who) - len(np.unique(who * len(labels) + when))
-    notes = [f"a row per capture, by {animal} and {occasion}", tags.note, note]
-    if repeats:
-        notes.append(f"{repeats:,} repeated capture(s) within an occasion count once")
+    table, written = _codes(table, outcome, others, complete=len(who) == codes.size)
+    codes[who, when] = written
+    if outcome and set(written) <= {"0", "1"} and found.timeline.unit:
+        codes[who[written == "1"], when[written == "1"]] = "1"  # On any day of a period.
+    else:
+        table.reject(outcome or animal, codes[who, when] != written, "contradicts a later row.")
+    table = table.noting(f"a row per capture, by {animal} and {' and '.join(found.columns)}")
+    if repeats := len(who) - len(np.unique(who * len(labels) + when)):
+        table = table.noting(f"{repeats:,} repeated capture(s) within an occasion count once")
+
+    table = with_unknowns(table, [name for name in others if fold(name) not in _OF_THE_ANIMAL])
     first = np.unique(who, return_index=True)[1]
     cells = {animal: table.cells[animal].to_numpy()[first]}
-    for name in keep:
-        if name not in (animal, occasion, outcome):
-            cells |= _pivot(table, name, who, when, labels)
+    conflicts: dict[str, str] = {}
+    for name in others:
+        columns, conflict = _pivot(table, name, who, when, labels)
+        cells |= columns
+        conflicts |= dict.fromkeys(columns, conflict) if conflict else {}
     frame = pd.DataFrame(cells, index=table.cells.index[first], dtype=object)
-    table = replace(table, cells=frame).noting(*filter(None, notes))
-    return Captures(table, codes, (outcome or occasion,) * len(labels), labels)
+    table = replace(table, cells=frame, conflicts=conflicts)
+    sources = (outcome or found.columns[0],) * len(labels)
+    return Captures(table, codes, sources, labels, found.timeline)
 
 
-def _outcome_column(table: Table) -> str | None:
-    for name in filter(None, map(table.find, _CAUGHT)):
-        if fold(name) == "state" or set(column_codes(table, [name]).ravel()) <= set("01."):
-            return name
-    return None
+def _codes(
+    table: Table, outcome: str | None, others: list[str], complete: bool
+) -> tuple[Table, np.ndarray]:
+    """Each row's code. `complete` is whether every animal has a row for every occasion."""
+    if outcome is None:
+        for name in others if complete and roles.given(table, "caught") is None else []:
+            if {*map(roles.to_flag, set(table.cells[name]))} == {False, True}:
+                raise DataError(
+                    f"{table.source} has a row for every animal on every occasion. If column "
+                    f"{name!r} says whether it was caught, give {roles.advice('caught', name)}; "
+                    f"if not, {roles.advice('caught', None)}."
+                )
+        return table, np.full(len(table.cells), "1")
+    codes = column_codes(table, [outcome])[:, 0]
+    if outcome != roles.find(table, "state"):
+        flags = table.cells[outcome].map({x: roles.to_flag(x) for x in set(table.cells[outcome])})
+        codes = np.where(flags.isna(), codes, np.where(flags.eq(True), "1", "0"))
+        table.reject(outcome, ~np.isin(codes, list("01.")), "is neither 1 for caught nor 0.")
+    elif (codes == "?").any():
+        table, codes = _initials(table, outcome)
+    to_states(Captures(table, codes[:, None], (outcome,), (1,)))
+    return table, codes
 
 
-def _codes(table: Table, outcome: str | None, others: list[str], complete: bool) -> np.ndarray:
-    if outcome is not None:
-        codes = column_codes(table, [outcome])
-        wrong = codes[:, 0] == "?"
-        table.reject(outcome, wrong, "is not a state. Write each state as one digit or letter.")
-        to_states(Captures(table, codes, (outcome,), (1,)))
-        return codes[:, 0]
-    for name in others if complete else []:
-        if set(column_codes(table, [name]).ravel()) == {"0", "1"}:
-            raise DataError(
-                f"{table.source} has a row for every animal on every occasion. If column {name!r} "
-                "says whether it was caught, call it 'caught'; if not, leave it out of covariates=."
-            )
-    return np.full(len(table.cells), "1")
-
-
-def _occasions(
-    table: Table, name: str, given: int | Sequence | None
-) -> tuple[np.ndarray, tuple[int, ...], str | None]:
-    """Each row's place among the occasions, their labels, and a note on what was assumed."""
-    texts = table.cells[name]
-    table.reject(name, texts.isin(MISSING).to_numpy(), "is not an occasion.")
-    listing = None if given is None or isinstance(given, int) else [*map(cell_text, given)]
-    if texts.str.fullmatch(r"[0-9]{1,4}([.,]0)?").mean() > 0.5:
-        values = read_whole_numbers(table, name, "an occasion")
-        levels = _numbers(table, name, values, listing or given)
-        labels, note = tuple(map(int, levels)), None
-    else:
-        values, dates = _dates(table, name, listing or [])
-        levels = dates if listing else np.unique(values)
-        labels = tuple(range(1, len(levels) + 1))
-        note = f"occasions are the dates {listed(levels)}"
-        if listing is None:
-            note += "; list the dates in occasions= if one had no captures"
-        if isinstance(given, int) and given != len(levels):
-            raise DataError(f"{table.source} has {len(levels)} dates. List all in occasions=.")
-    check_limit(table.source, "occasions", len(levels))
-    if not pd.Index(levels).is_unique:
-        raise DataError(f"occasions= lists an occasion twice: {listed(levels)}.")
-    places = pd.Index(levels).get_indexer(values)
-    table.reject(name, places < 0, f"is not among the occasions {listed(levels)}.")
-    return places, labels, note
-
-
-def _numbers(
-    table: Table, name: str, values: np.ndarray, given: int | Sequence | None
-) -> np.ndarray:
-    if given is not None and not isinstance(given, int):
-        if not all(text.isascii() and text.isdigit() and len(text) < 10 for text in given):
-            raise DataError(f"With a row per capture, occasions= lists values of {name!r}.")
-        return np.array(given, dtype=int)
-    counted = fold(name) in ("occasion", "occ") and values.min() < 1000
-    start = max(min(values.min(), 1), 0) if counted else values.min()
-    check_limit(table.source, "occasions", given or values.max() - start + 1)
-    levels = np.arange(start, start + given if given else values.max() + 1)
-    if not (counted or given) and len(absent := np.setdiff1d(levels, values)):
-        raise DataError(
-            f"{table.source} has no captures in {name} {listed(absent)}. Say whether sampling took "
-            "place then, by listing every sampled one in occasions=."
-        )
-    return levels
-
-
-def _dates(table: Table, name: str, given: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """The dates in a column, and those that the user listed."""
-    texts = pd.Series([*table.cells[name], *given], dtype=object)
-    plain = texts.str.replace(r"[T ][0-9]+:.*", "", regex=True).str.replace(
-        r"[/. ]", "-", regex=True
+def _initials(table: Table, column: str) -> tuple[Table, np.ndarray]:
+    """States that are written as words go by their first letters, if those differ."""
+    words = table.cells[column].str.upper()
+    shared = words.groupby(words.str[:1]).transform("nunique").to_numpy() > 1
+    table.reject(
+        column,
+        shared | table.blank(column) | ~words.str.match("[A-Z]").to_numpy(bool),
+        "is not a state. Write each state as one digit or letter, or as words whose first letters "
+        f"differ. If the column holds no states, give {roles.advice('state', None)}.",
     )
-    forms = ["%Y-%m-%d", "%Y%m%d", "%d-%b-%Y", "%d-%b-%y", "%d-%B-%Y"]
-    forms += [f"{order}-{year}" for year in ("%Y", "%y") for order in ("%d-%m", "%m-%d")]
-    readings = [pd.to_datetime(plain, format=form, errors="coerce") for form in forms]
-    best = min(readings, key=lambda dates: dates.isna().sum())
-    reason = "is neither a whole number nor a date such as 2024-06-30."
-    table.reject(name, best.isna().to_numpy()[: len(table.cells)], reason)
-    if best.isna().any():
-        raise DataError(f"In occasions=, {texts[best.isna()].iloc[0]!r} {reason}")
-    if any(dates.notna().all() and not dates.rank().equals(best.rank()) for dates in readings):
-        raise DataError(
-            f"{table.source}: the dates in {name!r} could be day/month or month/day, and their "
-            "order depends on it. Write them as 2024-06-30."
-        )
-    days = best.to_numpy().astype("datetime64[D]")
-    return days[: len(table.cells)], days[len(table.cells) :]
+    return table.doubting(
+        f"the words in column {column!r} were taken as states, by their first letters. If they are "
+        f"not states for a multistate model, give {roles.advice('state', None)}."
+    ), words.str[:1].to_numpy(str)
 
 
 def _pivot(
     table: Table, name: str, who: np.ndarray, when: np.ndarray, labels: tuple[int, ...]
-) -> dict[str, np.ndarray]:
-    """One column if an animal keeps its value, and otherwise one for each occasion."""
+) -> tuple[dict[str, np.ndarray], str]:
+    """One column if an animal keeps its value, and otherwise one for each occasion.
+
+    Also why no formula can use them, if that is so: a log holds traps, times and remarks too.
+    """
     column = read_covariate(table, name)
     known = ~pd.isna(column.values)
     texts = table.cells[name].to_numpy()
@@ -154,22 +125,27 @@ def _pivot(
         return np.where(source < 0, "", texts[source]), differs
 
     animals = who.max() + 1
-    constant, differs = spread(who, animals)
-    if not differs.any():
-        return {name: constant}
+    constant, changes = spread(who, animals)
+    if not changes.any():
+        return {name: constant}, ""
+    changed = "differs from this animal's earlier row."
+    if fold(name) in _OF_THE_ANIMAL:
+        table.reject(
+            name, changes, f"{changed} Correct it, or give {roles.advice(fold(name), None)}."
+        )
     shared, differs_between_animals = spread(when, len(labels))
     # Values that agree on an occasion say so only if several animals have one.
     several = np.bincount(np.unique((who * len(labels) + when)[known]) % len(labels)).max() > 1
-    if fold(name) not in ("group", "freq") and several and not differs_between_animals.any():
+    conflict = ""
+    if several and not differs_between_animals.any():
         grid = np.tile(shared, (animals, 1))
+    elif column.values.dtype == object:
+        return {name: constant}, column.problem or table.complaint(name, changes, changed)
     else:
-        if column.values.dtype == object or fold(name) in ("group", "freq"):
-            if column.problem:
-                raise DataError(column.problem)
-            advice = "Correct it, or list only the other columns in covariates=."
-            table.reject(name, differs, f"differs from this animal's earlier row. {advice}")
         cells, differs = spread(who * len(labels) + when, animals * len(labels))
-        table.reject(name, differs, "differs from this animal's other row for the occasion.")
         grid = cells.reshape(animals, -1)
+        if differs.any():
+            reason = "differs from this animal's other row for the occasion."
+            conflict = table.complaint(name, differs, reason)
     stem = name + "_" * name[-1].isdigit()
-    return {f"{stem}{label}": grid[:, place] for place, label in enumerate(labels)}
+    return {f"{stem}{label}": grid[:, place] for place, label in enumerate(labels)}, conflict

@@ -7,28 +7,44 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.columns import read_whole_numbers, to_number
+from jaxcr.data.columns import read_whole_numbers
 from jaxcr.data.limits import check_limit
-from jaxcr.data.table import Row, Table, fold
+from jaxcr.data.other_types import doubt_from_comments, no_model
+from jaxcr.data.table import Row, Table
+from jaxcr.data.text import fold, to_number
 from jaxcr.errors import DataError
 
 Names = int | Sequence[str] | None
 
 _DIALECTS = {
-    r"nest\s+survival": "nest-survival",
-    r"recovery\s+matrix": "recovery-matrix",
-    r"known\s+fate": "known-fate summary",
+    r"nest\s+survival": "nests, in MARK's nest-survival format",
+    r"recovery\s+matrix": "dead recoveries, in MARK's recovery-matrix format",
+    r"known\s+fate": "known fates, in MARK's summary format",
 }
+_LABEL = re.compile(r"(?i)\bglabel\s*\(\s*([0-9]{1,3})\s*\)\s*=([^;]*);")
+_STATEMENT = re.compile(r"(?i)\b(proc\s|time\s+interval|icovariates\s*=|strata\s*=)[^;]*;")
 
 
 def looks_like_mark(text: str) -> bool:
-    """Whether text opens with a MARK comment, or with a history, numbers and a semicolon."""
-    return bool(re.match(r"\s*(/\*|[0-9A-Z.]{2,}[ \t]+-?[0-9][-0-9. \t]*;\s*(\n|/\*|$))", text))
+    """Whether text opens with a comment, a statement, or a history, numbers and a semicolon."""
+    statement = r"(?i:glabel\s*\(|proc \w+ |nest survival|recovery matrix)"
+    record = r"[0-9A-Z.]{2,}[ \t]+-?[0-9][-0-9. \t]*;\s*(\n|/\*|$)"
+    return bool(re.match(rf"\s*(/\*|{statement}|{record})", text))
 
 
-def read_mark(text: str, source: str, groups: Names, covariates: Names) -> Table:
-    """One row for each record and group."""
-    records = _records(_without_comments(text, source), source)
+def read_mark(text: str, source: str, groups: Names, covariates: Names, live: bool) -> Table:
+    """One row for each record and group. `live` says that the file is of live recaptures."""
+    bare = _without_comments(text, source)
+    labels = {int(number): " ".join(name.split()) for number, name in _LABEL.findall(bare)}
+    if labels and (groups is None or groups == max(labels)):
+        groups = [labels.get(k, "").strip("'\"") or str(k) for k in range(1, max(labels) + 1)]
+    statements = [found[0] for found in _STATEMENT.finditer(bare)]
+    for statement in statements:
+        if covariates is None and statement.lower().startswith("icovariates"):
+            covariates = statement[:-1].partition("=")[2].split()
+    for pattern in (_LABEL, _STATEMENT):
+        bare = pattern.sub(lambda found: " " + "\n" * found[0].count("\n"), bare)
+    records = _records(bare, source)
     numbers = len(records[0][1]) - 1
     group_names, covariate_names = _layout(source, numbers, groups, covariates)
     frequencies = [f"frequency {place}" for place in range(1, len(group_names) + 1)]
@@ -52,7 +68,9 @@ def read_mark(text: str, source: str, groups: Names, covariates: Names) -> Table
         cells = cells.assign(group=np.array(group_names)[group])
         empty = np.array(group_names)[~counts.any(axis=0)]
         notes += [f"left out group {name}, which has no animals" for name in empty]
-    return Table(source, cells.astype(object), notes=tuple(notes))
+    table = Table(source, cells.astype(object), notes=tuple(notes))
+    remarks = " ".join([*re.findall(r"/\*.*?\*/", text[:5000], flags=re.DOTALL), *statements])
+    return table if live else table.doubting(doubt_from_comments(remarks))
 
 
 def _without_comments(text: str, source: str) -> str:
@@ -70,7 +88,7 @@ def _without_comments(text: str, source: str) -> str:
 def _records(text: str, source: str) -> list[Row]:
     for pattern, dialect in _DIALECTS.items():
         if re.search(pattern, text, flags=re.IGNORECASE):
-            raise DataError(f"{source} is in MARK's {dialect} format, not capture histories.")
+            raise no_model(source, dialect)
     check_limit(source, "rows", text.count(";"))
     records, line = [], 1
     for record in text.split(";"):
@@ -81,7 +99,7 @@ def _records(text: str, source: str) -> list[Row]:
         raise DataError(f"{source} has no records.")
     [(width, _)] = Counter(len(cells) for _, cells in records).most_common(1)
     if width >= 5 and all(len(cells[0]) < 4 for _, cells in records) and _are_nests(records):
-        raise DataError(f"{source} is in MARK's nest-survival format, not capture histories.")
+        raise no_model(source, _DIALECTS[r"nest\s+survival"])
     for line, cells in records:
         if len(cells) != width or width == 1:
             raise DataError(

@@ -8,16 +8,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcr.data import long, mark, wide
+from jaxcr.data import mark, occasion_columns, roles, wide
+from jaxcr.data.animals import of_species
 from jaxcr.data.assemble import assemble
 from jaxcr.data.codes import Captures
-from jaxcr.data.columns import MISSING
-from jaxcr.data.histories import Histories, numbered
+from jaxcr.data.frequencies import joined_by_animal
+from jaxcr.data.hints import Columns, Missing, check_choice, checked_hints
+from jaxcr.data.histories import Histories
+from jaxcr.data.long import read_long
+from jaxcr.data.occasions import is_log
+from jaxcr.data.other_types import LAYOUTS, no_model, refuse_other_tables
+from jaxcr.data.periods import Period, checked_period
+from jaxcr.data.series import numbered
 from jaxcr.data.sources import open_source
-from jaxcr.data.table import Table, fold
-from jaxcr.errors import DataError, listed
+from jaxcr.data.table import Table
+from jaxcr.data.text import fold
+from jaxcr.data.unknowns import with_unknowns
+from jaxcr.errors import DataError, DataWarning, listed, warn
 
-_HISTORY = ("ch", "history", "capture_history", "encounter_history")
+_ROLES = (
+    *("animal", "occasion", "date", "time", "history", "freq"),
+    *("group", "state", "caught", "species"),
+)
 
 
 def read_histories(
@@ -28,6 +40,13 @@ def read_histories(
     covariates: int | str | Sequence[str] | None = None,
     occasion_covariates: Mapping[str, Sequence[Any]] | pd.DataFrame | None = None,
     sheet: str | None = None,
+    columns: Columns = None,
+    missing: Missing = None,
+    period: Period = None,
+    date_order: str | None = None,
+    species: str | Sequence[str] | None = None,
+    tags: str | None = None,
+    layout: str | None = None,
 ) -> Histories:
     """Read capture histories. Print the result to see how they were understood.
 
@@ -41,26 +60,55 @@ def read_histories(
             with no header, the names of the columns after the histories.
         occasion_covariates: A value for each occasion, such as `{"effort": [20, 20, 35]}`.
         sheet: The sheet to read, if a workbook has several.
+        columns: Which header plays which role, such as `{"animal": "Tag No."}`; None for a role
+            that no column plays. The roles are animal, occasion, date, time, history, freq,
+            group, state, caught and species.
+        missing: Further codes for an unknown value, such as `["U", -999]`; or a list for each
+            column, by its header.
+        period: Groups dates into occasions: "day", "night", "week", "month", "year", a number of
+            days, or "burst" for each run of trapping. Survival is then per period.
+        date_order: "dmy", "mdy" or "ymd", if the dates do not show it.
+        species: The one to keep, if a column holds several.
+        tags: "loose" if 007 and 7, or A-12 and A12, are one animal; "exact" if they are two.
+        layout: "live", to say that the histories are live recaptures, whatever they look like.
 
     Raises:
         DataError: The source is wrong or ambiguous. The message says where, and what settles it.
+
+    Warns:
+        DataWarning: A reading may not be what was meant. The result keeps these in `warnings`.
     """
+    hints = checked_hints(roles.checked_columns(columns, _ROLES), missing, date_order, tags)
+    period, live = checked_period(period), layout == "live"
+    check_choice("layout", layout, list(LAYOUTS))
+    if layout is not None and not live:
+        raise no_model("The source", LAYOUTS[layout])
     spans, grouping, names = map(
         _count_or_list, ("occasions", "groups", "covariates"), (occasions, groups, covariates)
     )
     table = _open(source, sheet)
     if isinstance(table, str):
-        table, grouping, names = mark.read_mark(table, str(source), grouping, names), None, None
+        table, grouping, names = (
+            mark.read_mark(table, str(source), grouping, names, live),
+            None,
+            None,
+        )
+    elif not live:
+        refuse_other_tables(table)
     if isinstance(grouping, int) or isinstance(names, int):
         raise DataError("For a table, groups= and covariates= take names, not a number.")
+    table = replace(table, hints=hints)
     if not table.has_header:
         (table, spans), names = _name_columns(table, spans, names), None
-    if grouping:
-        table = _with_groups(table, grouping)
-    captures = _find_captures(table, spans, _kept(table, names))
-    others = [name for name in captures.table.names if name not in captures.columns]
-    dropped = set(table.names) - set(_kept(table, names))
-    return assemble(captures, [name for name in others if name not in dropped], occasion_covariates)
+    roles.check_hints(table)
+    table = _with_groups(table, grouping or roles.given(table, "group"))
+    kept = _kept(table, names)
+    captures = _find_captures(table, spans, period, species, kept)
+    dropped = {*table.names} - {*kept} | {*captures.columns}
+    others = [name for name in captures.table.names if name not in dropped]
+    data = assemble(captures, others, occasion_covariates, live)
+    warn(data.warnings, DataWarning)
+    return data
 
 
 def _count_or_list(argument: str, value: Any) -> Any:
@@ -80,7 +128,9 @@ def _open(source: object, sheet: str | None) -> Table | str:
     opened = open_source(source, sheet)
     if isinstance(opened, Table):
         return opened
-    is_mark = opened.source.lower().endswith(".inp") or mark.looks_like_mark(opened.text)
+    is_mark = mark.looks_like_mark(opened.text)
+    if opened.source.lower().endswith(".inp"):  # Unless it is a table of RMark's, headed ch.
+        is_mark = not roles.heads(opened.text[:100].split()[:1], ["history"])
     return opened.text if is_mark else opened.table()
 
 
@@ -105,18 +155,25 @@ def _name_columns(table: Table, occasions: Any, names: Sequence[str] | None) -> 
     return wide.name_headerless(table, occasions, names), list(leading)
 
 
-def _with_groups(table: Table, columns: Sequence[str]) -> Table:
-    """Add the column `group`, which crosses the given ones."""
+def _with_groups(table: Table, columns: Sequence[str] | None) -> Table:
+    """Add the column `group`, which crosses the given ones. An empty list says there are none."""
+    existing = table.find("group")
+    if columns is None:
+        return table
+    if not columns:
+        return replace(table, cells=table.cells.rename(columns={existing: f"{existing} label"}))
     columns = [table.require(name) for name in columns]
-    if (existing := table.find("group")) and [existing] != columns:
+    if existing and [existing] != columns:
         raise DataError(f"{table.source} has a column {existing!r} besides groups=. Rename it.")
+    if roles.find(table, "species") in columns:  # Each has its own N, so none is pooled.
+        hints = replace(table.hints, columns={"species": (), **table.hints.columns})
+        table = replace(table, hints=hints)
     if existing:
         return table
-    parts = table.cells[columns]
     for name in columns:
-        table.reject(name, parts[name].isin(MISSING).to_numpy(), "names no group.")
-    crossed = np.array([" ".join(row) for row in parts.to_numpy()], dtype=object)
-    return replace(table, cells=table.cells.assign(group=crossed).astype(object))
+        table.reject(name, table.blank(name) | table.declared_missing(name), "names no group.")
+    crossed = [" ".join(row) for row in table.cells[columns].to_numpy()]
+    return table.with_column("group", np.array(crossed, dtype=object))
 
 
 def _kept(table: Table, covariates: Sequence[str] | None) -> list[str]:
@@ -124,7 +181,7 @@ def _kept(table: Table, covariates: Sequence[str] | None) -> list[str]:
     if covariates is None:
         return table.names
     series = {fold(stem): columns for stem, columns in numbered(table.names).items()}
-    kept = {table.find("freq", "frequency"), table.find("count"), table.find("group")}
+    kept = {*roles.sure(table, "freq"), *roles.likely(table, "freq"), table.find("group")}
     for name in covariates:
         if table.find(str(name)) is None and fold(str(name)) in series:
             kept.update(column for _, column in series[fold(str(name))])
@@ -133,22 +190,59 @@ def _kept(table: Table, covariates: Sequence[str] | None) -> list[str]:
     return [name for name in table.names if name in kept]
 
 
-def _find_captures(table: Table, occasions: Any, keep: list[str]) -> Captures:
-    names = isinstance(occasions, list)
-    if (ch := table.find(*_HISTORY)) and not names:
+def _find_captures(
+    table: Table, occasions: Any, period: Period, species: Any, keep: list[str]
+) -> Captures:
+    said_to_be_log = roles.given(table, "date") or len(roles.given(table, "occasion") or ()) == 1
+    captures = None if said_to_be_log else _by_animal(table, occasions)
+    if captures is None:
+        return read_long(table, occasions, period, species, keep)
+    if period is not None:
+        captures = wide.pooled_by_period(captures, period)
+    table, rows = of_species(captures.table, species, np.ones(len(captures.codes), dtype=bool))
+    unquestioned = {*captures.columns, *roles.sure(table, "freq"), table.find("group")}
+    unquestioned |= {*roles.sure(table, "animal")}
+    table = with_unknowns(
+        table.select(rows), [k for k in keep if k in {*table.names} - unquestioned]
+    )
+    return joined_by_animal(captures._replace(table=table, codes=captures.codes[rows]))
+
+
+def _by_animal(table: Table, occasions: Any) -> Captures | None:
+    """The histories of a table that has a row for each; None if it has a row per capture."""
+    listing = isinstance(occasions, list)
+    if (ch := roles.find(table, "history")) and not listing:
         return wide.read_ch(table, ch, occasions)
-    animal, occasion = table.first_of(long.ANIMAL), table.first_of(long.OCCASION)
-    is_long = animal and occasion
-    if names and (not is_long or all(table.find(str(name)) for name in occasions)):
+    if listing and all(table.find(str(name)) for name in occasions):
         return wide.read_columns(table, [table.require(name) for name in occasions])
-    if not names and (found := wide.find_occasions(table)) and occasions in (None, len(found)):
-        return wide.read_columns(table, found)
-    if animal and occasion:
-        return long.read_long(table, animal, occasion, occasions, keep)
+    unsaid = not listing and roles.given(table, "occasion") is None
+    if unsaid and (found := occasion_columns.by_name(table)):
+        widened, wider = occasion_columns.with_neighbours(table, found)
+        if occasions in (len(found), len(wider)):
+            return wide.read_columns(table, found if occasions == len(found) else wider)
+        if occasions is None:
+            return wide.read_columns(widened, wider)
+    log = is_log(table)
+    if occasions is None and not (log and _has_recaptures(table)):
+        if histories := [k for k in roles.likely(table, "history") if not log]:
+            return wide.read_ch(roles.taking(table, "history", histories[0]), histories[0], None)
+        doubted, found = occasion_columns.by_content(table)
+        if found:
+            return wide.read_columns(doubted, found)
+    if log:
+        return None
+    if chosen := occasions if listing else roles.given(table, "occasion"):
+        return wide.read_columns(table, [table.require(name) for name in chosen])
     if occasions is not None:
         return wide.read_leading(table, occasions)
     raise DataError(
         f"{table.source}: found no capture histories among the columns {listed(table.names)}. "
-        "Name the occasions y1, y2, ... or list them in occasions=; or give a column ch; or, "
-        "for a row per capture, the columns animal and occasion."
+        "With a column for each occasion, list those in occasions=. With histories such as 00101, "
+        f"give {roles.advice('history', 'their header')}. With a row per capture, give "
+        "columns={'animal': 'its header', 'occasion': 'its header'}."
     )
+
+
+def _has_recaptures(table: Table) -> bool:
+    names = roles.sure(table, "animal") + roles.likely(table, "animal")
+    return any(not table.cells[name].is_unique for name in names)

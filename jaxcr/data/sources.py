@@ -7,7 +7,8 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxcr.data.delimited import read_delimited
-from jaxcr.data.table import Table, from_frame
+from jaxcr.data.framing import from_frame, without_margins
+from jaxcr.data.table import Table
 from jaxcr.data.text import decode, read_bytes
 from jaxcr.data.workbook import is_workbook, read_sheet
 from jaxcr.errors import DataError
@@ -30,7 +31,7 @@ class Text(NamedTuple):
 def open_source(source: object, sheet: str | None = None) -> Table | Text:
     if isinstance(source, pd.DataFrame):
         named = [name for name in source.index.names if name not in (None, *source.columns)]
-        return from_frame(source.reset_index(named) if named else source)
+        return without_margins(from_frame(source.reset_index(named) if named else source))
     content = content_of(source)
     if is_workbook(content):
         return read_sheet(content, str(source), sheet)

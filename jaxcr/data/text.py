@@ -1,12 +1,17 @@
-"""From a path to text: the one place where bytes are read and decoded."""
+"""From a path or a value to text: the one place where bytes are read and decoded."""
 
 import codecs
 import re
 import unicodedata
 from pathlib import Path
 
+import numpy as np
+
 from jaxcr.data.limits import check_limit
 from jaxcr.errors import DataError, suggest
+
+NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
+MISSING = frozenset({"", ".", "NA", "na", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"})
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = (
@@ -56,6 +61,23 @@ def tidy(text: str) -> str:
         return text
     text = _INVISIBLE.sub("", text).replace("\xa0", " ").replace("\u2212", "-")
     return unicodedata.normalize("NFC", text)
+
+
+def fold(name: str) -> str:
+    """A header without its letter case, spaces and punctuation between words."""
+    return re.sub(r"[\s_.-]+", "", name.casefold())
+
+
+def cell_text(value: object) -> str:
+    """A value from a frame or a workbook, as someone would have typed it."""
+    if isinstance(value, float | np.floating) and value.is_integer():
+        return str(int(value))
+    return tidy(str(value)).strip()
+
+
+def to_number(text: str) -> float:
+    """A number with a decimal point or a decimal comma; NaN for anything else."""
+    return float(text.replace(",", ".")) if NUMBER.fullmatch(text) else np.nan
 
 
 def _encodings(content: bytes) -> list[str]:

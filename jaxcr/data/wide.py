@@ -6,16 +6,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcr.data.codes import Captures, column_codes
-from jaxcr.data.histories import numbered
+from jaxcr.data.codes import Captures, noted_codes
+from jaxcr.data.dates import DAY, header_dates
 from jaxcr.data.limits import check_limit
+from jaxcr.data.occasions import no_dates
+from jaxcr.data.periods import Period, Timeline, by_typical_gap, period_numbers, timeline
+from jaxcr.data.series import decorated
 from jaxcr.data.table import Table
 from jaxcr.errors import DataError, listed
 
 
 def read_ch(table: Table, column: str, occasions: int | None) -> Captures:
     """Histories written as text, such as 00101. `occasions` restores stripped leading zeros."""
-    texts = np.array([re.sub(r"^'|\s", "", text).upper() for text in table.cells[column]], object)
+    if "," in table.cells[column].iloc[0]:  # As the R package marked has them.
+        long = table.cells[column].str.contains(r"[^\s,']{2}").to_numpy(bool)
+        table.reject(column, long, "has a code of several characters. Give each state one.")
+    texts = np.array(
+        [re.sub(r"^'|[\s,]", "", text).upper() for text in table.cells[column]], object
+    )
     table.reject(
         column,
         np.array([not re.fullmatch(r"[0-9A-Z.]+", text) or text == "NA" for text in texts]),
@@ -46,11 +54,40 @@ def read_columns(table: Table, names: Sequence[str]) -> Captures:
     check_limit(table.source, "occasions", len(names))
     if len(set(names)) < len(names):
         raise DataError(f"occasions= names a column twice: {listed(names)}.")
-    series = [*numbered(names).values(), []][0]
+    series, times = [*decorated(names).values(), []][0], Timeline()
     labels = tuple(number for number, _ in series)
     if [name for _, name in series] != list(names) or len(set(labels)) < len(labels):
         labels = tuple(range(1, len(names) + 1))
-    return Captures(table, column_codes(table, names), tuple(names), labels)
+    if (dates := header_dates(names, table.hints.date_order, "the headers")) is not None:
+        elapsed = (dates.moments - dates.moments[0]) / DAY
+        if (np.diff(elapsed) <= 0).any():
+            raise DataError(
+                f"{table.source}: the dates {listed(names)} are not in order. List them in order "
+                "in occasions=, or say how they are written with date_order=."
+            )
+        table, times = table.doubting(dates.doubt), by_typical_gap(elapsed)
+    table, codes = noted_codes(table, names)
+    return Captures(table, codes, tuple(names), labels, times)
+
+
+def pooled_by_period(captures: Captures, period: Period) -> Captures:
+    """Columns that are headed by dates, as one occasion for each period."""
+    table = captures.table
+    dates = header_dates(captures.columns, table.hints.date_order, "the headers")
+    if dates is None:
+        raise no_dates(table)
+    numbers = period_numbers(dates.days, period)
+    levels, places = np.unique(numbers, return_inverse=True)
+    codes = np.full((len(captures.codes), len(levels)), ".")
+    for column, place, own in zip(captures.columns, places, captures.codes.T, strict=True):
+        caught, earlier = ~np.isin(own, ["0", "."]), codes[:, place]
+        clash = caught & ~np.isin(earlier, ["0", "."]) & (earlier != own)
+        table.reject(column, clash, "differs from the animal's earlier state in the same period.")
+        codes[:, place] = np.where(caught | (earlier == "."), own, earlier)
+    firsts = tuple(captures.columns[k] for k in np.unique(places, return_index=True)[1])
+    table = replace(table, cells=table.cells.drop(columns=list({*captures.columns} - {*firsts})))
+    labels = levels.tolist() if period == "year" else range(1, len(levels) + 1)
+    return Captures(table, codes, firsts, tuple(labels), timeline(dates.days, numbers, period))
 
 
 def read_leading(table: Table, occasions: int) -> Captures:
@@ -60,28 +97,6 @@ def read_leading(table: Table, occasions: int) -> Captures:
             f"{table.source} has {len(table.names)} columns, not {occasions} occasions."
         )
     return read_columns(table, table.names[:occasions])
-
-
-def find_occasions(table: Table) -> list[str] | None:
-    """The columns that share a stem, have rising numbers and mostly hold codes."""
-    candidates = []
-    for columns in numbered(table.names).values():
-        names = [name for _, name in columns]
-        codes = column_codes(table, names)
-        if len(names) > 1 and np.mean(codes != "?") > 0.5 and np.isin(codes, ["0", "1"]).any():
-            candidates.append((columns, np.mean(np.isin(codes, ["0", "1"]))))
-    if not candidates:
-        return None
-    # Small measurements taken at capture look like codes too, but are not mostly 0 and 1.
-    likely = [columns for columns, binary in candidates if binary > 0.5 or len(candidates) == 1]
-    if len(likely) != 1:
-        choices = " or ".join(listed(name for _, name in columns) for columns, _ in candidates)
-        raise DataError(f"{table.source}: the occasions could be {choices}. {_ADVICE}")
-    names = [name for _, name in likely[0]]
-    if len({number for number, _ in likely[0]}) < len(names):
-        raise DataError(f"{table.source}: two of {listed(names)} share a number. {_ADVICE}")
-    _refuse_misnamed(table, likely[0])
-    return names
 
 
 def name_headerless(table: Table, leading: int, names: Sequence[str] | None) -> Table:
@@ -111,25 +126,3 @@ def refuse_unnamed_frequencies(captures: Captures) -> None:
                 "Name the columns after the histories: covariates=['freq'] for frequencies, "
                 "or a name such as covariates=['mass']."
             )
-
-
-_ADVICE = "List the columns that are occasions in occasions=."
-
-
-def _refuse_misnamed(table: Table, columns: list[tuple[int, str]]) -> None:
-    """A 0/1 column beside the occasions that carries a number may be one of them, mistyped."""
-    places = [table.names.index(name) for _, name in columns]
-    alone = {found[0][1] for found in numbered(table.names).values() if len(found) == 1}
-    for place in range(max(min(places) - 1, 0), min(max(places) + 2, len(table.names))):
-        name = table.names[place]
-        suspect = name in alone or (min(places) < place < max(places) and _has_gap(columns))
-        binary = set(np.unique(column_codes(table, [name]))) <= {"0", "1"}
-        if place not in places and suspect and binary:
-            raise DataError(
-                f"{table.source}: column {name!r} looks like an occasion, but is not named like "
-                f"{listed(name for _, name in columns)}. {_ADVICE}"
-            )
-
-
-def _has_gap(columns: list[tuple[int, str]]) -> bool:
-    return columns[-1][0] - columns[0][0] >= len(columns)

@@ -5,8 +5,10 @@ import warnings
 import zipfile
 from typing import Any
 
+from jaxcr.data.framing import from_rows
 from jaxcr.data.limits import check_limit
-from jaxcr.data.table import Row, Table, cell_text, from_rows
+from jaxcr.data.table import Row, Table
+from jaxcr.data.text import cell_text
 from jaxcr.errors import DataError, listed, suggest
 
 

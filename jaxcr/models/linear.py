@@ -1,6 +1,7 @@
 """A parameter with a formula, for models that have several."""
 
 import math
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,7 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.table import fold
+from jaxcr.data.text import fold
 from jaxcr.design.arrays import Values
 from jaxcr.design.coefficients import Coefficients, Link, Terms
 from jaxcr.design.formula import Formula
@@ -122,9 +123,10 @@ def is_factor(name: str, *formulas: Formula) -> bool:
 
 
 def matching(name: str, columns: Iterable[str]) -> str | None:
-    """The column that a variable means. Case and spacing may differ, if only one then fits."""
+    """The column that a variable means. Case, spacing and a unit may differ, if only one fits."""
     columns = list(columns)
     found = [c for c in columns if c == name] or [c for c in columns if fold(c) == fold(name)]
+    found = found or [c for c in columns if fold(re.sub(r"[(\[].*[)\]]$", "", c)) == fold(name)]
     if len(found) > 1:
         raise ModelError(f"{name} could be any of {listed(found)}. Rename all but one.")
     return found[0] if found else None

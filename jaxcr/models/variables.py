@@ -259,6 +259,8 @@ def _find(request: Request, data: Histories, name: str) -> str:
             f"{data._origin.source}. {suggest(name, [*columns, *request.built_in])}"
         )
     for column in time_varying(data).get(found, [found]):
+        if column in data._origin.conflicts:
+            raise DataError(f"{data._origin.conflicts[column]} Correct it, to use it in a formula.")
         if column in data._origin.problems and request.kind(name, "") != "categorical":
             raise DataError(data._origin.problems[column])
     return found

@@ -93,7 +93,13 @@ def _assembled(
     pooled = {name: flat(x) for name, x in values.items()}
     positions = flat(outcome.trace.positions)
     verdict = _on_assumptions(bound, positions, pooled)
-    doubts = [*bound.forewarnings, *bound.warnings, *verdict.warnings, *outcome.warnings]
+    doubts = [
+        *inputs["data"].warnings,
+        *bound.forewarnings,
+        *bound.warnings,
+        *verdict.warnings,
+        *outcome.warnings,
+    ]
     doubts += _abundance_doubts(values, abundance) if "N" in values else []
     doubts += [*bound.review(pooled), *confounded(bound, positions, pooled)]
     if earlier:

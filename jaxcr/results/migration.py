@@ -1,4 +1,4 @@
-"""Models that were saved in format 1, with the defaults of that format made explicit."""
+"""Models that were saved in an earlier format, with the defaults of that format made explicit."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcr.data import roles
 from jaxcr.design.formula import parse_formula
 from jaxcr.models.families import FAMILIES
 from jaxcr.models.open.timescale import median_interval
@@ -32,3 +33,11 @@ def implied_by_format_1(family: str, settings: Mapping[str, Any]) -> dict[str, A
         implied["age_in_occasions"] = True
     arguments = {field.name for field in dataclasses.fields(FAMILIES[family])}
     return {name: value for name, value in implied.items() if name in arguments}
+
+
+def implied_by_format_2(family: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Up to format 2, every cell in a table is habitat, whatever a column of 0 and 1 says."""
+    cells = settings.get("habitat")
+    if family == "SCR" and isinstance(cells, Mapping) and roles.heads(cells, ["habitat"]):
+        return {"habitat_columns": {"habitat": None}}
+    return {}

@@ -1,6 +1,7 @@
 """Pictures of a fit."""
 
 import math
+import textwrap
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -114,11 +115,24 @@ def _histogram(axes: Any, name: str, values: np.ndarray, row: pd.Series, scale: 
     axes.set_ylabel("probability")
 
 
+def shortened(labels: list[str], most: int = 14) -> list[str]:
+    """Labels that leave room for the plot: on two lines, and then without their middles."""
+
+    def cut(label: str, width: int) -> str:
+        lines = textwrap.wrap(label, width)
+        return "\n".join(lines if len(lines) <= 2 else [lines[0], f"\u2026{label[1 - width :]}"])
+
+    for width in (most, most + 6):
+        if len(set(short := [cut(label, width) for label in labels])) == len(set(labels)):
+            return short
+    return [f"{place}. {label}" for place, label in enumerate(short, 1)]
+
+
 def _intervals(axes: Any, variable: xr.DataArray, rows: pd.DataFrame) -> None:
     places = np.arange(len(rows))
     axes.vlines(places, rows["q2.5"], rows["q97.5"], color=DARK)
     axes.plot(places, rows["median"], "o", color=DARK, markersize=4)
-    labels = [key[len(str(variable.name)) + 1 : -1] for key in rows.index]
+    labels = shortened([key[len(str(variable.name)) + 1 : -1] for key in rows.index])
     every = math.ceil(len(rows) / 12)
     rotation = 60 if sum(map(len, labels[::every])) > 30 else 0
     axes.set_xticks(places[::every], labels[::every], rotation=rotation, parse_math=False)

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.spatial.habitat import Cells, read_habitat
+from jaxcr.data.spatial.cells import Cells
+from jaxcr.data.spatial.habitat import read_habitat
+from jaxcr.data.spatial.placing import placed
 from jaxcr.errors import DataError, ModelError, suggest
 from jaxcr.models.spatial import SCR
 from jaxcr.models.spatial.maps import Maps
@@ -39,7 +41,8 @@ class SpatialFit(Fit):
             region: A rectangle, a shapely polygon, or the path of a shapefile or of GeoJSON.
             survey: Which one, if there are several.
         """
-        polygon, surveys = read_habitat(region), self.data.surveys
+        ground, surveys = read_habitat(region), self.data.surveys
+        polygon = placed(ground.habitat, ground.crs, self.data)
         if isinstance(polygon, Cells):
             raise DataError("A region is a rectangle or a polygon, not a table.")
         if (survey is not None or len(surveys) > 1) and str(survey) not in surveys:

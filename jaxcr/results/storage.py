@@ -1,5 +1,7 @@
 """A fit as one netCDF file. docs/results.md gives the format."""
 
+import hashlib
+import io
 import json
 import os
 from pathlib import Path
@@ -13,12 +15,14 @@ from jaxcr.errors import DataError, ModelError
 from jaxcr.models.families import FAMILIES
 from jaxcr.results.fit import Fit
 from jaxcr.results.kinds import fit_class
-from jaxcr.results.migration import implied_by_format_1
+from jaxcr.results.migration import implied_by_format_1, implied_by_format_2
 from jaxcr.results.stored_data import read_data, write_data
 from jaxcr.results.writing import write_atomically
 from jaxcr.run.chains import Ends
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_FIRST_SEALED = 3  # The first format that ends in a checksum.
+_SEAL = b"\njaxcr sha256 "
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
@@ -48,28 +52,46 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         rows = {"ends": (("chain", "place"), np.hstack([positions, states]))}
         groups["chains"] = xr.Dataset(rows, attrs={"setup": setup, "size": positions.shape[1]})
     # Made in memory, so that a full disk is an ordinary OSError and not a crash inside HDF5.
-    content = xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf")
-    write_atomically(Path(path), bytes(content))
+    content = bytes(xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf"))
+    write_atomically(Path(path), content + _seal(content))
+
+
+def _seal(content: bytes) -> bytes:
+    """A checksum of the whole file, to follow it. Readers of netCDF stop before they reach it."""
+    return _SEAL + hashlib.sha256(content).hexdigest().encode()
 
 
 def load_fit(path: str | os.PathLike[str]) -> Fit:
     file = Path(os.path.expanduser(path))
     if not file.is_file():
         raise DataError(f"There is no file {path}.")
+    whole = file.read_bytes()
+    content, ending = whole[: -len(_seal(b""))], whole[-len(_seal(b"")) :]
+    if (sealed := ending.startswith(_SEAL)) and ending != _seal(content):
+        raise _changed(str(path))
     try:
-        with xr.open_datatree(file, engine="h5netcdf") as tree:
-            return _read_fit(tree.load(), str(path))
+        with xr.open_datatree(io.BytesIO(whole), engine="h5netcdf") as tree:
+            return _read_fit(tree.load(), str(path), sealed)
     except DataError:
         raise
     except Exception as error:  # Damage shows up in HDF5, in xarray or in the JSON.
         raise DataError(f"{path} is damaged, or is not a saved fit ({error}).") from None
 
 
-def _read_fit(tree: xr.DataTree, source: str) -> Fit:
+def _changed(source: str) -> DataError:
+    return DataError(
+        f"{source} is damaged, or was changed after it was saved: its checksum does not match. "
+        "Use another copy, or fit the model again."
+    )
+
+
+def _read_fit(tree: xr.DataTree, source: str, sealed: bool) -> Fit:
     if tree.attrs.get("format") != "jaxcr fit":
         raise DataError(f"{source} is a netCDF file, but not a fit that jaxcr saved.")
     if (version := tree.attrs["format_version"]) > FORMAT_VERSION:
         raise DataError(f"{source} has format {version}, from a newer jaxcr. Upgrade to open it.")
+    if version >= _FIRST_SEALED and not sealed:
+        raise _changed(source)
     model, method, seed, priors, warnings, provenance = (
         json.loads(tree.attrs[name])
         for name in ("model", "method", "seed", "priors", "warnings", "provenance")
@@ -77,6 +99,8 @@ def _read_fit(tree: xr.DataTree, source: str) -> Fit:
     family, settings = model["family"], model["settings"]
     if version == 1:
         settings |= implied_by_format_1(family, settings)
+    if version <= 2:
+        settings |= implied_by_format_2(family, settings)
     model = FAMILIES[family](**settings)
     return fit_class(model)(
         model=model,

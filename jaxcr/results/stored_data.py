@@ -85,7 +85,7 @@ def _read_histories(dataset: xr.Dataset) -> Histories:
         return _read_frame(dataset, field, dataset.sizes[dim], json.loads(dataset.attrs[field]))
 
     origin = json.loads(dataset.attrs["origin"])
-    origin |= {name: tuple(origin[name]) for name in ("columns", "notes")}
+    origin |= {name: tuple(x) for name, x in origin.items() if isinstance(x, list)}
     return Histories(
         histories=dataset["histories"].values.astype(np.int64),
         counts=dataset["counts"].values,

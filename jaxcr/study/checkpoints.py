@@ -16,7 +16,7 @@ from typing import Any
 
 from jaxcr import __version__
 from jaxcr.errors import DataError, ModelError, listed
-from jaxcr.results.migration import implied_by_format_1
+from jaxcr.results.migration import implied_by_format_1, implied_by_format_2
 from jaxcr.results.writing import write_atomically
 
 FORMAT, FORMAT_VERSION = "jaxcr study", 2
@@ -122,6 +122,7 @@ def _content(path: Path) -> dict | None:
     if version == 1:
         for model in content["spec"]["models"].values():
             model |= implied_by_format_1(model["family"], model)
+            model |= implied_by_format_2(model["family"], model)
     return content
 
 

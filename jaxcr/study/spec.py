@@ -21,7 +21,7 @@ from jaxcr.data.text import decode, read_bytes
 from jaxcr.errors import DataError, ModelError, suggest, whole_number
 from jaxcr.models.base import Model, Simulator
 from jaxcr.models.families import FAMILIES
-from jaxcr.results.migration import implied_by_format_1
+from jaxcr.results.migration import implied_by_format_1, implied_by_format_2
 from jaxcr.run.chains import Schedule
 from jaxcr.run.choice import METHODS, checked_method
 from jaxcr.run.method import Method
@@ -72,10 +72,7 @@ def _build(given: Mapping[str, Any], format_1: bool) -> Spec:
     seed, estimate = whole_number("seed", given.get("seed", 0), 0), given.get("estimate", "median")
     if estimate not in ("median", "mean"):
         raise ModelError(f"estimate is 'median' or 'mean', not {estimate!r}.")
-    models = _each(given, "models", _model)
-    for name, model in models.items() if format_1 else ():
-        implied = implied_by_format_1(type(model).__name__, model._settings())
-        models[name] = dataclasses.replace(model, **implied)
+    models = _each(given, "models", _model_of_format_1 if format_1 else _model)
     truths = _each(given, "truths", lambda entry: _truth(entry, models))
     designs = _each({"designs": _designs(given)}, "designs", _table)
     shared = {name: given.get(name, default) for name, default in _RUN.items()}
@@ -123,6 +120,15 @@ def _model(entry: Any) -> Model:
         raise ModelError(f"There is no family {family!r}. {suggest(family, families)}")
     _check_keys(settings, ["family", *(f.name for f in dataclasses.fields(families[family]))])
     return families[family](**settings)
+
+
+def _model_of_format_1(entry: Any) -> Model:
+    model = _model(entry)
+    family = type(model).__name__
+    if isinstance(entry, Mapping) and "habitat" in entry:
+        whole = _model({**entry, "habitat_columns": {"habitat": None}})
+        model = whole if implied_by_format_2(family, whole._settings()) else model
+    return dataclasses.replace(model, **implied_by_format_1(family, model._settings()))
 
 
 def _truth(entry: Any, models: Mapping[str, Model]) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxcr.data.table import cell_text
+from jaxcr.data.text import cell_text
 from jaxcr.results.diagnostics import scalar_names
 
 

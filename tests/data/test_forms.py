@@ -93,6 +93,7 @@ def files(draw):
     return study, text.encode(encoding), ".csv", arguments
 
 
+@pytest.mark.filterwarnings("ignore::jaxcr.DataWarning")  # Any history or mass may be drawn.
 @settings(max_examples=250, deadline=None, derandomize=True)
 @given(files())
 def test_every_form_reads_back(file):
@@ -111,6 +112,7 @@ SPLICES = st.binary(max_size=3) | st.sampled_from(
 )
 
 
+@pytest.mark.filterwarnings("ignore::jaxcr.DataWarning")
 @settings(max_examples=600, deadline=None, derandomize=True)
 @given(
     files(),
@@ -159,7 +161,8 @@ def test_wrong_mark_files(text, arguments, message):
 def test_rows_per_capture_sort_their_covariates_into_kinds():
     data = read(
         "Tag,Date,sex,mass,rain\n07,30/06/2024,f,20,3\n7,30/06/2024,,31,3\n"
-        "7,2/07/2024,M,33,0\n7,2/07/2024,m,33,0\n07,13/07/2024,f,22,9\n"
+        "7,2/07/2024,M,33,0\n7,2/07/2024,m,33,0\n07,13/07/2024,f,22,9\n",
+        tags="exact",
     )
     np.testing.assert_array_equal(data.histories, [[1, 0, 1], [1, 1, 0]])
     assert list(data.covariates["sex"]) == ["f", "M"]
@@ -187,13 +190,11 @@ def test_occasions_of_rows_per_capture(text, arguments, wanted):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("id,occasion,sex\na,1,f\nb,1,m\na,2,m\n", "line 4, column 'sex'.*earlier row"),
-        ("id,occasion,sex\na,1,f\na,2,m\n", "line 3, column 'sex'.*earlier row"),
-        ("id,occasion\na,1\n,2\n", "line 3.*names no animal"),
+        ("id,occasion,group\na,1,f\na,2,m\n", "line 3, column 'group'.*earlier row"),
         ("id,occasion\na,1\nb,2\nc,x\n", "line 4.*not an occasion"),
         ("id,year\na,1990\na,1993\n", "no captures in year 1991, 1992"),
         ("id,date\na,01/02/2024\na,02/01/2024\n", "day/month or month/day"),
-        ("id,occasion,hit\na,1,0\na,2,1\n", "call it 'caught'"),
+        ("id,occasion,hit\na,1,0\na,2,1\n", "columns={'caught': 'hit'}"),
         ("id,occasion,state\na,1,A\na,1,B\n", "contradicts"),
     ],
 )

@@ -88,7 +88,7 @@ def test_arguments_settle_what_the_file_does_not(write, text, arguments):
 
 
 def test_frequencies_removals_states_and_unsampled_occasions(write):
-    data = jaxcr.read_histories(write("ch,count,Group\nA.B,3,1\n0.b,-2,2\nB.0,0,1\n0.0,5,2\n"))
+    data = jaxcr.read_histories(write("ch,count,Group\nA.B,3,1\n0.b,-2,2\nB.0,0,1\n0.0,2,2\n"))
     np.testing.assert_array_equal(data.histories, [[1, 0, 2], [0, 0, 2]])
     assert (list(data.counts), list(data.removed), data.states) == (
         [3, 2],

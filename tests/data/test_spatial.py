@@ -19,7 +19,7 @@ NAMES = {"covariates": ["sex"], "detector_covariates": ["tree", "height"]}
 def read(write):
     def read(captures=CAPTURES, traps=TRAPS, detector="multi", **settings):
         files = write(captures, "captures.txt"), write(traps, "traps.txt")
-        return jaxcr.read_spatial(*files, detector=detector, **settings)
+        return jaxcr.read_spatial(*files, detector=detector, tags="exact", **settings)
 
     return read
 
@@ -68,7 +68,7 @@ def test_tables_and_a_workbook(read, tmp_path):
         for name, text in ("c", captures), ("t", traps.replace(",", ".")):
             header, *rows = (line.split(";") for line in text.splitlines())
             pd.DataFrame(rows, columns=header).to_excel(book, sheet_name=name, index=False)
-    assert_as_written(jaxcr.read_spatial(tmp_path / "both.xlsx", detector="multi"))
+    assert_as_written(jaxcr.read_spatial(tmp_path / "both.xlsx", detector="multi", tags="exact"))
 
 
 @pytest.mark.parametrize(
@@ -78,14 +78,13 @@ def test_tables_and_a_workbook(read, tmp_path):
         ({"captures": "s 1 1 30 0\ns 1 2 15 0\n"}, "line 2.*place of no known detector"),
         ({"captures": "s 1 1 01\n"}, "line 1.*detector was off"),
         ({"captures": "s 1 2 01\ns 1 2 A2\n"}, "line 2.*a trap holds its animal"),
-        ({"captures": "s 1 2 A2\ns 1 2 A2\n", "detector": "proximity"}, "detector='count'"),
         ({"captures": "s 1 2 A2\ns 2 2 A2\n", "detector": "single"}, "second animal"),
         ({"captures": "s 1 -1 A2\ns 1 2 A2\n"}, "after it was removed"),
         ({"captures": "s 1 4 A2\n"}, "after the last occasion, which is 3"),
         ({"captures": "s 1 0 A2\n"}, "count from 1"),
         ({"captures": "s 1 1 A2 F\ns 1 2 A2\n"}, "line 2: 4 cells"),
         ({"traps": "A2 -83.51 35.60\nA3 -83.52 35.61\n"}, "look like degrees"),
-        ({"traps": "detector,lon,lat\nA2,-83.5,35.6\n"}, "in degrees"),
+        ({"traps": "detector,lon,lat\nA2,-83.5,3560\n"}, "not in degrees"),
         ({"traps": "A2 0 0\nA2 9 9\n"}, "line 2.*second time"),
         ({"traps": "A2 0 0 101\nA3 9 9 11\n"}, "Were zeros stripped"),
         ({"traps": "A2 0 0\nA3 9 north\n"}, "line 2"),
@@ -100,6 +99,7 @@ def test_mistakes(read, change, message):
         read(**change)
 
 
+@pytest.mark.filterwarnings("ignore::jaxcr.DataWarning")
 @settings(max_examples=150, deadline=None, suppress_health_check=list(HealthCheck))
 @given(
     st.booleans(), st.integers(0, 70), st.integers(0, 6), st.text(' \n/#,;"-.019AeN', max_size=4)
@@ -114,15 +114,16 @@ def test_a_damaged_file_is_read_or_refused(read, which, start, length, text):
 
 
 def test_the_public_files(shared):
-    def read(*names, detector="proximity"):
-        return jaxcr.read_spatial(*(shared / "spatial" / n for n in names), detector=detector)
+    def read(*names, detector="proximity", unit=None):
+        files = (shared / "spatial" / name for name in names)
+        return jaxcr.read_spatial(*files, detector=detector, unit=unit)
 
     text, book = read("stoatcapt.txt", "stoattrap.txt"), read("stoat.xlsx")
     assert "20 animals, 7 occasions, 30 detections, 94 detectors" in str(text)
     pd.testing.assert_frame_equal(text.captures, book.captures)
     pd.testing.assert_frame_equal(text.detectors, book.detectors)
     assert "76 animals, 5 occasions" in str(read("capt.txt", "trap.txt", detector="multi"))
-    wolverines = read("wolverine-captures.csv", "wolverine-detectors.csv")
+    wolverines = read("wolverine-captures.csv", "wolverine-detectors.csv", unit="km")
     assert "196 animals, 1 occasion, 372 detections, 17,266 detectors" in str(wolverines)
 
 

@@ -81,3 +81,11 @@ def test_a_study_is_finished_under_the_defaults_that_it_was_begun_with(tmp_path)
         errors = study.replicates.groupby("parameter", sort=False)["mcse"].mean()
         gaps = study.table["bias"].fillna(0) - recorded(folder)["bias"]
         assert (gaps.abs() < 3 * errors.to_numpy()).all()
+
+
+@pytest.mark.filterwarnings("ignore::jaxcr.FitWarning")
+def test_a_fit_keeps_the_cells_that_a_column_of_zeros_would_now_take_away():
+    """0.1.0 fitted this on 8 x 8 cells, of which a column `habitat` gives half a 0."""
+    fit = jaxcr.load(HERE / "defaults1" / "habitat_flag.nc")
+    assert "<64 cells" in repr(fit.model)
+    assert "<32 cells" in repr(jaxcr.SCR(habitat=fit.model.habitat))

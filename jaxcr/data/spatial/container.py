@@ -1,11 +1,12 @@
 """The container for spatial captures."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.describing import describe_column, described, headline
+from jaxcr.data.describing import describe_column, described, headline, remarks
 from jaxcr.errors import listed
 
 
@@ -24,6 +25,8 @@ class Spatial:
         surveys: Their names.
         detector: "proximity", "count", "multi" or "single".
         unit: Of x and y: "m" or "km".
+        crs: The coordinate reference system of x and y, in metres, if it is known.
+        warnings: The readings that may not be what was meant.
     """
 
     captures: pd.DataFrame
@@ -38,6 +41,9 @@ class Spatial:
     _source: str
     _notes: tuple[str, ...]
     _problems: dict[str, str]  # Why a covariate cannot be used.
+    crs: str | None = None
+    warnings: tuple[str, ...] = ()
+    _given_crs: str | None = None  # That of the places in the files.
 
     def __repr__(self) -> str:
         width, height = np.ptp(self.detectors[["x", "y"]].to_numpy(), axis=0)
@@ -56,13 +62,13 @@ class Spatial:
             ("at several places", f"{self._moved:,} of the animals"),
             ("effort", effort * bool((self.effort != 1).any())),
             ("removed", f"{self.animals['removed'].sum() or ''}"),
-            *(("covariate", f"{k}: {describe_column(x)}") for k, x in self.covariates.items()),
+            *(("covariate", f"{k}: {describe_column(x)}") for k, x in _shown(self.covariates)),
             *(
                 ("detector covariate", f"{k}: {describe_column(x)}")
-                for k, x in self.detector_covariates.items()
+                for k, x in _shown(self.detector_covariates)
             ),
             *(("unusable", problem) for problem in self._problems.values()),
-            *(("note", note) for note in self._notes),
+            *remarks(self._notes, self.warnings),
         ]
         return described(self._headline, facts)
 
@@ -81,3 +87,13 @@ class Spatial:
         }
         surveys = {"survey": len(self.surveys)} if len(self.surveys) > 1 else {}
         return headline(self._source, sizes | surveys)
+
+
+def _shown(covariates: pd.DataFrame) -> list[tuple[str, pd.Series]]:
+    """Without V1, V2, ... where they are second names of secr's covariates."""
+    named = [column for name, column in covariates.items() if not re.fullmatch(r"V\d+", name)]
+    return [
+        (name, column)
+        for name, column in covariates.items()
+        if not (re.fullmatch(r"V\d+", name) and any(map(column.equals, named)))
+    ]

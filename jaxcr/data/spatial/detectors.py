@@ -1,19 +1,24 @@
 """Where the detectors stood, and when they worked."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.columns import MISSING, Covariate, read_covariates, read_labels, read_numbers
-from jaxcr.data.histories import numbered
+from jaxcr.data import roles
+from jaxcr.data.columns import Covariate, one_for_each, read_covariates, read_labels
+from jaxcr.data.hints import Hints
 from jaxcr.data.limits import check_limit
-from jaxcr.data.spatial import tables
-from jaxcr.data.table import Table, fold
-from jaxcr.errors import DataError, listed
-
-_PROJECT = "Project them to metres first, for instance to UTM."
+from jaxcr.data.spatial import projection, secr
+from jaxcr.data.spatial.deployments import Deployments, find_deployments
+from jaxcr.data.spatial.places import doubt_of_unit, looks_like_degrees, read_places
+from jaxcr.data.spatial.tables import open_spatial
+from jaxcr.data.spatial.usage import read_usage
+from jaxcr.data.table import Table
+from jaxcr.data.units import KILOMETRES
+from jaxcr.data.unknowns import with_unknowns
+from jaxcr.errors import DataError
 
 
 class Detectors(NamedTuple):
@@ -23,6 +28,11 @@ class Detectors(NamedTuple):
     places: np.ndarray  # (detectors, 2)
     effort: np.ndarray  # (detectors, occasions), or (detectors,) if it is the same on all
     covariates: dict[str, Covariate]
+    unit: str | None = None  # Of the places, if it is known.
+    crs: str | None = None  # Likewise their coordinate reference system.
+    lengths: Mapping[str, int] | None = None  # Each survey's occasions, if they may differ.
+    days: np.ndarray | None = None  # Of the occasions, if dates head the columns of effort.
+    deployments: Deployments | None = None
 
     def within(self, survey: str) -> np.ndarray:
         """The rows that served in a survey."""
@@ -31,86 +41,162 @@ class Detectors(NamedTuple):
         return np.flatnonzero(self.surveys == survey)
 
 
-def read_detectors(source: object, unit: str, covariates: Sequence[str] | None = None) -> Detectors:
-    table = tables.open_detectors(source, covariates)
+def read_detectors(source: object, unit: str) -> Detectors:
+    """Without any captures, as for a simulation."""
+    found = from_table(open_spatial(source, "detectors", Hints()), None, None)
+    return on_a_plane(found, unit, None)
+
+
+def from_table(table: Table, covariates: Sequence[str] | None, last: int | None) -> Detectors:
+    """`covariates` names those in secr's text. `last` is the last occasion known to be sampled."""
+    if not table.has_header:
+        table = secr.named_detectors(table, covariates, last)
     check_limit(table.source, "detectors", len(table.cells))
-    x, y, places = read_places(table)
-    if looks_like_degrees(places, unit):
-        raise DataError(
-            f"{table.source}: x and y, near {places[0, 0]:g} and {places[0, 1]:g}, look like "
-            f"degrees. {_PROJECT} If they really are in {unit}, subtract the least x and y."
-        )
-    name = table.first_of((*tables.DETECTOR, "id", "name"))
-    if name is None:
-        raise DataError(f"{table.source} needs a column detector, with each one's name.")
-    survey = table.find(*tables.SURVEY)
+    table, axes, places, in_degrees, unit = read_places(table)
+    survey = roles.find(table, "survey")
+    table, name = _name_column(table, [*axes, survey])
     keys = [column for column in (survey, name) if column]
     for column in keys:
-        table.reject(column, table.cells[column].isin(MISSING).to_numpy(), "is no name.")
-    names = plain_names(table.cells[name])
-    surveys = None
+        table.reject(column, table.blank(column), "is no name.")
+    names, surveys = plain_names(table.cells[name]), None
     if survey:
         table, surveys = read_names(table, survey)
-    repeated = pd.DataFrame({"name": names, "survey": surveys}).duplicated().to_numpy()
-    table.reject(name, repeated, "names a detector for the second time.")
-    effort, used = _effort(table)
-    others = (column for column in table.names if column not in (x, y, *keys, *used))
-    return Detectors(table, surveys, names, places, effort, read_covariates(table, others))
+    identities = pd.DataFrame({"name": names, "survey": surveys})
+    owners = identities.groupby(["name", "survey"], sort=False, dropna=False).ngroup().to_numpy()
+    first = np.unique(owners, return_index=True)[1]
+
+    free = [column for column in table.names if column not in (*axes, *keys)]
+    table, used, effort, days = read_usage(table, free, last)
+    deployments = find_deployments(table, owners) if effort.ndim == 1 else None
+    if deployments is None:
+        table.reject(
+            name, identities.duplicated().to_numpy(), "names a detector for the second time."
+        )
+    else:  # A station may have several cameras, or be set several times.
+        apart = np.abs(places - places[first][owners]).max(axis=1)
+        near = 0.001 if in_degrees else 0.02 * np.ptp(places, axis=0).max()
+        table.reject(name, apart > near, "names a detector that an earlier row puts elsewhere.")
+        used = [*used, *deployments.columns]
+    others = [k for k in free if k not in used and not (table.cells[k] == "/").all()]
+    table = with_unknowns(table, others)
+    columns = read_covariates(table, others)
+    if len(first) < len(owners):
+        columns = {k: one_for_each(table, k, own, owners, "detector") for k, own in columns.items()}
+    return Detectors(
+        table=table,
+        surveys=None if surveys is None else surveys[first],
+        names=names[first],
+        places=places[first],
+        effort=effort[first],
+        covariates=columns,
+        unit=unit,
+        crs=projection.DEGREES if in_degrees else None,
+        days=days,
+        deployments=deployments,
+    )
 
 
-def read_places(table: Table) -> tuple[str, str, np.ndarray]:
-    """The columns of x and y, and their values as (rows, 2)."""
-    x, y = table.first_of(tables.X), table.first_of(tables.Y)
-    if not (x and y):
-        if table.first_of(tables.DEGREES):
+def concatenated(parts: Mapping[str, Detectors], lengths: Mapping[str, int]) -> Detectors:
+    """Each survey's own detectors, as one set. `lengths` serves where they have no usage."""
+    each, first = list(parts.values()), next(iter(parts.values()))
+    for own in each:
+        if (
+            own.deployments
+            or own.days is not None
+            or len(set(own.surveys if own.surveys is not None else [])) > 1
+        ):
             raise DataError(
-                f"{table.source} gives places in degrees. {_PROJECT} Call them x and y."
+                f"{own.table.source} has dates or surveys of its own. Put all the surveys' "
+                "detectors in one table, with a column survey."
             )
-        raise DataError(f"{table.source} needs columns x and y. It has: {listed(table.names)}.")
-    return x, y, np.column_stack([read_numbers(table, name, "a coordinate") for name in (x, y)])
+        if (own.unit, own.crs) != (first.unit, first.crs):
+            raise DataError(f"{own.table.source} and {first.table.source} differ in their units.")
+    lengths = {
+        k: own.effort.shape[1] if own.effort.ndim == 2 else lengths[k] for k, own in parts.items()
+    }
+    efforts = []
+    for own, length in zip(each, lengths.values(), strict=True):
+        effort = np.zeros((len(own.names), max(lengths.values())))
+        effort[:, :length] = own.effort.reshape(len(effort), -1)
+        efforts.append(effort)
+    names = dict.fromkeys(name for own in each for name in own.covariates)
+    table = first.table
+    for own in each[1:]:
+        table = table.with_remarks_of(own.table)
+    return first._replace(
+        table=table,
+        surveys=np.repeat(np.array([*parts], dtype=object), [len(own.names) for own in each]),
+        names=np.concatenate([own.names for own in each]),
+        places=np.vstack([own.places for own in each]),
+        effort=np.vstack(efforts),
+        covariates={name: _stacked(name, each) for name in names},
+        lengths=lengths,
+    )
+
+
+def on_a_plane(found: Detectors, unit: str | None, crs: str | None) -> Detectors:
+    """With `unit` settled, and places in degrees or on a stretched map projected."""
+    table, places, stated = found.table, found.places, unit or found.unit
+    if unit and found.unit and unit != found.unit:
+        raise DataError(f"{table.source} is headed as in {found.unit}. Leave out unit={unit!r}.")
+    unit = stated or "m"
+    if found.crs and crs and not projection.is_geographic(crs):
+        raise DataError(f"{table.source} is in degrees. Leave out crs=, which is for its places.")
+    if (crs := crs or found.crs) is None:
+        if looks_like_degrees(places, unit):
+            raise DataError(
+                f"{table.source}: x and y, near {places[0, 0]:g} and {places[0, 1]:g}, look like "
+                "degrees. If x is the longitude and y the latitude, give crs='EPSG:4326'. If they "
+                f"really are in {unit}, subtract the least x and y."
+            )
+        return found._replace(
+            table=table.doubting(doubt_of_unit(places, unit, bool(stated))), unit=unit
+        )
+    metres = 1000 * KILOMETRES[unit]
+    native = places if projection.is_geographic(crs) else places * metres
+    plane = projection.true_plane(native, crs, table.source)
+    if plane != crs:
+        places = projection.transformed(native, crs, plane) / metres
+        table = table.noting(f"projected the places to {unit} east and north of their middle")
+    table = table.doubting(doubt_of_unit(places, unit, bool(stated)) if plane == crs else "")
+    return found._replace(table=table, places=places, unit=unit, crs=plane)
 
 
 def read_names(table: Table, column: str) -> tuple[Table, np.ndarray]:
     """With each name in one spelling. The table notes any that were changed."""
     labels = read_labels(table, column)
-    names = plain_names(pd.Series(labels.values, dtype=object))
-    return table.noting(labels.note) if labels.note else table, names
+    return table.noting(labels.note), plain_names(pd.Series(labels.values, dtype=object))
 
 
 def plain_names(column: pd.Series) -> np.ndarray:
     """Names are text, but a program that wrote 7.0 for 7 meant the same one."""
-    return column.str.replace(r"^([0-9]+)\.0$", r"\1", regex=True).to_numpy(object)
+    places, names = pd.factorize(column.to_numpy(object), use_na_sentinel=False)
+    plain = pd.Series(names, dtype=object).str.replace(r"^([0-9]+)\.0$", r"\1", regex=True)
+    return plain.to_numpy(object)[places]
 
 
-def looks_like_degrees(places: np.ndarray, unit: str) -> bool:
-    """Within their range, in a small patch, and much farther from the origin than it is wide."""
-    extent, offset = np.ptp(places, axis=0).max(), np.hypot(*places.mean(axis=0))
-    ends = np.sort(np.abs(places).max(axis=0))
-    in_range = ends[0] <= 90 and ends[1] <= 180
-    return bool(
-        in_range and 0 < extent < 5 and offset > max(5, extent * (3 if unit == "m" else 10))
-    )
+def _name_column(table: Table, taken: list[str | None]) -> tuple[Table, str]:
+    """Of those that are named like it, the first that tells the places apart; else the first."""
+    named = roles.sure(table, "detector")
+    if not roles.given(table, "detector"):
+        named += [name for name in map(table.find, ("id", "name")) if name]
+        named += roles.likely(table, "detector")
+    places = len(table.cells[taken[:2]].drop_duplicates())
+    telling = [name for name in named if table.cells[name].nunique() > places / 2]
+    if telling or named:
+        return table, (telling or named)[0]
+    first = table.names[0]
+    if first in taken or not table.cells[first].is_unique:
+        raise roles.absent(table, "detector")
+    return table.noting(f"column {first!r} names the detectors"), first
 
 
-def _effort(table: Table) -> tuple[np.ndarray, list[str]]:
-    """The effort, and the columns that hold it."""
-    series = [own for k, own in numbered(table.names).items() if fold(k) in ("effort", "usage")]
-    usage, constant = table.find("usage"), table.find("effort")
-    if len(series) + bool(usage) + bool(constant) > 1:
-        raise DataError(f"{table.source} gives both usage and effort, or one twice. Keep one.")
-    if usage:
-        texts = table.cells[usage]
-        table.reject(usage, ~texts.str.fullmatch("[01]+").to_numpy(bool), "is not like 1101.")
-        lengths = texts.str.len().to_numpy()
-        reason = f"is shorter than the longest usage, of {lengths.max()}. Were zeros stripped?"
-        table.reject(usage, lengths < lengths.max(), reason)
-        return np.array([[*map(float, text)] for text in texts]), [usage]
-    if series and [number for number, _ in series[0]] != list(range(1, len(series[0]) + 1)):
-        raise DataError(f"{table.source}: number the columns of effort from 1, with no gap.")
-    columns = [name for _, name in series[0]] if series else [constant] if constant else []
-    efforts = [read_numbers(table, name, "an effort") for name in columns]
-    for name, effort in zip(columns, efforts, strict=True):
-        table.reject(name, effort < 0, "is a negative effort.")
-    if series:
-        return np.column_stack(efforts), columns
-    return efforts[0] if constant else np.ones(len(table.cells)), columns
+def _stacked(name: str, parts: list[Detectors]) -> Covariate:
+    columns = [
+        own.covariates.get(name, Covariate(np.full(len(own.names), np.nan))) for own in parts
+    ]
+    values = np.concatenate([column.values for column in columns])
+    problem = next(filter(None, (column.problem for column in columns)), None)
+    if values.dtype == object and any(isinstance(x, float) and x == x for x in values):
+        problem = problem or f"{name} holds numbers in one detectors' file, and labels in another."
+    return Covariate(values, problem)

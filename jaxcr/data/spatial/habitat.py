@@ -5,7 +5,8 @@ import json
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -13,45 +14,61 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from jaxcr.data import roles
 from jaxcr.data.columns import read_covariates
+from jaxcr.data.hints import Columns, Hints
 from jaxcr.data.limits import check_limit
 from jaxcr.data.sources import content_of, open_table
-from jaxcr.data.spatial.detectors import read_places
-from jaxcr.data.text import decode
+from jaxcr.data.spatial import projection
+from jaxcr.data.spatial.cells import Cells, repeated, square_side, squared
+from jaxcr.data.spatial.geotiff import read_geotiff
+from jaxcr.data.spatial.places import read_places
+from jaxcr.data.table import Table
+from jaxcr.data.text import decode, fold
+from jaxcr.data.unknowns import with_unknowns
 from jaxcr.errors import DataError
 
 _FORMS = (
-    "a rectangle (xmin, ymin, xmax, ymax), a shapely polygon, a shapefile or GeoJSON path, or a "
-    "table of cell centres"
+    "a rectangle (xmin, ymin, xmax, ymax), a shapely polygon, the path of a shapefile, GeoJSON or "
+    "GeoTIFF, or a table of cell centres or of a polygon's corners"
 )
-
-
-class Cells(NamedTuple):
-    """Squares on a grid. Without a covariate's value, a cell is still habitat."""
-
-    centres: np.ndarray  # (cells, 2)
-    side: float
-    covariates: dict[str, np.ndarray]
-    problems: dict[str, str]
-
+_ROLES = ("x", "y", "longitude", "latitude", "habitat")
 
 Habitat: TypeAlias = shapely.Geometry | Cells
 
 
-def read_habitat(given: Any) -> Habitat:
+class Ground(NamedTuple):
+    """A habitat in its source's own coordinates."""
+
+    habitat: Habitat
+    crs: str | None = None  # If the source says.
+    doubts: tuple[str, ...] = ()
+
+
+def read_habitat(given: Any, columns: Columns = None, covariates: Collection[str] = ()) -> Ground:
+    """`covariates` are the names in a formula. Such a column never says which cells are habitat."""
+    hints = Hints(roles.checked_columns(columns, _ROLES))
+    if isinstance(given, Mapping) and "type" in given:
+        return _from_geojson(given, "The habitat")
     if isinstance(given, Mapping):
-        return _polygon(_from_geojson(given, "The habitat")) if "type" in given else _cells(given)
+        try:
+            frame = pd.DataFrame(given)
+        except ValueError:
+            raise DataError(f"A habitat is {_FORMS}, whose columns are equally long.") from None
+        # As a model keeps its cells. Their codes were questioned when they were first read.
+        return _from_table(open_table(frame), replace(hints, missing=()), covariates)
     if isinstance(given, pd.DataFrame) and not hasattr(given, "__geo_interface__"):
-        return _cells(given)
+        return _from_table(open_table(given), hints, covariates)
     if isinstance(given, str) and re.match(r"\s*(MULTI)?POLYGON\s*\(", given):
-        return _polygon(shapely.from_wkt(given, on_invalid="ignore"))
+        return Ground(_polygon(shapely.from_wkt(given, on_invalid="ignore")))
     if isinstance(given, str | os.PathLike):
-        return _from_file(given)
+        return _from_file(Path(given), hints, covariates)
     if isinstance(given, shapely.Geometry):
-        return _polygon(given)
+        return Ground(_polygon(given))
     if hasattr(given, "__geo_interface__"):
-        return _polygon(_from_geojson(given.__geo_interface__, "The habitat"))
-    return _rectangle(given)
+        ground = _from_geojson(given.__geo_interface__, "The habitat")
+        return ground._replace(crs=_known_crs(getattr(given, "crs", None)) or ground.crs)
+    return Ground(_rectangle(given))
 
 
 def as_plain(habitat: Habitat) -> Any:
@@ -83,21 +100,35 @@ def _rectangle(given: Any) -> shapely.Geometry:
     return shapely.box(xmin, ymin, xmax, ymax)
 
 
-def _from_file(path: str | os.PathLike[str]) -> Habitat:
-    suffix = Path(path).suffix.lower()
+def _from_file(path: Path, hints: Hints, covariates: Collection[str]) -> Ground:
+    suffix = path.suffix.lower()
+    if suffix in (".tif", ".tiff"):
+        return _from_raster(path, hints, covariates)
     if suffix not in (".shp", ".geojson", ".json"):
-        return _cells(path)
+        return _from_table(open_table(path), hints, covariates)
     content = content_of(path)
     if suffix == ".shp":
-        return _polygon(_from_shapefile(content, str(path)), str(path))
+        beside = (path.expanduser().with_suffix(own) for own in (".prj", ".PRJ"))
+        texts = [own.read_text(errors="replace") for own in beside if own.is_file()]
+        return _from_shapefile(content, str(path))._replace(crs=_known_crs(next(iter(texts), None)))
     try:
         described = json.loads(decode(content, str(path))[0])
     except json.JSONDecodeError as error:
         raise DataError(f"{path} is not GeoJSON: {error}") from None
-    return _polygon(_from_geojson(described, str(path)), str(path))
+    return _from_geojson(described, str(path))
 
 
-def _from_shapefile(content: bytes, source: str) -> shapely.Geometry:
+def _known_crs(stated: object) -> str | None:
+    """Files often state a local system, which says nothing of where they are."""
+    if stated is None or str(stated).lstrip().startswith("LOCAL_CS"):
+        return None
+    try:
+        return projection.checked_crs(stated, "The habitat's system")
+    except DataError:
+        return None
+
+
+def _from_shapefile(content: bytes, source: str) -> Ground:
     import shapefile
 
     try:
@@ -110,11 +141,13 @@ def _from_shapefile(content: bytes, source: str) -> shapely.Geometry:
     return _from_geojson({"type": "GeometryCollection", "geometries": parts}, source)
 
 
-def _from_geojson(described: Any, source: str) -> shapely.Geometry:
+def _from_geojson(described: Any, source: str) -> Ground:
     try:
-        return shapely.from_geojson(json.dumps(described))
+        geometry = shapely.from_geojson(json.dumps(described))
     except (shapely.errors.ShapelyError, TypeError) as error:
         raise DataError(f"{source} is not a GeoJSON geometry: {error}") from None
+    named = re.search(r'"name": "([^"]+)"', json.dumps(described.get("crs")))
+    return Ground(_polygon(geometry, source), _known_crs(named and named[1]))
 
 
 def _polygon(geometry: shapely.Geometry | None, source: str = "The habitat") -> shapely.Geometry:
@@ -128,33 +161,72 @@ def _polygon(geometry: shapely.Geometry | None, source: str = "The habitat") -> 
     return shapely.force_2d(shapely.union_all(polygons))
 
 
-def _cells(source: Any) -> Cells:
-    try:
-        source = pd.DataFrame(source) if isinstance(source, Mapping) else source
-    except ValueError:
-        raise DataError(f"A habitat is {_FORMS}, whose columns are equally long.") from None
-    table = open_table(source)
+def _from_raster(path: Path, hints: Hints, covariates: Collection[str]) -> Ground:
+    """A single band of 0 and 1 says which cells are habitat, whatever it is called."""
+    frame, crs = read_geotiff(path)
+    table, band = replace(open_table(frame), source=str(path)), frame.columns[2]
+    binary = frame.shape[1] == 3 and frame[band].isin([0, 1]).all()
+    if binary and "habitat" not in hints.columns and fold(band) not in map(fold, covariates):
+        hints = replace(hints, columns={**hints.columns, "habitat": (band,)})
+    return _from_table(table, hints, covariates)._replace(crs=_known_crs(crs))
+
+
+def _from_table(table: Table, hints: Hints, covariates: Collection[str]) -> Ground:
     check_limit(table.source, "habitat cells", len(table.cells))
-    x, y, centres = read_places(table)
-    offsets = centres - centres.min(axis=0)
-    gaps = np.concatenate([np.diff(np.unique(axis)) for axis in offsets.T])
-    gaps = gaps[gaps > 1e-7 * offsets.max()]
-    if not len(gaps):
+    if not table.has_header and len(table.names) == 2:
+        table = replace(table, cells=table.cells.set_axis(["x", "y"], axis=1))
+    roles.check_hints(table := replace(table, hints=hints))
+    table, axes, centres, in_degrees, _ = read_places(table)
+    crs = projection.DEGREES if in_degrees else None
+    others = [name for name in table.names if name not in axes]
+    if not np.ptp(centres, axis=0).any():
         raise DataError(f"{table.source} has one cell, whose size is unknown. Give a rectangle.")
-    # The least gap suffers from rounding, and the mean of those like it does not.
-    side = gaps[gaps < 1.5 * gaps.min()].mean()
-    steps = np.round(offsets / side)
-    astray = np.abs(offsets / side - steps).max(axis=1) > 0.1
-    if astray.any() or not _has_neighbours(steps):
-        raise DataError(f"{table.source}: the cells' centres do not lie on one square grid.")
-    table.reject(x, pd.DataFrame(steps).duplicated().to_numpy(), "and its y repeat a cell.")
-    columns = read_covariates(table, (name for name in table.names if name not in (x, y)))
-    problems = {name: own.problem for name, own in columns.items() if own.problem}
-    return Cells(centres, float(side), {k: own.values for k, own in columns.items()}, problems)
+    side = square_side(centres)
+    closed = len(centres) > 3 and (centres[0] == centres[-1]).all()
+    outline = shapely.Polygon(centres) if len(centres) > 2 else shapely.Polygon()
+    if (closed or (len(centres) == 4 and not others)) and outline.is_valid:
+        return Ground(_polygon(outline, table.source), crs)
+
+    flag = roles.find(table, "habitat")
+    if not roles.given(table, "habitat") and (
+        not flag or fold(flag) in map(fold, covariates) or not _is_flag(table, flag)
+    ):
+        flag = None
+    table = with_unknowns(table, [name for name in others if name != flag])
+    read = read_covariates(table, (name for name in others if name != flag))
+    problems = {name: own.problem for name, own in read.items() if own.problem}
+    values = {name: own.values for name, own in read.items()}
+    cells = Cells(centres, side or 0, values | {"": _habitable(table, flag)}, problems)
+    if side is not None:
+        table.reject(axes[0], repeated(centres, side), "and its y repeat a cell.")
+    elif (regular := squared(cells, table.source)) is not None:
+        cells = regular
+    elif outline.is_valid and not outline.is_empty:
+        return Ground(_polygon(outline, table.source), crs)
+    else:
+        raise DataError(
+            f"{table.source}: its rows are not the centres of cells on one square grid, nor the "
+            f"corners of a polygon in order ({shapely.is_valid_reason(outline)})."
+        )
+    return Ground(cells.select(cells.covariates.pop("")), crs, table.doubts)
 
 
-def _has_neighbours(steps: np.ndarray) -> bool:
-    """Scattered points, and oblong cells, lie on a finer grid of which they fill little."""
-    keys = steps @ [1, steps[:, 0].max() + 2]
-    shifts = np.array([1, steps[:, 0].max() + 2])[steps.max(axis=0) > 0]
-    return all(np.isin(keys + shift, keys).mean() > 0.2 for shift in shifts)
+def _is_flag(table: Table, column: str) -> bool:
+    flags = set(map(roles.to_flag, set(table.cells[column][~table.blank(column)])))
+    return None not in flags
+
+
+def _habitable(table: Table, flag: str | None) -> np.ndarray:
+    """An empty cell is no habitat."""
+    if flag is None:
+        return np.ones(len(table.cells), dtype=bool)
+    flags = table.cells[flag].map({text: roles.to_flag(text) for text in set(table.cells[flag])})
+    table.reject(
+        flag, flags.isna().to_numpy() & ~table.blank(flag), "is neither 1 for habitat nor 0."
+    )
+    if not (habitable := flags.eq(True).to_numpy()).any():
+        raise DataError(
+            f"{table.source}: column {flag!r} calls no cell habitat. If it means something else, "
+            f"give habitat_{roles.advice('habitat', None)}."
+        )
+    return habitable

@@ -83,6 +83,7 @@ def bind(settings: Settings, data: Distances) -> Bound:
         coded_as_numbers(k, columns[k]) for k in described.statics.names if k not in settings.kinds
     ]
     doubts += cautions.formula_doubts([settings.formula], measured, settings.kinds)
+    doubts.append(_short_lines(settings, data, width))
     alternative = None
     if described.checkable:
         carried = Carried(classes[:, None], numbers, np.zeros((seen, 0, 0)))
@@ -100,6 +101,18 @@ def bind(settings: Settings, data: Distances) -> Bound:
         derive=partial(_derive, area, seen, 0 if sizes is None else float(sizes.sum())),
         empirical=alternative,
         itemised=itemised(marginal, rows),
+    )
+
+
+def _short_lines(settings: Settings, data: Distances, width: float) -> str:
+    """No survey's lines are, all together, shorter than a few widths of their strip."""
+    if settings.power != 1 or data.effort is None or data.effort_unit != "m":
+        return ""
+    if data.effort * KILOMETRES["m"] > 5 * width * KILOMETRES[data.unit]:
+        return ""
+    return (
+        f"The lines are {data.effort:g} m long in all, beside distances of up to {width:g} "
+        f"{data.unit}. If their length is in km, give read_distances effort_unit='km'."
     )
 
 

@@ -1,5 +1,6 @@
 """Join an open model to its data."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -10,7 +11,8 @@ import numpy as np
 from jaxcr.contracts import Offers
 from jaxcr.contracts.empirical import Empirical, stratum_abundance
 from jaxcr.contracts.integrated import Integrated
-from jaxcr.data.histories import Histories
+from jaxcr.data.histories import Histories, by_occasion, time_varying
+from jaxcr.data.periods import EVEN
 from jaxcr.design.abundance import COUNTS, NO_ABUNDANCE, Abundance, build_abundance
 from jaxcr.design.arrays import pad, row_bucket
 from jaxcr.design.parameters import Space, build_space
@@ -19,6 +21,7 @@ from jaxcr.models import cautions, empirical
 from jaxcr.models.base import NO_RECAPTURES, Bound
 from jaxcr.models.covariates import coded_as_numbers, wrongly_signed
 from jaxcr.models.empirical import Strata
+from jaxcr.models.linear import matching
 from jaxcr.models.open.census import Census
 from jaxcr.models.open.checks import check_possible
 from jaxcr.models.open.gibbs import as_blocks
@@ -36,8 +39,6 @@ from jaxcr.models.open.population import OpenPopulation, Structure
 from jaxcr.models.open.predictors import Predictors
 from jaxcr.models.open.settings import Settings
 from jaxcr.models.variables import Carried, Variables, check_histories, read_variables
-
-_UNEQUAL = 1.11  # The longest interval over the shortest. Calendar months stay just under it.
 
 
 class Joined(NamedTuple):
@@ -73,6 +74,7 @@ def bind(settings: Settings, data: Histories) -> Bound:
         warnings=(
             *cautions.formula_doubts(settings.formulas.values(), numbers, settings.kinds),
             *_doubts(layout, records),
+            *_against_the_dates(settings, data),
         ),
         forewarnings=cautions.size_doubts(
             population.space.size, counts.sum(), counts @ (records.histories > 0).sum(axis=1)
@@ -167,6 +169,10 @@ def _population(
 def read_records(settings: Settings, data: Histories) -> tuple[Layout, Records]:
     """With a record for each row of the data."""
     check_histories(data, one_state=not settings.has_states)
+    if settings.intervals is None and data.intervals is not None:
+        unit = data._origin.interval_unit
+        settings = settings._replace(intervals=data.intervals, interval_unit=unit)
+    data = _with_interval_covariates(settings, data)
     caught = data.histories > 0
     marked = caught.cumsum(axis=1) > 0
     grouped = settings.counted or "group" in settings.request.names
@@ -222,9 +228,9 @@ def _known(layout: Layout, records: Records) -> Lines:
 
 
 def _notes(layout: Layout, predictors: Predictors) -> tuple[str, ...]:
-    unit = (
-        "from one occasion to the next" if layout.settings.intervals is None else "per unit of time"
-    )
+    unit = f"per {layout.settings.interval_unit or 'unit of time'}"
+    if layout.settings.intervals is None:
+        unit = "from one occasion to the next"
     notes = [f"phi is the chance of surviving and staying in the study, {unit}"]
     if predictors.conversion is not None and layout.grids["phi"].terms.cells is None:
         notes.append(
@@ -248,12 +254,47 @@ def _doubts(layout: Layout, records: Records) -> list[str]:
     return list(filter(None, [*doubts, _unscaled_moves(layout)]))
 
 
+def _against_the_dates(settings: Settings, data: Histories) -> list[str]:
+    """A warning, if the user's intervals are all alike and the data's dates are not."""
+    given, dated = settings.intervals, data.intervals
+    if given is None or dated is None or np.ptp(given) or max(dated) <= EVEN * min(dated):
+        return []
+    return [
+        "intervals= makes the occasions evenly spaced, but by their dates the gaps are "
+        f"{listed(f'{gap:.3g}' for gap in dated)}. Leave it out, to use the dates."
+    ]
+
+
+def _with_interval_covariates(settings: Settings, data: Histories) -> Histories:
+    """MARK's files give a covariate of survival for each interval, so none on the last occasion."""
+    covariates, series = data.covariates, by_occasion(data.covariates, data.occasions[:-1])
+    for name in settings.request.names:
+        stem = matching(name, series)
+        if stem is None or matching(name, [*covariates, *time_varying(data)]):
+            continue
+        if name in settings.formulas["p"].variables:
+            raise ModelError(
+                f"{name} has a value for each interval ({listed(series[stem])}), which suits phi. "
+                "For p, give it one for each occasion."
+            )
+        last = series[stem][-1]
+        number = re.search("[0-9]+$", last)[0]  # type: ignore
+        counted = int(number) != data.occasions[-2]
+        added = (
+            f"{last.removesuffix(number)}{len(data.occasions) if counted else data.occasions[-1]}"
+        )
+        # No survival follows the last occasion, so any value serves where the others are all known.
+        complete = covariates[series[stem]].notna().all(axis=None)
+        covariates = covariates.assign(**{added: covariates[last] if complete else np.nan})
+    return replace(data, covariates=covariates)
+
+
 def _unscaled_moves(layout: Layout) -> str:
     """A warning, if one matrix of moves serves for intervals that differ."""
     lengths, psi = layout.lengths[1:], layout.grids.get("psi")
     if psi is None or len(layout.states) == 1 or "time" in psi.formula.variables:
         return ""
-    if lengths.max() <= _UNEQUAL * lengths.min():
+    if lengths.max() <= EVEN * lengths.min():
         return ""
     return (
         f"The intervals are unequal ({listed(f'{x:g}' for x in np.unique(lengths))}), but psi is "

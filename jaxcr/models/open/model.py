@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.table import cell_text
+from jaxcr.data.text import cell_text
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import ModelError, positive_number, whole_number
 from jaxcr.models.assessment import Assessment
@@ -107,7 +107,8 @@ class CJS(Open):
         age_classes: How many levels `age` has. The last holds all older animals.
         age_in_occasions: Whether `Age` counts occasions instead, however far apart they are.
         covariates, independent_covariates: As in `Closed`, for columns that have missing values.
-        intervals: The time from each occasion to the next. phi is then per unit of that time.
+        intervals: The time from each occasion to the next. phi is then per unit of that time. By
+            default they come from the data's dates, if it has any.
         typical_interval: The time over which phi's formula and the default priors hold. By
             default it is the median interval, so that the unit of time changes nothing.
         priors: A NumPyro distribution for any parameter.

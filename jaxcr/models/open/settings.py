@@ -23,6 +23,7 @@ class Settings(NamedTuple):
     independent: bool = False
     typical_interval: float | None = None
     age_in_occasions: bool = False
+    interval_unit: str = ""  # Such as "year", if the data's dates gave the intervals.
 
     @property
     def has_states(self) -> bool:

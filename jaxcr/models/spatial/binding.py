@@ -12,6 +12,7 @@ import shapely
 from jaxcr.contracts import Offers
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.spatial.habitat import is_rectangle
+from jaxcr.data.spatial.placing import placed
 from jaxcr.data.units import KILOMETRES
 from jaxcr.design.abundance import Abundance, build_abundance, expected_totals
 from jaxcr.design.arrays import Values
@@ -95,6 +96,8 @@ def join(settings: Settings, data: Spatial) -> Joined:
         )
     if data.animals.empty:
         raise DataError(f"{data._source}: no animal was detected, so there is nothing to fit.")
+    if settings.habitat is not None:
+        settings = settings._replace(habitat=placed(settings.habitat, settings.habitat_crs, data))
     spread = rough_spread(settings, data)
     if settings.habitat is None and settings.buffer is None:
         settings = settings._replace(buffer=default_buffer(settings.curve, spread))

@@ -3,9 +3,10 @@
 import numpy as np
 import shapely
 
+from jaxcr.data.spatial.cells import Cells
 from jaxcr.data.spatial.container import Spatial
-from jaxcr.data.spatial.detectors import looks_like_degrees
-from jaxcr.data.spatial.habitat import Cells, Habitat, is_rectangle
+from jaxcr.data.spatial.habitat import Habitat, is_rectangle
+from jaxcr.data.spatial.places import looks_like_degrees
 from jaxcr.design.arrays import Values
 from jaxcr.errors import DataError
 from jaxcr.models.base import NO_RECAPTURES
@@ -39,7 +40,8 @@ def check_habitat(habitat: Habitat, data: Spatial) -> None:
         raise DataError(
             f"The habitat spans {_span(*corners)}{degrees}, but the detectors span "
             f"{_span(places.min(axis=0), places.max(axis=0))}. It seems to be in another "
-            "projection or unit: give both in the same one."
+            "projection or unit. Give both in the same one; or say which each is in, with crs= "
+            "in read_spatial and habitat_crs= in the model."
         )
     first = np.argmax(outside)
     raise DataError(

@@ -10,8 +10,9 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
+from jaxcr.data.spatial.cells import Cells
 from jaxcr.data.spatial.container import Spatial
-from jaxcr.data.spatial.habitat import Cells, Habitat
+from jaxcr.data.spatial.habitat import Habitat
 from jaxcr.design.coefficients import LOG_RATE, LOGIT, SLOPE_SD, Coefficients, Link, log_scale
 from jaxcr.design.formula import Formula
 from jaxcr.design.labels import as_labels, levels_of, places_of
@@ -39,6 +40,7 @@ class Settings(NamedTuple):
     kinds: Mapping[str, str]
     priors: Mapping[str, Any]
     fixed: Mapping[str, Any]
+    habitat_crs: str | None = None
 
     @property
     def variables(self) -> list[str]:

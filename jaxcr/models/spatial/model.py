@@ -1,16 +1,17 @@
 """The description of a spatial capture-recapture model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.spatial.habitat import Habitat, as_plain, in_words, read_habitat
+from jaxcr.data.spatial.habitat import Ground, Habitat, as_plain, in_words, read_habitat
+from jaxcr.data.spatial.projection import checked_crs
 from jaxcr.design.formula import parse_formula
-from jaxcr.errors import ModelError, positive_number, suggest
+from jaxcr.errors import DataWarning, ModelError, positive_number, suggest, warn
 from jaxcr.models.assessment import Assessment
 from jaxcr.models.base import Bound, Model, Simulator, check_kinds
 from jaxcr.models.spatial import binding, prediction, simulation
@@ -30,8 +31,13 @@ class SCR(Model):
         baseline, sigma: Formulas for the curve's height and scale, over `time`, `Time`, `b`,
             `survey`, the detectors' covariates and the animals' classes.
         density: A formula over `survey` and the habitat's covariates.
-        habitat: A rectangle (xmin, ymin, xmax, ymax), a shapely polygon, the path of a shapefile
-            or of GeoJSON, or a table of cell centres `x` and `y` with covariates.
+        habitat: A rectangle (xmin, ymin, xmax, ymax); a shapely polygon; the path of a shapefile,
+            GeoJSON or GeoTIFF; or a table of a polygon's corners, or of cell centres `x` and `y`
+            with covariates and perhaps a column `habitat` of 0 and 1.
+        habitat_crs: Its coordinate reference system, if it is not the detectors' and its file
+            does not say.
+        habitat_columns: Which header of its table is "x", "y", "longitude", "latitude" or
+            "habitat". With `{"habitat": None}`, every cell is habitat.
         buffer: Keep only what lies within this distance of a detector. With no habitat either,
             it is chosen from the movements seen.
         spacing: The side of the cells over which centres are summed. By default it is refined
@@ -49,31 +55,64 @@ class SCR(Model):
     buffer: float | None = None
     spacing: float | None = None
     covariates: Mapping[str, str] | None = None
+    habitat_crs: Any = field(default=None, kw_only=True)
+    habitat_columns: Mapping[str, str | None] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._freeze("covariates")
+        self._freeze("covariates", "habitat_columns")
         if self.detection not in _DETECTIONS:
             hint = suggest(self.detection, _DETECTIONS)
             raise ModelError(f"There is no detection {self.detection!r}. {hint}")
         for name in ("buffer", "spacing"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, positive_number(name, getattr(self, name)))
-        if self._habitat is not None:  # Kept as plain data: the file may change, or go.
-            object.__setattr__(self, "habitat", as_plain(self._habitat))
+        if self._ground is not None:
+            self._keep(self._ground)
         used = [name for formula in self._parsed.formulas.values() for name in formula.variables]
         check_kinds(self._parsed.kinds, used, ["categorical"])
 
+    def _keep(self, ground: Ground) -> None:
+        """As plain data, since the file may change, or go."""
+        crs = (
+            ground.crs
+            if self.habitat_crs is None
+            else checked_crs(self.habitat_crs, "habitat_crs=")
+        )
+        # The columns that were named have played their roles, and are gone.
+        unplayed = {role: None for role, name in (self.habitat_columns or {}).items() if not name}
+        object.__setattr__(self, "habitat", as_plain(ground.habitat))
+        object.__setattr__(self, "habitat_crs", crs)
+        object.__setattr__(self, "habitat_columns", unplayed)
+        self._freeze("habitat_columns")
+        warn(ground.doubts, DataWarning)
+
     @cached_property
+    def _ground(self) -> Ground | None:
+        if self.habitat is None:
+            return None
+        covariates = parse_formula(self.density).variables
+        return read_habitat(self.habitat, self.habitat_columns, covariates)
+
+    @property
     def _habitat(self) -> Habitat | None:
-        return None if self.habitat is None else read_habitat(self.habitat)
+        return None if self._ground is None else self._ground.habitat
 
     @property
     def _parsed(self) -> Settings:
         formulas = {k: parse_formula(getattr(self, k)) for k in ("baseline", "sigma", "density")}
-        curve = self.detection[-2:], len(self.detection) == 3
-        given = self.covariates or {}, self.priors, self.fixed
-        return Settings(*curve, formulas, self._habitat, self.buffer, self.spacing, *given)
+        return Settings(
+            curve=self.detection[-2:],
+            on_hazard=len(self.detection) == 3,
+            formulas=formulas,
+            habitat=self._habitat,
+            buffer=self.buffer,
+            spacing=self.spacing,
+            kinds=self.covariates or {},
+            priors=self.priors,
+            fixed=self.fixed,
+            habitat_crs=self.habitat_crs,
+        )
 
     def _meanings(self) -> dict[str, object]:
         extent = self.habitat, self.buffer

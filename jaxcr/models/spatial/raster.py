@@ -14,7 +14,8 @@ import shapely
 from scipy.spatial import KDTree
 
 from jaxcr.data.limits import LIMITS
-from jaxcr.data.spatial.habitat import Cells, Habitat, is_rectangle
+from jaxcr.data.spatial.cells import Cells
+from jaxcr.data.spatial.habitat import Habitat, is_rectangle
 from jaxcr.errors import ModelError
 
 _APART = 1e30

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import shapely
 
+from jaxcr.data.spatial.cells import Cells
 from jaxcr.data.spatial.container import Spatial
-from jaxcr.data.spatial.habitat import Cells
 from jaxcr.errors import ModelError
 from jaxcr.models.spatial.layout import Settings, survey_places
 from jaxcr.models.spatial.raster import by_survey, nearest

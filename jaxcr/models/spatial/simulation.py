@@ -11,8 +11,10 @@ import pandas as pd
 from jaxcr.data.columns import frame_of
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.spatial.detectors import read_detectors
-from jaxcr.data.spatial.read import checked_kind, checked_lengths, laid_out
-from jaxcr.data.table import cell_text
+from jaxcr.data.spatial.placing import placed
+from jaxcr.data.spatial.read import checked_kind
+from jaxcr.data.spatial.surveys import checked_lengths, laid_out
+from jaxcr.data.text import cell_text
 from jaxcr.data.units import KILOMETRES, checked_unit
 from jaxcr.errors import ModelError, listed, positive_number, whole_number
 from jaxcr.models.base import Simulator, check_design
@@ -65,6 +67,8 @@ def _layout(
     if settings.habitat is None and settings.buffer is None:
         raise ModelError("To simulate, the model needs habitat= or buffer=, where N animals live.")
     data = _empty(design)
+    if settings.habitat is not None:
+        settings = settings._replace(habitat=placed(settings.habitat, settings.habitat_crs, data))
     labels = {name: unpack(truth, f"{name}_prob") for name in settings.of_animals(data)}
     scale = detector_gap(data) or settings.buffer or 1.0
     return Layout(settings, data, habitat_of(settings, data, scale / 2), labels, scale), truth
@@ -91,7 +95,14 @@ def _empty(design: Mapping[str, Any]) -> Spatial:
     kind, nothing = checked_kind(design["detector"]), pd.DataFrame()
     array = laid_out(found, lengths)
     return Spatial(
-        nothing, nothing, nothing, *array, surveys, kind, unit, "Simulated data", (), problems
+        *(nothing, nothing, nothing, *array),
+        surveys=surveys,
+        detector=kind,
+        unit=unit,
+        _source="Simulated data",
+        _notes=(),
+        _problems=problems,
+        crs=found.crs,
     )
 
 

@@ -1,0 +1,170 @@
+"""Histories that look like live recaptures, but are another type of data.
+
+A model of live recaptures gives such data an answer that is simply wrong. What their form proves
+is refused, and what it only suggests is warned of.
+"""
+
+import re
+
+import numpy as np
+
+from jaxcr.data.codes import Captures
+from jaxcr.data.table import Table
+from jaxcr.data.text import fold, to_number
+from jaxcr.errors import DataError
+
+LAYOUTS = {
+    "live": "live recaptures",
+    "live-dead": "live and dead encounters, in LDLD pairs",
+    "m-array": "an m-array",
+    "recovery-matrix": "dead recoveries, as a recovery matrix",
+    "nest": "nests",
+}
+_IF_LIVE = "If they are live recaptures after all, give layout='live'."
+_ROBUST = (
+    "a robust design, with several occasions in each primary period. A closed model suits one "
+    "period's occasions; an open one needs the periods pooled, or their intervals="
+)
+_IN_COMMENTS = {
+    r"robust[ -]design|primary (period|session|occasion)|etype\s*=\s*r(obust|d)|"
+    r"time intervals?[\s=]*([0-9.]+[ ,]+)*0[ ,]+[0-9]": _ROBUST,
+    r"occupancy": "occupancy data, whose rows are sites and not animals",
+    r"known[ -]fate|radio[ -]?(track|tag|collar)|telemetry|etype\s*=\s*known": "known fates",
+    r"dead[ -]recover|live[ /-](and )?dead|etype\s*=\s*(dead|both|barker)": "dead encounters",
+    r"mark[ -]resight|logit-?normal|chick survival": "resightings or counts",
+}
+_SUGGESTIVE, _CONCLUSIVE = 6, 20  # Animals whose histories need not have fitted LDLD pairs.
+
+
+def no_model(source: str, kind: str, advice: str = "") -> DataError:
+    return DataError(
+        f"{source} seems to hold {kind}. jaxcr has no model for such data yet, and one for live "
+        f"recaptures would give a wrong answer. {advice}".strip()
+    )
+
+
+def doubt_from_comments(remarks: str) -> str:
+    for pattern, kind in _IN_COMMENTS.items():
+        if re.search(pattern, remarks, flags=re.IGNORECASE):
+            return _doubt(f"by its comments, this may be {kind}")
+    stated = re.search(r"(?i)time intervals?[\s=]*((?:[0-9.]+[ ,]+)+[0-9.]+)", remarks)
+    gaps = [to_number(text) for text in re.findall(r"[0-9.]+", stated[1])] if stated else []
+    if len(set(gaps)) > 1:
+        return (
+            f"it states uneven times between its occasions. Give them to an open model, as "
+            f"intervals={gaps}, and give layout='live' here."
+        )
+    return ""
+
+
+def refuse_other_tables(table: Table) -> None:
+    """Tables that hold no histories at all, but could be taken for some."""
+    names = {fold(name) for name in table.names}
+    if len(names & {"firstfound", "lastpresent", "lastchecked", "fate"}) >= 3:
+        raise no_model(table.source, "nests, for nest survival")
+    rows, columns = table.cells.shape
+    if 3 <= rows <= 200 and 0 <= columns - rows <= 3:
+        numbers = table.cells.map(to_number).to_numpy(float)
+        for first in range(columns - rows + 1):
+            counts = numbers[:, first:]
+            below = np.nan_to_num(counts[np.tril_indices(rows, -1)])
+            if not below.any() and (np.diagonal(counts) > 1).mean() > 0.5:
+                raise no_model(table.source, "an m-array or a recovery matrix", _IF_LIVE)
+
+
+def question_type(table: Table, captures: Captures, counts: np.ndarray) -> Table:
+    """`counts` is the animals in each row."""
+    codes = captures.codes
+    seen = (codes != "0") & (codes != ".")
+    kind, evidence = _paired(codes, seen, counts)
+    if evidence >= _CONCLUSIVE:
+        raise no_model(table.source, kind, _IF_LIVE)
+    if any(_IF_LIVE in doubt for doubt in table.doubts):
+        return table
+    if evidence >= _SUGGESTIVE:
+        return table.doubting(_doubt(f"this may be {kind}"))
+    if _are_two_digit_counts(codes, seen):
+        return table.doubting(_doubt("this may be counts, with two digits to an occasion"))
+    never = counts[~seen.any(axis=1)].sum()
+    if never >= max(3, 0.1 * counts.sum()):
+        return table.doubting(
+            _doubt(
+                f"{never:,} of the {counts.sum():,} histories have no capture, and were dropped. "
+                "This may be occupancy data, whose rows are sites and not animals"
+            )
+        )
+    if captures.timeline.intervals is None and (
+        _numbered_in_blocks(captures.occasions) or _closed_in_blocks(seen, counts)
+    ):
+        return table.doubting(_doubt(f"this may be {_ROBUST}"))
+    return table
+
+
+def _doubt(text: str) -> str:
+    return f"{text}. It was read as live recaptures. {_IF_LIVE}"
+
+
+def _paired(codes: np.ndarray, seen: np.ndarray, counts: np.ndarray) -> tuple[str, float]:
+    """What the histories are if they fit MARK's LDLD pairs, and how many animals show that.
+
+    In those, an animal is first seen in an L, and nothing follows a D but a resighting, coded 2.
+    """
+    if codes.shape[1] % 2 or codes.shape[1] < 4:
+        return "", 0
+    live, dead = seen[:, ::2], seen[:, 1::2] & (codes[:, 1::2] != "2")
+    later = np.cumsum(seen[:, ::-1], axis=1)[:, ::-1] - seen
+    broken = (dead & (later[:, 1::2] > 0)).any(axis=1) | (seen.argmax(axis=1) % 2 == 1)
+    if counts[broken].sum() > 0.005 * counts.sum():
+        return "", 0
+    # Live recaptures of one release that are never seen twice fit the pairs too.
+    telling = live[:, 1:].any(axis=1) & (dead.any(axis=1) | ~live[:, 0] | (live.sum(axis=1) > 2))
+    evidence = counts[telling].sum()
+    if live.sum(axis=1).max() == 1:
+        kind = "dead recoveries"
+        evidence += counts[dead.any(axis=1) & ~telling].sum()
+    elif (dead <= live).all():
+        kind = "known fates, such as those of animals with radio tags"
+    else:
+        kind = "live recaptures with dead recoveries"
+    if not dead.any():
+        evidence = min(evidence, _CONCLUSIVE - 1)
+    return f"{kind}, in MARK's LDLD pairs", evidence
+
+
+def _are_two_digit_counts(codes: np.ndarray, seen: np.ndarray) -> bool:
+    if codes.shape[1] % 2 or codes.shape[1] < 4 or seen.sum() < _CONCLUSIVE:
+        return False
+    tens, units = seen[:, ::2], codes[:, 1::2]
+    return bool(tens.sum() < 0.05 * seen.sum() and np.isin(units, list("23456789")).any())
+
+
+def _numbered_in_blocks(labels: tuple[int, ...]) -> bool:
+    """As in 11, 12, 13, 21, 22, 23."""
+    steps = np.diff(labels)
+    starts = np.array(labels)[np.r_[True, steps != 1]]
+    return bool(1 < len(starts) <= len(labels) / 2 and starts[0] > 10 and (starts % 10 == 1).all())
+
+
+def _closed_in_blocks(seen: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether survival is 1 over most intervals, and far less over a few that stand apart.
+
+    Survival and its variance are Jolly's (1965), with Seber's corrections for bias.
+    """
+    if seen.shape[1] < 8:
+        return False
+    before = np.cumsum(seen, axis=1) > seen
+    after = np.cumsum(seen[:, ::-1], axis=1)[:, ::-1] > seen
+    caught, marked = counts @ seen, counts @ (seen & before)
+    again, missed = counts @ (seen & after), counts @ (~seen & before & after)
+    alive = marked + (caught + 1) * missed / (again + 1)  # Of those marked before each occasion.
+    at_risk = alive - marked + caught
+    survival = alive[1:-1] / np.maximum(at_risk[:-2], 1)
+    spread = (1 / (again + 1) - 1 / (caught + 1)) * (alive - marked)
+    ratio = np.maximum(alive, 1)
+    relative = (spread * at_risk / ratio**2)[1:-1] + (spread / np.maximum(at_risk, 1))[:-2]
+    variance = np.minimum(survival, 1) ** 2 * relative + 0.25 / np.maximum(at_risk[:-2], 1)
+    breaks = (survival < 0.9) & (1 - survival > 2.5 * np.sqrt(variance))
+    if breaks.sum() < 2 or breaks.mean() > 0.5 or breaks[0] or (breaks[1:] & breaks[:-1]).any():
+        return False
+    within = np.mean(survival[~breaks])
+    return bool(within > 0.96 and within - np.mean(survival[breaks]) > 0.15)

@@ -1,0 +1,28 @@
+"""Columns that share a stem and differ in a number, such as y1, y2, y3."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+
+from jaxcr.data.text import fold
+
+
+def numbered(names: Iterable[str]) -> dict[str, list[tuple[int, str]]]:
+    """Columns such as y1, y2, ... by their stem: (number, name) pairs in rising order."""
+    stems: dict[str, str] = {}
+    series = defaultdict(list)
+    for name in names:
+        if match := re.fullmatch(r"(.*?)[\s_.-]*([0-9]{1,9})", name, flags=re.DOTALL):
+            series[stems.setdefault(fold(match[1]), match[1])].append((int(match[2]), name))
+    return {stem: sorted(columns) for stem, columns in series.items()}
+
+
+def decorated(names: Iterable[str]) -> dict[str, list[tuple[int, str]]]:
+    """As `numbered`, where a number may have a footnote's mark or a remark in brackets after it."""
+    plain = {
+        re.sub(r"(?<=[0-9])\s*([*\u2020\u2021?#']+|\(.*\))$", "", name): name for name in names
+    }
+    return {
+        stem: [(number, plain[name]) for number, name in columns]
+        for stem, columns in numbered(plain).items()
+    }

@@ -1,0 +1,334 @@
+"""Each kind of fault in a table of histories, with its right result."""
+
+import datetime
+import re
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+import jaxcr
+from jaxcr import DataError, DataWarning
+
+HISTORIES = [[1, 0, 1], [0, 1, 1], [1, 1, 0], [1, 0, 0], [0, 0, 1]]
+CAPTURES = [(k, t) for t in range(3) for k, row in enumerate(HISTORIES) if row[t]]
+
+
+def wide(header="id,y1,y2,y3", yes="1", no="0", extra=""):
+    extras = extra.split() or [None] * 5
+    rows = (
+        [f"v{k}", *(yes if x else no for x in row), extras[k]] for k, row in enumerate(HISTORIES)
+    )
+    return "\n".join([header, *(",".join(x for x in row if x is not None) for row in rows), ""])
+
+
+def log(header, times, names=("a", "b", "c", "d", "e")):
+    return "\n".join([header, *(f"{names[k]},{times[t]}" for k, t in CAPTURES), ""])
+
+
+@pytest.fixture
+def read(write):
+    return lambda text, name="data.csv", **arguments: jaxcr.read_histories(
+        write(text, name), **arguments
+    )
+
+
+def assert_right(data):
+    assert sorted(np.repeat(data.histories, data.counts, axis=0).tolist()) == sorted(HISTORIES)
+    assert data.sampled.all()
+
+
+DAYS = "2024-06-28", "2024-06-29", "2024-06-30"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(
+            wide(yes=y, no=n)
+            for y, n in [("x", ""), ("Yes", "No"), ("T", "F"), ("+", "-"), ("✓", "")]
+        ),
+        wide("id,2019,2020*,2021 (wet)"),
+        wide("Tag,Sep,Oct,Nov"),
+        wide("Tag,30-Dec,31-Dec,1-Jan"),
+        wide("Tag,X2024.06.28,X2024.06.29,X2024.06.30"),
+        wide("Tag,45446,45447,45448"),
+        wide("Tag,y1,y2,y3,Date", extra="2024-01-01 " * 5),
+        wide() + "Summe,3,2,3\n",
+        wide() + ",3,2,3\nMean,0.6,0.4,0.6\n\nKey\nNote: 1 is caught, 0 is not\n",
+        wide().replace("v2", "id,y1,y2,y3\nv2"),
+        wide("Animal,Night,,,Sex\n,1,2,3,", extra="F M F M F"),
+        wide("id,y1,y2,y3\n," + ",".join(DAYS)),
+        'ch,freq\n"1,0,1",1\n"0,1,1",1\n"1,1,0",1\n"1,0,0",1\n"0,0,1",1\n',
+        log("Ring No.,Visit", "123"),
+        log("PIT_tag,Occasion", ["Night 1", "Night 2", "Night 3"]),
+        log("tagID,Date captured", ['"June 28th, 2024"', "29 Jun 2024", "Sun 30 June 2024"]),
+        log("band,date,time", [f"{day},7:15 am" for day in DAYS]),
+        log("Individual,Year,Month,Day", ["2024,Jun,28", "2024,Jun,29", "2024,Jun,30"]),
+        log("Individual,when", DAYS),
+        log("animal,date", ["45446.3", "45447.4", "45448.3"]),
+    ],
+)
+def test_what_is_sure_is_read_without_a_warning(read, text):
+    data = read(text)
+    assert_right(data)
+    assert data.intervals is None
+
+
+@pytest.mark.parametrize(
+    ("text", "advice", "right_at_once"),
+    [
+        (wide("id,First,R1,R2"), {"occasions": ["First", "R1", "R2"]}, True),
+        (wide("id,Mon,Tue,Wed"), {"occasions": ["Mon", "Tue", "Wed"]}, True),
+        (wide("id,y1,y2,y3,count", extra="2 2 2 1 1"), {"columns": {"freq": None}}, True),
+        (wide().replace("v0,1,0,1", "v0,1,0,0\nV0,0,0,1"), {"columns": {"animal": "id"}}, False),
+        (log("Lynx ID,date", DAYS), {"columns": {"animal": "Lynx ID"}}, True),
+        (log("tag,date", DAYS) + "Untagged,2024-06-28\n", {"missing": {"tag": ["Untagged"]}}, True),
+        (log("tag,date", ["6/1/24", "6/2/24", "6/3/24"]), {"date_order": "mdy"}, True),
+        (
+            log("tag,date", DAYS, ["A-07", *"bcde"]).replace("A-07", "a7", 1),
+            {"tags": "loose"},
+            False,
+        ),
+        (
+            log("tag,date,Species", [f"{x},vole" for x in DAYS]) + "z,2024-06-28,shrew\n",
+            {"species": "vole"},
+            False,
+        ),
+        (
+            log("tag,date", [f"{x} 23:10" for x in DAYS]).replace(
+                "c,2024-06-28 23:10", "c,2024-06-29 00:00"
+            ),
+            {"period": "night"},
+            True,
+        ),
+    ],
+)
+def test_a_doubt_is_warned_of_and_its_advice_settles_it(read, text, advice, right_at_once):
+    ((name, value),) = advice.items()
+    with pytest.warns(DataWarning, match=re.escape(f"{name}={value!r}")):
+        data = read(text)
+    assert data.warnings[0] in str(data)
+    if right_at_once:
+        assert_right(data)
+    assert_right(read(text, **advice))
+
+
+def test_a_record_number_is_not_the_animal(read):
+    rows = log("Ring,Date", DAYS).split()
+    assert_right(read("\n".join(f"{k or 'ID'},{row}" for k, row in enumerate(rows))))
+
+
+def test_two_columns_that_name_the_animals_differently(read):
+    text = "ring,tag,occasion\n1,a,1\n1,b,2\n2,b,1\n"
+    with pytest.warns(DataWarning, match="'ring' tells them apart otherwise"):
+        read(text)
+    assert read(text, columns={"animal": "ring"}).histories.tolist() == [[1, 1], [1, 0]]
+
+
+def test_headers_that_no_table_knows(read):
+    text = log("Tier,Fang", "123")
+    with pytest.raises(DataError, match="columns="):
+        read(text)
+    assert_right(read(text, columns={"animal": "Tier", "occasion": "fang"}))
+    for wrong, message in [
+        ({"animal": "Teir"}, "Did you mean 'Tier'"),
+        ({"anmal": "Tier"}, "'animal'"),
+    ]:
+        with pytest.raises(DataError, match=message):
+            read(text, columns=wrong)
+
+
+@pytest.mark.parametrize("header", ["n", "No. of birds", "Number", "Anzahl"])
+def test_frequencies_under_other_names(read, header):
+    counts = [9, 4, 1, 12, 3, 1, 2, 7, 1]
+    text = f"ch,{header}\n" + "".join(f"{k + 1:04b},{n}\n" for k, n in enumerate(counts))
+    if header == "Anzahl":
+        with pytest.warns(DataWarning, match="columns={'freq': 'Anzahl'}"):
+            read(text)
+    data = read(text, columns={"freq": header} if header == "Anzahl" else None)
+    assert data.counts.tolist() == counts
+
+
+@pytest.mark.parametrize(
+    "tags", [["9.85121E+14", "9,85122E+14"], [f"98512{k}000000000" for k in range(3)]]
+)
+def test_rounded_tags_are_refused(read, tags):
+    with pytest.raises(DataError, match="spreadsheet has rounded"):
+        read("tag;occasion\n" + "".join(f"{tag};1\n" for tag in tags))
+
+
+@pytest.mark.parametrize(
+    ("values", "taken", "code"),
+    [
+        ("31 -999 42 35 38", True, -999),
+        ("31 unk 42 35 38", True, "unk"),
+        ("31 9999 42 35 38", False, 9999),
+        ("F U M F M", False, "U"),
+        ("ad ? juv ad ad", False, "?"),
+    ],
+)
+def test_codes_for_unknown(read, values, taken, code):
+    text = wide("id,y1,y2,y3,trait", extra=values)
+    with pytest.warns(DataWarning, match=rf"'trait'.*missing=\[{re.escape(repr(code))}\]"):
+        assert read(text).covariates["trait"].isna().sum() == taken
+    assert read(text, missing=[code]).covariates["trait"].isna().tolist() == [0, 1, 0, 0, 0]
+    assert not read(text, missing=[]).covariates["trait"].isna().any()
+
+
+@pytest.mark.parametrize(
+    "values", ["U L U L L", "-1 0 1 0 -1", "-120 -99 -80 -101 -95", "0 3 5 9 1"]
+)
+def test_values_that_only_look_like_codes(read, values):
+    assert not read(wide("id,y1,y2,y3,trait", extra=values)).covariates["trait"].isna().any()
+
+
+def test_a_code_in_a_history_is_not_sampled(read):
+    data = read("y1,y2,y3,age\n1,-1,0,0\n0,-1,1,4\n", missing=[-1, 0])
+    assert data.sampled.tolist() == [[True, False, True]] * 2
+    assert data.covariates["age"].isna().tolist() == [True, False]
+
+
+def test_a_frame_with_a_sheets_blanks_and_margins(write):
+    frame = pd.read_csv(write(wide(no="") + "Total,3,2,3\n* one trap was flooded\n"))
+    assert_right(jaxcr.read_histories(frame))
+
+
+def test_merged_headers_and_dates_in_a_workbook(tmp_path):
+    sheet = (book := openpyxl.Workbook()).active
+    sheet.append(["Animal", "Caught on", None, None, "Sex"])
+    sheet.append([None, *(datetime.datetime(2024, 6, day) for day in (20, 21, 24)), None])
+    for k, row in enumerate(HISTORIES):
+        sheet.append([f"v{k}", *row, "F"])
+    book.save(tmp_path / "book.xlsx")
+    data = jaxcr.read_histories(tmp_path / "book.xlsx")
+    assert_right(data)
+    assert (list(data.covariates), data.intervals) == (["Animal", "Sex"], (1, 3))
+
+
+@pytest.mark.parametrize(
+    ("days", "period", "intervals"),
+    [
+        (["2024-06-01", "2024-06-15", "2024-07-27"], None, (1, 3)),
+        (["2024-06-01", "2024-06-15", "2024-07-27"], "day", (14, 42)),
+        (["2024-06-01", "2024-06-15", "2024-07-27"], "week", (2, 6)),
+        (["2024-06-01", "2024-06-15", "2024-07-27"], 10, (1, 4)),
+        (["2023-11-30", "2023-12-01", "2024-03-15"], "month", (1, 3)),
+        (["2019-05-30", "2020-07-01", "2023-06-15"], "year", (1, 3)),
+        (["2024-01-01", "2024-02-01", "2024-03-01"], None, None),
+    ],
+)
+def test_gaps_between_dates(read, days, period, intervals):
+    for text in log("tag,date", days), wide("tag," + ",".join(days)):
+        data = read(text, period=period)
+        assert_right(data)
+        assert data.intervals == intervals
+
+
+def test_numbered_occasions_take_their_gaps_from_the_dates(read):
+    data = read(log("tag,occasion,date", ["1,2024-06-01", "2,2024-06-08", "3,2024-06-29"]))
+    assert data.intervals == (1, 3)
+
+
+def test_a_listed_date_with_no_captures_is_an_occasion(read):
+    data = read(log("tag,date", DAYS), occasions=["2024-06-26", *DAYS])
+    assert (data.counts @ data.histories).tolist() == [0, 3, 2, 3]
+    assert data.intervals == (2, 1, 1)
+
+
+def test_runs_of_trapping_that_cross_the_ends_of_months(read):
+    runs = ["2024-04-30", "2024-05-01"], ["2024-06-10", "2024-06-11"], ["2024-08-30", "2024-08-31"]
+    text = "tag,date\n" + "".join(f"{k},{day}\n" for k, t in CAPTURES for day in runs[t])
+    for period in None, "month":
+        with pytest.warns(DataWarning, match="period='burst'"):
+            read(text, period=period)
+    data = read(text, period="burst")
+    assert_right(data)
+    assert data.intervals == (1, 81 / 41)
+
+
+def test_nights_that_are_numbered_within_sessions(read):
+    text = "tag,session,night\na,1,1\na,2,1\nb,1,2\nb,2,2\n"
+    with pytest.warns(DataWarning, match=r"\['session', 'night'\]"):
+        read(text)
+    data = read(text, columns={"occasion": ["session", "night"]}, layout="live")
+    assert data.histories.tolist() == [[1, 0, 1, 0], [0, 1, 0, 1]]
+
+
+def test_dates_that_a_spreadsheet_half_converted(read):
+    with pytest.warns(DataWarning, match="swapped their day and month"):
+        read(log("tag,date", ["2024-12-06", "13/06/2024", "14/06/2024"]))
+
+
+def test_marks_statements(read):
+    data = read(
+        "proc title Voles;\nglabel(2)=Lower field;\nglabel(1)=Upper;\n110 2 0;\n011 1 4;", "v.inp"
+    )
+    assert data.covariates["group"].tolist() == ["Upper", "Upper", "Lower field"]
+    assert data._origin.lines.tolist() == [4, 5, 5]
+
+
+def pairs(*records):
+    return "".join(f"{history} 15;\n" for history in records)
+
+
+@pytest.mark.parametrize(
+    ("text", "kind"),
+    [
+        (pairs("110000", "101100", "101010", "001011"), "known fates"),
+        (pairs("110000", "100100", "100000", "001001"), "dead recoveries"),
+        (pairs("101001", "100010", "100100", "001010"), "live recaptures with dead"),
+    ],
+)
+def test_ldld_pairs_are_refused_unless_the_user_insists(read, text, kind):
+    with pytest.raises(DataError, match=f"{kind}.*layout='live'"):
+        read(text, "data.inp")
+    assert read(text, "data.inp", layout="live").counts.sum() == 60
+
+
+@pytest.mark.parametrize(
+    ("text", "kind"),
+    [
+        ("FirstFound,LastPresent,LastChecked,Fate\n1,5,9,1\n", "nests"),
+        ("V1,V2,V3,V4\n9,2,0,30\n0,7,1,22\n0,0,8,19\n", "m-array"),
+    ],
+)
+def test_other_tables_are_named(read, text, kind):
+    with pytest.raises(DataError, match=kind):
+        read(text)
+
+
+def test_occupancy_and_a_robust_design_are_questioned(read):
+    with pytest.warns(DataWarning, match="occupancy"):
+        read(pairs("000", "101", "011", "110"), "sites.inp")
+    rng = np.random.default_rng(1)
+
+    def study(survival):
+        alive = np.cumprod(rng.random((1500, 12)) < survival, axis=1)
+        caught = alive * (rng.random(alive.shape) < 0.5)
+        return pd.DataFrame(caught[caught.any(axis=1)]).add_prefix("y")
+
+    with pytest.warns(DataWarning, match="robust design"):
+        jaxcr.read_histories(study(np.tile([0.6, 1, 1], 4)))
+    for _ in range(30):
+        assert not jaxcr.read_histories(study(rng.uniform(0.6, 0.95, 12))).warnings
+
+
+def test_distances_by_other_headers(write):
+    text = (
+        "Line;Length (km);Perp. dist (m);Herd size;Detected\nA;1.200,5;12;3;1\nA;1.200,5;40;1;0\n"
+        "B;2.000;7,5;2;1\nTotal;3200;;5;\n"
+    )
+    with pytest.warns(DataWarning, match=r"columns={'effort': 'Length \(km\)'}"):
+        jaxcr.read_distances(write(text))
+    data = jaxcr.read_distances(write(text), columns={"effort": "Length (km)"})
+    assert (data.distances.tolist(), data.covariates["size"].tolist()) == ([12, 7.5], [3, 2])
+    assert (data.unit, data.effort, data.effort_unit) == ("m", 3200.5, "km")
+    with pytest.raises(DataError, match="is in m"):
+        jaxcr.read_distances(write(text), unit="km")
+
+
+def test_an_object_that_two_observers_saw_counts_once(write):
+    text = "object,observer,detected,distance\n1,1,1,5\n1,2,1,5\n2,1,0,9\n2,2,1,9\n3,1,0,7\n"
+    assert jaxcr.read_distances(write(text)).distances.tolist() == [5, 9]
