@@ -11,6 +11,7 @@ from bench import (
     device,
     intervals,
     misidentified,
+    reading,
     rules,
     scaling,
     spatial,
@@ -38,10 +39,11 @@ PARTS = {case: partial(speed.warm, case) for case in CASES} | {
     "covariates": intervals.covariates,
     "buffers": intervals.buffers,
     "alarms": intervals.alarms,
+    "reading": reading.reading,
     "device": device.device,
 }
 _SIMULATED = {
-    *("scaling", "rules", "studies", "areas", "animals"),
+    *("scaling", "rules", "studies", "areas", "animals", "reading"),
     *("weights", "snakes", "crowds", "device", "covariates", "buffers", "alarms"),
 }
 

@@ -15,7 +15,7 @@ _THOUSANDS = {mark: re.compile(rf"-?[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}") for ma
 # By the mark between thousands: numbers that have it, and those in which it can be nothing else.
 _GROUPED = {
     mark: re.compile(rf"-?[1-9][0-9]{{0,2}}([{mark}][0-9]{{3}})+([{decimal}][0-9]+)?")
-    for mark, decimal in (",.", ".,")
+    for mark, decimal in ((",", "."), (".", ","), (" ", ".,"))
 }
 
 # What was surely meant as a number, such as 1 241,5 or 37g: it must not pass as a label.

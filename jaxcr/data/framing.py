@@ -17,6 +17,7 @@ from jaxcr.errors import DataError
 _UNIT = re.compile(
     r"[(\[].+[)\]]|[kmc]?[gm]|%|ft|feet|miles?|met(re|er)s|days?|years?|deg(rees)?|[dmy]{2,4}([-/.][dmy]+){2}"
 )
+_KEY_ROLES = ("animal", "history", "occasion", "date", "distance", "detector")
 
 
 def from_frame(frame: pd.DataFrame, source: str = "The DataFrame") -> Table:
@@ -95,7 +96,7 @@ def _joined(
         )
         return bool(_UNIT.fullmatch(lower[place].lower()) and measured and upper[place])
 
-    if all(map(is_unit, filled)):
+    if all(lower[k] == "-" or is_unit(k) for k in filled):
         # A unit of length says how to read a place or a distance. Others would only be in the way.
         units = (unit * roles.is_length(unit) for unit in (text.strip("()[]") for text in lower))
         return [f"{a} ({unit})" if unit else a for a, unit in zip(upper, units, strict=True)]
@@ -112,6 +113,8 @@ def _joined(
     names = [lower[place] for place in filled]
     repeats = len(set(names)) < len(names)
     completes = any(upper[k] and not lower[k] for k in range(width)) and sum(map(bool, upper)) > 1
+    if not upper_is_title and roles.heads(lower, _KEY_ROLES) and not roles.heads(upper, _KEY_ROLES):
+        upper_is_title, completes = True, not all(upper) or repeats  # Names of groups of columns.
     if upper_is_title:
         if not (completes or (repeats and sum(map(bool, upper)) > 1)):
             return None

@@ -22,7 +22,7 @@ _DIALECTS = {
     r"known\s+fate": "known fates, in MARK's summary format",
 }
 _LABEL = re.compile(r"(?i)\bglabel\s*\(\s*([0-9]{1,3})\s*\)\s*=([^;]*);")
-_STATEMENT = re.compile(r"(?i)\b(proc\s|time\s+interval|icovariates\s*=|strata\s*=)[^;]*;")
+_STATEMENT = re.compile(r"(?i)\b(proc\s|glabel|time\s+interval|icovariates\s*=|strata\s*=)[^;]*;")
 
 
 def looks_like_mark(text: str) -> bool:
@@ -34,16 +34,14 @@ def looks_like_mark(text: str) -> bool:
 
 def read_mark(text: str, source: str, groups: Names, covariates: Names, live: bool) -> Table:
     """One row for each record and group. `live` says that the file is of live recaptures."""
-    bare = _without_comments(text, source)
-    labels = {int(number): " ".join(name.split()) for number, name in _LABEL.findall(bare)}
+    bare, statements = _without_statements(_without_comments(text, source))
+    labels = {int(found[1]): found[2] for found in map(_LABEL.match, statements) if found}
     if labels and (groups is None or groups == max(labels)):
-        groups = [labels.get(k, "").strip("'\"") or str(k) for k in range(1, max(labels) + 1)]
-    statements = [found[0] for found in _STATEMENT.finditer(bare)]
+        names = (" ".join(labels.get(k, "").split()) for k in range(1, max(labels) + 1))
+        groups = [name.strip("'\"") or str(k) for k, name in enumerate(names, 1)]
     for statement in statements:
         if covariates is None and statement.lower().startswith("icovariates"):
             covariates = statement[:-1].partition("=")[2].split()
-    for pattern in (_LABEL, _STATEMENT):
-        bare = pattern.sub(lambda found: " " + "\n" * found[0].count("\n"), bare)
     records = _records(bare, source)
     numbers = len(records[0][1]) - 1
     group_names, covariate_names = _layout(source, numbers, groups, covariates)
@@ -69,8 +67,21 @@ def read_mark(text: str, source: str, groups: Names, covariates: Names, live: bo
         empty = np.array(group_names)[~counts.any(axis=0)]
         notes += [f"left out group {name}, which has no animals" for name in empty]
     table = Table(source, cells.astype(object), notes=tuple(notes))
-    remarks = " ".join([*re.findall(r"/\*.*?\*/", text[:5000], flags=re.DOTALL), *statements])
+    remarks = " ".join(
+        [
+            *re.findall(r"/\*.*?\*/", text[:5000], flags=re.DOTALL),
+            *(x for x in statements if not _LABEL.match(x)),
+        ]
+    )
     return table if live else table.doubting(doubt_from_comments(remarks))
+
+
+def _without_statements(text: str) -> tuple[str, list[str]]:
+    """Statements become spaces, as comments do, and are given apart."""
+    if not re.search(r"[=pPtT]", text):  # Each has one, and this is far quicker to look for.
+        return text, []
+    statements = [found[0] for found in _STATEMENT.finditer(text)]
+    return _STATEMENT.sub(lambda found: " " + "\n" * found[0].count("\n"), text), statements
 
 
 def _without_comments(text: str, source: str) -> str:

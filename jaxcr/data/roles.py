@@ -17,7 +17,7 @@ from jaxcr.errors import DataError, listed, suggest
 
 
 def _is_number(text: str) -> bool:
-    return bool(NUMBER.fullmatch(text) or re.fullmatch(r"[+-]?[0-9][0-9,.]*", text))
+    return bool(NUMBER.fullmatch(text) or re.fullmatch(r"[+-]?[0-9][0-9,. ]*", text))
 
 
 def _is_whole(text: str) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from jaxcr.data.codes import Captures, noted_codes
 from jaxcr.data.dates import DAY, header_dates
@@ -21,19 +22,18 @@ def read_ch(table: Table, column: str, occasions: int | None) -> Captures:
     if "," in table.cells[column].iloc[0]:  # As the R package marked has them.
         long = table.cells[column].str.contains(r"[^\s,']{2}").to_numpy(bool)
         table.reject(column, long, "has a code of several characters. Give each state one.")
-    texts = np.array(
-        [re.sub(r"^'|[\s,]", "", text).upper() for text in table.cells[column]], object
-    )
+    rows, written = pd.factorize(table.cells[column].to_numpy())
+    texts = [re.sub(r"^'|[\s,]", "", text).upper() for text in written]
     table.reject(
         column,
-        np.array([not re.fullmatch(r"[0-9A-Z.]+", text) or text == "NA" for text in texts]),
+        np.array([not re.fullmatch(r"[0-9A-Z.]+", text) or text == "NA" for text in texts])[rows],
         "is not a capture history such as 00101. If a spreadsheet turned it into a number, "
         "format the column as text and enter it again.",
     )
-    lengths = np.array([len(text) for text in texts])
+    lengths = np.array([len(text) for text in texts])[rows]
     width = occasions or int(lengths.max())
     check_limit(table.source, "occasions", width)
-    check_limit(table.source, "cells", width * len(texts))
+    check_limit(table.source, "cells", width * len(rows))
     table.reject(column, lengths > width, f"is longer than occasions={width}.")
     short = lengths < width
     if short.any():
@@ -45,7 +45,7 @@ def read_ch(table: Table, column: str, occasions: int | None) -> Captures:
             table.reject(column, short, f"{uneven} {advice}")
         table = table.noting(f"restored the leading zeros of {short.sum():,} histories")
     padded = np.array([text.zfill(width) for text in texts], dtype=f"U{width}")
-    codes = padded.view("U1").reshape(len(texts), width)
+    codes = padded.view("U1").reshape(len(texts), width)[rows]
     return Captures(table, codes, (column,) * width, tuple(range(1, width + 1)))
 
 

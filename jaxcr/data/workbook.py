@@ -1,6 +1,7 @@
 """Tables in .xlsx workbooks."""
 
 import io
+import re
 import warnings
 import zipfile
 from typing import Any
@@ -17,8 +18,10 @@ def is_workbook(content: bytes) -> bool:
 
 
 def read_sheet(content: bytes, source: str, sheet: str | None) -> Table:
-    """The named sheet, or the only one that holds anything."""
+    """The named sheet, or the only one that holds more than remarks."""
     sheets = read_sheets(content, source)
+    if sheet is None:
+        sheets = {name: rows for name, rows in sheets.items() if not _is_prose(rows)} or sheets
     if sheet is None and len(sheets) > 1:
         raise DataError(f"{source} has the sheets {listed(sheets)}. Choose one with sheet=.")
     if sheet is not None and sheet not in sheets:
@@ -42,6 +45,12 @@ def read_sheets(content: bytes, source: str) -> dict[str, list[Row]]:
     except Exception as error:  # A damaged workbook fails in the zip, XML or cell layer.
         raise DataError(f"{source} is not a readable .xlsx workbook: {error}") from None
     return {name: rows for name, rows in sheets.items() if rows}
+
+
+def _is_prose(rows: list[Row]) -> bool:
+    """One cell to a row, and words in each."""
+    filled = ([cell for cell in cells if cell] for _, cells in rows)
+    return all(len(cells) == 1 and re.search(r"[a-z]{2}", cells[0]) for cells in filled)
 
 
 def _rows(sheet: Any) -> list[Row]:

@@ -59,6 +59,8 @@ DAYS = "2024-06-28", "2024-06-29", "2024-06-30"
         wide() + ",3,2,3\nMean,0.6,0.4,0.6\n\nKey\nNote: 1 is caught, 0 is not\n",
         wide().replace("v2", "id,y1,y2,y3\nv2"),
         wide("Animal,Night,,,Sex\n,1,2,3,", extra="F M F M F"),
+        wide("id,y1,y2,y3,mass\n,-,-,-,g", extra="31 32 33 34 35"),
+        log("Who,When,\nTag,Date,Remark", [f"{day},wet" for day in DAYS]),
         wide("id,y1,y2,y3\n," + ",".join(DAYS)),
         'ch,freq\n"1,0,1",1\n"0,1,1",1\n"1,1,0",1\n"1,0,0",1\n"0,0,1",1\n',
         log("Ring No.,Visit", "123"),
