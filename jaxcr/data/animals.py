@@ -19,7 +19,7 @@ _NO_MARK = re.compile(
     r"no[ _-]?(tag|mark|ring|band|id)|(tag[ _-]?)?lost([ _-]?tag)?|none|escaped?|new|empty|-9+"
 )
 _ROUNDED = re.compile(r"[0-9]([.,][0-9]+)?[eE]\+[0-9]+|[0-9][.,][0-9]+[eE][0-9]+")
-_FEW_ROWS = 20
+_FEW_ROWS, _FEW_NAMES = 20, 10
 
 
 def animal_column(table: Table) -> tuple[Table, str]:
@@ -32,8 +32,6 @@ def animal_column(table: Table) -> tuple[Table, str]:
         raise roles.absent(table, "animal") if not named else _nameless(table, named[0])
     repeating = [name for name in filled if _repeats(table, name)]
     column = next(iter(repeating), filled[0])
-    if column in hinted and named and not _counts_up(table, named[0]):
-        column = filled[0]
     rivals = [k for k in filled if k != column and (k in named or not _repeats(table, column))]
     for rival in rivals:
         if not _counts_up(table, rival) and not _same_animals(table, column, rival):
@@ -121,7 +119,25 @@ def identified(
         )
     elif declared.any():
         table = table.noting(f"left out {declared.sum():,} row(s) that name no animal")
-    return table, kept
+    return table.doubting(_doubt_of_odd_names(table, column, kept)), kept
+
+
+def _doubt_of_odd_names(table: Table, column: str, rows: np.ndarray) -> str:
+    """A word among tags, or a 0 that is caught more than any animal, may stand for many."""
+    counts = table.cells[column][rows].value_counts()
+    if len(counts) < _FEW_NAMES or table.hints.settles_codes(column):
+        return ""
+    words = counts[~counts.index.str.contains("[0-9]")]
+    odd = list(words.index[words > 1]) if len(words) <= max(len(counts) / 20, 1) else []
+    if re.fullmatch("0+|9{2,}", counts.index[0]) and counts.iloc[0] > counts.iloc[1] + 1:
+        odd.append(counts.index[0])
+    if not odd:
+        return ""
+    return (
+        f"in column {column!r}, {listed(map(repr, odd))} is unlike the other names, but was taken "
+        f"as one animal. If it stands for any animal with no mark, give missing={{{column!r}: "
+        f"{odd}}}; if not, missing={{{column!r}: []}}."
+    )
 
 
 def read_tags(table: Table, column: str) -> tuple[Table, np.ndarray]:

@@ -14,7 +14,9 @@ from jaxcr.data.text import MISSING
 _WORDS = dict.fromkeys(
     ("true", "yes", "caught", "seen", "present", *"+*\u2713\u2714\u221a\xd7"), "1"
 )
-_WORDS |= dict.fromkeys(("false", "no", "unseen", "absent"), "0")
+_WORDS |= dict.fromkeys(
+    ("false", "no", "unseen", "absent", "not caught", "not seen", *"\u2717\u2718"), "0"
+)
 _LETTERS_FOR_NO = {"Y": "N", "T": "F", "P": "A", "J": "N", "S": "N", "O": "N"}  # By that for yes.
 _DASHES = ("-", "--", "\u2013", "\u2014")
 
@@ -59,7 +61,30 @@ def noted_codes(table: Table, names: Sequence[str]) -> tuple[Table, np.ndarray]:
             codes[unseen] = "0"
             table = _noting_unseen(table, list(texts[unseen]))
     codes[unsampled] = "."
-    return table, codes[places].reshape(cells.shape)
+    codes = codes[places].reshape(cells.shape)
+    if len(names) > 1 and (codes == "?").any():
+        # Many leave the cells empty until an animal is marked.
+        blank = cells == ""
+        leading, first = np.cumprod(blank, axis=1).astype(bool), np.argmin(blank, axis=1)
+        marked = ~np.isin(codes[np.arange(len(codes)), first], ["0", ".", "?"])
+        if blank[:, 0].sum() > 1 and (blank == leading).all() and marked.all():
+            return table.noting("took empty cells before a first capture as not caught"), np.where(
+                blank, "0", codes
+            )
+    return table, codes
+
+
+def one_state(table: Table, codes: np.ndarray) -> tuple[Table, np.ndarray]:
+    """N or M at every first capture, and R at every other, say new and recaptured."""
+    caught = (codes != "0") & (codes != ".")
+    if not (codes == "R").any():
+        return table, codes
+    first = caught & (np.cumsum(caught, axis=1) == 1)
+    if set(codes[first]) in ({"N"}, {"M"}) and set(codes[caught & ~first]) == {"R"}:
+        return table.noting("took the codes for new and recaptured as caught"), np.where(
+            caught, "1", codes
+        )
+    return table, codes
 
 
 def _unseen_without_zeros(texts: np.ndarray, codes: np.ndarray, free: np.ndarray) -> np.ndarray:

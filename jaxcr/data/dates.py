@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data.hints import DATE_ORDERS
+from jaxcr.data.series import season_start
 from jaxcr.errors import DataError
 
 DAY = np.timedelta64(1, "D")
@@ -69,6 +70,8 @@ def read_dates(texts: Sequence[str] | np.ndarray, order: str | None, where: str)
 def header_dates(headers: Sequence[str], order: str | None, where: str) -> Dates | None:
     """The dates in headers, which may have a word before them or no year; None if any has none."""
     texts = [_without_stem(header) for header in headers]
+    if sum(season_start(text) is not None for text in texts) > 1:
+        return None
     if all(map(is_date, texts)):
         return read_dates(texts, order, where)
     if not all(map(_is_day_of_any_year, texts)):
@@ -81,6 +84,18 @@ def header_dates(headers: Sequence[str], order: str | None, where: str) -> Dates
 
 def is_date_header(header: str) -> bool:
     return is_date(text := _without_stem(header)) or _is_day_of_any_year(text)
+
+
+def with_a_year(texts: Sequence[str]) -> list[str] | None:
+    """Days such as "3 Jun", as of one year or one winter; None if they are not all such."""
+    if not all(map(_is_day_of_any_year, texts)):
+        return None
+    year = 2001 if all(is_date(f"{text} 2001") for text in texts) else 2004
+    months = [getattr(_day(f"{text} {year}", "dmy"), "month", 6) for text in texts]
+    winter = not {5, 6, 7, 8} & set(months)
+    return [
+        f"{text} {year - (winter and month > 8)}" for text, month in zip(texts, months, strict=True)
+    ]
 
 
 def month_number(word: str) -> int | None:

@@ -1,6 +1,7 @@
 """How many animals each row of histories stands for: one, several, or a part of one."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -23,9 +24,10 @@ def frequency_column(captures: Captures, others: list[str]) -> tuple[Table, str 
     if (chosen := roles.given(table, "freq")) is not None:
         return table, next(iter(chosen), None)
     named = [name for name in roles.sure(table, "freq") if name in others]
-    for name in [
-        k for k in named if not fold(k).startswith("freq") and _counts_captures(captures, k)
-    ]:
+    # A column that is called freq needs more rows to be doubted.
+    trusted = len(table.cells) < _TALLIED_ROWS
+    doubted = [name for name in named if not (trusted and fold(name).startswith("freq"))]
+    for name in filter(partial(_counts_captures, captures), doubted):
         named.remove(name)
         table = table.doubting(
             f"column {name!r} is each row's number of captures, so it was not taken as a number of "

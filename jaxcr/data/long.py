@@ -40,6 +40,8 @@ def read_long(
     table = question_nesting(found._replace(table=table, places=when), who)
 
     outcome = roles.find(table, "state") or roles.find(table, "caught")
+    if outcome and fold(outcome) == "y" and table.find("x") and not roles.given(table, "caught"):
+        outcome = None  # A trap's place.
     others = [name for name in keep if name not in (animal, outcome, *found.columns)]
     codes = np.full((who.max() + 1, len(labels)), "0")
     table, written = _codes(table, outcome, others, complete=len(who) == codes.size)

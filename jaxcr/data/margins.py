@@ -35,7 +35,11 @@ def count_footnotes(body: Sequence[Row], width: int) -> int:
             break
         elif len(filled) == 1 or (" " in filled[0] and not like_data):
             set_apart = line > body[-back - 1][0] + 1 and width > 1
-            count = back if words >= 3 or (set_apart and words) else count
+            text = " ".join(filled)
+            remark = re.search("[:=]", text) or (
+                not re.search("[0-9]", text) and (" " in text or len(cells) < width)
+            )
+            count = back if words >= 3 or (set_apart and words) or (remark and width > 1) else count
     return count
 
 
@@ -73,6 +77,14 @@ def _labelled(cells: pd.DataFrame) -> np.ndarray:
         if not (found[row] or alone):
             break
         found[row] = True
+    # Words that follow the grand total, under names that all have digits, are further tallies.
+    for row in np.flatnonzero(found)[-1:]:
+        after, before = (
+            pd.Series(x, dtype=object).str.contains("[0-9]")
+            for x in (labels[row:], labels[:row][-50:])
+        )
+        if len(after) <= _MOST_SUMMARIES and not after.any() and before.all():
+            found[row:] = True
     return found
 
 

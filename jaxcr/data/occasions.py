@@ -1,5 +1,6 @@
 """On which occasion each row of a trapping log falls, from its numbers, labels or dates."""
 
+import calendar
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,9 +10,19 @@ import pandas as pd
 
 from jaxcr.data import periods, roles
 from jaxcr.data.columns import read_whole_numbers
-from jaxcr.data.dates import DAY, Dates, header_dates, is_clock, is_date, month_number, read_dates
+from jaxcr.data.dates import (
+    DAY,
+    Dates,
+    header_dates,
+    is_clock,
+    is_date,
+    month_number,
+    read_dates,
+    with_a_year,
+)
 from jaxcr.data.limits import LIMITS, check_limit
 from jaxcr.data.periods import Period, Timeline
+from jaxcr.data.series import season_start
 from jaxcr.data.table import Table
 from jaxcr.data.text import cell_text, fold
 from jaxcr.errors import DataError, listed
@@ -59,10 +70,7 @@ def date_columns(table: Table) -> DateColumns | None:
         names = roles.sure(table, "date")[:1] or _year_month_day(table) or _unnamed_dates(table)
     if not names:
         return None
-    parts = [table.cells[name] for name in names]
-    texts = (
-        parts[0].str.cat(parts[1:], sep="-" if len(parts) == 3 else " ") if parts[1:] else parts[0]
-    )
+    texts = _as_one(table, names)
     if not is_date(texts.iloc[0]) and not is_date(texts.iloc[len(texts) // 2]):
         return None
     clock = roles.find(table, "time")
@@ -73,6 +81,27 @@ def date_columns(table: Table) -> DateColumns | None:
         texts = days.where(~timed | days.str.contains(":"), days + " " + table.cells[clock])
         names = [*names, clock]
     return DateColumns(names, texts.to_numpy(object))
+
+
+def _as_one(table: Table, names: list[str]) -> pd.Series:
+    """The columns' texts joined. Days with no year take it from a column, or are of one year."""
+    first, *others = (table.cells[name] for name in names)
+    if [fold(name)[0] for name in names] == ["m", "d"] and first.str.fullmatch(
+        r"\d\d?|[A-Za-z]+"
+    ).all():
+        months = first.map(
+            {x: calendar.month_abbr[int(x) % 13] if x.isdigit() else x for x in set(first)}
+        )
+        first, others = others[0] + " " + months, []
+    texts = first.str.cat(others, sep="-" if len(others) == 2 else " ") if others else first
+    if is_date(texts.iloc[0]) or not re.search("[0-9]", texts.iloc[0]):
+        return texts
+    places, distinct = pd.factorize(texts.to_numpy())
+    if (dated := with_a_year(list(distinct))) is None:
+        return texts
+    if year := table.find("year"):
+        return texts + " " + table.cells[year]
+    return pd.Series(np.array(dated, dtype=object)[places], texts.index, dtype=object)
 
 
 def is_log(table: Table) -> bool:
@@ -157,7 +186,7 @@ def _holds_dates(table: Table, column: str) -> bool:
 def _year_month_day(table: Table) -> list[str]:
     spellings = ("year", "yr", "yyyy"), ("month", "mon", "mo", "mm"), ("day", "dd")
     found = [next(filter(None, map(table.find, names)), "") for names in spellings]
-    return found if all(found) else []
+    return [name for name in found if name] if all(found[1:]) else []
 
 
 def _unnamed_dates(table: Table) -> list[str]:
@@ -299,6 +328,9 @@ def _by_number(table: Table, column: str, given: Given) -> Occasions:
 
 
 def numbers_after_a_word(texts: list[str]) -> np.ndarray | None:
+    """Or the first years of winters."""
+    if all(map(season_start, texts)):
+        return np.array([season_start(text) for text in texts])
     parts = [re.fullmatch(r"([^\W\d_]+)[\s_.-]*([0-9]{1,4})", text) for text in texts]
     if not all(parts) or len({part[1].casefold() for part in parts if part}) > 1:
         return None

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxcr.data import mark, occasion_columns, roles, wide
 from jaxcr.data.animals import of_species
 from jaxcr.data.assemble import assemble
-from jaxcr.data.codes import Captures
+from jaxcr.data.codes import Captures, column_codes
 from jaxcr.data.frequencies import joined_by_animal
 from jaxcr.data.hints import Columns, Missing, check_choice, checked_hints
 from jaxcr.data.histories import Histories
@@ -170,6 +170,9 @@ def _with_groups(table: Table, columns: Sequence[str] | None) -> Table:
         table = replace(table, hints=hints)
     if existing:
         return table
+    settled = {fold(name): () for name in columns}  # Unknown or not, a label is a group.
+    by_column = {**settled, **table.hints.missing_by_column}
+    table = replace(table, hints=replace(table.hints, missing_by_column=by_column))
     for name in columns:
         table.reject(name, table.blank(name) | table.declared_missing(name), "names no group.")
     crossed = [" ".join(row) for row in table.cells[columns].to_numpy()]
@@ -216,7 +219,8 @@ def _by_animal(table: Table, occasions: Any) -> Captures | None:
     if listing and all(table.find(str(name)) for name in occasions):
         return wide.read_columns(table, [table.require(name) for name in occasions])
     unsaid = not listing and roles.given(table, "occasion") is None
-    if unsaid and (found := occasion_columns.by_name(table)):
+    found = occasion_columns.by_name(table) if unsaid else None
+    if found and not _are_a_logs_covariates(table, found):
         widened, wider = occasion_columns.with_neighbours(table, found)
         if occasions in (len(found), len(wider)):
             return wide.read_columns(table, found if occasions == len(found) else wider)
@@ -241,6 +245,15 @@ def _by_animal(table: Table, occasions: Any) -> Captures | None:
         f"give {roles.advice('history', 'their header')}. With a row per capture, give "
         "columns={'animal': 'its header', 'occasion': 'its header'}."
     )
+
+
+def _are_a_logs_covariates(table: Table, columns: list[str]) -> bool:
+    """Were they the occasions, every row would have a capture in them, or no name would recur."""
+    animal = roles.find(table, "animal")
+    if animal is None or table.cells[animal].duplicated().mean() < 0.2 or not is_log(table):
+        return False
+    codes = column_codes(table, columns)
+    return bool(np.isin(codes, ["0", "."]).all(axis=1).mean() > 0.1 or (codes != "0").all())
 
 
 def _has_recaptures(table: Table) -> bool:

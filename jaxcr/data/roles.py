@@ -54,15 +54,18 @@ _ANIMALS = "animals individuals birds fish"
 ROLES = {
     "animal": Role(
         "animal animalid individual individualid ind id tag ring band indiv pittag pit eartag "
-        "microchip chip transponder identity bird metalring metalband",
-        "tag ring band animal individual chip mark id name genotype",
+        "microchip chip transponder identity bird fish metalring metalband",
+        "tag ring band animal individual chip mark marking collar rfid uid clip genotype id name "
+        "code",
     ),
     "history": Role(
         "ch history capturehistory encounterhistory",
         "history histories caphist enchist hist eh",
         _is_history,
     ),
-    "freq": Role("freq frequency count", f"n no num number counts freqs {_ANIMALS}", _is_whole),
+    "freq": Role(
+        "freq frequency count", f"n no nb num number counts freqs ind {_ANIMALS}", _is_whole
+    ),
     "group": Role("group"),
     "state": Role("state"),
     "caught": Role("caught captured detected seen y", holds=_is_flag),
@@ -296,7 +299,7 @@ def _hint(header: str, role: str) -> int | None:
         others = (other for other in ROLES if other not in (role, "object"))
         if heads([header], others) or _OTHER_THINGS.search("".join(words)):
             return None
-        ends = [bare[-1], words[-1]]
+        ends = [bare[-1].rstrip("0123456789"), words[-1]]
     else:
         ends = [bare[-1], *bare[:1] * (role in ("date", "x", "y", "longitude", "latitude"))]
         ends += bare[:1] * (role in ("distance", "effort"))

@@ -14,6 +14,7 @@ UNKNOWN = re.compile(
     r"unsure|missing|n\.?[dr]\.?|n\.a\.?|no data|not (known|recorded|measured|weighed)"
 )
 _NINES = re.compile(r"-?9{2,}([.,](0+|9+))?|(-9|-1|0)([.,]0+)?")
+_SEX, _SEXES = ("sex", "gender"), ("female", "male")
 _MOST_LABELS = 12  # A column with more is remarks or names.
 
 
@@ -36,7 +37,10 @@ def _questioned(table: Table, column: str) -> Table:
     sample = [text for text in texts[:100] if not _is_unknown(text)]
     if not sample:
         return table
-    if np.mean(np.isfinite([to_number(text) for text in sample])) > 0.5:
+    if fold(column) in _SEX:
+        table, texts = _one_spelling(table, column, texts)
+        taken, kept = [], _neither_sex(table.cells[column], texts)
+    elif np.mean(np.isfinite([to_number(text) for text in sample])) > 0.5:
         short = [text for text in texts if len(text) < 16]
         words = [text for text in short if not text[-1].isdigit() and _is_unknown(text)]
         impossible, odd = _sentinels(table.cells[column], [*filter(_NINES.fullmatch, short)])
@@ -60,15 +64,36 @@ def _is_unknown(text: str) -> bool:
     return text.casefold() == "u" or bool(UNKNOWN.fullmatch(text))
 
 
+def _one_spelling(table: Table, column: str, texts: list[str]) -> tuple[Table, list[str]]:
+    """M and male are one sex."""
+    folded = {text.casefold(): text for text in texts}
+    changes = {
+        x: folded[x[0].lower()] for x in texts if x.casefold() in _SEXES and x[0].lower() in folded
+    }
+    if not changes:
+        return table, texts
+    table = table.with_column(column, table.cells[column].replace(changes).to_numpy(object))
+    note = f"in {column}, took " + " and ".join(f"{a!r} as {b!r}" for a, b in changes.items())
+    return table.noting(note), [text for text in texts if text not in changes]
+
+
+def _neither_sex(cells: pd.Series, texts: list[str]) -> list[str]:
+    """Any label but the two that are named as sexes, or else the two commonest."""
+    counts = cells[cells.isin(texts)].str.casefold().value_counts()
+    labels = [label for label in counts.index if not _is_unknown(label)]
+    named = [label for label in labels if label in (*_SEXES, "f", "m")]
+    sexes = named if len(named) == 2 else labels[:2]
+    return [text for text in texts if text.casefold() not in sexes][:_MOST_LABELS]
+
+
 def _unknown_labels(column: str, texts: list[str]) -> list[str]:
     """U may be a site's letter too: beside one other label, such as L, or after T."""
     labels = {text.casefold() for text in texts}
     if len(labels) > _MOST_LABELS or re.search("note|comment|remark", fold(column)):
         return []
     found = [text for text in texts if UNKNOWN.fullmatch(text) or re.fullmatch(r"\w+\?", text)]
-    is_sex = fold(column) in ("sex", "gender")
-    if is_sex or (len(labels) > 2 and "t" not in labels):
-        found += [text for text in texts if text.casefold() in ("u", "x")[: 1 + is_sex]]
+    if len(labels) > 2 and "t" not in labels:
+        found += [text for text in texts if text.casefold() == "u"]
     return found + [text for text in texts if re.fullmatch(r"-9+", text)]
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.codes import Captures, noted_codes
+from jaxcr.data.codes import Captures, noted_codes, one_state
 from jaxcr.data.dates import DAY, header_dates
 from jaxcr.data.limits import check_limit
 from jaxcr.data.occasions import no_dates
@@ -66,7 +66,7 @@ def read_columns(table: Table, names: Sequence[str]) -> Captures:
                 "in occasions=, or say how they are written with date_order=."
             )
         table, times = table.doubting(dates.doubt), by_typical_gap(elapsed)
-    table, codes = noted_codes(table, names)
+    table, codes = one_state(*noted_codes(table, names))
     return Captures(table, codes, tuple(names), labels, times)
 
 

@@ -51,6 +51,14 @@ DAYS = "2024-06-28", "2024-06-29", "2024-06-30"
         ),
         wide("id,2019,2020*,2021 (wet)"),
         wide("Tag,Sep,Oct,Nov"),
+        wide("Tag,2010/11,2011/12,2012/13"),
+        "y1,y2,y3\n1,0,1\n,1,1\n1,1,0\n1,0,0\n,,1\n",
+        "y1,y2,y3\nN,,R\n,N,R\nN,R,\nN,,\n,,N\n",
+        wide() + "Total,3,2,3\nNew,3,1,1\nn = 5\n",
+        log("tag,date", ["31-Dec", "1-Jan", "2-Jan"]),
+        log("tag,Month,Day", ["5,31", "6,1", "6,2"]),
+        log("tag,Season", ["2015/16", "2016/17", "2017/18"]),
+        log("tag,occasion,x,y,wet1,wet2", ["1,0,0,0,0", "2,1,1,0,1", "3,0,1,1,0"]),
         wide("Tag,30-Dec,31-Dec,1-Jan"),
         wide("Tag,X2024.06.28,X2024.06.29,X2024.06.30"),
         wide("Tag,45446,45447,45448"),
@@ -115,6 +123,21 @@ def test_a_doubt_is_warned_of_and_its_advice_settles_it(read, text, advice, righ
     if right_at_once:
         assert_right(data)
     assert_right(read(text, **advice))
+
+
+@pytest.mark.parametrize("name", ["XXX", "0"])
+def test_a_name_that_stands_for_many_animals(read, name):
+    text = "tag,occasion\n" + "".join(f"V{k % 12},{1 + k // 12}\n" for k in range(24))
+    text += f"{name},1\n{name},2\n" * 2
+    with pytest.warns(DataWarning, match=re.escape(f"missing={{'tag': ['{name}']}}")):
+        read(text)
+    assert read(text, missing={"tag": name}).counts.sum() == 12
+
+
+def test_a_third_sex_is_questioned_and_two_spellings_are_one(read):
+    with pytest.warns(DataWarning, match="'I' was taken as a value"):
+        data = read(wide("id,y1,y2,y3,sex", extra="F male M I I"))
+    assert data.covariates["sex"].tolist() == ["F", "M", "M", "I", "I"]
 
 
 def test_a_record_number_is_not_the_animal(read):
