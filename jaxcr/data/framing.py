@@ -55,16 +55,19 @@ def from_rows(source: str, rows: Sequence[Row], *, row_word: str = "line") -> Ta
     grid = _rectangle(source, row_word, header, body)
     names = (header or []) + [""] * grid.shape[1]
     used = [place for place in range(grid.shape[1]) if names[place] or (grid[:, place] != "").any()]
+    lines, row_names = [line for line, _ in body], None
     if header is not None and not header[used[0]] and _counts_rows(grid[:, used[0]]):
-        used = used[1:]
+        row_names, used = pd.Series(grid[:, used[0]], lines, dtype=object), used[1:]
         notes.append("skipped the unnamed column of row numbers")
     cells = pd.DataFrame(
         grid[:, used],
         columns=_column_names(source, [names[place] for place in used]),
-        index=[line for line, _ in body],
+        index=lines,
         dtype=object,
     )
-    return without_summaries(Table(source, cells, header is not None, row_word, notes=tuple(notes)))
+    return without_summaries(
+        Table(source, cells, header is not None, row_word, notes=tuple(notes), row_names=row_names)
+    )
 
 
 def _parted(rows: list[Row]) -> tuple[list[Row], list[str] | None, list[Row]]:

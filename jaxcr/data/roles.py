@@ -89,9 +89,11 @@ ROLES = {
         "trapstation camerastation trapsite trapname",
         "detector trap station site location camera point id name",
     ),
-    "x": Role("x easting utmx xutm eastings east utme utmeast", "x easting east", _is_number),
-    "y": Role("y northing utmy yutm northings north utmn utmnorth", "y northing north", _is_number),
-    "longitude": Role("longitude lon long lng decimallongitude", "longitude lon", _is_number),
+    "x": Role("x easting utmx xutm eastings east utme utmeast", "x easting east e", _is_number),
+    "y": Role(
+        "y northing utmy yutm northings north utmn utmnorth", "y northing north n", _is_number
+    ),
+    "longitude": Role("longitude lon long lng decimallongitude", "longitude lon long", _is_number),
     "latitude": Role("latitude lat decimallatitude", "latitude lat", _is_number),
     "count": Role("count counts detections ndetections", "n freq frequency", _is_whole),
     "usage": Role("usage"),
@@ -101,11 +103,13 @@ ROLES = {
         _is_number,
     ),
     "setup": Role(
-        "setupdate deploymentstart setup start deployed set installed deployment installation",
+        "setupdate deploymentstart setup start deployed deploy set installed install deployment "
+        "installation from first",
         holds=is_date,
     ),
     "retrieval": Role(
-        "retrievaldate deploymentend retrieval end retrieved removed removal pulled stop collected",
+        "retrievaldate deploymentend retrieval end retrieved removed removal pulled stop collected "
+        "pickup pull collection to last",
         holds=is_date,
     ),
     "habitat": Role("habitat ishabitat suitable suitablehabitat hab mask", holds=_is_flag),
@@ -122,7 +126,7 @@ ROLES = {
     "transect": Role("transect samplelabel line point linetransect pointtransect"),
     "stratum": Role("regionlabel stratum"),
     "object": Role("object"),
-    "detected": Role("detected", holds=_is_flag),
+    "detected": Role("detected caught captured seen", holds=_is_flag),
 }
 
 _FILLER = r"(id|no|num|number|nr|code|name|label|coords?|coordinates?)"

@@ -26,6 +26,7 @@ class Table:
     notes: tuple[str, ...] = ()  # Of readings that are sure.
     doubts: tuple[str, ...] = ()  # Of those that are not. Each becomes a DataWarning.
     conflicts: Mapping[str, str] = field(default_factory=dict)  # Why a column has no one value.
+    row_names: pd.Series | None = None  # An unnamed first column of whole numbers, as R writes.
     hints: Hints = field(default_factory=Hints)
 
     @property

@@ -42,6 +42,24 @@ def test_days_of_operation(read, traps):
     assert data.detectors[["detector", "x"]].to_numpy().tolist() == [["A", 0], ["B", 50]]
 
 
+@pytest.mark.parametrize(
+    "traps",
+    [
+        "trap,x,y,Put out,Taken in\nA,0,0,2024-06-13,2024-06-14\nB,50,0,2024-06-14,2024-06-15\n",
+        "trap,POINT_X,POINT_Y,Start,End\nA,0,0,1,2\nB,50,0,2,3\n",
+    ],
+)
+def test_a_likely_first_and_last_day_are_used_with_a_warning(read, traps):
+    with pytest.warns(DataWarning, match="taken to work from"):
+        assert read(traps=traps).effort.tolist() == [[1, 1, 0], [0, 1, 1]]
+    assert read(traps=traps, columns={"setup": None}).effort.all()
+
+
+def test_rows_that_say_not_detected_and_detectors_named_by_rs_row_names(read):
+    data = read("id,Visit,trap,detected\na,1,7,1\na,2,9,0\n", '"",x,y\n7,0,0\n9,50,0\n')
+    assert (data.captures.to_numpy().tolist(), data.effort.shape) == ([[0, 1, 0, 1]], (2, 2))
+
+
 def test_columns_that_may_be_days_of_operation(read):
     traps = "trap,x,y,baited1,baited2,baited3\nA,0,0,1,1,0\nB,50,0,0,1,1\n"
     with pytest.warns(DataWarning, match="columns={'effort': 'baited'}"):

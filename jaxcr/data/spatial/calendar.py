@@ -44,7 +44,14 @@ def find_clock(table: Table, period: Period, cameras: bool) -> Clock:
     if dated and not (by_number and (roles.given(table, "occasion") or not (period or cameras))):
         return Clock(table, dated.names, None, dated)
     if column is None:
-        table, column = roles.required(table, "occasion")
+        guesses = roles.likely(table, "occasion")
+        guesses = [name for name in guesses if name not in roles.sure(table, "survey")] or guesses
+        plain = [name for name in guesses if name not in roles.likely(table, "survey")]
+        if len(plain or guesses) != 1:
+            raise roles.absent(table, "occasion", guesses)
+        column = (plain or guesses)[0]
+        if not plain or roles.heads([column], ["survey"]):
+            table = roles.taking(table, "occasion", column)
     table.reject(column, table.blank(column), "names no occasion.")
     places, texts = pd.factorize(table.cells[column].to_numpy())
     numbers = numbers_after_a_word(list(texts)) if len(texts) else None

@@ -15,6 +15,8 @@ from jaxcr.data.table import Table
 from jaxcr.data.text import to_number
 from jaxcr.errors import DataError, suggest
 
+_BEYOND_REACH = 8  # Of an animal, in radii of the array that it lives on.
+
 
 def check_width(table: Table, form: str | None) -> None:
     if not table.has_header and len(table.names) < 4 + (form == "xy"):
@@ -151,17 +153,22 @@ def check_strays(layout: Detectors, captures: pd.DataFrame, detectors: pd.DataFr
         name, x, y = own.iloc[far[0]][["detector", "x", "y"]]
         radius = np.delete(distances, far).max()
         complaint = (
-            f"detector {name!r}, at {x:.8g} and {y:.8g}, is {distances[far[0]]:,.4g} {layout.unit} "
-            f"from the middle of the others, which all lie within {radius:,.4g}."
+            f"detector {name!r}, at {x:.8g} and {y:.8g}, is {_length(distances[far[0]])} {layout.unit} "
+            f"from the middle of the others, which all lie within {_length(radius)}."
         )
         there = captures["detector"].isin(own.index[far])
-        if set(captures["animal"][there]) & set(captures["animal"][~there]):
+        shared = set(captures["animal"][there]) & set(captures["animal"][~there])
+        if shared and distances[far[0]] > _BEYOND_REACH * radius:
             raise DataError(
                 f"{layout.table.source}: {complaint} An animal was detected both there and among "
                 "them. Correct that detector's coordinates."
             )
         return f"{complaint} Correct its coordinates, or give it a survey of its own."
     return ""
+
+
+def _length(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
 def check_captures(

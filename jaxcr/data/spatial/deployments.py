@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcr.data import roles
-from jaxcr.data.dates import DAY, Dates
+from jaxcr.data.dates import DAY, Dates, is_date
 from jaxcr.data.limits import check_limit
 from jaxcr.data.periods import Period
 from jaxcr.data.table import Table
-from jaxcr.data.text import fold
-from jaxcr.errors import DataError
+from jaxcr.data.text import NUMBER, fold
+from jaxcr.errors import DataError, listed
 
 _FAILURE = re.compile(
     r"((?:problem|fail(?:ure)?|malfunction|down|off|gap)\d*)(from|start|to|end)(?:date)?(\d*)"
@@ -29,31 +29,53 @@ class Deployments(NamedTuple):
         return table.cells[self.columns].to_numpy(object).T.ravel()
 
 
-def find_deployments(table: Table, owners: np.ndarray) -> Deployments | None:
-    setup, retrieval = (roles.find(table, role) for role in ("setup", "retrieval"))
-    if not (setup or retrieval):
-        return None
+def find_deployments(table: Table, owners: np.ndarray) -> tuple[Table, Deployments | None]:
+    """By their names; or else the first two columns that hold dates."""
+    if [] in (roles.given(table, "setup"), roles.given(table, "retrieval")):
+        return table, None
+    problems = _problems(table)
+    dated = [k for k in table.names if k not in problems and _has_dates(table, k)]
+    named = [roles.find(table, role) for role in ("setup", "retrieval")]
+    others = iter([name for name in dated if name not in named])
+    setup, retrieval = (name or next(others, None) for name in named)
     if not (setup and retrieval):
-        lacking, own = ("retrieval", "setup") if setup else ("setup", "retrieval")
-        if roles.given(table, lacking) is not None:
-            return None
-        raise DataError(
-            f"{table.source} has dates of {own}, but none of {lacking}. Name that column with "
-            f"{roles.advice(lacking, 'its header')}; or, to leave the dates unused, give "
-            f"{roles.advice(own, None)}."
+        if any(named):
+            table = table.doubting(
+                f"the dates in column {setup or retrieval!r} were left unused, since effort needs "
+                "both a set-up and a retrieval. Name those with columns={'setup': 'its header', "
+                f"'retrieval': 'its header'}}, or give {roles.advice('setup', None)}."
+            )
+        return table, None
+    confirmed = roles.given(table, "setup") and roles.given(table, "retrieval")
+    unused = list(others)
+    if not all(named) or (unused and not confirmed):
+        also = f" Those in {listed(map(repr, unused))} were not used: head the days on which a "
+        also += "camera failed Problem1_from and Problem1_to."
+        table = table.doubting(
+            f"each detector was taken to work from {setup!r} to {retrieval!r}. Confirm it with "
+            f"columns={{'setup': {setup!r}, 'retrieval': {retrieval!r}}}, or give "
+            f"{roles.advice('setup', None)}.{also if unused else ''}"
         )
-    problems: dict[str, dict[bool, str]] = {}
+    return table, Deployments(owners, [setup, retrieval, *problems])
+
+
+def _has_dates(table: Table, column: str) -> bool:
+    """A bare number may be a spreadsheet's date, but also a height or a camera's serial."""
+    texts = table.cells[column][~table.blank(column)].iloc[:20]
+    written = len(texts) and not any(NUMBER.fullmatch(text) for text in texts)
+    return bool(written and all(map(is_date, texts)))
+
+
+def _problems(table: Table) -> list[str]:
+    """The columns that begin and end each spell of failure, in pairs."""
+    spells: dict[str, dict[bool, str]] = {}
     for name in table.names:
         if found := _FAILURE.fullmatch(fold(name)):
-            problems.setdefault(found[1] + found[3], {})[found[2] in ("to", "end")] = name
-    columns = [setup, retrieval]
-    for pair in problems.values():
-        if len(pair) == 1:
-            raise DataError(
-                f"{table.source}: {next(iter(pair.values()))!r} needs its other end too."
-            )
-        columns += [pair[False], pair[True]]
-    return Deployments(owners, columns)
+            spells.setdefault(found[1] + found[3], {})[found[2] in ("to", "end")] = name
+    for ends in spells.values():
+        if len(ends) == 1:
+            raise DataError(f"{table.source}: {min(ends.values())!r} needs its other end too.")
+    return [ends[is_end] for ends in spells.values() for is_end in (False, True)]
 
 
 def daily_effort(

@@ -67,7 +67,7 @@ def from_table(table: Table, covariates: Sequence[str] | None, last: int | None)
 
     free = [column for column in table.names if column not in (*axes, *keys)]
     table, used, effort, days = read_usage(table, free, last)
-    deployments = find_deployments(table, owners) if effort.ndim == 1 else None
+    table, deployments = find_deployments(table, owners) if effort.ndim == 1 else (table, None)
     if deployments is None:
         table.reject(
             name, identities.duplicated().to_numpy(), "names a detector for the second time."
@@ -186,6 +186,11 @@ def _name_column(table: Table, taken: list[str | None]) -> tuple[Table, str]:
     if telling or named:
         return table, (telling or named)[0]
     first = table.names[0]
+    if first in taken and table.row_names is not None:
+        names = table.row_names[table.cells.index].to_numpy(object)
+        return table.with_column("detector", names).noting(
+            "the rows' numbers name them"
+        ), "detector"
     if first in taken or not table.cells[first].is_unique:
         raise roles.absent(table, "detector")
     return table.noting(f"column {first!r} names the detectors"), first

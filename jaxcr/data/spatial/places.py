@@ -12,7 +12,8 @@ from jaxcr.data.units import KILOMETRES
 from jaxcr.errors import DataError
 
 _CLOSEST, _FARTHEST = 0.002, 100  # In km: the least and the most that detectors are set apart.
-_STRAY = 8  # Times the width of the other detectors' array, and times their spacing.
+# A stray is so many of the others' radii from their middle, and so many spacings beyond them.
+_STRAY_RADII, _STRAY_SPACINGS = 3, 8
 
 
 class Places(NamedTuple):
@@ -81,6 +82,8 @@ def doubt_of_unit(points: np.ndarray, unit: str, stated: bool) -> str:
     apart = f"the detectors are about {gap:.3g} {unit} apart"
     if unit == "km" and kilometres >= _FARTHEST:
         return f"{apart}. If x and y are in metres, give unit='m'."
+    if gap < 0.1 and np.abs(points).max() <= 180 and not stated:
+        return f"{apart}. If x and y are degrees, give crs='EPSG:4326'; if kilometres, unit='km'."
     # As on a map's grid: a few units wide, with x up to 1,000 and y in the thousands.
     on_a_map = (
         np.ptp(points, axis=0).max() < 200 and 1000 < np.abs(points).max() < 10_000 and gap < 8
@@ -95,11 +98,11 @@ def strays(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     distances = np.hypot(*(points - np.median(points, axis=0)).T)
     if len(points) < 5:
         return np.zeros(0, dtype=int), distances
-    order = np.argsort(-distances)
+    order, gap = np.argsort(-distances), spacing(points) or 0
     for count in range(min(max(len(points) // 15, 1), 3), 0, -1):
-        far, radius = order[:count], distances[order[count]]
-        if distances[far].min() > _STRAY * radius > 0:
-            return far, distances
+        nearest, radius = distances[order[count - 1]], distances[order[count]]
+        if nearest > _STRAY_RADII * radius > 0 and nearest - radius > _STRAY_SPACINGS * gap:
+            return order[:count], distances
     return np.zeros(0, dtype=int), distances
 
 

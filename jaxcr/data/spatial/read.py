@@ -43,7 +43,7 @@ from jaxcr.errors import DataError, DataWarning, suggest, warn
 KINDS = ("proximity", "count", "multi", "single")
 _ROLES = (
     *("animal", "occasion", "date", "time", "detector", "x", "y", "longitude", "latitude"),
-    *("survey", "count", "species", "usage", "effort", "setup", "retrieval"),
+    *("survey", "count", "detected", "species", "usage", "effort", "setup", "retrieval"),
 )
 _MOST_OFF = 0.25  # The share of dated records that may fall when their camera was off.
 
@@ -89,8 +89,8 @@ def read_spatial(
         covariates, detector_covariates: Names for those in secr's files, which have no header.
         form: "detector" or "xy", if secr's captures could be read either way.
         columns: Which header plays which role, in either table. The roles are animal, occasion,
-            date, time, detector, x, y, longitude, latitude, survey, count, species, usage, effort,
-            setup and retrieval.
+            date, time, detector, x, y, longitude, latitude, survey, count, detected, species,
+            usage, effort, setup and retrieval.
         missing, date_order, species, tags: As in `read_histories`.
         period: Groups dates into occasions, which are otherwise days. Effort is in days.
         crs: The coordinate reference system of x and y, such as "EPSG:32633". It is needed only to
@@ -281,6 +281,8 @@ def _counts(table: Table, calendar: Calendar) -> tuple[Table, str | None, np.nda
     """The detections in each row. In timed records a count is of the animals in the picture."""
     timed = calendar.moments is not None and not np.isnat(calendar.moments).all()
     column = roles.find(table, "count")
+    if column is None and (flag := roles.find(table, "detected")):
+        return table, flag, table.cells[flag].map(roles.to_flag).ne(False).to_numpy(int)
     if column is None or (timed and not roles.given(table, "count")):
         for name in roles.likely(table, "count")[:1] if not timed else ():
             table = table.doubting(

@@ -17,7 +17,7 @@ from jaxcr.errors import DataError, listed
 
 def survey_labels(table: Table, clock: list[str], dated: bool) -> tuple[Table, np.ndarray | None]:
     """Each capture's survey, if a column says. `clock` is the columns that give its occasion."""
-    if column := roles.find(table, "survey"):
+    if (column := roles.find(table, "survey")) and column not in clock:
         table.reject(column, table.blank(column), "names no survey.")
         return read_names(table, column)
     for name in roles.likely(table, "survey") if not dated else ():

@@ -47,6 +47,9 @@ def _has_header(text: str, role: str, hints: Hints) -> bool:
         cells = [cell.strip() for cell in re.split(r'[\t,;|"]+', line)]
         if place == 0 and len(cells) > 2 and not any(map(NUMBER.fullmatch, words)):
             return True
+        numbers = words[1:3] if role == "detectors" else words[2:3]  # As secr would have them.
+        if place == 0 and len(cells) > 2 and all(word[0].isalpha() for word in numbers):
+            return True
         exact = {*map(fold, words + cells)} & {*wanted, "trap", "occ", "easting", "lon", "long"}
         is_data = len(words) > 2 and bool(NUMBER.fullmatch(words[2])) and role == "captures"
         is_data |= len(words) > 2 and all(map(NUMBER.fullmatch, words[1:3])) and role != "captures"

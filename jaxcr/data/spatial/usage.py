@@ -16,7 +16,7 @@ from jaxcr.errors import DataError, listed
 _SURE_STEMS = ("effort", "usage")
 # R puts an X before a header that is a number, and a V where there is none.
 _TIME_STEMS = re.compile(
-    r"|x|v|[dknost]|so|occ(asion)?|day|night|week|visit|check|op(er(ation(al)?)?)?|active|used?|on"
+    r"|x|v|[dknost]|so|occ(asion)?|day|night|week|visit|check|op(er(ation(al)?)?)?|active|used?|on|eff|trap(night|day)"
 )
 _OFF_AND_ON = {"off": "0", "on": "1", "-": "0", "x": "1"}
 
@@ -45,7 +45,7 @@ def read_usage(table: Table, free: list[str], last: int | None) -> Usage:
         if [number for number, _ in own] != list(range(1, len(own) + 1)):
             raise DataError(f"{table.source}: number the columns of effort from 1, with no gap.")
         return _from_columns(table, [name for _, name in own], by_occasion=True)
-    found = _unnamed(table, free)
+    found = _unnamed(table, free, last)
     if found.columns or not constant:
         return found if found.columns else _total(found.table, free, last)
     return _from_columns(found.table, [constant])
@@ -61,7 +61,7 @@ def _chosen(table: Table, free: list[str]) -> list[str] | None:
     return roles.given(table, "effort")
 
 
-def _unnamed(table: Table, free: list[str]) -> Usage:
+def _unnamed(table: Table, free: list[str], last: int | None) -> Usage:
     """Columns that are headed by their occasions' numbers or dates, as in oSCR and SPACECAP."""
     slashes = [k for k, name in enumerate(free) if (table.cells[name] == "/").all()]
     before = free[: slashes[0]] if slashes else free  # oSCR's covariates follow a column of /.
@@ -78,12 +78,45 @@ def _unnamed(table: Table, free: list[str]) -> Usage:
         if is_time and (binary or fold(stem) != "v"):
             return _from_columns(table, names)
         if binary or is_time:
-            doubts.append(
-                f"the columns {listed(names, 4)} were taken as covariates. If they say when each "
-                f"detector worked, give {roles.advice('effort', stem or names)}; if not, "
-                f"{roles.advice('effort', None)}."
-            )
+            doubts.append(_may_be_usage(names, stem or names))
+    flags = [
+        k
+        for k in before
+        if np.isin(_efforts(table, [k]), [0, 1]).all() and not table.blank(k).all()
+    ]
+    if last is not None and len(flags) >= max(last, 4):
+        doubts.append(_may_be_usage(flags, flags))
+    if not doubts and (ranges := _from_ranges(table, free, last)):
+        return ranges
     return Usage(table.doubting(*doubts[:1]), [], np.ones(len(table.cells)))
+
+
+def _may_be_usage(names: list[str], argument: str | list[str]) -> str:
+    return (
+        f"the columns {listed(names, 4)} were taken as covariates. If they say when each detector "
+        f"worked, give {roles.advice('effort', argument)}; if not, {roles.advice('effort', None)}."
+    )
+
+
+def _from_ranges(table: Table, free: list[str], last: int | None) -> Usage | None:
+    """Columns such as "Start" and "End" that hold each detector's first and last occasion."""
+    names = []
+    for role in ("setup", "retrieval"):
+        chosen = roles.given(table, role)
+        named = [name for name in free if roles.heads([name], [role])] if chosen is None else chosen
+        names += [name for name in named if table.cells[name].str.fullmatch("[0-9]{1,3}").all()][:1]
+    if len(names) < 2 or last is None:
+        return None
+    first, final = (table.cells[name].to_numpy(int)[:, None] for name in names)
+    if (first > final).any() or first.min() != 1 or final.max() < last:
+        return None
+    if not roles.given(table, "setup"):
+        table = table.doubting(
+            f"each detector was taken to work from occasion {names[0]!r} to {names[1]!r}. Confirm "
+            f"it with {roles.advice('setup', names[0])}, or give {roles.advice('setup', None)}."
+        )
+    occasions = np.arange(1, final.max() + 1)
+    return Usage(table, names, ((first <= occasions) & (occasions <= final)).astype(float))
 
 
 def _total(table: Table, free: list[str], last: int | None) -> Usage:
