@@ -153,8 +153,8 @@ def check_strays(layout: Detectors, captures: pd.DataFrame, detectors: pd.DataFr
         name, x, y = own.iloc[far[0]][["detector", "x", "y"]]
         radius = np.delete(distances, far).max()
         complaint = (
-            f"detector {name!r}, at {x:.8g} and {y:.8g}, is {_length(distances[far[0]])} {layout.unit} "
-            f"from the middle of the others, which all lie within {_length(radius)}."
+            f"detector {name!r}, at {x:.8g} and {y:.8g}, is {_length(distances[far[0]])} "
+            f"{layout.unit} from the middle of the others, which lie within {_length(radius)}."
         )
         there = captures["detector"].isin(own.index[far])
         shared = set(captures["animal"][there]) & set(captures["animal"][~there])
