@@ -14,7 +14,10 @@ from jaxcr.errors import DataError
 
 DAY = np.timedelta64(1, "D")
 
-_MONTHS = "january february march april may june july august september october november december"
+MONTHS = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
 _WEEKDAY = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|\bof\b|(?<=\d)(st|nd|rd|th)\b")
 _CLOCK = re.compile(
     r"(?:^|[T\s,]+)(\d{1,2})[:h](\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*(?:([ap])\.?m\.?)?"
@@ -30,6 +33,9 @@ class Dates(NamedTuple):
     moments: np.ndarray  # datetime64[s] in local time; NaT where a text is no date
     timed: np.ndarray  # Whether each has a time of day, other than a bare midnight.
     doubt: str = ""
+
+    def part(self, start: int, stop: int) -> "Dates":
+        return Dates(self.moments[start:stop], self.timed[start:stop])
 
     @property
     def days(self) -> np.ndarray:
@@ -99,9 +105,8 @@ def with_a_year(texts: Sequence[str]) -> list[str] | None:
 
 
 def month_number(word: str) -> int | None:
-    names = _MONTHS.split()
     found = (
-        k for k, name in enumerate(names, 1) if len(word) > 2 and name.startswith(word.lower())
+        k for k, name in enumerate(MONTHS, 1) if len(word) > 2 and name.startswith(word.lower())
     )
     return next(found, None)
 

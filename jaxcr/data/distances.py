@@ -14,7 +14,7 @@ from jaxcr.data.describing import describe_column, described, headline, remarks
 from jaxcr.data.hints import Columns, Missing, checked_hints
 from jaxcr.data.sources import Source, open_table
 from jaxcr.data.table import Table
-from jaxcr.data.text import to_number
+from jaxcr.data.text import to_flag, to_number
 from jaxcr.data.units import checked_unit
 from jaxcr.data.unknowns import with_unknowns
 from jaxcr.errors import DataError, DataWarning, warn
@@ -168,7 +168,7 @@ def _detections(
     table, chosen = of_species(table, species, np.ones(len(table.cells), dtype=bool))
     table = table.select(chosen)
     if detected := roles.find(table, "detected"):
-        missed = table.cells[detected].map(roles.to_flag).eq(False).to_numpy()
+        missed = table.cells[detected].map(to_flag).eq(False).to_numpy()
         note = f"left out {missed.sum():,} row(s) on which {detected} is 0"
         table = table.select(~missed).noting(note if missed.any() else "")
     if (name := roles.find(table, "object")) and table.find("observer"):

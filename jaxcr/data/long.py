@@ -10,11 +10,12 @@ from jaxcr.data import roles
 from jaxcr.data.animals import animal_column, identified, read_tags
 from jaxcr.data.codes import Captures, column_codes, to_states
 from jaxcr.data.columns import read_covariate
+from jaxcr.data.dated_occasions import Given
 from jaxcr.data.limits import check_limit
-from jaxcr.data.occasions import Given, question_nesting, read_occasions
+from jaxcr.data.occasions import question_nesting, read_occasions
 from jaxcr.data.periods import Period
 from jaxcr.data.table import Table
-from jaxcr.data.text import fold
+from jaxcr.data.text import fold, to_flag
 from jaxcr.data.unknowns import with_unknowns
 from jaxcr.errors import DataError
 
@@ -74,7 +75,7 @@ def _codes(
     """Each row's code. `complete` is whether every animal has a row for every occasion."""
     if outcome is None:
         for name in others if complete and roles.given(table, "caught") is None else []:
-            if {*map(roles.to_flag, set(table.cells[name]))} == {False, True}:
+            if {*map(to_flag, set(table.cells[name]))} == {False, True}:
                 raise DataError(
                     f"{table.source} has a row for every animal on every occasion. If column "
                     f"{name!r} says whether it was caught, give {roles.advice('caught', name)}; "
@@ -83,7 +84,7 @@ def _codes(
         return table, np.full(len(table.cells), "1")
     codes = column_codes(table, [outcome])[:, 0]
     if outcome != roles.find(table, "state"):
-        flags = table.cells[outcome].map({x: roles.to_flag(x) for x in set(table.cells[outcome])})
+        flags = table.cells[outcome].map({x: to_flag(x) for x in set(table.cells[outcome])})
         codes = np.where(flags.isna(), codes, np.where(flags.eq(True), "1", "0"))
         table.reject(outcome, ~np.isin(codes, list("01.")), "is neither 1 for caught nor 0.")
     elif (codes == "?").any():

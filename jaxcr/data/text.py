@@ -80,6 +80,14 @@ def to_number(text: str) -> float:
     return float(text.replace(",", ".")) if NUMBER.fullmatch(text) else np.nan
 
 
+def to_flag(text: str) -> bool | None:
+    """Yes or no, in any usual spelling."""
+    word = re.sub(r"[.,]0+$", "", text.casefold())
+    if word in ("1", "y", "yes", "t", "true"):
+        return True
+    return False if word in ("0", "n", "no", "f", "false") else None
+
+
 def _encodings(content: bytes) -> list[str]:
     for mark, encoding in _MARKS:
         if content.startswith(mark):

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data.codes import Captures, noted_codes, one_state
+from jaxcr.data.date_columns import no_dates
 from jaxcr.data.dates import DAY, header_dates
 from jaxcr.data.limits import check_limit
-from jaxcr.data.occasions import no_dates
 from jaxcr.data.periods import Period, Timeline, by_typical_gap, period_numbers, timeline
 from jaxcr.data.series import decorated
 from jaxcr.data.table import Table

@@ -23,6 +23,7 @@ COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#00
 DARK, ORANGE, LIGHT = *COLOURS[:2], "#A9D0E8"
 Panel = Callable[[Any, Any], None]  # Draws a fit on axes.
 _DENSITIES = "D_expected", "D_expected_group", "D", "D_group", "D_individuals"
+_SHORT_LABEL, _LINE = 10, 18  # In characters.
 
 
 def plot_fit(draws: xr.Dataset, summary: pd.DataFrame) -> Figure:
@@ -61,7 +62,8 @@ def chosen(plots: Mapping[str, Callable[[Any], Figure]], kind: str | None) -> Ca
 
 def axis_label(name: str) -> str:
     stem = name.partition("[")[0]
-    return name + (" (animals)" if stem in COUNTS else " (per km²)" * (stem in _DENSITIES))
+    unit = " (animals)" if stem in COUNTS else " (per km²)" * (stem in _DENSITIES)
+    return (name if len(name) <= _LINE + 6 else shortened([name])[0]) + unit
 
 
 def with_overview(parts: Mapping[str, Panel], *more: Panel) -> dict[str, Callable[[Any], Figure]]:
@@ -115,28 +117,40 @@ def _histogram(axes: Any, name: str, values: np.ndarray, row: pd.Series, scale: 
     axes.set_ylabel("probability")
 
 
-def shortened(labels: list[str], most: int = 14) -> list[str]:
-    """Labels that leave room for the plot: on two lines, and then without their middles."""
-
-    def cut(label: str, width: int) -> str:
-        lines = textwrap.wrap(label, width)
-        return "\n".join(lines if len(lines) <= 2 else [lines[0], f"\u2026{label[1 - width :]}"])
-
-    for width in (most, most + 6):
-        if len(set(short := [cut(label, width) for label in labels])) == len(set(labels)):
-            return short
-    return [f"{place}. {label}" for place, label in enumerate(short, 1)]
-
-
 def _intervals(axes: Any, variable: xr.DataArray, rows: pd.DataFrame) -> None:
-    places = np.arange(len(rows))
-    axes.vlines(places, rows["q2.5"], rows["q97.5"], color=DARK)
-    axes.plot(places, rows["median"], "o", color=DARK, markersize=4)
-    labels = shortened([key[len(str(variable.name)) + 1 : -1] for key in rows.index])
-    every = math.ceil(len(rows) / 12)
-    rotation = 60 if sum(map(len, labels[::every])) > 30 else 0
-    axes.set_xticks(places[::every], labels[::every], rotation=rotation, parse_math=False)
-    axes.set_xlim(-0.5, len(rows) - 0.5)
+    """Short labels go below the axes. Long ones would flatten them there, so they go beside."""
+    places, every = np.arange(len(rows)), math.ceil(len(rows) / 12)
+    labels = [key[len(str(variable.name)) + 1 : -1] for key in rows.index][::every]
+    if max(map(len, labels)) > _SHORT_LABEL:
+        along, values = axes.yaxis, axes.xaxis
+        axes.hlines(places, rows["q2.5"], rows["q97.5"], color=DARK)
+        axes.plot(rows["median"], places, "o", color=DARK, markersize=4)
+        axes.set_ylim(len(rows) - 0.5, -0.5)
+        labels = shortened(labels, lines=2 if len(labels) <= 5 else 1)
+        along.set_ticks(places[::every], labels, fontsize="small", parse_math=False)
+    else:
+        along, values = axes.xaxis, axes.yaxis
+        axes.vlines(places, rows["q2.5"], rows["q97.5"], color=DARK)
+        axes.plot(places, rows["median"], "o", color=DARK, markersize=4)
+        axes.set_xlim(-0.5, len(rows) - 0.5)
+        rotation = 60 if sum(map(len, labels)) > 30 else 0
+        along.set_ticks(places[::every], labels, rotation=rotation, parse_math=False)
     dims = [str(dim).removeprefix(f"{variable.name}_") for dim in variable.dims[2:]]
-    axes.set_xlabel(", ".join("index" if x.isdecimal() else x for x in dims), parse_math=False)
-    axes.set_ylabel(variable.name, parse_math=False)
+    along.set_label_text(", ".join("index" if x.isdecimal() else x for x in dims), parse_math=False)
+    values.set_label_text(str(variable.name), parse_math=False)
+
+
+def shortened(labels: list[str], lines: int = 2) -> list[str]:
+    """Wrapped, or without their middles if that takes more lines; numbered if then alike."""
+
+    def cut(label: str) -> str:
+        wrapped = textwrap.wrap(label, _LINE)
+        if len(wrapped) <= lines:
+            return "\n".join(wrapped)
+        half = _LINE * lines // 2 - 1
+        return label[:half] + "\u2026" + "\n" * (lines > 1) + label[-half:]
+
+    short = [cut(label) for label in labels]
+    if len(set(short)) == len(set(labels)):
+        return short
+    return [f"{place}. {label}" for place, label in enumerate(short, 1)]

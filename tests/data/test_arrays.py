@@ -187,6 +187,24 @@ def test_cameras_by_night_and_records_while_they_were_off(read):
         read(RECORDS.replace("2021", "2020"), CAMERAS, species="lynx")
 
 
+def test_cameras_that_rest_for_months_are_two_surveys(read):
+    cameras = (
+        "Station,x,y,Start,End,S\nA,0,0,2020-03-14,2020-03-15,a\nA,0,0,2021-03-14,2021-03-16,b\n"
+    )
+    records = "Station,Individual,Date,S\nA,1,2020-03-15,a\nA,1,2021-03-16,b\n"
+    with pytest.warns(DataWarning, match="no detector worked between 2020-03-15 and 2021-03-14"):
+        read(records, cameras)
+    data = read(records, cameras, columns={"survey": "S"})
+    assert data.effort.tolist() == [[1, 1, 0], [1, 1, 1]]
+    assert data.captures["occasion"].tolist() == [2, 3]
+
+
+def test_a_count_that_is_each_animals_total(read):
+    rows = "".join(f"{name},{t + 1},A,{n}\n" for name, n in (("a", 3), ("b", 5)) for t in range(n))
+    with pytest.warns(DataWarning, match="each animal's number of rows"):
+        assert read("animal,occasion,trap,Count\n" + rows).captures["count"].sum() == 8
+
+
 def test_dated_captures_with_days_that_had_none(read):
     captures = "tag,date,trap\na,2024-06-14,A\na,2024-06-17,B\n"
     with pytest.warns(DataWarning, match="occasions=4.*occasions=2"):

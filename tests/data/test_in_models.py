@@ -131,3 +131,15 @@ def test_long_labels_stay_short_and_distinct():
     short = shortened(labels)
     assert len(set(short)) == 4
     assert max(len(line) for label in short for line in label.split("\n")) < 25
+
+
+@pytest.mark.filterwarnings("ignore::jaxcr.FitWarning")
+def test_long_labels_leave_the_panels_their_height():
+    sites = ["Upper Blackwater meadow by the mill", "Lower Blackwater meadow by the weir"]
+    table = pd.DataFrame(
+        {"ch": ["110", "011", "101", "100"] * 2, "freq": 9, "group": np.repeat(sites, 4)}
+    )
+    figure = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories(table), seed=1, draws=100).plot()
+    figure.draw_without_rendering()
+    inches = [axes.get_position().size * figure.get_size_inches() for axes in figure.axes]
+    assert np.min(inches) > 1.5

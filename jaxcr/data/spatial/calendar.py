@@ -1,22 +1,25 @@
 """The occasion of each spatial capture, from its number or its date, and the effort by occasion."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxcr.data import periods, roles
-from jaxcr.data.columns import read_whole_numbers
+from jaxcr.data.date_columns import DateColumns, date_columns, no_dates
+from jaxcr.data.dated_occasions import check_length
 from jaxcr.data.dates import DAY, Dates, read_dates
 from jaxcr.data.hints import as_texts
 from jaxcr.data.limits import LIMITS
-from jaxcr.data.occasions import DateColumns, date_columns, no_dates, numbers_after_a_word
+from jaxcr.data.occasions import occasion_numbers
 from jaxcr.data.periods import Period
 from jaxcr.data.spatial.deployments import daily_effort
 from jaxcr.data.spatial.detectors import Detectors
+from jaxcr.data.spatial.surveys import stated_length
 from jaxcr.data.table import Table
 from jaxcr.errors import DataError, listed
+
+_LONG_BREAK = 90 * DAY
 
 
 class Clock(NamedTuple):
@@ -44,26 +47,24 @@ def find_clock(table: Table, period: Period, cameras: bool) -> Clock:
     if dated and not (by_number and (roles.given(table, "occasion") or not (period or cameras))):
         return Clock(table, dated.names, None, dated)
     if column is None:
-        guesses = roles.likely(table, "occasion")
-        guesses = [name for name in guesses if name not in roles.sure(table, "survey")] or guesses
-        plain = [name for name in guesses if name not in roles.likely(table, "survey")]
-        if len(plain or guesses) != 1:
-            raise roles.absent(table, "occasion", guesses)
-        column = (plain or guesses)[0]
-        if not plain or roles.heads([column], ["survey"]):
-            table = roles.taking(table, "occasion", column)
-    table.reject(column, table.blank(column), "names no occasion.")
-    places, texts = pd.factorize(table.cells[column].to_numpy())
-    numbers = numbers_after_a_word(list(texts)) if len(texts) else None
-    times = (
-        read_whole_numbers(table, column, "an occasion's number")
-        if numbers is None
-        else numbers[places]
-    )
+        table, column = _likely_occasion(table)
+    times = occasion_numbers(table, column)
     table.reject(column, times == 0, "is no occasion: they count from 1.")
     too_late = f"is beyond the limit of {LIMITS['occasions']:,}. Number the occasions from 1."
     table.reject(column, np.abs(times) > LIMITS["occasions"], too_late)
     return Clock(table, [column], times)
+
+
+def _likely_occasion(table: Table) -> tuple[Table, str]:
+    """A day or a visit is an occasion. A session or a year may be, if there is nothing finer."""
+    guesses = roles.likely(table, "occasion")
+    surveys = roles.sure(table, "survey") + roles.likely(table, "survey")
+    finer = [name for name in guesses if name not in surveys]
+    if len(finer) == 1:
+        return table, finer[0]
+    if finer or len(guesses) != 1:
+        raise roles.absent(table, "occasion", finer or guesses)
+    return roles.taking(table, "occasion", guesses[0]), guesses[0]
 
 
 def read_calendar(
@@ -82,12 +83,9 @@ def read_calendar(
     else:
         dates = read_dates(others, table.hints.date_order, layout.table.source)
     table, rows = table.doubting(dates.doubt), len(surveys) if clock.dated else 0
-    own, of_cameras, of_listing = (
-        Dates(dates.moments[part], dates.timed[part])
-        for part in np.split(
-            np.arange(len(dates.moments)), [rows, len(dates.moments) - len(listing)]
-        )
-    )
+    listed_from = len(dates.moments) - len(listing)
+    own, of_cameras = dates.part(0, rows), dates.part(rows, listed_from)
+    of_listing = dates.part(listed_from, len(dates.moments))
     if np.isnat(of_listing.moments).any():
         raise DataError(f"occasions= is a number, or a list of dates; not {listed(listing)}.")
     if deployments:
@@ -99,7 +97,24 @@ def read_calendar(
         return _without_effort(
             table, clock.columns[0], own, surveys, layout, period, given, of_listing
         )
+    if given is None:
+        table = table.doubting(_doubt_of_a_break(layout, days, effort))
     return _with_effort(clock._replace(table=table), own, surveys, layout, period, days, effort)
+
+
+def _doubt_of_a_break(layout: Detectors, days: np.ndarray, effort: np.ndarray) -> str:
+    """Seasons that are months apart are hardly one closed population."""
+    for survey in [""] if layout.surveys is None else dict.fromkeys(layout.surveys):
+        worked = days[effort[layout.within(survey)].any(axis=0)]
+        if (long := np.diff(worked) > _LONG_BREAK).any():
+            before = np.argmax(long)
+            return (
+                f"no detector worked between {worked[before]} and {worked[before + 1]}, but the "
+                "days on both sides were taken as one survey. If they are seasons, give both "
+                f"tables a column for that, with {roles.advice('survey', 'its header')}; if not, "
+                "give the number of occasions in occasions=."
+            )
+    return ""
 
 
 def _with_effort(
@@ -126,7 +141,7 @@ def _with_effort(
             raise DataError(f"{layout.table.source}: no detector ever worked in survey {survey!r}.")
         first, last = np.flatnonzero(own.any(axis=0))[[0, -1]]
         numbers = _from_first(days[first : last + 1], period, every_day=layout.days is None)
-        _check_length(layout.table, numbers.max() + 1)
+        check_length(layout.table, numbers.max() + 1)
         efforts.append(pd.DataFrame(own[:, first : last + 1].T).groupby(numbers).sum().to_numpy().T)
         lengths[survey] = numbers.max() + 1
         starts.append(days[first])
@@ -170,13 +185,14 @@ def _without_effort(
     if period is None and periods.is_nocturnal(dates) and len(listing.moments) == 0:
         table, period = table.doubting(periods.of_nights(column)), "night"
     days, occasions, lengths = periods.days_of(dates, period), np.ones(len(surveys), dtype=int), {}
+    has_usage = layout.effort.ndim == 2
     for survey in dict.fromkeys(surveys):
         rows = surveys == survey
         every = np.r_[days[rows], listing.days]
         numbers = periods.period_numbers(every, period)
         own, levels = numbers[: rows.sum()], np.arange(numbers.min(), numbers.max() + 1)
-        stated = given.get(survey) if isinstance(given, Mapping) else given
-        if layout.effort.ndim == 2:
+        stated = stated_length(given, survey)
+        if has_usage:
             stated = (layout.lengths or {}).get(survey, layout.effort.shape[1])
         if len(listing.moments):
             if len(set(surveys)) > 1:
@@ -185,9 +201,7 @@ def _without_effort(
             table.reject(column, ~np.isin(own, levels), "is not among the dates in occasions=.")
         elif stated == len(set(own)):
             levels = np.unique(own)
-        elif (stated is not None and stated < len(levels)) or (
-            layout.effort.ndim == 2 and stated != len(levels)
-        ):
+        elif stated is not None and (stated < len(levels) or (has_usage and stated > len(levels))):
             raise DataError(
                 f"{table.source}: its dates span {len(levels)} occasions, and {len(set(own))} of "
                 f"those have captures, but the survey has {stated}. List their dates in "
@@ -200,10 +214,10 @@ def _without_effort(
                 f"were taken to have worked on them. If they did, give occasions={len(levels)}; "
                 f"if they did not, occasions={len(set(own))}. Or list the dates there."
             )
-        _check_length(table, len(levels))
+        check_length(table, len(levels))
         occasions[rows], lengths[survey] = np.searchsorted(levels, own) + 1, len(levels)
     table = table.noting(f"occasions are by period={period or 'day'!r} from {days.min()}")
-    if layout.effort.ndim == 1:
+    if not has_usage:
         layout = layout._replace(lengths=lengths)
     return Calendar(table, layout, occasions, _moments(dates))
 
@@ -218,11 +232,3 @@ def _from_first(days: np.ndarray, period: Period, every_day: bool) -> np.ndarray
 def _moments(dates: Dates) -> np.ndarray:
     """NaT for a date with no time of day."""
     return np.where(dates.timed, dates.moments, np.datetime64("NaT"))
-
-
-def _check_length(table: Table, occasions: int) -> None:
-    if occasions > LIMITS["occasions"]:
-        raise DataError(
-            f"{table.source} spans {occasions:,} occasions; the limit is {LIMITS['occasions']:,}. "
-            "Group its days, as with period='week'."
-        )

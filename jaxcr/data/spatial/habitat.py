@@ -24,7 +24,7 @@ from jaxcr.data.spatial.cells import Cells, repeated, square_side, squared
 from jaxcr.data.spatial.geotiff import read_geotiff
 from jaxcr.data.spatial.places import read_places
 from jaxcr.data.table import Table
-from jaxcr.data.text import decode, fold
+from jaxcr.data.text import decode, fold, to_flag
 from jaxcr.data.unknowns import with_unknowns
 from jaxcr.errors import DataError
 
@@ -212,7 +212,7 @@ def _from_table(table: Table, hints: Hints, covariates: Collection[str]) -> Grou
 
 
 def _is_flag(table: Table, column: str) -> bool:
-    flags = set(map(roles.to_flag, set(table.cells[column][~table.blank(column)])))
+    flags = set(map(to_flag, set(table.cells[column][~table.blank(column)])))
     return None not in flags
 
 
@@ -220,7 +220,7 @@ def _habitable(table: Table, flag: str | None) -> np.ndarray:
     """An empty cell is no habitat."""
     if flag is None:
         return np.ones(len(table.cells), dtype=bool)
-    flags = table.cells[flag].map({text: roles.to_flag(text) for text in set(table.cells[flag])})
+    flags = table.cells[flag].map({text: to_flag(text) for text in set(table.cells[flag])})
     table.reject(
         flag, flags.isna().to_numpy() & ~table.blank(flag), "is neither 1 for habitat nor 0."
     )

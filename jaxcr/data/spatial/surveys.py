@@ -87,6 +87,13 @@ def survey_lengths(
     return lengths, "" if layout.effort.ndim == 2 else note
 
 
+def stated_length(given: Any, survey: str | None) -> int | None:
+    """The occasions that `occasions=` gives a survey, if it gives a number."""
+    if isinstance(given, Mapping):
+        given = {cell_text(name): length for name, length in given.items()}.get(str(survey))
+    return int(given) if isinstance(given, int | np.integer) and given > 0 else None
+
+
 def checked_lengths(surveys: Sequence[str], given: Any, layout: Detectors) -> dict[str, int]:
     given = given if isinstance(given, Mapping) else dict.fromkeys(surveys, given)
     lengths = {cell_text(survey): length for survey, length in given.items()}

@@ -10,7 +10,7 @@ from jaxcr.data.columns import read_numbers
 from jaxcr.data.dates import header_dates, is_date_header
 from jaxcr.data.series import numbered
 from jaxcr.data.table import Table
-from jaxcr.data.text import MISSING, fold, to_number
+from jaxcr.data.text import MISSING, fold, to_flag, to_number
 from jaxcr.errors import DataError, listed
 
 _SURE_STEMS = ("effort", "usage")
@@ -168,7 +168,7 @@ def _as_numbers(table: Table, column: str) -> np.ndarray:
     """An empty cell, or NA, is a detector that was not yet set."""
 
     def number(text: str) -> str:
-        flag = roles.to_flag(text)
+        flag = to_flag(text)
         if text in MISSING or flag is not None:
             return "1" if flag else "0"
         return _OFF_AND_ON.get(text.casefold(), text)

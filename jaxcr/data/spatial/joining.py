@@ -1,0 +1,212 @@
+"""Captures joined to their detectors and occasions, and checked against them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.data import roles
+from jaxcr.data.animals import animal_column, identified, read_tags
+from jaxcr.data.columns import frame_of, one_for_each, read_covariates, read_whole_numbers
+from jaxcr.data.spatial import captures as rows
+from jaxcr.data.spatial import projection
+from jaxcr.data.spatial.calendar import Calendar
+from jaxcr.data.spatial.container import Spatial
+from jaxcr.data.spatial.detectors import Detectors, plain_names
+from jaxcr.data.spatial.surveys import laid_out, survey_lengths
+from jaxcr.data.table import Table
+from jaxcr.data.text import to_flag
+from jaxcr.data.units import KILOMETRES
+from jaxcr.data.unknowns import with_unknowns
+from jaxcr.errors import DataError
+
+_MOST_OFF = 0.25  # The share of dated records that may fall when their camera was off.
+_MANY_ROWS = 8  # For a count that equals its animal's rows to be more than chance.
+
+
+class Asked(NamedTuple):
+    """Those of the arguments that concern the captures."""
+
+    detector: str
+    occasions: Any
+    species: str | Sequence[str] | None
+    given_crs: str | None  # Of the places in the files.
+
+
+class _Detections(NamedTuple):
+    """The rows of the captures that are of known animals, at detectors that worked."""
+
+    table: Table
+    animal: str  # Its column.
+    used: set[str]  # The columns that played a role.
+    rows: np.ndarray  # Of the whole table.
+    detectors: np.ndarray
+    counts: np.ndarray
+
+
+def joined(
+    calendar: Calendar,
+    clock: list[str],
+    labels: np.ndarray,
+    surveys: tuple[str, ...],
+    asked: Asked,
+) -> Spatial:
+    """`clock` is the columns that gave the occasions, and `labels` each capture's survey."""
+    layout, occasions = calendar.layout, pd.Series(np.abs(calendar.occasions), labels)
+    lengths, note = survey_lengths(surveys, occasions, layout, asked.occasions)
+    ends = occasions.index.map(lengths).to_numpy()
+    if (late := occasions.to_numpy() > ends).any():
+        reason = f"is after the last occasion, which is {ends[late][0]}."
+        calendar.table.reject(clock[0], late, reason)
+    detectors, detector_covariates, effort = laid_out(layout, lengths)
+    seen = _detections(calendar, labels, detectors, effort, lengths, asked)
+
+    table, names = read_tags(seen.table.noting(note), seen.animal)
+    labels, times = labels[seen.rows], calendar.occasions[seen.rows]
+    names = plain_names(pd.Series(names, dtype=object))
+    keys = pd.MultiIndex.from_arrays([labels, names])
+    animals = pd.factorize(keys)[0] if len(keys) else np.zeros(0, dtype=int)
+    found = pd.DataFrame({"animal": animals, "occasion": np.abs(times)})
+    found = found.assign(detector=seen.detectors, count=seen.counts)
+    table, found = _as_recorded(seen._replace(table=table), found, calendar, asked.detector)
+    array = layout.table.doubting(rows.check_strays(layout, found, detectors))
+
+    others = [name for name in table.names if name not in {*seen.used, *clock} and len(found)]
+    table = with_unknowns(table, others).with_remarks_of(array)
+    columns = read_covariates(table, others)
+    columns = {k: one_for_each(table, k, own, animals, "animal") for k, own in columns.items()}
+    first = np.unique(animals, return_index=True)[1]
+    named = {"survey": labels[first], "animal": names[first]}
+    every = layout.covariates | columns
+    return Spatial(
+        captures=found.groupby(["animal", "occasion", "detector"], as_index=False).sum(),
+        animals=frame_of(named | {"removed": np.bincount(animals, times < 0) > 0}, len(first)),
+        covariates=frame_of({name: own.values for name, own in columns.items()}, len(first)),
+        detectors=detectors,
+        detector_covariates=detector_covariates,
+        effort=effort,
+        surveys=surveys,
+        detector=asked.detector,
+        unit=str(layout.unit),
+        _source=table.source,
+        _notes=tuple(dict.fromkeys(table.noting(*(own.note for own in every.values())).notes)),
+        _problems={name: own.problem for name, own in every.items() if own.problem},
+        crs=layout.crs,
+        warnings=tuple(dict.fromkeys(table.doubts)),
+        _given_crs=asked.given_crs,
+    )
+
+
+def _detections(
+    calendar: Calendar,
+    labels: np.ndarray,
+    detectors: pd.DataFrame,
+    effort: np.ndarray,
+    lengths: Mapping[str, int],
+    asked: Asked,
+) -> _Detections:
+    table, animal = animal_column(calendar.table)
+    table, count, counts = _counts(table, animal, calendar)
+    real = (table.cells[animal] != "NONE").to_numpy() & (counts > 0)
+    dated = calendar.moments is not None
+    table, known = identified(table.select(real), animal, asked.species, must_choose=dated)
+    table, kept = table.select(known), np.flatnonzero(real)[known]
+    to_plane = partial(_to_plane, calendar.layout, asked.given_crs)
+    table, places, where = rows.find_detectors(table, labels[kept], detectors, to_plane)
+    table, working = _while_working(table, where[0], calendar, kept, places, effort, lengths)
+    used = {name for name in (animal, count, roles.find(table, "survey"), *where) if name}
+    kept = kept[working]
+    return _Detections(table.select(working), animal, used, kept, places[working], counts[kept])
+
+
+def _as_recorded(
+    seen: _Detections, found: pd.DataFrame, calendar: Calendar, detector: str
+) -> tuple[Table, pd.DataFrame]:
+    """With a count of 0 for each repeat that this kind of detector does not record."""
+    table, dated = seen.table, calendar.moments is not None
+    if calendar.moments is not None:
+        table, found = _without_twins(table, found, calendar.moments[seen.rows])
+    if detector == "proximity":
+        table, found = rows.once_each(table, found, seen.animal, dated)
+    counted, removed = (found["count"] > 0).to_numpy(), calendar.occasions[seen.rows] < 0
+    rows.check_captures(
+        table.select(counted), found[counted], removed[counted], detector, seen.animal
+    )
+    return table, found
+
+
+def _counts(table: Table, animal: str, calendar: Calendar) -> tuple[Table, str | None, np.ndarray]:
+    """The detections in each row, and the column that gave them."""
+    ones, column = np.ones(len(table.cells), dtype=int), roles.find(table, "count")
+    if column is None and (flag := roles.find(table, "detected")):
+        return table, flag, table.cells[flag].map(to_flag).ne(False).to_numpy(int)
+    if column is None:
+        for guess in roles.likely(table, "count")[:1]:
+            table = _not_counting(table, guess, "was taken as a covariate")
+        return table, None, ones
+    counts = read_whole_numbers(table, column, "a count")
+    table.reject(column, counts < 0, "is a negative count.")
+    if roles.given(table, "count") or counts.max() <= 1:
+        return table, column, counts
+    if calendar.moments is not None and not np.isnat(calendar.moments).all():
+        return _not_counting(table, column, "may be the animals in a picture"), column, ones
+    totals = table.cells.groupby(animal)[animal].transform("size").to_numpy()
+    if len(counts) >= _MANY_ROWS and (counts == totals).all():
+        return _not_counting(table, column, "is each animal's number of rows"), column, ones
+    return table, column, counts
+
+
+def _not_counting(table: Table, column: str, reason: str) -> Table:
+    return table.doubting(
+        f"column {column!r} {reason}, so each row is one detection. If it counts detections, give "
+        f"{roles.advice('count', column)}; if not, {roles.advice('count', None)}."
+    )
+
+
+def _to_plane(layout: Detectors, given_crs: str | None, points: np.ndarray) -> np.ndarray:
+    if given_crs is None or layout.crs in (None, given_crs):
+        return points
+    metres = 1000 * KILOMETRES[str(layout.unit)]
+    native = points if projection.is_geographic(given_crs) else points * metres
+    return np.nan_to_num(
+        projection.transformed(native, given_crs, str(layout.crs)) / metres, posinf=1e30
+    )
+
+
+def _while_working(
+    table: Table,
+    column: str,
+    calendar: Calendar,
+    kept: np.ndarray,
+    places: np.ndarray,
+    effort: np.ndarray,
+    lengths: Mapping[str, int],
+) -> tuple[Table, np.ndarray]:
+    """Which captures fall while their detector worked. A few dated ones may not; they go."""
+    if calendar.daily is None:
+        off = effort[places, np.abs(calendar.occasions[kept]) - 1] == 0
+        table.reject(column, off, "has a capture, but that detector was off on that occasion.")
+        return table, ~off
+    daily, days = calendar.daily
+    sources = np.concatenate([calendar.layout.within(survey) for survey in lengths])
+    off = (days[kept] < 0) | (daily[sources[places], days[kept]] == 0)
+    if not off.any():
+        return table, ~off
+    complaint = table.complaint(column, off, "has a record from a day on which it was off.")
+    advice = f"Check the clock, and the dates in {calendar.layout.table.source}"
+    if off.sum() > max(_MOST_OFF * len(off), 1):
+        raise DataError(f"{complaint} So are {off.sum():,} in all. {advice}, or give date_order=.")
+    doubt = f"{complaint} All {off.sum():,} such record(s) were dropped. {advice}."
+    return replace(table, doubts=(*table.doubts, doubt)), ~off
+
+
+def _without_twins(
+    table: Table, found: pd.DataFrame, moments: np.ndarray
+) -> tuple[Table, pd.DataFrame]:
+    """Two cameras at a station may picture one animal in the same second."""
+    twins = found.assign(moment=moments).duplicated().to_numpy() & ~np.isnat(moments)
+    note = f"{twins.sum():,} record(s) that repeat another to the second count once"
+    return table.noting(note if twins.any() else ""), found.assign(count=found["count"] * ~twins)
