@@ -71,7 +71,8 @@ def raster(path, crs, values=None, **profile):
     transform = rasterio.transform.from_bounds(*corners.min(axis=0), *corners.max(axis=0), 120, 120)
     rows, columns = np.indices((120, 120))
     inside = shapely.contains_xy(
-        shapely.Polygon(corners), *(transform * (columns + 0.5, rows + 0.5))
+        shapely.Polygon(corners),
+        *(transform.c + transform.a * (columns + 0.5), transform.f + transform.e * (rows + 0.5)),
     )
     band = inside * 1.0 if values is None else np.where(inside, values(columns), -1)
     shape = {"width": 120, "height": 120, "count": 1, "dtype": "float32"}

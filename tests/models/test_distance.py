@@ -158,7 +158,7 @@ def test_effort_from_the_table():
 @pytest.mark.parametrize(
     ("text", "settings", "message"),
     [
-        ("far\n1\n", {}, "no column distance"),
+        ("far\n1\n", {}, "needs a column distance"),
         ("distance\n1\n-2\n", {}, "line 3.*negative"),
         ("distance,x\n1,1\nNA,2\n", {}, "line 3"),
         ("distance\n5\n6\n", {"truncation": 1}, "nothing to fit"),

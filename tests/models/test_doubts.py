@@ -150,7 +150,8 @@ def test_a_distribution_says_that_a_number_is_meant():
 
 def test_codes_of_detectors_and_of_observers():
     captures, traps, _ = spatial_oracles.plain_study()
-    data = jaxcr.read_spatial(captures, traps.assign(lure=traps.index % 3), detector="proximity")
+    traps = traps.assign(lure=traps.index % 3)
+    data = jaxcr.read_spatial(captures, traps, detector="proximity", unit="km")
     assert "C(lure)" in before_fitting(jaxcr.SCR(baseline="~ lure"), data)
     table = {
         "distance": rng.random(60),

@@ -166,7 +166,7 @@ def test_every_form_of_habitat(write, tmp_path):
         ({"habitat": (0, 5, 4, 1)}, "in that order"),
         ({"habitat": shapely.LineString([(0, 0), (1, 1)])}, "no polygon"),
         ({"habitat": shapely.Polygon([(0, 0), (9, 9), (9, 0), (0, 5)])}, "Self-intersection"),
-        ({"habitat": {"x": [0, 1, 2.4], "y": [0, 0.3, 1]}}, "one square grid"),
+        ({"habitat": {"x": [0, 2.4, 2, 0.3], "y": [0, 1, 0.1, 1.7]}}, "one square grid"),
         ({"detection": "HH"}, "Did you mean 'HH"),
         ({"buffer": -1}, "buffer must be a positive"),
         ({"buffer": 3, "spacing": 1e-4}, "larger spacing"),

@@ -44,7 +44,7 @@ def read_geotiff(path: Path) -> tuple[pd.DataFrame, str | None]:
     check_limit(str(path), "habitat cells", len(rows))
     if not len(rows):
         raise DataError(f"{path} has no cell with a value.")
-    x, y = transform * (columns + 0.5, rows + 0.5)
+    x, y, _ = np.reshape(transform, (3, 3)) @ [columns + 0.5, rows + 0.5, np.ones(len(rows))]
     names = [
         name or (path.stem if len(bands) == 1 else f"band{k}")
         for k, name in enumerate(described, 1)
