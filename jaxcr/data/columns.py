@@ -40,7 +40,7 @@ def read_covariate(table: Table, name: str) -> Covariate:
     numbers, doubtful = _numbers(list(texts), table.separator)
     is_number = np.isfinite(numbers)
     meant = is_number | [bool(_MEASUREMENT.fullmatch(text)) for text in texts]
-    tags = any(re.fullmatch(r"0[0-9]+", text) for text in texts)
+    tags = any(text[:1] == "0" and re.fullmatch(r"0[0-9]+", text) for text in texts)
 
     def first(wrong: np.ndarray, reason: str) -> str:
         row = int(np.argmax(wrong[codes]))

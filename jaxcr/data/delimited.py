@@ -35,6 +35,9 @@ def split_rows(text: str, source: str) -> tuple[list[Row], str]:
         sample = [line for line in lines[:300] if line.strip()]
         sample = [line for line in sample if not _PROSE.fullmatch(line)] or sample
         separator = max(_SEPARATORS, key=lambda candidate: _evenness(sample, candidate))
+    if separator != " " and '"' not in text:  # Then nothing needs the slower reader of CSV.
+        rows = [(k, [*map(str.strip, line.split(separator))]) for k, line in enumerate(lines, 1)]
+        return rows, separator
     return list(_split(lines, separator, source)), separator
 
 

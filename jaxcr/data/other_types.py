@@ -163,8 +163,10 @@ def _closed_in_blocks(seen: np.ndarray, counts: np.ndarray) -> bool:
     ratio = np.maximum(alive, 1)
     relative = (spread * at_risk / ratio**2)[1:-1] + (spread / np.maximum(at_risk, 1))[:-2]
     variance = np.minimum(survival, 1) ** 2 * relative + 0.25 / np.maximum(at_risk[:-2], 1)
-    breaks = (survival < 0.9) & (1 - survival > 2.5 * np.sqrt(variance))
+    shortfalls = (1 - survival) / np.sqrt(variance)  # In standard errors.
+    breaks = (survival < 0.9) & (shortfalls > 2.5)
     if breaks.sum() < 2 or breaks.mean() > 0.5 or breaks[0] or (breaks[1:] & breaks[:-1]).any():
         return False
     within = np.mean(survival[~breaks])
-    return bool(within > 0.96 and within - np.mean(survival[breaks]) > 0.15)
+    gap = within - np.mean(survival[breaks])
+    return bool(within > 0.96 and gap > 0.15 and np.mean(shortfalls[breaks]) > 4)
