@@ -73,6 +73,7 @@ def test_rejection():
         blocks.run(blocks.gibbs(p=lambda key, _: beta(peak - 0.1)(key)), {"p": 0.5}, seed=1)
 
 
+@pytest.mark.long
 def test_adaptive_rejection():
     def drawn(log_density, points):
         return many(lambda key: blocks.adaptive_rejection(key, log_density, points))

@@ -65,6 +65,7 @@ def test_chains_too_short_are_flagged_and_an_ess_is_run_to():
     assert fit_many(SETS[:2], ess=9000).summary()["ess"].between(9000, 20_000).all()
 
 
+@pytest.mark.long
 def test_a_stream_is_read_only_as_fast_as_it_is_reduced(caplog):
     plain()
     taken, reduced, ahead = [0], [0], []
@@ -96,6 +97,7 @@ def test_processes_give_the_same_fits():
         assert str(fit) == str(alone)
 
 
+@pytest.mark.long
 def test_an_error_in_reduce_ends_the_run():
     with pytest.raises(ZeroDivisionError):
         fit_many(SETS * 50, reduce=lambda fit: 1 / 0)

@@ -81,6 +81,7 @@ def test_quick_commands_do_not_import_jax(file, arguments, status, text):
     assert "Traceback" not in done.stderr
 
 
+@pytest.mark.long
 @pytest.mark.skipif(sys.platform != "linux", reason="it uses signals and XDG_CACHE_HOME")
 def test_ctrl_c_leaves_no_file_but_the_compiled_programs(file, tmp_path):
     folder, cache = tmp_path / "out", tmp_path / "cache"

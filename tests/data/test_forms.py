@@ -112,6 +112,7 @@ SPLICES = st.binary(max_size=3) | st.sampled_from(
 )
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxcr.DataWarning")
 @settings(max_examples=600, deadline=None, derandomize=True)
 @given(

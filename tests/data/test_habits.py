@@ -63,6 +63,7 @@ def check(is_right, read, causes, headers, clean):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("clean", [True, False])
 def test_histories(write, clean):
     for seed in range(STUDIES * (1 if clean else 4)):
@@ -91,6 +92,7 @@ def test_histories(write, clean):
         check(is_right, read, sheet.causes, headers, clean)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("clean", [True, False])
 def test_spatial_captures(write, clean):
     for seed in range(STUDIES * (1 if clean else 2) // 2):

@@ -99,6 +99,7 @@ def test_mistakes(read, change, message):
         read(**change)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxcr.DataWarning")
 @settings(max_examples=150, deadline=None, suppress_health_check=list(HealthCheck))
 @given(

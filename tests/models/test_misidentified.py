@@ -101,6 +101,7 @@ def exact_misreads(*groups):
     return {name: oracles.moments(value, weights) for name, value in values.items()}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["auto", pytest.param("markov-basis", marks=slow)])
 def test_misreads_against_brute_force(method):
     fit = jaxcr.fit(jaxcr.BandReadError(priors=VAGUE), read(*BANDS), method=method, seed=1)

@@ -51,6 +51,7 @@ def exact_survival():
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["auto", "gibbs", pytest.param("nuts", marks=slow)])
 def test_survival_against_a_grid(method):
     fit = jaxcr.fit(jaxcr.CJS(), jaxcr.read_histories(SMALL), method=method, draws=3000, seed=1)

@@ -99,6 +99,7 @@ def test_prediction_plots_and_storage(tmp_path):
         fit.plot("maps")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("habitat", ["rectangle", pytest.param("default", marks=slow)])
 def test_neither_the_origin_nor_the_unit_matters(habitat):
     def fit(scale, shift, unit):

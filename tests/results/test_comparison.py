@@ -220,6 +220,7 @@ def test_distances():
     assert_evidence(own, special.logsumexp(grid) - np.log(2000) + special.gammaln(len(found)))
 
 
+@pytest.mark.long
 def test_records_with_a_lognormal_covariate_and_a_random_effect():
     table = MASSES.assign(x=np.exp(MASSES["x"] / 3))
     model = jaxcr.Closed("~ x", heterogeneity=True, covariates={"x": "lognormal"})

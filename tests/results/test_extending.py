@@ -90,6 +90,7 @@ def test_a_warning_about_the_earlier_draws_stays():
     assert axes.lines[0].get_xdata()[0] == method.size
 
 
+@pytest.mark.long
 def test_the_diagnostic_plots_show_the_draws():
     model = jaxcr.Closed(priors={"p": "Beta(20, 20)", "N": "Poisson(70)"})
     fit = jaxcr.fit(model, jaxcr.read_histories(test_open.SMALL), draws=500, method="gibbs", seed=1)

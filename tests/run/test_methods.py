@@ -100,6 +100,7 @@ def test_rules_of_one_size_do_not_share_a_program():
     assert antithetic.std() < 0.9 * iid.std()
 
 
+@pytest.mark.long
 def test_mcwm_takes_more_nodes_from_a_noisier_rule():
     results = [fit(method=jaxcr.MCWM(rule=rule), draws=2000) for rule in ("stratified", "iid")]
     few, many = (int(re.search(r"K = (\S+)", str(r))[1].replace(",", "")) for r in results)

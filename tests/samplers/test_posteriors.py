@@ -11,6 +11,7 @@ from tests import oracles, studies
 slow = pytest.mark.slow
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "method", [pytest.param(name, marks=studies.quick(name)) for name in studies.POPULATION_METHODS]
 )
