@@ -32,6 +32,7 @@ def fitted():
     return jaxcr.fit(MODEL, read(), seed=1)
 
 
+@pytest.mark.long
 def test_the_default_against_a_grid():
     fit = fitted()
     oracles.assert_matches(fit.draws, brute.plain_posterior()[0], allowance=0.02)

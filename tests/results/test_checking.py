@@ -67,6 +67,7 @@ def test_transients_spoil_the_m_array():
     assert len(check.plot().axes) == 2
 
 
+@pytest.mark.long
 def test_spatial_and_distance_misfits():
     check = test_spatial.fitted().check(100)
     assert {"counts by animal", "counts by detector", "movements"} < set(check.table.index)
