@@ -19,6 +19,7 @@ _NO_MARK = re.compile(
     r"no[ _-]?(tag|mark|ring|band|id)|(tag[ _-]?)?lost([ _-]?tag)?|none|escaped?|new|empty|-9+"
 )
 _ROUNDED = re.compile(r"[0-9]([.,][0-9]+)?[eE]\+[0-9]+|[0-9][.,][0-9]+[eE][0-9]+")
+_LOOSE = re.compile(r"(?<=[^\W\d])[\s_-]+0*(?=\d)|(?<![\d.])0+(?=\d)|(?<=\d)\.0$|^'")
 _FEW_ROWS, _FEW_NAMES = 20, 10
 
 
@@ -165,9 +166,6 @@ def read_tags(table: Table, column: str) -> tuple[Table, np.ndarray]:
 def loose_name(name: str) -> str:
     """Without letter case, leading zeros, a final .0, or the space or dash before a number."""
     return _LOOSE.sub("", name.casefold())
-
-
-_LOOSE = re.compile(r"(?<=[^\W\d])[\s_-]+0*(?=\d)|(?<![\d.])0+(?=\d)|(?<=\d)\.0$|^'")
 
 
 def _refuse_rounded(table: Table, column: str, places: np.ndarray, names: list[str]) -> None:

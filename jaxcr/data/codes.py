@@ -44,58 +44,69 @@ def column_codes(table: Table, names: Sequence[str]) -> np.ndarray:
 
 
 def noted_codes(table: Table, names: Sequence[str]) -> tuple[Table, np.ndarray]:
-    """Also the table, which notes what was taken for unseen where no cell is 0."""
+    """Also the table, which notes anything but 0 that was taken for unseen."""
     cells = table.cells[list(names)].to_numpy()
     places, texts = pd.factorize(cells.ravel())
     codes = np.array([to_code(text) for text in texts])
     declared = {code.casefold() for name in names for code in table.hints.codes_for(name)}
-    unsampled = np.array([text.casefold() in declared for text in texts]) & ~np.isin(
-        codes, ["0", "1"]
-    )
+    unsampled = np.array([text.casefold() in declared for text in texts])
+    unsampled &= ~np.isin(codes, ["0", "1"])
     if "0" not in codes and len(names) > 1:
-        unseen = _unseen_without_zeros(texts, codes, ~unsampled)
-        marks = set(codes[~unseen & ~unsampled]) - {".", "?"}
-        if unseen.any() and marks:
-            if len(marks) == 1 or marks <= set("1XY"):
-                codes[np.isin(codes, list(marks))] = "1"
-            codes[unseen] = "0"
-            table = _noting_unseen(table, list(texts[unseen]))
-    codes[unsampled] = "."
-    codes = codes[places].reshape(cells.shape)
-    if len(names) > 1 and (codes == "?").any():
-        # Many leave the cells empty until an animal is marked.
-        blank = cells == ""
-        leading, first = np.cumprod(blank, axis=1).astype(bool), np.argmin(blank, axis=1)
-        marked = ~np.isin(codes[np.arange(len(codes)), first], ["0", ".", "?"])
-        if blank[:, 0].sum() > 1 and (blank == leading).all() and marked.all():
-            return table.noting("took empty cells before a first capture as not caught"), np.where(
-                blank, "0", codes
-            )
+        table, codes = _with_zeros(table, texts, codes, ~unsampled)
+    codes = np.where(unsampled, ".", codes)[places].reshape(cells.shape)
+    if len(names) > 1 and (codes == "?").any() and _empty_until_marked(cells == "", codes):
+        table = table.noting("took empty cells before a first capture as not caught")
+        codes = np.where(cells == "", "0", codes)
     return table, codes
 
 
 def one_state(table: Table, codes: np.ndarray) -> tuple[Table, np.ndarray]:
     """N or M at every first capture, and R at every other, say new and recaptured."""
-    caught = (codes != "0") & (codes != ".")
     if not (codes == "R").any():
         return table, codes
+    caught = (codes != "0") & (codes != ".")
     first = caught & (np.cumsum(caught, axis=1) == 1)
     if set(codes[first]) in ({"N"}, {"M"}) and set(codes[caught & ~first]) == {"R"}:
-        return table.noting("took the codes for new and recaptured as caught"), np.where(
-            caught, "1", codes
-        )
+        table = table.noting("took the codes for new and recaptured as caught")
+        codes = np.where(caught, "1", codes)
     return table, codes
 
 
-def _unseen_without_zeros(texts: np.ndarray, codes: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """No study catches every animal every time, so something else must stand for unseen."""
-    present = set(codes[free]) - {".", "?"}
+def _with_zeros(
+    table: Table, texts: np.ndarray, codes: np.ndarray, sampled: np.ndarray
+) -> tuple[Table, np.ndarray]:
+    """No study catches every animal every time, so some other text must stand for unseen.
+
+    The arrays have an entry for each distinct text.
+    """
+    unseen = _unseen(texts, codes, sampled)
+    marks = set(codes[~unseen & sampled]) - {".", "?"}
+    if not (unseen.any() and marks):
+        return table, codes
+    if len(marks) == 1 or marks <= set("1XY"):  # Ticks, and not states.
+        codes = np.where(np.isin(codes, list(marks)), "1", codes)
+    return _noting_unseen(table, list(texts[unseen])), np.where(unseen, "0", codes)
+
+
+def _unseen(texts: np.ndarray, codes: np.ndarray, sampled: np.ndarray) -> np.ndarray:
+    """A letter for no, or else a dash, an empty cell, or NA."""
+    dashes = np.isin(texts, _DASHES) & sampled
+    blanks = dashes if dashes.any() else (texts == "") & sampled
+    letters = set(codes[sampled]) - {".", "?"}
     for yes, no in _LETTERS_FOR_NO.items():
-        if no in present and present - {no} <= {yes, "1"} and len(present) > 1:
+        # Beside blanks, S and N are more likely two sites than two answers.
+        answers = yes in "YT" or not blanks.any()
+        if answers and no in letters and len(letters) > 1 and letters - {no} <= {yes, "1"}:
             return codes == no
-    dashes = np.isin(texts, _DASHES) & free
-    blanks = dashes if dashes.any() else (texts == "") & free
-    return blanks if blanks.any() else (codes == ".") & free
+    return blanks if blanks.any() else (codes == ".") & sampled
+
+
+def _empty_until_marked(empty: np.ndarray, codes: np.ndarray) -> bool:
+    """Whether the empty cells are just those before each animal's first capture."""
+    leading = np.cumprod(empty, axis=1).astype(bool)
+    first_codes = codes[np.arange(len(codes)), np.argmin(empty, axis=1)]
+    marked = ~np.isin(first_codes, ["0", ".", "?"])
+    return bool(empty[:, 0].sum() > 1 and (empty == leading).all() and marked.all())
 
 
 def _noting_unseen(table: Table, texts: list[str]) -> Table:

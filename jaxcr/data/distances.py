@@ -154,9 +154,8 @@ def _detections(
     empty = table.blank(distance) | table.declared_missing(distance)
     if transect and empty.any():
         size = roles.find(table, "size")
-        counted = (
-            empty & (table.cells[size].map(to_number) > 0).to_numpy() if size else ~empty & empty
-        )
+        sizes = table.cells[size].map(to_number).to_numpy(float) if size else 0
+        counted = empty & (sizes > 0)
         if counted.any():
             table = table.doubting(
                 f"{counted.sum():,} row(s) have a size but no distance in column {distance!r}, the "

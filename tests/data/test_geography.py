@@ -55,6 +55,13 @@ def test_distances_are_true(name):
     np.testing.assert_allclose(found, pdist(PLACES), rtol=5e-4)  # UTM's own scale is 0.9996.
 
 
+def test_captures_may_give_their_detectors_place_in_degrees():
+    detectors = pd.DataFrame(moved(PLACES, 4326), columns=["lon", "lat"]).rename_axis("detector")
+    captures = CAPTURES.join(detectors, on="detector").drop(columns="detector")
+    data = jaxcr.read_spatial(captures, detectors, detector="count")
+    assert data.captures["detector"].tolist() == [0, 5]
+
+
 def test_an_array_across_the_date_line():
     degrees = np.array(
         [[179.99, -17], [-179.99, -17], *([179.99, -17.01 - k / 100] for k in range(4))]

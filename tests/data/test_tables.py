@@ -140,6 +140,14 @@ def test_a_third_sex_is_questioned_and_two_spellings_are_one(read):
     assert data.covariates["sex"].tolist() == ["F", "M", "M", "I", "I"]
 
 
+def test_two_sites_beside_blanks_are_states(read):
+    assert read("y1,y2,y3\nN,,S\n,S,\nS,N,\n").histories.tolist() == [
+        [1, 0, 2],
+        [0, 2, 0],
+        [2, 1, 0],
+    ]
+
+
 def test_a_record_number_is_not_the_animal(read):
     rows = log("Ring,Date", DAYS).split()
     assert_right(read("\n".join(f"{k or 'ID'},{row}" for k, row in enumerate(rows))))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from jaxcr.data.limits import LIMITS, check_limit
+from jaxcr.data.limits import check_limit
 from jaxcr.data.spatial import projection
 from jaxcr.errors import DataError
 
@@ -94,7 +94,7 @@ def _laid_anew(
     # Off the old centres and edges, where a square would belong to two cells.
     points = low + (np.argwhere(np.ones(shape, dtype=bool)) + 0.23) * side
     found = owners(points)
-    check_limit(source, "habitat cells", min(int(np.sum(found >= 0)), 2 * LIMITS["habitat cells"]))
+    check_limit(source, "habitat cells", int(np.sum(found >= 0)))
     return cells.select(found[found >= 0])._replace(centres=points[found >= 0], side=float(side))
 
 

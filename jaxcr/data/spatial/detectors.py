@@ -152,11 +152,10 @@ def on_a_plane(found: Detectors, unit: str | None, crs: str | None) -> Detectors
         return found._replace(
             table=table.doubting(doubt_of_unit(places, unit, bool(stated))), unit=unit
         )
-    metres = 1000 * KILOMETRES[unit]
-    native = places if projection.is_geographic(crs) else places * metres
+    native = places if projection.is_geographic(crs) else places * 1000 * KILOMETRES[unit]
     plane = projection.true_plane(native, crs, table.source)
     if plane != crs:
-        places = projection.transformed(native, crs, plane) / metres
+        places = projection.on_plane(places, crs, plane, unit)
         table = table.noting(f"projected the places to {unit} east and north of their middle")
     table = table.doubting(doubt_of_unit(places, unit, bool(stated)) if plane == crs else "")
     return found._replace(table=table, places=places, unit=unit, crs=plane)

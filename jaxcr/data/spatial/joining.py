@@ -19,7 +19,6 @@ from jaxcr.data.spatial.detectors import Detectors, plain_names
 from jaxcr.data.spatial.surveys import laid_out, survey_lengths
 from jaxcr.data.table import Table
 from jaxcr.data.text import to_flag
-from jaxcr.data.units import KILOMETRES
 from jaxcr.data.unknowns import with_unknowns
 from jaxcr.errors import DataError
 
@@ -169,11 +168,8 @@ def _not_counting(table: Table, column: str, reason: str) -> Table:
 def _to_plane(layout: Detectors, given_crs: str | None, points: np.ndarray) -> np.ndarray:
     if given_crs is None or layout.crs in (None, given_crs):
         return points
-    metres = 1000 * KILOMETRES[str(layout.unit)]
-    native = points if projection.is_geographic(given_crs) else points * metres
-    return np.nan_to_num(
-        projection.transformed(native, given_crs, str(layout.crs)) / metres, posinf=1e30
-    )
+    moved = projection.on_plane(points, given_crs, str(layout.crs), str(layout.unit))
+    return np.nan_to_num(moved, posinf=1e30)  # A place that is off the Earth is near no detector.
 
 
 def _while_working(

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxcr.data.units import KILOMETRES
 from jaxcr.errors import DataError
 
 if TYPE_CHECKING:
@@ -42,6 +43,12 @@ def transformed(points: np.ndarray, source: str, target: str) -> np.ndarray:
         return points
     transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
     return np.column_stack(transformer.transform(*np.asarray(points, dtype=float).T))
+
+
+def on_plane(points: np.ndarray, source: str, plane: str, unit: str) -> np.ndarray:
+    """Places in degrees, or else in `unit`, as places in `unit` on the plane."""
+    metres = 1000 * KILOMETRES[unit]
+    return transformed(points if is_geographic(source) else points * metres, source, plane) / metres
 
 
 def true_plane(points: np.ndarray, crs: str, source: str) -> str:
