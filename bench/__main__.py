@@ -9,6 +9,7 @@ from importlib.metadata import version
 
 from bench import (
     device,
+    distance,
     intervals,
     misidentified,
     reading,
@@ -39,12 +40,14 @@ PARTS = {case: partial(speed.warm, case) for case in CASES} | {
     "covariates": intervals.covariates,
     "buffers": intervals.buffers,
     "alarms": intervals.alarms,
+    "clumps": distance.clumps,
+    "surveys": distance.surveys,
     "reading": reading.reading,
     "device": device.device,
 }
 _SIMULATED = {
     *("scaling", "rules", "studies", "areas", "animals", "reading"),
-    *("weights", "snakes", "crowds", "device", "covariates", "buffers", "alarms"),
+    *("weights", "snakes", "crowds", "device", "covariates", "buffers", "alarms", "clumps"),
 }
 
 

@@ -38,8 +38,11 @@ def folder(tmp_path, monkeypatch):
     captures, detectors, _ = spatial_oracles.plain_study()
     captures.to_csv("captures.csv", index=False)
     detectors.to_csv("detectors.csv", index=False)
-    distances = np.abs(np.random.default_rng(0).normal(0, 150, 70))
-    pd.DataFrame({"distance": distances}).to_csv("impala.csv", index=False)
+    lines = np.arange(120) % 20
+    survey = {"Region.Label": np.array(["north", "south"])[lines % 2], "Area": 50}
+    survey |= {"Sample.Label": lines, "Effort": 3}
+    survey["distance"] = np.abs(np.random.default_rng(0).normal(0, 150, 120))
+    pd.DataFrame(survey).to_csv("survey.csv", index=False)
     birds = jaxcr.simulate(jaxcr.CJS(), {"phi": 0.6, "p": 0.8}, occasions=5, releases=30, seed=0)
     records = ["".join(map(str, history)) for history in birds.histories]
     Path("dipper.inp").write_text(

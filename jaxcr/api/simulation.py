@@ -25,8 +25,9 @@ def simulate(
         seed: A replicate depends only on this and on its place in the list.
         design: `occasions`, their number. For `Closed` also `occasion_covariates`, as in
             `read_histories`; for `Hypergeometric` also `samples`, the size of each; for `SCR` also
-            `detectors`, `detector` and `unit`, as in `read_spatial`. `Distance` takes only `unit`,
-            `effort` and `effort_unit`, as in `read_distances`. `CJS` and `Multistate` need
+            `detectors`, `detector` and `unit`, as in `read_spatial`. `Distance` takes only `effort`
+            and the units of `read_distances`, and `transects`, `area` and `strata`, under which a
+            true `D` is the mean about which transects vary. `CJS` and `Multistate` need
             `releases`, the animals newly marked on each occasion, and take `groups` and `states`.
     """
     if not isinstance(truth, Mapping):

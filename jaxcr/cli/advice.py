@@ -7,7 +7,7 @@ _ARGUMENT = re.compile(r"\b([a-z_]+)=(\{[^{}]*\}|\[[^\[\]]*\]|'[^']*'|[0-9]+\b)"
 _READING = {
     *("columns", "missing", "period", "date_order", "species", "tags", "layout", "crs", "unit"),
     *("occasions", "groups", "covariates", "form", "detector", "effort_unit", "intervals"),
-    *("habitat_crs", "habitat_columns"),
+    *("habitat_crs", "habitat_columns", "area_unit", "bands"),
 }
 
 

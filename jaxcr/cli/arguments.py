@@ -79,6 +79,13 @@ def _file_flags(parser: argparse.ArgumentParser) -> None:
     add("--unit", choices=["m", "km"], help="of coordinates or distances (default: m)")
     add("--effort", type=float, help="the lines' total length, or the visits to points")
     add("--effort-unit", choices=["m", "km"], help="of that length (default: --unit)")
+    add("--area-unit", choices=["km2", "ha", "m2"], help="of the strata's areas (default: km2)")
+    add(
+        "--bands",
+        type=_lengths,
+        metavar="0,10,25",
+        help="put distances into bands with these edges",
+    )
 
 
 def _model_flags(parser: argparse.ArgumentParser) -> None:
@@ -114,7 +121,7 @@ def _model_flags(parser: argparse.ArgumentParser) -> None:
     _pairs(add, "--habitat-column", "ROLE=HEADER", "x, y or habitat, in its table")
     add("--buffer", type=float, help="keep the habitat within this distance of a detector")
     add("--spacing", type=float, help="the side of the habitat's cells")
-    add("--truncation", type=float, help="the farthest distance that is used")
+    add("--truncation", type=_lengths, metavar="[LEFT,]RIGHT", help="the distances that are used")
     add("--transect", choices=["line", "point"])
     add("--surface", metavar="FILE.csv", help="save the density in each cell of the habitat")
     add("--centres", metavar="FILE.csv", help="save each animal's activity centre")

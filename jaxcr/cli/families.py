@@ -55,7 +55,7 @@ FAMILIES = {
     "distance": Family(
         "Distance",
         "read_distances",
-        (*_ANY_TABLE, "unit", "effort", "effort_unit", "sheet"),
+        (*_ANY_TABLE, "unit", "effort", "effort_unit", "area_unit", "bands", "sheet"),
         (*_CURVE, "truncation", "transect"),
     ),
 }

@@ -1,25 +1,42 @@
 """Distances to the animals or groups that were seen from transects."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 
-from jaxcr.data import roles
-from jaxcr.data.animals import of_species
-from jaxcr.data.columns import frame_of, read_covariates, read_numbers
+from jaxcr.data import roles, sightings
+from jaxcr.data.bands import (
+    DistanceColumns,
+    Measured,
+    checked_edges,
+    distance_columns,
+    midpoint_doubt,
+    put_into_bands,
+    read_measured,
+)
+from jaxcr.data.columns import frame_of, read_covariates
 from jaxcr.data.describing import describe_column, described, headline, remarks
 from jaxcr.data.hints import Columns, Missing, checked_hints
 from jaxcr.data.sources import Source, open_table
 from jaxcr.data.table import Table
-from jaxcr.data.text import to_flag, to_number
-from jaxcr.data.units import checked_unit
+from jaxcr.data.transects import (
+    SurveyColumns,
+    Transects,
+    area_unit_of,
+    read_transects,
+    survey_columns,
+)
+from jaxcr.data.units import checked_area_unit, checked_unit
 from jaxcr.data.unknowns import with_unknowns
-from jaxcr.errors import DataError, DataWarning, warn
+from jaxcr.errors import DataError, DataWarning, listed, warn
 
-_ROLES = ("distance", "size", "transect", "effort", "stratum", "object", "detected", "species")
+_ROLES = (
+    *("distance", "distbegin", "distend", "size", "transect", "effort", "stratum", "area"),
+    *("object", "observer", "detected", "species"),
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,10 +44,13 @@ class Distances:
     """Detections along lines or around points. Print them to see how the file was understood.
 
     Attributes:
-        distances: One for each detection, in `unit`.
+        distances: One for each detection, in `unit`. For one in a band, the band's middle.
         covariates: A row for each detection. A column `size` holds the animals in each group.
         effort: The lines' total length in `effort_unit`, or the number of visits to points.
         warnings: The readings that may not be what was meant.
+        transects: A row for each: its `stratum`, that stratum's `area` in km², its name and its
+            `effort`. None if the file names neither transects nor strata.
+        bands: (detections, 2): where each one's band begins and ends. None if all are exact.
     """
 
     distances: np.ndarray
@@ -43,21 +63,65 @@ class Distances:
     _notes: tuple[str, ...]
     _problems: dict[str, str]  # Why a covariate cannot be used.
     warnings: tuple[str, ...] = ()
+    transects: pd.DataFrame | None = None
+    bands: np.ndarray | None = None
+    _transect_of: np.ndarray | None = None  # Each detection's row of `transects`.
+    _edges: tuple[float, ...] = ()  # Of the bands, if the user gave them. Some may be empty.
+    _assumed: tuple[str, ...] = ()  # Of "effort_unit", "area_unit" and each transect's "efforts".
+    _conflicts: dict[str, str] = field(default_factory=dict)  # Why a covariate has no one value.
 
     def __repr__(self) -> str:
         effort = self.effort and f"{self.effort:,.6g} ({self.effort_unit} of line, or points)"
+        edges = np.unique(np.column_stack(self._measured)[self._measured.banded])
         facts = [
             (f"distances ({self.unit})", describe_column(pd.Series(self.distances))),
+            ("edges of bands", listed((f"{edge:g}" for edge in edges), 12)),
             ("effort", effort or "not given, so there will be no density"),
+            *self._about_strata(),
             *(("covariate", f"{k}: {describe_column(x)}") for k, x in self.covariates.items()),
-            *(("unusable", problem) for problem in self._problems.values()),
+            *(("unusable", problem) for problem in (self._problems | self._conflicts).values()),
             *remarks(self._notes, self.warnings),
         ]
         return described(self._headline, facts)
 
     @property
     def _headline(self) -> str:
-        return headline(self._source, {"detection": len(self.distances)})
+        sizes = {"detection": len(self.distances)}
+        if self.transects is not None:
+            sizes["transect"] = len(self.transects)
+        return headline(self._source, sizes)
+
+    @property
+    def _measured(self) -> Measured:
+        if self.bands is None:
+            return Measured(self.distances, self.distances)
+        return Measured(*self.bands.T)
+
+    def _select(self, rows: np.ndarray) -> "Distances":
+        """The same survey with only these detections."""
+        return replace(
+            self,
+            distances=self.distances[rows],
+            covariates=self.covariates.iloc[rows],
+            bands=None if self.bands is None else self.bands[rows],
+            _lines=self._lines[rows],
+            _transect_of=None if self._transect_of is None else self._transect_of[rows],
+        )
+
+    def _about_strata(self) -> list[tuple[str, str]]:
+        if self.transects is None or self._transect_of is None:
+            return []
+        counts = np.bincount(self._transect_of, minlength=len(self.transects))
+        facts = []
+        for name, own in self.transects.assign(count=counts).groupby("stratum", sort=False):
+            area = own["area"].iloc[0]
+            parts = [
+                f"{area:,.6g} km²" if area > 0 else "area not given",
+                f"{len(own):,} transect(s), {np.sum(own['count'] == 0):,} with no detection",
+                f"{own['count'].sum():,} detection(s)",
+            ]
+            facts.append((f"stratum {name}" if name else "region", "; ".join(parts)))
+        return facts
 
 
 def read_distances(
@@ -66,21 +130,29 @@ def read_distances(
     unit: str | None = None,
     effort: float | None = None,
     effort_unit: str | None = None,
+    area_unit: str | None = None,
+    bands: Sequence[float] | None = None,
     sheet: str | None = None,
     columns: Columns = None,
     missing: Missing = None,
     species: str | Sequence[str] | None = None,
 ) -> Distances:
-    """Read a table with a column `distance`, a row for each detection, and any covariates.
+    """Read a table with a row for each detection, such as the flat file of program Distance.
+
+    It needs a column `distance`, or `distbegin` and `distend`. It may have `transect` (or
+    `Sample.Label`), `effort`, `stratum` (or `Region.Label`), `area`, `size` and covariates. A row
+    with no distance is a transect on which nothing was seen.
 
     Args:
         unit: Of the distances: "m" or "km". By default that in their header, or else "m".
-        effort: The total length of line, or the number of visits to points. A table may hold it
-            instead, in the columns `transect` (or `Sample.Label`) and `effort`.
-        effort_unit: Of that length, if it is not `unit` and its header does not say.
+        effort: The total length of line, or the number of visits to points, if the table has none.
+        effort_unit: Of lengths of line. By default that in their header, or else `unit`.
+        area_unit: Of the strata's areas: "km2", "ha" or "m2". By default that in their header, or
+            else "km2".
+        bands: The edges of bands into which to put the distances, such as [0, 10, 25, 50].
         sheet: The sheet to read, if a workbook has several.
-        columns: Which header plays which role. The roles are distance, size, transect, effort,
-            stratum, object, detected and species.
+        columns: Which header plays which role. The roles are distance, distbegin, distend, size,
+            transect, effort, stratum, area, object, observer, detected and species.
         missing, species: As in `read_histories`.
 
     Raises:
@@ -89,41 +161,54 @@ def read_distances(
     Warns:
         DataWarning: A reading may not be what was meant. The result keeps these in `warnings`.
     """
+    if effort is not None and not (isinstance(effort, Real) and 0 < effort < np.inf):
+        raise DataError(f"effort= is a positive number, not {effort!r}.")
     hints = checked_hints(roles.checked_columns(columns, _ROLES), missing)
     table = replace(open_table(source, sheet), hints=hints)
     roles.check_hints(table)
-    table, column = roles.required(table, "distance")
-    unit = _unit(table, column, unit, "unit") or "m"
-    transect, lengths = roles.find(table, "transect"), None
-    if transect and (
-        roles.find(table, "effort") or (effort is None and roles.likely(table, "effort"))
-    ):
-        table, lengths = roles.required(table, "effort")
-    if transect and lengths and effort is None:
-        effort = _total_effort(table, transect, lengths)
-        effort_unit = _unit(table, lengths, effort_unit, "effort_unit")
-    effort_unit = checked_unit(effort_unit or unit, "effort_unit")
-    if effort is not None and not (isinstance(effort, Real) and 0 < effort < np.inf):
-        raise DataError(f"effort= is a positive number, not {effort!r}.")
+    table, measures = distance_columns(table)
+    table, survey = survey_columns(table, effort_is_given=effort is not None)
 
-    table = _detections(table, column, transect, species)
-    distances = read_numbers(table, column, "a distance")
-    table.reject(column, distances < 0, "is negative. Leave out the side of the line.")
-    if (strata := roles.find(table, "stratum")) and table.cells[strata].nunique() > 1:
-        table = table.noting(f"the strata in {strata} are pooled, as if sampled equally")
-    if table.find("distbegin") and table.find("distend"):
-        table = table.doubting(
-            f"its distances are in bands (distbegin and distend), but those in column {column!r} "
-            "were taken as exact. That biases density unless the bands are narrow."
-        )
-    table = _with_sizes(table)
-    used = (column, transect, lengths) if lengths else (column,)
-    others = [name for name in table.names if name not in used]
-    table = with_unknowns(table, [name for name in others if name not in (transect, strata)])
-    covariates = read_covariates(table, others)
+    for column in measures.names:
+        unit = _agreed(table, column, roles.unit_of(table, column), unit, "unit")
+    unit = checked_unit(unit or "m")
+    if survey.effort and effort is None:
+        headed = roles.unit_of(table, survey.effort)
+        effort_unit = _agreed(table, survey.effort, headed, effort_unit, "effort_unit")
+    if survey.area:
+        headed = area_unit_of(table, survey.area)
+        area_unit = _agreed(table, survey.area, headed, area_unit, "area_unit")
+    units = {"effort_unit": effort_unit, "area_unit": area_unit}
+    assumed = [argument for argument, given in units.items() if given is None]
+    effort_unit = checked_unit(effort_unit or unit, "effort_unit")
+
+    table, transects = read_transects(table, survey, checked_area_unit(area_unit or "km2"))
+    table = sightings.detections(table, measures, survey, species)
+    transect_table, transect_of = None, None
+    if transects is not None:
+        transect_table, transect_of = _surveyed(table, transects, survey, effort)
+        if survey.effort:
+            effort = transect_table["effort"].sum()
+        else:
+            assumed.append("efforts")
+        if "area_unit" in assumed and transect_table["area"].notna().any():
+            table = table.noting("took the areas to be in km²")
+    if effort is not None and "effort_unit" in assumed:
+        table = table.noting(f"took any lengths of line to be in {effort_unit}, like the distances")
+
+    measured, edges = read_measured(table, measures), np.zeros(0)
+    if bands is not None:
+        edges = checked_edges(bands)
+        measured = put_into_bands(table, measured, edges)
+    if not measured.banded.any():
+        table = table.doubting(midpoint_doubt(measured.near))
+
+    table = sightings.with_sizes(table)
+    table, names = _covariate_columns(table, measures, survey)
+    covariates = read_covariates(table, names)
     data = Distances(
-        distances=distances,
-        covariates=frame_of({name: own.values for name, own in covariates.items()}, len(distances)),
+        distances=measured.middles,
+        covariates=frame_of({k: own.values for k, own in covariates.items()}, len(table.cells)),
         unit=unit,
         effort=None if effort is None else float(effort),
         effort_unit=effort_unit,
@@ -132,76 +217,51 @@ def read_distances(
         _notes=table.noting(*(own.note for own in covariates.values())).notes,
         _problems={name: own.problem for name, own in covariates.items() if own.problem},
         warnings=table.doubts,
+        transects=transect_table,
+        bands=np.column_stack(measured) if measured.banded.any() else None,
+        _transect_of=transect_of,
+        _edges=tuple(edges[np.isfinite(edges)].tolist()),
+        _assumed=tuple(assumed),
+        _conflicts=dict(table.conflicts),
     )
     warn(data.warnings, DataWarning)
     return data
 
 
-def _unit(table: Table, column: str, given: str | None, argument: str) -> str | None:
-    """The user's or the header's, which must agree."""
-    headed = roles.unit_of(table, column)
-    if given is not None and checked_unit(given, argument) != (headed or given):
+def _agreed(
+    table: Table, column: str, headed: str | None, given: str | None, argument: str
+) -> str | None:
+    """The user's unit or the header's, which must not differ."""
+    if given is not None and headed is not None and given != headed:
         raise DataError(
             f"{table.source}: {column!r} is in {headed}. Leave out {argument}={given!r}."
         )
     return given or headed
 
 
-def _detections(
-    table: Table, distance: str, transect: str | None, species: str | Sequence[str] | None
-) -> Table:
-    """One row for each object of the chosen species that was detected."""
-    empty = table.blank(distance) | table.declared_missing(distance)
-    if transect and empty.any():
-        size = roles.find(table, "size")
-        sizes = table.cells[size].map(to_number).to_numpy(float) if size else 0
-        counted = empty & (sizes > 0)
-        if counted.any():
-            table = table.doubting(
-                f"{counted.sum():,} row(s) have a size but no distance in column {distance!r}, the "
-                f"first on {table.row_word} {table.cells.index[counted][0]}. They were left out, "
-                "so density is too low by their share. Enter their distances."
-            )
-        note = f"took {empty.sum():,} rows with no distance as transects with no detection"
-        table = table.select(~empty).noting(note)
-    table, chosen = of_species(table, species, np.ones(len(table.cells), dtype=bool))
-    table = table.select(chosen)
-    if detected := roles.find(table, "detected"):
-        missed = table.cells[detected].map(to_flag).eq(False).to_numpy()
-        note = f"left out {missed.sum():,} row(s) on which {detected} is 0"
-        table = table.select(~missed).noting(note if missed.any() else "")
-    if (name := roles.find(table, "object")) and table.find("observer"):
-        keys = [key for key in (roles.find(table, "stratum"), transect, name) if key]
-        again = table.cells[keys].duplicated().to_numpy() & ~table.blank(name)
-        note = f"{again.sum():,} object(s) that a second observer saw too count once"
-        table = table.select(~again).noting(note if again.any() else "")
-    return table
+def _surveyed(
+    detections: Table, transects: Transects, survey: SurveyColumns, total: float | None
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The transects that had any effort, and each detection's place among them.
+
+    A `total` effort from the user is shared in proportion to the table's.
+    """
+    places = transects.of_rows[detections.cells.index].to_numpy()
+    efforts = transects.table["effort"].to_numpy()
+    if survey.effort:
+        reason = "is no effort, but something was seen on this transect."
+        detections.reject(survey.effort, efforts[places] == 0, reason)
+    if not efforts.any():
+        raise DataError(f"{detections.source}: no transect has any effort.")
+    if total is not None:
+        efforts = efforts * total / efforts.sum()
+    surveyed = transects.table.assign(effort=efforts)[efforts > 0].reset_index(drop=True)
+    return surveyed, (np.cumsum(efforts > 0) - 1)[places]
 
 
-def _with_sizes(table: Table) -> Table:
-    """The groups' sizes go by the name `size`, whatever else they are called."""
-    column = roles.find(table, "size")
-    if column is None and (guesses := roles.likely(table, "size")):
-        return table.doubting(
-            f"column {guesses[0]!r} was taken as a covariate. If it is the animals in each group, "
-            f"give {roles.advice('size', guesses[0])}; if not, {roles.advice('size', None)}."
-        )
-    existing = table.find("size")
-    if existing and existing != column:
-        table = replace(table, cells=table.cells.rename(columns={existing: f"{existing} label"}))
-    if column is None or column == existing:
-        return table
-    note = f"column {column!r} gives the size of each group"
-    return table.with_column("size", table.cells[column].to_numpy()).noting(note)
-
-
-def _total_effort(table: Table, transect: str, column: str) -> float:
-    efforts = pd.Series(read_numbers(table, column, "an effort"))
-    table.reject(column, efforts.to_numpy() < 0, "is negative.")
-    table.reject(transect, table.blank(transect), "names no transect.")
-    keys = [
-        table.cells[name].to_numpy() for name in (roles.find(table, "stratum"), transect) if name
-    ]
-    differs = (efforts != efforts.groupby(keys).transform("first")).to_numpy()
-    table.reject(column, differs, "differs from this transect's effort on an earlier row.")
-    return float(efforts.groupby(keys).first().sum())
+def _covariate_columns(
+    table: Table, measures: DistanceColumns, survey: SurveyColumns
+) -> tuple[Table, list[str]]:
+    used = [*measures.names, *((survey.transect, survey.effort) if survey.effort else ())]
+    names = [name for name in table.names if name not in used]
+    return with_unknowns(table, [name for name in names if name not in survey]), names

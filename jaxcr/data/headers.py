@@ -12,7 +12,7 @@ from jaxcr.data.text import NUMBER
 _UNIT = re.compile(
     r"[(\[].+[)\]]|[kmc]?[gm]|%|ft|feet|miles?|met(re|er)s|days?|years?|deg(rees)?|[dmy]{2,4}([-/.][dmy]+){2}"
 )
-_KEY_ROLES = ("animal", "history", "occasion", "date", "distance", "detector")
+_KEY_ROLES = ("animal", "history", "occasion", "date", "distance", "distend", "detector")
 
 
 def parted(rows: list[Row]) -> tuple[list[Row], list[str] | None, list[Row]]:

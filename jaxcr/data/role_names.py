@@ -12,6 +12,11 @@ def _is_number(text: str) -> bool:
     return bool(NUMBER.fullmatch(text) or re.fullmatch(r"[+-]?[0-9][0-9,. ]*", text))
 
 
+def _is_distance(text: str) -> bool:
+    """A number, or a band such as 10-25 or >50."""
+    return _is_number(text) or bool(re.fullmatch(r"\W*[\d.,]+(\W|to|k?m|\d)*", text))
+
+
 def _is_whole(text: str) -> bool:
     return bool(re.fullmatch(r"[+-]?[0-9]+([.,]0+)?", text))
 
@@ -100,15 +105,33 @@ ROLES = {
     "distance": Role(
         "distance dist perpendiculardistance perpdistance perpdist radialdistance",
         "distance dist",
-        _is_number,
+        _is_distance,
+    ),
+    "distbegin": Role(
+        "distbegin distancebegin diststart distancestart distfrom distancefrom distmin distancemin "
+        "mindist mindistance distlower distancelower lowerdistance bandbegin bandstart bandfrom "
+        "binstart"
+    ),
+    "distend": Role(
+        "distend distanceend distto distanceto distmax distancemax maxdist maxdistance distupper "
+        "distanceupper upperdistance bandend bandto binend"
     ),
     "size": Role(
         "size groupsize clustersize flocksize herdsize schoolsize podsize",
         f"size count n number {_ANIMALS}",
         _is_number,
     ),
-    "transect": Role("transect samplelabel line point linetransect pointtransect"),
-    "stratum": Role("regionlabel stratum"),
+    "transect": Role(
+        "transect samplelabel line point linetransect pointtransect",
+        "transect line point station sample route track plot site",
+    ),
+    "stratum": Role("regionlabel stratum strata region"),
+    "area": Role(
+        "area regionarea stratumarea strataarea areakm2 areakm\u00b2 areaha aream2 aream\u00b2 "
+        "areasqkm",
+        holds=_is_number,
+    ),
     "object": Role("object"),
+    "observer": Role("observer obs platform"),
     "detected": Role("detected caught captured seen", holds=_is_flag),
 }

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from keyword import iskeyword
 from typing import NamedTuple
 
 import formulaic
@@ -74,7 +75,15 @@ def operations(text: str) -> tuple[ASTNode, ...]:
 def _right_side(text: str) -> str:
     # R writes powers with ^, which binds too loosely in Python's grammar.
     side = re.sub(r"`[^`]*`|\^", lambda m: "**" if m[0] == "^" else m[0], text).strip()
+    side = re.sub(r"`[^`]*`|(?<![\w.])[^\W\d][\w.]*", lambda found: _quoted(found[0]), side)
     return side.removeprefix("~").strip()
+
+
+def _quoted(name: str) -> str:
+    """In backticks, if R would take it as a name and Python would not, as with Beauf.class."""
+    parts = name.split(".")
+    is_plain = len(parts) <= 2 and all(x.isidentifier() and not iskeyword(x) for x in parts)
+    return name if is_plain or name.startswith("`") else f"`{name}`"
 
 
 def _check_size(text: str) -> None:

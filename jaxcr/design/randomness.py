@@ -88,6 +88,12 @@ class Random(Protocol):
         """Over the last axis of `weights`, which need not sum to 1."""
 
 
+def standard_normal(random: Random, shape: Shape) -> Array:
+    """By the method of Box and Muller."""
+    radius = random.xp.sqrt(-2 * random.xp.log1p(-random.uniform(shape)))
+    return radius * random.xp.cos(2 * math.pi * random.uniform(shape))
+
+
 @dataclass
 class HostRandom:
     generator: np.random.Generator

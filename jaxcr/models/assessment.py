@@ -21,7 +21,8 @@ CAUGHT = "the animals caught and their histories"
 class Itemised(NamedTuple):
     """The posterior in a form that has a term for each animal."""
 
-    target: Marginal  # Its summary is each group's log chance of being seen.
+    # Its summary is each group's log chance of being seen. Its parameters are the fit's first ones.
+    target: Marginal
     animals: pd.Series  # How many are in each row of the data that is used.
     places: np.ndarray  # For each of those, its place in `log_records`,
     groups: np.ndarray  # and in the summary.

@@ -101,6 +101,11 @@ class Model(ABC):
     def _predict(self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame) -> np.ndarray:
         """(draws, rows of `new`) of the model's real-scale value. `draws` has one leading axis."""
 
+    def _implied(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> dict[str, Any]:
+        """The true values of further draws, which follow from a truth under a design."""
+        by_group = truth.get("N_group")
+        return {"N": sum(by_group.values())} if isinstance(by_group, Mapping) else {}
+
     def _drawable(self) -> "Model":
         """The model whose every prior `_truths` can draw from, if the user's priors allow one.
 

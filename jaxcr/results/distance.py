@@ -7,10 +7,13 @@ from jaxcr.results.fit import Fit
 
 
 class DistanceFit(Fit):
-    """A fit whose `plot` can show "detection": the fitted curve over the distances' histogram."""
+    """A fit whose `plot` can show more.
+
+    "detection" is the fitted curve over the distances' histogram; "covariates" the curve at several
+    values of each, if sigma has any; and "strata" the density in each, if there are several.
+    """
 
     def _plots(self) -> dict[str, Callable[[Any], Any]]:
-        from jaxcr.results import detection_plots, plots
+        from jaxcr.results import distance_plots
 
-        panels = {"detection": detection_plots.over_histogram}
-        return plots.with_overview(panels, plots.estimate) | super()._plots()
+        return distance_plots.of(self) | super()._plots()

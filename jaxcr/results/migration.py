@@ -15,8 +15,14 @@ _FORMULAS = "p", "phi", "psi", "entry", "sigma"
 _BUILT_IN = {"time", "Time", "b", "age", "Age", "state", "group"}
 
 
+def implied_by(version: int, family: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments to add to the settings of a model from a fit in this format."""
+    steps = implied_by_format_1, implied_by_format_2, implied_by_format_3
+    return {k: x for step in steps[version - 1 :] for k, x in step(family, settings).items()}
+
+
 def implied_by_format_1(family: str, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments to add to a model's settings, each only where it could matter.
+    """Each argument is added only where it could matter.
 
     In format 1, numbers are independent of labels, phi's formula and the default priors are per
     unit of time, and `Age` counts occasions.
@@ -41,3 +47,16 @@ def implied_by_format_2(family: str, settings: Mapping[str, Any]) -> dict[str, A
     if family == "SCR" and isinstance(cells, Mapping) and roles.heads(cells, ["habitat"]):
         return {"habitat_columns": {"habitat": None}}
     return {}
+
+
+def implied_by_format_3(family: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Up to format 3, `Distance` gives covariates a distribution, and lets z be below 1."""
+    if family != "Distance":
+        return {}
+    implied = {}
+    is_empirical = "empirical" in (settings.get("covariates") or {}).values()
+    if parse_formula(settings.get("sigma", "~ 1")).variables and not is_empirical:
+        implied["normal_covariates"] = True
+    if settings.get("detection") == "HR":
+        implied["shoulderless"] = True
+    return implied

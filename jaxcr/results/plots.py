@@ -1,6 +1,7 @@
 """Pictures of a fit."""
 
 import math
+import re
 import textwrap
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -22,7 +23,6 @@ from jaxcr.results.diagnostics import scalars
 COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"
 DARK, ORANGE, LIGHT = *COLOURS[:2], "#A9D0E8"
 Panel = Callable[[Any, Any], None]  # Draws a fit on axes.
-_DENSITIES = "D_expected", "D_expected_group", "D", "D_group", "D_individuals"
 _SHORT_LABEL, _LINE = 10, 18  # In characters.
 
 
@@ -31,10 +31,7 @@ def plot_fit(draws: xr.Dataset, summary: pd.DataFrame) -> Figure:
     names = [str(name) for name in draws.data_vars]
     figure, grid = panels(len(names))
     for name, axes in zip(names, grid, strict=True):
-        if draws[name].ndim == 2:
-            _histogram(axes, name, draws[name].values.ravel(), summary.loc[name])
-        else:
-            _intervals(axes, draws[name], summary.loc[[key for key, _ in scalars(draws[[name]])]])
+        _panel(axes, draws, name, summary)
     figure.suptitle("Posterior medians and 95% intervals", fontsize="medium")
     return figure
 
@@ -62,28 +59,40 @@ def chosen(plots: Mapping[str, Callable[[Any], Figure]], kind: str | None) -> Ca
 
 def axis_label(name: str) -> str:
     stem = name.partition("[")[0]
-    unit = " (animals)" if stem in COUNTS else " (per km²)" * (stem in _DENSITIES)
+    is_density = re.fullmatch("D(_expected|_covered)?(_group|_stratum)?(_individuals)?", stem)
+    unit = " (animals)" if stem in COUNTS else " (per km²)" if is_density else ""
     return (name if len(name) <= _LINE + 6 else shortened([name])[0]) + unit
 
 
 def with_overview(parts: Mapping[str, Panel], *more: Panel) -> dict[str, Callable[[Any], Figure]]:
     """Ways to plot a fit: all the panels and some more together, or one alone."""
-    alone = {name: partial(_figure, [panel]) for name, panel in parts.items()}
-    return {"overview": partial(_figure, [*parts.values(), *more]), **alone}
+    alone = {name: partial(side_by_side, [panel]) for name, panel in parts.items()}
+    return {"overview": partial(side_by_side, [*parts.values(), *more]), **alone}
 
 
-def _figure(parts: list[Panel], fit: Any) -> Figure:
+def side_by_side(parts: list[Panel], fit: Any) -> Figure:
     figure, grid = panels(len(parts), 2, 5.2, 4.0)
     for panel, axes in zip(parts, grid, strict=True):
         panel(axes, fit)
     return figure
 
 
+def posterior(name: str, axes: Any, fit: Any) -> None:
+    """One of the draws: a histogram, or intervals if it has labels."""
+    _panel(axes, fit.draws, name, fit.summary())
+
+
+def _panel(axes: Any, draws: xr.Dataset, name: str, summary: pd.DataFrame) -> None:
+    if draws[name].ndim == 2:
+        _histogram(axes, name, draws[name].values.ravel(), summary.loc[name])
+    else:
+        _intervals(axes, draws[name], summary.loc[[key for key, _ in scalars(draws[[name]])]])
+
+
 def estimate(axes: Any, fit: Any) -> None:
     """D's bars are N's, since equal ones would hold unequal numbers of its values."""
     if "D_expected" in fit.draws:
-        densities = fit.draws["D_expected"].values.ravel()
-        _histogram(axes, "D_expected", densities, fit.summary().loc["D_expected"])
+        posterior("D_expected", axes, fit)
         return
     name, totals = "D" if "D" in fit.draws else "N", fit.draws["N"].values.ravel()
     _histogram(
@@ -137,7 +146,7 @@ def _intervals(axes: Any, variable: xr.DataArray, rows: pd.DataFrame) -> None:
         along.set_ticks(places[::every], labels, rotation=rotation, parse_math=False)
     dims = [str(dim).removeprefix(f"{variable.name}_") for dim in variable.dims[2:]]
     along.set_label_text(", ".join("index" if x.isdecimal() else x for x in dims), parse_math=False)
-    values.set_label_text(str(variable.name), parse_math=False)
+    values.set_label_text(axis_label(str(variable.name)), parse_math=False)
 
 
 def shortened(labels: list[str], lines: int = 2) -> list[str]:

@@ -71,11 +71,14 @@ def headlines(summary: pd.DataFrame) -> list[str]:
         "D_expected": "D_expected = {} per km², 95% interval {} to {}",
         "N": "N = {} (median), 95% interval {} to {}",
         "D": "D = {} per km², 95% interval {} to {}",
+        "N_region": "N_region = {} in the whole region, 95% interval {} to {}",
+        "D_individuals": "D_individuals = {} per km², 95% interval {} to {}",
+        "N_region_individuals": "N_region_individuals = {}, 95% interval {} to {}",
     }
     lines = []
     for name in (name for name in forms if name in summary.index):
         row = summary.loc[name]
-        cells = {k: f"{x:,.0f}" for k, x in row.items()} if name == "N" else _row(name, row)
+        cells = {k: f"{x:,.0f}" for k, x in row.items()} if name in COUNTS else _row(name, row)
         lines.append(forms[name].format(*(cells[k] for k in ("median", "q2.5", "q97.5"))))
     return lines
 

@@ -25,6 +25,7 @@ def confounded(bound: Bound, positions: np.ndarray, draws: Values) -> tuple[str,
     """Warnings, from the chains' positions and the draws, each along one leading axis."""
     if (itemised := bound.itemised) is None or not itemised.target.space.free:
         return ()
+    positions = positions[:, : itemised.target.space.size]
     covariance = np.atleast_2d(np.cov(positions[:: max(len(positions) // 2000, 1)].T))
     sds = np.sqrt(np.diag(covariance))
     centre = ridges.ordinary_point({"position": positions})["position"]

@@ -15,12 +15,12 @@ from jaxcr.errors import DataError, ModelError
 from jaxcr.models.families import FAMILIES
 from jaxcr.results.fit import Fit
 from jaxcr.results.kinds import fit_class
-from jaxcr.results.migration import implied_by_format_1, implied_by_format_2
+from jaxcr.results.migration import implied_by
 from jaxcr.results.stored_data import read_data, write_data
 from jaxcr.results.writing import write_atomically
 from jaxcr.run.chains import Ends
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _FIRST_SEALED = 3  # The first format that ends in a checksum.
 _SEAL = b"\njaxcr sha256 "
 
@@ -97,11 +97,7 @@ def _read_fit(tree: xr.DataTree, source: str, sealed: bool) -> Fit:
         for name in ("model", "method", "seed", "priors", "warnings", "provenance")
     )
     family, settings = model["family"], model["settings"]
-    if version == 1:
-        settings |= implied_by_format_1(family, settings)
-    if version <= 2:
-        settings |= implied_by_format_2(family, settings)
-    model = FAMILIES[family](**settings)
+    model = FAMILIES[family](**settings | implied_by(version, family, settings))
     return fit_class(model)(
         model=model,
         data=read_data(tree["data"].to_dataset()),

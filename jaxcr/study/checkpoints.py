@@ -16,10 +16,13 @@ from typing import Any
 
 from jaxcr import __version__
 from jaxcr.errors import DataError, ModelError, listed
-from jaxcr.results.migration import implied_by_format_1, implied_by_format_2
+from jaxcr.results.migration import implied_by
 from jaxcr.results.writing import write_atomically
 
-FORMAT, FORMAT_VERSION = "jaxcr study", 2
+FORMAT, FORMAT_VERSION = "jaxcr study", 3
+EARLIER_DEFAULTS = {2: 3, 1: 1}
+"""For each earlier format, that of the saved fits whose defaults it has."""
+
 _MOST_RECORDS, _SECONDS = 1_000, 2.0
 
 Record = dict[str, Any]
@@ -119,10 +122,9 @@ def _content(path: Path) -> dict | None:
         return None
     if (version := content["format_version"]) > FORMAT_VERSION:
         raise DataError(f"{path} has format {version}, from a newer jaxcr. Upgrade to open it.")
-    if version == 1:
+    if version in EARLIER_DEFAULTS:
         for model in content["spec"]["models"].values():
-            model |= implied_by_format_1(model["family"], model)
-            model |= implied_by_format_2(model["family"], model)
+            model |= implied_by(EARLIER_DEFAULTS[version], model["family"], model)
     return content
 
 

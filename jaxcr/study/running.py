@@ -91,12 +91,12 @@ def run_study(
 
 
 def _as_begun(spec: PathLike | Mapping[str, Any], plan: Spec, folders: list[Path]) -> Spec:
-    """A study that was begun under format 1's defaults is finished under them."""
+    """A study that was begun under an earlier format's defaults is finished under them."""
     begun = next(filter(None, map(checkpoints.description_in, folders)), plan.description)
     if begun == plan.description:
         return plan
-    older = read_spec(spec, format_1=True)
-    return older if begun == older.description else plan
+    earlier = (read_spec(spec, defaults) for defaults in checkpoints.EARLIER_DEFAULTS.values())
+    return next((own for own in earlier if begun == own.description), plan)
 
 
 def _share(replicates: int, shard: tuple[int, int] | None) -> range:

@@ -9,6 +9,7 @@ import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ from jaxcr.data.text import decode, read_bytes
 from jaxcr.errors import DataError, ModelError, suggest, whole_number
 from jaxcr.models.base import Model, Simulator
 from jaxcr.models.families import FAMILIES
-from jaxcr.results.migration import implied_by_format_1, implied_by_format_2
+from jaxcr.results.migration import implied_by, implied_by_format_2
 from jaxcr.run.chains import Schedule
 from jaxcr.run.choice import METHODS, checked_method
 from jaxcr.run.method import Method
@@ -52,10 +53,12 @@ class Spec:
     cells: list[Cell]
 
 
-def read_spec(source: str | os.PathLike[str] | Mapping[str, Any], format_1: bool = False) -> Spec:
-    """With `format_1`, its models take the defaults of a study that was begun in that format."""
+def read_spec(
+    source: str | os.PathLike[str] | Mapping[str, Any], defaults: int | None = None
+) -> Spec:
+    """With `defaults`, its models take those of the fits that were saved in that format."""
     if isinstance(source, Mapping):
-        return _build(source, format_1)
+        return _build(source, defaults)
     if not isinstance(source, str | os.PathLike):
         raise ModelError(f"A study's spec is a TOML file or a dict, not {type(source).__name__}.")
     try:
@@ -63,16 +66,16 @@ def read_spec(source: str | os.PathLike[str] | Mapping[str, Any], format_1: bool
     except tomllib.TOMLDecodeError as error:
         raise DataError(f"{source} is not valid TOML: {error}") from None
     with _within(str(source)):
-        return _build(given, format_1)
+        return _build(given, defaults)
 
 
-def _build(given: Mapping[str, Any], format_1: bool) -> Spec:
+def _build(given: Mapping[str, Any], defaults: int | None) -> Spec:
     _check_keys(given, _TOP)
     replicates = whole_number("replicates", given.get("replicates"), 1, _MOST_FITS)
     seed, estimate = whole_number("seed", given.get("seed", 0), 0), given.get("estimate", "median")
     if estimate not in ("median", "mean"):
         raise ModelError(f"estimate is 'median' or 'mean', not {estimate!r}.")
-    models = _each(given, "models", _model_of_format_1 if format_1 else _model)
+    models = _each(given, "models", partial(_earlier_model, defaults) if defaults else _model)
     truths = _each(given, "truths", lambda entry: _truth(entry, models))
     designs = _each({"designs": _designs(given)}, "designs", _table)
     shared = {name: given.get(name, default) for name, default in _RUN.items()}
@@ -84,8 +87,10 @@ def _build(given: Mapping[str, Any], format_1: bool) -> Spec:
         source, values = models[values["model"]], {k: v for k, v in values.items() if k != "model"}
         with _within(f"truths.{truth} under designs.{design}"):
             simulator = source._simulator(values, layout)
+        values = {**source.fixed, **values}
+        values |= source._implied(values, layout)
         for (name, model), (method, run) in itertools.product(models.items(), methods.items()):
-            known = _comparable({**source.fixed, **values}, source, model)
+            known = _comparable(values, source, model)
             schedule = checked_schedule(seed, **{key: run[key] for key in _RUN})
             labels = truth, design, name, method
             cells.append(Cell(labels, simulator, known, model, run["method"], schedule))
@@ -122,13 +127,13 @@ def _model(entry: Any) -> Model:
     return families[family](**settings)
 
 
-def _model_of_format_1(entry: Any) -> Model:
+def _earlier_model(version: int, entry: Any) -> Model:
     model = _model(entry)
     family = type(model).__name__
-    if isinstance(entry, Mapping) and "habitat" in entry:
+    if version <= 2 and isinstance(entry, Mapping) and "habitat" in entry:
         whole = _model({**entry, "habitat_columns": {"habitat": None}})
         model = whole if implied_by_format_2(family, whole._settings()) else model
-    return dataclasses.replace(model, **implied_by_format_1(family, model._settings()))
+    return dataclasses.replace(model, **implied_by(version, family, model._settings()))
 
 
 def _truth(entry: Any, models: Mapping[str, Model]) -> dict[str, Any]:
@@ -177,8 +182,6 @@ def _method(entry: Any, shared: Mapping[str, Any]) -> dict[str, Any]:
 
 def _comparable(truth: dict[str, Any], source: Model, model: Model) -> dict[str, Any]:
     """Under another formula, a coefficient of the same name means something else."""
-    if isinstance(truth.get("N_group"), Mapping):
-        truth["N"] = sum(truth["N_group"].values())
     theirs, ours = source._meanings(), model._meanings()
     if theirs == ours and source._form() == model._form():
         return truth

@@ -29,7 +29,11 @@ STUDIES = [
         {"N": 60, "baseline": 0.4, "sigma": 0.6},
         _ARRAY | {"occasions": 4},
     ),
-    (jaxcr.Distance("HR", truncation=3), {"N": 100, "sigma": 1, "z": 3}, {"effort": 900}),
+    (
+        jaxcr.Distance("HR", "~ sex", truncation=(0.2, 3)),
+        {"D": 2e4, "transect_cv": 0.5, "sigma": [1, 1.5], "z": 3, "sex_prob": {"f": 0.5, "m": 0.5}},
+        {"strata": {name: {"transects": 3, "effort": 450, "area": 2} for name in "ab"}},
+    ),
     (jaxcr.CJS("~ time", intervals=[1, 2, 1]), _RATES, _MARKED),
     (jaxcr.Multistate(forbidden=[(2, 1)]), _RATES | {"psi": [[0.6, 0.4], [0, 1]]}, _MARKED),
     (jaxcr.JollySeber(entry=None), _RATES | {"N": 80}, {"occasions": 4}),

@@ -31,6 +31,8 @@ def test_a_fit_opens_and_can_be_saved_again(file, tmp_path):
     if (file.parent.name, file.stem) == ("format1", "Closed"):
         explicit = "'~ mass + sex', independent_covariates=True"
         wanted["model"] = wanted["model"].replace("'~ mass + sex'", explicit)
+    if file.parent.name < "format4" and file.stem == "Distance":
+        wanted["model"] = wanted["model"].replace("'line'", "'line', shoulderless=True")
     assert facts(fit) == wanted | {"means": pytest.approx(wanted["means"])}
     fit.save(tmp_path / "again.nc")
     assert str(jaxcr.load(tmp_path / "again.nc")) == str(fit)

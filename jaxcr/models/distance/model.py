@@ -11,8 +11,9 @@ from jaxcr.design.formula import parse_formula
 from jaxcr.errors import ModelError, positive_number, suggest
 from jaxcr.models.assessment import Assessment
 from jaxcr.models.base import Bound, Model, Simulator, check_kinds
-from jaxcr.models.distance import binding, simulation
+from jaxcr.models.distance import binding, prediction, simulation
 from jaxcr.models.distance.assessment import assess
+from jaxcr.models.distance.clumping import CLUMPING
 from jaxcr.models.distance.layout import KINDS, Settings
 
 
@@ -23,10 +24,14 @@ class Distance(Model):
     Args:
         detection: "HN" (half-normal) or "HR" (hazard-rate, whose power is `z`).
         sigma: The formula for the log of its scale, over the data's columns.
-        truncation: The farthest distance that is used. By default, the farthest in the data.
+        truncation: The farthest distance that is used, or a pair of the nearest and the farthest.
+            By default, the farthest in the data.
         transect: "line" or "point".
-        covariates: A column's distribution in the population: "normal" (the default for
-            numbers), "lognormal", "categorical" (for labels) or "empirical", as in `Closed`.
+        covariates: A column's distribution in the population: "normal", "lognormal",
+            "categorical" (for labels) or "empirical", as in `Closed`. All are empirical, unless
+            one is normal or lognormal, or a parameter such as `size_mean` has a prior or a value.
+        normal_covariates: Whether numbers are normal, and not empirical, if nothing else is said.
+        shoulderless: Whether `z` may be below 1, where the hazard rate is a spike at distance 0.
         independent_covariates: Whether a number has the same mean at every level of a label.
         priors: A NumPyro distribution for any parameter. "N" also takes "1/N" and "flat".
         fixed: A known value for any parameter.
@@ -34,10 +39,12 @@ class Distance(Model):
 
     detection: str = "HN"
     sigma: str = "~ 1"
-    truncation: float | None = None
+    truncation: float | tuple[float, float | None] | None = None
     transect: str = "line"
     covariates: Mapping[str, str] | None = None
     independent_covariates: bool = field(default=False, kw_only=True)
+    normal_covariates: bool = field(default=False, kw_only=True)
+    shoulderless: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -46,24 +53,33 @@ class Distance(Model):
             if (value := getattr(self, name)) not in allowed:
                 raise ModelError(f"There is no {name} {value!r}. {suggest(value, allowed)}")
         if self.truncation is not None:
-            object.__setattr__(self, "truncation", positive_number("truncation", self.truncation))
+            object.__setattr__(self, "truncation", _checked_truncation(self.truncation))
         check_kinds(self._parsed.kinds, self._parsed.formula.variables, KINDS)
 
     @property
     def _parsed(self) -> Settings:
-        formula, power = parse_formula(self.sigma), 1 if self.transect == "line" else 2
-        given = self.covariates or {}, self.priors, self.fixed
+        limits = self.truncation
+        left, right = limits if isinstance(limits, tuple) else (None, limits)
         return Settings(
-            self.detection,
-            formula,
-            self.truncation,
-            power,
-            *given,
-            bool(self.independent_covariates),
+            curve=self.detection,
+            formula=parse_formula(self.sigma),
+            left=left,
+            right=right,
+            power=1 if self.transect == "line" else 2,
+            kinds=self.covariates or {},
+            priors=self.priors,
+            fixed=self.fixed,
+            independent=bool(self.independent_covariates),
+            normal_covariates=bool(self.normal_covariates),
+            shoulderless=bool(self.shoulderless),
         )
 
     def _meanings(self) -> dict[str, object]:
-        return {"D": None, "N": (self.truncation, self.transect)}
+        anywhere = dict.fromkeys(["D", "D_stratum", "N_stratum", "N_region", CLUMPING.name])
+        return anywhere | {"N": (self.truncation, self.transect)}
+
+    def _implied(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> dict[str, Any]:
+        return simulation.simulator(self._parsed, truth, design).implied
 
     def _bind(self, data: Any) -> Bound:
         return binding.bind(self._parsed, data)
@@ -77,7 +93,19 @@ class Distance(Model):
     def _truths(
         self, design: Mapping[str, Any], count: int, rng: np.random.Generator
     ) -> list[dict]:
-        return simulation.truths(self._parsed, count, rng)
+        return simulation.truths(self._parsed, design, count, rng)
 
     def _predict(self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame) -> np.ndarray:
-        return binding.predict(self._parsed, data, draws, new)
+        return prediction.predict(self._parsed, data, draws, new)
+
+
+def _checked_truncation(given: Any) -> float | tuple[float, float | None]:
+    if not isinstance(given, tuple | list | np.ndarray):
+        return positive_number("truncation", given)
+    if len(given) != 2:
+        raise ModelError(f"truncation is one distance or a pair (left, right), not {given!r}.")
+    left = 0.0 if given[0] in (0, None) else positive_number("The left truncation", given[0])
+    right = None if given[1] is None else positive_number("The right truncation", given[1])
+    if right is not None and left >= right:
+        raise ModelError(f"truncation=(left, right) needs left below right, not {given!r}.")
+    return left, right

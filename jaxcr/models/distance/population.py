@@ -1,53 +1,35 @@
-"""The densities of distance sampling: contract 2.
+"""The animals within the truncation, as a `Population`, under each view of their covariates.
 
-An unseen animal's latent part is its numeric covariates. Its distance, whose density is
-proportional to 1 beside a line and to the distance around a point, is integrated out here.
-Where the covariates are empirical, each detection is a stratum whose unseen animals share its own.
+An animal's distance, whose density is proportional to 1 beside a line and to the distance around a
+point, is integrated out. What is left of an unseen animal is its covariates.
 """
-
-import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erf
+import numpyro.distributions as dist
 
 from jaxcr.design.abundance import Abundance
 from jaxcr.design.arrays import Array, Values, pytree, static
-from jaxcr.design.coefficients import Coefficients
-from jaxcr.design.matrix import Monomial, predictor
-from jaxcr.design.parameters import Space
+from jaxcr.design.matrix import predictor
+from jaxcr.design.parameters import Declaration, Space
 from jaxcr.integrate.nodes import Integrals
-from jaxcr.models.covariates import JointNormal, condition, log_shares
-from jaxcr.models.curves import log_curve
+from jaxcr.models.covariates import condition, log_shares
+from jaxcr.models.distance.composition import Composition
+from jaxcr.models.distance.detection import Detection
+from jaxcr.models.distance.weighting import StratumTotals
 
-_ORDER = 16
+BOOTSTRAP = Declaration("_bootstrap", np.zeros(()), dist.Normal)
+"""The standard normal variate that stands for all the weights of a Bayesian bootstrap."""
 
 
 @pytree
-class DistancePopulation:
+class Covered:
+    """What the populations share. Only the unseen have latent parts."""
+
     space: Space
     abundance: Abundance
-    coefficients: Coefficients
-    basis: Array  # (*levels, monomials, columns)
-    log_width: Array
-    # A row for each detection.
-    distances: Array
-    classes: Array
-    numbers: Array  # (rows, covariates), on the normal scale
-    weights: Array  # 0 in padding
-    sizes: Array | None  # Of the groups.
-    curve: str = static()
-    power: int = static()
-    monomials: tuple[Monomial, ...] = static()
-    statics: JointNormal = static()
-    labels: tuple[str, ...] = static()
-    empirical: bool = static()
-
-    @property
-    def unseen(self) -> Integrals:
-        if self.empirical:
-            return Integrals(len(self.distances), 0)
-        return Integrals(1, len(self.statics.names))
+    detection: Detection
+    totals: StratumTotals | None  # If anything follows from the fit but N.
 
     @property
     def seen(self) -> Integrals:
@@ -59,112 +41,138 @@ class DistancePopulation:
 
     @property
     def blocks(self) -> tuple[tuple[int, ...], ...]:
-        return self.space.blocks([(*self.coefficients.sources, "z")])
+        return self.space.blocks([self.detection.names])
 
     def work(self, unseen_nodes: int, seen_nodes: int) -> int:
-        rows, each = len(self.distances), 2 * _ORDER if self.curve == "HR" else 1
-        integrals = rows if self.empirical else unseen_nodes * math.prod(self.basis.shape[:-2])
-        return rows + each * (integrals + rows * (self.sizes is not None and self._varies))
-
-    def log_missed(self, values: Values, variates: Array) -> Array:
-        if self.empirical:
-            seen = self._chance(values, self._log_sigmas(values))[:, None]
-        else:
-            seen = self._mean_chance(values, variates)
-        log_missed = jnp.log(jnp.maximum(1 - seen, 1e-30))
-        log_missed = jnp.where(seen < 0.5, jnp.log1p(-jnp.minimum(seen, 0.5)), log_missed)
-        return jnp.broadcast_to(log_missed, (self.unseen.rows, variates.shape[-1]))
+        return self.detection.work(len(self.detection.profiles.counts))
 
     def log_seen(self, values: Values, variates: Array) -> Array:
         return jnp.zeros((0, variates.shape[-1]))
 
-    def log_known(self, values: Values) -> Array:
-        log_jacobians = -jnp.sum(self.numbers * np.array(self.statics.logged), axis=1)
-        log_jacobians *= not self.empirical
-        return jnp.sum(self.weights * (self.log_records(values) + log_jacobians))
-
     def log_records(self, values: Values) -> Array:
-        terms = log_curve(self.curve, self.distances, self._log_sigmas(values), values.get("z"))
-        if self.empirical:
-            return terms
-        terms += log_shares(self.labels, values)[self.classes]
-        if self.statics.names:
-            moments = self.statics.moments(values, self.classes)
-            terms += condition(*moments, self.numbers, jnp.ones(self.numbers.shape))[0]
-        return terms
+        """(records,), up to a constant."""
+        return self.detection.log_curve(values)
+
+    def log_known(self, values: Values) -> Array:
+        return self.detection.records.counts @ self.log_records(values)
 
     def values(self, position: Array) -> Values:
         values, _ = self.space.constrain(position)
-        vector = self.coefficients(values)
-        own = [p.name for p in self.space.free if p.name not in self.coefficients.sources]
-        shown = self.coefficients.by_term(vector) | {name: values[name] for name in own}
+        coefficients = self.detection.coefficients
+        shown = coefficients.by_term(coefficients(values))
+        for parameter in self.space.free:
+            if parameter.name not in (*coefficients.sources, BOOTSTRAP.name):
+                shown[parameter.name] = values[parameter.name]
         if "sigma" not in self.space.fixed:
-            if self.empirical:
-                medians = self.statics.named(
-                    (self.weights @ self.numbers / self.weights.sum())[None]
-                )
-            else:
-                medians = self.statics.medians(values, jnp.zeros(1, int))
-            log_sigma = predictor(self._slopes(values), self.monomials, medians, jnp)
-            shown["sigma"] = jnp.exp(log_sigma).reshape(self.basis.shape[:-2])
-        return shown if self.sizes is None else shown | self._unseen_sizes(values)
+            shown["sigma"] = self.detection.sigma_at(values, self._typical_numbers(values))
+        if self.totals is not None:
+            shown |= self.totals.weighted(self.detection.chances(values))
+        return shown
+
+    def _typical_numbers(self, values: Values) -> Values:
+        """The means among the detections."""
+        profiles = self.detection.profiles
+        means = profiles.counts @ profiles.numbers / profiles.counts.sum()
+        return self.detection.statics.named(means[None])
+
+
+@pytree
+class Parametric(Covered):
+    """The covariates, if there are any, have a distribution with parameters."""
+
+    labels: tuple[str, ...] = static()
 
     @property
-    def _varies(self) -> bool:
-        return bool(self.labels or self.statics.names)
+    def unseen(self) -> Integrals:
+        return Integrals(1, len(self.detection.statics.names))
 
-    def _mean_chance(self, values: Values, variates: Array) -> Array:
-        """(nodes,): the chance of being seen, over the classes."""
-        slopes, normal = self._slopes(values), variates
-        if self.statics.names:
-            mean, factor = self.statics.moments(values, jnp.arange(len(slopes)))
+    def work(self, unseen_nodes: int, seen_nodes: int) -> int:
+        profiles = 0 if self.totals is None else len(self.detection.profiles.counts)
+        return self.detection.work(unseen_nodes * self.detection.classes + profiles)
+
+    def log_missed(self, values: Values, variates: Array) -> Array:
+        detection, statics = self.detection, self.detection.statics
+        slopes, normal = detection.slopes(values), variates
+        if statics.names:
+            mean, factor = statics.moments(values, jnp.arange(len(slopes)))
             normal = mean[..., None] + factor @ variates
-        log_sigma = predictor(slopes[:, None], self.monomials, self.statics.named(normal), jnp)
-        return jnp.exp(log_shares(self.labels, values)) @ self._chance(values, log_sigma)
+        log_sigma = predictor(slopes[:, None], detection.monomials, statics.named(normal), jnp)
+        chance = jnp.exp(log_shares(self.labels, values)) @ detection.chance(values, log_sigma)
+        return jnp.broadcast_to(_log_complement(chance), (1, variates.shape[-1]))
 
-    def _unseen_sizes(self, values: Values) -> Values:
-        """Each seen group stands for as many unseen ones as its odds of being missed."""
-        odds = self.weights
-        if self._varies:
-            odds *= 1 / self._chance(values, self._log_sigmas(values)) - 1 + 1e-6
-        shares = odds / odds.sum()
-        mean = shares @ self.sizes
-        squares = (self.sizes - mean) ** 2
-        return {"_size": jnp.stack([mean, shares @ squares, shares**2 @ squares])}
+    def log_records(self, values: Values) -> Array:
+        profiles, statics = self.detection.profiles, self.detection.statics
+        log_covariates = log_shares(self.labels, values)[profiles.classes]
+        if statics.names:
+            moments, known = statics.moments(values, profiles.classes), jnp.ones_like
+            log_covariates += condition(*moments, profiles.numbers, known(profiles.numbers))[0]
+        return self.detection.log_curve(values) + log_covariates[self.detection.records.profiles]
 
-    def _slopes(self, values: Values) -> Array:
-        """(classes, monomials)."""
-        return (self.basis @ self.coefficients(values)).reshape(-1, len(self.monomials))
+    def log_known(self, values: Values) -> Array:
+        profiles, logged = self.detection.profiles, np.array(self.detection.statics.logged, float)
+        return super().log_known(values) - profiles.counts @ profiles.numbers @ logged
 
-    def _log_sigmas(self, values: Values) -> Array:
-        slopes = self._slopes(values)
-        slopes = slopes[self.classes] if self.labels else slopes
-        return predictor(slopes, self.monomials, self.statics.named(self.numbers), jnp)
-
-    def _chance(self, values: Values, log_sigma: Array) -> Array:
-        return chance_seen(self.curve, self.power, self.log_width - log_sigma, values.get("z"))
+    def _typical_numbers(self, values: Values) -> Values:
+        return self.detection.statics.medians(values, jnp.zeros(1, int))
 
 
-def chance_seen(curve: str, power: int, log_reach: Array, z: Array) -> Array:
-    """The mean of the curve over the covered area, whose width is exp(log_reach) sigmas."""
-    log_reach = jnp.clip(log_reach, -15, 35)
-    if curve == "HN":
-        reach = jnp.exp(log_reach) / math.sqrt(2)
-        if power == 1:
-            return math.sqrt(math.pi) / 2 * erf(reach) / reach
-        return -jnp.expm1(-(reach**2)) / reach**2
-    # In s = log(width / distance) the curve is 1 - exp(-exp(z (s - log_reach))). Gauss-Legendre
-    # serves for its tail and for its shoulder, beyond which it is 1 to within rounding.
-    # Under a small z the shoulder is so long that the area runs out first.
-    edges = (
-        log_reach - 2 / z,
-        jnp.minimum(log_reach + 3.5 / z, jnp.maximum(log_reach, 0) + 14 / power),
-    )
-    knee, top = (jnp.maximum(edge, 0)[..., None] for edge in edges)
-    nodes, weights = np.polynomial.legendre.leggauss(_ORDER)
-    total = jnp.exp(-power * top[..., 0])
-    for low, high in (0, knee), (knee, top):
-        s = low + (high - low) * (nodes + 1) / 2
-        seen = -jnp.expm1(-jnp.exp(jnp.minimum(z * (s - log_reach[..., None]), 5)))
-        total += jnp.sum((high - low) / 2 * weights * power * jnp.exp(-power * s) * seen, axis=-1)
-    return jnp.minimum(total, 1)
+@pytree
+class Bootstrapped(Covered):
+    """The covariates are empirical: the population holds only the profiles that were seen.
+
+    Their shares among the seen have the Bayesian bootstrap's posterior (Rubin 1981). These matter
+    only through the mean odds against being seen, so one variate stands for them all. Under the
+    prior 1/N, detection has the conditional likelihood of Marques and Buckland (2003), and N's mean
+    given it is the Horvitz-Thompson estimate.
+    """
+
+    composition: Composition = static()
+
+    @property
+    def unseen(self) -> Integrals:
+        return Integrals(1, 0)
+
+    def log_missed(self, values: Values, variates: Array) -> Array:
+        odds = self._mean_odds(values, self.detection.chances(values))
+        return jnp.broadcast_to(-jnp.log1p(1 / odds), (1, variates.shape[-1]))
+
+    def log_known(self, values: Values) -> Array:
+        """A profile's share of the population is its share of the seen, over its own chance."""
+        chances = self.detection.chances(values)
+        log_mean_chance = -jnp.log1p(self._mean_odds(values, chances))
+        log_weights = log_mean_chance - jnp.log(chances)
+        return super().log_known(values) + self.detection.profiles.counts @ log_weights
+
+    def values(self, position: Array) -> Values:
+        chances = self.detection.chances(self.space.constrain(position)[0])
+        return super().values(position) | self.composition.weighted(self.detection, chances)
+
+    def _mean_odds(self, values: Values, chances: Array) -> Array:
+        """Wilson and Hilferty's (1931) cube gives it a Dirichlet mean's first three moments."""
+        counts = self.detection.profiles.counts
+        seen, odds = counts.sum(), jnp.maximum(1 / chances - 1, 1e-12)
+        mean = counts @ odds / seen
+        gaps = odds / mean - 1
+        variance = counts @ gaps**2 / (seen * (seen + 1)) + 1e-12
+        skew = 2 * counts @ gaps**3 / (seen * (seen + 1) * (seen + 2)) / variance**1.5
+        shifted = values[BOOTSTRAP.name] - skew / 6
+        standard = shifted + skew * shifted**2 / 6 + skew**2 * shifted**3 / 108
+        return mean * jnp.maximum(1 + jnp.sqrt(variance) * standard, 1e-3)
+
+
+@pytree
+class ByProfile(Covered):
+    """Each profile is a group with its own N. This gives each record's conditional likelihood."""
+
+    @property
+    def unseen(self) -> Integrals:
+        return Integrals(len(self.detection.profiles.counts), 0)
+
+    def log_missed(self, values: Values, variates: Array) -> Array:
+        log_missed = _log_complement(self.detection.chances(values))
+        return jnp.broadcast_to(log_missed[:, None], (self.unseen.rows, variates.shape[-1]))
+
+
+def _log_complement(chance: Array) -> Array:
+    near_one = jnp.log(jnp.maximum(1 - chance, 1e-30))
+    return jnp.where(chance < 0.5, jnp.log1p(-jnp.minimum(chance, 0.5)), near_one)

@@ -1,52 +1,177 @@
-"""Simulated distances, and truths drawn from the priors."""
+"""Simulated distance surveys, and truths drawn from the priors."""
 
 from collections import defaultdict
 from collections.abc import Mapping
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from jaxcr.data.columns import frame_of
 from jaxcr.data.distances import Distances
-from jaxcr.data.units import checked_unit
+from jaxcr.data.text import cell_text
 from jaxcr.design.arrays import Values
-from jaxcr.errors import ModelError, positive_number, whole_number
-from jaxcr.models.base import Simulator, check_design
+from jaxcr.design.parameters import checked_value
+from jaxcr.errors import ModelError, listed, positive_number, whole_number
 from jaxcr.models.covariates import Spread
 from jaxcr.models.curves import log_curve
-from jaxcr.models.distance.binding import covered_area
-from jaxcr.models.distance.layout import Layout, Settings
+from jaxcr.models.distance.clumping import CLUMPING, LEAST_CV
+from jaxcr.models.distance.design import SurveyDesign, read_design
+from jaxcr.models.distance.layout import Layout, Settings, Strip
+from jaxcr.models.distance.region import Strata
 from jaxcr.models.drawn_covariates import check_simulable, draw_covariates
 from jaxcr.models.linear import numbered_labels, truths_from_priors
 from jaxcr.models.truths import MOST_ANIMALS, checked_truth, total_of, unpack
 
 
-def simulator(settings: Settings, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
-    check_design(design, [], ["effort", "effort_unit", "unit"])
-    if settings.truncation is None:
+@dataclass(frozen=True)
+class SurveySimulator:
+    """Either N is fixed, or each stratum's density is."""
+
+    layout: Layout
+    strip: Strip
+    design: SurveyDesign
+    values: Values
+    total: int | None
+    strata: Strata | None = None
+    densities: np.ndarray | None = None  # (strata,)
+    cv: np.ndarray | None = None  # (strata,)
+
+    def __call__(self, rng: np.random.Generator) -> Distances:
+        transect_of = self._placed(rng)
+        distances, columns = animals(self.layout, self.strip, len(transect_of), self.values, rng)
+        seen = distances > 0
+        return Distances(
+            distances=distances[seen],
+            covariates=frame_of({name: x[seen] for name, x in columns.items()}, seen.sum()),
+            **self.design._asdict(),
+            _source="Simulated data",
+            _lines=np.arange(1, seen.sum() + 1),
+            _notes=(),
+            _problems={},
+            _transect_of=None if self.strata is None else transect_of[seen],
+        )
+
+    @property
+    def implied(self) -> dict[str, Any]:
+        """The true values that follow from the strata's densities."""
+        if self.strata is None or self.densities is None:
+            return {}
+        return self.strata.named(self.densities)
+
+    def _placed(self, rng: np.random.Generator) -> np.ndarray:
+        """The transect of each animal within the truncation."""
+        if self.strata is None or self.cv is None:
+            return np.zeros(self.total or 0, dtype=int)
+        means = self.strata.covered * richness(self.cv[self.strata.of_transects], rng)
+        if self.densities is None:
+            counts = rng.multinomial(self.total or 0, means / means.sum())
+        else:
+            counts = rng.poisson(means * self.densities[self.strata.of_transects])
+        return np.repeat(np.arange(len(counts)), counts)
+
+
+def simulator(
+    settings: Settings, truth: Mapping[str, Any], arguments: Mapping[str, Any]
+) -> SurveySimulator:
+    design = read_design(arguments)
+    if settings.right is None:
         raise ModelError("To simulate, the model needs truncation=, within which N animals lie.")
-    unit, effort = checked_unit(design.get("unit", "m")), design.get("effort")
-    effort = None if effort is None else positive_number("effort", effort)
-    scales = unit, effort, checked_unit(design.get("effort_unit", unit), "effort_unit")
+    strip = Strip(settings.left or 0.0, settings.right, settings.power)
     layout, truth = _layout(settings, {**settings.fixed, **truth})
-    if "D" in truth:
-        if (area := covered_area(settings.power, settings.truncation, *scales)) is None:
+    strata, densities, cv = None, None, None
+    if design.transects is not None:
+        covered = strip.area(design.transects["effort"].to_numpy(), design.unit, design.effort_unit)
+        strata = Strata.build(design.transects, covered)
+        densities = _densities(truth, strata)
+        cv = _by_stratum(CLUMPING.name, truth.pop(CLUMPING.name, 0.0), strata)
+    elif needy := {"D_stratum", CLUMPING.name} & set(truth):
+        raise ModelError(f"For a true {needy.pop()}, the design needs transects= or strata=.")
+    elif "D" in truth:
+        if design.effort is None:
             raise ModelError("For a true D, the design needs effort=.")
-        truth["N"] = total_of(truth, area)
+        truth["N"] = total_of(truth, strip.area(design.effort, design.unit, design.effort_unit))
+    layout = layout.with_any_shape()
     declared, _ = layout.declare(_unscaled(layout), defaultdict(Spread), {}, truth, "The truth")
-    values = checked_truth(truth, declared, "N")
-    return partial(simulate, layout, whole_number("N", truth["N"], 0, MOST_ANIMALS), values, scales)
+    if densities is not None:
+        values, total = checked_truth(truth, declared), None
+    else:
+        values = checked_truth(truth, declared, "N")
+        total = whole_number("N", truth["N"], 0, MOST_ANIMALS)
+    return SurveySimulator(layout, strip, design, values, total, strata, densities, cv)
 
 
-def truths(settings: Settings, count: int, rng: np.random.Generator) -> list[dict]:
+def truths(
+    settings: Settings, arguments: Mapping[str, Any], count: int, rng: np.random.Generator
+) -> list[dict]:
     given = settings.priors, settings.fixed
     layout, _ = _layout(settings, numbered_labels(*given))
     declared, coefficients = layout.declare(_unscaled(layout), defaultdict(Spread), *given)
+    transects = read_design(arguments).transects
+    if transects is not None and len(transects) > 1:
+        strata = transects["stratum"].nunique()
+        declared.append(CLUMPING._replace(guess=np.zeros(strata if strata > 1 else ())))
     return truths_from_priors(declared, [coefficients], *given, count, rng)
 
 
+def richness(cv: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each transect's density over its stratum's."""
+    shape = 1 / np.maximum(cv, LEAST_CV) ** 2
+    return np.maximum(rng.gamma(shape, 1 / shape), 1e-300)
+
+
+def detections(
+    curve: str, strip: Strip, log_sigma: np.ndarray, values: Values, rng: np.random.Generator
+) -> np.ndarray:
+    """The distance of each animal that lies anywhere within the truncation; 0 if it is missed."""
+    count, inner = len(log_sigma), (strip.left / strip.right) ** strip.power
+    distances = strip.right * (inner + (1 - inner) * rng.random(count)) ** (1 / strip.power)
+    chances = np.exp(log_curve(curve, distances, log_sigma, values.get("z"), np))
+    return distances * (rng.random(count) < chances)
+
+
+def animals(
+    layout: Layout, strip: Strip, total: int, values: Values, rng: np.random.Generator
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The distances of so many, as `detections` gives them, and their covariates."""
+    group = np.zeros(total, dtype=int)
+    places, columns = draw_covariates(layout.variables, values, group, None, rng)
+    columns |= dict(zip(layout.labels, places.T[1:], strict=True))
+    log_sigma = layout.sigma.rows(columns, total) @ layout.sigma.terms.vector(values)
+    distances = detections(layout.settings.curve, strip, log_sigma, values, rng)
+    for name, levels in layout.labels.items():
+        columns[name] = np.array(levels, dtype=object)[columns[name]]
+    return distances, columns
+
+
+def _densities(truth: dict[str, Any], strata: Strata) -> np.ndarray | None:
+    """Take D or D_stratum out of the truth. None if it has N instead."""
+    given = [name for name in ("N", "D", "D_stratum") if name in truth]
+    if len(given) != 1:
+        raise ModelError("The truth takes one of N, D and D_stratum.")
+    if given == ["N"]:
+        return None
+    value = truth.pop(given[0])
+    value = positive_number("The true D", value) if given == ["D"] else value
+    densities = _by_stratum(given[0], value, strata)
+    if (expected := densities @ strata.summed(strata.covered)) > MOST_ANIMALS:
+        raise ModelError(f"That density puts {expected:.3g} animals on the transects: too many.")
+    return densities
+
+
+def _by_stratum(name: str, value: Any, strata: Strata) -> np.ndarray:
+    """From one number for all, a list, or a dict by the strata's names."""
+    if isinstance(value, Mapping):
+        by_name = {cell_text(label): own for label, own in value.items()}
+        if set(by_name) != set(strata.names):
+            raise ModelError(f"The true {name} needs a value for each of: {listed(strata.names)}.")
+        value = [by_name[label] for label in strata.names]
+    declared = CLUMPING._replace(name=name, guess=np.zeros(len(strata.names)))
+    return checked_value(declared, value, "The true value")
+
+
 def _layout(settings: Settings, truth: dict[str, Any]) -> tuple[Layout, dict[str, Any]]:
+    """Simulated numbers are normal, unless the user has named another distribution."""
     check_simulable(settings.kinds)
     kinds = {
         name: settings.request.kind(name, "categorical" if f"{name}_prob" in truth else "normal")
@@ -58,33 +183,3 @@ def _layout(settings: Settings, truth: dict[str, Any]) -> tuple[Layout, dict[str
 
 def _unscaled(layout: Layout) -> np.ndarray:
     return np.eye(len(layout.sigma.terms.design.columns))
-
-
-def detections(
-    settings: Settings, log_sigma: np.ndarray, values: Values, rng: np.random.Generator
-) -> np.ndarray:
-    """The distance of each animal that lies anywhere within the truncation; 0 if it is missed."""
-    count = len(log_sigma)
-    distances = np.multiply(settings.truncation or 0, rng.random(count) ** (1 / settings.power))
-    chances = np.exp(log_curve(settings.curve, distances, log_sigma, values.get("z"), np))
-    return distances * (rng.random(count) < chances)
-
-
-def simulate(
-    layout: Layout,
-    total: int,
-    values: Values,
-    scales: tuple[str, Any, str],
-    rng: np.random.Generator,
-) -> Distances:
-    group = np.zeros(total, dtype=int)
-    places, columns = draw_covariates(layout.variables, values, group, None, rng)
-    columns |= dict(zip(layout.labels, places.T[1:], strict=True))
-    log_sigma = layout.sigma.rows(columns, total) @ layout.sigma.terms.vector(values)
-    distances = detections(layout.settings, log_sigma, values, rng)
-    seen = distances > 0
-    for name, levels in layout.labels.items():
-        columns[name] = np.array(levels, dtype=object)[columns[name]]
-    covariates = frame_of({name: x[seen] for name, x in columns.items()}, seen.sum())
-    lines = np.arange(1, seen.sum() + 1)
-    return Distances(distances[seen], covariates, *scales, "Simulated data", lines, (), {})

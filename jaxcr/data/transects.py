@@ -1,0 +1,167 @@
+"""The design of a distance survey: its transects, their effort, and its strata with their areas."""
+
+import re
+from typing import NamedTuple
+from unicodedata import normalize
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.data import roles
+from jaxcr.data.columns import frame_of, read_covariate, read_labels, read_numbers
+from jaxcr.data.table import Table
+from jaxcr.data.units import SQUARE_KILOMETRES
+from jaxcr.errors import DataError
+
+_AREA_UNITS = {
+    "km2": r"km\W?2|sq\W*km|square kilomet\w+",
+    "ha": r"ha|hectares?",
+    "m2": r"m\W?2|sq\W*m|square met\w+",
+    "another unit": r"acres?|ac|(mi|nmi?)\W?2|sq\W*(mi|nm)\w*",
+}
+
+
+class SurveyColumns(NamedTuple):
+    """The header of each, if the table has it."""
+
+    stratum: str | None
+    area: str | None
+    transect: str | None
+    effort: str | None
+
+
+class Transects(NamedTuple):
+    table: pd.DataFrame  # As `transect_table` makes it.
+    of_rows: pd.Series  # The place in it of each row of the file, by the row's line.
+
+
+def transect_table(
+    strata: np.ndarray, areas: np.ndarray, names: np.ndarray, efforts: np.ndarray
+) -> pd.DataFrame:
+    """A row for each transect. Its stratum's area is in km², and NaN if it is unknown."""
+    columns = {"stratum": strata, "area": areas, "transect": names, "effort": efforts}
+    return frame_of(columns, len(names))
+
+
+def survey_columns(table: Table, effort_is_given: bool) -> tuple[Table, SurveyColumns]:
+    """With `effort_is_given`, no column is guessed to hold it."""
+    stratum, transect, effort = (roles.find(table, k) for k in ("stratum", "transect", "effort"))
+    if effort and not transect and roles.likely(table, "transect"):
+        table, transect = roles.required(table, "transect")
+    if transect and not effort and not effort_is_given and roles.likely(table, "effort"):
+        table, effort = roles.required(table, "effort")
+    if effort and not transect and not stratum:
+        if not effort_is_given:
+            table = table.doubting(
+                f"column {effort!r} was not used, because no column names the transects. Say "
+                f"which does, with {roles.advice('transect', 'its header')}, or give the total "
+                "as effort=."
+            )
+        effort = None
+    area = roles.find(table, "area") if transect or stratum else None
+    if area and read_covariate(table, area).values.dtype != float and not _is_chosen(table, area):
+        area = area if read_covariate(table, area).problem else None  # It holds places' names.
+    return table, SurveyColumns(stratum, area, transect, effort)
+
+
+def read_transects(
+    table: Table, columns: SurveyColumns, area_unit: str
+) -> tuple[Table, Transects | None]:
+    """From every row of the file, those with no detection too.
+
+    Transects of one name in two strata are two transects. Where no column names them, each
+    stratum is one. Where none gives their effort, each has an effort of 1.
+    """
+    if not columns.effort:
+        if not columns.transect:
+            pooled = columns.stratum and table.cells[columns.stratum].nunique() > 1
+            doubt = f"the strata in {columns.stratum!r} were pooled, since none has an effort."
+            return table.doubting(doubt if pooled else ""), None
+        if table.blank(columns.transect).any():
+            doubt = f"column {columns.transect!r} was not used, since it has empty cells."
+            return table.doubting(doubt), None
+    strata = _names(table, columns.stratum, "stratum")
+    names = _names(table, columns.transect, "transect")
+    places = pd.MultiIndex.from_arrays([strata, names]).factorize()[0]
+    first_rows = np.unique(places, return_index=True)[1]
+    efforts = np.ones(len(first_rows))
+    if columns.effort:
+        efforts = _efforts(table, columns.effort, places, bool(columns.transect))
+    areas = np.full(len(strata), np.nan)
+    if columns.area:
+        table, areas = _areas(table, columns.area, strata)
+    areas = areas[first_rows] * SQUARE_KILOMETRES[area_unit]
+    found = transect_table(strata[first_rows], areas, names[first_rows], efforts)
+    return table, Transects(found, pd.Series(places, table.cells.index))
+
+
+def area_unit_of(table: Table, column: str) -> str | None:
+    """The unit that a header gives, as in "Area (ha)" or "area_km2"."""
+    header = normalize("NFKC", column).casefold().replace("_", " ")
+    for unit, spellings in _AREA_UNITS.items():
+        if re.search(rf"\b({spellings})\b", header):
+            if unit not in SQUARE_KILOMETRES:
+                raise DataError(
+                    f"{table.source}: convert column {column!r} to km2, ha or m2, and say so in "
+                    "its header."
+                )
+            return unit
+    return None
+
+
+def _is_chosen(table: Table, area: str) -> bool:
+    return roles.given(table, "area") == [area]
+
+
+def _names(table: Table, column: str | None, role: str) -> np.ndarray:
+    if column is None or (role == "stratum" and table.blank(column).all()):
+        return np.full(len(table.cells), "", dtype=object)
+    table.reject(column, table.blank(column), f"names no {role}.")
+    return read_labels(table, column).values
+
+
+def _stated(table: Table, column: str, meaning: str) -> pd.Series:
+    """Numbers that need not be repeated on every row. NaN where they are not."""
+    stated = ~table.blank(column) & ~table.declared_missing(column)
+    numbers = np.full(len(stated), np.nan)
+    numbers[stated] = read_numbers(table.select(stated), column, meaning)
+    table.reject(column, numbers < 0, "is negative.")
+    return pd.Series(numbers)
+
+
+def _efforts(table: Table, column: str, places: np.ndarray, are_named: bool) -> np.ndarray:
+    stated = _stated(table, column, "an effort")
+    first = stated.groupby(places).first().to_numpy()
+    table.reject(column, np.isnan(first[places]), "is not an effort, and the transect has none.")
+    differs = stated.notna().to_numpy() & (stated.to_numpy() != first[places])
+    reason = (
+        "differs from this transect's effort on an earlier row. Give its whole effort, over all "
+        "visits, on every row."
+        if are_named
+        else "differs from this stratum's effort on an earlier row. Say which column names the "
+        f"transects, with {roles.advice('transect', 'its header')}."
+    )
+    table.reject(column, differs, reason)
+    return first
+
+
+def _areas(table: Table, column: str, strata: np.ndarray) -> tuple[Table, np.ndarray]:
+    """Each row's stratum's. Distance writes 0 for an area that is unknown."""
+    stated = _stated(table, column, "an area")
+    areas = stated.groupby(strata).transform("first").to_numpy()
+    unknown = np.full(len(strata), np.nan)
+    if (differs := stated.notna().to_numpy() & (stated.to_numpy() != areas)).any():
+        reason = "differs from the area on an earlier row of its stratum"
+        if _is_chosen(table, column):
+            table.reject(column, differs, f"{reason}.")
+        doubt = (
+            f"{table.complaint(column, differs, reason).removeprefix(f'{table.source}, ')}, so no "
+            f"area was used. Correct it, or name the strata with "
+            f"{roles.advice('stratum', 'its header')}; if the column is something else, give "
+            f"{roles.advice('area', None)}."
+        )
+        return table.doubting(doubt), unknown
+    if not (areas > 0).any():
+        return table, unknown
+    table.reject(column, ~(areas > 0), "is not an area, though other strata have one.")
+    return table, areas

@@ -1,0 +1,96 @@
+"""The chance of seeing an animal that lies anywhere in a band of distances."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import erf, erfc
+
+from jaxcr.design.arrays import Array
+from jaxcr.models.curves import log_curve
+
+ORDER = 16  # Of the Gauss-Legendre rule, on each of a hazard rate's two stretches.
+KNOTS = 32
+# From the heights and the slopes at 0 and 1 to the coefficients of the cubic that has them.
+_HERMITE = (1, 0, -3, 2), (0, 0, 3, -2), (0, 1, -2, 1), (0, 0, -1, 1)
+_LEAST_CHANCE = 1e-35
+
+
+def chance_seen(
+    curve: str, power: int, log_reach: Array, z: Array, inner: Array | None = None
+) -> Array:
+    """The mean of the detection curve over the area of a band.
+
+    Args:
+        curve: "HN" or "HR".
+        power: 1 for lines and 2 for points.
+        log_reach: The log of the band's far edge, in units of sigma.
+        z: The hazard rate's power.
+        inner: The band's near edge over its far one. By default it begins at distance 0.
+    """
+    log_reach = jnp.clip(log_reach, -15, 35)
+    if curve == "HN":
+        integral = _half_normal(power, jnp.exp(log_reach) / math.sqrt(2), inner)
+    else:
+        integral = _hazard_rate(power, log_reach, z, inner)
+    share_of_area = 1 if inner is None else 1 - inner**power
+    return jnp.clip(integral / share_of_area, _LEAST_CHANCE, 1)
+
+
+def interpolated(power: int, log_reach: Array, z: Array, inner: Array | None = None) -> Array:
+    """A hazard rate's `chance_seen` at many reaches, from cubics through its logs at a few knots.
+
+    The knots begin where the curve is 1 throughout, or at the least reach if that is farther.
+    """
+    least = jax.lax.stop_gradient(jnp.maximum(log_reach.min(), -3.5 / z))
+    step = jax.lax.stop_gradient(jnp.maximum(log_reach.max() - least, 1e-3) / (KNOTS - 1))
+    knots = least + step * np.arange(KNOTS)
+    chances = chance_seen("HR", power, knots, z, inner)
+
+    # A band that moves outwards gains area at its far edge, and loses some at its near one.
+    gain = jnp.exp(log_curve("HR", 1.0, -knots, z))
+    if inner is not None:
+        gain -= inner**power * jnp.exp(log_curve("HR", inner, -knots, z))
+        gain /= 1 - inner**power
+    heights, slopes = jnp.log(chances), step * power * (gain / chances - 1)
+
+    # As a product of matrices, each cubic is worked out once, and not again for every reach.
+    ends = jnp.stack([heights[:-1], heights[1:], slopes[:-1], slopes[1:]], axis=-1)
+    cubics = ends @ np.array(_HERMITE, dtype=float)
+    places = jnp.maximum(log_reach - least, 0) / step
+    below = jnp.clip(places.astype(int), 0, KNOTS - 2)
+    constant, linear, square, cube = jnp.moveaxis(cubics[below], -1, 0)
+    part = places - below
+    return jnp.exp(jnp.minimum(constant + part * (linear + part * (square + part * cube)), 0))
+
+
+def _half_normal(power: int, far: Array, inner: Array | None) -> Array:
+    """The integral of exp(-x²) over the band, as a share of all the area within `far`."""
+    near = 0 if inner is None else inner * far
+    if power == 2:
+        return -jnp.exp(-(near**2)) * jnp.expm1(near**2 - far**2) / far**2
+    if inner is None:
+        return math.sqrt(math.pi) / 2 * erf(far) / far
+    between = jnp.where(near > 1, erfc(near) - erfc(far), erf(far) - erf(near))
+    return math.sqrt(math.pi) / 2 * between / far
+
+
+def _hazard_rate(power: int, log_reach: Array, z: Array, inner: Array | None) -> Array:
+    """The same for the hazard rate, which is 1 - exp(-exp(z (s - log_reach))) at s = log(far / x).
+
+    Gauss-Legendre serves for its tail and for its shoulder, beyond which it is 1 to within
+    rounding. Under a small z the shoulder is so long that the area runs out first.
+    """
+    end_of_area = jnp.maximum(log_reach, 0) + 14 / power
+    end_of_band = jnp.inf if inner is None else -jnp.log(jnp.maximum(inner, 1e-30))
+    end_of_tail = jnp.clip(log_reach - 2 / z, 0, end_of_band)
+    end_of_shoulder = jnp.clip(jnp.minimum(log_reach + 3.5 / z, end_of_area), 0, end_of_band)
+    integral = jnp.exp(-power * end_of_shoulder) - jnp.exp(-power * end_of_band)
+    nodes, weights = np.polynomial.legendre.leggauss(ORDER)
+    for low, high in (0 * end_of_tail, end_of_tail), (end_of_tail, end_of_shoulder):
+        half = (high - low)[..., None] / 2
+        s = low[..., None] + half * (nodes + 1)
+        seen = -jnp.expm1(-jnp.exp(jnp.minimum(z * (s - log_reach[..., None]), 5)))
+        integral += jnp.sum(half * weights * power * jnp.exp(-power * s) * seen, axis=-1)
+    return integral
