@@ -92,6 +92,7 @@ def read_transects(
         table, areas = _areas(table, columns.area, strata)
     areas = areas[first_rows] * SQUARE_KILOMETRES[area_unit]
     found = transect_table(strata[first_rows], areas, names[first_rows], efforts)
+    table = table.doubting(_misspelt(found), _resurveyed(found))
     return table, Transects(found, pd.Series(places, table.cells.index))
 
 
@@ -107,6 +108,36 @@ def area_unit_of(table: Table, column: str) -> str | None:
                 )
             return unit
     return None
+
+
+def _misspelt(transects: pd.DataFrame) -> str:
+    """A second spelling of a name would count its effort, or its area, twice."""
+    names = transects[["stratum", "transect"]]
+    bare = names.replace(r"(?<!\d)[\W_]+|[\W_]+(?!\d)", "", regex=True)
+    for role, keys in ("stratum", ["stratum"]), ("transect", ["stratum", "transect"]):
+        for spellings in names[role].groupby([bare[key] for key in keys]).unique():
+            if len(spellings) > 1:
+                return (
+                    f"{spellings[0]!r} and {spellings[1]!r} were taken as two names, each with its "
+                    f"own {'area' if role == 'stratum' else 'effort'}. If they are one {role}, "
+                    "spell them alike."
+                )
+    return ""
+
+
+def _resurveyed(transects: pd.DataFrame) -> str:
+    """Strata with one area and the same uneven lines are surveys of one place."""
+    if transects["area"].isna().any() or not transects["area"].duplicated().any():
+        return ""
+    first_with: dict[tuple, str] = {}
+    for name, own in transects.groupby("stratum", sort=False):
+        design = own["area"].iloc[0], *sorted(zip(own["transect"], own["effort"], strict=True))
+        if own["effort"].nunique() > 2 and first_with.setdefault(design, str(name)) != name:
+            return (
+                f"the strata {first_with[design]!r} and {name!r} have the same area and transects. "
+                "If they are surveys of one place, report N_stratum: N_region is their sum."
+            )
+    return ""
 
 
 def _is_chosen(table: Table, area: str) -> bool:

@@ -112,6 +112,14 @@ def test_two_observers_are_one_team(write):
         ("Station,Effort,distance\nA,1,5\nB,1,\n", [5], "taken to give the transect"),
         ("walk,Effort,distance\nA,1,5\nB,1,6\n", [5, 6], "no column names the transects"),
         ("transect,effort,area,distance\nA,1,3,5\nB,1,4,6\n", [5, 6], "no area was used"),
+        ("line,effort,distance\nT1,1,5\nT-1,1,6\n", [5, 6], "'T1' and 'T-1'.*own effort"),
+        ("stratum,effort,distance\nEast,1,5\nEast.,1,6\n", [5, 6], "own area"),
+        (
+            "stratum,area,line,effort,distance\n"
+            + "".join(f"{year},9,{k},{k},{k}\n" for year in (2020, 2021) for k in (1, 2, 3)),
+            [1, 2, 3] * 2,
+            "surveys of one place",
+        ),
         ("stratum,distance\nA,5\nB,6\n", [5, 6], "were pooled"),
     ],
 )

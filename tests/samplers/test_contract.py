@@ -60,7 +60,10 @@ STUDIES |= {
         _SCR,
         jaxcr.simulate(_SCR, {"N": 60, "baseline": 0.5, "sigma": 0.6}, seed=0, **_GRID),
     ),
-    "distance": lambda: (_LINES, jaxcr.simulate(_LINES, _LINES_TRUTH, effort=900, transects=4, seed=0)),
+    "distance": lambda: (
+        _LINES,
+        jaxcr.simulate(_LINES, _LINES_TRUTH, effort=900, transects=4, seed=0),
+    ),
 }
 CASES += [
     pytest.param(study, method, marks=pytest.mark.slow)
