@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxcr
-from jaxcr.models.families import FAMILIES
+from jaxcr.families import FAMILIES
 from jaxcr.results.storage import FORMAT_VERSION
 from tests.saved.make import DEFAULTS, DEFAULTS_SPEC, SPEC, facts
 

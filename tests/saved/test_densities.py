@@ -1,0 +1,22 @@
+"""No change of design may move a model's density, its parameters or their priors."""
+
+import json
+
+import numpy as np
+import pytest
+
+from tests.saved.densities import RECORD, STUDIES, evaluated
+
+pytestmark = pytest.mark.long
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_density_is_as_it_was_recorded(name):
+    wanted = json.loads(RECORD.read_text())[name]
+    found = evaluated(name, wanted["positions"])
+    assert found["priors"] == wanted["priors"]
+    assert set(found["numbers"]) == set(wanted["numbers"])
+    for key, numbers in wanted["numbers"].items():
+        gaps = np.subtract(found["numbers"][key], numbers)
+        gaps -= gaps[0] if key == "log_density" else 0
+        assert np.abs(gaps).max(initial=0) < 1e-9, key
