@@ -12,25 +12,27 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxcr.errors import DataError, DataWarning, FitWarning, ModelError
+from jaxcr.families import FAMILIES
 
 if TYPE_CHECKING:
     from jaxcr import blocks
     from jaxcr.api.comparison import compare
+    from jaxcr.api.fit import Fit
     from jaxcr.api.fitting import fit, kernel
-    from jaxcr.api.latent import latent_matrices
     from jaxcr.api.many import fit_many
     from jaxcr.api.simulation import simulate
     from jaxcr.data.distances import read_distances
     from jaxcr.data.read import read_histories
     from jaxcr.data.spatial.read import read_spatial
     from jaxcr.design.elicit import beta_prior
-    from jaxcr.models.closed import Closed
+    from jaxcr.models.closed.model import Closed
     from jaxcr.models.custom import Custom
-    from jaxcr.models.distance import Distance
+    from jaxcr.models.distance.model import Distance
     from jaxcr.models.hypergeometric import Hypergeometric
-    from jaxcr.models.misidentified import BandReadError, MtAlpha
-    from jaxcr.models.open import CJS, JollySeber, Multistate
-    from jaxcr.models.spatial import SCR
+    from jaxcr.models.misidentified.matrices import latent_matrices
+    from jaxcr.models.misidentified.model import BandReadError, MtAlpha
+    from jaxcr.models.open.model import CJS, JollySeber, Multistate
+    from jaxcr.models.spatial.model import SCR
     from jaxcr.run.imputation import RJMCMC, Augmentation
     from jaxcr.run.markov_basis import MarkovBasis
     from jaxcr.run.mcwm import MCWM
@@ -52,6 +54,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "Distance",
+    "Fit",
     "FitWarning",
     "Hypergeometric",
     "JollySeber",
@@ -76,24 +79,19 @@ __all__ = [
 ]
 
 _HOMES = {
-    **dict.fromkeys(["CJS", "JollySeber", "Multistate"], "models.open"),
-    **dict.fromkeys(["BandReadError", "MtAlpha"], "models.misidentified"),
+    "Fit": "api.fit",
     "MarkovBasis": "run.markov_basis",
     "MCWM": "run.mcwm",
     "RJMCMC": "run.imputation",
-    "SCR": "models.spatial",
     "Augmentation": "run.imputation",
-    "Closed": "models.closed",
     "Custom": "models.custom",
-    "Distance": "models.distance",
-    "Hypergeometric": "models.hypergeometric",
     "beta_prior": "design.elicit",
     "calibrate": "study.calibration",
     "compare": "api.comparison",
     "fit": "api.fitting",
     "fit_many": "api.many",
     "kernel": "api.fitting",
-    "latent_matrices": "api.latent",
+    "latent_matrices": "models.misidentified.matrices",
     "load": "study.opening",
     "read_distances": "data.distances",
     "read_histories": "data.read",
@@ -106,6 +104,8 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name == "blocks":
         return importlib.import_module("jaxcr.blocks")
+    if name in FAMILIES:
+        return FAMILIES[name].model_class
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxcr' has no attribute {name!r}")
     return getattr(importlib.import_module(f"jaxcr.{_HOMES[name]}"), name)

@@ -11,7 +11,7 @@ import pytest
 from scipy.special import expit, logit
 
 import jaxcr
-from jaxcr.models.families import FAMILIES
+from jaxcr.families import FAMILIES
 from tests import open_oracles, oracles, spatial_oracles
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxcr.contracts.model import Model
 from jaxcr.errors import ModelError, whole_number
-from jaxcr.models.base import Model
 from jaxcr.run.chains import Schedule
 
 

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from jaxcr.api.arguments import checked_schedule, checked_seed
+from jaxcr.api.fit import Fit
+from jaxcr.contracts.assessment import CovariateModel
 from jaxcr.errors import ModelError, listed, positive_number, suggest, warn
-from jaxcr.models.described import Described
-from jaxcr.results import comparison, footing, likelihood
-from jaxcr.results.criteria import predictive
-from jaxcr.results.fit import Fit
+from jaxcr.review import comparability, comparison, likelihood
+from jaxcr.review.criteria import predictive
 from jaxcr.run import evidence
 from jaxcr.run.chains import Schedule
 from jaxcr.run.conjugate import log_sum
@@ -58,18 +58,18 @@ def compare(
     schedule = checked_schedule(seed, progress=None)
     with jax.enable_x64(True):
         entrants = {
-            name: footing.Entrant(fit, fit._bound().offers, fit.model._assess(fit.data))
+            name: comparability.Entrant(fit, fit._bound().offers, fit.model._assess(fit.data))
             for name, fit in fits.items()
         }
-        footing.check_data(entrants)
-        lacks = footing.lacking(entrants)
+        comparability.check_data(entrants)
+        lacks = comparability.lacking(entrants)
         notes = [
             f"To stand on the same footing, {name!r} was given the others' distribution of "
             f"{listed(column for own in parts for column in own.kinds)}."
             for name, parts in lacks.items()
             if parts
         ]
-        linked = footing.linked(entrants)
+        linked = comparability.linked(entrants)
         notes += [
             f"How {listed(together.kinds)} go together is no part of the score of {name!r}."
             for name, together in linked.items()
@@ -98,7 +98,11 @@ def _weights(fits: Mapping[Any, Fit], prior: Mapping[Any, float] | None) -> np.n
 
 
 def _evidence(
-    entrants: footing.Entrants, lacks: Mapping, linked: Mapping, estimator: str, schedule: Schedule
+    entrants: comparability.Entrants,
+    lacks: Mapping,
+    linked: Mapping,
+    estimator: str,
+    schedule: Schedule,
 ) -> dict[Any, evidence.Evidence]:
     for name, (fit, offers, _) in entrants.items():
         if not (offers.marginal or offers.finite):
@@ -106,10 +110,10 @@ def _evidence(
                 f"The evidence of {name!r} cannot be computed: the likelihood of "
                 f"{type(fit.model).__name__} has no closed form. Use its check() instead."
             )
-    footing.check_priors(entrants)
+    comparability.check_priors(entrants)
 
     @cache
-    def alone(described: Described) -> evidence.Evidence:
+    def alone(described: CovariateModel) -> evidence.Evidence:
         return evidence.estimate(described, "auto", schedule)
 
     found = {}
@@ -129,7 +133,11 @@ def _evidence(
 
 
 def _predictive(
-    entrants: footing.Entrants, lacks: Mapping, linked: Mapping, criterion: str, schedule: Schedule
+    entrants: comparability.Entrants,
+    lacks: Mapping,
+    linked: Mapping,
+    criterion: str,
+    schedule: Schedule,
 ) -> tuple[dict, np.ndarray]:
     totals = {name: "N_group" in own.fit.draws for name, own in entrants.items()}
     if len(set(totals.values())) > 1:
@@ -139,9 +147,9 @@ def _predictive(
         )
 
     @cache
-    def alone(described: Described) -> np.ndarray:
+    def alone(described: CovariateModel) -> np.ndarray:
         pilot = run_pilot(described, schedule)
-        records = likelihood.by_row(described, Described.log_records, pilot.points)[0]
+        records = likelihood.by_row(described, type(described).log_records, pilot.points)[0]
         return records + described.log_jacobians
 
     found = {}

@@ -6,10 +6,11 @@ import jax
 import numpy as np
 
 from jaxcr.api.arguments import checked_model, checked_schedule, checked_seed
+from jaxcr.api.fit import Fit, as_fit
+from jaxcr.api.sampling import run_chains
+from jaxcr.contracts.model import Model
 from jaxcr.errors import Forewarning, warn
-from jaxcr.models.base import Model
-from jaxcr.results.assembly import fitted
-from jaxcr.results.fit import Fit
+from jaxcr.review.summarising import provenance_of, summarise
 from jaxcr.run.basins import unweighed
 from jaxcr.run.chains import Schedule
 from jaxcr.run.choice import set_up
@@ -55,9 +56,11 @@ def fit(
     with jax.enable_x64(True):
         bound = model._bind(data)
         warn(bound.forewarnings, Forewarning)
-        result = fitted(model, data, bound, method, schedule, seed)
-    warn(message for message in result.warnings if message not in bound.forewarnings)
-    return result
+        outcome = run_chains(bound, method, schedule)
+        provenance = provenance_of(bound, method, schedule)
+        posterior = summarise(model, data, seed, bound, outcome, schedule.rng, provenance)
+    warn(message for message in posterior.warnings if message not in bound.forewarnings)
+    return as_fit(posterior)
 
 
 def kernel(model: Model, data: Any, method: str | Method = "auto") -> Kernel:

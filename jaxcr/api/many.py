@@ -18,10 +18,11 @@ from jaxcr.api.arguments import (
     checked_sharing,
     stream,
 )
+from jaxcr.api.fit import Fit, as_fit
+from jaxcr.api.sampling import run_chains
+from jaxcr.contracts.model import Model
 from jaxcr.errors import DataError, FitWarning, ModelError
-from jaxcr.models.base import Model
-from jaxcr.results.assembly import fitted
-from jaxcr.results.fit import Fit
+from jaxcr.review.summarising import provenance_of, summarise
 from jaxcr.run.chains import Schedule, progress_bar
 from jaxcr.run.choice import checked_method
 from jaxcr.run.method import Method
@@ -165,8 +166,12 @@ def fit_many(
 def fit_replicate(
     model: Model, data: Any, method: str | Method, schedule: Schedule, seed: int, index: int
 ) -> Fit:
-    own = replace(schedule, rng=stream(seed, index, use=1))
-    return fitted(model, data, model._bind(data), method, own, seed, replicate=index)
+    """What `fit` does, with the random numbers of this place among many data sets."""
+    schedule = replace(schedule, rng=stream(seed, index, use=1))
+    bound = model._bind(data)
+    outcome = run_chains(bound, method, schedule)
+    provenance = provenance_of(bound, method, schedule) | {"replicate": index}
+    return as_fit(summarise(model, data, seed, bound, outcome, schedule.rng, provenance))
 
 
 def _without_inputs(*arguments: Any) -> Fit:

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxcr.api.arguments import checked_model, checked_seed, stream
+from jaxcr.contracts.model import Model
 from jaxcr.errors import ModelError, whole_number
-from jaxcr.models.base import Model
 
 
 def simulate(

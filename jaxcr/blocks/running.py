@@ -13,7 +13,7 @@ import xarray as xr
 from jax.flatten_util import ravel_pytree
 
 from jaxcr.api.arguments import checked_schedule, checked_seed
-from jaxcr.blocks.updates import Draw, Gibbs, RandomWalk, Update
+from jaxcr.blocks.updates import Draw, Gibbs, Update, WalkUpdate
 from jaxcr.contracts import blocks
 from jaxcr.design.arrays import Array, Values, pytree, static
 from jaxcr.design.randomness import HostRandom, Random
@@ -49,10 +49,11 @@ class Run:
 
     def plot(self, kind: str = "posterior") -> Any:
         """Or "trace", or "autocorrelation"."""
-        from jaxcr.results import diagnostic_plots, plots
+        from jaxcr.plots.diagnostics import chain_plots
+        from jaxcr.plots.panels import Plots, chosen, plot_fit
 
-        kinds = {"posterior": lambda own: plots.plot_fit(own.draws, own.summary())}
-        return plots.chosen(kinds | diagnostic_plots.OF_CHAINS, kind)(self)
+        kinds: Plots = {"posterior": partial(plot_fit, self.draws, self.summary())}
+        return chosen(kinds | chain_plots(self.draws, self.summary), kind)()
 
 
 def run(
@@ -118,13 +119,13 @@ class _Named(blocks.Blocks):
         positions = np.array([ravel_pytree(own)[0] for own in self.given])
         return positions, positions[:, :0]
 
-    def init(self, position: Array, rest: Array) -> blocks.State:
+    def init(self, position: Array, rest: Array) -> blocks.BlocksState:
         values = self.values(position)
         tunings = {
             name: Tuning.start(jnp.full(jnp.shape(own.log_density(values)), own.scale))
             for name, own in self._walks.items()
         }
-        return blocks.State(position, rest, tunings)
+        return blocks.BlocksState(position, rest, tunings)
 
     def values(self, position: Array) -> Values:
         return ravel_pytree(self.given[0])[1](position)
@@ -133,12 +134,14 @@ class _Named(blocks.Blocks):
         return {}
 
     @property
-    def _walks(self) -> dict[str, RandomWalk]:
-        return {name: own for name, own in self.sweep.updates if isinstance(own, RandomWalk)}
+    def _walks(self) -> dict[str, WalkUpdate]:
+        return {name: own for name, own in self.sweep.updates if isinstance(own, WalkUpdate)}
 
-    def _update(self, name: str, update: Update, key: Array, state: blocks.State) -> blocks.State:
+    def _update(
+        self, name: str, update: Update, key: Array, state: blocks.BlocksState
+    ) -> blocks.BlocksState:
         values = self.values(state.position)
-        if isinstance(update, RandomWalk):
+        if isinstance(update, WalkUpdate):
             tuning = state.hidden[name]
             new, accepted, aim = update(key, name, values, jnp.exp(tuning.log_scale))
             tunings = state.hidden | {name: tuning.update(accepted, aim, self.warmup)}

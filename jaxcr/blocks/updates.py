@@ -40,7 +40,7 @@ class Slice:
 
 
 @dataclass(frozen=True)
-class RandomWalk:
+class WalkUpdate:
     log_density: LogDensity
     scale: float
 
@@ -54,7 +54,7 @@ class RandomWalk:
         return jnp.where(accepted, proposed, current), accepted, aim
 
 
-Update = Draw | Slice | RandomWalk
+Update = Draw | Slice | WalkUpdate
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def gibbs(**updates: Callable) -> Gibbs:
     return Gibbs(tuple(zip(updates, steps, strict=True)))
 
 
-def random_walk(log_density: LogDensity, scale: float = 1.0) -> RandomWalk:
+def random_walk(log_density: LogDensity, scale: float = 1.0) -> WalkUpdate:
     """Random-walk Metropolis, whose scale adapts during the warm-up and then stays.
 
     Args:
@@ -84,7 +84,7 @@ def random_walk(log_density: LogDensity, scale: float = 1.0) -> RandomWalk:
             independent given the rest; each is then accepted and tuned by itself.
         scale: The sd of the first proposals.
     """
-    return RandomWalk(log_density, positive_number("scale", scale))
+    return WalkUpdate(log_density, positive_number("scale", scale))
 
 
 def slice_step(log_density: LogDensity, width: float = 1.0) -> Slice:

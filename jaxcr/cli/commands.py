@@ -15,9 +15,7 @@ from jaxcr.cli import families
 from jaxcr.cli.advice import with_flags
 from jaxcr.errors import DataWarning, FitWarning, Forewarning, ModelError
 
-_DEMO_TRUTH = {"N": 300, "p_Intercept": -4.0, "p_mass": 0.07, "mass_mean": 40.0, "mass_sd": 10.0}
 _PICTURES = ("png", "pdf", "svg")
-_TABLES = ("surface", "centres")
 
 
 def describe(arguments: Namespace) -> None:
@@ -41,15 +39,16 @@ def fit(arguments: Namespace) -> None:
 
 
 def demo(arguments: Namespace) -> None:
+    import jaxcr.demo as demo
+
     _check_outputs(arguments)
     arguments.seed = 1 if arguments.seed is None else arguments.seed
-    model = jaxcr.Closed(p="~ mass")
-    data = jaxcr.simulate(model, _DEMO_TRUTH, occasions=5, seed=arguments.seed)
+    model, data = demo.study(arguments.seed)
     if not arguments.json:
-        print(f"A simulated population of {_DEMO_TRUTH['N']}; heavy animals are easier to catch.\n")
+        print(f"{demo.INTRODUCTION}\n")
     _fit_and_report(model, data, arguments)
     if not arguments.json:
-        print('\nWith your own data: jaxcr fit histories.csv --p "~ mass"')
+        print(f"\n{demo.NEXT_STEP}")
 
 
 def study(arguments: Namespace) -> None:
@@ -93,10 +92,10 @@ def _join_processes(arguments: Namespace) -> None:
 
 def _check_outputs(arguments: Namespace) -> None:
     """Refuse now what would otherwise fail, or destroy the data, after a long run."""
-    taken = _paths(arguments, "file", "habitat")
-    taken += [Path(name).expanduser() for name in families.detector_files(arguments).values()]
+    taken = _paths(getattr(arguments, "file", None), *families.input_files(arguments))
     taken += [own for path in taken if os.path.isdir(path) for own in path.glob("*.csv")]
-    for path in _paths(arguments, "out", "plot", "report", *_TABLES):
+    tables = families.tables(arguments).values()
+    for path in _paths(arguments.out, arguments.plot, arguments.report, *tables):
         if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
             raise OSError(f"Cannot write {path}: name a file in a folder that can be written to.")
         if path.resolve() in [other.resolve() for other in taken]:
@@ -106,9 +105,8 @@ def _check_outputs(arguments: Namespace) -> None:
         raise OSError(f"--plot takes a name that ends in .{', .'.join(_PICTURES)}.")
 
 
-def _paths(arguments: Namespace, *flags: str) -> list[Path]:
-    given = (getattr(arguments, flag, None) for flag in flags)
-    return [Path(name).expanduser() for name in given if isinstance(name, str) and name]
+def _paths(*names: str | None) -> list[Path]:
+    return [Path(name).expanduser() for name in names if name]
 
 
 def _fit_and_report(model: Any, data: Any, arguments: Namespace) -> None:
@@ -127,9 +125,8 @@ def _fit_and_report(model: Any, data: Any, arguments: Namespace) -> None:
             write_figure(result.plot(), Path(arguments.plot))
         if arguments.report:
             result.report(arguments.report)
-        for name in _TABLES:
-            for path in _paths(arguments, name):
-                write_csv(getattr(result, name)(), path)
+        for name, file in families.tables(arguments).items():
+            write_csv(getattr(result, name)(), Path(file).expanduser())
     finally:
         print(json.dumps(as_plain_data(result), indent=2) if arguments.json else result)
         if arguments.json or not sys.stdout.isatty():  # Someone may read only the numbers.

@@ -7,7 +7,7 @@ from jaxcr.design.arrays import Array, Values
 from jaxcr.design.randomness import Random
 
 
-class State(NamedTuple):
+class BlocksState(NamedTuple):
     """The last two are for Metropolis updates, under the names in `Blocks.aims`."""
 
     position: Array
@@ -16,12 +16,12 @@ class State(NamedTuple):
     scales: Any = None  # To be read: how bold each is to be, from 0 to 1.
     accepted: Any = None  # To be written: the share of its proposals that each has just accepted.
 
-    def noting(self, name: str, accepted: Array) -> "State":
+    def noting(self, name: str, accepted: Array) -> "BlocksState":
         return self._replace(accepted=self.accepted | {name: accepted})
 
 
 class Update(Protocol):
-    def __call__(self, key: Array, state: State) -> State:
+    def __call__(self, key: Array, state: BlocksState) -> BlocksState:
         """Move one block, given the others. Pure."""
 
 
@@ -45,8 +45,8 @@ class Blocks(Protocol):
     def starts(self, random: Random, count: int) -> tuple[Array, Array]:
         """Dispersed arguments for `init`, a row for each, on the host."""
 
-    def init(self, position: Array, rest: Array) -> State:
-        return State(position, rest)
+    def init(self, position: Array, rest: Array) -> BlocksState:
+        return BlocksState(position, rest)
 
     def values(self, position: Array) -> Values: ...
     def complete(self, random: Random, rest: Array) -> Values: ...

@@ -1,6 +1,12 @@
 """Contract 1 from contract 2: a population under a deterministic rule, with N summed out."""
 
-from jaxcr.contracts.population import Grid, Population, discrepancy, estimate_summed, log_records
+from jaxcr.contracts.population import (
+    Population,
+    Quadrature,
+    discrepancy,
+    estimate_summed,
+    log_records,
+)
 from jaxcr.design.abundance import drawn_totals
 from jaxcr.design.arrays import Array, Values, pytree, static
 from jaxcr.design.parameters import Space
@@ -11,14 +17,14 @@ from jaxcr.integrate.deterministic import LEVELS, fixed_nodes, is_quadrature
 @pytree
 class Integrated:
     population: Population
-    grid: Grid
+    grid: Quadrature
     level: int = static()
 
     @classmethod
     def build(cls, population: Population, level: int = 0) -> "Integrated":
         unseen = fixed_nodes(population.unseen, level, shared=True)
         seen = fixed_nodes(population.seen, level, shared=False)
-        return cls(population, Grid(unseen, seen), level)
+        return cls(population, Quadrature(unseen, seen), level)
 
     @property
     def space(self) -> Space:

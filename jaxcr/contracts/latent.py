@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.contracts.blocks import State
+from jaxcr.contracts.blocks import BlocksState
 from jaxcr.design.abundance import Abundance
 from jaxcr.design.arrays import Array, Values, pytree
 from jaxcr.design.coefficients import to_link
@@ -26,7 +26,7 @@ MISSED, READ, MISREAD, MISTAKEN = range(4)
 PARAMETERS = "parameters_acceptance"
 
 
-class Rows(NamedTuple):
+class LatentRows(NamedTuple):
     """Latent histories with their counts, or with the changes that a move makes to those."""
 
     events: Array  # (rows, occasions)
@@ -76,14 +76,14 @@ class ErrorModel(Protocol):
 
     def log_normaliser(self, logit: Array) -> Array: ...
 
-    def propose(self, rows: Rows, adding: Array, uniform: Array) -> Rows:
+    def propose(self, rows: LatentRows, adding: Array, uniform: Array) -> LatentRows:
         """A move of the dynamic basis that adds an error or removes one, from three uniforms."""
 
-    def log_proposal(self, rows: Rows, adding: Array, move: Rows) -> Array:
+    def log_proposal(self, rows: LatentRows, adding: Array, move: LatentRows) -> Array:
         """Its log chance; -inf if `propose` had nothing to choose from."""
 
     @property
-    def simple_move(self) -> Callable[[Array], Rows] | None:
+    def simple_move(self) -> Callable[[Array], LatentRows] | None:
         """A move of the simple basis, from a uniform for each occasion, if there is that basis."""
 
     @staticmethod
@@ -111,7 +111,7 @@ class LatentMultinomial:
     captures: CaptureModel
     errors: ErrorModel
     validation: Array  # Marks that are known to have been read right, and wrong.
-    observed: Rows  # The configuration with no error, and empty rows for any other.
+    observed: LatentRows  # The configuration with no error, and empty rows for any other.
     error_rate: Array  # Under the prior.
 
     def values(self, position: Array) -> Values:
@@ -148,11 +148,11 @@ class LatentMultinomial:
     def update_parameters(
         self,
         key: Array,
-        state: State,
+        state: BlocksState,
         tallies: Array,
         errors: Array,
         log_likelihood: Callable[[Values, Array], Array],
-    ) -> State:
+    ) -> BlocksState:
         """A Hamiltonian step, shaped by the outcomes' tallies and the errors that are known.
 
         `state.hidden` has the `metric`. `log_likelihood` takes the values and alpha's logit.

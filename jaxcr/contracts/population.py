@@ -57,14 +57,14 @@ class Population(Protocol):
         """What users see of a position."""
 
 
-class Grid(NamedTuple):
+class Quadrature(NamedTuple):
     """The nodes for a population's two kinds of integral."""
 
     unseen: Nodes
     seen: Nodes
 
 
-def estimate(population: Population, position: Array, grid: Grid) -> tuple[Array, Array]:
+def estimate(population: Population, position: Array, grid: Quadrature) -> tuple[Array, Array]:
     """The log of the prior times the seen animals' density, and each group's log chance seen."""
     values, log_density = population.space.constrain(position)
     log_density += population.log_known(values)
@@ -84,7 +84,9 @@ def log_chance_seen(population: Population, values: Values, nodes: Nodes) -> Arr
     return jnp.minimum(jnp.log(jnp.sum(nodes.weights * chances, axis=-1)), 0)
 
 
-def estimate_summed(population: Population, position: Array, grid: Grid) -> tuple[Array, Array]:
+def estimate_summed(
+    population: Population, position: Array, grid: Quadrature
+) -> tuple[Array, Array]:
     """The log posterior density with N summed out, and each group's log chance seen."""
     log_density, log_p = estimate(population, position, grid)
     return finite_or_impossible(log_density + population.abundance.log_summed(log_p)), log_p

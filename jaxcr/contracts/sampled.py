@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from jaxcr.contracts.population import Grid, Population
+from jaxcr.contracts.population import Population, Quadrature
 from jaxcr.design.arrays import Array, pytree
 from jaxcr.design.randomness import Shape
 from jaxcr.integrate.montecarlo import Rule
@@ -22,6 +22,6 @@ class Sampled:
     def needs(self) -> tuple[Shape, Shape]:
         return self.unseen.needs, self.seen.needs
 
-    def grid(self, uniform: Sequence[Array]) -> Grid:
+    def grid(self, uniform: Sequence[Array]) -> Quadrature:
         """Fresh nodes, from uniforms of the shapes in `needs`."""
-        return Grid(self.unseen.nodes(uniform[0]), self.seen.nodes(uniform[1]))
+        return Quadrature(self.unseen.nodes(uniform[0]), self.seen.nodes(uniform[1]))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxcr.data.describing import describe_column, described, headline, remarks
 from jaxcr.data.series import numbered
-from jaxcr.data.spells import m_array
+from jaxcr.data.spells import Spells, spells
 from jaxcr.errors import listed
 
 
@@ -85,7 +85,7 @@ class Histories:
 
     def m_array(self) -> pd.DataFrame:
         """For each release, by group and state: when and where the animals were next caught."""
-        return m_array(self)
+        return _m_array(self)
 
     @property
     def _headline(self) -> str:
@@ -164,3 +164,27 @@ def individual(data: Histories) -> list[str]:
     """The covariates that have one value for each animal."""
     varying = {name for columns in time_varying(data).values() for name in columns}
     return [name for name in data.covariates.columns if name not in varying]
+
+
+def next_captures(data: Histories, own: Spells, classes: np.ndarray, count: int) -> np.ndarray:
+    """An m-array for each of `count` classes of spells, one below the other."""
+    states, free = len(data.states), (own.destinations >= 0) | ~data.removed[own.rows]
+    size = (len(data.occasions) - 1) * states
+    column = np.where(own.destinations < 0, size, (own.ends - 1) * states + own.destinations)
+    padded = np.zeros((count, size + states, size + 1), dtype=np.int64)
+    at = classes, own.starts * states + own.origins, column
+    np.add.at(padded, at, data.counts[own.rows] * free)
+    return padded[:, :size].reshape(-1, size + 1)
+
+
+def _m_array(data: Histories) -> pd.DataFrame:
+    own, states = spells(data.histories, data.removed), len(data.states)
+    groups = data.covariates.get("group", np.zeros(len(data.counts)))
+    places, labels = pd.factorize(np.asarray(groups), sort=True)
+    tallies = next_captures(data, own, places[own.rows], len(labels))
+    axes = {"group": labels, "occasion": data.occasions[:-1], "state": data.states}
+    index = pd.MultiIndex.from_product(axes.values(), names=axes)
+    index = index.droplevel([k for k in ("group", "state") if len(axes[k]) == 1])
+    names = [f"{t}:{s}" if states > 1 else str(t) for t in data.occasions[1:] for s in data.states]
+    table = np.column_stack([tallies.sum(axis=1), tallies])
+    return pd.DataFrame(table, index, ["released", *names, "never"])

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -137,6 +138,12 @@ class Space:
         ]
         position = jnp.concatenate(parts) if parts else jnp.zeros(1)
         return jnp.nan_to_num(position, posinf=35, neginf=-35)
+
+    def positions(self, values: Values) -> np.ndarray:
+        """The same for values along one leading axis, on the host."""
+        count = len(next(iter(values.values())))
+        free = {parameter.name: values[parameter.name] for parameter in self.free}
+        return np.array(jax.vmap(self.position, axis_size=count)(free))
 
     def only(self, names: Collection[str]) -> "Space":
         fixed = {name: value for name, value in self.fixed.items() if name in names}

@@ -53,11 +53,15 @@ def stratified(integrals: Integrals, size: int) -> Rule:
 
     A shuffled hypercube is noisier, and its sort costs more than the integrand.
     """
-    return Strata(integrals, size) if integrals.dimensions == 1 else Sobol.build(integrals, size)
+    return (
+        StratifiedNodes(integrals, size)
+        if integrals.dimensions == 1
+        else Sobol.build(integrals, size)
+    )
 
 
 @pytree
-class Strata:
+class StratifiedNodes:
     """One node in each stratum of one dimension, mirrored."""
 
     integrals: Integrals = static()

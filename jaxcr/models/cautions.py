@@ -8,6 +8,10 @@ from jaxcr.design.formula import Formula
 from jaxcr.design.lookalikes import lookalikes
 from jaxcr.errors import ModelError, listed
 
+NO_RECAPTURES = (
+    "There are no recaptures, so the data cannot bound N from above: the estimate is set by the "
+    "priors alone. Do not report it as an estimate of abundance."
+)
 _TRENDS = "Time", "Age"
 _COUNTED = "size", "effort"  # Whole numbers under these names are amounts.
 _MOST_CODES, _LARGEST_CODE = 10, 12  # For codes that begin at 0 or 1,

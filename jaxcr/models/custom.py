@@ -12,7 +12,9 @@ import pandas as pd
 from numpyro.distributions import biject_to, constraints
 
 from jaxcr.contracts import Offers
+from jaxcr.contracts.assessment import Assessment, Itemised
 from jaxcr.contracts.integrated import Integrated
+from jaxcr.contracts.model import Bound, Model, Simulator
 from jaxcr.data.histories import Histories
 from jaxcr.design.abundance import COUNTS, NO_ABUNDANCE, Abundance, build_abundance
 from jaxcr.design.arrays import Array, Values, distinct_rows, pad, pytree, row_bucket, static
@@ -20,8 +22,7 @@ from jaxcr.design.parameters import Declaration, Space, build_space
 from jaxcr.design.priors import as_distribution
 from jaxcr.errors import ModelError, listed, whole_number
 from jaxcr.integrate.nodes import Integrals
-from jaxcr.models.assessment import Assessment, Itemised, records_of
-from jaxcr.models.base import Bound, Model, Simulator
+from jaxcr.models.assessment import records_of
 from jaxcr.models.variables import check_histories
 
 

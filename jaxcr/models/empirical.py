@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcr.contracts.marginal import Marginal
+from jaxcr.contracts.model import Alternative
 from jaxcr.design.arrays import distinct_rows, pad, row_bucket
 from jaxcr.errors import ModelError
-from jaxcr.models.base import Alternative
 from jaxcr.models.variables import Carried, Variables
 
 NOTE = "the covariates are empirical: each animal seen stands for others just like it"
 _MOST_TRIES = 2**22  # Animals simulated, in all, for one replicate.
 
 
-class Strata(NamedTuple):
+class LikeAnimals(NamedTuple):
     """Animals that share a group and every covariate. Padding repeats the first, with none seen."""
 
     rows: np.ndarray  # A row of animals that is in each stratum.
@@ -24,7 +24,7 @@ class Strata(NamedTuple):
     of_rows: np.ndarray  # The stratum of each row of animals.
 
     @classmethod
-    def build(cls, places: np.ndarray, statics: np.ndarray, counts: np.ndarray) -> "Strata":
+    def build(cls, places: np.ndarray, statics: np.ndarray, counts: np.ndarray) -> "LikeAnimals":
         """From the arrays of `Carried`, and the animals in each row."""
         first, of_rows = distinct_rows(places, statics)
         size = row_bucket(len(first), least=80 if statics.size else 4, costly=320)

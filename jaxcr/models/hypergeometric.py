@@ -10,6 +10,8 @@ import pandas as pd
 from scipy.special import betaln
 
 from jaxcr.contracts import Offers
+from jaxcr.contracts.assessment import Assessment
+from jaxcr.contracts.model import Bound, Model, Simulator
 from jaxcr.data.histories import Histories, simulated
 from jaxcr.design.abundance import Abundance, build_abundance
 from jaxcr.design.arrays import Array, Values, pytree
@@ -18,9 +20,10 @@ from jaxcr.design.prior_draws import draw_from_priors
 from jaxcr.design.randomness import Random
 from jaxcr.errors import DataError, ModelError, whole_number
 from jaxcr.models import tallies
-from jaxcr.models.assessment import Assessment, records_of
-from jaxcr.models.base import NO_RECAPTURES, Bound, Model, Simulator, check_design
+from jaxcr.models.assessment import records_of
+from jaxcr.models.cautions import NO_RECAPTURES
 from jaxcr.models.closed.records import sampled_by_group
+from jaxcr.models.truths import check_design
 from jaxcr.models.variables import check_histories
 
 

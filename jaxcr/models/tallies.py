@@ -1,24 +1,17 @@
 """The tables by which data are compared with a model's replicates of them."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxcr.data.histories import Histories
+from jaxcr.contracts.assessment import Tally
+from jaxcr.data.histories import Histories, next_captures
 from jaxcr.data.spatial.container import Spatial
-from jaxcr.data.spells import next_captures, spells
+from jaxcr.data.spells import spells
 from jaxcr.models.linear import matching
 
 _BINS, _MOST_TIMES, _MOST_IN_A_ROW = 8, 15, 120
-
-
-class Tally(NamedTuple):
-    counts: np.ndarray  # The total along the last axis is taken as given.
-    unit: str  # What is counted.
-    axis: str = ""  # What the cells are, if they lie in a row,
-    places: Any = None  # and where.
-    times: bool = False  # Whether those are numbers of captures, which vary more if animals differ.
 
 
 Tallies = dict[str, Tally]

@@ -10,7 +10,7 @@ from jaxcr.data.assemble import as_frame, read_by_occasion
 from jaxcr.data.limits import LIMITS
 from jaxcr.design.arrays import Values
 from jaxcr.design.labels import as_labels, levels_of
-from jaxcr.design.parameters import Declaration, checked_value
+from jaxcr.design.parameters import Declaration, check_names, checked_value
 from jaxcr.errors import ModelError, positive_number, whole_number
 
 MOST_ANIMALS = 50_000_000
@@ -59,3 +59,9 @@ def total_of(truth: dict[str, Any], area: float) -> int:
     if "N" in truth or "N_group" in truth:
         raise ModelError("The truth takes N or D, not both.")
     return round(positive_number("The true D", truth.pop("D")) * area)
+
+
+def check_design(design: Mapping[str, Any], needed: list[str], optional: list[str]) -> None:
+    check_names("The design", design, [*needed, *optional])
+    if absent := [name for name in needed if design.get(name) is None]:
+        raise ModelError(f"The design needs {absent[0]}=.")

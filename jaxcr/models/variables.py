@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxcr.data.histories import Histories, individual, time_varying
 from jaxcr.design.arrays import Values
-from jaxcr.design.formula import Formula
+from jaxcr.design.formula import Formula, parse_formula
 from jaxcr.design.labels import as_labels, levels_of, places_of
 from jaxcr.design.parameters import Declaration
 from jaxcr.errors import DataError, ModelError, listed, suggest
@@ -319,3 +319,25 @@ def _individual_values(
         unmeasured = (data.histories == 0) & ~np.isnan(values)
         reject(unmeasured, "is given for an animal that was not caught then. Leave it empty.")
     return kind, values
+
+
+def check_kinds(given: Mapping[str, str], variables: Sequence[str], kinds: Sequence[str]) -> None:
+    """Check the argument `covariates=`."""
+    for name, kind in given.items():
+        if name not in variables:
+            hint = suggest(name, variables)
+            raise ModelError(f"covariates= names {name!r}, which is not in the formula. {hint}")
+        if kind not in kinds:
+            raise ModelError(f"{kind!r} is no distribution for {name}. {suggest(kind, kinds)}")
+        if "empirical" in given.values() and kind not in ("empirical", "categorical"):
+            raise ModelError(
+                f"{name} cannot be {kind} while another covariate is empirical: they may go "
+                "together, so all are empirical or none is."
+            )
+
+
+def independent_in_format_1(version: int, formulas: Sequence[str | None]) -> dict[str, bool]:
+    """Then, a number had the same mean at every level of a label. That takes two covariates."""
+    names = {name for text in formulas if text for name in parse_formula(text).variables}
+    covariates = names - {"time", "Time", "b", "age", "Age", "state", "group"}
+    return {"independent_covariates": True} if version == 1 and len(covariates) > 1 else {}

@@ -1,1 +1,1 @@
-"""The fit: its summary, diagnostics, report, plots and storage."""
+"""What came out of a fit, and how it is shown and stored. Nothing here runs a model."""

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxcr.contracts.model import Model
 from jaxcr.design.abundance import Abundance, build_abundance, log_complement, log_weights
-from jaxcr.models.base import Model
 
 _MOST_VALUES, _MOST_TERMS = 100_000, 20_000_000
 

@@ -2,19 +2,17 @@
 
 import math
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from jaxcr.design.abundance import COUNTS
-
-if TYPE_CHECKING:
-    from jaxcr.results.fit import Fit
+from jaxcr.results.posterior import Posterior
 
 _WIDTH = 100
 
 
-def report(fit: "Fit") -> str:
+def report(fit: Posterior) -> str:
     """What was read and fitted, the estimates, and any warning."""
     summary = fit.summary()
     lines = [
@@ -28,7 +26,7 @@ def report(fit: "Fit") -> str:
     return "\n".join(lines)
 
 
-def entries(fit: "Fit") -> dict[str, list[str]]:
+def entries(fit: Posterior) -> dict[str, list[str]]:
     """What was done."""
     sizes = fit.draws.sizes
     run = f"{sizes['chain']} x {sizes['draw']:,} draws, seed {fit.seed}"
@@ -46,7 +44,7 @@ def entries(fit: "Fit") -> dict[str, list[str]]:
     }
 
 
-def as_plain_data(fit: "Fit") -> dict[str, Any]:
+def as_plain_data(fit: Posterior) -> dict[str, Any]:
     summary = fit.summary().to_dict(orient="index")
     return {
         "data": fit.data._headline,

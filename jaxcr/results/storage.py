@@ -12,10 +12,8 @@ import numpy as np
 import xarray as xr
 
 from jaxcr.errors import DataError, ModelError
-from jaxcr.models.families import FAMILIES
-from jaxcr.results.fit import Fit
-from jaxcr.results.kinds import fit_class
-from jaxcr.results.migration import implied_by
+from jaxcr.families import FAMILIES, family_of
+from jaxcr.results.posterior import Posterior
 from jaxcr.results.stored_data import read_data, write_data
 from jaxcr.results.writing import write_atomically
 from jaxcr.run.chains import Ends
@@ -25,14 +23,15 @@ _FIRST_SEALED = 3  # The first format that ends in a checksum.
 _SEAL = b"\njaxcr sha256 "
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    if type(fit.model).__name__ not in FAMILIES:
+def save(fit: Posterior, path: str | os.PathLike[str]) -> None:
+    family = family_of(fit.model)
+    if family is None or family.model_class is not type(fit.model):
         raise ModelError(
             "A saved fit holds no code, so it cannot hold your own model. Save its draws with "
             "fit.draws.to_netcdf(path), or a report with fit.report(path)."
         )
     described = {
-        "model": {"family": type(fit.model).__name__, "settings": fit.model._settings()},
+        "model": {"family": family.name, "settings": fit.model._settings()},
         "method": {"name": fit.method, "details": fit._details},
         "seed": fit.seed,
         "priors": dict(fit.priors),
@@ -61,7 +60,7 @@ def _seal(content: bytes) -> bytes:
     return _SEAL + hashlib.sha256(content).hexdigest().encode()
 
 
-def load_fit(path: str | os.PathLike[str]) -> Fit:
+def load_fit(path: str | os.PathLike[str]) -> Posterior:
     file = Path(os.path.expanduser(path))
     if not file.is_file():
         raise DataError(f"There is no file {path}.")
@@ -85,7 +84,7 @@ def _changed(source: str) -> DataError:
     )
 
 
-def _read_fit(tree: xr.DataTree, source: str, sealed: bool) -> Fit:
+def _read_fit(tree: xr.DataTree, source: str, sealed: bool) -> Posterior:
     if tree.attrs.get("format") != "jaxcr fit":
         raise DataError(f"{source} is a netCDF file, but not a fit that jaxcr saved.")
     if (version := tree.attrs["format_version"]) > FORMAT_VERSION:
@@ -96,10 +95,11 @@ def _read_fit(tree: xr.DataTree, source: str, sealed: bool) -> Fit:
         json.loads(tree.attrs[name])
         for name in ("model", "method", "seed", "priors", "warnings", "provenance")
     )
-    family, settings = model["family"], model["settings"]
-    model = FAMILIES[family](**settings | implied_by(version, family, settings))
-    return fit_class(model)(
-        model=model,
+    if model["family"] not in FAMILIES:
+        raise DataError(f"{source} is of the family {model['family']}, which this jaxcr lacks.")
+    model_class, settings = FAMILIES[model["family"]].model_class, model["settings"]
+    return Posterior(
+        model=model_class(**settings | model_class._earlier_defaults(version, settings)),
         data=read_data(tree["data"].to_dataset()),
         draws=_renamed(tree["posterior"].to_dataset(), unquote),
         method=method["name"],

@@ -9,7 +9,7 @@ import numpy as np
 from jaxcr.contracts import Offers
 from jaxcr.errors import ModelError, listed, suggest
 from jaxcr.run.chains import Schedule
-from jaxcr.run.conjugate import Exact, Gibbs
+from jaxcr.run.conjugate import Exact, GibbsMethod
 from jaxcr.run.imputation import RJMCMC, Augmentation
 from jaxcr.run.marginal import NUTS, Batched
 from jaxcr.run.markov_basis import MarkovBasis
@@ -20,7 +20,18 @@ from jaxcr.run.pseudo_marginal import GIMH
 # "auto" takes the first that suits.
 METHODS: dict[str, type[Method]] = {
     method._name: method
-    for method in (Exact, Batched, NUTS, MCWM, Augmentation, RJMCMC, GIMH, MCMH, Gibbs, MarkovBasis)
+    for method in (
+        Exact,
+        Batched,
+        NUTS,
+        MCWM,
+        Augmentation,
+        RJMCMC,
+        GIMH,
+        MCMH,
+        GibbsMethod,
+        MarkovBasis,
+    )
 }
 
 

@@ -48,7 +48,7 @@ class Exact(Method):
 
 
 @dataclass(frozen=True)
-class Gibbs(Method):
+class GibbsMethod(Method):
     _name, _contract = "gibbs", "blocks"
 
     def _setup(self, offers: Any, schedule: Schedule) -> Setup:

@@ -17,7 +17,7 @@ from jaxcr.run.device import full_precision
 from jaxcr.samplers.base import Sampler
 
 
-class State(NamedTuple):
+class KernelState(NamedTuple):
     inner: Any
     seed: Array  # From which `read` draws what the chain has summed out.
 
@@ -43,17 +43,17 @@ class Kernel:
     def __repr__(self) -> str:
         return f"Kernel(method={self.method!r}, warmup={self.warmup})"
 
-    def init(self, key: Array) -> State:
+    def init(self, key: Array) -> KernelState:
         """A state near the posterior."""
         sampler, starts, _ = self._copies()
         with full_precision():
             return _init(sampler, starts, key)
 
-    def step(self, key: Array, state: State) -> State:
+    def step(self, key: Array, state: KernelState) -> KernelState:
         with full_precision():
             return _step(self._copies().sampler, key, state)
 
-    def read(self, state: State) -> Values:
+    def read(self, state: KernelState) -> Values:
         """The state's values, named as in a fit's draws."""
         random = TracedRandom(jax.random.fold_in(as_key(state.seed), 1))
         sampler, _, derive = self._copies()
@@ -77,22 +77,22 @@ class Kernel:
 
 
 @jax.jit
-def _init(sampler: Sampler, starts: Starts, key: Array) -> State:
+def _init(sampler: Sampler, starts: Starts, key: Array) -> KernelState:
     seed = jax.random.bits(key, (3,), jnp.uint32)
     inner = sampler.init(*(array[seed[0] % len(array)] for array in starts))
-    return State(strongly_typed(inner), seed[1:])
+    return KernelState(strongly_typed(inner), seed[1:])
 
 
 @jax.jit
-def _step(sampler: Sampler, key: Array, state: State) -> State:
+def _step(sampler: Sampler, key: Array, state: KernelState) -> KernelState:
     seed, *uniform = uniforms(key, KEY_NEEDS, *sampler.needs)
-    return State(
+    return KernelState(
         sampler.move(sampler.prepare(uniform), state.inner), jax.random.key_data(to_key(seed))
     )
 
 
 @jax.jit
-def _read(sampler: Sampler, state: State) -> Values:
+def _read(sampler: Sampler, state: KernelState) -> Values:
     record = sampler.record(state.inner)
     completed = sampler.complete(TracedRandom(as_key(state.seed)), record.rest)
     values = sampler.values(record.position) | completed

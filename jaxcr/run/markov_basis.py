@@ -11,7 +11,7 @@ from jaxcr.errors import ModelError, whole_number
 from jaxcr.run.chains import Schedule
 from jaxcr.run.conjugate import swept
 from jaxcr.run.method import Method, Setup
-from jaxcr.samplers.markov_basis import Basis, Dynamic, Fibre, Listed, Simple
+from jaxcr.samplers.markov_basis import Basis, Dynamic, Fibre, ListedMoves, Simple
 
 _NAMED = {"dynamic": Dynamic, "simple": Simple}
 _MOST_MOVES, _MOST_RANKED = 256, 2500
@@ -75,7 +75,7 @@ def _matrix(given: Any) -> np.ndarray:
     return matrix.astype(np.int8)
 
 
-def _listed(matrix: np.ndarray, errors: ErrorModel) -> tuple[Listed, tuple[str, ...]]:
+def _listed(matrix: np.ndarray, errors: ErrorModel) -> tuple[ListedMoves, tuple[str, ...]]:
     occasions = errors.readings.shape[1]
     events, recorded, _ = errors.matrices(occasions)
     if matrix.shape[1] != len(events):
@@ -90,7 +90,7 @@ def _listed(matrix: np.ndarray, errors: ErrorModel) -> tuple[Listed, tuple[str, 
             "columns must be in the order of latent_matrices."
         )
     places = np.argsort(matrix == 0, axis=1, kind="stable")[:, : (matrix != 0).sum(axis=1).max()]
-    listed = Listed(events[places], np.take_along_axis(matrix, places, axis=1).astype(float))
+    listed = ListedMoves(events[places], np.take_along_axis(matrix, places, axis=1).astype(float))
     if len(events) > _MOST_RANKED:
         return listed, ()
     moved = matrix[:, constraints.any(axis=0)].astype(float)  # The unseen have their own update.

@@ -16,11 +16,11 @@ from jaxcr.design.arrays import Array, Values, pytree
 from jaxcr.design.metropolis import accepts
 from jaxcr.design.randomness import KEY_NEEDS, Random, Shape, TracedRandom, to_key, to_normal
 from jaxcr.samplers.base import Record, Sampler, Tuning
-from jaxcr.samplers.imputed import Imputation, Imputed, Noise
+from jaxcr.samplers.imputed import CompleteData, Imputation, ImputationNoise
 
 
 class State(NamedTuple):
-    imputed: Imputed
+    imputed: CompleteData
     present: Array  # (groups, slots)
     tuning: Tuning
 
@@ -43,11 +43,11 @@ class DataAugmentation(Sampler):
         imputed, tuning = self.imputation.start(position)
         return State(imputed, self._first(rest), tuning)
 
-    def prepare(self, uniform: Sequence[Array]) -> tuple[Noise, Array, Array, Array]:
+    def prepare(self, uniform: Sequence[Array]) -> tuple[ImputationNoise, Array, Array, Array]:
         for_psi, members, tests, *others = uniform
         return self.imputation.noise(others), to_key(for_psi), members, tests
 
-    def move(self, prepared: tuple[Noise, Array, Array, Array], state: State) -> State:
+    def move(self, prepared: tuple[ImputationNoise, Array, Array, Array], state: State) -> State:
         noise, for_psi, members, (stride, psi_test, test) = prepared
         imputed, tuning = self.imputation.update(noise, state.imputed, state.tuning, state.present)
 

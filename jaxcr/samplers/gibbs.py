@@ -13,7 +13,7 @@ from jaxcr.samplers.base import Record, Sampler, Tuning
 
 
 class State(NamedTuple):
-    blocks: blocks.State
+    blocks: blocks.BlocksState
     tunings: dict[str, Tuning]
 
 

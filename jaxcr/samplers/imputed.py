@@ -17,19 +17,19 @@ from jaxcr.design.randomness import Shape, to_normal
 from jaxcr.samplers.base import Tuning, walk_target
 
 
-class Animals(NamedTuple):
+class ImputedAnimals(NamedTuple):
     variates: Array  # (rows, dimensions, slots)
     log_chances: Array  # (rows, slots): of each animal's record, given its variates
 
 
-class Imputed(NamedTuple):
+class CompleteData(NamedTuple):
     position: Array
     log_base: Array  # The prior, and the animals that have no latent part.
-    seen: Animals
-    unseen: Animals
+    seen: ImputedAnimals
+    unseen: ImputedAnimals
 
 
-class Noise(NamedTuple):
+class ImputationNoise(NamedTuple):
     seen: Array
     seen_tests: Array
     unseen: Array
@@ -59,24 +59,28 @@ class Imputation:
             *((len(self.factor),), ()),
         )
 
-    def noise(self, uniform: Sequence[Array]) -> Noise:
+    def noise(self, uniform: Sequence[Array]) -> ImputationNoise:
         """From uniforms of the shapes in `needs`."""
         seen, seen_tests, unseen, unseen_tests, stride, test = uniform
         stride = self.factor @ to_normal(stride)
-        return Noise(to_normal(seen), seen_tests, to_normal(unseen), unseen_tests, stride, test)
+        return ImputationNoise(
+            to_normal(seen), seen_tests, to_normal(unseen), unseen_tests, stride, test
+        )
 
-    def start(self, position: Array) -> tuple[Imputed, Tuning]:
+    def start(self, position: Array) -> tuple[CompleteData, Tuning]:
         """Variates from their prior would suit captures poorly; zero is safe, and soon left."""
         seen, _, unseen, *_ = map(jnp.zeros, self.needs)
         return self._at(position, seen, unseen), Tuning.start(2 / jnp.sqrt(len(self.factor)))
 
     def update(
-        self, noise: Noise, state: Imputed, tuning: Tuning, present: Array
-    ) -> tuple[Imputed, Tuning]:
+        self, noise: ImputationNoise, state: CompleteData, tuning: Tuning, present: Array
+    ) -> tuple[CompleteData, Tuning]:
         """Move the animals and then the parameters, given which unseen slots are `present`."""
         values, _ = self.population.space.constrain(state.position)
-        fresh_seen = Animals(noise.seen, self.population.log_seen(values, noise.seen))
-        fresh_unseen = Animals(noise.unseen, self.population.log_missed(values, noise.unseen))
+        fresh_seen = ImputedAnimals(noise.seen, self.population.log_seen(values, noise.seen))
+        fresh_unseen = ImputedAnimals(
+            noise.unseen, self.population.log_missed(values, noise.unseen)
+        )
         state = state._replace(
             seen=_refresh(noise.seen_tests, fresh_seen, state.seen, self._occupied),
             unseen=_refresh(noise.unseen_tests, fresh_unseen, state.unseen, present),
@@ -92,25 +96,27 @@ class Imputation:
     def _occupied(self) -> Array:
         return jnp.arange(self.copies) < self.population.counts[:, None]
 
-    def _at(self, position: Array, seen: Array, unseen: Array) -> Imputed:
+    def _at(self, position: Array, seen: Array, unseen: Array) -> CompleteData:
         values, log_prior = self.population.space.constrain(position)
-        return Imputed(
+        return CompleteData(
             position,
             log_prior + self.population.log_known(values),
-            Animals(seen, self.population.log_seen(values, seen)),
-            Animals(unseen, self.population.log_missed(values, unseen)),
+            ImputedAnimals(seen, self.population.log_seen(values, seen)),
+            ImputedAnimals(unseen, self.population.log_missed(values, unseen)),
         )
 
-    def _log_density(self, state: Imputed, present: Array) -> Array:
+    def _log_density(self, state: CompleteData, present: Array) -> Array:
         seen = jnp.sum(state.seen.log_chances, where=self._occupied)
         unseen = jnp.sum(state.unseen.log_chances, where=present)
         return finite_or_impossible(state.log_base + seen + unseen)
 
 
-def _refresh(uniform: Array, fresh: Animals, old: Animals, present: Array) -> Animals:
+def _refresh(
+    uniform: Array, fresh: ImputedAnimals, old: ImputedAnimals, present: Array
+) -> ImputedAnimals:
     """Metropolis with the prior as its proposal. An empty slot's conditional is the prior."""
     taken = ~present | (uniform < jnp.exp(fresh.log_chances - old.log_chances))
-    return Animals(
+    return ImputedAnimals(
         jnp.where(taken[:, None], fresh.variates, old.variates),
         jnp.where(taken, fresh.log_chances, old.log_chances),
     )

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
-from jaxcr.contracts.blocks import Blocks, State, Update
+from jaxcr.contracts.blocks import Blocks, BlocksState, Update
 from jaxcr.contracts.latent import (
     MISREAD,
     PARAMETERS,
     ErrorModel,
     LatentMultinomial,
+    LatentRows,
     Metric,
-    Rows,
     captured,
 )
 from jaxcr.design.arrays import Array, Values, pytree, static
@@ -28,10 +28,12 @@ from jaxcr.design.randomness import Random, TracedRandom, uniforms
 
 
 class Basis(Protocol):
-    def propose(self, errors: ErrorModel, rows: Rows, uniform: Array) -> Rows:
+    def propose(self, errors: ErrorModel, rows: LatentRows, uniform: Array) -> LatentRows:
         """A move, from three uniforms and one more for each occasion."""
 
-    def log_hastings(self, errors: ErrorModel, rows: Rows, moved: Rows, move: Rows) -> Array:
+    def log_hastings(
+        self, errors: ErrorModel, rows: LatentRows, moved: LatentRows, move: LatentRows
+    ) -> Array:
         return jnp.zeros(())
 
 
@@ -39,10 +41,12 @@ class Basis(Protocol):
 class Dynamic(Basis):
     """Add one error or remove one, among the histories that occur."""
 
-    def propose(self, errors: ErrorModel, rows: Rows, uniform: Array) -> Rows:
+    def propose(self, errors: ErrorModel, rows: LatentRows, uniform: Array) -> LatentRows:
         return errors.propose(rows, uniform[0] < 0.5, uniform[1:4])
 
-    def log_hastings(self, errors: ErrorModel, rows: Rows, moved: Rows, move: Rows) -> Array:
+    def log_hastings(
+        self, errors: ErrorModel, rows: LatentRows, moved: LatentRows, move: LatentRows
+    ) -> Array:
         adding = move.counts[-1] > 0
         forth = errors.log_proposal(rows, adding, move)
         return jnp.where(forth > -jnp.inf, errors.log_proposal(moved, ~adding, move) - forth, forth)
@@ -52,28 +56,28 @@ class Dynamic(Basis):
 class Simple(Basis):
     """Join recorded histories into one latent history with errors, or split it again."""
 
-    def propose(self, errors: ErrorModel, rows: Rows, uniform: Array) -> Rows:
+    def propose(self, errors: ErrorModel, rows: LatentRows, uniform: Array) -> LatentRows:
         assert errors.simple_move is not None
         return _signed(errors.simple_move(uniform[3:]), uniform[0])
 
 
 @pytree
-class Listed(Basis):
+class ListedMoves(Basis):
     """Each move as the few histories that it changes. It is made in one group."""
 
     events: Array  # (moves, width, occasions)
     changes: Array  # (moves, width)
 
-    def propose(self, errors: ErrorModel, rows: Rows, uniform: Array) -> Rows:
+    def propose(self, errors: ErrorModel, rows: LatentRows, uniform: Array) -> LatentRows:
         place = (uniform[1] * len(self.changes)).astype(int)
         group = (uniform[2] * len(errors.readings)).astype(int)
         changes = jnp.asarray(self.changes)[place]
-        move = Rows(jnp.asarray(self.events)[place], jnp.full(len(changes), group), changes)
+        move = LatentRows(jnp.asarray(self.events)[place], jnp.full(len(changes), group), changes)
         return _signed(move, uniform[0])
 
 
-class Hidden(NamedTuple):
-    rows: Rows
+class LatentHistories(NamedTuple):
+    rows: LatentRows
     metric: Metric
 
 
@@ -104,17 +108,19 @@ class Fibre(Blocks):
         most = 2 * self.model.error_rate * np.sum(self.model.errors.readings)
         return self.model.positions(random, count), np.floor(most * random.uniform((count, 1)))
 
-    def init(self, position: Array, rest: Array) -> State:
+    def init(self, position: Array, rest: Array) -> BlocksState:
         errors, tries = self.model.errors, rest[0].astype(int)
 
-        def add_error(count: Array, rows: Rows) -> Rows:
+        def add_error(count: Array, rows: LatentRows) -> LatentRows:
             uniform = uniforms(jax.random.fold_in(jax.random.key(tries), count), (3,))[0]
             moved, _ = applied(rows, move := errors.propose(rows, jnp.array(True), uniform))
             possible = errors.log_proposal(rows, jnp.array(True), move) > -jnp.inf
             return choose(possible & (moved.counts.min() >= 0), moved, rows)
 
         rows = jax.lax.fori_loop(0, tries, add_error, self.model.observed)
-        return State(position, self._rest(rows), Hidden(rows, self.model.metric(position)))
+        return BlocksState(
+            position, self._rest(rows), LatentHistories(rows, self.model.metric(position))
+        )
 
     def values(self, position: Array) -> Values:
         return self.model.values(position)
@@ -126,18 +132,18 @@ class Fibre(Blocks):
     def _counted(self) -> bool:
         return len(self.model.captures.abundance.seen) > 0
 
-    def _rest(self, rows: Rows) -> Array:
+    def _rest(self, rows: LatentRows) -> Array:
         return jnp.append(self._errors(rows).sum(axis=0), rows.counts.sum())
 
-    def _summed(self, rows: Rows, by_row: Array) -> Array:
+    def _summed(self, rows: LatentRows, by_row: Array) -> Array:
         """By group, in place of the rows."""
         members = rows.groups == jnp.arange(len(self.model.errors.readings))[:, None]
         return jnp.tensordot(members * rows.counts, by_row.astype(float), 1)
 
-    def _errors(self, rows: Rows) -> Array:
+    def _errors(self, rows: LatentRows) -> Array:
         return self._summed(rows, rows.events == MISREAD)
 
-    def _update_parameters(self, key: Array, state: State) -> State:
+    def _update_parameters(self, key: Array, state: BlocksState) -> BlocksState:
         model, rows = self.model, state.hidden.rows
         tallies = self._summed(rows, model.captures.outcomes(captured(rows.events)))
         errors = self._errors(rows)
@@ -151,15 +157,17 @@ class Fibre(Blocks):
 
         return model.update_parameters(key, state, tallies, errors, log_likelihood)
 
-    def _update_unseen(self, key: Array, state: State) -> State:
+    def _update_unseen(self, key: Array, state: BlocksState) -> BlocksState:
         rows, values = state.hidden.rows, self.model.linked(state.position)[0]
         seen = rows.counts @ rows.events.any(axis=1)
         change = seen + self.model.captures.unseen(TracedRandom(key), values, seen)
         change -= rows.counts.sum()
-        move = Rows(jnp.zeros_like(rows.events[:1]), jnp.zeros_like(rows.groups[:1]), change[None])
+        move = LatentRows(
+            jnp.zeros_like(rows.events[:1]), jnp.zeros_like(rows.groups[:1]), change[None]
+        )
         return state._replace(hidden=state.hidden._replace(rows=applied(rows, move)[0]))
 
-    def _update_rows(self, key: Array, state: State) -> State:
+    def _update_rows(self, key: Array, state: BlocksState) -> BlocksState:
         captures, error_model = self.model.captures, self.model.errors
         values, logit, _ = self.model.linked(state.position)
         log_chances = captures.log_chances(values)
@@ -167,7 +175,7 @@ class Fibre(Blocks):
         def log_whole(errors: Array, total: Array) -> Array:
             return error_model.log_weight(logit, errors) + captures.log_total(total)
 
-        def step(current: tuple[Rows, Array, Array], uniform: Array) -> tuple[tuple, Array]:
+        def step(current: tuple[LatentRows, Array, Array], uniform: Array) -> tuple[tuple, Array]:
             rows, errors, log_old = current
             move = self.basis.propose(error_model, rows, uniform[1:])
             moved, before = applied(rows, move)
@@ -188,7 +196,7 @@ class Fibre(Blocks):
         return state.noting("acceptance", accepted.mean(dtype=float))
 
 
-def applied(rows: Rows, move: Rows) -> tuple[Rows, Array]:
+def applied(rows: LatentRows, move: LatentRows) -> tuple[LatentRows, Array]:
     """The rows after a move, and the counts that its histories had. A new one takes an empty row.
 
     A move that takes more of a history than there is leaves a negative count.
@@ -200,8 +208,8 @@ def applied(rows: Rows, move: Rows) -> tuple[Rows, Array]:
     changed, source = places.any(axis=0), jnp.argmax(places, axis=0)
     events = jnp.where(changed[:, None], move.events[source], rows.events)
     groups = jnp.where(changed, move.groups[source], rows.groups)
-    return Rows(events, groups, rows.counts + move.counts @ places), same @ rows.counts
+    return LatentRows(events, groups, rows.counts + move.counts @ places), same @ rows.counts
 
 
-def _signed(move: Rows, uniform: Array) -> Rows:
+def _signed(move: LatentRows, uniform: Array) -> LatentRows:
     return move._replace(counts=jnp.where(uniform < 0.5, move.counts, -move.counts))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxcr.contracts.population import Grid
+from jaxcr.contracts.population import Quadrature
 from jaxcr.design.arrays import Array, Values, pytree
 from jaxcr.design.metropolis import choose
 from jaxcr.design.randomness import Random, Shape
@@ -19,7 +19,7 @@ from jaxcr.samplers.base import Record, Sampler
 
 class State(NamedTuple):
     inner: mcwm_collapsed.State
-    grid: Grid
+    grid: Quadrature
     spent: Array
 
 
@@ -39,10 +39,10 @@ class KeepingNodes(Sampler):
         unused = self.prepare([jnp.full(shape, 0.5) for shape in self.needs]).grid
         return State(self.inner.init(position, rest), unused, jnp.array(True))
 
-    def prepare(self, uniform: Sequence[Array]) -> mcwm_collapsed.Noise:
+    def prepare(self, uniform: Sequence[Array]) -> mcwm_collapsed.CollapsedNoise:
         return self.inner.prepare(uniform)
 
-    def move(self, noise: mcwm_collapsed.Noise, state: State) -> State:
+    def move(self, noise: mcwm_collapsed.CollapsedNoise, state: State) -> State:
         grid = choose(state.spent, noise.grid, state.grid)
         inner = self.inner.move(noise._replace(grid=grid), state.inner)
         return State(inner, grid, jnp.any(inner.position != state.inner.position))

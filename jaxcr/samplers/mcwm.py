@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcr.contracts.population import Grid, estimate, finite_or_impossible
+from jaxcr.contracts.population import Quadrature, estimate, finite_or_impossible
 from jaxcr.contracts.sampled import Sampled
 from jaxcr.design.abundance import log_complement, named_totals
 from jaxcr.design.arrays import Array, Values, pytree
@@ -25,10 +25,10 @@ class State(NamedTuple):
     tuning: Tuning  # for each block
 
 
-class Noise(NamedTuple):
+class BlockNoise(NamedTuple):
     """For each block."""
 
-    grid: Grid
+    grid: Quadrature
     stride: Array
     uniform: Array
 
@@ -51,16 +51,16 @@ class BlockwiseMCWM(Sampler):
     def init(self, position: Array, rest: Array) -> State:
         return State(position, rest, Tuning.start(2.4 / jnp.sqrt(self._block_sizes)))
 
-    def prepare(self, uniform: Sequence[Array]) -> tuple[Noise, Array]:
+    def prepare(self, uniform: Sequence[Array]) -> tuple[BlockNoise, Array]:
         key, move, test, *nodes = uniform
         stride = jnp.einsum("bij,bj->bi", self.factors, to_normal(move))
-        return Noise(jax.vmap(self.target.grid)(nodes), stride, test), to_key(key)
+        return BlockNoise(jax.vmap(self.target.grid)(nodes), stride, test), to_key(key)
 
-    def move(self, prepared: tuple[Noise, Array], state: State) -> State:
+    def move(self, prepared: tuple[BlockNoise, Array], state: State) -> State:
         population, (noise, key) = self.target.population, prepared
         unseen = state.totals - population.abundance.seen
 
-        def update(position: Array, block: tuple[Noise, Array]) -> tuple[Array, tuple]:
+        def update(position: Array, block: tuple[BlockNoise, Array]) -> tuple[Array, tuple]:
             noise, log_scale = block
             pair = jnp.stack([position, position + jnp.exp(log_scale) * noise.stride])
             log_density, log_p = jax.vmap(estimate, (None, 0, None))(population, pair, noise.grid)

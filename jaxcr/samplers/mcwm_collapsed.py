@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcr.contracts.population import Grid, estimate_summed
+from jaxcr.contracts.population import Quadrature, estimate_summed
 from jaxcr.contracts.sampled import Sampled
 from jaxcr.design.abundance import drawn_totals
 from jaxcr.design.arrays import Array, Values, pytree
@@ -27,8 +27,8 @@ class State(NamedTuple):
     accepted: Array
 
 
-class Noise(NamedTuple):
-    grid: Grid
+class CollapsedNoise(NamedTuple):
+    grid: Quadrature
     leaps: Array
     destination: Array
     stride: Array
@@ -53,13 +53,15 @@ class CollapsedMCWM(Sampler):
     def init(self, position: Array, rest: Array) -> State:
         return State(position, rest, jnp.zeros(()))
 
-    def prepare(self, uniform: Sequence[Array]) -> Noise:
+    def prepare(self, uniform: Sequence[Array]) -> CollapsedNoise:
         kind, move, test, *nodes = uniform
         stride = self.factor @ to_normal(move[: self.proposal.size])
         leaps = kind < self.leap_share
-        return Noise(self.target.grid(nodes), leaps, self.proposal.draw(move), stride, test)
+        return CollapsedNoise(
+            self.target.grid(nodes), leaps, self.proposal.draw(move), stride, test
+        )
 
-    def move(self, noise: Noise, state: State) -> State:
+    def move(self, noise: CollapsedNoise, state: State) -> State:
         proposed = jnp.where(noise.leaps, noise.destination, state.position + noise.stride)
         pair = jnp.stack([state.position, proposed])
         log_density, log_p = jax.vmap(estimate_summed, (None, 0, None))(

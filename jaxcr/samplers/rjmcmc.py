@@ -17,13 +17,13 @@ from jaxcr.design.arrays import Array, Values, pytree, static
 from jaxcr.design.metropolis import accepts
 from jaxcr.design.randomness import Random, Shape, to_normal
 from jaxcr.samplers.base import Record, Sampler, Tuning
-from jaxcr.samplers.imputed import Animals, Imputation, Imputed, Noise
+from jaxcr.samplers.imputed import CompleteData, Imputation, ImputationNoise, ImputedAnimals
 
 JUMPS = 128
 
 
 class State(NamedTuple):
-    imputed: Imputed
+    imputed: CompleteData
     unseen: Array  # (groups,): the slots in use
     tuning: Tuning
     jump_tuning: Tuning
@@ -50,24 +50,24 @@ class ReversibleJump(Sampler):
         unseen = (rest - self.imputation.population.abundance.seen).astype(int)
         return State(imputed, unseen, tuning, Tuning.start(jnp.full(unseen.shape, 4)))
 
-    def prepare(self, uniform: Sequence[Array]) -> tuple[Noise, Array, Array]:
+    def prepare(self, uniform: Sequence[Array]) -> tuple[ImputationNoise, Array, Array]:
         recruits, jumps, *others = uniform
         return self.imputation.noise(others), to_normal(recruits), jumps
 
-    def move(self, prepared: tuple[Noise, Array, Array], state: State) -> State:
+    def move(self, prepared: tuple[ImputationNoise, Array, Array], state: State) -> State:
         noise, recruits, jumps = prepared
         population, slots = self.imputation.population, self.imputation.slots
         present = jnp.arange(slots) < state.unseen[:, None]
         imputed, tuning = self.imputation.update(noise, state.imputed, state.tuning, present)
 
         values, _ = population.space.constrain(imputed.position)
-        fresh = Animals(recruits, population.log_missed(values, recruits))
+        fresh = ImputedAnimals(recruits, population.log_missed(values, recruits))
         pool = jax.tree.map(lambda *pair: jnp.concatenate(pair, axis=-1), imputed.unseen, fresh)
         lengths = self._lengths(jumps[..., 0], jnp.exp(state.jump_tuning.log_scale)[:, None])
         places, unseen, rate = jax.vmap(self._jump)(
             pool.log_chances, state.unseen, self._log_counts(), lengths, jumps[..., 1:]
         )
-        kept = Animals(
+        kept = ImputedAnimals(
             jnp.take_along_axis(pool.variates, places[:, None], axis=-1),
             jnp.take_along_axis(pool.log_chances, places, axis=-1),
         )

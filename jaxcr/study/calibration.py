@@ -20,8 +20,8 @@ from scipy import stats
 
 from jaxcr.api.arguments import checked_model, checked_schedule, checked_seed, stream
 from jaxcr.api.many import Failure, fit_replicate
+from jaxcr.contracts.model import Model
 from jaxcr.errors import DataError, FitWarning, ModelError, whole_number
-from jaxcr.models.base import Model
 from jaxcr.results.diagnostics import scalars
 from jaxcr.run.chains import Schedule, progress_bar
 from jaxcr.run.choice import checked_method

@@ -16,7 +16,7 @@ from typing import Any
 
 from jaxcr import __version__
 from jaxcr.errors import DataError, ModelError, listed
-from jaxcr.results.migration import implied_by
+from jaxcr.families import FAMILIES
 from jaxcr.results.writing import write_atomically
 
 FORMAT, FORMAT_VERSION = "jaxcr study", 3
@@ -124,7 +124,8 @@ def _content(path: Path) -> dict | None:
         raise DataError(f"{path} has format {version}, from a newer jaxcr. Upgrade to open it.")
     if version in EARLIER_DEFAULTS:
         for model in content["spec"]["models"].values():
-            model |= implied_by(EARLIER_DEFAULTS[version], model["family"], model)
+            if family := FAMILIES.get(model["family"]):
+                model |= family.model_class._earlier_defaults(EARLIER_DEFAULTS[version], model)
     return content
 
 

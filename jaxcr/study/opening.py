@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from jaxcr.api.fit import as_fit
 from jaxcr.results.storage import load_fit
 from jaxcr.study.result import load_study
 
@@ -15,4 +16,4 @@ def load(path: str | os.PathLike[str]) -> Any:
         DataError: It is missing, damaged, something else, or from a newer jaxcr.
     """
     place = Path(os.path.expanduser(path))
-    return load_study(place) if place.is_dir() else load_fit(path)
+    return load_study(place) if place.is_dir() else as_fit(load_fit(path))

@@ -16,13 +16,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcr import families
 from jaxcr.api.arguments import checked_schedule
+from jaxcr.contracts.model import Model, Simulator
 from jaxcr.data.sources import content_of
 from jaxcr.data.text import decode, read_bytes
 from jaxcr.errors import DataError, ModelError, suggest, whole_number
-from jaxcr.models.base import Model, Simulator
-from jaxcr.models.families import FAMILIES
-from jaxcr.results.migration import implied_by, implied_by_format_2
 from jaxcr.run.chains import Schedule
 from jaxcr.run.choice import METHODS, checked_method
 from jaxcr.run.method import Method
@@ -119,21 +118,17 @@ def _table(entry: Any) -> dict[str, Any]:
 def _model(entry: Any) -> Model:
     if isinstance(entry, Model):
         return entry
-    settings, families = _table(entry), {name.lower(): kind for name, kind in FAMILIES.items()}
-    family = str(settings.pop("family", "closed")).lower()
-    if family not in families:
-        raise ModelError(f"There is no family {family!r}. {suggest(family, families)}")
-    _check_keys(settings, ["family", *(f.name for f in dataclasses.fields(families[family]))])
-    return families[family](**settings)
+    settings = _table(entry)
+    name = str(settings.pop("family")) if "family" in settings else None
+    model_class = families.named(name).model_class
+    _check_keys(settings, ["family", *(field.name for field in dataclasses.fields(model_class))])
+    return model_class(**settings)
 
 
 def _earlier_model(version: int, entry: Any) -> Model:
-    model = _model(entry)
-    family = type(model).__name__
-    if version <= 2 and isinstance(entry, Mapping) and "habitat" in entry:
-        whole = _model({**entry, "habitat_columns": {"habitat": None}})
-        model = whole if implied_by_format_2(family, whole._settings()) else model
-    return dataclasses.replace(model, **implied_by(version, family, model._settings()))
+    arguments = {} if isinstance(entry, Model) else _table(entry)
+    arguments.pop("family", None)
+    return _model(entry)._in_format(version, arguments)
 
 
 def _truth(entry: Any, models: Mapping[str, Model]) -> dict[str, Any]:

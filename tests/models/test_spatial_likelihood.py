@@ -10,7 +10,7 @@ import shapely
 from scipy import special, stats
 
 import jaxcr
-from jaxcr.contracts.population import Grid, estimate_summed
+from jaxcr.contracts.population import Quadrature, estimate_summed
 from jaxcr.integrate.nodes import Nodes
 from tests import spatial_oracles as brute
 
@@ -120,7 +120,7 @@ def test_against_brute_force(case):
         gridded = offers.marginal
         while finer := gridded.refined():
             gridded = finer
-        continuous = partial(estimate_summed, grid=Grid(nodes, nodes))
+        continuous = partial(estimate_summed, grid=Quadrature(nodes, nodes))
 
         @jax.jit
         def both(gridded, population, position):

@@ -6,21 +6,21 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from jaxcr.contracts.assessment import Assessment, Itemised
 from jaxcr.contracts.integrated import Integrated
 from jaxcr.data.histories import Histories, simulated
 from jaxcr.design.abundance import totals_in
 from jaxcr.design.arrays import Values
 from jaxcr.models import assessment, tallies
-from jaxcr.models.assessment import Assessment, Itemised
 from jaxcr.models.closed.binding import as_hidden, join
-from jaxcr.models.closed.layout import Layout, Settings
-from jaxcr.models.closed.records import Records
+from jaxcr.models.closed.layout import ClosedLayout, ClosedSettings
+from jaxcr.models.closed.records import ClosedRecords
 from jaxcr.models.closed.simulation import captures, simulate
 from jaxcr.models.described import describe, describe_together
 from jaxcr.models.empirical import until_seen
 
 
-def assess(settings: Settings, data: Histories) -> Assessment:
+def assess(settings: ClosedSettings, data: Histories) -> Assessment:
     layout, distinct, places, population, strata, _ = join(settings, data)
     records, space = replace(distinct.select(places), counts=data.counts), population.space
     groups = records.places[:, 0]
@@ -57,7 +57,7 @@ def assess(settings: Settings, data: Histories) -> Assessment:
 
 
 def _caught_again(
-    layout: Layout, records: Records, values: Values, rng: np.random.Generator
+    layout: ClosedLayout, records: ClosedRecords, values: Values, rng: np.random.Generator
 ) -> np.ndarray:
     """A new history for each animal seen, with its own covariates, given that it is caught."""
     animals = records.one_each()

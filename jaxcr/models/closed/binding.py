@@ -10,6 +10,7 @@ from scipy.special import logit
 from jaxcr.contracts import Offers
 from jaxcr.contracts.empirical import Empirical, stratum_abundance
 from jaxcr.contracts.integrated import Integrated
+from jaxcr.contracts.model import Bound
 from jaxcr.data.histories import Histories
 from jaxcr.design.abundance import Abundance, build_abundance
 from jaxcr.design.arrays import distinct_rows, pad, row_bucket
@@ -17,28 +18,28 @@ from jaxcr.design.coefficients import Coefficients
 from jaxcr.design.parameters import Space, build_space, check_names
 from jaxcr.errors import ModelError
 from jaxcr.models import cautions, empirical
-from jaxcr.models.base import NO_RECAPTURES, Bound
+from jaxcr.models.cautions import NO_RECAPTURES
 from jaxcr.models.closed import parameters
 from jaxcr.models.closed.cells import BetaCells, as_cells
 from jaxcr.models.closed.identifiability import confounded
-from jaxcr.models.closed.layout import Layout, Settings
-from jaxcr.models.closed.population import ClosedPopulation, Hidden, Known, Structure
-from jaxcr.models.closed.records import Records, read_records, tally
+from jaxcr.models.closed.layout import ClosedLayout, ClosedSettings
+from jaxcr.models.closed.population import ClosedPopulation, ClosedStructure, Known, PartlyKnown
+from jaxcr.models.closed.records import ClosedRecords, read_records, tally
 from jaxcr.models.covariates import Spread, candidates, coded_as_numbers
-from jaxcr.models.empirical import Strata
+from jaxcr.models.empirical import LikeAnimals
 from jaxcr.models.linear import features
 
 
-class Joined(NamedTuple):
-    layout: Layout
-    records: Records
+class ClosedBinding(NamedTuple):
+    layout: ClosedLayout
+    records: ClosedRecords
     rows: np.ndarray  # The record of each row of the data.
     population: ClosedPopulation
-    strata: Strata | None  # If the covariates are empirical.
+    strata: LikeAnimals | None  # If the covariates are empirical.
     priors: dict[str, str]
 
 
-def bind(settings: Settings, data: Histories) -> Bound:
+def bind(settings: ClosedSettings, data: Histories) -> Bound:
     layout, records, rows, population, strata, priors = join(settings, data)
     variables, counts = layout.variables, records.counts
     if strata:
@@ -73,7 +74,7 @@ def bind(settings: Settings, data: Histories) -> Bound:
     )
 
 
-def join(settings: Settings, data: Histories) -> Joined:
+def join(settings: ClosedSettings, data: Histories) -> ClosedBinding:
     layout, records = read_records(settings, data)
     records, rows = records.merged()
     spreads = records.carried.spreads(layout.variables, records.counts)
@@ -87,40 +88,42 @@ def join(settings: Settings, data: Histories) -> Joined:
     strata = None
     if settings.request.empirical:
         empirical.check_abundance(settings.priors, settings.fixed)
-        strata = Strata.build(records.places, records.statics, records.counts)
+        strata = LikeAnimals.build(records.places, records.statics, records.counts)
     seen = np.bincount(records.places[:, 0], records.counts)
     abundance, abundance_words = build_abundance(seen, settings.priors, settings.fixed)
     population = _population(layout, records, space, coefficients, strata or abundance)
-    return Joined(layout, records, rows, population, strata, abundance_words | words)
+    return ClosedBinding(layout, records, rows, population, strata, abundance_words | words)
 
 
-def _as_empirical(layout: Layout, records: Records, population: ClosedPopulation) -> Empirical:
+def _as_empirical(
+    layout: ClosedLayout, records: ClosedRecords, population: ClosedPopulation
+) -> Empirical:
     """The same model of capture, without the covariates' distribution."""
     captures, coefficients = records.successes.sum(axis=1), population.coefficients
     places, statics = empirical.borrowed(records.places, records.statics, captures)
     records = replace(records, places=places, statics=statics)
-    strata = Strata.build(places, statics, records.counts)
+    strata = LikeAnimals.build(places, statics, records.counts)
     space = population.space.only([*coefficients.sources, "p_sd"])
     by_stratum = Integrated.build(_population(layout, records, space, coefficients, strata))
     return Empirical.build(by_stratum, strata.seen, strata.groups)
 
 
 def _population(
-    layout: Layout,
-    records: Records,
+    layout: ClosedLayout,
+    records: ClosedRecords,
     space: Space,
     coefficients: Coefficients,
-    unseen: Abundance | Strata,
+    unseen: Abundance | LikeAnimals,
 ) -> ClosedPopulation:
     """`unseen` is the prior on N, or else the strata if the covariates are empirical."""
-    structure = _structure(layout, isinstance(unseen, Strata))
+    structure = _structure(layout, isinstance(unseen, LikeAnimals))
     latent = (records.places < 0).any(axis=1) | np.isnan(records.statics).any(axis=1)
     latent |= bool(layout.settings.heterogeneity or layout.variables.walks)
     hidden = records.select(latent)
     rows = row_bucket(latent.sum(), least=20, costly=320) if latent.any() else 0
     summed_statics = records.counts @ np.nan_to_num(records.statics)
     missed, log_jacobian = _never_seen(layout), -np.sum(summed_statics * structure.statics.logged)
-    if isinstance(unseen, Strata):
+    if isinstance(unseen, LikeAnimals):
         like = records.select(unseen.rows)
         missed = replace(missed.select(unseen.groups), places=like.places, statics=like.statics)
         unseen, log_jacobian = stratum_abundance(unseen.seen), np.zeros(())
@@ -140,12 +143,12 @@ def _population(
     )
 
 
-def _structure(layout: Layout, is_empirical: bool) -> Structure:
+def _structure(layout: ClosedLayout, is_empirical: bool) -> ClosedStructure:
     monomials, basis, variables = layout.terms.design.monomials, layout.basis, layout.variables
     plain = all(
         len(m) == 1 and variables.kinds.get(m[0].variable or "") == "normal" for m in monomials[1:]
     )
-    return Structure(
+    return ClosedStructure(
         monomials=monomials,
         statics=variables.statics,
         walks=variables.random_walks,
@@ -158,14 +161,16 @@ def _structure(layout: Layout, is_empirical: bool) -> Structure:
     )
 
 
-def _rough_logit(records: Records) -> float:
+def _rough_logit(records: ClosedRecords) -> float:
     """From the rate of recapture, to start the search for the mode."""
     tallies = records.successes, records.trials
     captures, chances = (records.counts @ (own.sum(axis=1) - 1) for own in tallies)
     return float(logit((captures + 0.5) / (chances + 1)))
 
 
-def _design_sample(layout: Layout, records: Records, spreads: dict[str, Spread]) -> np.ndarray:
+def _design_sample(
+    layout: ClosedLayout, records: ClosedRecords, spreads: dict[str, Spread]
+) -> np.ndarray:
     """A short matrix with the mean cross-product of the design's rows over all chances of capture.
 
     It only scales the default priors, so what is unknown is filled in roughly.
@@ -183,7 +188,7 @@ def _design_sample(layout: Layout, records: Records, spreads: dict[str, Spread])
     return np.vstack(pieces)
 
 
-def _known(layout: Layout, records: Records) -> Known:
+def _known(layout: ClosedLayout, records: ClosedRecords) -> Known:
     classes = layout.variables.class_of(records.places)
     first, inverse = distinct_rows(classes, records.statics)
     rows = row_bucket(len(first)) if layout.variables.statics.names else layout.classes
@@ -202,7 +207,7 @@ def _known(layout: Layout, records: Records) -> Known:
 
 
 def _equivalent_points(
-    count: int, classes: np.ndarray, records: Records
+    count: int, classes: np.ndarray, records: ClosedRecords
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Points, their classes and their weights, for `count` classes of which each record is in one.
 
@@ -224,9 +229,9 @@ def _equivalent_points(
     return points.reshape(len(owners), size), owners, totals[owners] / (2 * max(size, 1))
 
 
-def _never_seen(layout: Layout) -> Records:
+def _never_seen(layout: ClosedLayout) -> ClosedRecords:
     groups, occasions = layout.sampled.shape
-    return Records(
+    return ClosedRecords(
         np.ones(groups),
         np.column_stack([np.arange(groups), np.full((groups, len(layout.variables.labels)), -1)]),
         np.full((groups, len(layout.variables.statics.names)), np.nan),
@@ -235,10 +240,10 @@ def _never_seen(layout: Layout) -> Records:
     )
 
 
-def as_hidden(layout: Layout, records: Records, blank: bool = False) -> Hidden:
+def as_hidden(layout: ClosedLayout, records: ClosedRecords, blank: bool = False) -> PartlyKnown:
     places, possible = candidates(records.places, layout.variables.sizes)
     records = records.map(partial(np.repeat, repeats=possible.shape[1], axis=0))
-    return Hidden(
+    return PartlyKnown(
         possible=possible,
         classes=layout.variables.class_of(places).ravel(),
         statics=np.nan_to_num(records.statics),
@@ -252,14 +257,14 @@ def as_hidden(layout: Layout, records: Records, blank: bool = False) -> Hidden:
     )
 
 
-def _unchecked(layout: Layout) -> tuple[str, ...]:
+def _unchecked(layout: ClosedLayout) -> tuple[str, ...]:
     return tuple(
         f"N rests on {name} being a random walk, for which there is no empirical check"
         for name in layout.variables.walks
     )
 
 
-def _doubts(layout: Layout, records: Records) -> tuple[str, ...]:
+def _doubts(layout: ClosedLayout, records: ClosedRecords) -> tuple[str, ...]:
     """What can be said against a fit before it is made."""
     settings, doubts = layout.settings, []
     for k, name in enumerate(layout.described.statics.names):
@@ -279,5 +284,5 @@ def _doubts(layout: Layout, records: Records) -> tuple[str, ...]:
     return (*doubts, NO_RECAPTURES)
 
 
-def _chances(layout: Layout, records: Records) -> np.ndarray:
+def _chances(layout: ClosedLayout, records: ClosedRecords) -> np.ndarray:
     return layout.sampled.sum(axis=1)[records.places[:, 0]]

@@ -12,16 +12,16 @@ import numpy as np
 import numpyro.distributions as dist
 from scipy.special import betaln
 
-from jaxcr.contracts.blocks import Blocks, State, Update
+from jaxcr.contracts.blocks import Blocks, BlocksState, Update
 from jaxcr.design.abundance import LOG_P_SEEN, Abundance, named_totals
 from jaxcr.design.arrays import Array, Values, pytree, static
 from jaxcr.design.coefficients import Coefficients
 from jaxcr.design.parameters import Space
 from jaxcr.design.randomness import Random, TracedRandom
 from jaxcr.design.rejection import adaptive_rejection
-from jaxcr.models.closed.layout import Layout
+from jaxcr.models.closed.layout import ClosedLayout
 from jaxcr.models.closed.population import ClosedPopulation
-from jaxcr.models.closed.records import Records
+from jaxcr.models.closed.records import ClosedRecords
 from jaxcr.models.conjugate import beta_priors, log_gammas
 
 
@@ -66,7 +66,7 @@ def _draw_logit(key: Array, mean: Array, sd: Array, successes: Array, failures: 
 
 
 @pytree
-class Cells(Blocks):
+class CaptureCells(Blocks):
     prior: BetaCells | NormalLogits
     abundance: Abundance
     successes: Array  # (cells,)
@@ -109,10 +109,10 @@ class Cells(Blocks):
     def given(self, random: Random, totals: Array) -> Values:
         return self.values(self._draw_logits(random, totals[..., None]), random.xp)
 
-    def _update_logits(self, key: Array, state: State) -> State:
+    def _update_logits(self, key: Array, state: BlocksState) -> BlocksState:
         return state._replace(position=self._draw_logits(TracedRandom(key), state.rest))
 
-    def _update_totals(self, key: Array, state: State) -> State:
+    def _update_totals(self, key: Array, state: BlocksState) -> BlocksState:
         log_p = self._log_p(state.position, jnp)
         return state._replace(rest=self.abundance.draw(TracedRandom(key), log_p))
 
@@ -124,7 +124,9 @@ class Cells(Blocks):
         return xp.log(-xp.expm1(-xp.logaddexp(0, logits) @ self.trials.T))
 
 
-def as_cells(layout: Layout, records: Records, population: ClosedPopulation) -> Cells | None:
+def as_cells(
+    layout: ClosedLayout, records: ClosedRecords, population: ClosedPopulation
+) -> CaptureCells | None:
     """The model as cells, if its formula and its priors allow."""
     terms = layout.terms
     if terms.cells is None or layout.variables.kinds or layout.settings.heterogeneity:
@@ -138,7 +140,7 @@ def as_cells(layout: Layout, records: Records, population: ClosedPopulation) -> 
         np.add.at(by_group, records.places[:, 0], records.counts[:, None] * tallies)
         return np.einsum("gk,gkc->c", by_group, members)
 
-    return Cells(
+    return CaptureCells(
         prior,
         population.abundance,
         pooled(records.successes),
@@ -150,7 +152,7 @@ def as_cells(layout: Layout, records: Records, population: ClosedPopulation) -> 
     )
 
 
-def _cell_prior(layout: Layout, space: Space) -> BetaCells | NormalLogits | None:
+def _cell_prior(layout: ClosedLayout, space: Space) -> BetaCells | NormalLogits | None:
     terms, priors = layout.terms, layout.settings.priors
     if space.fixed:
         return None

@@ -7,19 +7,19 @@ occasion, and of those that were released, the ones caught again on each later o
 import numpy as np
 
 from jaxcr.data.histories import Histories
+from jaxcr.design import ridges
 from jaxcr.design.arrays import Values
-from jaxcr.models import ridges
-from jaxcr.models.closed.layout import Layout
+from jaxcr.models.closed.layout import ClosedLayout
 from jaxcr.models.closed.parameters import p_axes
-from jaxcr.models.closed.records import Records
+from jaxcr.models.closed.records import ClosedRecords
 from jaxcr.models.linear import features
 
 _NODES = 12  # For the random effect. Any rule gives the same rank.
 
 
 def confounded(
-    layout: Layout,
-    records: Records,
+    layout: ClosedLayout,
+    records: ClosedRecords,
     data: Histories,
     rows: np.ndarray,
     fixed: Values,
@@ -68,7 +68,7 @@ def confounded(
     return ridges.ridge_warnings(names, np.vstack(moves))
 
 
-def _typical_design(layout: Layout, records: Records) -> np.ndarray:
+def _typical_design(layout: ClosedLayout, records: ClosedRecords) -> np.ndarray:
     """(classes, conditions, columns), for an animal whose numbers are the means of the seen."""
     variables, carried = layout.variables, records.carried
     numbers = carried.filled(variables, carried.spreads(variables, records.counts))
@@ -85,7 +85,11 @@ def _released(caught: np.ndarray, removed: np.ndarray) -> np.ndarray:
 
 
 def _log_expected(
-    layout: Layout, logits: np.ndarray, sds: np.ndarray, sampled: np.ndarray, released: np.ndarray
+    layout: ClosedLayout,
+    logits: np.ndarray,
+    sds: np.ndarray,
+    sampled: np.ndarray,
+    released: np.ndarray,
 ) -> np.ndarray:
     """(counts, points): the log of each expected count of one class, for each animal in it.
 

@@ -23,7 +23,7 @@ from jaxcr.models.variables import Request, Variables
 MOST_CELLS = 20_000
 
 
-class Settings(NamedTuple):
+class ClosedSettings(NamedTuple):
     """A `Closed`, with its formula parsed."""
 
     formula: Formula
@@ -39,8 +39,8 @@ class Settings(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
-    settings: Settings
+class ClosedLayout:
+    settings: ClosedSettings
     occasions: tuple[int, ...]
     sampled: np.ndarray  # (groups, occasions)
     variables: Variables

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from jaxcr.contracts.assessment import Assessment
+from jaxcr.contracts.model import Bound, Model, Simulator
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import ModelError
-from jaxcr.models.assessment import Assessment
-from jaxcr.models.base import Bound, Model, Simulator, check_kinds
 from jaxcr.models.closed.assessment import assess
 from jaxcr.models.closed.binding import bind
-from jaxcr.models.closed.layout import Settings
+from jaxcr.models.closed.layout import ClosedSettings
 from jaxcr.models.closed.records import read_records
 from jaxcr.models.closed.simulation import simulator, truths
 from jaxcr.models.linear import predicted
-from jaxcr.models.variables import KINDS
+from jaxcr.models.variables import KINDS, check_kinds, independent_in_format_1
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,8 +51,8 @@ class Closed(Model):
         check_kinds(self._parsed.kinds, self._parsed.formula.variables, KINDS)
 
     @property
-    def _parsed(self) -> Settings:
-        return Settings(
+    def _parsed(self) -> ClosedSettings:
+        return ClosedSettings(
             formula=parse_formula(self.p),
             heterogeneity=self.heterogeneity,
             kinds=self.covariates or {},
@@ -60,6 +60,10 @@ class Closed(Model):
             priors=self.priors,
             fixed=self.fixed,
         )
+
+    @classmethod
+    def _earlier_defaults(cls, version: int, settings: Mapping[str, Any]) -> dict[str, Any]:
+        return independent_in_format_1(version, [settings.get("p")])
 
     def _bind(self, data: Any) -> Bound:
         return bind(self._parsed, data)

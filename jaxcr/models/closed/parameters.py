@@ -3,18 +3,18 @@
 from collections.abc import Mapping
 
 from jaxcr.design.parameters import Declaration
-from jaxcr.models.closed.layout import Layout
+from jaxcr.models.closed.layout import ClosedLayout
 from jaxcr.models.covariates import Spread, declare_effect
 from jaxcr.models.linear import check_clashes, coefficient_labels
 
 
-def declare_population(layout: Layout, spreads: Mapping[str, Spread]) -> list[Declaration]:
+def declare_population(layout: ClosedLayout, spreads: Mapping[str, Spread]) -> list[Declaration]:
     """What describes how the animals differ."""
     effects = [declare_effect("p")] * layout.settings.heterogeneity
     return [*effects, *layout.described.declare(spreads)]
 
 
-def parameter_names(layout: Layout, declared: list[Declaration]) -> list[str]:
+def parameter_names(layout: ClosedLayout, declared: list[Declaration]) -> list[str]:
     """Every name that takes a prior or a value."""
     totals = ["N", "N_group"] if layout.variables.groups else ["N"]
     names = [*totals, *layout.terms.names, *(d.name for d in declared)]
@@ -23,13 +23,13 @@ def parameter_names(layout: Layout, declared: list[Declaration]) -> list[str]:
     return names
 
 
-def p_axes(layout: Layout) -> dict[str, list]:
+def p_axes(layout: ClosedLayout) -> dict[str, list]:
     """The factors that p varies with. A covariate's mean differs by group, and so then does p."""
     by_group = "group" in layout.settings.formula.variables or layout.terms.design.individual
     return {name: levels for name, levels in layout.axes.items() if name != "group" or by_group}
 
 
-def label_draws(layout: Layout) -> tuple[dict[str, tuple[str, ...]], dict[str, list]]:
+def label_draws(layout: ClosedLayout) -> tuple[dict[str, tuple[str, ...]], dict[str, list]]:
     """The trailing dimensions of each name in the draws, and the labels along each."""
     dims, coords = coefficient_labels(layout.terms)
     dims |= layout.described.dims() | {"p": tuple(p_axes(layout))}

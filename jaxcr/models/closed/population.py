@@ -21,7 +21,7 @@ from jaxcr.integrate.nodes import Integrals
 from jaxcr.models.covariates import JointNormal, RandomWalk, condition, log_shares_by_group
 
 
-class Structure(NamedTuple):
+class ClosedStructure(NamedTuple):
     """All that decides the program, and nothing that differs between data sets of one kind."""
 
     monomials: tuple[Monomial, ...]
@@ -54,7 +54,7 @@ class Known(NamedTuple):
 
 
 @pytree
-class Hidden:
+class PartlyKnown:
     """Animals with something latent. A row has a line for each class that it could be in."""
 
     possible: Array  # (rows, candidates): there are several, where a label is unknown
@@ -77,12 +77,12 @@ class ClosedPopulation:
     basis: Array  # (classes, conditions, monomials, columns)
     condition_times: Array
     known: Known | None
-    hidden: Hidden | None
+    hidden: PartlyKnown | None
     counts: Array
-    missed: Hidden
+    missed: PartlyKnown
     log_jacobian: Array  # Of taking logs of the lognormal covariates.
     seen_means: Array  # Of the static covariates, on the normal scale.
-    structure: Structure = static()
+    structure: ClosedStructure = static()
 
     @property
     def unseen(self) -> Integrals:
@@ -164,13 +164,15 @@ class ClosedPopulation:
         logits = predictor(slopes, structure.monomials, covariates, jnp)
         return jax.nn.sigmoid(logits.reshape(-1, *structure.p_shape)[0])
 
-    def _by_candidate(self, values: Values, animals: Hidden, by_line: Array) -> tuple[Array, Array]:
+    def _by_candidate(
+        self, values: Values, animals: PartlyKnown, by_line: Array
+    ) -> tuple[Array, Array]:
         """Each candidate class's log share, and `by_line`, as (rows, candidates, 1 or nodes)."""
         shares = self._log_shares(values)[animals.classes].reshape(animals.possible.shape)
         shares = jnp.where(animals.possible, shares, -jnp.inf)
         return shares[..., None], by_line.reshape(*shares.shape, -1)
 
-    def _logits(self, values: Values, animals: Hidden, variates: Array) -> tuple[Array, Array]:
+    def _logits(self, values: Values, animals: PartlyKnown, variates: Array) -> tuple[Array, Array]:
         """(lines, conditions, nodes), and the log density of each line's known covariates."""
         structure, statics = self.structure, self.structure.statics
         if len(variates) > 1:
@@ -200,7 +202,7 @@ class ClosedPopulation:
         shape = len(animals.classes), self.basis.shape[1], variates.shape[-1]
         return jnp.broadcast_to(logits, shape), log_density
 
-    def _conditioned(self, values: Values, animals: Hidden) -> tuple[Array, Array, Array]:
+    def _conditioned(self, values: Values, animals: PartlyKnown) -> tuple[Array, Array, Array]:
         """The static covariates of each line, as mean + factor @ variates, given the known ones."""
         nothing = jnp.zeros(len(animals.classes))
         if self.structure.empirical or not self.structure.statics.names:
@@ -219,19 +221,19 @@ class ClosedPopulation:
     def _log_shares(self, values: Values) -> Array:
         return log_shares_by_group(self.structure.labels, values, len(self.missed.possible))
 
-    def _variates(self, animals: Hidden) -> int:
+    def _variates(self, animals: PartlyKnown) -> int:
         structure = self.structure
         statics = len(structure.statics.names) * animals.lacks_statics
         return statics + len(structure.walks) * structure.occasions + structure.heterogeneity
 
-    def _reduces(self, animals: Hidden) -> bool:
+    def _reduces(self, animals: PartlyKnown) -> bool:
         return self.structure.linear and self._variates(animals) > 1
 
-    def _dimensions(self, animals: Hidden) -> int:
+    def _dimensions(self, animals: PartlyKnown) -> int:
         return 1 if self._reduces(animals) else self._variates(animals)
 
 
-def _log_chances(animals: Hidden, logits: Array) -> Array:
+def _log_chances(animals: PartlyKnown, logits: Array) -> Array:
     """(lines, nodes): the log chance of each line's captures."""
     _, conditions, nodes = logits.shape
     lead = (-1, conditions) if conditions > 1 else (-1,)

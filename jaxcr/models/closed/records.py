@@ -6,28 +6,30 @@ import numpy as np
 
 from jaxcr.data.histories import Histories
 from jaxcr.errors import DataError
-from jaxcr.models.closed.layout import Layout, Settings
+from jaxcr.models.closed.layout import ClosedLayout, ClosedSettings
 from jaxcr.models.rows import Rows
 from jaxcr.models.variables import check_histories, read_variables
 
 
 @dataclass(frozen=True, eq=False)
-class Records(Rows):
+class ClosedRecords(Rows):
     successes: np.ndarray  # (rows, conditions)
     trials: np.ndarray  # (rows, conditions)
 
 
-def read_records(settings: Settings, data: Histories) -> tuple[Layout, Records]:
+def read_records(settings: ClosedSettings, data: Histories) -> tuple[ClosedLayout, ClosedRecords]:
     """With a record for each row of the data."""
     check_histories(data)
     variables, carried = read_variables(settings.request, data)
     sampled = sampled_by_group(data, carried.places[:, 0])
-    layout = Layout(settings, data.occasions, sampled, variables)
+    layout = ClosedLayout(settings, data.occasions, sampled, variables)
     tallies = tally(layout, data.histories > 0, _available(data) & data.sampled)
-    return layout, Records(data.counts, *carried, *tallies)
+    return layout, ClosedRecords(data.counts, *carried, *tallies)
 
 
-def tally(layout: Layout, caught: np.ndarray, at_risk: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def tally(
+    layout: ClosedLayout, caught: np.ndarray, at_risk: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Captures, and chances of capture, as (rows, conditions), from two (rows, occasions)."""
     rows, conditions = len(caught), layout.conditions
     before = np.cumsum(caught, axis=1) > caught

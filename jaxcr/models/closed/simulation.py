@@ -9,28 +9,30 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from jaxcr.contracts.model import Simulator
 from jaxcr.data.histories import Histories, simulated
 from jaxcr.design.arrays import Values
 from jaxcr.design.matrix import predictor
 from jaxcr.design.parameters import check_names
 from jaxcr.errors import whole_number
-from jaxcr.models.base import Simulator, check_design
 from jaxcr.models.closed import parameters
-from jaxcr.models.closed.layout import Layout, Settings
+from jaxcr.models.closed.layout import ClosedLayout, ClosedSettings
 from jaxcr.models.covariates import Spread
 from jaxcr.models.drawn_covariates import as_columns, draw_covariates, implied_variables
 from jaxcr.models.linear import numbered_labels, truths_from_priors
-from jaxcr.models.truths import MOST_ANIMALS, checked_truth, occasion_table, unpack
+from jaxcr.models.truths import MOST_ANIMALS, check_design, checked_truth, occasion_table, unpack
 
 
-def simulator(settings: Settings, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
+def simulator(
+    settings: ClosedSettings, truth: Mapping[str, Any], design: Mapping[str, Any]
+) -> Simulator:
     shared = _by_occasion(design)
     layout, truth = _layout(settings, {**settings.fixed, **truth}, shared)
     return partial(simulate, layout, *_checked(layout, truth), shared)
 
 
 def truths(
-    settings: Settings, design: Mapping[str, Any], count: int, rng: np.random.Generator
+    settings: ClosedSettings, design: Mapping[str, Any], count: int, rng: np.random.Generator
 ) -> list[dict]:
     """Groups and labels are numbered from 1, and are as many as their priors' shapes say."""
     priors, fixed = settings.priors, settings.fixed
@@ -42,7 +44,7 @@ def truths(
     return truths_from_priors([*own, *declared], [coefficients], priors, fixed, count, rng)
 
 
-def _unscaled(layout: Layout) -> np.ndarray:
+def _unscaled(layout: ClosedLayout) -> np.ndarray:
     """A stand-in for the sample of the design that scales default priors."""
     return np.eye(len(layout.terms.design.columns))
 
@@ -53,7 +55,7 @@ def _by_occasion(design: Mapping[str, Any]) -> pd.DataFrame:
 
 
 def simulate(
-    layout: Layout,
+    layout: ClosedLayout,
     totals: list[int],
     values: Values,
     shared: pd.DataFrame,
@@ -68,16 +70,16 @@ def simulate(
 
 
 def _layout(
-    settings: Settings, truth: dict[str, Any], shared: pd.DataFrame
-) -> tuple[Layout, dict[str, Any]]:
+    settings: ClosedSettings, truth: dict[str, Any], shared: pd.DataFrame
+) -> tuple[ClosedLayout, dict[str, Any]]:
     """What the truth implies about each variable, and the truth with its dicts as lists."""
     groups = unpack(truth, "N_group") if "N_group" in truth else []
     variables = implied_variables(settings.request, truth, shared, groups)
     sampled = np.ones((variables.sizes[0], len(shared)), dtype=bool)
-    return Layout(settings, tuple(range(1, len(shared) + 1)), sampled, variables), truth
+    return ClosedLayout(settings, tuple(range(1, len(shared) + 1)), sampled, variables), truth
 
 
-def _checked(layout: Layout, truth: dict[str, Any]) -> tuple[list[int], Values]:
+def _checked(layout: ClosedLayout, truth: dict[str, Any]) -> tuple[list[int], Values]:
     declared = parameters.declare_population(layout, defaultdict(Spread))
     names = parameters.parameter_names(layout, declared)
     check_names("The truth", truth, names)
@@ -89,7 +91,11 @@ def _checked(layout: Layout, truth: dict[str, Any]) -> tuple[list[int], Values]:
 
 
 def captures(
-    layout: Layout, values: Values, places: np.ndarray, numbers: Values, rng: np.random.Generator
+    layout: ClosedLayout,
+    values: Values,
+    places: np.ndarray,
+    numbers: Values,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """(animals, occasions) for animals with the covariates that `draw_covariates` gives."""
     classes, sampled = layout.variables.class_of(places), layout.sampled[places[:, 0]]

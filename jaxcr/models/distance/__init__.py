@@ -1,5 +1,1 @@
 """Distance sampling."""
-
-from jaxcr.models.distance.model import Distance
-
-__all__ = ["Distance"]

@@ -7,26 +7,26 @@ from typing import Any
 
 import numpy as np
 
+from jaxcr.contracts.assessment import Assessment, Tally
 from jaxcr.data.columns import frame_of
 from jaxcr.data.distances import Distances
 from jaxcr.design.arrays import Values
 from jaxcr.models import assessment, tallies
-from jaxcr.models.assessment import Assessment
 from jaxcr.models.described import describe, describe_together
 from jaxcr.models.distance.binding import bind, carried
 from jaxcr.models.distance.clumping import CLUMPING
-from jaxcr.models.distance.layout import Settings
+from jaxcr.models.distance.layout import DistanceSettings
 from jaxcr.models.distance.region import Strata
 from jaxcr.models.distance.selection import Selection, band_edges, lie_within, select
 from jaxcr.models.distance.simulation import animals, detections, richness
 from jaxcr.models.empirical import until_seen
-from jaxcr.models.tallies import Tallies, Tally
+from jaxcr.models.tallies import Tallies
 
 _MOST_IN_A_ROW = 120  # Transects, for a plot to show each.
 _CLASSES = 8  # Of the transects' counts.
 
 
-def assess(settings: Settings, data: Distances) -> Assessment:
+def assess(settings: DistanceSettings, data: Distances) -> Assessment:
     used = select(settings, data)
     layout, measured = used.layout, used.data._measured
     by_detection: Any = bind(settings, data).itemised

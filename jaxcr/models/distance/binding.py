@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.contracts import Offers
+from jaxcr.contracts.assessment import Itemised
 from jaxcr.contracts.empirical import Empirical, stratum_abundance
 from jaxcr.contracts.integrated import Integrated
+from jaxcr.contracts.model import Bound
 from jaxcr.data.distances import Distances
 from jaxcr.design.abundance import build_abundance
 from jaxcr.design.arrays import Array, Values, distinct_rows, pad, row_bucket
@@ -19,14 +21,12 @@ from jaxcr.design.parameters import build_space
 from jaxcr.design.randomness import Random
 from jaxcr.errors import ModelError
 from jaxcr.models import cautions, empirical
-from jaxcr.models.assessment import Itemised
-from jaxcr.models.base import Bound
 from jaxcr.models.covariates import Spread, coded_as_numbers
 from jaxcr.models.distance import remarks
 from jaxcr.models.distance.clumping import CLUMPING
 from jaxcr.models.distance.composition import Composition
-from jaxcr.models.distance.detection import Detection, Profiles, Records
-from jaxcr.models.distance.layout import Settings
+from jaxcr.models.distance.detection import Detection, DistanceRecords, Profiles
+from jaxcr.models.distance.layout import DistanceSettings
 from jaxcr.models.distance.population import (
     BOOTSTRAP,
     Bootstrapped,
@@ -68,7 +68,7 @@ class Derived:
         return found
 
 
-def bind(settings: Settings, data: Distances) -> Bound:
+def bind(settings: DistanceSettings, data: Distances) -> Bound:
     used = select(settings, data)
     layout, seen, sizes = used.layout, len(used.rows), group_sizes(used.data)
     given = settings.priors, settings.fixed
@@ -163,7 +163,7 @@ def _detection(
     first, record_of = distinct_rows(profile_of, *measured)
     is_banded = bool(measured.banded.any())
     size = row_bucket(len(first), least=10, costly=320) if is_banded else row_bucket(len(first))
-    records = Records(
+    records = DistanceRecords(
         profiles=pad(profile_of[first], size),
         far=pad(measured.far[first], size),
         near=pad(measured.near[first], size) if is_banded else None,
@@ -211,7 +211,7 @@ def _labels(
     return dims, coords
 
 
-def _formula_doubts(settings: Settings, used: Selection) -> list[str]:
+def _formula_doubts(settings: DistanceSettings, used: Selection) -> list[str]:
     numbers = {name: used.columns[name] for name in used.layout.statics.names}
     unnamed = (name for name in used.layout.described.statics.names if name not in settings.kinds)
     doubts = [coded_as_numbers(name, numbers[name]) for name in unnamed]

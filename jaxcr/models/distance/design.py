@@ -11,7 +11,7 @@ from jaxcr.data.transects import transect_table
 from jaxcr.data.units import SQUARE_KILOMETRES, checked_area_unit, checked_unit
 from jaxcr.design.parameters import check_names
 from jaxcr.errors import ModelError, positive_number, whole_number
-from jaxcr.models.base import check_design
+from jaxcr.models.truths import check_design
 
 _OF_A_STRATUM = "transects", "effort", "area"
 _MOST_TRANSECTS = 1_000_000

@@ -21,7 +21,7 @@ class Profiles(NamedTuple):
     counts: Array  # (profiles,)
 
 
-class Records(NamedTuple):
+class DistanceRecords(NamedTuple):
     """The distinct pairs of a profile and a distance or a band. Padding has a count of 0."""
 
     profiles: Array  # (records,): the place among the profiles
@@ -39,7 +39,7 @@ class Detection:
     log_right: Array  # Of the truncation.
     inner: Array | None  # The left truncation over the right, if there is one.
     profiles: Profiles
-    records: Records
+    records: DistanceRecords
     curve: str = static()
     power: int = static()  # 1 for lines, 2 for points.
     monomials: tuple[Monomial, ...] = static()

@@ -45,7 +45,7 @@ class Strip(NamedTuple):
         return f"within {self.right:.10g} {unit}"
 
 
-class Settings(NamedTuple):
+class DistanceSettings(NamedTuple):
     """A `Distance`, with its formula parsed."""
 
     curve: str
@@ -76,8 +76,8 @@ class Settings(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
-    settings: Settings
+class DistanceLayout:
+    settings: DistanceSettings
     kinds: dict[str, str]
     labels: dict[str, list[str]]
     scale: float  # About where sigma lies.
@@ -87,8 +87,12 @@ class Layout:
 
     @classmethod
     def for_data(
-        cls, settings: Settings, kinds: dict[str, str], labels: dict[str, list[str]], scale: float
-    ) -> "Layout":
+        cls,
+        settings: DistanceSettings,
+        kinds: dict[str, str],
+        labels: dict[str, list[str]],
+        scale: float,
+    ) -> "DistanceLayout":
         """Its covariates are empirical, unless the user has said anything of their distribution."""
         variables = Variables([], kinds, labels, {}, settings.independent)
         parameters = {declared.name for declared in variables.declare(defaultdict(Spread))}
@@ -121,7 +125,7 @@ class Layout:
         formula, link = self.settings.formula, log_scale(self.scale)
         return Linear("sigma", formula, link, self.labels, individual=self.statics.names)
 
-    def with_any_shape(self) -> "Layout":
+    def with_any_shape(self) -> "DistanceLayout":
         return replace(self, settings=self.settings._replace(shoulderless=True))
 
     def declare(

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcr.contracts.assessment import Assessment
+from jaxcr.contracts.model import Bound, Model, Simulator
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import ModelError, positive_number, suggest
-from jaxcr.models.assessment import Assessment
-from jaxcr.models.base import Bound, Model, Simulator, check_kinds
 from jaxcr.models.distance import binding, prediction, simulation
 from jaxcr.models.distance.assessment import assess
 from jaxcr.models.distance.clumping import CLUMPING
-from jaxcr.models.distance.layout import KINDS, Settings
+from jaxcr.models.distance.layout import KINDS, DistanceSettings
+from jaxcr.models.variables import check_kinds, independent_in_format_1
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,10 +58,10 @@ class Distance(Model):
         check_kinds(self._parsed.kinds, self._parsed.formula.variables, KINDS)
 
     @property
-    def _parsed(self) -> Settings:
+    def _parsed(self) -> DistanceSettings:
         limits = self.truncation
         left, right = limits if isinstance(limits, tuple) else (None, limits)
-        return Settings(
+        return DistanceSettings(
             curve=self.detection,
             formula=parse_formula(self.sigma),
             left=left,
@@ -73,6 +74,20 @@ class Distance(Model):
             normal_covariates=bool(self.normal_covariates),
             shoulderless=bool(self.shoulderless),
         )
+
+    @classmethod
+    def _earlier_defaults(cls, version: int, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """Up to format 3, covariates have a distribution by default, and z may be below 1."""
+        if version > 3:
+            return {}
+        formula = settings.get("sigma", "~ 1")
+        implied = independent_in_format_1(version, [formula])
+        is_empirical = "empirical" in (settings.get("covariates") or {}).values()
+        if parse_formula(formula).variables and not is_empirical:
+            implied["normal_covariates"] = True
+        if settings.get("detection") == "HR":
+            implied["shoulderless"] = True
+        return implied
 
     def _meanings(self) -> dict[str, object]:
         anywhere = dict.fromkeys(["D", "D_stratum", "N_stratum", "N_region", CLUMPING.name])

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxcr.data.distances import Distances
 from jaxcr.models.curves import log_curve
-from jaxcr.models.distance.layout import Settings
+from jaxcr.models.distance.layout import DistanceSettings
 from jaxcr.models.distance.selection import Selection, select
 from jaxcr.models.linear import new_column
 
@@ -15,7 +15,7 @@ _MOST_DETECTIONS = 200  # Over which a curve is averaged.
 
 
 def predict(
-    settings: Settings, data: Distances, draws: Mapping[str, np.ndarray], new: pd.DataFrame
+    settings: DistanceSettings, data: Distances, draws: Mapping[str, np.ndarray], new: pd.DataFrame
 ) -> np.ndarray:
     """(draws, rows) of the chance of being seen at `distance`."""
     values, distances = {**settings.fixed, **draws}, np.abs(new_column(new, "distance", None))

@@ -18,7 +18,7 @@ from jaxcr.design.arrays import Array, Values
 from jaxcr.design.labels import levels_of, places_of
 from jaxcr.design.randomness import Random, standard_normal
 from jaxcr.models.distance import clumping
-from jaxcr.models.distance.weighting import MeanSize, UnseenSize, Weighted
+from jaxcr.models.distance.weighting import GroupsPresent, MeanSize, UnseenSize
 
 # No stratum is taken to be over a hundred times as dense as its transects. With two or three of
 # them, the posterior would otherwise have no mean.
@@ -111,7 +111,7 @@ class Region:
     def drawn(self, random: Random, values: Values) -> Values:
         """From N and the sums of `StratumTotals`, with any leading axes."""
         xp, strata = random.xp, self.strata
-        estimate = Weighted(*xp.moveaxis(values["_groups"], -1, 0))
+        estimate = GroupsPresent(*xp.moveaxis(values["_groups"], -1, 0))
         shape = estimate.groups**2 / estimate.variance
         luck = random.gamma(shape) / shape
         on_transects = estimate.groups * luck

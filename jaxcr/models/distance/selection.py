@@ -9,7 +9,7 @@ import pandas as pd
 from jaxcr.data.distances import Distances
 from jaxcr.design.labels import as_labels, levels_of, places_of
 from jaxcr.errors import DataError, ModelError, listed, suggest
-from jaxcr.models.distance.layout import Layout, Settings, Strip
+from jaxcr.models.distance.layout import DistanceLayout, DistanceSettings, Strip
 from jaxcr.models.distance.region import Strata
 from jaxcr.models.linear import matching
 
@@ -17,7 +17,7 @@ _ROUNDING = 1e-9  # Edges such as 8 * 0.3 and 2.4 are the same.
 
 
 class Selection(NamedTuple):
-    layout: Layout
+    layout: DistanceLayout
     strip: Strip
     rows: np.ndarray  # Of the whole data.
     data: Distances  # With just those rows.
@@ -39,7 +39,7 @@ class Selection(NamedTuple):
         return Strata.build(data.transects, self.strip.area(efforts, data.unit, data.effort_unit))
 
 
-def select(settings: Settings, data: Distances) -> Selection:
+def select(settings: DistanceSettings, data: Distances) -> Selection:
     if not isinstance(data, Distances):
         raise DataError(
             f"This model takes what jaxcr.read_distances returns, not a {type(data).__name__}."
@@ -60,7 +60,9 @@ def select(settings: Settings, data: Distances) -> Selection:
             values = places_of(as_labels(values), labels[name])
         columns[name] = values
     scale = math.sqrt(np.mean(used.distances**2) / settings.power)
-    return Selection(Layout.for_data(settings, kinds, labels, scale), strip, rows, used, columns)
+    return Selection(
+        DistanceLayout.for_data(settings, kinds, labels, scale), strip, rows, used, columns
+    )
 
 
 def lie_within(strip: Strip, data: Distances) -> np.ndarray:
@@ -85,7 +87,7 @@ def group_sizes(data: Distances) -> np.ndarray | None:
     return sizes
 
 
-def _strip(settings: Settings, data: Distances) -> Strip:
+def _strip(settings: DistanceSettings, data: Distances) -> Strip:
     """By default it reaches the farthest distance, and for bands it begins with the first."""
     near, far = data._measured
     left = near.min() if data.bands is not None and data._measured.banded.all() else 0.0
@@ -115,7 +117,7 @@ def _check_bands(strip: Strip, data: Distances) -> None:
         )
 
 
-def _covariate(settings: Settings, data: Distances, name: str) -> tuple[str, np.ndarray]:
+def _covariate(settings: DistanceSettings, data: Distances, name: str) -> tuple[str, np.ndarray]:
     if (column := matching(name, data.covariates)) is None:
         raise ModelError(
             f"The formula {settings.formula.text!r} uses {name!r}, which is not a covariate in "

@@ -17,7 +17,7 @@ from jaxcr.models.covariates import Spread
 from jaxcr.models.curves import log_curve
 from jaxcr.models.distance.clumping import CLUMPING, LEAST_CV
 from jaxcr.models.distance.design import SurveyDesign, read_design
-from jaxcr.models.distance.layout import Layout, Settings, Strip
+from jaxcr.models.distance.layout import DistanceLayout, DistanceSettings, Strip
 from jaxcr.models.distance.region import Strata
 from jaxcr.models.drawn_covariates import check_simulable, draw_covariates
 from jaxcr.models.linear import numbered_labels, truths_from_priors
@@ -28,7 +28,7 @@ from jaxcr.models.truths import MOST_ANIMALS, checked_truth, total_of, unpack
 class SurveySimulator:
     """Either N is fixed, or each stratum's density is."""
 
-    layout: Layout
+    layout: DistanceLayout
     strip: Strip
     design: SurveyDesign
     values: Values
@@ -72,7 +72,7 @@ class SurveySimulator:
 
 
 def simulator(
-    settings: Settings, truth: Mapping[str, Any], arguments: Mapping[str, Any]
+    settings: DistanceSettings, truth: Mapping[str, Any], arguments: Mapping[str, Any]
 ) -> SurveySimulator:
     design = read_design(arguments)
     if settings.right is None:
@@ -102,7 +102,7 @@ def simulator(
 
 
 def truths(
-    settings: Settings, arguments: Mapping[str, Any], count: int, rng: np.random.Generator
+    settings: DistanceSettings, arguments: Mapping[str, Any], count: int, rng: np.random.Generator
 ) -> list[dict]:
     given = settings.priors, settings.fixed
     layout, _ = _layout(settings, numbered_labels(*given))
@@ -131,7 +131,7 @@ def detections(
 
 
 def animals(
-    layout: Layout, strip: Strip, total: int, values: Values, rng: np.random.Generator
+    layout: DistanceLayout, strip: Strip, total: int, values: Values, rng: np.random.Generator
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The distances of so many, as `detections` gives them, and their covariates."""
     group = np.zeros(total, dtype=int)
@@ -170,7 +170,9 @@ def _by_stratum(name: str, value: Any, strata: Strata) -> np.ndarray:
     return checked_value(declared, value, "The true value")
 
 
-def _layout(settings: Settings, truth: dict[str, Any]) -> tuple[Layout, dict[str, Any]]:
+def _layout(
+    settings: DistanceSettings, truth: dict[str, Any]
+) -> tuple[DistanceLayout, dict[str, Any]]:
     """Simulated numbers are normal, unless the user has named another distribution."""
     check_simulable(settings.kinds)
     kinds = {
@@ -178,8 +180,8 @@ def _layout(settings: Settings, truth: dict[str, Any]) -> tuple[Layout, dict[str
         for name in settings.formula.variables
     }
     labels = {name: unpack(truth, f"{name}_prob") for name in kinds if kinds[name] == "categorical"}
-    return Layout(settings, kinds, labels, 1.0), truth
+    return DistanceLayout(settings, kinds, labels, 1.0), truth
 
 
-def _unscaled(layout: Layout) -> np.ndarray:
+def _unscaled(layout: DistanceLayout) -> np.ndarray:
     return np.eye(len(layout.sigma.terms.design.columns))

@@ -11,7 +11,7 @@ from jaxcr.design.arrays import Array, Values, pytree
 _IF_EMPTY = 0.5
 
 
-class Weighted(NamedTuple):
+class GroupsPresent(NamedTuple):
     """The Horvitz-Thompson estimate of the groups on each stratum's transects, as (..., strata)."""
 
     groups: Array
@@ -70,7 +70,7 @@ class StratumTotals:
     def weighted(self, chances: Array) -> Values:
         """The fields of the three tuples above, each stacked on a last axis."""
         weights = 1 / chances
-        groups = Weighted(self.counts @ weights, self.counts @ weights**2)
+        groups = GroupsPresent(self.counts @ weights, self.counts @ weights**2)
         found = {"_groups": jnp.stack(groups, axis=-1)}
         if self.sizes is None:
             return found

@@ -18,7 +18,7 @@ ALPHA = Declaration("alpha", np.array(0.85), dist.Uniform, 0, 1, ends=True)
 _CELLS, _REACH, _BINS = 4096, 30, 20
 
 
-class Belief(NamedTuple):
+class AlphaPrior(NamedTuple):
     """The prior times the validation sample, on a fine grid. A fixed value is one cell."""
 
     space: Space
@@ -34,7 +34,7 @@ class Belief(NamedTuple):
         priors: Mapping[str, Any],
         fixed: Mapping[str, Any],
         validation: tuple[int, int] | None,
-    ) -> "Belief":
+    ) -> "AlphaPrior":
         if "alpha" not in {*priors, *fixed} and validation is None:
             raise ModelError(
                 "The histories say almost nothing of alpha, the chance that an animal is "

@@ -7,30 +7,31 @@ from typing import Any
 import numpy as np
 
 from jaxcr.contracts import Offers
-from jaxcr.contracts.latent import CaptureModel, ErrorModel, LatentMultinomial, Rows
+from jaxcr.contracts.latent import CaptureModel, ErrorModel, LatentMultinomial, LatentRows
+from jaxcr.contracts.model import Bound
 from jaxcr.data.histories import Histories, pooled
 from jaxcr.design.abundance import build_abundance
 from jaxcr.design.arrays import Values, distinct_rows, pad, row_bucket
 from jaxcr.design.parameters import Space
 from jaxcr.errors import DataError
-from jaxcr.models.base import NO_RECAPTURES, Bound
-from jaxcr.models.closed import Closed
+from jaxcr.models.cautions import NO_RECAPTURES
+from jaxcr.models.closed.model import Closed
 from jaxcr.models.closed.records import read_records as read_closed
-from jaxcr.models.misidentified.alpha import Belief
+from jaxcr.models.misidentified.alpha import AlphaPrior
 from jaxcr.models.misidentified.captures import ClosedCaptures, OpenCaptures
 from jaxcr.models.misidentified.deaths import Deaths
 from jaxcr.models.misidentified.ghost_sums import GhostSums
 from jaxcr.models.misidentified.ghosts import Ghosts
 from jaxcr.models.misidentified.misreads import Misreads
-from jaxcr.models.misidentified.summed import Summed, Table, as_finite
-from jaxcr.models.open import CJS
+from jaxcr.models.misidentified.summed import Summed, TotalsTable, as_finite
 from jaxcr.models.open.binding import read_records as read_open
+from jaxcr.models.open.model import CJS
 
 _SPARE_ROWS = 32
 
 
 def bind_ghosts(
-    plain: Closed, belief: Belief, total: tuple[Mapping[str, Any], ...], data: Histories
+    plain: Closed, belief: AlphaPrior, total: tuple[Mapping[str, Any], ...], data: Histories
 ) -> Bound:
     """`total` is the priors and the fixed values, for what they say of N."""
     notes = ("the groups are pooled",) * ("group" in data.covariates)
@@ -44,7 +45,7 @@ def bind_ghosts(
     captures = ClosedCaptures(population, design, layout.sampled[0], prior)
     ghosts = Ghosts((sums.singles + sums.others)[None].astype(float))
     latent = _latent(population.space, captures, ghosts, belief, data, 0 * data.counts)
-    table, cells = Table(sums, prior), bound.offers.finite
+    table, cells = TotalsTable(sums, prior), bound.offers.finite
     known = "N" in total[1]  # Each move changes N.
     offers = Offers(
         marginal=Summed.build(captures, table),
@@ -56,7 +57,7 @@ def bind_ghosts(
     return _with_errors(bound, offers, belief, data, notes)
 
 
-def bind_misreads(plain: CJS, belief: Belief, data: Histories) -> Bound:
+def bind_misreads(plain: CJS, belief: AlphaPrior, data: Histories) -> Bound:
     bound, (layout, records) = plain._bind(data), read_open(plain._parsed, data)
     groups, count = records.places[:, 0], len(layout.sampled)
     marked = np.cumsum(data.histories, axis=1) > data.histories
@@ -93,7 +94,7 @@ def _latent(
     space: Space,
     captures: CaptureModel,
     errors: ErrorModel,
-    belief: Belief,
+    belief: AlphaPrior,
     data: Histories,
     groups: np.ndarray,
 ) -> LatentMultinomial:
@@ -101,7 +102,7 @@ def _latent(
     occasions = len(data.occasions)
     most = min(int(data.counts.sum()), len(errors.readings) * 4**occasions)
     size = row_bucket(most + min(_SPARE_ROWS, 2 * occasions), 20, 80)
-    rows = Rows(
+    rows = LatentRows(
         pad(data.histories[first].astype(np.int8), size, 0),
         pad(groups[first].astype(int), size, 0),
         np.bincount(inverse, data.counts, size),
@@ -112,7 +113,7 @@ def _latent(
 
 
 def _with_errors(
-    bound: Bound, offers: Offers, belief: Belief, data: Histories, notes: tuple[str, ...]
+    bound: Bound, offers: Offers, belief: AlphaPrior, data: Histories, notes: tuple[str, ...]
 ) -> Bound:
     def remarks(draws: Values) -> tuple[str, ...]:
         return (belief.compared(draws["alpha"]),) if "alpha" in draws else ()

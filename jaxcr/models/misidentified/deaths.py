@@ -18,7 +18,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from scipy.special import gammaln
 
-from jaxcr.contracts.blocks import Blocks, State, Update
+from jaxcr.contracts.blocks import Blocks, BlocksState, Update
 from jaxcr.contracts.latent import PARAMETERS, LatentMultinomial, Metric
 from jaxcr.design.arrays import Array, Values, pad, pytree, row_bucket
 from jaxcr.design.metropolis import accepts, pick
@@ -27,7 +27,7 @@ from jaxcr.models.misidentified.captures import OpenCaptures, log_lives
 from jaxcr.models.misidentified.misreads import IMPOSSIBLE, Misreads, log_choose
 
 
-class Hidden(NamedTuple):
+class Lifespans(NamedTuple):
     last: Array  # (animals,): the last occasion on which each was alive.
     metric: Metric
 
@@ -85,9 +85,9 @@ class Deaths(Blocks):
     def starts(self, random: Random, count: int) -> tuple[Array, Array]:
         return self.model.positions(random, count), np.zeros((count, self.recorded.shape[1]))
 
-    def init(self, position: Array, rest: Array) -> State:
+    def init(self, position: Array, rest: Array) -> BlocksState:
         last = jnp.maximum(jnp.max(self.recorded * self._occasions, axis=1).astype(int), self.first)
-        return State(position, rest, Hidden(last, self.model.metric(position)))
+        return BlocksState(position, rest, Lifespans(last, self.model.metric(position)))
 
     def values(self, position: Array) -> Values:
         return self.model.values(position)
@@ -125,7 +125,7 @@ class Deaths(Blocks):
         terms = log_ways(living.recorded, right) + log_ways(living.others, self._errors)
         return terms + self.log_spare
 
-    def _update_parameters(self, key: Array, state: State) -> State:
+    def _update_parameters(self, key: Array, state: BlocksState) -> BlocksState:
         last, readings = state.hidden.last, self.misreads.readings
         living, died = self._living(last), self._by_group(self._occasions == last[:, None] + 1)
         alive, terms = living.recorded + living.others, self._log_terms(living)
@@ -141,7 +141,7 @@ class Deaths(Blocks):
         certain = readings - living.recorded
         return self.model.update_parameters(key, state, tallies, certain, log_likelihood)
 
-    def _update_deaths(self, key: Array, state: State) -> State:
+    def _update_deaths(self, key: Array, state: BlocksState) -> BlocksState:
         """For a share of the animals, which the tuning sets. Each group is accepted by itself."""
         last, (values, logit, _) = state.hidden.last, self.model.linked(state.position)
         shapes = last.shape, last.shape, self.log_spare.shape[:1], self.log_spare.shape[:2]

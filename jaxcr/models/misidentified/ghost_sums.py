@@ -18,7 +18,7 @@ from scipy.special import gammaln, logsumexp
 from jaxcr.design.arrays import Array, Values
 from jaxcr.design.metropolis import pick
 from jaxcr.design.randomness import Random
-from jaxcr.models.misidentified.alpha import Belief
+from jaxcr.models.misidentified.alpha import AlphaPrior
 from jaxcr.models.misidentified.misreads import log_choose
 
 
@@ -29,7 +29,7 @@ class Convolved(NamedTuple):
 
 
 class GhostSums:
-    def __init__(self, caught: np.ndarray, counts: np.ndarray, belief: Belief) -> None:
+    def __init__(self, caught: np.ndarray, counts: np.ndarray, belief: AlphaPrior) -> None:
         single = caught.sum(axis=1) == 1
         self.singles, self.others = (counts * single) @ caught, (counts * ~single) @ caught
         self.multiple, self.belief = counts @ ~single, belief

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.contracts.latent import MISREAD, MISSED, READ, Matrices, Rows, captured
+from jaxcr.contracts.latent import MISREAD, MISSED, READ, LatentRows, Matrices, captured
 from jaxcr.design.arrays import Array, pytree
 from jaxcr.models.misidentified.moves import (
     by_name,
@@ -29,25 +29,25 @@ class Ghosts:
     def log_normaliser(self, logit: Array) -> Array:
         return self.readings.sum() * jax.nn.softplus(-logit)
 
-    def propose(self, rows: Rows, adding: Array, uniform: Array) -> Rows:
+    def propose(self, rows: LatentRows, adding: Array, uniform: Array) -> LatentRows:
         row, occasion = pick_site(_sites(rows, adding), uniform)
         own = rows.events[row]
         starts = jnp.stack([own, 0 * own, own])
         events = with_event(starts, occasion, (MISSED, READ, MISREAD))
         changes = jnp.array([-1.0, -1, 1]) * jnp.where(adding, 1, -1)
-        return Rows(events, jnp.zeros_like(rows.groups[:3]), changes)
+        return LatentRows(events, jnp.zeros_like(rows.groups[:3]), changes)
 
-    def log_proposal(self, rows: Rows, adding: Array, move: Rows) -> Array:
+    def log_proposal(self, rows: LatentRows, adding: Array, move: LatentRows) -> Array:
         own = move.events[jnp.where(adding, 0, 2)]
         return log_pick_site(_sites(rows, adding), own == jnp.where(adding, MISSED, MISREAD))
 
-    def simple_move(self, uniform: Array) -> Rows:
+    def simple_move(self, uniform: Array) -> LatentRows:
         """Any latent history, less the records that it gives (Schofield and Bonner 2015)."""
         own = (3 * uniform).astype(np.int8)
         read, wrong = own * (own == READ), own == MISREAD
         events = jnp.vstack([own, read, np.eye(len(own), dtype=np.int8)])
         changes = wrong.any() * jnp.hstack([1.0, -1.0 * read.any(), -1.0 * wrong])
-        return Rows(events, jnp.zeros(len(events), dtype=int), changes)
+        return LatentRows(events, jnp.zeros(len(events), dtype=int), changes)
 
     @staticmethod
     def matrices(occasions: int) -> Matrices:
@@ -66,5 +66,5 @@ def with_ghosts(caught: np.ndarray, alpha: float, rng: np.random.Generator) -> n
     return rng.permutation(records[records.any(axis=1)])
 
 
-def _sites(rows: Rows, adding: Array) -> Array:
+def _sites(rows: LatentRows, adding: Array) -> Array:
     return (rows.events == jnp.where(adding, MISSED, MISREAD)) & (rows.counts > 0)[:, None]

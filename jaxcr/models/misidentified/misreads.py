@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.special import gammaln, logsumexp
 from scipy import special
 
-from jaxcr.contracts.latent import MISREAD, MISSED, MISTAKEN, READ, Matrices, Rows, captured
+from jaxcr.contracts.latent import MISREAD, MISSED, MISTAKEN, READ, LatentRows, Matrices, captured
 from jaxcr.design.arrays import Array, bucket, pytree
 from jaxcr.design.metropolis import pick
 from jaxcr.models.misidentified.moves import (
@@ -49,16 +49,16 @@ class Misreads:
         errors = jnp.arange(self.log_ways.shape[-1])
         return logsumexp(self.log_ways - logit * errors, axis=-1).sum()
 
-    def propose(self, rows: Rows, adding: Array, uniform: Array) -> Rows:
+    def propose(self, rows: LatentRows, adding: Array, uniform: Array) -> LatentRows:
         row, occasion = pick_site(_sites(rows, adding), uniform)
         other = pick(uniform[2], _partners(rows, adding, occasion, rows.groups[row]))
         caught, recorded = jnp.where(adding, other, row), jnp.where(adding, row, other)
         starts = rows.events[jnp.stack([caught, recorded, caught, recorded])]
         events = with_event(starts, occasion, (MISSED, READ, MISREAD, MISTAKEN))
         changes = jnp.array([-1.0, -1, 1, 1]) * jnp.where(adding, 1, -1)
-        return Rows(events, jnp.full(4, rows.groups[row]), changes)
+        return LatentRows(events, jnp.full(4, rows.groups[row]), changes)
 
-    def log_proposal(self, rows: Rows, adding: Array, move: Rows) -> Array:
+    def log_proposal(self, rows: LatentRows, adding: Array, move: LatentRows) -> Array:
         own = _sites(move._replace(counts=jnp.ones(4)), adding)[jnp.where(adding, 1, 2)]
         occasion = jnp.argmax(move.events[0] != move.events[2])
         partners = _partners(rows, adding, occasion, move.groups[0])
@@ -98,16 +98,16 @@ def log_choose(count: np.ndarray | int, chosen: np.ndarray) -> np.ndarray:
     return -np.log1p(count) - special.betaln(count - chosen + 1, chosen + 1)
 
 
-def _marked(rows: Rows) -> Array:
+def _marked(rows: LatentRows) -> Array:
     """(rows, occasions): whether the history occurs, and was marked before then."""
     first = jnp.argmax(rows.events == READ, axis=1)
     return (first[:, None] < jnp.arange(rows.events.shape[1])) & (rows.counts > 0)[:, None]
 
 
-def _sites(rows: Rows, adding: Array) -> Array:
+def _sites(rows: LatentRows, adding: Array) -> Array:
     return _marked(rows) & (rows.events == jnp.where(adding, READ, MISREAD))
 
 
-def _partners(rows: Rows, adding: Array, occasion: Array, group: Array) -> Array:
+def _partners(rows: LatentRows, adding: Array, occasion: Array, group: Array) -> Array:
     wanted = rows.events[:, occasion] == jnp.where(adding, MISSED, MISTAKEN)
     return wanted & _marked(rows)[:, occasion] & (rows.groups == group)

@@ -9,20 +9,20 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from jaxcr.contracts.assessment import Assessment
 from jaxcr.contracts.latent import ErrorModel
+from jaxcr.contracts.model import Bound, Model, Simulator
 from jaxcr.data.histories import Histories, pooled, simulated
 from jaxcr.design.arrays import Values
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import ModelError, listed, whole_number
-from jaxcr.models.assessment import Assessment
-from jaxcr.models.base import Bound, Model, Simulator
-from jaxcr.models.closed import Closed
+from jaxcr.models.closed.model import Closed
 from jaxcr.models.linear import matching
-from jaxcr.models.misidentified.alpha import ALPHA, Belief
+from jaxcr.models.misidentified.alpha import ALPHA, AlphaPrior
 from jaxcr.models.misidentified.binding import bind_ghosts, bind_misreads
 from jaxcr.models.misidentified.ghosts import Ghosts, with_ghosts
 from jaxcr.models.misidentified.misreads import Misreads, misread
-from jaxcr.models.open import CJS
+from jaxcr.models.open.model import CJS
 from jaxcr.models.truths import checked_truth, occasion_table
 from jaxcr.models.variables import check_histories
 
@@ -58,8 +58,8 @@ class Misidentified(Model):
     def _recorded(self, true: Histories, alpha: float, rng: np.random.Generator) -> Histories: ...
 
     @property
-    def _belief(self) -> Belief:
-        return Belief.build(self.priors, self.fixed, self.validation)  # type: ignore
+    def _belief(self) -> AlphaPrior:
+        return AlphaPrior.build(self.priors, self.fixed, self.validation)  # type: ignore
 
     def _shared(self, *without: str) -> dict[str, Any]:
         """The arguments that go to the capture model."""
@@ -176,6 +176,10 @@ class BandReadError(Misidentified):
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "intervals", self._plain().intervals)
+
+    @classmethod
+    def _earlier_defaults(cls, version: int, settings: Mapping[str, Any]) -> dict[str, Any]:
+        return CJS._earlier_defaults(version, {"intervals": settings.get("intervals")})
 
     def _plain(self, *without: str) -> CJS:
         times: dict[str, Any] = {

@@ -14,7 +14,7 @@ from jaxcr.design.metropolis import pick
 from jaxcr.design.parameters import Space
 from jaxcr.design.randomness import Random
 from jaxcr.errors import ModelError
-from jaxcr.models.closed.cells import Cells
+from jaxcr.models.closed.cells import CaptureCells
 from jaxcr.models.misidentified.captures import ClosedCaptures
 from jaxcr.models.misidentified.ghost_sums import GhostSums
 
@@ -22,7 +22,7 @@ _FEWEST, _MOST, _MOST_WORK = 128, 2**15, 2e11
 _NEGLIGIBLE = 1e-6  # In the last eighth of the values.
 
 
-class Table(NamedTuple):
+class TotalsTable(NamedTuple):
     """The log of the prior on N times the ghosts' weight, for as many values as are wanted."""
 
     sums: GhostSums
@@ -48,12 +48,12 @@ class Summed:
     caught: Array  # (occasions,)
     totals: Array
     log_weights: Array
-    table: Table = hosted()
+    table: TotalsTable = hosted()
 
     tolerance = 0.001
 
     @classmethod
-    def build(cls, captures: ClosedCaptures, table: Table) -> "Summed":
+    def build(cls, captures: ClosedCaptures, table: TotalsTable) -> "Summed":
         """With room for the posterior under uniform chances. `refined` makes more."""
         caught = table.sums.singles + table.sums.others
 
@@ -111,7 +111,7 @@ class Summed:
         return self.log_weights + np.arange(len(self.totals)) * log_missed
 
 
-def as_finite(cells: Cells, table: Table) -> Cells:
+def as_finite(cells: CaptureCells, table: TotalsTable) -> CaptureCells:
     """The cells of the same records without errors, under the ghosts' weight on N."""
     seen = table.prior.seen
     failures = cells.failures + (seen - cells.abundance.seen) @ cells.trials
@@ -129,7 +129,7 @@ def as_finite(cells: Cells, table: Table) -> Cells:
 
 
 def _widened(
-    table: Table, log_likelihood: Callable[[np.ndarray], np.ndarray], most: int
+    table: TotalsTable, log_likelihood: Callable[[np.ndarray], np.ndarray], most: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The least table that holds the posterior, and the share that lies in its last eighth."""
     size = _FEWEST

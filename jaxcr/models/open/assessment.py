@@ -7,23 +7,23 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxcr.contracts.assessment import Assessment, Itemised
 from jaxcr.contracts.integrated import Integrated
 from jaxcr.data.histories import Histories, simulated
 from jaxcr.design.abundance import totals_in
 from jaxcr.design.arrays import Values
 from jaxcr.models import assessment, tallies
-from jaxcr.models.assessment import Assessment, Itemised
 from jaxcr.models.described import describe, describe_together
 from jaxcr.models.drawn_covariates import as_columns, draw_covariates
 from jaxcr.models.empirical import until_seen
-from jaxcr.models.open.binding import Joined, join
-from jaxcr.models.open.lines import Records, whole_lines
-from jaxcr.models.open.settings import Settings
-from jaxcr.models.open.simulation import Animals, live
+from jaxcr.models.open.binding import OpenBinding, join
+from jaxcr.models.open.lines import OpenRecords, whole_lines
+from jaxcr.models.open.settings import OpenSettings
+from jaxcr.models.open.simulation import SimulatedAnimals, live
 from jaxcr.models.variables import Carried, Variables
 
 
-def assess(settings: Settings, data: Histories) -> Assessment:
+def assess(settings: OpenSettings, data: Histories) -> Assessment:
     layout, distinct, places, population, strata, _ = joined = join(settings, data)
     records, described, counted = distinct.select(places), layout.described, settings.counted
     lines = whole_lines(layout, distinct, np.ones(len(distinct.counts)))
@@ -47,13 +47,13 @@ def assess(settings: Settings, data: Histories) -> Assessment:
     )
 
 
-def _only(described: Variables, records: Records) -> Carried:
+def _only(described: Variables, records: OpenRecords) -> Carried:
     """The covariates that have a distribution."""
     statics = records.statics[:, : len(described.statics.names)]
     return Carried(records.places[:, : len(described.sizes)], statics, records.walks)
 
 
-def _sources(joined: Joined, draws: Values) -> Values:
+def _sources(joined: OpenBinding, draws: Values) -> Values:
     layout, population = joined.layout, joined.population
     coefficients = population.predictors.coefficients
     formulas = [(grid.terms, coefficients[name]) for name, grid in layout.linears.items()]
@@ -67,7 +67,11 @@ def _sources(joined: Joined, draws: Values) -> Values:
 
 
 def _replicate(
-    joined: Joined, shared: pd.DataFrame, rates: np.ndarray, draw: Values, rng: np.random.Generator
+    joined: OpenBinding,
+    shared: pd.DataFrame,
+    rates: np.ndarray,
+    draw: Values,
+    rng: np.random.Generator,
 ) -> Histories:
     layout, predictors = joined.layout, joined.population.predictors
     values = joined.population.space.fixed | draw
@@ -88,18 +92,18 @@ def _replicate(
     return replace(drawn, states=layout.states, removed=removed[seen])
 
 
-def _animals(joined: Joined, values: Values, rng: np.random.Generator) -> Animals:
+def _animals(joined: OpenBinding, values: Values, rng: np.random.Generator) -> SimulatedAnimals:
     """What the model describes is drawn anew. The rest is as it was at each first capture."""
     layout, records = joined.layout, joined.records
     if layout.settings.counted and not joined.strata:
         totals = totals_in(values)
         groups = np.repeat(np.arange(len(totals)), totals)
         drawn = draw_covariates(layout.variables, values, groups, None, rng)
-        return Animals(*drawn, 0 * groups, 0 * groups, layout.sampled[groups])
+        return SimulatedAnimals(*drawn, 0 * groups, 0 * groups, layout.sampled[groups])
     own = records.one_each()
     ages = layout.clock - layout.clock[own.cohorts, None]
     places, numbers = draw_covariates(layout.described, values, own.places[:, 0], ages, rng)
-    return Animals(
+    return SimulatedAnimals(
         places if layout.described.labels else own.places,
         layout.variables.statics.named(own.statics, np) | numbers,
         own.cohorts,

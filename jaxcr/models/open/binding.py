@@ -11,6 +11,7 @@ import numpy as np
 from jaxcr.contracts import Offers
 from jaxcr.contracts.empirical import Empirical, stratum_abundance
 from jaxcr.contracts.integrated import Integrated
+from jaxcr.contracts.model import Bound
 from jaxcr.data.histories import Histories, by_occasion, time_varying
 from jaxcr.data.periods import EVEN
 from jaxcr.design.abundance import COUNTS, NO_ABUNDANCE, Abundance, build_abundance
@@ -18,39 +19,39 @@ from jaxcr.design.arrays import pad, row_bucket
 from jaxcr.design.parameters import Space, build_space
 from jaxcr.errors import ModelError, listed
 from jaxcr.models import cautions, empirical
-from jaxcr.models.base import NO_RECAPTURES, Bound
+from jaxcr.models.cautions import NO_RECAPTURES
 from jaxcr.models.covariates import coded_as_numbers, wrongly_signed
-from jaxcr.models.empirical import Strata
+from jaxcr.models.empirical import LikeAnimals
 from jaxcr.models.linear import matching
 from jaxcr.models.open.census import Census
 from jaxcr.models.open.checks import check_possible
 from jaxcr.models.open.gibbs import as_blocks
 from jaxcr.models.open.identifiability import confounded
-from jaxcr.models.open.layout import Layout
+from jaxcr.models.open.layout import OpenLayout
 from jaxcr.models.open.lines import (
     Lines,
-    Records,
+    OpenRecords,
     fewest_lines,
     lacks_walks,
     never_seen,
     whole_lines,
 )
-from jaxcr.models.open.population import OpenPopulation, Structure
-from jaxcr.models.open.predictors import Predictors
-from jaxcr.models.open.settings import Settings
+from jaxcr.models.open.population import OpenPopulation, OpenStructure
+from jaxcr.models.open.predictors import OpenPredictors
+from jaxcr.models.open.settings import OpenSettings
 from jaxcr.models.variables import Carried, Variables, check_histories, read_variables
 
 
-class Joined(NamedTuple):
-    layout: Layout
-    records: Records
+class OpenBinding(NamedTuple):
+    layout: OpenLayout
+    records: OpenRecords
     rows: np.ndarray  # The record of each row of the data.
     population: OpenPopulation
-    strata: Strata | None  # If N is estimated, and the covariates are empirical.
+    strata: LikeAnimals | None  # If N is estimated, and the covariates are empirical.
     priors: dict[str, str]
 
 
-def bind(settings: Settings, data: Histories) -> Bound:
+def bind(settings: OpenSettings, data: Histories) -> Bound:
     layout, records, rows, population, strata, priors = join(settings, data)
     given = layout, population.predictors, population.space.fixed
     check_possible(*given, records.select(rows), data)
@@ -89,7 +90,7 @@ def bind(settings: Settings, data: Histories) -> Bound:
     return replace(bound, derive=Census.build(records).draw) if settings.counted else bound
 
 
-def join(settings: Settings, data: Histories) -> Joined:
+def join(settings: OpenSettings, data: Histories) -> OpenBinding:
     layout, records = read_records(settings, data)
     (records, rows), variables = records.merged(), layout.variables
     spreads = records.carried.spreads(variables, records.counts, layout.typical_interval)
@@ -107,21 +108,23 @@ def join(settings: Settings, data: Histories) -> Joined:
     strata = None
     if settings.counted and settings.request.empirical:
         empirical.check_abundance(settings.priors, settings.fixed)
-        strata = Strata.build(records.places, records.statics, records.counts)
+        strata = LikeAnimals.build(records.places, records.statics, records.counts)
     if settings.counted:
         seen = np.bincount(records.places[:, 0], records.counts)
         abundance, abundance_words = build_abundance(seen, settings.priors, settings.fixed)
         words = abundance_words | words
     population = _population(layout, records, space, predictors, strata or abundance)
-    return Joined(layout, records, rows, population, strata, words)
+    return OpenBinding(layout, records, rows, population, strata, words)
 
 
-def _as_empirical(layout: Layout, records: Records, population: OpenPopulation) -> Empirical:
+def _as_empirical(
+    layout: OpenLayout, records: OpenRecords, population: OpenPopulation
+) -> Empirical:
     """The same model of survival, entry and capture, without the covariates' distribution."""
     captures, predictors = (records.histories > 0).sum(axis=1), population.predictors
     places, statics = empirical.borrowed(records.places, records.statics, captures)
     records = replace(records, places=places, statics=statics)
-    strata = Strata.build(places, statics, records.counts)
+    strata = LikeAnimals.build(places, statics, records.counts)
     space = population.space.only([*predictors.sources, "phi_sd", "p_sd"])
     layout = replace(layout, described=layout.variables.only(()))
     by_stratum = Integrated.build(_population(layout, records, space, predictors, strata))
@@ -129,11 +132,11 @@ def _as_empirical(layout: Layout, records: Records, population: OpenPopulation) 
 
 
 def _population(
-    layout: Layout,
-    records: Records,
+    layout: OpenLayout,
+    records: OpenRecords,
     space: Space,
-    predictors: Predictors,
-    unseen: Abundance | Strata,
+    predictors: OpenPredictors,
+    unseen: Abundance | LikeAnimals,
 ) -> OpenPopulation:
     """`unseen` is the prior on N, or else the strata if the covariates are empirical."""
     settings, described = layout.settings, layout.described
@@ -142,7 +145,7 @@ def _population(
     hidden, size = records.select(latent), row_bucket(latent.sum(), least=20, costly=160)
     logs = records.counts @ np.nan_to_num(records.statics)
     like = None
-    if isinstance(unseen, Strata):
+    if isinstance(unseen, LikeAnimals):
         like, unseen = records.select(unseen.rows), stratum_abundance(unseen.seen)
     return OpenPopulation(
         space=space,
@@ -154,7 +157,7 @@ def _population(
         missed=never_seen(layout, like) if settings.counted else None,
         census_nodes=None,
         log_jacobian=-np.sum(logs[: len(described.statics.names)] * described.statics.logged),
-        structure=Structure(
+        structure=OpenStructure(
             statics=replace(layout.variables.statics, means=described.means),
             walks=described.random_walks,
             effects=settings.effects,
@@ -166,7 +169,7 @@ def _population(
     )
 
 
-def read_records(settings: Settings, data: Histories) -> tuple[Layout, Records]:
+def read_records(settings: OpenSettings, data: Histories) -> tuple[OpenLayout, OpenRecords]:
     """With a record for each row of the data."""
     check_histories(data, one_state=not settings.has_states)
     if settings.intervals is None and data.intervals is not None:
@@ -183,13 +186,15 @@ def read_records(settings: Settings, data: Histories) -> tuple[Layout, Records]:
     free = marked & (~data.removed[:, None] | (caught[:, ::-1].cumsum(axis=1)[:, ::-1] > 0))
     own = np.where(free, data.sampled, sampled[group])
     described = described_variables(settings, variables, carried)
-    layout = Layout(settings, data.occasions, data.states, sampled, variables, described)
+    layout = OpenLayout(settings, data.occasions, data.states, sampled, variables, described)
     if not settings.counted and not (free[:, :-1] & free[:, 1:]).any():
         raise ModelError("No animal was released before the last occasion, so none could survive.")
-    return layout, Records(data.counts, *carried, data.histories, data.removed, own)
+    return layout, OpenRecords(data.counts, *carried, data.histories, data.removed, own)
 
 
-def described_variables(settings: Settings, variables: Variables, carried: Carried) -> Variables:
+def described_variables(
+    settings: OpenSettings, variables: Variables, carried: Carried
+) -> Variables:
     """A covariate needs a distribution only if it is ever unknown, or the user speaks of one.
 
     Where numbers depend on labels, each helps to fill in the other, and so needs one too.
@@ -219,7 +224,7 @@ def described_variables(settings: Settings, variables: Variables, carried: Carri
     return variables.only(kept)
 
 
-def _known(layout: Layout, records: Records) -> Lines:
+def _known(layout: OpenLayout, records: OpenRecords) -> Lines:
     if layout.variables.statics.names or layout.variables.walks:
         return whole_lines(
             layout, records, records.counts, row_bucket(len(records.counts), costly=320)
@@ -227,7 +232,7 @@ def _known(layout: Layout, records: Records) -> Lines:
     return fewest_lines(layout, records)
 
 
-def _notes(layout: Layout, predictors: Predictors) -> tuple[str, ...]:
+def _notes(layout: OpenLayout, predictors: OpenPredictors) -> tuple[str, ...]:
     unit = f"per {layout.settings.interval_unit or 'unit of time'}"
     if layout.settings.intervals is None:
         unit = "from one occasion to the next"
@@ -242,7 +247,7 @@ def _notes(layout: Layout, predictors: Predictors) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def _doubts(layout: Layout, records: Records) -> list[str]:
+def _doubts(layout: OpenLayout, records: OpenRecords) -> list[str]:
     settings, doubts = layout.settings, []
     for k, name in enumerate(layout.described.statics.names):
         if name not in settings.kinds and records.counts.sum() > 5:
@@ -254,7 +259,7 @@ def _doubts(layout: Layout, records: Records) -> list[str]:
     return list(filter(None, [*doubts, _unscaled_moves(layout)]))
 
 
-def _against_the_dates(settings: Settings, data: Histories) -> list[str]:
+def _against_the_dates(settings: OpenSettings, data: Histories) -> list[str]:
     """A warning, if the user's intervals are all alike and the data's dates are not."""
     given, dated = settings.intervals, data.intervals
     if given is None or dated is None or np.ptp(given) or max(dated) <= EVEN * min(dated):
@@ -265,7 +270,7 @@ def _against_the_dates(settings: Settings, data: Histories) -> list[str]:
     ]
 
 
-def _with_interval_covariates(settings: Settings, data: Histories) -> Histories:
+def _with_interval_covariates(settings: OpenSettings, data: Histories) -> Histories:
     """MARK's files give a covariate of survival for each interval, so none on the last occasion."""
     covariates, series = data.covariates, by_occasion(data.covariates, data.occasions[:-1])
     for name in settings.request.names:
@@ -289,7 +294,7 @@ def _with_interval_covariates(settings: Settings, data: Histories) -> Histories:
     return replace(data, covariates=covariates)
 
 
-def _unscaled_moves(layout: Layout) -> str:
+def _unscaled_moves(layout: OpenLayout) -> str:
     """A warning, if one matrix of moves serves for intervals that differ."""
     lengths, psi = layout.lengths[1:], layout.grids.get("psi")
     if psi is None or len(layout.states) == 1 or "time" in psi.formula.variables:

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxcr.design.arrays import Array, Values
 from jaxcr.design.randomness import Random
-from jaxcr.models.open.lines import Records
+from jaxcr.models.open.lines import OpenRecords
 
 FLOWS = "_flows"
 """Expected numbers, by step and group: of the seen animals alive but missed before their first
@@ -28,7 +28,7 @@ class Census(NamedTuple):
     passed: np.ndarray  # Missed between two captures.
 
     @classmethod
-    def build(cls, records: Records) -> "Census":
+    def build(cls, records: OpenRecords) -> "Census":
         caught = records.histories > 0
         so_far, to_come = caught.cumsum(axis=1), caught[:, ::-1].cumsum(axis=1)[:, ::-1]
         last = caught & (to_come == 1) & ~records.removed[:, None]

@@ -10,16 +10,20 @@ from jaxcr.design.arrays import Values
 from jaxcr.design.coefficients import CERTAIN
 from jaxcr.errors import DataError
 from jaxcr.models.open.forward import Filtered, build_chances, forward
-from jaxcr.models.open.layout import Layout
-from jaxcr.models.open.lines import Lines, Records, whole_lines
-from jaxcr.models.open.predictors import Predictors, Resolved
+from jaxcr.models.open.layout import OpenLayout
+from jaxcr.models.open.lines import Lines, OpenRecords, whole_lines
+from jaxcr.models.open.predictors import OpenPredictors, Resolved
 from jaxcr.models.open.timescale import rescaled_logit
 
 _IMPOSSIBLE = 1e-11  # A chance fixed at 0 is held as 2e-16, and a belief may magnify that.
 
 
 def check_possible(
-    layout: Layout, predictors: Predictors, fixed: Values, records: Records, data: Histories
+    layout: OpenLayout,
+    predictors: OpenPredictors,
+    fixed: Values,
+    records: OpenRecords,
+    data: Histories,
 ) -> None:
     """Refuse a history that a fixed 0 or 1, or a forbidden move, rules out. Rows are the data's."""
     if not layout.settings.forbidden and not any(np.isin(x, (0, 1)).any() for x in fixed.values()):
@@ -47,12 +51,12 @@ def check_possible(
         )
 
 
-def with_first_levels(records: Records) -> Records:
+def with_first_levels(records: OpenRecords) -> OpenRecords:
     """With the first level for a missing label."""
     return replace(records, places=records.places.clip(0))
 
 
-def filtered_at(predictors: Predictors, lines: Lines, points: list[Resolved]) -> Filtered:
+def filtered_at(predictors: OpenPredictors, lines: Lines, points: list[Resolved]) -> Filtered:
     """With the points in place of nodes."""
     each = [predictors.linked(predictors.completed(x, np), lines.cells, None, np) for x in points]
     linked = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *each)

@@ -12,20 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxcr.contracts.blocks import Blocks, State, Update
+from jaxcr.contracts.blocks import Blocks, BlocksState, Update
 from jaxcr.design.abundance import named_totals
 from jaxcr.design.arrays import Array, Values, pytree
 from jaxcr.design.randomness import Random, TracedRandom
 from jaxcr.models.conjugate import beta_priors, log_gammas
 from jaxcr.models.open.forward import Belief, Chances, build_chances, forward
-from jaxcr.models.open.layout import Layout
+from jaxcr.models.open.layout import OpenLayout
 from jaxcr.models.open.lines import Tallies, joined
 from jaxcr.models.open.population import OpenPopulation
 from jaxcr.models.open.predictors import Resolved
 
 
 @pytree
-class Imputed(Blocks):
+class ConjugateCells(Blocks):
     population: OpenPopulation
     tallies: Tallies  # With a line at the end for each group's unseen animals.
     cells: Values
@@ -67,13 +67,13 @@ class Imputed(Blocks):
         linked = self.population.predictors.linked(self._resolve(position), self.cells, None)
         return build_chances(linked, self.tallies.sampled, None)
 
-    def _update_totals(self, key: Array, state: State) -> State:
+    def _update_totals(self, key: Array, state: BlocksState) -> BlocksState:
         position, rest, *_ = state
         missed = forward(self._chances(position), self.tallies.observed).missed[:, -len(rest) :, 0]
         log_p = jnp.log(-jnp.expm1(jnp.log(missed).sum(axis=0)))
         return state._replace(rest=self.population.abundance.draw(TracedRandom(key), log_p))
 
-    def _update_cells(self, key: Array, state: State) -> State:
+    def _update_cells(self, key: Array, state: BlocksState) -> BlocksState:
         position, rest, *_ = state
         tallies, (for_states, for_cells) = self.tallies, jax.random.split(key)
         unseen = rest - self.population.abundance.seen
@@ -98,7 +98,7 @@ class Imputed(Blocks):
         return state._replace(position=log_gammas(TracedRandom(for_cells), ravel_pytree(shapes)[0]))
 
 
-def as_blocks(layout: Layout, population: OpenPopulation) -> Imputed | None:
+def as_blocks(layout: OpenLayout, population: OpenPopulation) -> ConjugateCells | None:
     """The model as conjugate cells, if its formulas, its priors and its data allow."""
     predictors, given = population.predictors, layout.settings.priors
     plain = predictors.lengths is None and not (layout.described.kinds or population.space.fixed)
@@ -115,7 +115,7 @@ def as_blocks(layout: Layout, population: OpenPopulation) -> Imputed | None:
     tallies, cells = joined(known, missed) if missed else (known.tallies, known.cells)
     if missed:
         tallies.missed[:, len(known.groups) :] = 0
-    return Imputed(population, tallies, cells, priors, from_cells, members)
+    return ConjugateCells(population, tallies, cells, priors, from_cells, members)
 
 
 def _added(table: Array, at: Array, counts: Array, axes: int) -> Array:

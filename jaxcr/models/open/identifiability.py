@@ -9,19 +9,23 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from jaxcr.design import ridges
 from jaxcr.design.arrays import Values
-from jaxcr.models import ridges
 from jaxcr.models.open.checks import filtered_at, with_first_levels
 from jaxcr.models.open.forward import safe_log
-from jaxcr.models.open.layout import Layout
-from jaxcr.models.open.lines import Lines, Records, m_array_lines
-from jaxcr.models.open.predictors import Predictors, Resolved
+from jaxcr.models.open.layout import OpenLayout
+from jaxcr.models.open.lines import Lines, OpenRecords, m_array_lines
+from jaxcr.models.open.predictors import OpenPredictors, Resolved
 
 _MOST_ELEMENTS = 4_000_000
 
 
 def confounded(
-    layout: Layout, predictors: Predictors, fixed: Values, records: Records, draws: Values
+    layout: OpenLayout,
+    predictors: OpenPredictors,
+    fixed: Values,
+    records: OpenRecords,
+    draws: Values,
 ) -> tuple[str, ...]:
     """Warnings that name what can change while no expected count does, where the posterior lies."""
     values = fixed | ridges.ordinary_point(draws)
@@ -47,7 +51,7 @@ def confounded(
 
 
 def _coordinates(
-    layout: Layout, predictors: Predictors, fixed: Values, centre: Resolved
+    layout: OpenLayout, predictors: OpenPredictors, fixed: Values, centre: Resolved
 ) -> tuple[int, Callable[[np.ndarray], Resolved]]:
     """How many numbers move the cells that are free, each by about 1; and the map from them."""
     axes = {
@@ -72,7 +76,7 @@ def _coordinates(
     return int(ends[-1]), moved
 
 
-def _free_totals(layout: Layout) -> list[str]:
+def _free_totals(layout: OpenLayout) -> list[str]:
     if not layout.settings.counted or {"N", "N_group"} & set(layout.settings.fixed):
         return []
     return [f"N_group[{group}]" for group in layout.variables.groups] or ["N"]
@@ -86,7 +90,7 @@ def _some(lines: Lines, own: slice) -> Lines:
 
 
 def _slopes(
-    predictors: Predictors, lines: Lines, points: list[Resolved], totals: int
+    predictors: OpenPredictors, lines: Lines, points: list[Resolved], totals: int
 ) -> np.ndarray:
     """Of the log of each expected count in the m-array, in the coordinates and in each log N."""
     found, tallies = filtered_at(predictors, lines, points), lines.tallies
@@ -100,7 +104,7 @@ def _slopes(
     return np.hstack([ridges.derivatives(logs[steps, states, own]), counted])
 
 
-def _reported(predictors: Predictors, point: Resolved) -> np.ndarray:
+def _reported(predictors: OpenPredictors, point: Resolved) -> np.ndarray:
     """In the order of `_names`, and each on a scale of about 1."""
     point = predictors.completed(point, np)
     logits = [predictors.shown_logits(name, point) for name in ("phi", "p")]
@@ -108,7 +112,7 @@ def _reported(predictors: Predictors, point: Resolved) -> np.ndarray:
     return np.concatenate([np.ravel(part) for part in (*logits, *logs)])
 
 
-def _names(layout: Layout) -> list[str]:
+def _names(layout: OpenLayout) -> list[str]:
     dims, coords = layout.labelled()
     return [
         cell

@@ -14,8 +14,8 @@ from jaxcr.errors import ModelError, suggest
 from jaxcr.models.covariates import Spread, check_defined, declare_effect
 from jaxcr.models.linear import check_clashes, coefficient_labels
 from jaxcr.models.open.grid import Grid
-from jaxcr.models.open.predictors import Predictors, Resolved
-from jaxcr.models.open.settings import Settings
+from jaxcr.models.open.predictors import OpenPredictors, Resolved
+from jaxcr.models.open.settings import OpenSettings
 from jaxcr.models.open.shares import Shares
 from jaxcr.models.open.timescale import (
     Conversion,
@@ -32,10 +32,10 @@ _OWN_DIMENSIONS = "interval", "occasion", "capture_age", "from", "to"
 
 
 @dataclass(frozen=True)
-class Layout:
+class OpenLayout:
     """`described` has only the covariates whose distributions are part of the model."""
 
-    settings: Settings
+    settings: OpenSettings
     occasions: tuple[int, ...]
     states: tuple[str, ...]
     sampled: np.ndarray  # (groups, occasions)
@@ -128,7 +128,7 @@ class Layout:
         grids = {k: own if k in ("phi", "p") else self.cells(k) for k, own in self.grids.items()}
         return {name: grid.places(classes, cohorts) for name, grid in grids.items()}
 
-    def resolved(self, predictors: Predictors, values: Values) -> Resolved:
+    def resolved(self, predictors: OpenPredictors, values: Values) -> Resolved:
         """From values under the names that users see, on the host."""
         values = self.as_modelled(predictors, values)
         vectors = {name: grid.terms.vector(values) for name, grid in self.linears.items()}
@@ -136,7 +136,7 @@ class Layout:
         return predictors.completed(Resolved(vectors, shares, values), np)
 
     def as_modelled(
-        self, predictors: Predictors, values: Values, lead: tuple[int, ...] = ()
+        self, predictors: OpenPredictors, values: Values, lead: tuple[int, ...] = ()
     ) -> Values:
         """Values that users see, with phi's coefficients on the scale of its formula."""
         if predictors.conversion is None:
@@ -155,7 +155,7 @@ class Layout:
         fixed: Mapping[str, Any],
         role: str = "fixed=",
         per_unit: bool = False,
-    ) -> tuple[list[Declaration], Predictors]:
+    ) -> tuple[list[Declaration], OpenPredictors]:
         """The parameters, and the map from them to the chances.
 
         Args:
@@ -186,7 +186,7 @@ class Layout:
         means = statics.named(np.array([[spreads[name].mean for name in statics.names]]), np)
         designs = {name: grid.at(typical | means) for name, grid in self.linears.items()}
         lengths = np.r_[1, self.lengths[1:] / (1 if per_unit else interval)]
-        predictors = Predictors(
+        predictors = OpenPredictors(
             coefficients=coefficients,
             bases={name: self.grids[name].basis for name in ("phi", "p")},
             typical=designs,

@@ -16,12 +16,12 @@ import numpy as np
 from jaxcr.data.spells import Spells, spells
 from jaxcr.design.arrays import Array, Values, distinct_rows, pad, pytree, row_bucket, static
 from jaxcr.models.covariates import candidates
-from jaxcr.models.open.layout import Layout
+from jaxcr.models.open.layout import OpenLayout
 from jaxcr.models.rows import Rows
 
 
 @dataclass(frozen=True, eq=False)
-class Records(Rows):
+class OpenRecords(Rows):
     histories: np.ndarray
     removed: np.ndarray
     sampled: np.ndarray
@@ -59,13 +59,15 @@ class Lines:
     lacks_walks: bool = static()
 
 
-def lacks_walks(records: Records) -> np.ndarray:
+def lacks_walks(records: OpenRecords) -> np.ndarray:
     """For each row, whether a value is missing from the first capture on."""
     marked = np.cumsum(records.histories, axis=1) > 0
     return (np.isnan(records.walks) & marked[:, None]).any(axis=(1, 2))
 
 
-def whole_lines(layout: Layout, records: Records, weights: np.ndarray, size: int = 0) -> Lines:
+def whole_lines(
+    layout: OpenLayout, records: OpenRecords, weights: np.ndarray, size: int = 0
+) -> Lines:
     """A line for each history, padded to `size` rows."""
     size = max(size, len(weights))
     own = _spells(layout, records)
@@ -74,19 +76,19 @@ def whole_lines(layout: Layout, records: Records, weights: np.ndarray, size: int
     return _lines(layout, _padded(records, size), tallies._replace(founders=founders))
 
 
-def m_array_lines(layout: Layout, records: Records) -> Lines:
+def m_array_lines(layout: OpenLayout, records: OpenRecords) -> Lines:
     """For animals with no numbers and nothing unknown."""
     return _by_release(layout, records, pooled=False, size_for=int)
 
 
-def fewest_lines(layout: Layout, records: Records) -> Lines:
+def fewest_lines(layout: OpenLayout, records: OpenRecords) -> Lines:
     """The same, padded. Where nothing changes with time, all releases are as good as the first."""
     pooled = layout.timeless and bool(records.sampled.all())
     return _by_release(layout, records, pooled, partial(row_bucket, least=4, costly=16))
 
 
 def _by_release(
-    layout: Layout, records: Records, pooled: bool, size_for: Callable[[int], int]
+    layout: OpenLayout, records: OpenRecords, pooled: bool, size_for: Callable[[int], int]
 ) -> Lines:
     own, cohorts = _spells(layout, records), records.cohorts
     founding = own.starts == (-1 if layout.settings.counted else cohorts[own.rows])
@@ -100,7 +102,7 @@ def _by_release(
     return _lines(layout, _padded(records.select(own.rows[first]), size), tallies)
 
 
-def never_seen(layout: Layout, like: Records | None = None) -> Lines:
+def never_seen(layout: OpenLayout, like: OpenRecords | None = None) -> Lines:
     """A row for each group, with covariates unknown; or one with those of each of these records."""
     (groups, steps), variables = layout.sampled.shape, layout.variables
     places = np.column_stack([np.arange(groups), np.full((groups, len(variables.labels)), -1)])
@@ -108,7 +110,7 @@ def never_seen(layout: Layout, like: Records | None = None) -> Lines:
     if like is not None:
         places, statics = like.places, like.statics
     rows = len(places)
-    records = Records(
+    records = OpenRecords(
         counts=np.ones(rows),
         places=places,
         statics=statics,
@@ -135,7 +137,7 @@ def joined(first: Lines, second: Lines) -> tuple[Tallies, Values]:
     return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *parts)
 
 
-def _spells(layout: Layout, records: Records) -> Spells:
+def _spells(layout: OpenLayout, records: OpenRecords) -> Spells:
     """If first captures are modelled, each animal also has a spell that leads to its first."""
     own = spells(records.histories, records.removed)
     if not layout.settings.counted:
@@ -146,7 +148,12 @@ def _spells(layout: Layout, records: Records) -> Spells:
 
 
 def _tally(
-    layout: Layout, records: Records, own: Spells, lines: np.ndarray, weights: np.ndarray, size: int
+    layout: OpenLayout,
+    records: OpenRecords,
+    own: Spells,
+    lines: np.ndarray,
+    weights: np.ndarray,
+    size: int,
 ) -> Tallies:
     steps = len(layout.occasions)
     observed, seen = np.zeros((2, steps, len(layout.states), size))
@@ -161,11 +168,11 @@ def _tally(
     return Tallies(observed, seen, changes.cumsum(axis=0)[:-1], sampled, None)
 
 
-def _padded(records: Records, size: int) -> Records:
+def _padded(records: OpenRecords, size: int) -> OpenRecords:
     return records.map(lambda array: pad(array, size))
 
 
-def _lines(layout: Layout, records: Records, tallies: Tallies) -> Lines:
+def _lines(layout: OpenLayout, records: OpenRecords, tallies: Tallies) -> Lines:
     places, possible = candidates(records.places, layout.variables.sizes)
     rows = np.repeat(np.arange(len(places)), places.shape[1])
     records, places = records.select(rows), places.reshape(len(rows), -1)

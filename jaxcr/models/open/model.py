@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcr.contracts.assessment import Assessment
+from jaxcr.contracts.model import Bound, Model, Simulator
 from jaxcr.data.text import cell_text
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import ModelError, positive_number, whole_number
-from jaxcr.models.assessment import Assessment
-from jaxcr.models.base import Bound, Model, Simulator, check_kinds
 from jaxcr.models.linear import predicted
 from jaxcr.models.open import binding, simulation
 from jaxcr.models.open.assessment import assess
-from jaxcr.models.open.settings import Settings
-from jaxcr.models.variables import KINDS
+from jaxcr.models.open.settings import OpenSettings
+from jaxcr.models.open.timescale import median_interval
+from jaxcr.models.variables import KINDS, check_kinds, independent_in_format_1
 
 _EFFECTS = {False: (), True: ("p",), "p": ("p",), "phi": ("phi",), "both": ("phi", "p")}
 
@@ -30,6 +31,8 @@ class Open(Model):
     independent_covariates: bool = False
     intervals: float | Sequence[float] | None = None
     typical_interval: float | None = None
+
+    _instead_of_total = "JollySeber does."
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -45,14 +48,14 @@ class Open(Model):
 
     @property
     @abstractmethod
-    def _parsed(self) -> Settings: ...
+    def _parsed(self) -> OpenSettings: ...
 
-    def _with(self, *names: str, **own: Any) -> Settings:
+    def _with(self, *names: str, **own: Any) -> OpenSettings:
         """The settings, with the formulas of these names."""
         formulas = {name: parse_formula(getattr(self, name)) for name in names}
         if own.get("age_classes") is not None:
             own["age_classes"] = whole_number("age_classes", own["age_classes"], 2)
-        return Settings(
+        return OpenSettings(
             formulas=formulas,
             kinds=self.covariates or {},
             intervals=self.intervals,  # type: ignore
@@ -62,6 +65,21 @@ class Open(Model):
             typical_interval=self.typical_interval,
             **own,
         )
+
+    @classmethod
+    def _earlier_defaults(cls, version: int, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """In format 1, phi's formula and priors are per unit, and `Age` counts occasions."""
+        if version > 1:
+            return {}
+        formulas = [settings[name] for name in ("phi", "p", "psi", "entry") if settings.get(name)]
+        intervals = np.atleast_1d(settings.get("intervals") or 1)
+        implied: dict[str, Any] = {**independent_in_format_1(version, formulas)}
+        if median_interval(intervals) != 1:
+            implied["typical_interval"] = 1.0
+        by_age = any("Age" in parse_formula(text).variables for text in formulas)
+        if by_age and (intervals != 1).any() and hasattr(cls, "age_in_occasions"):
+            implied["age_in_occasions"] = True
+        return implied
 
     def _meanings(self) -> dict[str, object]:
         settings = self._parsed
@@ -122,7 +140,7 @@ class CJS(Open):
     age_in_occasions: bool = field(default=False, kw_only=True)
 
     @property
-    def _parsed(self) -> Settings:
+    def _parsed(self) -> OpenSettings:
         ages = {"age_classes": self.age_classes, "age_in_occasions": bool(self.age_in_occasions)}
         return self._with("phi", "p", effects=_effects(self.heterogeneity), **ages)
 
@@ -157,7 +175,7 @@ class Multistate(Open):
         super().__post_init__()
 
     @property
-    def _parsed(self) -> Settings:
+    def _parsed(self) -> OpenSettings:
         ages = {"age_classes": self.age_classes, "age_in_occasions": bool(self.age_in_occasions)}
         return self._with("phi", "p", "psi", forbidden=self.forbidden, **ages)
 
@@ -180,7 +198,7 @@ class JollySeber(Open):
     heterogeneity: bool | str = False
 
     @property
-    def _parsed(self) -> Settings:
+    def _parsed(self) -> OpenSettings:
         names = "phi", "p", *["entry"] * (self.entry is not None)
         return self._with(*names, counted=True, effects=_effects(self.heterogeneity))
 

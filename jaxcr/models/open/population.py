@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 
-from jaxcr.contracts.population import Grid
+from jaxcr.contracts.population import Quadrature
 from jaxcr.design.abundance import Abundance
 from jaxcr.design.arrays import Array, Values, pytree, static
 from jaxcr.design.parameters import Space
@@ -20,7 +20,7 @@ from jaxcr.models.covariates import JointNormal, RandomWalk, condition, log_shar
 from jaxcr.models.open.census import FLOWS
 from jaxcr.models.open.forward import Chances, build_chances, forward, log_likelihood
 from jaxcr.models.open.lines import Lines
-from jaxcr.models.open.predictors import Predictors, Resolved
+from jaxcr.models.open.predictors import OpenPredictors, Resolved
 
 _NO_VARIATES = np.zeros((1, 0, 1))
 
@@ -28,7 +28,7 @@ Tilt = Callable[[Chances, Lines], Chances]
 """Scales some chances. The log likelihood's slope in the log of a factor is an expected count."""
 
 
-class Structure(NamedTuple):
+class OpenStructure(NamedTuple):
     statics: JointNormal
     walks: tuple[RandomWalk, ...]
     effects: tuple[str, ...]
@@ -43,14 +43,14 @@ class Structure(NamedTuple):
 class OpenPopulation:
     space: Space
     abundance: Abundance
-    predictors: Predictors
+    predictors: OpenPredictors
     known: Lines | None
     hidden: Lines | None  # Those with something latent.
     counts: Array
     missed: Lines | None
-    census_nodes: Grid | None
+    census_nodes: Quadrature | None
     log_jacobian: Array  # Of taking logs of the lognormal covariates.
-    structure: Structure = static()
+    structure: OpenStructure = static()
 
     @property
     def unseen(self) -> Integrals:

@@ -22,7 +22,7 @@ class Resolved(NamedTuple):
 
 
 @pytree
-class Predictors:
+class OpenPredictors:
     coefficients: dict[str, Coefficients]
     bases: dict[str, Array]  # (cells, monomials, columns), for phi and p
     typical: dict[str, Array]  # (*grid, columns): the design for an animal with typical numbers

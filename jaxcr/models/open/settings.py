@@ -10,7 +10,7 @@ from jaxcr.errors import ModelError, listed
 from jaxcr.models.variables import Request
 
 
-class Settings(NamedTuple):
+class OpenSettings(NamedTuple):
     formulas: dict[str, Formula]  # phi and p; psi if there are states; entry if animals may enter.
     kinds: Mapping[str, str]
     intervals: float | tuple[float, ...] | None

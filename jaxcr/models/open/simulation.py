@@ -9,23 +9,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcr.contracts.model import Simulator
 from jaxcr.data.histories import Histories, simulated
 from jaxcr.design.arrays import Values
 from jaxcr.design.labels import as_labels, levels_of
 from jaxcr.design.parameters import Declaration
 from jaxcr.errors import ModelError, whole_number
-from jaxcr.models.base import Simulator, check_design
 from jaxcr.models.covariates import Spread
 from jaxcr.models.drawn_covariates import as_columns, draw_covariates, implied_variables
 from jaxcr.models.linear import numbered_labels, truths_from_priors
 from jaxcr.models.open.forward import Chances, build_chances
-from jaxcr.models.open.layout import Layout
-from jaxcr.models.open.predictors import Predictors, Resolved
-from jaxcr.models.open.settings import Settings
-from jaxcr.models.truths import MOST_ANIMALS, checked_truth, occasion_table, unpack
+from jaxcr.models.open.layout import OpenLayout
+from jaxcr.models.open.predictors import OpenPredictors, Resolved
+from jaxcr.models.open.settings import OpenSettings
+from jaxcr.models.truths import MOST_ANIMALS, check_design, checked_truth, occasion_table, unpack
 
 
-class Animals(NamedTuple):
+class SimulatedAnimals(NamedTuple):
     places: np.ndarray  # These two are those of `draw_covariates`.
     numbers: Values
     start: np.ndarray
@@ -33,7 +33,9 @@ class Animals(NamedTuple):
     sampled: np.ndarray  # (animals or 1, occasions)
 
 
-def simulator(settings: Settings, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
+def simulator(
+    settings: OpenSettings, truth: Mapping[str, Any], design: Mapping[str, Any]
+) -> Simulator:
     truth = {**settings.fixed, **truth}
     layout, shared = _layout(settings, truth, design)
     declared, predictors = _declare(layout, {}, truth, "The truth")
@@ -56,7 +58,7 @@ def simulator(settings: Settings, truth: Mapping[str, Any], design: Mapping[str,
 
 
 def truths(
-    settings: Settings, design: Mapping[str, Any], count: int, rng: np.random.Generator
+    settings: OpenSettings, design: Mapping[str, Any], count: int, rng: np.random.Generator
 ) -> list[dict]:
     priors, fixed = settings.priors, settings.fixed
     layout, _ = _layout(settings, {**priors, **fixed, **numbered_labels(priors, fixed)}, design)
@@ -71,8 +73,8 @@ def truths(
 
 
 def _declare(
-    layout: Layout, priors: Mapping[str, Any], fixed: Mapping[str, Any], role: str
-) -> tuple[list[Declaration], Predictors]:
+    layout: OpenLayout, priors: Mapping[str, Any], fixed: Mapping[str, Any], role: str
+) -> tuple[list[Declaration], OpenPredictors]:
     """With stand-ins for what the data would scale. A truth is per unit of time."""
     spreads: Mapping[str, Spread] = defaultdict(Spread)
     return layout.declare(
@@ -81,8 +83,8 @@ def _declare(
 
 
 def _layout(
-    settings: Settings, truth: dict[str, Any], design: Mapping[str, Any]
-) -> tuple[Layout, pd.DataFrame]:
+    settings: OpenSettings, truth: dict[str, Any], design: Mapping[str, Any]
+) -> tuple[OpenLayout, pd.DataFrame]:
     """The truth's dicts by label become lists."""
     optional = ["occasion_covariates", *["states"] * settings.has_states]
     if settings.counted:
@@ -98,7 +100,7 @@ def _layout(
     variables = implied_variables(settings.request, truth, shared, groups)
     sampled = np.ones((variables.sizes[0], len(shared)), dtype=bool)
     labels = tuple(range(1, len(shared) + 1)), tuple(_labels("states", states, 1))
-    return Layout(settings, *labels, sampled, variables, variables), shared
+    return OpenLayout(settings, *labels, sampled, variables, variables), shared
 
 
 def _last_length(matrix: Any) -> int | None:
@@ -119,7 +121,7 @@ def _labels(name: str, given: Any, least: int) -> list[str]:
     return labels.tolist()
 
 
-def _releases(layout: Layout, given: Any) -> np.ndarray:
+def _releases(layout: OpenLayout, given: Any) -> np.ndarray:
     """(groups, occasions, states). None is marked on the last occasion unless the user says so."""
     steps, states = len(layout.occasions), len(layout.states)
     try:
@@ -139,8 +141,8 @@ def _releases(layout: Layout, given: Any) -> np.ndarray:
 
 
 def _simulate(
-    layout: Layout,
-    predictors: Predictors,
+    layout: OpenLayout,
+    predictors: OpenPredictors,
     resolved: Resolved,
     numbers: np.ndarray,
     shared: pd.DataFrame,
@@ -149,7 +151,7 @@ def _simulate(
     group, start, state = np.repeat(np.argwhere(numbers >= 0), numbers.ravel(), axis=0).T
     ages = layout.clock - layout.clock[start, None]
     places, carried = draw_covariates(layout.variables, resolved.values, group, ages, rng)
-    animals = Animals(places, carried, start, state, layout.sampled[:1])
+    animals = SimulatedAnimals(places, carried, start, state, layout.sampled[:1])
     histories = live(layout, predictors, resolved, animals, rng)
     columns = as_columns(layout.variables, places, carried, histories > 0)
     data = simulated(histories[histories.any(axis=1)], columns, shared)
@@ -157,10 +159,10 @@ def _simulate(
 
 
 def live(
-    layout: Layout,
-    predictors: Predictors,
+    layout: OpenLayout,
+    predictors: OpenPredictors,
     resolved: Resolved,
-    animals: Animals,
+    animals: SimulatedAnimals,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Their histories. If first captures are modelled, they start when they enter."""

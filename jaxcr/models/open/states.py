@@ -15,12 +15,14 @@ from jaxcr.models.open.forward import Chances
 from jaxcr.models.open.lines import Lines, whole_lines
 from jaxcr.models.open.population import OpenPopulation
 from jaxcr.models.open.predictors import Resolved
-from jaxcr.models.open.settings import Settings
+from jaxcr.models.open.settings import OpenSettings
 
 _DRAWS = 1000
 
 
-def state_chances(settings: Settings, data: Histories, draws: Mapping[str, Array]) -> np.ndarray:
+def state_chances(
+    settings: OpenSettings, data: Histories, draws: Mapping[str, Array]
+) -> np.ndarray:
     """(rows, occasions, states + 1), the last being that of no state, over thinned draws.
 
     It is NaN where the model says nothing: after a removal, and perhaps before the first capture.

@@ -6,22 +6,22 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from jaxcr.contracts.assessment import Assessment, Itemised
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.design.abundance import totals_in
 from jaxcr.design.arrays import Values
 from jaxcr.models import assessment, tallies
-from jaxcr.models.assessment import Assessment, Itemised
 from jaxcr.models.described import Described, describe
 from jaxcr.models.spatial.binding import join, labelled
 from jaxcr.models.spatial.checks import rates_at
 from jaxcr.models.spatial.gridded import Gridded, Resolution
-from jaxcr.models.spatial.layout import Layout, Settings
+from jaxcr.models.spatial.layout import SpatialLayout, SpatialSettings
 from jaxcr.models.spatial.population import Core
 from jaxcr.models.spatial.simulation import simulate
 from jaxcr.models.variables import Carried
 
 
-def assess(settings: Settings, data: Spatial) -> Assessment:
+def assess(settings: SpatialSettings, data: Spatial) -> Assessment:
     layout, core, side, _ = join(settings, data)
     target = Gridded.build(core, layout, Resolution.first(layout, side, layout.spread))
     coefficients, places = core.predictors.coefficients, np.arange(len(data.animals))
@@ -49,7 +49,7 @@ def assess(settings: Settings, data: Spatial) -> Assessment:
     )
 
 
-def _described(layout: Layout, core: Core) -> tuple[Described, ...]:
+def _described(layout: SpatialLayout, core: Core) -> tuple[Described, ...]:
     (variables, places), count = labelled(layout), len(layout.data.animals)
     carried = Carried(places, np.zeros((count, 0)), np.zeros((count, 0, 0)))
     return describe(core.space, variables, carried, np.ones(count))

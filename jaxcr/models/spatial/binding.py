@@ -10,6 +10,8 @@ import pandas as pd
 import shapely
 
 from jaxcr.contracts import Offers
+from jaxcr.contracts.assessment import Itemised
+from jaxcr.contracts.model import Alternative, Bound
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.spatial.habitat import is_rectangle
 from jaxcr.data.spatial.placing import placed
@@ -21,13 +23,11 @@ from jaxcr.design.parameters import build_space
 from jaxcr.design.randomness import Random
 from jaxcr.errors import DataError, ModelError, listed, suggest
 from jaxcr.models import cautions
-from jaxcr.models.assessment import Itemised
-from jaxcr.models.base import Alternative, Bound
 from jaxcr.models.linear import grid_cells, grid_shape, matching
 from jaxcr.models.spatial import checks
 from jaxcr.models.spatial.empirical import as_empirical
 from jaxcr.models.spatial.gridded import Gridded, Resolution
-from jaxcr.models.spatial.layout import BUILT_IN, Layout, Settings, survey_places
+from jaxcr.models.spatial.layout import BUILT_IN, SpatialLayout, SpatialSettings, survey_places
 from jaxcr.models.spatial.population import Core, SpatialPopulation
 from jaxcr.models.spatial.raster import Raster, rasterise
 from jaxcr.models.spatial.records import build_records
@@ -38,14 +38,14 @@ _CHEAP_PIXELS = 100_000
 _BY_SURVEY = "D_expected_group", "N_group", "D_group"
 
 
-class Joined(NamedTuple):
-    layout: Layout
+class SpatialBinding(NamedTuple):
+    layout: SpatialLayout
     core: Core
     side: float  # Of the first tiles.
     priors: dict[str, str]
 
 
-def bind(settings: Settings, data: Spatial) -> Bound:
+def bind(settings: SpatialSettings, data: Spatial) -> Bound:
     layout, core, side, priors = join(settings, data)
     dims: dict[str, tuple[str, ...]] = dict.fromkeys(_BY_SURVEY, ("group",))
     coords: dict[str, list] = {"group": list(data.surveys)} if settings.grouped else {}
@@ -89,7 +89,7 @@ def bind(settings: Settings, data: Spatial) -> Bound:
     )
 
 
-def join(settings: Settings, data: Spatial) -> Joined:
+def join(settings: SpatialSettings, data: Spatial) -> SpatialBinding:
     if not isinstance(data, Spatial):
         raise DataError(
             f"This model takes what jaxcr.read_spatial returns, not a {type(data).__name__}."
@@ -103,7 +103,7 @@ def join(settings: Settings, data: Spatial) -> Joined:
         settings = settings._replace(buffer=default_buffer(settings.curve, spread))
     side = settings.spacing or first_side(settings.curve, data, spread)
     labels, log_allowed = _classes(settings, data)
-    layout = Layout(settings, data, habitat_of(settings, data, side), labels, spread)
+    layout = SpatialLayout(settings, data, habitat_of(settings, data, side), labels, spread)
     given = settings.priors, settings.fixed
     declared, predictors = layout.declare(*given)
     space, words = build_space(declared, settings.priors, {**settings.fixed, **layout.absorbed})
@@ -112,10 +112,10 @@ def join(settings: Settings, data: Spatial) -> Joined:
     np.add.at(areas, (layout.groups, layout.habitats.places), layout.raster.areas)
     core = Core(space, abundance, predictors, *build_records(layout, log_allowed), areas)
     words = {name: text for name, text in words.items() if name not in layout.absorbed}
-    return Joined(layout, core, side, abundance_words | words)
+    return SpatialBinding(layout, core, side, abundance_words | words)
 
 
-def habitat_of(settings: Settings, data: Spatial, side: float) -> Raster:
+def habitat_of(settings: SpatialSettings, data: Spatial, side: float) -> Raster:
     """On pixels a third as wide as the first tiles, or less.
 
     A pixel blurs a polygon's edge, and no later check sees that. An edge may pass right by the
@@ -133,7 +133,7 @@ def habitat_of(settings: Settings, data: Spatial, side: float) -> Raster:
     return raster
 
 
-def labelled(layout: Layout) -> tuple[Variables, np.ndarray]:
+def labelled(layout: SpatialLayout) -> tuple[Variables, np.ndarray]:
     """The animals' labels, and each animal's places among their levels as in `Carried`."""
     columns = layout.data.covariates
     places = [
@@ -144,7 +144,7 @@ def labelled(layout: Layout) -> tuple[Variables, np.ndarray]:
     return variables, np.column_stack([np.zeros(len(layout.data.animals), int), *places])
 
 
-def _numbers(layout: Layout) -> dict[str, np.ndarray]:
+def _numbers(layout: SpatialLayout) -> dict[str, np.ndarray]:
     """The covariates of the detectors and of the habitat that are taken as numbers."""
     habitats, detectors = layout.habitats, layout.data.detector_covariates
     numbers = {name: habitats.columns[name][habitats.places] for name in habitats.typical}
@@ -153,7 +153,7 @@ def _numbers(layout: Layout) -> dict[str, np.ndarray]:
     return numbers
 
 
-def _seen(settings: Settings, data: Spatial) -> np.ndarray:
+def _seen(settings: SpatialSettings, data: Spatial) -> np.ndarray:
     if not settings.grouped:
         return np.array([float(len(data.animals))])
     seen = np.bincount(survey_places(data, data.animals), minlength=len(data.surveys))
@@ -165,7 +165,7 @@ def _seen(settings: Settings, data: Spatial) -> np.ndarray:
     return seen.astype(float)
 
 
-def _classes(settings: Settings, data: Spatial) -> tuple[dict[str, list[str]], np.ndarray]:
+def _classes(settings: SpatialSettings, data: Spatial) -> tuple[dict[str, list[str]], np.ndarray]:
     """The animals' factors, and (animals, classes) of 0 where an animal may be in a class."""
     for name in settings.variables:
         owners = matching(name, data.covariates), matching(name, data.detector_covariates)
@@ -180,7 +180,7 @@ def _classes(settings: Settings, data: Spatial) -> tuple[dict[str, list[str]], n
     return labels, np.where(allowed, 0, -np.inf)
 
 
-def _labels(settings: Settings, data: Spatial, name: str) -> np.ndarray:
+def _labels(settings: SpatialSettings, data: Spatial, name: str) -> np.ndarray:
     if (column := matching(name, data.covariates)) is None:
         hint = suggest(name, [*BUILT_IN, *data.covariates, *data.detector_covariates])
         raise ModelError(f"{name!r} is no covariate of the animals or the detectors. {hint}")
@@ -195,7 +195,7 @@ def _labels(settings: Settings, data: Spatial, name: str) -> np.ndarray:
     return as_labels(values)
 
 
-def _note(layout: Layout, area: float, chosen: bool) -> str:
+def _note(layout: SpatialLayout, area: float, chosen: bool) -> str:
     settings, data = layout.settings, layout.data
     note = f"N counts the centres on {area:,.5g} km²"
     if len(data.surveys) > 1:

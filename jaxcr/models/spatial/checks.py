@@ -9,9 +9,9 @@ from jaxcr.data.spatial.habitat import Habitat, is_rectangle
 from jaxcr.data.spatial.places import looks_like_degrees
 from jaxcr.design.arrays import Values
 from jaxcr.errors import DataError
-from jaxcr.models.base import NO_RECAPTURES
+from jaxcr.models.cautions import NO_RECAPTURES
 from jaxcr.models.spatial.detection import Rates
-from jaxcr.models.spatial.layout import Layout
+from jaxcr.models.spatial.layout import SpatialLayout
 from jaxcr.models.spatial.population import Core
 from jaxcr.models.spatial.raster import by_survey, nearest, rasterise, tile_side
 from jaxcr.models.spatial.scales import detector_gap
@@ -68,7 +68,7 @@ def doubts(data: Spatial) -> tuple[str, ...]:
     return tuple(found)
 
 
-def review(layout: Layout, core: Core, draws: Values) -> tuple[str, ...]:
+def review(layout: SpatialLayout, core: Core, draws: Values) -> tuple[str, ...]:
     """Judge the buffer and the spacing by the posterior's medians."""
     medians = {name: np.median(x, axis=0) for name, x in draws.items()}
     rates = rates_at(layout, core, medians)
@@ -76,14 +76,14 @@ def review(layout: Layout, core: Core, draws: Values) -> tuple[str, ...]:
     return tuple(filter(None, found))
 
 
-def rates_at(layout: Layout, core: Core, draw: Values) -> Rates:
+def rates_at(layout: SpatialLayout, core: Core, draw: Values) -> Rates:
     """From one draw, on the host."""
     values = {**core.space.fixed, **draw}
     vectors = {name: linear.terms.vector(values) for name, linear in layout.linears.items()}
     return core.predictors.rates(values, vectors, np)
 
 
-def _narrow(layout: Layout, core: Core, rates: Rates, total: float) -> str:
+def _narrow(layout: SpatialLayout, core: Core, rates: Rates, total: float) -> str:
     """Compare the area that is effectively sampled beyond an arbitrary edge with that within it."""
     settings, raster, unit = layout.settings, layout.raster, layout.data.unit
     if not settings.buffer and not is_rectangle(settings.habitat):
@@ -117,7 +117,7 @@ def _narrow(layout: Layout, core: Core, rates: Rates, total: float) -> str:
     )
 
 
-def _coarse(layout: Layout, rates: Rates) -> str:
+def _coarse(layout: SpatialLayout, rates: Rates) -> str:
     """Only a spacing that the user set, or a huge polygon's pixels, escape the run's own check."""
     settings, sigma = layout.settings, float(np.exp(np.median(rates.log_sigma, axis=2).min()))
     if settings.spacing:

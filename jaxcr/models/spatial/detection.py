@@ -49,7 +49,7 @@ class Rates:
 
 
 @pytree
-class Predictors:
+class SpatialPredictors:
     """Each dict has an entry for baseline and sigma, and the first two for density."""
 
     coefficients: dict[str, Coefficients]

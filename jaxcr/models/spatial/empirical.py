@@ -12,7 +12,7 @@ from jaxcr.contracts.population import finite_or_impossible
 from jaxcr.design.arrays import Array, pad, pytree
 from jaxcr.design.parameters import Space
 from jaxcr.models.empirical import borrowed
-from jaxcr.models.spatial.gridded import Grid, Gridded
+from jaxcr.models.spatial.gridded import CellSums, Gridded
 from jaxcr.models.spatial.population import Core
 from jaxcr.models.variables import Variables
 
@@ -22,7 +22,7 @@ class ByClass:
     """The part of a `Marginal` that `Empirical` evaluates. A stratum is a class within a group."""
 
     core: Core
-    grid: Grid
+    grid: CellSums
     seen: Array  # (strata,)
 
     @property

@@ -22,10 +22,10 @@ from jaxcr.design.parameters import Space
 from jaxcr.design.randomness import Random
 from jaxcr.errors import ModelError
 from jaxcr.models.spatial.detection import Rates
-from jaxcr.models.spatial.layout import Layout
+from jaxcr.models.spatial.layout import SpatialLayout
 from jaxcr.models.spatial.population import Core
 from jaxcr.models.spatial.raster import Tiles, by_survey, nearest, tile, tile_side
-from jaxcr.models.spatial.records import Animals, Effort
+from jaxcr.models.spatial.records import DetectedAnimals, Effort
 from jaxcr.models.spatial.sums import Knots, Pairs, Sums, build_sums, ranks_within
 
 _LEVELS, _MOST_REFINED, _CHUNK = 6, 40_000_000, 2048
@@ -40,11 +40,11 @@ class Resolution(NamedTuple):
     step: float  # Between knots.
 
     @classmethod
-    def first(cls, layout: Layout, side: float, spread: float) -> "Resolution":
+    def first(cls, layout: SpatialLayout, side: float, spread: float) -> "Resolution":
         reach, radius, _ = _EXTENTS[layout.settings.curve]
         return cls(side, max(reach * spread, 2 * side), radius * spread, 0.1)
 
-    def finer(self, layout: Layout) -> "Resolution":
+    def finer(self, layout: SpatialLayout) -> "Resolution":
         """A spacing that the user has set stays."""
         side = layout.settings.spacing or tile_side(layout.raster, self.side).max() / 1.3
         growth = _EXTENTS[layout.settings.curve][2]
@@ -52,7 +52,7 @@ class Resolution(NamedTuple):
 
 
 @pytree
-class Grid:
+class CellSums:
     totals: Sums  # For each period and tile.
     detections: Sums  # For each animal and near tile.
     near: Array  # (animals, near tiles)
@@ -92,14 +92,16 @@ class Grid:
 @pytree
 class Gridded:
     core: Core
-    grid: Grid
+    grid: CellSums
     rule: str = hosted()
     refined: Callable[[], "Gridded | None"] = hosted()
 
     tolerance = 0.02
 
     @classmethod
-    def build(cls, core: Core, layout: Layout, resolution: Resolution, level: int = 0) -> "Gridded":
+    def build(
+        cls, core: Core, layout: SpatialLayout, resolution: Resolution, level: int = 0
+    ) -> "Gridded":
         tiles, grid = build_grid(core, layout, resolution)
         # If no animal moved, sigma may be as small as any tile, and the fit warns of that.
         levels = _LEVELS if layout.data._moved else 2
@@ -155,7 +157,7 @@ class Gridded:
         return log_animals, jnp.minimum(log_p, 0)
 
 
-def build_grid(core: Core, layout: Layout, resolution: Resolution) -> tuple[Tiles, Grid]:
+def build_grid(core: Core, layout: SpatialLayout, resolution: Resolution) -> tuple[Tiles, CellSums]:
     detectors = by_survey(layout.surveys, layout.places)
     tiles = tile(layout.raster, resolution.side, detectors, resolution.reach)
     size, kinds = len(tiles.areas), core.predictors.rows["sigma"].shape[2]
@@ -177,7 +179,7 @@ def build_grid(core: Core, layout: Layout, resolution: Resolution) -> tuple[Tile
     habitats[at], areas[at] = keys % count, np.bincount(parts, tiles.pieces.areas)
     members = tiles.squares[:, 0] * layout.settings.grouped == np.arange(len(core.areas))[:, None]
     log_near = np.where(usable, 0, -np.inf)
-    return tiles, Grid(totals, detections, near, log_near, members * 1.0, habitats, areas)
+    return tiles, CellSums(totals, detections, near, log_near, members * 1.0, habitats, areas)
 
 
 def _reached(effort: Effort, points: np.ndarray, reach: float) -> Iterator[Pairs]:
@@ -193,7 +195,7 @@ def _reached(effort: Effort, points: np.ndarray, reach: float) -> Iterator[Pairs
 
 
 def _near(
-    animals: Animals, tiles: Tiles, radius: float, curve: str
+    animals: DetectedAnimals, tiles: Tiles, radius: float, curve: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Equally many tiles for each animal, and which of them are real."""
     if curve != "HN":  # The centre may then lie by any one detection.
@@ -207,7 +209,7 @@ def _near(
     return np.where(np.isfinite(distances), near, near[:, :1]), np.isfinite(distances)
 
 
-def _met(animals: Animals, centres: np.ndarray) -> Pairs:
+def _met(animals: DetectedAnimals, centres: np.ndarray) -> Pairs:
     """Each detection with each tile near its animal."""
     at, count = np.nonzero(animals.counts), centres.shape[1]
     distances = np.linalg.norm(centres[at[1]] - animals.places[at][:, None], axis=-1)

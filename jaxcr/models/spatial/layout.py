@@ -21,14 +21,14 @@ from jaxcr.errors import DataError, ModelError, suggest
 from jaxcr.models.covariates import declare_shares
 from jaxcr.models.curves import SHAPE
 from jaxcr.models.linear import Linear, check_clashes, grid_cells, grid_shape, is_factor, matching
-from jaxcr.models.spatial.detection import Predictors
+from jaxcr.models.spatial.detection import SpatialPredictors
 from jaxcr.models.spatial.raster import Raster
 
 BUILT_IN = ("time", "Time", "b", "survey")
 _LOG_RATIO = Link("log", partial(dist.Normal, 0.0, SLOPE_SD), "on each log ratio of {0}")
 
 
-class Settings(NamedTuple):
+class SpatialSettings(NamedTuple):
     """An `SCR`, with its formulas parsed and its habitat read."""
 
     curve: str
@@ -62,7 +62,7 @@ class Settings(NamedTuple):
         return [name for name in others if matching(name, data.detector_covariates) is None]
 
 
-class Table(NamedTuple):
+class DistinctRows(NamedTuple):
     """The distinct rows of some variables: numbers, and for factors the level's place."""
 
     columns: dict[str, np.ndarray]
@@ -73,7 +73,7 @@ class Table(NamedTuple):
     @classmethod
     def build(
         cls, columns: Mapping[str, np.ndarray], levels: dict[str, list], weights: np.ndarray
-    ) -> "Table":
+    ) -> "DistinctRows":
         places = np.zeros(len(weights), dtype=int)
         for column in columns.values():
             distinct, codes = np.unique(column, return_inverse=True)
@@ -88,8 +88,8 @@ class Table(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
-    settings: Settings
+class SpatialLayout:
+    settings: SpatialSettings
     data: Spatial  # Only its detectors are used.
     raster: Raster
     labels: dict[str, list[str]]  # The animals' factors. Their combinations are the classes.
@@ -117,7 +117,7 @@ class Layout:
         return kinds
 
     @cached_property
-    def habitats(self) -> Table:
+    def habitats(self) -> DistinctRows:
         """The pixels, by what their density depends on."""
         cells, columns, levels = self.settings.habitat, {}, {}
         for name in self.settings.formulas["density"].variables:
@@ -132,7 +132,7 @@ class Layout:
                 )
             values = known[column][self.raster.sources]
             columns[name] = self._coded(name, values, "habitat cell", cells.problems, levels)
-        return Table.build(columns, levels, self.raster.areas)
+        return DistinctRows.build(columns, levels, self.raster.areas)
 
     @cached_property
     def linears(self) -> dict[str, Linear]:
@@ -162,7 +162,7 @@ class Layout:
 
     def declare(
         self, priors: Mapping[str, Any], fixed: Mapping[str, Any], role: str = "fixed="
-    ) -> tuple[list[Declaration], Predictors]:
+    ) -> tuple[list[Declaration], SpatialPredictors]:
         """`absorbed` is among the parameters, and is for the caller to fix."""
         settings, linears = self.settings, self.linears
         others = [SHAPE] * (settings.curve == "HR")
@@ -186,14 +186,14 @@ class Layout:
             declared += own
         grids = {name: linears[name].terms.basis[..., 0, :] for name in ("baseline", "sigma")}
         form = settings.curve, settings.on_hazard, tuple(self.labels)
-        return [*declared, *others], Predictors(coefficients, self._rows, grids, *form)
+        return [*declared, *others], SpatialPredictors(coefficients, self._rows, grids, *form)
 
     @cached_property
     def _conditions(self) -> dict[str, list]:
         return self.labels | ({"b": [0, 1]} if "b" in self.settings.variables else {})
 
     @cached_property
-    def _slots(self) -> Table:
+    def _slots(self) -> DistinctRows:
         """The occasions on which each detector worked, by what detection depends on."""
         data, used, columns, levels = self.data, self.settings.variables, {}, {}
         detectors, occasions = np.nonzero(data.effort)
@@ -211,11 +211,11 @@ class Layout:
                 values = data.detector_covariates[matching(name, data.detector_covariates)]
                 values = values.to_numpy()[detectors]
                 columns[name] = self._coded(name, values, "detector", data._problems, levels)
-        return Table.build(columns, levels, np.ones(len(detectors)))
+        return DistinctRows.build(columns, levels, np.ones(len(detectors)))
 
     @cached_property
     def _rows(self) -> dict[str, np.ndarray]:
-        """The design matrices, as `Predictors` holds them."""
+        """The design matrices, as `SpatialPredictors` holds them."""
         kinds = len(self._slots.weights)
         cells = grid_cells(self._conditions | {"": range(kinds)})
         columns = cells | {name: x[cells[""]] for name, x in self._slots.columns.items()}

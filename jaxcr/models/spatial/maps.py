@@ -21,8 +21,8 @@ from jaxcr.models.linear import grid_cells
 from jaxcr.models.spatial.binding import join
 from jaxcr.models.spatial.checks import rates_at
 from jaxcr.models.spatial.detection import Rates
-from jaxcr.models.spatial.gridded import Grid, Resolution, build_grid
-from jaxcr.models.spatial.layout import Settings
+from jaxcr.models.spatial.gridded import CellSums, Resolution, build_grid
+from jaxcr.models.spatial.layout import SpatialSettings
 from jaxcr.models.spatial.population import Core
 from jaxcr.models.spatial.raster import by_survey, covered, nearest, tile
 
@@ -40,7 +40,7 @@ class Given(NamedTuple):
 
 
 class Maps:
-    def __init__(self, settings: Settings, data: Spatial, draws: Values) -> None:
+    def __init__(self, settings: SpatialSettings, data: Spatial, draws: Values) -> None:
         """`draws` has one leading axis."""
         with jax.enable_x64(True):
             self.layout, self._core, side, _ = join(settings, data)
@@ -141,6 +141,6 @@ class Maps:
 
 
 @jax.jit
-def _terms(grid: Grid, core: Core, rates: Rates) -> tuple[jax.Array, jax.Array]:
+def _terms(grid: CellSums, core: Core, rates: Rates) -> tuple[jax.Array, jax.Array]:
     terms, chances = grid.terms(core, rates)
     return terms, grid.masses(rates) * chances

@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcr.contracts.assessment import Assessment
+from jaxcr.contracts.model import Bound, Model, Simulator
+from jaxcr.data import roles
 from jaxcr.data.spatial.habitat import Ground, Habitat, as_plain, in_words, read_habitat
 from jaxcr.data.spatial.projection import checked_crs
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import DataWarning, ModelError, positive_number, suggest, warn
-from jaxcr.models.assessment import Assessment
-from jaxcr.models.base import Bound, Model, Simulator, check_kinds
 from jaxcr.models.spatial import binding, prediction, simulation
 from jaxcr.models.spatial.assessment import assess
-from jaxcr.models.spatial.layout import Settings
+from jaxcr.models.spatial.layout import SpatialSettings
+from jaxcr.models.variables import check_kinds
 
 _DETECTIONS = ("HN", "EX", "HR", "HHN", "HEX", "HHR")
 
@@ -99,9 +101,9 @@ class SCR(Model):
         return None if self._ground is None else self._ground.habitat
 
     @property
-    def _parsed(self) -> Settings:
+    def _parsed(self) -> SpatialSettings:
         formulas = {k: parse_formula(getattr(self, k)) for k in ("baseline", "sigma", "density")}
-        return Settings(
+        return SpatialSettings(
             curve=self.detection[-2:],
             on_hazard=len(self.detection) == 3,
             formulas=formulas,
@@ -113,6 +115,22 @@ class SCR(Model):
             fixed=self.fixed,
             habitat_crs=self.habitat_crs,
         )
+
+    @classmethod
+    def _earlier_defaults(cls, version: int, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """Up to format 2, every cell in a table is habitat, whatever a column of 0 and 1 says."""
+        cells = settings.get("habitat")
+        if version <= 2 and isinstance(cells, Mapping) and roles.heads(cells, ["habitat"]):
+            return {"habitat_columns": {"habitat": None}}
+        return {}
+
+    def _in_format(self, version: int, arguments: Mapping[str, Any]) -> Model:
+        """This model has lost the cells that such a column rules out, so they are read again."""
+        if version > 2 or "habitat" not in arguments:
+            return super()._in_format(version, arguments)
+        every_cell: dict[str, Any] = {**arguments, "habitat_columns": {"habitat": None}}
+        whole = SCR(**every_cell)
+        return whole if self._earlier_defaults(version, whole._settings()) else self
 
     def _meanings(self) -> dict[str, object]:
         extent = self.habitat, self.buffer

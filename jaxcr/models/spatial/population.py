@@ -13,9 +13,9 @@ from jaxcr.design.abundance import Abundance
 from jaxcr.design.arrays import Array, Values, pytree
 from jaxcr.design.parameters import Space
 from jaxcr.integrate.nodes import Integrals
-from jaxcr.models.spatial.detection import Predictors, Rates
-from jaxcr.models.spatial.layout import Layout
-from jaxcr.models.spatial.records import Animals, Effort, distance
+from jaxcr.models.spatial.detection import Rates, SpatialPredictors
+from jaxcr.models.spatial.layout import SpatialLayout
+from jaxcr.models.spatial.records import DetectedAnimals, Effort, distance
 
 _FREEDOM = 4
 _OUTSIDE = -1e9  # Finite, so that a chain that starts outside the habitat can tell that it left.
@@ -27,9 +27,9 @@ class Core:
 
     space: Space
     abundance: Abundance
-    predictors: Predictors
+    predictors: SpatialPredictors
     effort: Effort
-    animals: Animals
+    animals: DetectedAnimals
     areas: Array  # (groups, kinds of habitat)
 
     def values(self, position: Array) -> Values:
@@ -59,7 +59,7 @@ class SpatialPopulation:
     scales: Array
 
     @classmethod
-    def build(cls, core: Core, layout: Layout) -> "SpatialPopulation":
+    def build(cls, core: Core, layout: SpatialLayout) -> "SpatialPopulation":
         raster, groups, animals = layout.raster, layout.groups, core.animals
         columns = raster.keys // raster.shape[2]
         ranges = (

@@ -11,11 +11,11 @@ from jaxcr.design.coefficients import from_link
 from jaxcr.models.curves import log_curve
 from jaxcr.models.linear import new_column
 from jaxcr.models.spatial.binding import join
-from jaxcr.models.spatial.layout import Settings
+from jaxcr.models.spatial.layout import SpatialSettings
 
 
 def predict(
-    settings: Settings, data: Spatial, draws: Mapping[str, np.ndarray], new: pd.DataFrame
+    settings: SpatialSettings, data: Spatial, draws: Mapping[str, np.ndarray], new: pd.DataFrame
 ) -> np.ndarray:
     """(draws, rows), for one detector on one occasion with an effort of 1."""
     with jax.enable_x64(True):

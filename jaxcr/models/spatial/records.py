@@ -14,7 +14,7 @@ import pandas as pd
 from jaxcr.design.arrays import Array, bucket, pad, pytree, row_bucket, static
 from jaxcr.models.curves import log_share_once
 from jaxcr.models.spatial.detection import Rates
-from jaxcr.models.spatial.layout import Layout, survey_places
+from jaxcr.models.spatial.layout import SpatialLayout, survey_places
 from jaxcr.models.spatial.sums import ranks_within
 
 
@@ -42,7 +42,7 @@ class Effort:
 
 
 @pytree
-class Animals:
+class DetectedAnimals:
     """A row for each, and some padding."""
 
     weights: Array
@@ -98,7 +98,7 @@ def distance(places: Array, points: Array, xp: Any = jnp) -> Array:
     return xp.sqrt(x**2 + y**2)
 
 
-def build_records(layout: Layout, log_allowed: np.ndarray) -> tuple[Effort, Animals]:
+def build_records(layout: SpatialLayout, log_allowed: np.ndarray) -> tuple[Effort, DetectedAnimals]:
     """`log_allowed` is (animals, classes)."""
     data, behaviour = layout.data, "b" in layout.settings.variables
     detector = "multi" if data.detector == "single" else data.detector
@@ -138,10 +138,10 @@ def build_records(layout: Layout, log_allowed: np.ndarray) -> tuple[Effort, Anim
         *(np.moveaxis(pad(x, rows), 0, min(x.ndim - 1, 1)) for x in (*by_animal, cases)),
         *(*distinct[:, :2].T.astype(int), np.log(distinct[:, 2]), detector),
     ]
-    return _effort(layout, periods, repeats), Animals(*fields)
+    return _effort(layout, periods, repeats), DetectedAnimals(*fields)
 
 
-def _effort(layout: Layout, periods: np.ndarray, repeats: np.ndarray) -> Effort:
+def _effort(layout: SpatialLayout, periods: np.ndarray, repeats: np.ndarray) -> Effort:
     detectors, occasions = working = np.nonzero(layout.data.effort)
     kinds = layout.kinds.max() + 1
     keys, entries = np.unique(detectors * kinds + layout.kinds[working], return_inverse=True)

@@ -8,7 +8,7 @@ import shapely
 from jaxcr.data.spatial.cells import Cells
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.errors import ModelError
-from jaxcr.models.spatial.layout import Settings, survey_places
+from jaxcr.models.spatial.layout import SpatialSettings, survey_places
 from jaxcr.models.spatial.raster import by_survey, nearest
 
 
@@ -20,7 +20,7 @@ def detector_gap(data: Spatial) -> float | None:
     return float(np.median(gaps[np.isfinite(gaps)])) if np.isfinite(gaps).any() else None
 
 
-def rough_spread(settings: Settings, data: Spatial) -> float:
+def rough_spread(settings: SpatialSettings, data: Spatial) -> float:
     """The pooled sd of an animal's detections along one axis, which is near a half-normal's sigma.
 
     It is rounded to a few steps of the detectors' gap, so that like data sets share a program.
@@ -46,7 +46,7 @@ def first_side(curve: str, data: Spatial, spread: float) -> float:
     return spread * min(share, 0.8 if curve == "HN" else 0.4)
 
 
-def _without_movement(settings: Settings) -> float:
+def _without_movement(settings: SpatialSettings) -> float:
     habitat = settings.habitat
     if settings.buffer:
         return settings.buffer / 5

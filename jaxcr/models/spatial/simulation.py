@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcr.contracts.model import Simulator
 from jaxcr.data.columns import frame_of
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.spatial.detectors import read_detectors
@@ -17,18 +18,26 @@ from jaxcr.data.spatial.surveys import checked_lengths, laid_out
 from jaxcr.data.text import cell_text
 from jaxcr.data.units import KILOMETRES, checked_unit
 from jaxcr.errors import ModelError, listed, positive_number, whole_number
-from jaxcr.models.base import Simulator, check_design
 from jaxcr.models.linear import grid_cells, numbered_labels, truths_from_priors
 from jaxcr.models.spatial.binding import habitat_of
 from jaxcr.models.spatial.detection import Rates
-from jaxcr.models.spatial.layout import Layout, Settings
+from jaxcr.models.spatial.layout import SpatialLayout, SpatialSettings
 from jaxcr.models.spatial.scales import detector_gap
-from jaxcr.models.truths import MOST_ANIMALS, categories, checked_truth, total_of, unpack
+from jaxcr.models.truths import (
+    MOST_ANIMALS,
+    categories,
+    check_design,
+    checked_truth,
+    total_of,
+    unpack,
+)
 
 _CHUNK = 2**20
 
 
-def simulator(settings: Settings, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
+def simulator(
+    settings: SpatialSettings, truth: Mapping[str, Any], design: Mapping[str, Any]
+) -> Simulator:
     layout, truth = _layout(settings, {**settings.fixed, **truth}, design)
     areas = np.bincount(layout.groups, layout.raster.areas) * KILOMETRES[layout.data.unit] ** 2
     density = truth.pop("D_expected", None)
@@ -50,7 +59,7 @@ def simulator(settings: Settings, truth: Mapping[str, Any], design: Mapping[str,
 
 
 def truths(
-    settings: Settings, design: Mapping[str, Any], count: int, rng: np.random.Generator
+    settings: SpatialSettings, design: Mapping[str, Any], count: int, rng: np.random.Generator
 ) -> list[dict]:
     layout, _ = _layout(settings, numbered_labels(settings.priors, settings.fixed), design)
     declared, predictors = layout.declare(settings.priors, settings.fixed)
@@ -62,8 +71,8 @@ def truths(
 
 
 def _layout(
-    settings: Settings, truth: dict[str, Any], design: Mapping[str, Any]
-) -> tuple[Layout, dict[str, Any]]:
+    settings: SpatialSettings, truth: dict[str, Any], design: Mapping[str, Any]
+) -> tuple[SpatialLayout, dict[str, Any]]:
     if settings.habitat is None and settings.buffer is None:
         raise ModelError("To simulate, the model needs habitat= or buffer=, where N animals live.")
     data = _empty(design)
@@ -71,7 +80,9 @@ def _layout(
         settings = settings._replace(habitat=placed(settings.habitat, settings.habitat_crs, data))
     labels = {name: unpack(truth, f"{name}_prob") for name in settings.of_animals(data)}
     scale = detector_gap(data) or settings.buffer or 1.0
-    return Layout(settings, data, habitat_of(settings, data, scale / 2), labels, scale), truth
+    return SpatialLayout(
+        settings, data, habitat_of(settings, data, scale / 2), labels, scale
+    ), truth
 
 
 def _empty(design: Mapping[str, Any]) -> Spatial:
@@ -106,7 +117,7 @@ def _empty(design: Mapping[str, Any]) -> Spatial:
     )
 
 
-def _totals(layout: Layout, given: Any) -> list:
+def _totals(layout: SpatialLayout, given: Any) -> list:
     if not layout.settings.grouped:
         return [given]
     by_survey = {cell_text(k): x for k, x in given.items()} if isinstance(given, Mapping) else {}
@@ -116,12 +127,14 @@ def _totals(layout: Layout, given: Any) -> list:
 
 
 def _simulate_poisson(
-    layout: Layout, rates: Rates, means: np.ndarray, rng: np.random.Generator
+    layout: SpatialLayout, rates: Rates, means: np.ndarray, rng: np.random.Generator
 ) -> Spatial:
     return simulate(layout, rates, rng.poisson(means).tolist(), rng)
 
 
-def simulate(layout: Layout, rates: Rates, totals: list[int], rng: np.random.Generator) -> Spatial:
+def simulate(
+    layout: SpatialLayout, rates: Rates, totals: list[int], rng: np.random.Generator
+) -> Spatial:
     raster, data = layout.raster, layout.data
     masses = raster.areas * rates.density[layout.habitats.places]
     shares = (masses * (layout.groups == group) for group in range(len(totals)))
@@ -156,7 +169,7 @@ def simulate(layout: Layout, rates: Rates, totals: list[int], rng: np.random.Gen
 
 
 def _hazards(
-    layout: Layout,
+    layout: SpatialLayout,
     rates: Rates,
     occasion: int,
     surveys: np.ndarray,

@@ -49,7 +49,7 @@ class Binned:
 
 
 @pytree
-class Listed:
+class ListedTerms:
     """Every term, for where the kinds are many. Each array is (terms, sums)."""
 
     kinds: Array
@@ -68,7 +68,7 @@ class Listed:
         return jnp.sum(self.weights * function(self.kinds, self.distances), axis=-2)
 
 
-Sums = Binned | Listed
+Sums = Binned | ListedTerms
 
 
 class Knots(NamedTuple):
@@ -117,11 +117,11 @@ def ranks_within(groups: np.ndarray) -> np.ndarray:
     return ranks
 
 
-def _listed(size: int, depth: int, pairs: Pairs) -> Listed:
+def _listed(size: int, depth: int, pairs: Pairs) -> ListedTerms:
     kinds, distances, weights = (_zeros(depth, size) for _ in range(3))
     at = ranks_within(pairs.sums), pairs.sums
     kinds[at], distances[at], weights[at] = pairs[1:]
-    return Listed(kinds.astype(np.int32), distances, weights)
+    return ListedTerms(kinds.astype(np.int32), distances, weights)
 
 
 def _zeros(rows: int, columns: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The result of fitting `CJS`, `Multistate` or `JollySeber`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -8,10 +8,10 @@ import jax
 import pandas as pd
 import xarray as xr
 
+from jaxcr.api.fit import Fit, Plots
 from jaxcr.errors import ModelError
 from jaxcr.models.open.model import Open
 from jaxcr.models.open.states import state_chances
-from jaxcr.results.fit import Fit
 
 
 class SurvivalFit(Fit):
@@ -54,7 +54,7 @@ class OpenFit(SurvivalFit):
         }
         return xr.DataArray(chances, coords, name="probability")
 
-    def _plots(self) -> dict[str, Callable[[Any], Any]]:
-        from jaxcr.results import open_plots
+    def _plots(self) -> Plots:
+        from jaxcr.models.open.plots import overview
 
-        return open_plots.of(self, open_plots.PANELS)
+        return overview(self, {}) | super()._plots()

@@ -1,20 +1,27 @@
 """Pictures of an open population: what changes over time, and the moves between states."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxcr.design.abundance import COUNTS
-from jaxcr.results.fit import Fit
-from jaxcr.results.plots import COLOURS, Panel, estimate, with_overview
+from jaxcr.plots.panels import COLOURS, Panel, Plots, estimate, with_overview
+from jaxcr.results.posterior import Posterior
 
 _MARKERS = "osD^v<>PX"
 _MOST_SERIES = 9
+# Each kind of plot, with the name in the draws that it shows, and the label of its axis.
+_SERIES = {
+    "survival": ("phi", "phi (chance of surviving)"),
+    "capture": ("p", "p (chance of capture)"),
+    "transitions": ("psi", "psi (chance of the move)"),
+    "abundance": ("N_t", "N_t (animals alive)"),
+}
 _ALONG = {
     "interval": "occasion at which the interval starts",
     "time": "occasion",
@@ -24,14 +31,18 @@ _ALONG = {
 }
 
 
-def of(fit: Fit, kinds: Mapping[str, tuple[str, Panel]]) -> dict[str, Callable[[Any], Any]]:
-    """The ways to plot a fit, from the kinds whose names are in its draws."""
-    panels = {kind: panel for kind, (name, panel) in kinds.items() if name in fit.draws}
-    total = [estimate] * ("N" in fit.draws)
-    return (with_overview(panels, *total) if panels else {}) | Fit._plots(fit)
+def overview(fit: Posterior, more: Mapping[str, Panel]) -> Plots:
+    """A plot for each parameter that is in the draws, and for each of `more`; and all together."""
+    panels: dict[str, Panel] = {}
+    for kind, (name, label) in _SERIES.items():
+        if name in fit.draws:
+            panels[kind] = partial(_transitions if name == "psi" else series, fit, name, label)
+    panels |= more
+    total = [partial(estimate, fit)] if "N" in fit.draws else []
+    return with_overview(panels, *total) if panels else {}
 
 
-def series(name: str, label: str, axes: Any, fit: Any) -> None:
+def series(fit: Posterior, name: str, label: str, axes: Axes) -> None:
     """Medians and 95% intervals over time, or else age; what varies with neither is drawn level."""
     variable = fit.draws[name]
     if (along := next((dim for dim in _ALONG if dim in variable.dims), None)) is None:
@@ -61,27 +72,18 @@ def series(name: str, label: str, axes: Any, fit: Any) -> None:
     axes.set_title("Medians and 95% intervals", fontsize="medium")
 
 
-def _transitions(axes: Any, fit: Any) -> None:
-    psi: xr.DataArray = fit.draws["psi"]
+def _transitions(fit: Posterior, name: str, label: str, axes: Axes) -> None:
+    psi: xr.DataArray = fit.draws[name]
     if psi.ndim > 4:
-        series("psi", "psi (chance of the move)", axes, fit)
+        series(fit, name, label, axes)
         return
     low, middle, high = psi.quantile([0.025, 0.5, 0.975], ("chain", "draw")).values
     image = axes.imshow(middle, cmap="Blues", vmin=0, vmax=1)
-    axes.figure.colorbar(image, ax=axes, label="psi (chance of the move)")
+    axes.figure.colorbar(image, ax=axes, label=label)
     for at in np.ndindex(middle.shape) if len(middle) <= 8 else ():
         text = f"{middle[at]:.2f}" + f"\n{low[at]:.2f} to {high[at]:.2f}" * (len(middle) <= 4)
         colour = "white" if middle[at] > 0.6 else "black"
-        axes.text(*at[::-1], text, ha="center", va="center", color=colour, fontsize="small")
+        axes.text(at[1], at[0], text, ha="center", va="center", color=colour, fontsize="small")
     for set_ticks in axes.set_xticks, axes.set_yticks:
         set_ticks(range(len(middle)), psi["to"].values, parse_math=False)
     axes.set(xlabel="to state", ylabel="from state")
-
-
-PANELS: dict[str, tuple[str, Panel]] = {
-    "survival": ("phi", partial(series, "phi", "phi (chance of surviving)")),
-    "capture": ("p", partial(series, "p", "p (chance of capture)")),
-    "transitions": ("psi", _transitions),
-    "abundance": ("N_t", partial(series, "N_t", "N_t (animals alive)")),
-}
-"""Each kind of plot, with the name in the draws that it shows."""

@@ -9,9 +9,9 @@ import pandas as pd
 from scipy.special import softmax
 
 from jaxcr.results import abundance
-from jaxcr.results.criteria import Predictive
-from jaxcr.results.footing import Entrants
 from jaxcr.results.report import entry, headlines
+from jaxcr.review.comparability import Entrants
+from jaxcr.review.criteria import Predictive
 from jaxcr.run.evidence import Evidence
 
 

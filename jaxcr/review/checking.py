@@ -6,14 +6,14 @@ The variance of the times caught is a sharper test of one misfit, that animals d
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from jaxcr.contracts.assessment import Compared, Tally
 from jaxcr.errors import ModelError
-from jaxcr.models.tallies import Tally
-from jaxcr.results.fit import Fit
+from jaxcr.results.posterior import Posterior
 from jaxcr.run.chains import progress_bar
 
 if TYPE_CHECKING:
@@ -21,14 +21,6 @@ if TYPE_CHECKING:
 
 _LEVEL = 0.05  # Shared among the statistics.
 _MOST_ANIMALS = 2_000_000
-
-
-class Compared(NamedTuple):
-    tally: Tally
-    # These three are on the observed totals.
-    expected: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,7 +45,7 @@ class Check:
 
     def plot(self) -> "Figure":
         """The observed counts against the replicates' mean and 95% range."""
-        from jaxcr.results.check_plots import plot_check
+        from jaxcr.plots.checks import plot_check
 
         return plot_check(self.table["p_value"], self._compared)
 
@@ -67,7 +59,7 @@ class Check:
         return f"The model does not fit the {names}. Its estimates may be biased."
 
 
-def check(fit: Fit, count: int, seed: int) -> Check:
+def check(fit: Posterior, count: int, seed: int) -> Check:
     assessment, draws, rng = fit.model._assess(fit.data), fit._pooled, np.random.default_rng(seed)
     if assessment.replicate is None or assessment.tallies is None:
         raise ModelError(f"{type(fit.model).__name__} cannot be simulated, so it has no check.")

@@ -10,12 +10,11 @@ import jax
 import numpy as np
 import xarray as xr
 
+from jaxcr.contracts.assessment import Assessment
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.design.arrays import Array, Values, pad
-from jaxcr.design.parameters import Space
 from jaxcr.errors import ModelError
-from jaxcr.models.assessment import Assessment
-from jaxcr.results.fit import Fit
+from jaxcr.results.posterior import Posterior
 from jaxcr.run.accuracy import settle
 from jaxcr.run.chains import flat
 from jaxcr.run.device import Program, batch_size
@@ -23,7 +22,7 @@ from jaxcr.run.device import Program, batch_size
 _MOST_CELLS = 2**28
 
 
-def log_likelihood(fit: Fit, most: int, assessment: Assessment | None = None) -> xr.DataArray:
+def log_likelihood(fit: Posterior, most: int, assessment: Assessment | None = None) -> xr.DataArray:
     assessment = assessment or fit.model._assess(fit.data)
     if (itemised := assessment.itemised) is None:
         raise ModelError(
@@ -36,7 +35,7 @@ def log_likelihood(fit: Fit, most: int, assessment: Assessment | None = None) ->
         raise ModelError(f"With {len(animals):,} rows, at most {most:,} draws a chain fit.")
     kept = fit.draws.isel(draw=np.linspace(0, length - 1, min(most, length)).astype(int))
     draws = {str(name): flat(x.values).astype(float) for name, x in kept.data_vars.items()}
-    points = positions(itemised.target.space, draws | itemised.sources(draws))
+    points = itemised.target.space.positions(draws | itemised.sources(draws))
     target = settle(itemised.target, points).target
     records, log_p = by_row(target, itemised.log_records, points)
     found = records[:, itemised.places] + sum(own.log_jacobians for own in assessment.described)
@@ -44,13 +43,6 @@ def log_likelihood(fit: Fit, most: int, assessment: Assessment | None = None) ->
     coords = {"chain": kept["chain"], "draw": kept["draw"], "row": animals.index.to_numpy()}
     array = xr.DataArray(found.reshape(chains, -1, len(animals)), coords, name="log_likelihood")
     return array.assign_coords(animals=("row", animals.to_numpy()))
-
-
-def positions(space: Space, values: Values) -> np.ndarray:
-    """From values along one leading axis."""
-    count = len(next(iter(values.values())))
-    free = {parameter.name: values[parameter.name] for parameter in space.free}
-    return np.array(jax.vmap(space.position, axis_size=count)(free))
 
 
 def by_row(

@@ -2,28 +2,21 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxcr.contracts import Offers
+from jaxcr.contracts.assessment import Assessment, Itemised
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.design.arrays import Values
-from jaxcr.design.parameters import check_names
 from jaxcr.design.priors import write_prior
 from jaxcr.design.randomness import Random
-from jaxcr.errors import ModelError, suggest
-from jaxcr.models.assessment import Assessment, Itemised
-
-NO_RECAPTURES = (
-    "There are no recaptures, so the data cannot bound N from above: the estimate is set by the "
-    "priors alone. Do not report it as an estimate of abundance."
-)
-
+from jaxcr.errors import ModelError
 
 Simulator = Callable[[np.random.Generator], Any]
 
@@ -65,6 +58,8 @@ class Model(ABC):
     priors: Mapping[str, Any] = field(default_factory=dict)
     fixed: Mapping[str, Any] = field(default_factory=dict)
 
+    _instead_of_total: ClassVar[str] = ""  # What to tell a user who asks it for an N that it lacks.
+
     def __post_init__(self) -> None:
         self._freeze("priors", "fixed")
         if both := set(self.priors) & set(self.fixed):
@@ -100,6 +95,18 @@ class Model(ABC):
     @abstractmethod
     def _predict(self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame) -> np.ndarray:
         """(draws, rows of `new`) of the model's real-scale value. `draws` has one leading axis."""
+
+    @classmethod
+    def _earlier_defaults(cls, version: int, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """The arguments that make explicit what these settings meant in a fit of this format.
+
+        Each is given only where it could matter.
+        """
+        return {}
+
+    def _in_format(self, version: int, arguments: Mapping[str, Any]) -> "Model":
+        """The model that was meant in an earlier format, by a study that gives these arguments."""
+        return dataclasses.replace(self, **self._earlier_defaults(version, self._settings()))
 
     def _implied(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> dict[str, Any]:
         """The true values of further draws, which follow from a truth under a design."""
@@ -145,27 +152,6 @@ class Model(ABC):
             if value is not None and not isinstance(value, Mapping):
                 raise ModelError(f"{name}= takes a dict by name, not {value!r}.")
             object.__setattr__(self, name, MappingProxyType(dict(value or {})))
-
-
-def check_design(design: Mapping[str, Any], needed: list[str], optional: list[str]) -> None:
-    check_names("The design", design, [*needed, *optional])
-    if absent := [name for name in needed if design.get(name) is None]:
-        raise ModelError(f"The design needs {absent[0]}=.")
-
-
-def check_kinds(given: Mapping[str, str], variables: Sequence[str], kinds: Sequence[str]) -> None:
-    """Check the argument `covariates=`."""
-    for name, kind in given.items():
-        if name not in variables:
-            hint = suggest(name, variables)
-            raise ModelError(f"covariates= names {name!r}, which is not in the formula. {hint}")
-        if kind not in kinds:
-            raise ModelError(f"{kind!r} is no distribution for {name}. {suggest(kind, kinds)}")
-        if "empirical" in given.values() and kind not in ("empirical", "categorical"):
-            raise ModelError(
-                f"{name} cannot be {kind} while another covariate is empirical: they may go "
-                "together, so all are empirical or none is."
-            )
 
 
 def _rebuild(family: type[Model], settings: dict[str, Any]) -> Model:

@@ -5,12 +5,13 @@ import re
 import textwrap
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
@@ -18,11 +19,13 @@ from matplotlib.ticker import MaxNLocator
 from jaxcr.design.abundance import COUNTS
 from jaxcr.errors import ModelError, suggest
 from jaxcr.results.diagnostics import scalars
+from jaxcr.results.posterior import Posterior
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"
 DARK, ORANGE, LIGHT = *COLOURS[:2], "#A9D0E8"
-Panel = Callable[[Any, Any], None]  # Draws a fit on axes.
+Panel = Callable[[Axes], None]  # Draws on axes.
+Plots = dict[str, Callable[[], Figure]]  # By name. The first is the default.
 _SHORT_LABEL, _LINE = 10, 18  # In characters.
 
 
@@ -38,7 +41,7 @@ def plot_fit(draws: xr.Dataset, summary: pd.DataFrame) -> Figure:
 
 def panels(
     count: int, columns: int = 3, width: float = 3.6, height: float = 2.7
-) -> tuple[Figure, list[Any]]:
+) -> tuple[Figure, list[Axes]]:
     """So many axes, each of this size in inches. Four make a square."""
     columns = min(count, 2 if count == 4 else columns)
     rows = math.ceil(count / columns)
@@ -50,11 +53,24 @@ def panels(
     return figure, grid
 
 
-def chosen(plots: Mapping[str, Callable[[Any], Figure]], kind: str | None) -> Callable:
+def chosen(plots: Plots, kind: str | None) -> Callable[[], Figure]:
     """The first is the default."""
     if kind is not None and kind not in list(plots):
         raise ModelError(f"There is no plot {kind!r}. {suggest(kind, plots)}")
     return plots[kind or next(iter(plots))]
+
+
+def with_overview(parts: Mapping[str, Panel], *more: Panel) -> Plots:
+    """All the panels and some more together, or one alone."""
+    alone: Plots = {name: partial(side_by_side, [panel]) for name, panel in parts.items()}
+    return {"overview": partial(side_by_side, [*parts.values(), *more]), **alone}
+
+
+def side_by_side(parts: list[Panel]) -> Figure:
+    figure, grid = panels(len(parts), 2, 5.2, 4.0)
+    for panel, axes in zip(parts, grid, strict=True):
+        panel(axes)
+    return figure
 
 
 def axis_label(name: str) -> str:
@@ -64,35 +80,22 @@ def axis_label(name: str) -> str:
     return (name if len(name) <= _LINE + 6 else shortened([name])[0]) + unit
 
 
-def with_overview(parts: Mapping[str, Panel], *more: Panel) -> dict[str, Callable[[Any], Figure]]:
-    """Ways to plot a fit: all the panels and some more together, or one alone."""
-    alone = {name: partial(side_by_side, [panel]) for name, panel in parts.items()}
-    return {"overview": partial(side_by_side, [*parts.values(), *more]), **alone}
-
-
-def side_by_side(parts: list[Panel], fit: Any) -> Figure:
-    figure, grid = panels(len(parts), 2, 5.2, 4.0)
-    for panel, axes in zip(parts, grid, strict=True):
-        panel(axes, fit)
-    return figure
-
-
-def posterior(name: str, axes: Any, fit: Any) -> None:
+def posterior(fit: Posterior, name: str, axes: Axes) -> None:
     """One of the draws: a histogram, or intervals if it has labels."""
     _panel(axes, fit.draws, name, fit.summary())
 
 
-def _panel(axes: Any, draws: xr.Dataset, name: str, summary: pd.DataFrame) -> None:
+def _panel(axes: Axes, draws: xr.Dataset, name: str, summary: pd.DataFrame) -> None:
     if draws[name].ndim == 2:
         _histogram(axes, name, draws[name].values.ravel(), summary.loc[name])
     else:
         _intervals(axes, draws[name], summary.loc[[key for key, _ in scalars(draws[[name]])]])
 
 
-def estimate(axes: Any, fit: Any) -> None:
+def estimate(fit: Posterior, axes: Axes) -> None:
     """D's bars are N's, since equal ones would hold unequal numbers of its values."""
     if "D_expected" in fit.draws:
-        posterior("D_expected", axes, fit)
+        posterior(fit, "D_expected", axes)
         return
     name, totals = "D" if "D" in fit.draws else "N", fit.draws["N"].values.ravel()
     _histogram(
@@ -100,7 +103,7 @@ def estimate(axes: Any, fit: Any) -> None:
     )
 
 
-def _histogram(axes: Any, name: str, values: np.ndarray, row: pd.Series, scale: float = 1) -> None:
+def _histogram(axes: Axes, name: str, values: np.ndarray, row: pd.Series, scale: float = 1) -> None:
     low, high = np.quantile(values, [0.001, 0.995])
     whole = values.dtype.kind == "i"
     if whole and high > 50 * max(low, 1):
@@ -126,10 +129,12 @@ def _histogram(axes: Any, name: str, values: np.ndarray, row: pd.Series, scale: 
     axes.set_ylabel("probability")
 
 
-def _intervals(axes: Any, variable: xr.DataArray, rows: pd.DataFrame) -> None:
+def _intervals(axes: Axes, variable: xr.DataArray, rows: pd.DataFrame) -> None:
     """Short labels go below the axes. Long ones would flatten them there, so they go beside."""
     places, every = np.arange(len(rows)), math.ceil(len(rows) / 12)
     labels = [key[len(str(variable.name)) + 1 : -1] for key in rows.index][::every]
+    along: Axis
+    values: Axis
     if max(map(len, labels)) > _SHORT_LABEL:
         along, values = axes.yaxis, axes.xaxis
         axes.hlines(places, rows["q2.5"], rows["q97.5"], color=DARK)

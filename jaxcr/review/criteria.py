@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
-from jaxcr.results.fit import for_arviz
+from jaxcr.results.posterior import for_arviz
 from jaxcr.run.convergence import mixing
 
 

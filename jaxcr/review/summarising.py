@@ -1,44 +1,33 @@
-"""From a model and its data to a fit, and from a fit to a longer one."""
+"""From a run of the chains to named draws, with every reason found to doubt them."""
 
 import re
 import sys
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from jaxcr.contracts.model import Bound, Model
 from jaxcr.design.abundance import COUNTS, LARGEST, LOG_P_SEEN, Abundance
 from jaxcr.design.arrays import Values
 from jaxcr.design.randomness import HostRandom
-from jaxcr.models.base import Bound, Model
 from jaxcr.results.abundance import about_abundance
-from jaxcr.results.fit import Fit
-from jaxcr.results.kinds import fit_class
-from jaxcr.results.ridges import confounded
+from jaxcr.results.posterior import Posterior
+from jaxcr.review.ridges import confounded
 from jaxcr.run import convergence
 from jaxcr.run.assumptions import Verdict, check_assumptions
 from jaxcr.run.chains import Schedule, flat
-from jaxcr.run.choice import read_method, set_up, write_method
+from jaxcr.run.choice import write_method
 from jaxcr.run.imputation import presses
-from jaxcr.run.method import Method, Outcome, sample
-from jaxcr.run.precision import float32_fault
+from jaxcr.run.method import Method, Outcome
 
 _LIBRARIES = ("jaxcr", "jax", "numpyro", "blackjax", "numpy", "scipy", "xarray")
 
 
-def fitted(
-    model: Model,
-    data: Any,
-    bound: Bound,
-    method: str | Method,
-    schedule: Schedule,
-    seed: int,
-    **origin: Any,
-) -> Fit:
-    """A fit, with JAX in float64. `origin` is kept in its provenance."""
+def provenance_of(bound: Bound, method: str | Method, schedule: Schedule) -> dict[str, Any]:
+    """What must be kept of a request, for its chains to be continued."""
     provenance: dict[str, Any] = {
         "requested": write_method(method),
         "warmup": schedule.warmup,
@@ -46,82 +35,67 @@ def fitted(
     }
     if bound.fingerprint:
         provenance["fingerprint"] = bound.fingerprint
-    schedule, fault = _precise(bound, schedule)
-    outcome = sample(set_up(method, bound.offers, schedule), schedule)
-    outcome = outcome._replace(details=(*outcome.details, fault and f"in float64: {fault}"))
-    inputs = {"model": model, "data": data, "seed": seed}
-    return _assembled(inputs, bound, outcome, schedule.rng, provenance | origin)
+    return provenance
 
 
-def extended(fit: Fit, draws: int, progress: bool | None) -> Fit:
-    """The fit's seed sets its sampler up again, and new random numbers drive it."""
-    bound, provenance, sizes = fit._bound(), dict(fit._provenance), fit.draws.sizes
-    settings = provenance["warmup"], progress, provenance.get("float32", False)
-    schedule = Schedule(np.random.default_rng(fit.seed), sizes["chain"], draws, *settings)
-    schedule, _ = _precise(bound, schedule)
-    requested = provenance["requested"]
-    method = read_method(requested) if isinstance(requested, dict) else fit.method
-    if (setup := set_up(method, bound.offers, schedule)).name != fit.method:
-        setup = set_up(fit.method, bound.offers, schedule)  # A review had called it in.
-    rng = np.random.default_rng([fit.seed, sizes["draw"], provenance.get("replicate", 0), 1])
-    outcome = sample(setup, replace(schedule, rng=rng), fit._ends)
-    inputs = {"model": fit.model, "data": fit.data, "seed": fit.seed}
-    provenance["extended"] = [*provenance.get("extended", []), sizes["draw"]]
-    return _assembled(inputs, bound, outcome, rng, provenance, fit)
-
-
-def _precise(bound: Bound, schedule: Schedule) -> tuple[Schedule, str]:
-    fault = float32_fault(bound.offers.marginal, schedule.rng) if schedule.float32 else ""
-    return replace(schedule, float32=False) if fault else schedule, fault
-
-
-def _assembled(
-    inputs: dict[str, Any],
+def summarise(
+    model: Model,
+    data: Any,
+    seed: int,
     bound: Bound,
     outcome: Outcome,
     rng: np.random.Generator,
-    provenance: dict[str, Any],
-    earlier: Fit | None = None,
-) -> Fit:
-    values, abundance, checks = dict(outcome.trace.values), bound.offers.abundance, outcome.checks
-    log_p = {LOG_P_SEEN: values.pop(LOG_P_SEEN)} if LOG_P_SEEN in values else {}
-    stats = {k: x.astype(bool) if k == "diverging" else x for k, x in outcome.trace.stats.items()}
-    values = bound.derive(HostRandom(rng), values)
-    if earlier:
+    provenance: Mapping[str, Any],
+    earlier: Posterior | None = None,
+) -> Posterior:
+    """Draw what follows from the parameters, name it all, and review it. JAX must be in float64.
+
+    Args:
+        rng: For what follows from the parameters, such as density.
+        provenance: As `provenance_of` gives it, with anything else to keep.
+        earlier: That whose chains these continue.
+    """
+    trace, checks = outcome.trace, outcome.checks
+    sampled = {name: x for name, x in trace.values.items() if name != LOG_P_SEEN}
+    log_p = {name: x for name, x in trace.values.items() if name == LOG_P_SEEN}
+    stats = {name: x.astype(bool) if name == "diverging" else x for name, x in trace.stats.items()}
+    values = bound.derive(HostRandom(rng), sampled)
+    if earlier is not None:
         values, stats = _after(earlier.draws, values), _after(earlier._stats, stats)
         log_p, checks = _after(earlier._abundance, log_p), {}
+    unchecked = {name: x for name, x in values.items() if name not in checks}
+
     pooled = {name: flat(x) for name, x in values.items()}
-    positions = flat(outcome.trace.positions)
+    positions = flat(trace.positions)
     verdict = _on_assumptions(bound, positions, pooled)
-    doubts = [
-        *inputs["data"].warnings,
-        *bound.forewarnings,
-        *bound.warnings,
-        *verdict.warnings,
-        *outcome.warnings,
-    ]
-    doubts += _abundance_doubts(values, abundance) if "N" in values else []
+    doubts = [*data.warnings, *bound.forewarnings, *bound.warnings]
+    doubts += [*verdict.warnings, *outcome.warnings]
+    if "N" in values:
+        doubts += _abundance_doubts(values, bound.offers.abundance)
     doubts += [*bound.review(pooled), *confounded(bound, positions, pooled)]
-    if earlier:
+    if earlier is not None:
         kinds = set(map(_kind, doubts))
         doubts += [doubt for doubt in earlier._doubts if _kind(doubt) not in kinds]
-    provenance |= {
-        "versions": {k: sys.modules[k].__version__ for k in _LIBRARIES if k in sys.modules},
-        "notes": [*bound.notes, *bound.remarks(pooled), *verdict.notes],
-        "ceiling": [] if outcome.ceiling is None else outcome.ceiling.tolist(),
-    }
-    return fit_class(inputs["model"])(
-        **inputs,
+
+    return Posterior(
+        model=model,
+        data=data,
         draws=_dataset(values, bound),
         method=outcome.name,
+        seed=seed,
         priors=bound.priors,
         _stats=_dataset(stats, bound) if stats else xr.Dataset(),
-        _abundance=about_abundance(abundance, log_p.get(LOG_P_SEEN), outcome.pmf),
+        _abundance=about_abundance(bound.offers.abundance, log_p.get(LOG_P_SEEN), outcome.pmf),
         _details=tuple(filter(None, outcome.details)),
         _doubts=tuple(doubts),
-        _provenance=provenance,
+        _provenance={
+            **provenance,
+            "versions": {k: sys.modules[k].__version__ for k in _LIBRARIES if k in sys.modules},
+            "notes": [*bound.notes, *bound.remarks(pooled), *verdict.notes],
+            "ceiling": [] if outcome.ceiling is None else outcome.ceiling.tolist(),
+        },
         _ends=outcome.ends,
-        _checks=checks | convergence.check({k: x for k, x in values.items() if k not in checks}),
+        _checks=checks | convergence.check(unchecked),
     )
 
 

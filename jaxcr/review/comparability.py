@@ -7,15 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcr.contracts import Offers
+from jaxcr.contracts.assessment import Assessment, CovariateModel
 from jaxcr.design.priors import write_prior
 from jaxcr.errors import ModelError, listed
-from jaxcr.models.assessment import Assessment
-from jaxcr.models.described import Described
-from jaxcr.results.fit import Fit
+from jaxcr.results.posterior import Posterior
 
 
 class Entrant(NamedTuple):
-    fit: Fit
+    fit: Posterior
     offers: Offers
     assessment: Assessment
 
@@ -59,7 +58,7 @@ def check_priors(entrants: Entrants) -> None:
             )
 
 
-def lacking(entrants: Entrants) -> dict[Any, list[Described]]:
+def lacking(entrants: Entrants) -> dict[Any, list[CovariateModel]]:
     """For each model, the covariates that only others describe.
 
     It can borrow such a description, as long as that is independent of any that it has.
@@ -79,7 +78,7 @@ def lacking(entrants: Entrants) -> dict[Any, list[Described]]:
     return lacks
 
 
-def linked(entrants: Entrants) -> dict[Any, Described]:
+def linked(entrants: Entrants) -> dict[Any, CovariateModel]:
     """The covariates of each model that lets them go together; of none, if all do so alike.
 
     Such a model would otherwise win for knowing that adults are heavy, whatever it says of capture.
@@ -91,7 +90,7 @@ def linked(entrants: Entrants) -> dict[Any, Described]:
     return {name: together for name, together in found.items() if together}
 
 
-def _check_pair(a: Any, one: Described, b: Any, other: Described) -> None:
+def _check_pair(a: Any, one: CovariateModel, b: Any, other: CovariateModel) -> None:
     shared = one.kinds.keys() & other.kinds.keys()
     if shared and (extra := one.kinds.keys() ^ other.kinds.keys()):
         raise ModelError(
@@ -109,7 +108,7 @@ def _check_pair(a: Any, one: Described, b: Any, other: Described) -> None:
             raise ModelError(f"{a!r} and {b!r} were fitted to different data: {name} differs.")
 
 
-def _check_loan(name: Any, versions: list[Described]) -> None:
+def _check_loan(name: Any, versions: list[CovariateModel]) -> None:
     if any(version.form != versions[0].form for version in versions):
         raise ModelError(
             f"Other models describe {listed(versions[0].kinds)} and {name!r} does not, and they "

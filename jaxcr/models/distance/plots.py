@@ -1,43 +1,40 @@
 """Pictures of a distance fit: the curve, the curve by covariate, and density by stratum."""
 
-from collections.abc import Callable
 from functools import partial
 from itertools import cycle
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from jaxcr.models.distance.prediction import average_curve
-from jaxcr.models.distance.selection import band_edges, select
-from jaxcr.results import plots
-from jaxcr.results.detection_plots import band, frame, thinned
+from jaxcr.models.distance.selection import Selection, band_edges
+from jaxcr.panels.curves import band, frame, thinned
+from jaxcr.plots import panels
+from jaxcr.results.posterior import Posterior
 
 _POINTS = 101
 _MOST_WITH_BANDS = 4  # Curves in one panel. More are drawn as lines alone.
 _DASHES = "-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1))
 
 
-def of(fit: Any) -> dict[str, Callable[[Any], Figure]]:
+def survey_plots(fit: Posterior, used: Selection) -> panels.Plots:
     """The first shows them all."""
-    parts: dict[str, list[plots.Panel]] = {"detection": [over_histogram]}
-    if names := fit.model._parsed.formula.variables:
-        parts["covariates"] = [partial(by_covariate, name) for name in names]
-    if by_stratum := [name for name in fit.draws.data_vars if name.startswith("D_stratum")]:
-        parts["strata"] = [partial(plots.posterior, name) for name in by_stratum]
+    parts: dict[str, list[panels.Panel]] = {"detection": [partial(over_histogram, fit, used)]}
+    if names := used.layout.settings.formula.variables:
+        parts["covariates"] = [partial(by_covariate, fit, used, name) for name in names]
+    if by_stratum := [name for name in map(str, fit.draws) if name.startswith("D_stratum")]:
+        parts["strata"] = [partial(panels.posterior, fit, name) for name in by_stratum]
     # Without transects D is N over an area, and takes only such values.
-    estimate = plots.estimate
+    estimate = partial(panels.estimate, fit)
     if "D" in fit.draws and fit.data.transects is not None:
-        estimate = partial(plots.posterior, "D")
+        estimate = partial(panels.posterior, fit, "D")
     first, *others = (panel for own in parts.values() for panel in own)
-    parts = {"overview": [first, estimate, *others]} | parts
-    return {name: partial(plots.side_by_side, own) for name, own in parts.items()}
+    parts = {"overview": [first, estimate, *others], **parts}
+    return {name: partial(panels.side_by_side, own) for name, own in parts.items()}
 
 
-def over_histogram(axes: Axes, fit: Any) -> None:
+def over_histogram(fit: Posterior, used: Selection, axes: Axes) -> None:
     """The bars are detections per unit of area, scaled to the curve's mean."""
-    used = select(fit.model._parsed, fit.data)
     strip, seen = used.strip, len(used.rows)
     edges = np.linspace(strip.left, strip.right, int(np.clip(np.sqrt(seen), 4, 20)) + 1)
     if used.data.bands is not None:
@@ -46,18 +43,17 @@ def over_histogram(axes: Axes, fit: Any) -> None:
     expected = np.median(fit.draws["N"]) * areas / areas.sum()
     heights = np.histogram(used.data.distances, edges)[0] / expected
     axes.bar(
-        edges[:-1], heights, np.diff(edges), align="edge", color=plots.LIGHT, edgecolor="white"
+        edges[:-1], heights, np.diff(edges), align="edge", color=panels.LIGHT, edgecolor="white"
     )
     distances = np.linspace(0, strip.right, _POINTS)
-    band(axes, distances, average_curve(used, thinned(fit), distances), plots.DARK)
+    band(axes, distances, average_curve(used, thinned(fit), distances), panels.DARK)
     frame(axes, fit, "chance of detection")
 
 
-def by_covariate(name: str, axes: Axes, fit: Any) -> None:
+def by_covariate(fit: Posterior, used: Selection, name: str, axes: Axes) -> None:
     """At each level, or at a number's 10%, 50% and 90% points; averaged over other covariates."""
-    used = select(fit.model._parsed, fit.data)
     if name in used.layout.labels:
-        labels = plots.shortened(used.layout.labels[name], lines=1)
+        labels = panels.shortened(used.layout.labels[name], lines=1)
         held = list(range(len(labels)))
     else:
         values = used.columns[name]
@@ -65,7 +61,7 @@ def by_covariate(name: str, axes: Axes, fit: Any) -> None:
         held = held if len(held) > 1 else [values.min(), values.max()]
         labels = [f"{value:.4g}" for value in held]
     distances, draws = np.linspace(0, used.strip.right, _POINTS), thinned(fit)
-    styles = zip(cycle(plots.COLOURS), cycle(_DASHES))
+    styles = zip(cycle(panels.COLOURS), cycle(_DASHES))
     for label, value, (colour, dashes) in zip(labels, held, styles, strict=False):
         curves = average_curve(used, draws, distances, {name: value})
         if len(held) > _MOST_WITH_BANDS:

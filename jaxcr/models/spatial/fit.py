@@ -1,20 +1,19 @@
 """The result of fitting `SCR`."""
 
-from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxcr.api.fit import Fit, Plots
 from jaxcr.data.spatial.cells import Cells
 from jaxcr.data.spatial.habitat import read_habitat
 from jaxcr.data.spatial.placing import placed
 from jaxcr.errors import DataError, ModelError, suggest
-from jaxcr.models.spatial import SCR
 from jaxcr.models.spatial.maps import Maps
+from jaxcr.models.spatial.model import SCR
 from jaxcr.results import diagnostics
-from jaxcr.results.fit import Fit
 
 
 class SpatialFit(Fit):
@@ -55,15 +54,16 @@ class SpatialFit(Fit):
         table = pd.DataFrame.from_dict(rows, orient="index", dtype=float)
         return table.assign(area=area, outside=max(polygon.area * self._maps.scale - area, 0))
 
-    def _plots(self) -> dict[str, Callable[[Any], Any]]:
-        from jaxcr.results import detection_plots, map_plots, plots
+    def _plots(self) -> Plots:
+        from jaxcr.models.spatial import plots
+        from jaxcr.plots.panels import Panel, estimate, with_overview
 
-        panels = {
-            "map": map_plots.captures,
-            "density": map_plots.density,
-            "detection": detection_plots.by_distance,
+        panels: dict[str, Panel] = {
+            "map": lambda axes: plots.captures(self, self._surface, self.centres(), axes),
+            "density": lambda axes: plots.density(self, self._surface, axes),
+            "detection": lambda axes: plots.detection(self, self._maps, axes),
         }
-        return plots.with_overview(panels, plots.estimate) | super()._plots()
+        return with_overview(panels, partial(estimate, self)) | super()._plots()
 
     @cached_property
     def _surface(self) -> pd.DataFrame:

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
+from jaxcr.contracts.model import Model
 from jaxcr.errors import ModelError, whole_number
-from jaxcr.models.base import Model
 from jaxcr.models.misidentified.model import Misidentified
 from jaxcr.models.misidentified.moves import named
 

@@ -1,38 +1,50 @@
 """Pictures by which to judge a fit: its chains, its ceiling and its priors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcr.design.prior_draws import draw_from_priors, draw_values
 from jaxcr.errors import ModelError
+from jaxcr.plots.panels import COLOURS, LIGHT, ORANGE, Plots, axis_label, panels
 from jaxcr.results.diagnostics import scalars
-from jaxcr.results.likelihood import positions
-from jaxcr.results.plots import COLOURS, LIGHT, ORANGE, axis_label, panels
+from jaxcr.results.posterior import Posterior
 from jaxcr.run.device import map_batched
 
 _MOST_SHOWN, _MOST_CHAINS, _POINTS, _LAGS = 9, 4, 500, 50
 _PRIOR_DRAWS = 20_000
 _DASHES = "-", "--", "-.", ":"
 
-OF_CHAINS: dict[str, Callable[[Any], Figure]] = {
-    "trace": lambda fit: _by_scalar(fit, _trace),
-    "autocorrelation": lambda fit: _by_scalar(fit, _autocorrelation),
-}
+
+def chain_plots(draws: xr.Dataset, summary: Callable[[], pd.DataFrame]) -> Plots:
+    """Those that need nothing but draws and their summary."""
+    return {
+        "trace": lambda: _by_scalar(draws, summary(), _trace),
+        "autocorrelation": lambda: _by_scalar(draws, summary(), _autocorrelation),
+    }
 
 
-def of(fit: Any) -> dict[str, Callable[[Any], Figure]]:
-    plots = {"prior": _priors, **OF_CHAINS, "check": lambda fit: fit.check().plot()}
-    return plots | ({"ceiling": _ceiling} if fit._provenance.get("ceiling") else {})
+def diagnostic_plots(fit: Posterior, shown_apart: Collection[str]) -> Plots:
+    """`shown_apart` are the parameters whose priors the family shows in plots of its own."""
+    plots: Plots = {"prior": partial(_priors, fit, shown_apart)}
+    plots |= chain_plots(fit.draws, fit.summary)
+    if fit._provenance.get("ceiling"):
+        plots["ceiling"] = partial(_ceiling, fit)
+    return plots
 
 
-def _by_scalar(fit: Any, draw: Callable[[Any, str, np.ndarray], None]) -> Figure:
+def _by_scalar(
+    draws: xr.Dataset, summary: pd.DataFrame, draw: Callable[[Axes, str, np.ndarray], None]
+) -> Figure:
     """The first, and those that mix worst."""
-    summary, values = fit.summary(), dict(scalars(fit.draws))
+    values = dict(scalars(draws))
     worst = summary["ess"].iloc[1:].nsmallest(_MOST_SHOWN - 1).index
     names = [name for name in summary.index if name in (summary.index[0], *worst)]
     figure, grid = panels(len(names))
@@ -48,7 +60,7 @@ def _by_scalar(fit: Any, draw: Callable[[Any, str, np.ndarray], None]) -> Figure
     return figure
 
 
-def _trace(axes: Any, name: str, chains: np.ndarray) -> None:
+def _trace(axes: Axes, name: str, chains: np.ndarray) -> None:
     places = np.arange(0, chains.shape[1], -(-chains.shape[1] // _POINTS))
     for k, chain in enumerate(chains):
         axes.plot(places, chain[places], color=COLOURS[k], linewidth=0.5, label=f"chain {k}")
@@ -56,7 +68,7 @@ def _trace(axes: Any, name: str, chains: np.ndarray) -> None:
     axes.set_ylabel(axis_label(name), parse_math=False)
 
 
-def _autocorrelation(axes: Any, name: str, chains: np.ndarray) -> None:
+def _autocorrelation(axes: Axes, name: str, chains: np.ndarray) -> None:
     centred = chains - chains.mean(axis=1, keepdims=True)
     sums = np.fft.irfft(np.abs(np.fft.rfft(centred, 2 * chains.shape[1])) ** 2)
     correlations = sums[:, : chains.shape[1] // 2] / np.maximum(sums[:, :1], 1e-300)
@@ -68,14 +80,14 @@ def _autocorrelation(axes: Any, name: str, chains: np.ndarray) -> None:
     axes.set_ylabel(f"autocorrelation of {name}", parse_math=False)
 
 
-def _ceiling(fit: Any) -> Figure:
+def _ceiling(fit: Posterior) -> Figure:
     totals = dict(scalars(fit.draws[["N_group" if "N_group" in fit.draws else "N"]]))
     figure, grid = panels(len(totals), width=4.6, height=3.2)
     for (name, values), most, axes in zip(
         totals.items(), fit._provenance["ceiling"], grid, strict=True
     ):
         edges = _edges(values, values.min(), max(most, values.max()))
-        axes.hist(values.ravel(), edges, density=True, color=LIGHT, label="posterior")
+        axes.hist(values.ravel(), edges.tolist(), density=True, color=LIGHT, label="posterior")
         axes.axvline(most, color=ORANGE, linestyle="--", label=f"ceiling, {most:,.0f}")
         axes.set_xlabel(axis_label(name), parse_math=False)
         axes.set_ylabel("density")
@@ -83,10 +95,10 @@ def _ceiling(fit: Any) -> Figure:
     return figure
 
 
-def _priors(fit: Any) -> Figure:
+def _priors(fit: Posterior, shown_apart: Collection[str]) -> Figure:
     """Those that overlap their priors most (Gimenez, Morgan and Brooks 2009)."""
     with jax.enable_x64(True):
-        priors = _prior_draws(fit)
+        priors = _prior_draws(fit).drop_vars(list(shown_apart), errors="ignore")
     posteriors, found = dict(scalars(fit.draws)), {}
     for name, prior in scalars(priors):
         values = posteriors[name].ravel()
@@ -112,19 +124,18 @@ def _priors(fit: Any) -> Figure:
     return figure
 
 
-def _prior_draws(fit: Any) -> xr.Dataset:
+def _prior_draws(fit: Posterior) -> xr.Dataset:
     """Of all that follows from the parameters, and of N if its prior is proper."""
     offers, rng = fit.model._bind(fit.data).offers, np.random.default_rng(fit.seed)
     drawn = {}
     if (prior := fit.model.priors.get("N", "1/N")) not in ("1/N", "flat") and "N" in fit.draws:
         drawn["N"] = draw_from_priors([], {"N": prior}, {}, _PRIOR_DRAWS, rng, "N")["N"].ravel()
     if (target := offers.marginal or offers.latent) and target.space.free:
-        points = positions(target.space, draw_values(target.space, _PRIOR_DRAWS, rng))
+        points = target.space.positions(draw_values(target.space, _PRIOR_DRAWS, rng))
 
         def shown(position: Any) -> dict[str, Any]:
-            """alpha has a plot of its own, which takes in the validation sample."""
             values = target.values(position)
-            return {k: values[k] for k in fit.draws if k in values and k != "alpha"}
+            return {k: values[k] for k in fit.draws if k in values}
 
         drawn |= jax.jit(lambda points: map_batched(shown, points, 256))(points)
     variables = {

@@ -7,12 +7,12 @@ ridge along which only the priors act.
 import jax
 import numpy as np
 
+from jaxcr.contracts.assessment import Itemised
 from jaxcr.contracts.marginal import Marginal
+from jaxcr.contracts.model import Bound
+from jaxcr.design import ridges
 from jaxcr.design.arrays import Array, Values
-from jaxcr.models import ridges
-from jaxcr.models.assessment import Itemised
-from jaxcr.models.base import Bound
-from jaxcr.results.likelihood import by_row
+from jaxcr.review.likelihood import by_row
 from jaxcr.run.device import Program
 
 # All three are in posterior sd, on which scale a direction that the data inform has slopes near 1.

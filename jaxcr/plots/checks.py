@@ -1,15 +1,15 @@
 """The picture of a posterior predictive check."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxcr.results.checking import Compared
-from jaxcr.results.plots import DARK, LIGHT, ORANGE, panels
+from jaxcr.contracts.assessment import Compared
+from jaxcr.plots.panels import DARK, LIGHT, ORANGE, panels
 
 
 def plot_check(p_values: pd.Series, compared: Mapping[str, Compared]) -> Figure:
@@ -27,7 +27,7 @@ def plot_check(p_values: pd.Series, compared: Mapping[str, Compared]) -> Figure:
     return figure
 
 
-def _in_a_row(axes: Any, own: Compared) -> None:
+def _in_a_row(axes: Axes, own: Compared) -> None:
     (counts, unit, axis, *_), places = own.tally, np.array(own.tally.places)
     width = 0.8 * np.diff(places).min() if len(places) > 1 else 0.8
     axes.bar(places, own.high - own.low, width, own.low, color=LIGHT, label="model, 95% range")
@@ -38,7 +38,7 @@ def _in_a_row(axes: Any, own: Compared) -> None:
     axes.set(ylabel=unit, ylim=(0, 1.25 * max(own.high.max(), counts.max(), 1)))
 
 
-def _against_expected(axes: Any, own: Compared) -> None:
+def _against_expected(axes: Axes, own: Compared) -> None:
     used = own.expected > 0
     counts, expected, low, high = (x[used] for x in (own.tally.counts, *own[1:]))
     axes.vlines(expected, low, high, color=LIGHT, label="model, 95% range", rasterized=True)
@@ -48,8 +48,8 @@ def _against_expected(axes: Any, own: Compared) -> None:
         (outside, "^", ORANGE, "observed, outside it"),
     ):
         if chosen.any():
-            look = {"color": colour, "markersize": 4, "label": label, "clip_on": False}
-            axes.plot(expected[chosen], counts[chosen], style, **look)
+            x, y = expected[chosen], counts[chosen]
+            axes.plot(x, y, style, color=colour, markersize=4, label=label, clip_on=False)
     top = 1.1 * max(high.max(initial=1), counts.max(initial=1))
     right = 1.1 * expected.max(initial=1)
     axes.plot([0, right], [0, right], color=DARK, linewidth=0.8)

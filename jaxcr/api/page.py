@@ -4,17 +4,20 @@ import base64
 import io
 import os
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from html import escape
 from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
 import pandas as pd
+from matplotlib.figure import Figure
 
 from jaxcr.errors import ModelError
-from jaxcr.results.fit import Fit
+from jaxcr.results.posterior import Posterior
 from jaxcr.results.report import entries, formatted, headlines
 from jaxcr.results.writing import write_atomically
+from jaxcr.review.checking import Check
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -47,7 +50,13 @@ _DIAGNOSTICS = {
 }
 
 
-def write_page(fit: Fit, path: str | os.PathLike[str]) -> None:
+def write_page(
+    fit: Posterior,
+    path: str | os.PathLike[str],
+    plot: Callable[..., Figure],
+    check: Callable[[], Check],
+) -> None:
+    """`plot` and `check` are the fit's own methods."""
     title = f"{type(fit.model).__name__}: {fit.data._headline}"
     lines = [
         '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">',
@@ -55,20 +64,20 @@ def write_page(fit: Fit, path: str | os.PathLike[str]) -> None:
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         _text("title", title),
         f"<style>{_STYLE}</style>",
-        *_body(fit),
+        *_body(fit, plot, check),
         "</html>\n",
     ]
     write_atomically(Path(path), "\n".join(lines).encode(errors="xmlcharrefreplace"))
 
 
-def _body(fit: Fit) -> Iterator[str]:
-    summary, (checks, misfit) = fit.summary(), _checks(fit)
+def _body(fit: Posterior, plot: Callable[..., Figure], check: Callable[[], Check]) -> Iterator[str]:
+    summary, (checks, misfit) = fit.summary(), _checks(check)
     yield _text("h1", "Capture-recapture estimates")
     yield _text("p", f"{fit.data._headline}. {fit.model._form()}", "aside")
     yield from (_text("p", line, "headline") for line in headlines(summary))
     yield from (_text("p", f"Warning: {text}", "warning") for text in (*fit.warnings, *misfit))
     yield _text("h2", "Estimates")
-    yield _picture(fit.plot, "The estimates, with their 95% intervals")
+    yield _picture(plot, "The estimates, with their 95% intervals")
     yield from (_table(formatted(summary)), _text("p", _COLUMNS, "aside"))
     yield from (_text("h2", "Does the model fit?"), *checks)
     yield _text("h2", "What was done")
@@ -77,15 +86,15 @@ def _body(fit: Fit) -> Iterator[str]:
     yield _text("h2", "Can the computation be trusted?")
     for kind, words in _DIAGNOSTICS.items():
         if kind != "ceiling" or fit._provenance.get("ceiling"):
-            yield from (_text("p", words), _picture(lambda kind=kind: fit.plot(kind), words))
+            yield from (_text("p", words), _picture(partial(plot, kind), words))
     versions = ", ".join(f"{name} {x}" for name, x in fit._provenance["versions"].items())
     yield _text("p", f"Fitted with {versions}.", "aside")
 
 
-def _checks(fit: Fit) -> tuple[list[str], list[str]]:
+def _checks(run_check: Callable[[], Check]) -> tuple[list[str], list[str]]:
     """The section, and its warning if there is one."""
     try:
-        check = fit.check()
+        check = run_check()
     except ModelError as error:
         return [_text("p", f"Not checked: {error}")], []
     table = check.table.drop(columns="flagged").map("{:.3g}".format)

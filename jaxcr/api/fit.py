@@ -1,0 +1,159 @@
+"""The result of `fit`, and all that can be done with it."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any, Self, cast
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxcr.api.sampling import continue_chains
+from jaxcr.errors import DataError, warn, whole_number
+from jaxcr.families import family_of
+from jaxcr.results import diagnostics, storage
+from jaxcr.results.posterior import Posterior, for_arviz
+from jaxcr.results.report import report
+from jaxcr.review.checking import Check, check
+from jaxcr.review.likelihood import log_likelihood
+from jaxcr.review.summarising import summarise
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Plots = dict[str, Callable[[], "Figure"]]
+"""The ways to plot a fit, by name. The first is the default."""
+
+
+class Fit(Posterior):
+    """A fitted model. Print it for a report. A family may add methods and plots of its own.
+
+    Attributes:
+        model, data: What was fitted.
+        draws: The posterior, with the dimensions chain, draw, and any that a parameter has.
+        method: The name of the method that made the draws.
+        seed: The seed that makes them again.
+        priors: Each parameter's prior or fixed value, in words.
+    """
+
+    def __repr__(self) -> str:
+        return report(self)
+
+    def predict(self, newdata: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
+        """`newdata` with the posterior of the capture probability for each row beside it.
+
+        It needs a column for each variable of the formula. A random effect is taken as zero.
+        After `SCR` and `Distance` it needs a column `distance` too.
+        """
+        return self._predicted(newdata, self.model._predict)
+
+    def plot(self, kind: str | None = None) -> "Figure":
+        """A Matplotlib figure. By default, it is the family's own.
+
+        Args:
+            kind: "posterior", for every parameter; "prior", for each against its prior; "trace";
+                "autocorrelation"; "ceiling", for N against M; or "check".
+        """
+        from jaxcr.plots import panels
+        from jaxcr.plots.diagnostics import diagnostic_plots
+
+        own = self._plots()
+        general = {"check": lambda: self.check().plot()} | diagnostic_plots(self, shown_apart=own)
+        return panels.chosen(own | general, kind)()
+
+    def extend(self, draws: int, *, progress: bool | None = None) -> Self:
+        """A new fit, in which each of these chains has gone on for so many more draws."""
+        draws = whole_number("draws", draws, 4, 10**9 // self.draws.sizes["chain"])
+        so_far, provenance = self.draws.sizes["draw"], dict(self._provenance)
+        provenance["extended"] = [*provenance.get("extended", []), so_far]
+        rng = np.random.default_rng([self.seed, so_far, provenance.get("replicate", 0), 1])
+        with jax.enable_x64(True):
+            bound = self._bound()
+            outcome = continue_chains(self, bound, draws, progress, rng)
+            longer = summarise(
+                self.model, self.data, self.seed, bound, outcome, rng, provenance, earlier=self
+            )
+        result = cast(Self, as_fit(longer))
+        warn(result.warnings)
+        return result
+
+    def check(self, replicates: int = 500, *, seed: int | None = None) -> Check:
+        """Whether the data look like those that the fitted model makes. Print it, or `plot` it.
+
+        Args:
+            seed: By default, the fit's.
+        """
+        seed = self.seed if seed is None else whole_number("seed", seed, 0)
+        with jax.enable_x64(True):
+            return check(self, whole_number("replicates", replicates, 100, 10**5), seed)
+
+    def log_likelihood(self, draws: int = 1000) -> xr.DataArray:
+        """Of one animal in each `row` of the data, given that it was seen.
+
+        The coordinate `animals` says how many share each row.
+
+        Args:
+            draws: The most to use of each chain, evenly spaced.
+        """
+        with jax.enable_x64(True):
+            self._bound()
+            return log_likelihood(self, whole_number("draws", draws, 1))
+
+    def to_arviz(self, *, log_likelihood: bool = False) -> Any:
+        """The draws for ArviZ: an InferenceData under ArviZ 0.x, and a DataTree from 1.0 on.
+
+        Args:
+            log_likelihood: Add each animal's, for `arviz.loo`. Only 1,000 draws of each chain are
+                then kept.
+        """
+        # A DataTree takes a slash in a name for a path.
+        names = {
+            name: str(name).replace("/", "\N{DIVISION SLASH}") for name in self.draws.variables
+        }
+        posterior = self.draws.rename({old: new for old, new in names.items() if old != new})
+        groups = {"posterior": posterior.copy(), "sample_stats": self._stats.copy()}
+        if log_likelihood:
+            rows = self.log_likelihood()
+            each = rows.isel(row=np.repeat(np.arange(rows.sizes["row"]), rows["animals"]))
+            each = each.drop_vars(["row", "animals"]).rename(row="animal")
+            groups = {k: x.sel(draw=rows["draw"]) if x else x for k, x in groups.items()}
+            groups["log_likelihood"] = each.to_dataset(name="record")
+        return for_arviz(groups)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as one web page, with its pictures and checks, that needs no Python."""
+        from jaxcr.api.page import write_page  # It loads Matplotlib.
+
+        write_page(self, path, self.plot, self.check)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole fit as netCDF, for `jaxcr.load`. If that fails, an old file stays."""
+        storage.save(self, path)
+
+    def _predicted(self, newdata: Any, predict: Callable[..., np.ndarray]) -> pd.DataFrame:
+        try:
+            new = pd.DataFrame(newdata)
+        except (TypeError, ValueError):
+            raise DataError("newdata is a DataFrame, or a dict of equally long lists.") from None
+        pooled = self._pooled
+        rows = max(10_000_000 // len(next(iter(pooled.values()))), 1)
+        parts = [
+            diagnostics.describe(predict(self.data, pooled, new.iloc[start:][:rows]))
+            for start in range(0, max(len(new), 1), rows)
+        ]
+        table = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return pd.concat([new, pd.DataFrame(table, index=new.index)], axis=1)
+
+    def _plots(self) -> Plots:
+        from jaxcr.plots.panels import plot_fit
+
+        return {"posterior": lambda: plot_fit(self.draws, self.summary())}
+
+
+def as_fit(posterior: Posterior) -> Fit:
+    """In the class that its family has for fits."""
+    family = family_of(posterior.model)
+    fit_class = Fit if family is None else family.fit_class
+    return fit_class(**{field.name: getattr(posterior, field.name) for field in fields(Posterior)})
