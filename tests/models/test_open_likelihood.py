@@ -10,7 +10,7 @@ from scipy.special import expit, roots_hermitenorm
 
 import jaxcr
 from jaxcr.models.open.binding import join
-from jaxcr.models.open.lines import whole_lines
+from jaxcr.models.open.releases import whole_histories
 from tests import open_oracles as brute
 
 slow = pytest.mark.slow
@@ -162,7 +162,7 @@ def test_the_chances_of_all_histories_sum_to_one(model, states):
     data = jaxcr.read_histories(brute.frame(brute.every_history(4, states)))
     with jax.enable_x64(True):
         layout, records, _, population, *_ = join(model._parsed, data)
-        lines = whole_lines(layout, records, np.ones(len(records.counts)))
+        lines = whole_histories(layout, records, np.ones(len(records.counts)))
 
         @jax.jit
         def chances(position):

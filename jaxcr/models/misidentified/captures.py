@@ -9,8 +9,9 @@ from jaxcr.design.abundance import NO_ABUNDANCE, Abundance, log_complement
 from jaxcr.design.arrays import Array, Values, pytree
 from jaxcr.design.randomness import Random
 from jaxcr.models.closed.population import ClosedPopulation
-from jaxcr.models.open.forward import build_chances, safe_log
+from jaxcr.models.open.forward import safe_log
 from jaxcr.models.open.population import OpenPopulation
+from jaxcr.models.open.process import UNSEEN
 
 _BEYOND = 1000.0  # In log density for each animal, to bring a chain down to its prior's bound.
 
@@ -54,7 +55,7 @@ class OpenCaptures:
     that occasion; and lost, never to be caught after it."""
 
     population: OpenPopulation
-    cells: Values  # `Grid.places`, with a line for each group.
+    cells: Values  # `Grid.places`, with a release for each group.
     sampled: Array  # (occasions, groups)
 
     abundance = NO_ABUNDANCE
@@ -77,8 +78,14 @@ class OpenCaptures:
         """The first four outcomes."""
         predictors = self.population.predictors
         linked = predictors.linked(predictors.resolve(values), self.cells, None)
-        own = build_chances(linked, self.sampled, predictors.lengths)
-        parts = jnp.broadcast_arrays(own.caught, own.missed, own.surviving, own.dying)
+        chances, chain = predictors.chances(linked, self.sampled), self.population.structure.chain
+        emission, transition = chain.emission(chances), chain.transition(chances)
+        parts = jnp.broadcast_arrays(
+            emission["alive", "caught"],
+            emission["alive", UNSEEN],
+            transition["alive", "alive"],
+            transition["alive", "dead"],
+        )
         return safe_log(jnp.concatenate(parts, axis=-1)[:, 0].swapaxes(0, 1))
 
     def trials(self, tallies: Array) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 from jaxcr.api.fit import Fit, Plots
 from jaxcr.models.misidentified.model import Misidentified
 from jaxcr.models.open.fit import SurvivalFit
+from jaxcr.models.open.survival import Survival
 
 
 class MisidentifiedFit(Fit):
@@ -14,7 +15,7 @@ class MisidentifiedFit(Fit):
         from jaxcr.models.misidentified.plots import panels
         from jaxcr.models.open.plots import overview
 
-        return overview(self, panels(self, self.model._belief)) | super()._plots()
+        return overview(self, Survival.rates, panels(self, self.model._belief)) | super()._plots()
 
 
 class BandReadFit(MisidentifiedFit, SurvivalFit):

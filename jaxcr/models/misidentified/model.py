@@ -23,6 +23,7 @@ from jaxcr.models.misidentified.binding import bind_ghosts, bind_misreads
 from jaxcr.models.misidentified.ghosts import Ghosts, with_ghosts
 from jaxcr.models.misidentified.misreads import Misreads, misread
 from jaxcr.models.open.model import CJS
+from jaxcr.models.open.survival import Survival
 from jaxcr.models.truths import checked_truth, occasion_table
 from jaxcr.models.variables import check_histories
 
@@ -117,7 +118,7 @@ class Misidentified(Model):
         return [truth | {"alpha": alpha} for truth, alpha in zip(truths, alphas, strict=True)]
 
     def _predict(
-        self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame, **which: str
+        self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame, **which: str | None
     ) -> np.ndarray:
         return self._plain()._predict(data, draws, new, **which)
 
@@ -171,6 +172,7 @@ class BandReadError(Misidentified):
     intervals: float | Sequence[float] | None = None
     typical_interval: float | None = field(default=None, kw_only=True)
 
+    _process = Survival
     _errors, _formulas, _built_in = Misreads, ("phi", "p"), ("time", "Time", "group")
 
     def __post_init__(self) -> None:

@@ -7,8 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxcr.contracts.assessment import Assessment, Itemised
-from jaxcr.contracts.integrated import Integrated
+from jaxcr.contracts.assessment import Assessment
 from jaxcr.data.histories import Histories, simulated
 from jaxcr.design.abundance import totals_in
 from jaxcr.design.arrays import Values
@@ -16,34 +15,30 @@ from jaxcr.models import assessment, tallies
 from jaxcr.models.described import describe, describe_together
 from jaxcr.models.drawn_covariates import as_columns, draw_covariates
 from jaxcr.models.empirical import until_seen
-from jaxcr.models.open.binding import OpenBinding, join
-from jaxcr.models.open.lines import OpenRecords, whole_lines
+from jaxcr.models.open.binding import OpenBinding, itemised, join, recoded
+from jaxcr.models.open.releases import OpenRecords
 from jaxcr.models.open.settings import OpenSettings
 from jaxcr.models.open.simulation import SimulatedAnimals, live
 from jaxcr.models.variables import Carried, Variables
 
 
 def assess(settings: OpenSettings, data: Histories) -> Assessment:
-    layout, distinct, places, population, strata, _ = joined = join(settings, data)
+    layout, distinct, places, population, *_ = joined = join(settings, data)
     records, described, counted = distinct.select(places), layout.described, settings.counted
-    lines = whole_lines(layout, distinct, np.ones(len(distinct.counts)))
-    whole = Integrated.build(replace(population, known=None, hidden=lines, counts=distinct.counts))
     groups, ages = records.places[:, 0], layout.clock - layout.clock[records.cohorts, None]
     subject = assessment.CAUGHT + ", by group" * bool(described.groups)
     parts = [tallies.m_array, tallies.frequencies, *[tallies.by_occasion] * counted]
     rates = assessment.removal_rates(data.histories > 0, data.removed, data.counts)
     covariates = population.space, described, _only(described, records), data.counts, ages
-    unseen_like = strata.of_rows[places] if strata else groups
+    tally = tallies.together(*parts, tallies.covariates(described.statics.names, data))
     return Assessment(
         subject=subject if counted else "the recaptures, given the first captures",
         records=(*assessment.records_of(data), groups * counted),
         described=describe(*covariates),
         together=describe_together(*covariates),
-        itemised=Itemised(
-            whole, pd.Series(data.counts), places, unseen_like, partial(_sources, joined)
-        ),
+        itemised=itemised(joined, data),
         replicate=partial(_replicate, joined, data.occasion_covariates, rates),
-        tallies=tallies.together(*parts, tallies.covariates(described.statics.names, data)),
+        tallies=lambda own: tally(recoded(own, layout.chain)),
     )
 
 
@@ -51,19 +46,6 @@ def _only(described: Variables, records: OpenRecords) -> Carried:
     """The covariates that have a distribution."""
     statics = records.statics[:, : len(described.statics.names)]
     return Carried(records.places[:, : len(described.sizes)], statics, records.walks)
-
-
-def _sources(joined: OpenBinding, draws: Values) -> Values:
-    layout, population = joined.layout, joined.population
-    coefficients = population.predictors.coefficients
-    formulas = [(grid.terms, coefficients[name]) for name, grid in layout.linears.items()]
-    fixed, count = population.space.fixed, len(next(iter(draws.values())))
-    modelled = layout.as_modelled(population.predictors, fixed | draws, (count,))
-    draws = {name: modelled[name] for name in draws}
-    sources = draws | assessment.sources(formulas, fixed, draws)
-    for name in layout.shares.keys() & draws.keys():
-        sources |= layout.shares[name].parts(draws[name])
-    return sources
 
 
 def _replicate(
@@ -89,7 +71,7 @@ def _replicate(
     columns = as_columns(layout.variables, animals.places, animals.numbers, histories > 0)
     seen = histories.any(axis=1)
     drawn = simulated((histories * free)[seen], columns, shared)
-    return replace(drawn, states=layout.states, removed=removed[seen])
+    return replace(drawn, states=layout.chain.codes, removed=removed[seen])
 
 
 def _animals(joined: OpenBinding, values: Values, rng: np.random.Generator) -> SimulatedAnimals:

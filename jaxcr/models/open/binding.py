@@ -7,37 +7,41 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxcr.contracts import Offers
+from jaxcr.contracts.assessment import Itemised
 from jaxcr.contracts.empirical import Empirical, stratum_abundance
 from jaxcr.contracts.integrated import Integrated
 from jaxcr.contracts.model import Bound
 from jaxcr.data.histories import Histories, by_occasion, time_varying
 from jaxcr.data.periods import EVEN
 from jaxcr.design.abundance import COUNTS, NO_ABUNDANCE, Abundance, build_abundance
-from jaxcr.design.arrays import pad, row_bucket
+from jaxcr.design.arrays import Values, pad, row_bucket
+from jaxcr.design.labels import places_of
 from jaxcr.design.parameters import Space, build_space
-from jaxcr.errors import ModelError, listed
-from jaxcr.models import cautions, empirical
+from jaxcr.errors import DataError, ModelError, listed
+from jaxcr.models import assessment, cautions, empirical
 from jaxcr.models.cautions import NO_RECAPTURES
 from jaxcr.models.covariates import coded_as_numbers, wrongly_signed
 from jaxcr.models.empirical import LikeAnimals
 from jaxcr.models.linear import matching
 from jaxcr.models.open.census import Census
+from jaxcr.models.open.chain import MarkovChain, chain_of
 from jaxcr.models.open.checks import check_possible
 from jaxcr.models.open.gibbs import as_blocks
 from jaxcr.models.open.identifiability import confounded
 from jaxcr.models.open.layout import OpenLayout
-from jaxcr.models.open.lines import (
-    Lines,
-    OpenRecords,
-    fewest_lines,
-    lacks_walks,
-    never_seen,
-    whole_lines,
-)
 from jaxcr.models.open.population import OpenPopulation, OpenStructure
 from jaxcr.models.open.predictors import OpenPredictors
+from jaxcr.models.open.releases import (
+    OpenRecords,
+    Releases,
+    fewest_rows,
+    lacks_walks,
+    never_seen,
+    whole_histories,
+)
 from jaxcr.models.open.settings import OpenSettings
 from jaxcr.models.variables import Carried, Variables, check_histories, read_variables
 
@@ -52,7 +56,8 @@ class OpenBinding(NamedTuple):
 
 
 def bind(settings: OpenSettings, data: Histories) -> Bound:
-    layout, records, rows, population, strata, priors = join(settings, data)
+    joined = join(settings, data)
+    layout, records, rows, population, strata, priors = joined
     given = layout, population.predictors, population.space.fixed
     check_possible(*given, records.select(rows), data)
     marginal = Integrated.build(population)
@@ -81,8 +86,11 @@ def bind(settings: OpenSettings, data: Histories) -> Bound:
             population.space.size, counts.sum(), counts @ (records.histories > 0).sum(axis=1)
         ),
         notes=_notes(layout, population.predictors) + ((empirical.NOTE,) if strata else ()),
-        review=partial(confounded, *given, records),
     )
+    if layout.chain.reveals:
+        bound = replace(bound, review=partial(confounded, *given, records))
+    else:  # It has no m-array, so ridges are looked for in the histories' own likelihoods.
+        bound = replace(bound, itemised=itemised(joined, data))
     if settings.counted and layout.described.checkable:
         build = partial(_as_empirical, layout, records, population)
         check = empirical.alternative(build, layout.variables, records.carried)
@@ -117,6 +125,31 @@ def join(settings: OpenSettings, data: Histories) -> OpenBinding:
     return OpenBinding(layout, records, rows, population, strata, words)
 
 
+def itemised(joined: OpenBinding, data: Histories) -> Itemised:
+    """With a term for each distinct record."""
+    layout, records, rows, population, strata, _ = joined
+    histories = whole_histories(layout, records, np.ones(len(records.counts)))
+    whole = replace(population, known=None, hidden=histories, counts=records.counts)
+    if layout.settings.counted:
+        whole = replace(whole, census_nodes=Integrated.build(whole).grid)
+    unseen_like = strata.of_rows[rows] if strata else records.places[rows, 0]
+    sources = partial(_sources, joined)
+    return Itemised(Integrated.build(whole), pd.Series(data.counts), rows, unseen_like, sources)
+
+
+def _sources(joined: OpenBinding, draws: Values) -> Values:
+    layout, population = joined.layout, joined.population
+    coefficients = population.predictors.coefficients
+    formulas = [(grid.terms, coefficients[name]) for name, grid in layout.linears.items()]
+    fixed, count = population.space.fixed, len(next(iter(draws.values())))
+    modelled = layout.as_modelled(population.predictors, fixed | draws, (count,))
+    draws = {name: modelled[name] for name in draws}
+    sources = draws | assessment.sources(formulas, fixed, draws)
+    for name in layout.shares.keys() & draws.keys():
+        sources |= layout.shares[name].parts(draws[name])
+    return sources
+
+
 def _as_empirical(
     layout: OpenLayout, records: OpenRecords, population: OpenPopulation
 ) -> Empirical:
@@ -125,7 +158,9 @@ def _as_empirical(
     places, statics = empirical.borrowed(records.places, records.statics, captures)
     records = replace(records, places=places, statics=statics)
     strata = LikeAnimals.build(places, statics, records.counts)
-    space = population.space.only([*predictors.sources, "phi_sd", "p_sd"])
+    space = population.space.only(
+        [*predictors.sources, *(f"{name}_sd" for name in layout.settings.effects)]
+    )
     layout = replace(layout, described=layout.variables.only(()))
     by_stratum = Integrated.build(_population(layout, records, space, predictors, strata))
     return Empirical.build(by_stratum, strata.seen, strata.groups)
@@ -152,12 +187,15 @@ def _population(
         abundance=unseen,
         predictors=predictors,
         known=None if latent.all() else _known(layout, records.select(~latent)),
-        hidden=whole_lines(layout, hidden, np.ones(latent.sum()), size) if latent.any() else None,
+        hidden=whole_histories(layout, hidden, np.ones(latent.sum()), size)
+        if latent.any()
+        else None,
         counts=pad(hidden.counts, size * latent.any(), 0),
         missed=never_seen(layout, like) if settings.counted else None,
         census_nodes=None,
         log_jacobian=-np.sum(logs[: len(described.statics.names)] * described.statics.logged),
         structure=OpenStructure(
+            chain=layout.chain,
             statics=replace(layout.variables.statics, means=described.means),
             walks=described.random_walks,
             effects=settings.effects,
@@ -171,7 +209,10 @@ def _population(
 
 def read_records(settings: OpenSettings, data: Histories) -> tuple[OpenLayout, OpenRecords]:
     """With a record for each row of the data."""
-    check_histories(data, one_state=not settings.has_states)
+    check_histories(data, one_state=settings.process.has_one_code)
+    chain = chain_of(settings.process.for_codes(data.states), settings.counted)
+    data = recoded(data, chain)
+    _check_markings(data, chain)
     if settings.intervals is None and data.intervals is not None:
         unit = data._origin.interval_unit
         settings = settings._replace(intervals=data.intervals, interval_unit=unit)
@@ -186,10 +227,34 @@ def read_records(settings: OpenSettings, data: Histories) -> tuple[OpenLayout, O
     free = marked & (~data.removed[:, None] | (caught[:, ::-1].cumsum(axis=1)[:, ::-1] > 0))
     own = np.where(free, data.sampled, sampled[group])
     described = described_variables(settings, variables, carried)
-    layout = OpenLayout(settings, data.occasions, data.states, sampled, variables, described)
+    layout = OpenLayout(settings, data.occasions, chain, sampled, variables, described)
     if not settings.counted and not (free[:, :-1] & free[:, 1:]).any():
         raise ModelError("No animal was released before the last occasion, so none could survive.")
     return layout, OpenRecords(data.counts, *carried, data.histories, data.removed, own)
+
+
+def recoded(data: Histories, chain: MarkovChain) -> Histories:
+    """With the process's own events as its codes, whether or not each occurs."""
+    if data.states == chain.codes:
+        return data
+    places = np.r_[0, places_of(np.array(data.states), list(chain.codes)) + 1]
+    for row, occasion in np.argwhere((data.histories > 0) & (places[data.histories] == 0)):
+        raise DataError(
+            f"{data._origin.where(row, data._origin.columns[occasion])}: "
+            f"{data.states[data.histories[row, occasion] - 1]!r} is none of this model's codes, "
+            f"which are 0, {listed(chain.codes)}."
+        )
+    return replace(data, histories=places[data.histories], states=chain.codes)
+
+
+def _check_markings(data: Histories, chain: MarkovChain) -> None:
+    first = np.argmax(data.histories > 0, axis=1)
+    events = data.histories[np.arange(len(first)), first] - 1
+    for row in np.flatnonzero(~chain.marks[events]):
+        raise DataError(
+            f"{data._origin.where(int(row), data._origin.columns[first[row]])}: in this model no "
+            f"history can begin with {chain.codes[events[row]]!r}."
+        )
 
 
 def described_variables(
@@ -224,26 +289,29 @@ def described_variables(
     return variables.only(kept)
 
 
-def _known(layout: OpenLayout, records: OpenRecords) -> Lines:
-    if layout.variables.statics.names or layout.variables.walks:
-        return whole_lines(
+def _known(layout: OpenLayout, records: OpenRecords) -> Releases:
+    """By the m-array, if animals are alike in classes, and a capture shows all that matters."""
+    if layout.variables.statics.names or layout.variables.walks or not layout.chain.reveals:
+        return whole_histories(
             layout, records, records.counts, row_bucket(len(records.counts), costly=320)
         )
-    return fewest_lines(layout, records)
+    return fewest_rows(layout, records)
 
 
 def _notes(layout: OpenLayout, predictors: OpenPredictors) -> tuple[str, ...]:
     unit = f"per {layout.settings.interval_unit or 'unit of time'}"
     if layout.settings.intervals is None:
         unit = "from one occasion to the next"
-    notes = [f"phi is the chance of surviving and staying in the study, {unit}"]
-    if predictors.conversion is not None and layout.grids["phi"].terms.cells is None:
+    survival = layout.settings.survival
+    notes = [f"{survival} is the chance of {layout.chain.process.surviving}, {unit}"]
+    if predictors.conversion is not None and layout.grids[survival].terms.cells is None:
         notes.append(
-            f"phi's formula is for {layout.typical_interval:g} units of time, a typical interval; "
-            "its coefficients are per unit, and exact for the average animal"
+            f"{survival}'s formula is for {layout.typical_interval:g} units of time, a typical "
+            "interval; its coefficients are per unit, and exact for the average animal"
         )
     if numbers := (*layout.variables.statics.names, *layout.variables.walks):
-        notes.append(f"phi and p are shown at the seen animals' typical {' and '.join(numbers)}")
+        rates = " and ".join(layout.settings.rates)
+        notes.append(f"{rates} are shown at the seen animals' typical {' and '.join(numbers)}")
     return tuple(notes)
 
 
@@ -277,10 +345,11 @@ def _with_interval_covariates(settings: OpenSettings, data: Histories) -> Histor
         stem = matching(name, series)
         if stem is None or matching(name, [*covariates, *time_varying(data)]):
             continue
-        if name in settings.formulas["p"].variables:
+        on_occasions = (k for k, rate in settings.rates.items() if rate.kind == "capture")
+        if misused := [k for k in on_occasions if name in settings.formulas[k].variables]:
             raise ModelError(
-                f"{name} has a value for each interval ({listed(series[stem])}), which suits phi. "
-                "For p, give it one for each occasion."
+                f"{name} has a value for each interval ({listed(series[stem])}), which suits "
+                f"{settings.survival}. For {misused[0]}, give it one for each occasion."
             )
         last = series[stem][-1]
         number = re.search("[0-9]+$", last)[0]  # type: ignore

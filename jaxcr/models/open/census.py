@@ -12,11 +12,11 @@ import numpy as np
 
 from jaxcr.design.arrays import Array, Values
 from jaxcr.design.randomness import Random
-from jaxcr.models.open.lines import OpenRecords
+from jaxcr.models.open.releases import OpenRecords
 
 FLOWS = "_flows"
-"""Expected numbers, by step and group: of the seen animals alive but missed before their first
-capture, and after it; and, for one animal never seen, of being alive, and of entering."""
+"""Expected numbers, by step and group: of the seen animals alive up to their first capture,
+and after it; and, for one animal never seen, of being alive, and of entering."""
 
 
 class Census(NamedTuple):
@@ -55,6 +55,7 @@ class Census(NamedTuple):
             return xp.stack(left, axis=-2)
 
         first, last, caught, passed = (xp.array(tally.tolist()) for tally in self)
+        early, marked = early - first, marked - (caught - first)  # Alive, but missed.
         early = chain(first[::-1], first[::-1], early[..., ::-1, :])[..., ::-1, :]
         late = chain(last, last, marked - passed)
         unseen = arrivals + chain(arrivals, entering, alive - entering)

@@ -9,10 +9,11 @@ from jaxcr.data.histories import Histories
 from jaxcr.design.arrays import Values
 from jaxcr.design.coefficients import CERTAIN
 from jaxcr.errors import DataError
-from jaxcr.models.open.forward import Filtered, build_chances, forward
+from jaxcr.models.open.chain import MarkovChain
+from jaxcr.models.open.forward import Filtered, forward
 from jaxcr.models.open.layout import OpenLayout
-from jaxcr.models.open.lines import Lines, OpenRecords, whole_lines
 from jaxcr.models.open.predictors import OpenPredictors, Resolved
+from jaxcr.models.open.releases import OpenRecords, Releases, whole_histories
 from jaxcr.models.open.timescale import rescaled_logit
 
 _IMPOSSIBLE = 1e-11  # A chance fixed at 0 is held as 2e-16, and a belief may magnify that.
@@ -26,12 +27,15 @@ def check_possible(
     data: Histories,
 ) -> None:
     """Refuse a history that a fixed 0 or 1, or a forbidden move, rules out. Rows are the data's."""
-    if not layout.settings.forbidden and not any(np.isin(x, (0, 1)).any() for x in fixed.values()):
+    is_certain = any(np.isin(value, (0, 1)).any() for value in fixed.values())
+    if not (layout.settings.forbidden or is_certain or layout.chain.has_dead_ends):
         return
     # Under these values no possible history is nearly impossible.
     vectors = {name: np.zeros(x.shape[-1]) for name, x in predictors.typical.items()}
     unit = 1 if predictors.conversion else 1 / layout.typical_interval
-    for name, logit in ("phi", rescaled_logit(5.0, unit, np)), ("p", -5.0):
+    by_kind = {"survival": rescaled_logit(5.0, unit, np), "interval": 0.0, "capture": -5.0}
+    for name, rate in layout.settings.rates.items():
+        logit = by_kind[rate.kind]
         typical, terms = predictors.typical[name], layout.grids[name].terms
         logits = np.ravel(typical @ terms.vector(fixed)) if name in fixed else np.zeros(1)
         logits = np.where(np.abs(logits) > CERTAIN - 1, logits, logit)
@@ -39,8 +43,11 @@ def check_possible(
         vectors[name] = np.linalg.lstsq(rows, np.broadcast_to(logits, len(rows)))[0]
     shares = {name: fixed.get(name, own.mask) > 0 for name, own in layout.shares.items()}
     shares = {name: x / x.sum(axis=-1, keepdims=True) for name, x in shares.items()}
-    lines = whole_lines(layout, with_first_levels(records), np.ones(len(records.counts)))
-    found, tallies = filtered_at(predictors, lines, [Resolved(vectors, shares, {})]), lines.tallies
+    releases = whole_histories(layout, with_first_levels(records), np.ones(len(records.counts)))
+    found, tallies = (
+        filtered_at(layout.chain, predictors, releases, [Resolved(vectors, shares, {})]),
+        releases.tallies,
+    )
     wrong = (tallies.seen * (found.caught[..., 0] < _IMPOSSIBLE)).any(axis=1)
     wrong |= tallies.missed * (found.missed[..., 0] < _IMPOSSIBLE) > 0
     for row, occasion in np.argwhere(wrong.T):
@@ -56,9 +63,13 @@ def with_first_levels(records: OpenRecords) -> OpenRecords:
     return replace(records, places=records.places.clip(0))
 
 
-def filtered_at(predictors: OpenPredictors, lines: Lines, points: list[Resolved]) -> Filtered:
+def filtered_at(
+    chain: MarkovChain, predictors: OpenPredictors, releases: Releases, points: list[Resolved]
+) -> Filtered:
     """With the points in place of nodes."""
-    each = [predictors.linked(predictors.completed(x, np), lines.cells, None, np) for x in points]
+    each = [
+        predictors.linked(predictors.completed(x, np), releases.cells, None, np) for x in points
+    ]
     linked = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *each)
-    chances = build_chances(linked, lines.tallies.sampled, predictors.lengths, np)
-    return forward(chances, lines.tallies.observed, np)
+    chances = predictors.chances(linked, releases.tallies.sampled, np)
+    return forward(chain, chances, releases.tallies.observed, np)

@@ -1,4 +1,4 @@
-"""The result of fitting `CJS`, `Multistate` or `JollySeber`."""
+"""The result of fitting an open model."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -15,19 +15,20 @@ from jaxcr.models.open.states import state_chances
 
 
 class SurvivalFit(Fit):
-    """A fit with formulas for phi and p."""
+    """A fit with a formula for each of its rates, such as phi and p."""
 
     model: Any
 
     def predict(
-        self, newdata: pd.DataFrame | Mapping[str, Any], parameter: str = "phi"
+        self, newdata: pd.DataFrame | Mapping[str, Any], parameter: str | None = None
     ) -> pd.DataFrame:
-        """`newdata` with the posterior of survival, or of "p", for each row beside it.
+        """`newdata` with the posterior of survival, or of another rate such as "p", beside it.
 
         It needs a column for each variable of that formula. A random effect is taken as zero.
         """
-        if parameter not in ("phi", "p"):
-            raise ModelError(f"parameter is 'phi' or 'p', not {parameter!r}.")
+        rates = [rate.name for rate in self.model._process.rates]
+        if parameter not in (None, *rates):
+            raise ModelError(f"parameter is {' or '.join(map(repr, rates))}, not {parameter!r}.")
         return self._predicted(newdata, partial(self.model._predict, name=parameter))
 
 
@@ -43,18 +44,10 @@ class OpenFit(SurvivalFit):
         "absent". NaN stands where the model says nothing: after a removal, and except after
         `JollySeber` before the first capture. It is the mean over 1,000 of the draws.
         """
-        settings = self.model._parsed
         with jax.enable_x64(True):
-            chances = state_chances(settings, self.data, self._pooled)
-        living = self.data.states if settings.has_states else ["alive"]
-        coords = {
-            "row": range(len(chances)),
-            "occasion": list(self.data.occasions),
-            "state": [*living, "absent" if settings.counted else "dead"],
-        }
-        return xr.DataArray(chances, coords, name="probability")
+            return state_chances(self.model._parsed, self.data, self._pooled)
 
     def _plots(self) -> Plots:
         from jaxcr.models.open.plots import overview
 
-        return overview(self, {}) | super()._plots()
+        return overview(self, self.model._process.rates, {}) | super()._plots()

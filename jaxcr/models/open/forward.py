@@ -1,116 +1,175 @@
 """The forward algorithm: what is known of an animal after each occasion, given its record so far.
 
-An animal waits to enter, is alive in one of the states, or is dead. Step t leads from occasion
-t - 1 through the captures of occasion t. Arrays end with the axes (lines, nodes), either of which
-may have length 1. Beliefs sum to 1, so no number of occasions makes them underflow.
+Step t leads from occasion t - 1 through the captures of occasion t. Arrays end with the axes
+(releases, nodes), either of which may have length 1. A belief sums to 1 over the states, so no
+number of occasions makes it underflow.
 """
 
-from functools import partial
+import operator
+from collections.abc import Callable, Mapping
+from functools import partial, reduce
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.design.arrays import Array
-from jaxcr.design.coefficients import CERTAIN
+from jaxcr.design.arrays import Array, Values
+from jaxcr.models.open.chain import MarkovChain, spans
+from jaxcr.models.open.process import UNSEEN, Matrix
 
-
-class Chances(NamedTuple):
-    """Each begins with the step. Complements are kept, since 1 - x would lose their digits."""
-
-    entering: Array  # Of those that still wait.
-    waiting: Array
-    surviving: Array  # (steps, states, ...), like the next three.
-    dying: Array
-    caught: Array
-    missed: Array
-    moving: Array  # (steps, from, to, ...)
-
-
-class Belief(NamedTuple):
-    waiting: Array
-    alive: Array
-    dead: Array
+ByBlock = dict[str, Array]
+"""For each block of states or of events, (its members, releases, nodes)."""
 
 
 class Filtered(NamedTuple):
-    """By step: the chances of a capture in each state and of none, and the belief that follows."""
+    """Each begins with the step."""
 
-    caught: Array
-    missed: Array
-    beliefs: Belief
-
-
-def build_chances(
-    linked: dict[str, Array], sampled: Array, lengths: Array | None, xp: Any = jnp
-) -> Chances:
-    """From the logits of phi and p, and the shares psi and entry. `lengths` are the steps'."""
-    surviving, dying = _both(linked["phi"], xp)
-    if lengths is not None:
-        log_surviving = -xp.log1p(dying / surviving) * lengths[:, None, None, None]
-        surviving, dying = xp.exp(log_surviving), -xp.expm1(log_surviving)
-    caught, missed = _both(linked["p"], xp)
-    sampled, entry = sampled[:, None, :, None], linked["entry"]
-    later = xp.concatenate([xp.cumsum(entry[:0:-1], axis=0)[::-1], xp.zeros_like(entry[:1])])
-    left = xp.maximum(entry + later, 1e-15)
-    capture = caught * sampled, xp.where(sampled, missed, 1)
-    return Chances(entry / left, later / left, surviving, dying, *capture, linked["psi"])
+    caught: Array  # (steps, events, ...): the chance of each event, given the record so far
+    missed: Array  # (steps, ...): and that of none
+    beliefs: ByBlock  # The chance of each state, given the record of this step too.
+    marking: Array | None  # (steps, ...): the initial chances' sum at marking, and otherwise 1
 
 
-def forward(chances: Chances, observed: Array, xp: Any = jnp) -> Filtered:
-    """`observed` is (steps, states, lines): 1 where a line is known to be in that state."""
-    inputs = chances, observed[..., None]
-    shape = np.broadcast_shapes(*(x.shape[-2:] for x in jax.tree.leaves(inputs)))
-    start = Belief(xp.ones(shape), xp.zeros((observed.shape[1], *shape)), xp.zeros(shape))
-    return (_loop if xp is np else jax.lax.scan)(partial(_step, xp), start, inputs)[1]
+def weight_of(block: str) -> str:
+    """The name, among the chances, of an optional factor on being in these states.
+
+    The log likelihood's slope in a factor of 1 is the expected number of animals in them.
+    """
+    return f"weight of {block}"
 
 
-def log_likelihood(filtered: Filtered, seen: Array, missed: Array) -> Array:
-    """(lines, nodes), from the animals seen in each state at each step, and those missed."""
+def forward(chain: MarkovChain, chances: Values, observed: Array, xp: ModuleType = jnp) -> Filtered:
+    """Filter each release's belief through all the steps.
+
+    Args:
+        chances: Those that a `Process` is given, each with a first axis of steps.
+        observed: (steps, events, releases): 1 for each event that a belief is to take in.
+    """
+    observed = observed[..., None]
+    is_seen = observed.sum(axis=1)
+    is_marking = is_seen * (xp.cumsum(is_seen, axis=0) == 1) * (not chain.counted)
+    shape = np.broadcast_shapes(observed.shape[-2:], *(x.shape[-2:] for x in chances.values()))
+    in_first_state = np.eye(sum(chain.states.values()))[0, :, None, None]
+    start = {name: in_first_state[at] * xp.ones(shape) for name, at in spans(chain.states).items()}
+    scan: Any = _loop if xp is np else jax.lax.scan
+    return scan(partial(_step, chain, xp), start, (chances, observed, is_marking))[1]
+
+
+def log_likelihood(filtered: Filtered, seen: Array, missed: Array, marked: Array) -> Array:
+    """(releases, nodes).
+
+    Args:
+        seen, missed: The animals with each event at each step, and those with none.
+        marked: (releases,): the animals whose marking each accounts for.
+    """
     counts = jnp.concatenate([seen, missed[:, None]], axis=1)[..., None]
     chances = jnp.concatenate([filtered.caught, filtered.missed[:, None]], axis=1)
     counts, chances = (x.reshape(-1, *x.shape[2:]) for x in (counts, chances))
     if chances[0].size >= len(chances):
-        return jnp.sum(counts * safe_log(chances), axis=0)
-    # XLA vectorises along the last axis only, so that must be the long one.
-    counts, chances = jax.lax.optimization_barrier((counts.T, chances.T))
-    return jnp.sum(counts * safe_log(chances), axis=-1).T
+        total = jnp.sum(counts * safe_log(chances), axis=0)
+    else:  # XLA vectorises along the last axis only, so that must be the long one.
+        counts, chances = jax.lax.optimization_barrier((counts.T, chances.T))
+        total = jnp.sum(counts * safe_log(chances), axis=-1).T
+    if filtered.marking is None:
+        return total
+    return total + marked[:, None] * safe_log(filtered.marking).sum(axis=0)
 
 
-def safe_log(chance: Array, xp: Any = jnp) -> Array:
+def safe_log(chance: Array, xp: ModuleType = jnp) -> Array:
     """Finite, so that what cannot happen and did not happen adds nothing."""
     return xp.log(chance + _least(chance))
 
 
-def _step(xp: Any, belief: Belief, inputs: tuple[Chances, Array]) -> tuple[Belief, Filtered]:
-    chances, observed = inputs
-    # Written out, these short sums fuse with what surrounds them.
-    alive = sum(
-        x * moves for x, moves in zip(belief.alive * chances.surviving, chances.moving, strict=True)
-    )
-    alive = alive + belief.waiting * chances.entering
-    waiting, unseen = belief.waiting * chances.waiting, alive * chances.missed
-    dead = belief.dead + sum(belief.alive * chances.dying)
-    missed = waiting + sum(unseen) + dead
-    scale = (1 - sum(observed)) / (missed + _least(missed) ** 0.45)
-    belief = Belief(waiting * scale, unseen * scale + observed, dead * scale)
-    return belief, Filtered(alive * chances.caught, missed, belief)
+def _step(
+    chain: MarkovChain, xp: ModuleType, belief: ByBlock, inputs: tuple[Values, Array, Array]
+) -> tuple[ByBlock, Filtered]:
+    chances, observed, is_marking = inputs
+    shape = next(iter(belief.values())).shape[1:]
+    events = {name: observed[at] for name, at in spans(chain.events).items()}
+
+    def in_full(blocks: ByBlock, sizes: Mapping[str, int]) -> ByBlock:
+        return {k: xp.broadcast_to(blocks.get(k, 0.0), (size, *shape)) for k, size in sizes.items()}
+
+    def weighted(blocks: ByBlock) -> ByBlock:
+        return {name: x * chances.get(weight_of(name), 1) for name, x in blocks.items()}
+
+    moved = _times(belief, chain.transition(chances), chain.states)
+    predicted = weighted(in_full(moved, chain.states))
+    emission = chain.emission(chances)
+    outcomes = in_full(_times(predicted, emission, chain.outcomes), chain.outcomes)
+    caught = xp.concatenate([outcomes[name] for name in chain.events])
+    missed, is_missed = outcomes[UNSEEN][0], 1 - _summed(observed)[0]
+
+    if chain.reveals:  # An event says all that there is to know, whatever was believed before.
+        scale, marking = is_missed * _reciprocal(missed), None
+        belief = {
+            name: x * emission.get((name, UNSEEN), 0) * scale for name, x in predicted.items()
+        }
+        pattern = {pair: 1.0 for pair in emission if pair[1] != UNSEEN}
+        for name, is_shown in _given(events, pattern, chain.states).items():
+            belief[name] = belief[name] + is_shown
+    else:
+        fits = _given(events | {UNSEEN: is_missed[None]}, emission, chain.states)
+        initial = weighted(_given(events, chain.process.initial(chances), chain.states))
+        joint = {
+            name: (1 - is_marking) * x * fits.get(name, 0) + is_marking * initial.get(name, 0)
+            for name, x in predicted.items()
+        }
+        total = sum(sum(block) for block in joint.values())
+        belief = {name: x * _reciprocal(total) for name, x in joint.items()}
+        marking = xp.where(is_marking > 0, total, 1)
+    belief = in_full(belief, chain.states)
+    return belief, Filtered(caught, missed, belief, marking)
 
 
-def _loop(step: Any, belief: Belief, inputs: tuple[Chances, Array]) -> tuple[Belief, Filtered]:
+def _times(vector: ByBlock, matrix: Matrix, columns: Mapping[str, int]) -> ByBlock:
+    """A row vector times a matrix."""
+    found: ByBlock = {}
+    for (row, column), entry in matrix.items():
+        part: Array
+        if np.ndim(entry) == 4:
+            part = sum(x * own for x, own in zip(vector[row], entry, strict=True))  # type: ignore
+        else:
+            part = vector[row] * entry
+            part = _summed(part) if columns[column] == 1 else part
+        found[column] = found[column] + part if column in found else part
+    return found
+
+
+def _given(events: ByBlock, matrix: Matrix, rows: Mapping[str, int]) -> ByBlock:
+    """A matrix times a column vector: from each state, the chance of the event that is 1."""
+    found: ByBlock = {}
+    for (row, column), entry in matrix.items():
+        part = entry * events[column]
+        if np.ndim(entry) == 4:
+            part = part.sum(axis=1)
+        elif rows[row] == 1:
+            part = _summed(part)
+        found[row] = found[row] + part if row in found else part
+    return found
+
+
+def _summed(block: Array) -> Array:
+    """Over its members, as a block of one. Written out, it fuses with what surrounds it."""
+    return reduce(operator.add, block)[None]
+
+
+def _reciprocal(chance: Array) -> Array:
+    """Finite at 0, and so is its slope: what is added has a square that does not underflow."""
+    return 1 / (chance + _least(chance) ** 0.45)
+
+
+def _loop(step: Callable, belief: ByBlock, inputs: tuple) -> tuple[ByBlock, Filtered]:
     """`lax.scan` on the host."""
+    chances, observed, is_marking = inputs
     outputs = []
-    for *chances, observed in zip(*inputs[0], inputs[1], strict=True):
-        belief, output = step(belief, (Chances(*chances), observed))
+    for t in range(len(observed)):
+        now = {name: x[t] for name, x in chances.items()}
+        belief, output = step(belief, (now, observed[t], is_marking[t]))
         outputs.append(output)
     return belief, jax.tree.map(lambda *parts: np.stack(parts), *outputs)
-
-
-def _both(logits: Array, xp: Any) -> tuple[Array, Array]:
-    odds_against = xp.exp(-xp.clip(logits, -CERTAIN, CERTAIN))
-    chance = 1 / (1 + odds_against)
-    return chance, odds_against * chance
 
 
 def _least(array: Array) -> float:

@@ -106,7 +106,7 @@ class Grid:
         )
 
     def places(self, classes: np.ndarray, cohorts: np.ndarray) -> np.ndarray:
-        """(steps, states or 1, lines or 1): the cell that holds, or any where none does."""
+        """(steps, states or 1, releases or 1): the cell that holds, or any where none does."""
         occasion = np.arange(len(self.occasions))[:, None, None] - self.lag
         along = self._class_places(classes) | {"time": np.searchsorted(self.times, occasion)}
         if self.ages:

@@ -11,11 +11,12 @@ import numpy as np
 
 from jaxcr.design import ridges
 from jaxcr.design.arrays import Values
+from jaxcr.models.open.chain import MarkovChain
 from jaxcr.models.open.checks import filtered_at, with_first_levels
 from jaxcr.models.open.forward import safe_log
 from jaxcr.models.open.layout import OpenLayout
-from jaxcr.models.open.lines import Lines, OpenRecords, m_array_lines
 from jaxcr.models.open.predictors import OpenPredictors, Resolved
+from jaxcr.models.open.releases import OpenRecords, Releases, m_array_rows
 
 _MOST_ELEMENTS = 4_000_000
 
@@ -33,12 +34,18 @@ def confounded(
     if not size:
         return ()
     records = replace(with_first_levels(records), sampled=layout.sampled[records.places[:, 0]])
-    lines, totals = m_array_lines(layout, records), _free_totals(layout)
+    releases, totals = m_array_rows(layout, records), _free_totals(layout)
     points = [moved(step) for step in ridges.steps(size)]
     slopes = np.zeros((0, size + len(totals)))
-    chunk = max(_MOST_ELEMENTS // (len(points) * lines.tallies.seen[..., 0].size), 1)
-    for start in range(0, len(lines.groups), chunk):
-        more = _slopes(predictors, _some(lines, slice(start, start + chunk)), points, len(totals))
+    chunk = max(_MOST_ELEMENTS // (len(points) * releases.tallies.seen[..., 0].size), 1)
+    for start in range(0, len(releases.groups), chunk):
+        more = _slopes(
+            layout.chain,
+            predictors,
+            _some(releases, slice(start, start + chunk)),
+            points,
+            len(totals),
+        )
         slopes = np.asarray(np.linalg.qr(np.vstack([slopes, more]), "r"))
     flat = ridges.flat_directions(slopes).T
     if not flat.size:
@@ -82,32 +89,36 @@ def _free_totals(layout: OpenLayout) -> list[str]:
     return [f"N_group[{group}]" for group in layout.variables.groups] or ["N"]
 
 
-def _some(lines: Lines, own: slice) -> Lines:
+def _some(releases: Releases, own: slice) -> Releases:
     tallies, cells = jax.tree.map(
-        lambda x: x[..., own] if x.shape[-1] > 1 else x, (lines.tallies, lines.cells)
+        lambda x: x[..., own] if x.shape[-1] > 1 else x, (releases.tallies, releases.cells)
     )
-    return replace(lines, tallies=tallies, cells=cells, groups=lines.groups[own])
+    return replace(releases, tallies=tallies, cells=cells, groups=releases.groups[own])
 
 
 def _slopes(
-    predictors: OpenPredictors, lines: Lines, points: list[Resolved], totals: int
+    chain: MarkovChain,
+    predictors: OpenPredictors,
+    releases: Releases,
+    points: list[Resolved],
+    totals: int,
 ) -> np.ndarray:
     """Of the log of each expected count in the m-array, in the coordinates and in each log N."""
-    found, tallies = filtered_at(predictors, lines, points), lines.tallies
+    found, tallies = filtered_at(chain, predictors, releases, points), releases.tallies
     unmarked = ~tallies.observed.any(axis=(0, 1))
     released = np.cumsum(tallies.observed.sum(axis=1), axis=0) > tallies.observed.sum(axis=1)
     followed = (released | unmarked) & (tallies.seen.any(axis=(0, 1)) | tallies.missed.any(axis=0))
     log_missed = safe_log(found.missed, np) * followed[..., None]
     logs = safe_log(found.caught, np) + (log_missed.cumsum(axis=0) - log_missed)[:, None]
     steps, states, own = np.nonzero(followed[:, None] & (found.caught[..., 0] > 1e-14))
-    counted = unmarked[own, None] * (lines.groups[own, None] == np.arange(totals))
+    counted = unmarked[own, None] * (releases.groups[own, None] == np.arange(totals))
     return np.hstack([ridges.derivatives(logs[steps, states, own]), counted])
 
 
 def _reported(predictors: OpenPredictors, point: Resolved) -> np.ndarray:
     """In the order of `_names`, and each on a scale of about 1."""
     point = predictors.completed(point, np)
-    logits = [predictors.shown_logits(name, point) for name in ("phi", "p")]
+    logits = [predictors.shown_logits(rate.name, point) for rate in predictors.rates]
     logs = [safe_log(point.shares[name], np) for name in ("psi", "entry") if name in point.shares]
     return np.concatenate([np.ravel(part) for part in (*logits, *logs)])
 
@@ -116,7 +127,7 @@ def _names(layout: OpenLayout) -> list[str]:
     dims, coords = layout.labelled()
     return [
         cell
-        for name in ("phi", "p", "psi", "entry")
+        for name in (*layout.settings.rates, "psi", "entry")
         if name in layout.grids
         for cell in ridges.cell_names(name, {dim: coords[dim] for dim in dims[name]})
     ]

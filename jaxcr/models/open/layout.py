@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from jaxcr.design.parameters import Declaration, check_names
 from jaxcr.errors import ModelError, suggest
 from jaxcr.models.covariates import Spread, check_defined, declare_effect
 from jaxcr.models.linear import check_clashes, coefficient_labels
+from jaxcr.models.open.chain import MarkovChain
 from jaxcr.models.open.grid import Grid
 from jaxcr.models.open.predictors import OpenPredictors, Resolved
 from jaxcr.models.open.settings import OpenSettings
@@ -27,7 +28,7 @@ from jaxcr.models.open.timescale import (
 )
 from jaxcr.models.variables import Variables
 
-_OWN_NAMES = "phi", "p", "psi", "entry", "entries", "N_t"
+_OWN_NAMES = "psi", "entry", "entries", "N_t"
 _OWN_DIMENSIONS = "interval", "occasion", "capture_age", "from", "to"
 
 
@@ -37,7 +38,7 @@ class OpenLayout:
 
     settings: OpenSettings
     occasions: tuple[int, ...]
-    states: tuple[str, ...]
+    chain: MarkovChain
     sampled: np.ndarray  # (groups, occasions)
     variables: Variables
     described: Variables
@@ -52,6 +53,11 @@ class OpenLayout:
             )
         for formula in self.settings.formulas.values():
             check_defined(formula, self.described.kinds)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """Those of the first block, which are the levels of `state` in a formula."""
+        return next(iter(self.chain.process.states.values()))
 
     @cached_property
     def lengths(self) -> np.ndarray:
@@ -75,22 +81,7 @@ class OpenLayout:
     @cached_property
     def grids(self) -> dict[str, Grid]:
         """For each formula."""
-        settings, steps = self.settings, np.arange(len(self.occasions))
-        captures = np.flatnonzero(self.sampled.any(axis=0) & ((steps > 0) | settings.counted))
-        count = min(settings.age_classes or len(steps), len(steps) - 1) * (not settings.counted)
-        states = self.states * settings.has_states
-        equal_step = None if np.ptp(self.lengths[1:]) else float(self.lengths[1])
-        ageing = 1.0 if settings.age_in_occasions else equal_step, count < len(steps) - 1
-        forms = {
-            "phi": (steps[:-1], 1, self.clock, range(count), states, *ageing),
-            "p": (captures, 0, self.clock, range(1, count + 1), states, *ageing),
-            "psi": (steps[:-1], 1, self.clock, range(count), states),
-            "entry": (steps[1:], 0, self.clock),
-        }
-        return {
-            name: Grid(name, formula, self.variables, self.occasions, *forms[name])  # type: ignore
-            for name, formula in settings.formulas.items()
-        }
+        return {name: self._grid(name) for name in self.settings.formulas}
 
     @cached_property
     def shares(self) -> dict[str, Shares]:
@@ -125,7 +116,9 @@ class OpenLayout:
 
     def places(self, classes: np.ndarray, cohorts: np.ndarray) -> Values:
         """`Grid.places` for each parameter."""
-        grids = {k: own if k in ("phi", "p") else self.cells(k) for k, own in self.grids.items()}
+        grids = {
+            k: own if k in self.settings.rates else self.cells(k) for k, own in self.grids.items()
+        }
         return {name: grid.places(classes, cohorts) for name, grid in grids.items()}
 
     def resolved(self, predictors: OpenPredictors, values: Values) -> Resolved:
@@ -138,14 +131,15 @@ class OpenLayout:
     def as_modelled(
         self, predictors: OpenPredictors, values: Values, lead: tuple[int, ...] = ()
     ) -> Values:
-        """Values that users see, with phi's coefficients on the scale of its formula."""
+        """Values that users see, with survival's coefficients on the scale of its formula."""
         if predictors.conversion is None:
             return values
+        name, sd = self.settings.survival, f"{self.settings.survival}_sd"
         vector, slope = predictors.conversion.per_interval(
-            self.grids["phi"].terms.vector(values, lead)
+            self.grids[name].terms.vector(values, lead)
         )
-        spread = {"phi_sd": values["phi_sd"] * slope} if "phi_sd" in values else {}
-        return values | predictors.coefficients["phi"].by_term(vector) | spread
+        spread = {sd: values[sd] * slope} if sd in values else {}
+        return values | predictors.coefficients[name].by_term(vector) | spread
 
     def declare(
         self,
@@ -163,7 +157,9 @@ class OpenLayout:
             per_unit: Whether phi's formula must be per unit of time, whatever the user has set.
         """
         others = [*map(declare_effect, self.settings.effects), *self.described.declare(spreads)]
-        names = [*("N", *["N_group"] * bool(self.variables.groups))] * self.settings.counted
+        names = []
+        if self.settings.counted:
+            names = ["N", "N_group"] if self.variables.groups else ["N"]
         for name, grid in self.linears.items():
             if name != "entry":
                 grid.terms.check_settable({*priors, *fixed})
@@ -171,9 +167,11 @@ class OpenLayout:
         names += [*self.shares, *(d.name for d in others)]
         check_names("priors=", priors, names)
         check_names(role, fixed, names)
-        check_clashes(self.variables.labels, [*names, *_OWN_NAMES, *_OWN_DIMENSIONS])
+        check_clashes(
+            self.variables.labels, [*names, *self.settings.rates, *_OWN_NAMES, *_OWN_DIMENSIONS]
+        )
 
-        interval, survival = self.typical_interval, self.grids["phi"].terms
+        interval, survival = self.typical_interval, self.grids[self.settings.survival].terms
         per_unit = per_unit or interval == 1 or is_per_unit(survival, priors, fixed)
         declared, coefficients = [], {}
         for name, grid in self.linears.items():
@@ -188,7 +186,7 @@ class OpenLayout:
         lengths = np.r_[1, self.lengths[1:] / (1 if per_unit else interval)]
         predictors = OpenPredictors(
             coefficients=coefficients,
-            bases={name: self.grids[name].basis for name in ("phi", "p")},
+            bases={name: self.grids[name].basis for name in self.settings.rates},
             typical=designs,
             reported={
                 name: grid.shown.at(typical | means)
@@ -196,9 +194,15 @@ class OpenLayout:
                 if grid.shown is not grid
             },
             lengths=lengths if (lengths != 1).any() else None,
-            conversion=None if per_unit else Conversion.build(survival, designs["phi"], interval),
+            conversion=None
+            if per_unit
+            else Conversion.build(survival, designs[survival.name], interval),
             shares=tuple(self.shares.values()),
-            monomials=tuple(self.grids[name].terms.design.monomials for name in ("phi", "p")),
+            monomials=tuple(
+                self.grids[name].terms.design.monomials for name in self.settings.rates
+            ),
+            rates=self.settings.process.rates,
+            counted=self.settings.counted,
             steps=len(self.occasions),
             entry_by_time="time" in getattr(self.linears.get("entry"), "axes", ()),
         )
@@ -206,7 +210,7 @@ class OpenLayout:
 
     def labelled(self) -> tuple[dict[str, tuple[str, ...]], dict[str, list]]:
         """The trailing dimensions of each name in the draws, and the labels along each."""
-        axes = {name: self.grids[name].labelled for name in ("phi", "p")}
+        axes = {name: self.grids[name].labelled for name in self.settings.rates}
         if "psi" in self.grids:
             states = list(self.states)
             axes["psi"] = self.cells("psi").labelled | {"from": states, "to": states}
@@ -223,10 +227,31 @@ class OpenLayout:
             dims, coords = dims | own_dims, coords | own_coords
         return dims, coords
 
+    def _grid(self, name: str) -> Grid:
+        settings, steps = self.settings, np.arange(len(self.occasions))
+        grid = partial(
+            Grid, name, settings.formulas[name], self.variables, self.occasions, clock=self.clock
+        )
+        if name == "entry":
+            return grid(times=steps[1:], lag=0)
+        intervals = len(steps) - 1
+        ages = 0 if settings.counted else min(settings.age_classes or intervals, intervals)
+        states = self.states if settings.has_states else ()
+        if name == "psi":
+            return grid(times=steps[:-1], lag=1, ages=range(ages), states=states)
+        age_step = None if np.ptp(self.lengths[1:]) else float(self.lengths[1])
+        age_step = 1.0 if settings.age_in_occasions else age_step
+        of_a_rate = partial(grid, states=states, age_step=age_step, capped=ages < intervals)
+        if settings.rates[name].kind != "capture":
+            return of_a_rate(times=steps[:-1], lag=1, ages=range(ages))
+        # No capture on the first occasion is modelled, unless animals are counted.
+        sampled = self.sampled.any(axis=0) & ((steps > 0) | settings.counted)
+        return of_a_rate(times=steps[sampled], lag=0, ages=range(1, ages + 1))
+
     def _on_timescale(self, terms: Terms, per_unit: bool) -> tuple[Terms, float]:
         """With default priors for a typical interval; and the centre of those, to start from."""
         interval = self.typical_interval
-        if interval == 1 or terms.name == "p":
+        if interval == 1 or terms.name not in ("entry", self.settings.survival):
             return terms, 0.0
         if terms.name == "entry":
             return replace(terms, link=entry_link(interval)), -np.log(interval)

@@ -1,9 +1,8 @@
 """The descriptions of the open-population models."""
 
-from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,9 @@ from jaxcr.errors import ModelError, positive_number, whole_number
 from jaxcr.models.linear import predicted
 from jaxcr.models.open import binding, simulation
 from jaxcr.models.open.assessment import assess
+from jaxcr.models.open.process import Process
 from jaxcr.models.open.settings import OpenSettings
+from jaxcr.models.open.survival import Movement, Survival
 from jaxcr.models.open.timescale import median_interval
 from jaxcr.models.variables import KINDS, check_kinds, independent_in_format_1
 
@@ -25,13 +26,17 @@ _EFFECTS = {False: (), True: ("p",), "p": ("p",), "phi": ("phi",), "both": ("phi
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Open(Model):
-    """Animals die or leave for good, marks are not lost, and fates are independent."""
+    """A model of marked animals whose fates are independent, and follow a hidden Markov chain.
+
+    A subclass names its `_process`, and has an argument with a formula for each of its rates.
+    """
 
     covariates: Mapping[str, str] | None = None
     independent_covariates: bool = False
     intervals: float | Sequence[float] | None = None
     typical_interval: float | None = None
 
+    _process: ClassVar[type[Process]] = Survival
     _instead_of_total = "JollySeber does."
 
     def __post_init__(self) -> None:
@@ -47,23 +52,19 @@ class Open(Model):
         check_kinds(self._parsed.kinds, list(self._parsed.request.names), KINDS)
 
     @property
-    @abstractmethod
-    def _parsed(self) -> OpenSettings: ...
-
-    def _with(self, *names: str, **own: Any) -> OpenSettings:
-        """The settings, with the formulas of these names."""
-        formulas = {name: parse_formula(getattr(self, name)) for name in names}
-        if own.get("age_classes") is not None:
-            own["age_classes"] = whole_number("age_classes", own["age_classes"], 2)
+    def _parsed(self) -> OpenSettings:
+        """With a formula for each of the process's rates, from the argument of its name."""
         return OpenSettings(
-            formulas=formulas,
+            process=self._process,
+            formulas={
+                rate.name: parse_formula(getattr(self, rate.name)) for rate in self._process.rates
+            },
             kinds=self.covariates or {},
             intervals=self.intervals,  # type: ignore
             priors=self.priors,
             fixed=self.fixed,
             independent=bool(self.independent_covariates),
             typical_interval=self.typical_interval,
-            **own,
         )
 
     @classmethod
@@ -104,9 +105,10 @@ class Open(Model):
         return simulation.truths(self._parsed, design, count, rng)
 
     def _predict(
-        self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame, name: str = "phi"
+        self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame, name: str | None = None
     ) -> np.ndarray:
         joined, count = binding.join(self._parsed, data), len(next(iter(draws.values())))
+        name = name or joined.layout.settings.survival
         layout, predictors = joined.layout, joined.population.predictors
         values = layout.as_modelled(predictors, {**self.fixed, **draws}, (count,))
         return predictors.chance(name, predicted(layout.grids[name].terms, values, new, count), np)
@@ -141,8 +143,11 @@ class CJS(Open):
 
     @property
     def _parsed(self) -> OpenSettings:
-        ages = {"age_classes": self.age_classes, "age_in_occasions": bool(self.age_in_occasions)}
-        return self._with("phi", "p", effects=_effects(self.heterogeneity), **ages)
+        return super()._parsed._replace(
+            effects=_effects(self.heterogeneity),
+            age_classes=_checked_classes(self.age_classes),
+            age_in_occasions=bool(self.age_in_occasions),
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -165,6 +170,8 @@ class Multistate(Open):
     age_classes: int | None = None
     age_in_occasions: bool = field(default=False, kw_only=True)
 
+    _process = Movement
+
     def __post_init__(self) -> None:
         pairs = list(self.forbidden) if np.iterable(self.forbidden) else [None]
         if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
@@ -176,8 +183,13 @@ class Multistate(Open):
 
     @property
     def _parsed(self) -> OpenSettings:
-        ages = {"age_classes": self.age_classes, "age_in_occasions": bool(self.age_in_occasions)}
-        return self._with("phi", "p", "psi", forbidden=self.forbidden, **ages)
+        settings = super()._parsed
+        return settings._replace(
+            formulas=settings.formulas | {"psi": parse_formula(self.psi)},
+            forbidden=self.forbidden,  # type: ignore
+            age_classes=_checked_classes(self.age_classes),
+            age_in_occasions=bool(self.age_in_occasions),
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -199,12 +211,19 @@ class JollySeber(Open):
 
     @property
     def _parsed(self) -> OpenSettings:
-        names = "phi", "p", *["entry"] * (self.entry is not None)
-        return self._with(*names, counted=True, effects=_effects(self.heterogeneity))
+        settings = super()._parsed
+        entry = {} if self.entry is None else {"entry": parse_formula(self.entry)}
+        return settings._replace(
+            formulas=settings.formulas | entry, counted=True, effects=_effects(self.heterogeneity)
+        )
 
     def _settings(self) -> dict[str, Any]:
         """None is not entry's default, so it must be kept."""
         return super()._settings() | {"entry": self.entry}
+
+
+def _checked_classes(given: object) -> int | None:
+    return None if given is None else whole_number("age_classes", given, 2)
 
 
 def _effects(given: object) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
 """Pictures of an open population: what changes over time, and the moves between states."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -10,18 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxcr.design.abundance import COUNTS
+from jaxcr.models.open.process import Rate
 from jaxcr.plots.panels import COLOURS, Panel, Plots, estimate, with_overview
 from jaxcr.results.posterior import Posterior
 
 _MARKERS = "osD^v<>PX"
 _MOST_SERIES = 9
-# Each kind of plot, with the name in the draws that it shows, and the label of its axis.
-_SERIES = {
-    "survival": ("phi", "phi (chance of surviving)"),
-    "capture": ("p", "p (chance of capture)"),
-    "transitions": ("psi", "psi (chance of the move)"),
-    "abundance": ("N_t", "N_t (animals alive)"),
-}
 _ALONG = {
     "interval": "occasion at which the interval starts",
     "time": "occasion",
@@ -31,22 +25,27 @@ _ALONG = {
 }
 
 
-def overview(fit: Posterior, more: Mapping[str, Panel]) -> Plots:
+def overview(fit: Posterior, rates: Sequence[Rate], more: Mapping[str, Panel]) -> Plots:
     """A plot for each parameter that is in the draws, and for each of `more`; and all together."""
     panels: dict[str, Panel] = {}
-    for kind, (name, label) in _SERIES.items():
+    for name, kind, plot, meaning in rates:
         if name in fit.draws:
-            panels[kind] = partial(_transitions if name == "psi" else series, fit, name, label)
+            label, on_occasions = f"{name} ({meaning})", kind == "capture"
+            panels[plot] = partial(series, fit, name, label, on_occasions=on_occasions)
+    if "psi" in fit.draws:
+        panels["transitions"] = partial(_transitions, fit, "psi", "psi (chance of the move)")
+    if "N_t" in fit.draws:
+        panels["abundance"] = partial(series, fit, "N_t", "N_t (animals alive)")
     panels |= more
     total = [partial(estimate, fit)] if "N" in fit.draws else []
     return with_overview(panels, *total) if panels else {}
 
 
-def series(fit: Posterior, name: str, label: str, axes: Axes) -> None:
+def series(fit: Posterior, name: str, label: str, axes: Axes, on_occasions: bool = False) -> None:
     """Medians and 95% intervals over time, or else age; what varies with neither is drawn level."""
     variable = fit.draws[name]
     if (along := next((dim for dim in _ALONG if dim in variable.dims), None)) is None:
-        along, times = ("time", np.s_[1:]) if name == "p" else ("interval", np.s_[:-1])
+        along, times = ("time", np.s_[1:]) if on_occasions else ("interval", np.s_[:-1])
         variable = variable.expand_dims({along: list(fit.data.occasions[times])})
     limits = variable.quantile([0.025, 0.5, 0.975], ("chain", "draw"))
     others = [dim for dim in limits.dims if dim not in ("quantile", along)]

@@ -1,4 +1,4 @@
-"""The densities of an open population: contract 2.
+"""The densities of an open population, as a `Population`.
 
 Where first captures are not modelled there is no group of unseen animals, and so no N.
 """
@@ -18,17 +18,19 @@ from jaxcr.design.parameters import Space
 from jaxcr.integrate.nodes import Integrals, Nodes
 from jaxcr.models.covariates import JointNormal, RandomWalk, condition, log_shares_by_group
 from jaxcr.models.open.census import FLOWS
-from jaxcr.models.open.forward import Chances, build_chances, forward, log_likelihood
-from jaxcr.models.open.lines import Lines
+from jaxcr.models.open.chain import MarkovChain
+from jaxcr.models.open.forward import forward, log_likelihood, weight_of
 from jaxcr.models.open.predictors import OpenPredictors, Resolved
+from jaxcr.models.open.releases import Releases
 
 _NO_VARIATES = np.zeros((1, 0, 1))
 
-Tilt = Callable[[Chances, Lines], Chances]
+Tilt = Callable[[Values, Releases], Values]
 """Scales some chances. The log likelihood's slope in the log of a factor is an expected count."""
 
 
 class OpenStructure(NamedTuple):
+    chain: MarkovChain
     statics: JointNormal
     walks: tuple[RandomWalk, ...]
     effects: tuple[str, ...]
@@ -44,10 +46,10 @@ class OpenPopulation:
     space: Space
     abundance: Abundance
     predictors: OpenPredictors
-    known: Lines | None
-    hidden: Lines | None  # Those with something latent.
+    known: Releases | None
+    hidden: Releases | None  # Those with something latent.
     counts: Array
-    missed: Lines | None
+    missed: Releases | None
     census_nodes: Quadrature | None
     log_jacobian: Array  # Of taking logs of the lognormal covariates.
     structure: OpenStructure = static()
@@ -64,16 +66,16 @@ class OpenPopulation:
     def blocks(self) -> tuple[tuple[int, ...], ...]:
         return self.space.blocks([self.predictors.sources])
 
-    def integrals(self, lines: Lines | None) -> Integrals:
-        if lines is None:
+    def integrals(self, releases: Releases | None) -> Integrals:
+        if releases is None:
             return Integrals(0, 0)
-        walks = lines.lacks_walks * len(self.structure.walks) * self.predictors.steps
-        statics = lines.lacks_statics * len(self.structure.statics.names)
-        return Integrals(len(lines.possible), statics + walks + len(self.structure.effects))
+        walks = releases.lacks_walks * len(self.structure.walks) * self.predictors.steps
+        statics = releases.lacks_statics * len(self.structure.statics.names)
+        return Integrals(len(releases.possible), statics + walks + len(self.structure.effects))
 
     def work(self, unseen_nodes: int, seen_nodes: int) -> int:
         pairs = (self.known, 1), (self.hidden, seen_nodes), (self.missed, unseen_nodes)
-        work = sum(2 * lines.tallies.seen.size * nodes for lines, nodes in pairs if lines)
+        work = sum(2 * releases.tallies.seen.size * nodes for releases, nodes in pairs if releases)
         return work + sum(basis.size for basis in self.predictors.bases.values()) // 8
 
     def log_missed(self, values: Values, variates: Array) -> Array:
@@ -96,10 +98,10 @@ class OpenPopulation:
         return shown | {FLOWS: self._flows(resolved)} if self.missed else shown
 
     def log_integrals(
-        self, resolved: Resolved, lines: Lines | None, nodes: Nodes, tilt: Tilt
+        self, resolved: Resolved, releases: Releases | None, nodes: Nodes, tilt: Tilt
     ) -> Array:
         """(rows,)."""
-        terms = self._log_records(resolved, lines, nodes.variates, tilt)
+        terms = self._log_records(resolved, releases, nodes.variates, tilt)
         return logsumexp(terms + jnp.log(nodes.weights), axis=-1)
 
     def _flows(self, resolved: Resolved) -> Array:
@@ -107,16 +109,21 @@ class OpenPopulation:
         assert self.census_nodes is not None
         unseen_nodes, seen_nodes = self.census_nodes
 
-        def total(factors: Array) -> Array:
-            def for_seen(chances: Chances, lines: Lines) -> Chances:
-                marked = jnp.cumsum(lines.tallies.observed[:, 0], axis=0) > 0
-                own = jnp.where(marked, factors[1][:, lines.groups], factors[0][:, lines.groups])
-                return chances._replace(missed=chances.missed * own[:, None, :, None])
+        def on_the_living(weights: Array) -> Values:
+            living = self.structure.chain.living
+            return {weight_of(block): weights[:, None, :, None] for block in living}
 
-            def for_unseen(chances: Chances, lines: Lines) -> Chances:
-                alive, entering = factors[2:, :, lines.groups, None]
-                missed = chances.missed * alive[:, None]
-                return chances._replace(missed=missed, entering=chances.entering * entering)
+        def total(factors: Array) -> Array:
+            def for_seen(chances: Values, releases: Releases) -> Values:
+                is_seen = releases.tallies.observed.sum(axis=1)
+                was_marked = jnp.cumsum(is_seen, axis=0) > is_seen
+                unmarked, marked = factors[:2, :, releases.groups]
+                return chances | on_the_living(jnp.where(was_marked, marked, unmarked))
+
+            def for_unseen(chances: Values, releases: Releases) -> Values:
+                alive, entering = factors[2:, :, releases.groups]
+                entry = chances["entry"] * entering[:, None, :, None]
+                return chances | on_the_living(alive) | {"entry": entry}
 
             known = self._log_records(resolved, self.known, _NO_VARIATES, for_seen)
             hidden = self.counts @ self.log_integrals(resolved, self.hidden, seen_nodes, for_seen)
@@ -135,48 +142,59 @@ class OpenPopulation:
         return expected / jax.ops.segment_sum(expected, groups, self.structure.groups)[groups]
 
     def _log_records(
-        self, resolved: Resolved, lines: Lines | None, variates: Array, tilt: Tilt | None = None
+        self,
+        resolved: Resolved,
+        releases: Releases | None,
+        variates: Array,
+        tilt: Tilt | None = None,
     ) -> Array:
         """(rows, nodes): the log density of the captures, and of the covariates that are known."""
-        if lines is None:
+        if releases is None:
             return jnp.zeros((0, variates.shape[-1]))
-        (rows, candidates), tallies, structure = lines.possible.shape, lines.tallies, self.structure
+        (rows, candidates), tallies, structure = (
+            releases.possible.shape,
+            releases.tallies,
+            self.structure,
+        )
         variates = jnp.repeat(variates, candidates, axis=0) if len(variates) > 1 else variates
-        numbers, log_covariates = self._numbers(resolved.values, lines, variates)
-        linked = self.predictors.linked(resolved, lines.cells, numbers)
+        numbers, log_covariates = self._numbers(resolved.values, releases, variates)
+        linked = self.predictors.linked(resolved, releases.cells, numbers)
         for k, name in enumerate(structure.effects, 1):
             linked[name] += resolved.values[f"{name}_sd"] * variates[:, -k]
-        chances = build_chances(linked, tallies.sampled, self.predictors.lengths)
-        filtered = forward(tilt(chances, lines) if tilt else chances, tallies.observed)
+        chances = self.predictors.chances(linked, tallies.sampled)
+        chances = chances if tilt is None else tilt(chances, releases)
+        filtered = forward(structure.chain, chances, tallies.observed)
         log_shares = log_shares_by_group(structure.labels, resolved.values, structure.groups)
-        log_covariates += log_shares[lines.classes]
-        terms = log_likelihood(filtered, tallies.seen, tallies.missed)
-        terms = terms + (tallies.founders * log_covariates)[:, None]
+        log_covariates += log_shares[releases.classes]
+        terms = log_likelihood(filtered, tallies.seen, tallies.missed, tallies.first_captures)
+        terms = terms + (tallies.first_captures * log_covariates)[:, None]
         terms = jnp.broadcast_to(terms, (len(terms), variates.shape[-1]))
         if candidates == 1:
             return terms
         by_row = terms.reshape(rows, candidates, -1)
-        return logsumexp(jnp.where(lines.possible[..., None], by_row, -jnp.inf), axis=1)
+        return logsumexp(jnp.where(releases.possible[..., None], by_row, -jnp.inf), axis=1)
 
-    def _numbers(self, values: Values, lines: Lines, variates: Array) -> tuple[Values, Array]:
-        """Those for phi and for p, and the log density of the known ones, (lines,)."""
+    def _numbers(self, values: Values, releases: Releases, variates: Array) -> tuple[Values, Array]:
+        """The animals' numbers, and the log density of the known ones, (releases,)."""
         statics, steps = self.structure.statics, self.predictors.steps
-        normal, log_density, used = lines.statics[..., None], jnp.zeros(len(lines.groups)), 0
+        normal, log_density, used = releases.statics[..., None], jnp.zeros(len(releases.groups)), 0
         if self.structure.describes_statics:
-            moments = statics.moments(values, lines.classes)
-            log_density, mean, factor = condition(*moments, lines.statics, lines.statics_known)
-        if lines.lacks_statics:
+            moments = statics.moments(values, releases.classes)
+            log_density, mean, factor = condition(
+                *moments, releases.statics, releases.statics_known
+            )
+        if releases.lacks_statics:
             used = len(statics.names)
             normal = sum(
                 (factor[..., k, None] * variates[:, None, k] for k in range(used)), mean[..., None]
             )
-        numbers = {"phi": statics.named(normal), "p": statics.named(normal)}
+        numbers = statics.named(normal)
         for k, walk in enumerate(self.structure.walks):
-            own = variates[:, used : (used := used + steps * lines.lacks_walks)]
-            own = own if lines.lacks_walks else jnp.zeros((1, steps, 1))
-            given = lines.ages, lines.walks[:, k], lines.walks_known[:, k]
-            log_walk, paths = walk.paths(values, lines.classes, *given, own)
-            numbers["p"][walk.name] = paths = paths.swapaxes(0, 1)[:, None]
-            numbers["phi"][walk.name] = jnp.roll(paths, 1, axis=0)  # At the interval's start.
+            own = jnp.zeros((1, steps, 1))
+            if releases.lacks_walks:
+                own, used = variates[:, used : used + steps], used + steps
+            given = releases.ages, releases.walks[:, k], releases.walks_known[:, k]
+            log_walk, paths = walk.paths(values, releases.classes, *given, own)
+            numbers[walk.name] = paths.swapaxes(0, 1)[:, None]
             log_density += log_walk
         return numbers, log_density

@@ -1,14 +1,16 @@
 """From the parameters, on the scale of their priors, to tables by cell."""
 
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.design.arrays import Array, Values, pytree, static
-from jaxcr.design.coefficients import Coefficients, from_link
+from jaxcr.design.coefficients import CERTAIN, Coefficients, from_link
 from jaxcr.design.matrix import Monomial, predictor
+from jaxcr.models.open.process import Rate
 from jaxcr.models.open.shares import Shares
 from jaxcr.models.open.timescale import Conversion
 
@@ -24,15 +26,21 @@ class Resolved(NamedTuple):
 @pytree
 class OpenPredictors:
     coefficients: dict[str, Coefficients]
-    bases: dict[str, Array]  # (cells, monomials, columns), for phi and p
+    bases: dict[str, Array]  # (cells, monomials, columns), for each rate
     typical: dict[str, Array]  # (*grid, columns): the design for an animal with typical numbers
     reported: dict[str, Array]  # The same for the cells that are shown, where those are others.
-    lengths: Array | None  # Of the steps, in the time that phi's formula is for; unless all are 1.
+    lengths: Array | None  # Of the steps, in the time of survival's formula; unless all are 1.
     conversion: Conversion | None  # Unless that time is the user's unit.
     shares: tuple[Shares, ...] = static()
     monomials: tuple[tuple[Monomial, ...], ...] = static()
+    rates: tuple[Rate, ...] = static()
+    counted: bool = static()
     steps: int = static()
     entry_by_time: bool = static()
+
+    @property
+    def survival(self) -> str:
+        return next(rate.name for rate in self.rates if rate.kind == "survival")
 
     @property
     def sources(self) -> list[str]:
@@ -45,7 +53,7 @@ class OpenPredictors:
         others = {name: x for name, x in values.items() if name not in self.sources}
         return self.completed(Resolved(vectors, shares, others))
 
-    def completed(self, resolved: Resolved, xp: Any = jnp) -> Resolved:
+    def completed(self, resolved: Resolved, xp: ModuleType = jnp) -> Resolved:
         """With entry's shares, if they follow from coefficients.
 
         Those give the log of the entries in a unit of time, over the animals present at first.
@@ -61,43 +69,73 @@ class OpenPredictors:
         return resolved._replace(shares=resolved.shares | {"entry": entry})
 
     def linked(
-        self, resolved: Resolved, places: Values, numbers: Values | None, xp: Any = jnp
+        self, resolved: Resolved, places: Values, numbers: Values | None, xp: ModuleType = jnp
     ) -> Values:
-        """What `build_chances` takes, for animals in these cells.
+        """Each rate's logit and the shares of psi and entry, by step, for animals in these cells.
 
-        `numbers` broadcast to (steps, 1, lines, nodes). With None the animals are typical.
+        Args:
+            places: As `Grid.places` gives them, for each parameter.
+            numbers: The animals' own, as (releases, nodes), or as (occasions, 1, releases, nodes)
+                if they vary in time. With None the animals are typical.
         """
-        linked = {"psi": xp.ones((self.steps, 1, 1, 1, 1))}
-        for name, monomials in zip(("phi", "p"), self.monomials, strict=True):
-            vector, at = resolved.vectors[name], places[name]
+        linked = {}
+        for rate, monomials in zip(self.rates, self.monomials, strict=True):
+            name, vector, at = rate.name, resolved.vectors[rate.name], places[rate.name]
             if numbers is None:
                 linked[name] = xp.ravel(self.typical[name] @ vector)[at][..., None]
-            else:
-                slopes = xp.asarray(self.bases[name] @ vector)[at][..., None, :]
-                linked[name] = predictor(slopes, monomials, numbers[name], xp)
+                continue
+            # An interval has the values of the occasion on which it starts.
+            lag = int(rate.kind != "capture")
+            own = {k: xp.roll(x, lag, axis=0) if x.ndim == 4 else x for k, x in numbers.items()}
+            slopes = xp.asarray(self.bases[name] @ vector)[at][..., None, :]
+            linked[name] = predictor(slopes, monomials, own, xp)
         if (psi := resolved.shares.get("psi")) is not None:
             matrices = xp.asarray(psi).reshape(-1, *psi.shape[-2:])[places["psi"][:, 0]]
             linked["psi"] = xp.moveaxis(matrices, 1, -1)[..., None]
-        if (entry := resolved.shares.get("entry")) is None:
-            return linked | {"entry": xp.asarray(np.eye(self.steps)[0])[:, None, None]}
-        shares = xp.asarray(entry).reshape(-1, self.steps)[places["entry"][0, 0]]
-        return linked | {"entry": shares.T[..., None]}
+        if (entry := resolved.shares.get("entry")) is not None:
+            shares = xp.asarray(entry).reshape(-1, self.steps)[places["entry"][0, 0]]
+            linked["entry"] = shares.T[:, None, :, None]
+        elif self.counted:  # All are there from the start.
+            linked["entry"] = xp.asarray(np.eye(self.steps)[0])[:, None, None, None]
+        return linked
+
+    def chances(self, linked: Values, sampled: Array, xp: ModuleType = jnp) -> Values:
+        """What a `Process` is given at each step. `sampled` is (steps, releases or 1)."""
+        chances = {"psi": linked["psi"]} if "psi" in linked else {}
+        for name, kind, *_ in self.rates:
+            odds_against = xp.exp(-xp.clip(linked[name], -CERTAIN, CERTAIN))
+            chance = 1 / (1 + odds_against)
+            complement = odds_against * chance
+            if kind == "survival" and self.lengths is not None:
+                log_chance = -xp.log1p(odds_against) * self.lengths[:, None, None, None]
+                chance, complement = xp.exp(log_chance), -xp.expm1(log_chance)
+            if kind == "capture":
+                is_sampled = sampled[:, None, :, None]
+                chance, complement = chance * is_sampled, xp.where(is_sampled, complement, 1)
+            chances |= {name: chance, f"1 - {name}": complement}
+        if self.counted:  # From the share that enters at each step, to that of those still waiting.
+            now = linked["entry"]
+            later = xp.concatenate([xp.cumsum(now[:0:-1], axis=0)[::-1], xp.zeros_like(now[:1])])
+            waiting = xp.maximum(now + later, 1e-15)
+            chances |= {"entry": now / waiting, "1 - entry": later / waiting}
+        return chances
 
     def shown_logits(self, name: str, resolved: Resolved) -> Array:
         return self.reported.get(name, self.typical[name]) @ resolved.vectors[name]
 
-    def chance(self, name: str, logits: Array, xp: Any = jnp) -> Array:
-        """phi per unit of time, or p, from the logits of its formula."""
+    def chance(self, name: str, logits: Array, xp: ModuleType = jnp) -> Array:
+        """A rate from the logits of its formula. Survival is per unit of time."""
         chances = from_link("logit", logits, xp)
-        if name != "phi" or self.conversion is None:
+        if name != self.survival or self.conversion is None:
             return chances
         return chances ** (1 / self.conversion.interval)
 
     def shown(self, resolved: Resolved, fixed: Mapping[str, Any]) -> Values:
         shown, vectors = resolved.shares | resolved.values, dict(resolved.vectors)
         if self.conversion is not None:
-            vectors["phi"], slope = self.conversion.per_unit(vectors["phi"])
-            shown |= {"phi_sd": shown["phi_sd"] * slope} if "phi_sd" in shown else {}
+            vectors[self.survival], slope = self.conversion.per_unit(vectors[self.survival])
+            if (sd := f"{self.survival}_sd") in shown:
+                shown[sd] = shown[sd] * slope
         for name, coefficients in self.coefficients.items():
             shown |= coefficients.by_term(vectors[name])
             if name != "entry" and coefficients.reported:

@@ -1,4 +1,4 @@
-"""What the three open models can say, in one form."""
+"""What any open model can say, in one form."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -7,11 +7,13 @@ import numpy as np
 
 from jaxcr.design.formula import Formula
 from jaxcr.errors import ModelError, listed
+from jaxcr.models.open.process import Process, Rate
 from jaxcr.models.variables import Request
 
 
 class OpenSettings(NamedTuple):
-    formulas: dict[str, Formula]  # phi and p; psi if there are states; entry if animals may enter.
+    process: type[Process]
+    formulas: dict[str, Formula]  # Each rate's; psi's if there are moves; entry's if animals enter.
     kinds: Mapping[str, str]
     intervals: float | tuple[float, ...] | None
     priors: Mapping[str, Any]
@@ -26,14 +28,25 @@ class OpenSettings(NamedTuple):
     interval_unit: str = ""  # Such as "year", if the data's dates gave the intervals.
 
     @property
+    def rates(self) -> dict[str, Rate]:
+        return {rate.name: rate for rate in self.process.rates}
+
+    @property
+    def survival(self) -> str:
+        """The name of the rate that is per unit of time."""
+        (name,) = (rate.name for rate in self.process.rates if rate.kind == "survival")
+        return name
+
+    @property
     def has_states(self) -> bool:
         return "psi" in self.formulas
 
     @property
     def request(self) -> Request:
         # The age of an animal that is not yet marked is unknown.
-        own = ["age", "Age"] * (not self.counted) + ["state"] * self.has_states
-        built_in = "time", "Time", *own
+        built_in = ["time", "Time"] if self.counted else ["time", "Time", "age", "Age"]
+        if self.has_states:
+            built_in.append("state")
         return Request(list(self.formulas.values()), self.kinds, built_in, self.independent)
 
     @property

@@ -18,8 +18,9 @@ from jaxcr.errors import ModelError, whole_number
 from jaxcr.models.covariates import Spread
 from jaxcr.models.drawn_covariates import as_columns, draw_covariates, implied_variables
 from jaxcr.models.linear import numbered_labels, truths_from_priors
-from jaxcr.models.open.forward import Chances, build_chances
+from jaxcr.models.open.chain import chain_of
 from jaxcr.models.open.layout import OpenLayout
+from jaxcr.models.open.lives import pick, simulated_histories
 from jaxcr.models.open.predictors import OpenPredictors, Resolved
 from jaxcr.models.open.settings import OpenSettings
 from jaxcr.models.truths import MOST_ANIMALS, check_design, checked_truth, occasion_table, unpack
@@ -29,7 +30,7 @@ class SimulatedAnimals(NamedTuple):
     places: np.ndarray  # These two are those of `draw_covariates`.
     numbers: Values
     start: np.ndarray
-    state: np.ndarray
+    first_event: np.ndarray
     sampled: np.ndarray  # (animals or 1, occasions)
 
 
@@ -99,8 +100,9 @@ def _layout(
     shared = occasion_table(design)
     variables = implied_variables(settings.request, truth, shared, groups)
     sampled = np.ones((variables.sizes[0], len(shared)), dtype=bool)
-    labels = tuple(range(1, len(shared) + 1)), tuple(_labels("states", states, 1))
-    return OpenLayout(settings, *labels, sampled, variables, variables), shared
+    process = settings.process.for_codes(tuple(_labels("states", states, 1)))
+    occasions, chain = tuple(range(1, len(shared) + 1)), chain_of(process, settings.counted)
+    return OpenLayout(settings, occasions, chain, sampled, variables, variables), shared
 
 
 def _last_length(matrix: Any) -> int | None:
@@ -122,8 +124,9 @@ def _labels(name: str, given: Any, least: int) -> list[str]:
 
 
 def _releases(layout: OpenLayout, given: Any) -> np.ndarray:
-    """(groups, occasions, states). None is marked on the last occasion unless the user says so."""
-    steps, states = len(layout.occasions), len(layout.states)
+    """(groups, occasions, events). None is marked on the last occasion unless the user says so."""
+    steps, marks = len(layout.occasions), layout.chain.marks
+    states = marks.sum()
     try:
         numbers = np.asarray(given, dtype=float)
         numbers = np.full(steps - 1, numbers) if not numbers.ndim else numbers
@@ -136,8 +139,9 @@ def _releases(layout: OpenLayout, given: Any) -> np.ndarray:
             f"one for each occasion, or a row by state for each occasion; not {given!r}."
         )
     whole_number("The sum of releases=", numbers.sum(), 1, MOST_ANIMALS)
-    numbers = np.pad(numbers.astype(int), ((0, steps - len(numbers)), (0, 0)))
-    return np.broadcast_to(numbers, (layout.variables.sizes[0], steps, states))
+    by_event = np.zeros((layout.variables.sizes[0], steps, len(marks)), dtype=int)
+    by_event[:, : len(numbers), marks] = numbers
+    return by_event
 
 
 def _simulate(
@@ -148,14 +152,14 @@ def _simulate(
     shared: pd.DataFrame,
     rng: np.random.Generator,
 ) -> Histories:
-    group, start, state = np.repeat(np.argwhere(numbers >= 0), numbers.ravel(), axis=0).T
+    group, start, first_event = np.repeat(np.argwhere(numbers >= 0), numbers.ravel(), axis=0).T
     ages = layout.clock - layout.clock[start, None]
     places, carried = draw_covariates(layout.variables, resolved.values, group, ages, rng)
-    animals = SimulatedAnimals(places, carried, start, state, layout.sampled[:1])
+    animals = SimulatedAnimals(places, carried, start, first_event, layout.sampled[:1])
     histories = live(layout, predictors, resolved, animals, rng)
     columns = as_columns(layout.variables, places, carried, histories > 0)
     data = simulated(histories[histories.any(axis=1)], columns, shared)
-    return replace(data, states=layout.states)
+    return replace(data, states=layout.chain.codes)
 
 
 def live(
@@ -166,40 +170,12 @@ def live(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Their histories. If first captures are modelled, they start when they enter."""
-    places, numbers, start, state, sampled = animals
+    places, numbers, start, first_event, sampled = animals
     own = {k: x.T[:, None, :, None] if x.ndim == 2 else x[:, None] for k, x in numbers.items()}
-    earlier = {k: np.roll(x, 1, axis=0) if x.ndim == 4 else x for k, x in own.items()}
-    linked = predictors.linked(
-        resolved, layout.places(places, start), {"phi": earlier, "p": own}, np
-    )
+    linked = predictors.linked(resolved, layout.places(places, start), own, np)
     for name in layout.settings.effects:
         linked[name] = linked[name] + rng.normal(0, resolved.values[f"{name}_sd"], (len(start), 1))
     if layout.settings.counted:
-        start = _pick(linked["entry"][..., 0], rng, len(start))
-    chances = build_chances(linked, sampled.T, predictors.lengths, np)
-    return _histories(chances, start, state, not layout.settings.counted, rng)
-
-
-def _histories(
-    chances: Chances, start: np.ndarray, state: np.ndarray, marked: bool, rng: np.random.Generator
-) -> np.ndarray:
-    """Each animal appears at `start` in its `state`, and is caught then if it comes `marked`."""
-    count, states = len(start), chances.moving.shape[1]
-    histories, alive = np.zeros((len(chances.caught), count), dtype=int), np.zeros(count, bool)
-
-    def own(chance: np.ndarray) -> np.ndarray:
-        whole = np.broadcast_to(chance[..., 0], (states, *chance.shape[1:-2], count))
-        return whole[state, ..., np.arange(count)]
-
-    for t in range(len(histories)):
-        alive &= rng.random(count) < own(chances.surviving[t])
-        state = np.where(alive, _pick(own(chances.moving[t]).T, rng, count), state)
-        alive |= start == t
-        caught = (rng.random(count) < own(chances.caught[t])) | (marked & (start == t))
-        histories[t] = (alive & caught) * (state + 1)
-    return histories.T
-
-
-def _pick(shares: np.ndarray, rng: np.random.Generator, count: int) -> np.ndarray:
-    """A place along the first axis for each animal."""
-    return np.sum(shares.cumsum(axis=0)[:-1] < rng.random(count), axis=0)
+        start = pick(linked["entry"][:, 0, :, 0], rng.random(len(start)))
+    chances = predictors.chances(linked, sampled.T, np)
+    return simulated_histories(layout.chain, chances, start, first_event, rng)

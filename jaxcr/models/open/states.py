@@ -1,20 +1,23 @@
 """Where each animal was on each occasion, given its whole history."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import xarray as xr
 
 from jaxcr.data.histories import Histories
-from jaxcr.design.arrays import Array
+from jaxcr.design.arrays import Array, Values
 from jaxcr.integrate.deterministic import fixed_nodes
 from jaxcr.integrate.nodes import Nodes
 from jaxcr.models.open.binding import join
-from jaxcr.models.open.forward import Chances
-from jaxcr.models.open.lines import Lines, whole_lines
+from jaxcr.models.open.chain import spans
+from jaxcr.models.open.forward import weight_of
 from jaxcr.models.open.population import OpenPopulation
 from jaxcr.models.open.predictors import Resolved
+from jaxcr.models.open.releases import Releases, whole_histories
 from jaxcr.models.open.settings import OpenSettings
 
 _DRAWS = 1000
@@ -22,14 +25,17 @@ _DRAWS = 1000
 
 def state_chances(
     settings: OpenSettings, data: Histories, draws: Mapping[str, Array]
-) -> np.ndarray:
-    """(rows, occasions, states + 1), the last being that of no state, over thinned draws.
+) -> xr.DataArray:
+    """(rows, occasions, states), over thinned draws.
 
     It is NaN where the model says nothing: after a removal, and perhaps before the first capture.
     """
     layout, records, rows, population, *_ = join(settings, data)
-    lines = whole_lines(layout, records, np.ones(len(records.counts)))
-    nodes = fixed_nodes(population.integrals(lines), 1, shared=False)
+    # Without the shortcut of cutting at each capture, the weights reach every step of a history.
+    structure = population.structure._replace(chain=replace(layout.chain, reveals=False))
+    population = replace(population, structure=structure)
+    releases = whole_histories(layout, records, np.ones(len(records.counts)))
+    nodes = fixed_nodes(population.integrals(releases), 1, shared=False)
     count = len(next(iter(draws.values())))
     each = [
         layout.resolved(
@@ -38,29 +44,40 @@ def state_chances(
         for i in np.linspace(0, count - 1, min(count, _DRAWS)).astype(int)
     ]
     stacked = jax.tree.map(lambda *parts: np.stack(parts), *each)
-    missed = np.moveaxis(np.asarray(_mean_missed(population, lines, nodes, stacked)), -1, 0)
-    alive = missed + (records.histories[..., None] == np.arange(len(data.states)) + 1)
+    alive = np.moveaxis(np.asarray(_mean_living(population, releases, nodes, stacked)), -1, 0)
     chances = np.concatenate([alive, 1 - alive.sum(axis=-1, keepdims=True)], axis=-1).clip(0, 1)
     caught = records.histories > 0
     chances[(caught.cumsum(axis=1) == 0) & (not settings.counted)] = np.nan
     chances[(caught[:, ::-1].cumsum(axis=1)[:, ::-1] == 0) & records.removed[:, None]] = np.nan
-    return chances[rows]
+    labels = [label for block in layout.chain.process.states.values() for label in block]
+    coords = {
+        "row": range(len(rows)),
+        "occasion": list(data.occasions),
+        "state": [*labels[:-1], "absent"] if settings.counted else labels,
+    }
+    return xr.DataArray(chances[rows], coords, name="probability")
 
 
 @jax.jit
-def _mean_missed(population: OpenPopulation, lines: Lines, nodes: Nodes, draws: Resolved) -> Array:
-    """(steps, states, rows): the chance of having been alive there, but missed."""
-    rows, candidates = lines.possible.shape
-    ones = jnp.ones((*lines.tallies.seen.shape[:2], rows))
+def _mean_living(
+    population: OpenPopulation, releases: Releases, nodes: Nodes, draws: Resolved
+) -> Array:
+    """(steps, states, rows): the chance of each state but the last."""
+    rows, candidates = releases.possible.shape
+    chain = population.structure.chain
+    living = {block: chain.states[block] for block in chain.living}
+    ones = jnp.ones((population.predictors.steps, sum(living.values()), rows))
 
     def total(factors: Array, resolved: Resolved) -> Array:
-        def tilt(chances: Chances, _: Lines) -> Chances:
-            by_line = jnp.repeat(factors, candidates, axis=-1)[..., None]
-            return chances._replace(missed=chances.missed * by_line)
+        def tilt(chances: Values, _: Releases) -> Values:
+            by_release = jnp.repeat(factors, candidates, axis=-1)[..., None]
+            return chances | {weight_of(k): by_release[:, at] for k, at in spans(living).items()}
 
-        return population.log_integrals(resolved, lines, nodes, tilt).sum()
+        return population.log_integrals(resolved, releases, nodes, tilt).sum()
 
     def add(so_far: Array, resolved: Resolved) -> tuple[Array, None]:
         return so_far + jax.grad(total)(ones, resolved), None
 
-    return jax.lax.scan(add, 0 * ones, draws)[0] / len(draws.vectors["phi"])
+    return jax.lax.scan(add, 0 * ones, draws)[0] / len(
+        draws.vectors[population.predictors.survival]
+    )

@@ -1,8 +1,8 @@
-"""Capture histories as the lines that the forward algorithm runs along.
+"""Capture histories as the releases that the forward algorithm follows.
 
-A line is an animal's whole history, or else a row of the m-array: all who were released alike,
-followed only until each is next caught. Either way it says when it learns the state, and how many
-animals were seen and missed at each step.
+A release is one animal with its whole history, or else a row of the m-array: all who were released
+alike, followed only until each is next caught. Either way it says which events the belief about it
+takes in, and how many animals were seen and missed at each step.
 """
 
 from collections.abc import Callable
@@ -32,28 +32,28 @@ class OpenRecords(Rows):
 
 
 class Tallies(NamedTuple):
-    """The last axis is the lines'."""
+    """The last axis is the releases'."""
 
-    observed: Array  # (steps, states): 1 where the state is learnt
-    seen: Array  # (steps, states)
+    observed: Array  # (steps, events): 1 where the belief takes that event in
+    seen: Array  # (steps, events)
     missed: Array  # (steps,)
     sampled: Array  # (steps,)
-    founders: Array  # The animals whose first capture, and so whose covariates, it accounts for.
+    first_captures: Array  # The animals whose marking, and so covariates, it accounts for.
 
 
 @pytree
-class Lines:
-    """A row of animals has a line for each class that it could be in."""
+class Releases:
+    """A row of animals has a release for each class that it could be in."""
 
     tallies: Tallies
     cells: Values  # `Grid.places` for each parameter.
     possible: Array  # (rows, candidates)
-    groups: Array  # (lines,), like all that follow.
+    groups: Array  # (releases,), like all that follow.
     classes: Array
-    ages: Array  # (lines, occasions): the time since the first capture
-    statics: Array  # (lines, covariates), and 0 where not known
+    ages: Array  # (releases, occasions): the time since the first capture
+    statics: Array  # (releases, covariates), and 0 where not known
     statics_known: Array
-    walks: Array  # (lines, covariates, occasions)
+    walks: Array  # (releases, covariates, occasions)
     walks_known: Array
     lacks_statics: bool = static()
     lacks_walks: bool = static()
@@ -65,23 +65,25 @@ def lacks_walks(records: OpenRecords) -> np.ndarray:
     return (np.isnan(records.walks) & marked[:, None]).any(axis=(1, 2))
 
 
-def whole_lines(
+def whole_histories(
     layout: OpenLayout, records: OpenRecords, weights: np.ndarray, size: int = 0
-) -> Lines:
-    """A line for each history, padded to `size` rows."""
+) -> Releases:
+    """A release for each history, padded to `size` rows."""
     size = max(size, len(weights))
     own = _spells(layout, records)
     tallies = _tally(layout, records, own, own.rows, weights[own.rows], size)
-    founders = pad(weights, size, 0)
-    return _lines(layout, _padded(records, size), tallies._replace(founders=founders))
+    first_captures = pad(weights, size, 0)
+    return _releases(
+        layout, _padded(records, size), tallies._replace(first_captures=first_captures)
+    )
 
 
-def m_array_lines(layout: OpenLayout, records: OpenRecords) -> Lines:
+def m_array_rows(layout: OpenLayout, records: OpenRecords) -> Releases:
     """For animals with no numbers and nothing unknown."""
     return _by_release(layout, records, pooled=False, size_for=int)
 
 
-def fewest_lines(layout: OpenLayout, records: OpenRecords) -> Lines:
+def fewest_rows(layout: OpenLayout, records: OpenRecords) -> Releases:
     """The same, padded. Where nothing changes with time, all releases are as good as the first."""
     pooled = layout.timeless and bool(records.sampled.all())
     return _by_release(layout, records, pooled, partial(row_bucket, least=4, costly=16))
@@ -89,20 +91,20 @@ def fewest_lines(layout: OpenLayout, records: OpenRecords) -> Lines:
 
 def _by_release(
     layout: OpenLayout, records: OpenRecords, pooled: bool, size_for: Callable[[int], int]
-) -> Lines:
+) -> Releases:
     own, cohorts = _spells(layout, records), records.cohorts
     founding = own.starts == (-1 if layout.settings.counted else cohorts[own.rows])
     if pooled:
         own = own._replace(starts=0 * own.starts, ends=own.ends - own.starts)
     kinds = distinct_rows(records.places, records.sampled, cohorts * layout.settings.by_age)[1]
-    first, lines = distinct_rows(kinds[own.rows], own.starts, own.origins)
+    first, releases = distinct_rows(kinds[own.rows], own.starts, own.origins)
     size, weights = size_for(len(first)), records.counts[own.rows]
-    tallies = _tally(layout, records, own, lines, weights, size)
-    tallies = tallies._replace(founders=np.bincount(lines, weights * founding, size))
-    return _lines(layout, _padded(records.select(own.rows[first]), size), tallies)
+    tallies = _tally(layout, records, own, releases, weights, size)
+    tallies = tallies._replace(first_captures=np.bincount(releases, weights * founding, size))
+    return _releases(layout, _padded(records.select(own.rows[first]), size), tallies)
 
 
-def never_seen(layout: OpenLayout, like: OpenRecords | None = None) -> Lines:
+def never_seen(layout: OpenLayout, like: OpenRecords | None = None) -> Releases:
     """A row for each group, with covariates unknown; or one with those of each of these records."""
     (groups, steps), variables = layout.sampled.shape, layout.variables
     places = np.column_stack([np.arange(groups), np.full((groups, len(variables.labels)), -1)])
@@ -119,19 +121,19 @@ def never_seen(layout: OpenLayout, like: OpenRecords | None = None) -> Lines:
         removed=np.zeros(rows, dtype=bool),
         sampled=layout.sampled[places[:, 0]],
     )
-    nothing = np.zeros((steps, 1, rows))
+    nothing = np.zeros((steps, len(layout.chain.codes), rows))
     tallies = Tallies(nothing, nothing, np.ones((steps, rows)), records.sampled.T, records.counts)
-    return _lines(layout, records, tallies)
+    return _releases(layout, records, tallies)
 
 
-def joined(first: Lines, second: Lines) -> tuple[Tallies, Values]:
+def joined(first: Releases, second: Releases) -> tuple[Tallies, Values]:
     """The tallies and the cells of both."""
 
-    def in_full(lines: Lines) -> tuple[Tallies, Values]:
+    def in_full(releases: Releases) -> tuple[Tallies, Values]:
         def each(array: np.ndarray) -> np.ndarray:
-            return np.broadcast_to(array, (*array.shape[:-1], len(lines.groups)))
+            return np.broadcast_to(array, (*array.shape[:-1], len(releases.groups)))
 
-        return jax.tree.map(each, (lines.tallies, lines.cells))
+        return jax.tree.map(each, (releases.tallies, releases.cells))
 
     parts = in_full(first), in_full(second)
     return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *parts)
@@ -151,20 +153,20 @@ def _tally(
     layout: OpenLayout,
     records: OpenRecords,
     own: Spells,
-    lines: np.ndarray,
+    releases: np.ndarray,
     weights: np.ndarray,
     size: int,
 ) -> Tallies:
     steps = len(layout.occasions)
-    observed, seen = np.zeros((2, steps, len(layout.states), size))
+    observed, seen = np.zeros((2, steps, len(layout.chain.codes), size))
     released, found = own.starts >= 0, own.destinations >= 0
-    observed[own.starts[released], own.origins[released], lines[released]] = 1
-    np.add.at(seen, (own.ends[found], own.destinations[found], lines[found]), weights[found])
+    observed[own.starts[released], own.origins[released], releases[released]] = 1
+    np.add.at(seen, (own.ends[found], own.destinations[found], releases[found]), weights[found])
     changes = np.zeros((steps + 1, size))
-    np.add.at(changes, (own.starts + 1, lines), weights)
-    np.add.at(changes, (own.ends, lines), -weights)
+    np.add.at(changes, (own.starts + 1, releases), weights)
+    np.add.at(changes, (own.ends, releases), -weights)
     sampled = np.ones((steps, size), dtype=bool)
-    sampled[:, lines] = records.sampled[own.rows].T
+    sampled[:, releases] = records.sampled[own.rows].T
     return Tallies(observed, seen, changes.cumsum(axis=0)[:-1], sampled, None)
 
 
@@ -172,15 +174,15 @@ def _padded(records: OpenRecords, size: int) -> OpenRecords:
     return records.map(lambda array: pad(array, size))
 
 
-def _lines(layout: OpenLayout, records: OpenRecords, tallies: Tallies) -> Lines:
+def _releases(layout: OpenLayout, records: OpenRecords, tallies: Tallies) -> Releases:
     places, possible = candidates(records.places, layout.variables.sizes)
     rows = np.repeat(np.arange(len(places)), places.shape[1])
     records, places = records.select(rows), places.reshape(len(rows), -1)
     tallies = Tallies(*(array[..., rows] for array in tallies))
-    if tallies.sampled.all():  # The chances may then be the same for all lines.
+    if tallies.sampled.all():  # The chances may then be the same for all releases.
         tallies = tallies._replace(sampled=tallies.sampled[:, :1])
     ages = layout.clock - layout.clock[records.cohorts, None]
-    return Lines(
+    return Releases(
         tallies,
         layout.places(places, records.cohorts),
         possible,

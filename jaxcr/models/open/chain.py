@@ -1,0 +1,154 @@
+"""A declared `Process` as a Markov chain: its blocks' sizes, its matrices, and its shortcuts."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import accumulate
+from types import ModuleType
+
+import numpy as np
+
+from jaxcr.design.arrays import Array, Values
+from jaxcr.errors import ModelError, listed
+from jaxcr.models.open.process import UNSEEN, Matrix, Process
+
+WAITING = "not yet entered"
+
+
+@dataclass(frozen=True)
+class MarkovChain:
+    """A process, with what the rest of an open model needs to know of it.
+
+    Attributes:
+        counted: Whether animals enter unmarked, from a state of waiting that comes before all the
+            process's own. Otherwise each is followed from its marking.
+        reveals: Whether each event shows the state. Then a history can be cut at every capture.
+        is_conjugate: Whether every chance is a product of rates and their complements, so that
+            given the states each rate has a binomial likelihood.
+    """
+
+    process: Process
+    counted: bool
+    reveals: bool = False
+    is_conjugate: bool = False
+
+    @property
+    def states(self) -> dict[str, int]:
+        """The size of each block. Before the first occasion, every animal is in the first state."""
+        own = {name: len(labels) for name, labels in self.process.states.items()}
+        return {WAITING: 1} | own if self.counted else own
+
+    @property
+    def events(self) -> dict[str, int]:
+        """The same for all but `UNSEEN`."""
+        return {name: len(codes) for name, codes in self.process.events.items()}
+
+    @property
+    def outcomes(self) -> dict[str, int]:
+        return self.events | {UNSEEN: 1}
+
+    @property
+    def codes(self) -> tuple[str, ...]:
+        return tuple(code for codes in self.process.events.values() for code in codes)
+
+    @property
+    def living(self) -> list[str]:
+        """The blocks of animals that have entered, and have not come to their end."""
+        return list(self.process.states)[:-1]
+
+    @property
+    def marks(self) -> np.ndarray:
+        """(events,): whether an animal can be marked by each."""
+        initial = self.process.initial(example_chances(self.process))
+        return self.dense(initial, self.events).any(axis=0)[:, 0, 0]
+
+    @property
+    def revealed(self) -> np.ndarray:
+        """(events, states): 1 where the state can give the event."""
+        emission = self.emission(example_chances(self.process))
+        return (self.dense(emission, self.outcomes)[:, :-1, 0, 0] > 0).T.astype(float)
+
+    @property
+    def has_dead_ends(self) -> bool:
+        """Whether some event cannot directly follow another. A history may then be impossible."""
+        moves = self.dense(self.transition(example_chances(self.process)), self.states)[..., 0, 0]
+        return not (self.revealed @ moves @ self.revealed.T).all()
+
+    def transition(self, chances: Values) -> Matrix:
+        moves = self.process.transition(chances)
+        if not self.counted:
+            return moves
+        first = next(iter(self.process.states))
+        return {
+            (WAITING, WAITING): chances["1 - entry"],
+            (WAITING, first): chances["entry"],
+            **moves,
+        }
+
+    def emission(self, chances: Values) -> Matrix:
+        records = self.process.emission(chances)
+        return {(WAITING, UNSEEN): 1.0, **records} if self.counted else records
+
+    def dense(self, matrix: Matrix, columns: Mapping[str, int], xp: ModuleType = np) -> Array:
+        """(states, columns, releases, nodes), with its zeros written out."""
+        shape = np.broadcast_shapes((1, 1), *(np.shape(entry)[-2:] for entry in matrix.values()))
+
+        def block(row: str, column: str) -> Array:
+            entry, sizes = matrix.get((row, column), 0.0), (self.states[row], columns[column])
+            if np.ndim(entry) == 4:
+                return xp.broadcast_to(entry, sizes + shape)
+            pattern = (
+                np.eye(sizes[0]) if min(sizes) > 1 and (row, column) in matrix else np.ones(sizes)
+            )
+            return xp.broadcast_to(entry, sizes[:1] + shape)[:, None] * pattern[..., None, None]
+
+        rows = [xp.concatenate([block(row, own) for own in columns], axis=1) for row in self.states]
+        return xp.concatenate(rows)
+
+
+@lru_cache(maxsize=64)
+def chain_of(process: Process, counted: bool) -> MarkovChain:
+    """Check a declaration, and find the shortcuts that it allows. No other place chooses them."""
+    chain = MarkovChain(process, counted)
+    first, second = example_chances(process), example_chances(process, seed=1)
+    both = {name: first[name] * second[name] for name in first}
+    ones = {name: np.ones_like(value) for name, value in first.items()}
+    is_conjugate = True
+    for method, columns in (chain.transition, chain.states), (chain.emission, chain.outcomes):
+        _check_blocks(chain, method(first), columns)
+        x, y, xy, one = (chain.dense(method(own), columns) for own in (first, second, both, ones))
+        if (wrong := ~np.isclose(x.sum(axis=1), 1).ravel()).any():
+            state = np.repeat(list(chain.states), list(chain.states.values()))[np.argmax(wrong)]
+            raise ModelError(f"The {method.__name__} chances from {state} do not sum to 1.")
+        is_conjugate &= np.allclose(x * y, xy * one)  # Only products of powers multiply so.
+    _check_blocks(chain, process.initial(first), chain.events)
+    totals = chain.dense(process.initial(first), chain.events).sum(axis=0)
+    if not np.allclose(totals[totals > 0], 1):
+        raise ModelError("For each event that marks, the initial chances must sum to 1.")
+    reveals = bool((chain.revealed.sum(axis=1) == 1).all())
+    return replace(chain, reveals=reveals, is_conjugate=bool(is_conjugate))
+
+
+def example_chances(process: Process, seed: int = 0) -> Values:
+    """For one step, and with no special values."""
+    rng, chances = np.random.default_rng(seed), {}
+    for name in "entry", *(rate.name for rate in process.rates):
+        chances[name] = rng.uniform(0.2, 0.8, (1, 1, 1))
+        chances[f"1 - {name}"] = 1 - chances[name]
+    states = len(next(iter(process.states.values())))
+    return chances | {"psi": rng.dirichlet(np.full(states, 5), states)[..., None, None]}
+
+
+def spans(sizes: Mapping[str, int]) -> dict[str, slice]:
+    """Where each block lies among them all."""
+    ends = accumulate(sizes.values())
+    return {name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)}
+
+
+def _check_blocks(chain: MarkovChain, matrix: Matrix, columns: Mapping[str, int]) -> None:
+    for row, column in matrix:
+        if row not in chain.states or column not in columns:
+            raise ModelError(
+                f"A chance leads from {row!r} to {column!r}, but must lead from one of "
+                f"{listed(chain.states)} to one of {listed(columns)}."
+            )
