@@ -78,7 +78,7 @@ class Design:
         return tuple(n for n in column.numbers if n.variables[0] in self.individual)
 
 
-def predictor(
+def linear_predictor(
     slopes: Array, monomials: Sequence[Monomial], covariates: Mapping[str, Array], xp: ModuleType
 ) -> Array:
     """The linear predictor: each monomial times its slope, which is on the last axis."""

@@ -1,15 +1,23 @@
 """What the families share where covariates have no assumed distribution."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxcr.contracts.empirical import Empirical
+from jaxcr.contracts.integrated import Integrated
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.contracts.model import Alternative
+from jaxcr.contracts.population import Population
+from jaxcr.design.abundance import Abundance, build_abundance
 from jaxcr.design.arrays import distinct_rows, pad, row_bucket
 from jaxcr.errors import ModelError
+from jaxcr.models.rows import Rows
 from jaxcr.models.variables import Carried, Variables
+
+AnyRows = TypeVar("AnyRows", bound=Rows)
 
 NOTE = "the covariates are empirical: each animal seen stands for others just like it"
 _MOST_TRIES = 2**22  # Animals simulated, in all, for one replicate.
@@ -39,6 +47,36 @@ def check_abundance(priors: Mapping[str, object], fixed: Mapping[str, object]) -
                 f"With empirical covariates, {name} takes no value and no prior but '1/N'. Leave "
                 "that out, or give the covariates a distribution."
             )
+
+
+def unseen_animals(
+    records: Rows, is_empirical: bool, priors: Mapping[str, Any], fixed: Mapping[str, Any]
+) -> tuple[Abundance | LikeAnimals, dict[str, str]]:
+    """What stands for those never seen: the prior on N, or else the animals that they are like.
+
+    Also gives the words for that prior.
+    """
+    if is_empirical:
+        check_abundance(priors, fixed)
+    abundance, words = build_abundance(records.seen_by_group, priors, fixed)
+    if not is_empirical:
+        return abundance, words
+    return LikeAnimals.build(records.places, records.statics, records.counts), words
+
+
+def without_distribution(
+    records: AnyRows, captures: np.ndarray, build: Callable[[AnyRows, LikeAnimals], Population]
+) -> Empirical:
+    """A model of capture histories with its covariates made empirical, as a check on its N.
+
+    Args:
+        captures: How often the animals of each row were caught.
+        build: Gives its population, from records in which nothing is missing.
+    """
+    places, statics = borrowed(records.places, records.statics, captures)
+    alike = LikeAnimals.build(places, statics, records.counts)
+    population = build(replace(records, places=places, statics=statics), alike)
+    return Empirical.build(Integrated.build(population), alike.seen, alike.groups)
 
 
 def alternative(

@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 
 from jaxcr.design.arrays import distinct_rows
-from jaxcr.models.variables import Carried
+from jaxcr.models.covariates import candidates
+from jaxcr.models.variables import Carried, Variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,25 @@ class Rows:
     @property
     def carried(self) -> Carried:
         return Carried(self.places, self.statics, self.walks)
+
+    @property
+    def lacks_a_value(self) -> np.ndarray:
+        """(rows,): whether a label or a static number is missing."""
+        return (self.places < 0).any(axis=1) | np.isnan(self.statics).any(axis=1)
+
+    @property
+    def seen_by_group(self) -> np.ndarray:
+        return np.bincount(self.places[:, 0], self.counts)
+
+    def candidates(self, sizes: tuple[int, ...]) -> tuple[Self, np.ndarray]:
+        """Each row again for every class that any row could be in; and (rows, those): which fit.
+
+        Args:
+            sizes: The number of groups, and of each label's levels.
+        """
+        places, possible = candidates(self.places, sizes)
+        repeated = self.select(np.repeat(np.arange(len(places)), places.shape[1]))
+        return replace(repeated, places=places.reshape(possible.size, -1)), possible
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> Self:
         return type(self)(*map(function, vars(self).values()))
@@ -39,3 +59,14 @@ class Rows:
         counts, *others = vars(self).values()
         first, inverse = distinct_rows(*others)
         return replace(self.select(first), counts=np.bincount(inverse, counts)), inverse
+
+
+def never_seen(variables: Variables, occasions: int, like: Rows | None = None) -> Rows:
+    """A row for each group, of which nothing more is known; or one like each of these rows."""
+    groups = variables.sizes[0]
+    places = np.column_stack([np.arange(groups), np.full((groups, len(variables.labels)), -1)])
+    statics = np.full((groups, len(variables.statics.names)), np.nan)
+    if like is not None:
+        places, statics = like.places, like.statics
+    walks = np.full((len(places), len(variables.walks), occasions), np.nan)
+    return Rows(np.ones(len(places)), places, statics, walks)

@@ -1,16 +1,19 @@
 """What simulators share in reading a truth."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxcr.data.assemble import as_frame, read_by_occasion
 from jaxcr.data.limits import LIMITS
 from jaxcr.design.arrays import Values
+from jaxcr.design.coefficients import Coefficients
 from jaxcr.design.labels import as_labels, levels_of
 from jaxcr.design.parameters import Declaration, check_names, checked_value
+from jaxcr.design.prior_draws import draw_from_priors, shape_of
 from jaxcr.errors import ModelError, positive_number, whole_number
 
 MOST_ANIMALS = 50_000_000
@@ -65,3 +68,31 @@ def check_design(design: Mapping[str, Any], needed: list[str], optional: list[st
     check_names("The design", design, [*needed, *optional])
     if absent := [name for name in needed if design.get(name) is None]:
         raise ModelError(f"The design needs {absent[0]}=.")
+
+
+def numbered_labels(priors: Mapping[str, Any], fixed: Mapping[str, Any]) -> dict[str, dict]:
+    """A stand-in truth for the groups and labels: they are as many as their priors' shapes say."""
+    names = (name for name in (*priors, *fixed) if name == "N_group" or name.endswith("_prob"))
+    return {name: by_number(np.zeros(shape_of(name, priors, fixed))) for name in names}
+
+
+def truths_from_priors(
+    declared: Sequence[Declaration],
+    maps: Iterable[Coefficients],
+    priors: Mapping[str, Any],
+    fixed: Mapping[str, Any],
+    count: int,
+    rng: np.random.Generator,
+    counted: bool = True,
+) -> list[dict]:
+    """Truths in the user's terms. `maps` lead from the priors' coordinates to the coefficients."""
+    labelled = numbered_labels(priors, fixed)
+    total = "N_group" if "N_group" in labelled else "N"
+    drawn = draw_from_priors(declared, priors, fixed, count, rng, total if counted else None)
+    for coefficients in maps:
+        if not coefficients.link:
+            drawn |= coefficients.by_term(np.asarray(jax.vmap(coefficients)(drawn)))
+    return [
+        {name: by_number(x[k]) if name in labelled else x[k] for name, x in drawn.items()}
+        for k in range(count)
+    ]

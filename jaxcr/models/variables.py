@@ -11,10 +11,11 @@ from jaxcr.design.arrays import Values
 from jaxcr.design.formula import Formula, parse_formula
 from jaxcr.design.labels import as_labels, levels_of, places_of
 from jaxcr.design.parameters import Declaration
+from jaxcr.design.predictor import MOST_LEVELS
 from jaxcr.errors import DataError, ModelError, listed, suggest
 from jaxcr.models.class_means import ClassMeans
 from jaxcr.models.covariates import JointNormal, RandomWalk, Spread, declare_shares
-from jaxcr.models.linear import MOST_LEVELS, is_factor, matching
+from jaxcr.models.naming import is_factor, matching
 
 KINDS = ("normal", "lognormal", "categorical", "random-walk", "empirical")
 _MOST_COPIES = 10  # Of one row, which is enough to show that a value recurs.
@@ -68,6 +69,11 @@ class Variables(NamedTuple):
         names = tuple(name for name, kind in self.kinds.items() if kind in constant)
         logged = tuple(self.kinds[name] == "lognormal" for name in names)
         return JointNormal(names, logged, self.means)
+
+    @property
+    def numbers(self) -> set[str]:
+        """All that animals carry."""
+        return {*self.statics.names, *self.walks}
 
     @property
     def random_walks(self) -> tuple[RandomWalk, ...]:

@@ -3,7 +3,7 @@ import pytest
 
 import jaxcr
 from jaxcr.design.formula import parse_formula
-from jaxcr.design.matrix import Design, predictor
+from jaxcr.design.matrix import Design, linear_predictor
 
 
 @pytest.mark.parametrize(
@@ -22,7 +22,7 @@ def test_design_rows(text, wanted):
     x, f, t = np.array([0.5, 2.0, 3.0]), np.array([0, 1, 2]), np.array([4.0, 5.0, 6.0])
     design = Design(parse_formula(text), {"f": ["a", "b", "c"]}, {"x"})
     basis = design.basis({"f": f, "Time": t}, 3)
-    found = predictor(basis.transpose(2, 0, 1), design.monomials, {"x": x}, np)
+    found = linear_predictor(basis.transpose(2, 0, 1), design.monomials, {"x": x}, np)
     np.testing.assert_allclose(found, np.broadcast_arrays(*wanted(x, f, t)))
 
 

@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import re
 from dataclasses import dataclass
 from functools import cache
 
@@ -218,17 +217,21 @@ def test_comparisons_studies_and_the_command_line(write, capsys):
 
 @long
 @pytest.mark.parametrize(
-    ("model", "truth", "message"),
+    ("model", "truth", "names"),
     [
-        (FoundDead("~ time", r="~ time", fixed={"p": 0}), {"phi": 0.6, "r": 0.5}, "phi.2.*r.2"),
-        (Infection("~ time", "~ time"), TRUTHS[1][1], r"phi.2.*p.3"),
+        (
+            FoundDead("~ time", r="~ time", fixed={"p": 0}),
+            {"phi": 0.6, "r": 0.5},
+            ("phi[2]", "r[2]"),
+        ),
+        (Infection("~ time", "~ time"), TRUTHS[1][1], ("phi[2]", "p[3]")),
     ],
 )
 @pytest.mark.filterwarnings("ignore::jaxcr.FitWarning")
-def test_what_cannot_be_told_apart(model, truth, message):
+def test_what_cannot_be_told_apart(model, truth, names):
     data = jaxcr.simulate(model, truth, occasions=3, releases=400, seed=0)
     fit = jaxcr.fit(model, data, draws=500, seed=1)
-    assert any(re.search(f"cannot separate.*{message}", text) for text in fit.warnings)
+    assert any(all(x in text for x in ("cannot separate", *names)) for text in fit.warnings)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from jaxcr.contracts.empirical import Empirical, stratum_abundance
 from jaxcr.contracts.integrated import Integrated
 from jaxcr.contracts.model import Bound
 from jaxcr.data.histories import Histories
-from jaxcr.design.abundance import Abundance, build_abundance
+from jaxcr.design.abundance import Abundance
 from jaxcr.design.arrays import distinct_rows, pad, row_bucket
 from jaxcr.design.coefficients import Coefficients
 from jaxcr.design.parameters import Space, build_space, check_names
@@ -25,9 +25,10 @@ from jaxcr.models.closed.identifiability import confounded
 from jaxcr.models.closed.layout import ClosedLayout, ClosedSettings
 from jaxcr.models.closed.population import ClosedPopulation, ClosedStructure, Known, PartlyKnown
 from jaxcr.models.closed.records import ClosedRecords, read_records, tally
-from jaxcr.models.covariates import Spread, candidates, coded_as_numbers
+from jaxcr.models.covariates import Spread, coded_as_numbers
 from jaxcr.models.empirical import LikeAnimals
-from jaxcr.models.linear import features
+from jaxcr.models.individuals import Individuals, Variation
+from jaxcr.models.rows import never_seen
 
 
 class ClosedBinding(NamedTuple):
@@ -85,48 +86,40 @@ def join(settings: ClosedSettings, data: Histories) -> ClosedBinding:
     sample, level = _design_sample(layout, records, spreads), _rough_logit(records)
     own, coefficients = layout.terms.declare(sample, level, settings.priors, settings.fixed)
     space, words = build_space([*own, *declared], settings.priors, settings.fixed)
-    strata = None
-    if settings.request.empirical:
-        empirical.check_abundance(settings.priors, settings.fixed)
-        strata = LikeAnimals.build(records.places, records.statics, records.counts)
-    seen = np.bincount(records.places[:, 0], records.counts)
-    abundance, abundance_words = build_abundance(seen, settings.priors, settings.fixed)
-    population = _population(layout, records, space, coefficients, strata or abundance)
-    return ClosedBinding(layout, records, rows, population, strata, abundance_words | words)
+    given = settings.priors, settings.fixed
+    unseen, total_words = empirical.unseen_animals(records, settings.request.empirical, *given)
+    population = _population(layout, space, coefficients, records, unseen)
+    strata = unseen if isinstance(unseen, LikeAnimals) else None
+    return ClosedBinding(layout, records, rows, population, strata, total_words | words)
 
 
 def _as_empirical(
     layout: ClosedLayout, records: ClosedRecords, population: ClosedPopulation
 ) -> Empirical:
     """The same model of capture, without the covariates' distribution."""
-    captures, coefficients = records.successes.sum(axis=1), population.coefficients
-    places, statics = empirical.borrowed(records.places, records.statics, captures)
-    records = replace(records, places=places, statics=statics)
-    strata = LikeAnimals.build(places, statics, records.counts)
-    space = population.space.only([*coefficients.sources, "p_sd"])
-    by_stratum = Integrated.build(_population(layout, records, space, coefficients, strata))
-    return Empirical.build(by_stratum, strata.seen, strata.groups)
+    space = population.space.only([*population.coefficients.sources, "p_sd"])
+    build = partial(_population, layout, space, population.coefficients)
+    return empirical.without_distribution(records, records.successes.sum(axis=1), build)
 
 
 def _population(
     layout: ClosedLayout,
-    records: ClosedRecords,
     space: Space,
     coefficients: Coefficients,
+    records: ClosedRecords,
     unseen: Abundance | LikeAnimals,
 ) -> ClosedPopulation:
-    """`unseen` is the prior on N, or else the strata if the covariates are empirical."""
-    structure = _structure(layout, isinstance(unseen, LikeAnimals))
-    latent = (records.places < 0).any(axis=1) | np.isnan(records.statics).any(axis=1)
-    latent |= bool(layout.settings.heterogeneity or layout.variables.walks)
-    hidden = records.select(latent)
-    rows = row_bucket(latent.sum(), least=20, costly=320) if latent.any() else 0
-    summed_statics = records.counts @ np.nan_to_num(records.statics)
-    missed, log_jacobian = _never_seen(layout), -np.sum(summed_statics * structure.statics.logged)
+    """`unseen` is as `empirical.unseen_animals` gives it."""
+    like = None
     if isinstance(unseen, LikeAnimals):
-        like = records.select(unseen.rows)
-        missed = replace(missed.select(unseen.groups), places=like.places, statics=like.statics)
-        unseen, log_jacobian = stratum_abundance(unseen.seen), np.zeros(())
+        like, unseen = records.select(unseen.rows), stratum_abundance(unseen.seen)
+    structure = _structure(layout, is_empirical=like is not None)
+    latent = records.lacks_a_value | bool(layout.settings.heterogeneity or layout.variables.walks)
+    hidden, counts = None, np.zeros(0)
+    if latent.any():
+        size = row_bucket(latent.sum(), least=20, costly=320)
+        hidden = as_hidden(layout, records.select(latent).map(partial(pad, size=size)))
+        counts = pad(records.counts[latent], size, 0)
     return ClosedPopulation(
         space=space,
         abundance=unseen,
@@ -134,27 +127,25 @@ def _population(
         basis=layout.basis,
         condition_times=layout.condition_times,
         known=None if latent.all() else _known(layout, records.select(~latent)),
-        hidden=as_hidden(layout, hidden.map(partial(pad, size=rows))) if rows else None,
-        counts=pad(hidden.counts, rows, 0),
-        missed=as_hidden(layout, missed, blank=True),
-        log_jacobian=log_jacobian,
-        seen_means=summed_statics / records.counts.sum(),
+        hidden=hidden,
+        counts=counts,
+        missed=as_hidden(layout, _unseen_records(layout, like), blank=True),
+        log_jacobian=structure.variation.log_jacobian(records),
+        seen_means=records.counts @ np.nan_to_num(records.statics) / records.counts.sum(),
         structure=structure,
     )
 
 
 def _structure(layout: ClosedLayout, is_empirical: bool) -> ClosedStructure:
-    monomials, basis, variables = layout.terms.design.monomials, layout.basis, layout.variables
+    monomials, basis, variables = layout.predictor.monomials, layout.basis, layout.variables
     plain = all(
         len(m) == 1 and variables.kinds.get(m[0].variable or "") == "normal" for m in monomials[1:]
     )
+    described = variables.only(()) if is_empirical else variables
+    effects = ("p",) if layout.settings.heterogeneity else ()
     return ClosedStructure(
         monomials=monomials,
-        statics=variables.statics,
-        walks=variables.random_walks,
-        labels=() if is_empirical else tuple(variables.labels),
-        empirical=is_empirical,
-        heterogeneity=layout.settings.heterogeneity,
+        variation=Variation.build(variables, described, effects),
         linear=bool(plain and (basis[:, :, 1:] == basis[:, :1, 1:]).all()),
         occasions=len(layout.occasions),
         p_shape=tuple(map(len, parameters.p_axes(layout).values())),
@@ -176,7 +167,7 @@ def _design_sample(
     It only scales the default priors, so what is unknown is filled in roughly.
     """
     numbers = records.carried.filled(layout.variables, spreads)
-    monomials = features(layout.terms.design, numbers, len(records.counts))
+    monomials = layout.predictor.features(numbers, len(records.counts))
     weights = records.counts[:, None] * records.trials
     roots = np.sqrt(weights / weights.sum())
     classes = layout.variables.class_of(records.places.clip(0))
@@ -229,32 +220,22 @@ def _equivalent_points(
     return points.reshape(len(owners), size), owners, totals[owners] / (2 * max(size, 1))
 
 
-def _never_seen(layout: ClosedLayout) -> ClosedRecords:
-    groups, occasions = layout.sampled.shape
-    return ClosedRecords(
-        np.ones(groups),
-        np.column_stack([np.arange(groups), np.full((groups, len(layout.variables.labels)), -1)]),
-        np.full((groups, len(layout.variables.statics.names)), np.nan),
-        np.full((groups, len(layout.variables.walks), occasions), np.nan),
-        *tally(layout, np.zeros_like(layout.sampled), layout.sampled),
-    )
+def _unseen_records(layout: ClosedLayout, like: ClosedRecords | None) -> ClosedRecords:
+    rows = never_seen(layout.variables, len(layout.occasions), like)
+    sampled = layout.sampled[rows.places[:, 0]]
+    successes, trials = tally(layout, np.zeros_like(sampled), sampled)
+    return ClosedRecords(**vars(rows), successes=successes, trials=trials)
 
 
 def as_hidden(layout: ClosedLayout, records: ClosedRecords, blank: bool = False) -> PartlyKnown:
-    places, possible = candidates(records.places, layout.variables.sizes)
-    records = records.map(partial(np.repeat, repeats=possible.shape[1], axis=0))
-    return PartlyKnown(
-        possible=possible,
-        classes=layout.variables.class_of(places).ravel(),
-        statics=np.nan_to_num(records.statics),
-        statics_known=~np.isnan(records.statics),
-        walks=np.nan_to_num(records.walks),
-        walks_known=~np.isnan(records.walks),
-        successes=records.successes,
-        trials=records.trials,
-        lacks_statics=bool(np.isnan(records.statics).any()),
-        blank=blank,
+    """With `blank`, they are the animals never seen."""
+    records, possible = records.candidates(layout.variables.sizes)
+    classes, ages = (
+        layout.variables.class_of(records.places),
+        np.arange(len(layout.occasions))[None],
     )
+    individuals = Individuals.build(records, possible, classes, ages, lacks_walks=True)
+    return PartlyKnown(individuals, records.successes, records.trials, blank)
 
 
 def _unchecked(layout: ClosedLayout) -> tuple[str, ...]:

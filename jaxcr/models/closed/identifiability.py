@@ -12,7 +12,6 @@ from jaxcr.design.arrays import Values
 from jaxcr.models.closed.layout import ClosedLayout
 from jaxcr.models.closed.parameters import p_axes
 from jaxcr.models.closed.records import ClosedRecords
-from jaxcr.models.linear import features
 
 _NODES = 12  # For the random effect. Any rule gives the same rank.
 
@@ -72,7 +71,7 @@ def _typical_design(layout: ClosedLayout, records: ClosedRecords) -> np.ndarray:
     """(classes, conditions, columns), for an animal whose numbers are the means of the seen."""
     variables, carried = layout.variables, records.carried
     numbers = carried.filled(variables, carried.spreads(variables, records.counts))
-    monomials = features(layout.terms.design, numbers, len(records.counts)).mean(axis=0)
+    monomials = layout.predictor.features(numbers, len(records.counts)).mean(axis=0)
     return np.einsum("m,ckmj->ckj", monomials, layout.basis)
 
 

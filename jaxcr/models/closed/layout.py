@@ -12,12 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcr.design.coefficients import Terms
+from jaxcr.design.coefficients import LOGIT, Terms
 from jaxcr.design.formula import Formula
-from jaxcr.design.matrix import Design
+from jaxcr.design.predictor import Predictor, grid_cells
 from jaxcr.errors import ModelError
 from jaxcr.models.covariates import check_defined
-from jaxcr.models.linear import check_factors
 from jaxcr.models.variables import Request, Variables
 
 MOST_CELLS = 20_000
@@ -51,7 +50,6 @@ class ClosedLayout:
             raise ModelError(
                 f"{formula.text!r} spans {cells:,} cells; the limit is {MOST_CELLS:,}."
             )
-        check_factors(formula, self.levels)
         check_defined(formula, self.variables.kinds)
 
     @property
@@ -88,16 +86,20 @@ class ClosedLayout:
         return math.prod(map(len, self.condition_axes.values()))
 
     @cached_property
-    def levels(self) -> dict[str, list]:
-        """The levels of every variable that is not a number."""
-        return self.axes | self.variables.occasion_levels(self.times)
+    def predictor(self) -> Predictor:
+        variables = self.variables
+        time = grid_cells(self.axes).get("time", np.zeros(math.prod(self.shape), dtype=int))
+        in_cells = {"Time": self.times[time].astype(float)}
+        for name in variables.by_occasion:
+            in_cells[name] = variables.on_occasions(name, self.times, self.occasions)[time]
+        levels = variables.occasion_levels(self.times)
+        return Predictor(
+            "p", self.settings.formula, LOGIT, self.axes, in_cells, levels, variables.numbers
+        )
 
-    @cached_property
+    @property
     def terms(self) -> Terms:
-        numbers = {*self.variables.statics.names, *self.variables.walks}
-        design = Design(self.settings.formula, self.levels, numbers)
-        basis = design.basis(self._cells, math.prod(self.shape))
-        return Terms("p", design, basis.reshape(self.shape + basis.shape[1:]))
+        return self.predictor.terms
 
     @property
     def basis(self) -> np.ndarray:
@@ -108,19 +110,10 @@ class ClosedLayout:
     @property
     def condition_times(self) -> np.ndarray:
         """The place of each condition's occasion."""
-        return self._cells["Time"][: self.conditions].astype(int)
+        return np.ravel(self.predictor.in_cells["Time"])[: self.conditions].astype(int)
 
     def condition(self, occasion: np.ndarray | int, caught_before: np.ndarray) -> np.ndarray:
         """The place among the conditions, from an occasion's place. The arguments broadcast."""
         by_time, by_b = ("time" in self.condition_axes), ("b" in self.condition_axes)
         time = np.minimum(np.searchsorted(self.times, occasion), len(self.times) - 1)
         return time * by_time * (1 + by_b) + caught_before * by_b
-
-    @cached_property
-    def _cells(self) -> dict[str, np.ndarray]:
-        size = math.prod(self.shape)
-        cells = dict(zip(self.axes, np.indices(self.shape).reshape(-1, size), strict=True))
-        time = cells.get("time", np.zeros(size, dtype=int))
-        for name in self.variables.by_occasion:
-            cells[name] = self.variables.on_occasions(name, self.times, self.occasions)[time]
-        return cells | {"Time": self.times[time].astype(float)}

@@ -17,7 +17,6 @@ from jaxcr.models.closed.binding import bind
 from jaxcr.models.closed.layout import ClosedSettings
 from jaxcr.models.closed.records import read_records
 from jaxcr.models.closed.simulation import simulator, truths
-from jaxcr.models.linear import predicted
 from jaxcr.models.variables import KINDS, check_kinds, independent_in_format_1
 
 
@@ -80,5 +79,5 @@ class Closed(Model):
         return truths(self._parsed, design, count, rng)
 
     def _predict(self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame) -> np.ndarray:
-        terms = read_records(self._parsed, data)[0].terms
-        return expit(predicted(terms, {**self.fixed, **draws}, new, len(draws["N"])))
+        predictor = read_records(self._parsed, data)[0].predictor
+        return expit(predictor.predicted({**self.fixed, **draws}, new, len(draws["N"])))

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from jaxcr.design.parameters import Declaration
 from jaxcr.models.closed.layout import ClosedLayout
 from jaxcr.models.covariates import Spread, declare_effect
-from jaxcr.models.linear import check_clashes, coefficient_labels
+from jaxcr.models.naming import check_clashes
 
 
 def declare_population(layout: ClosedLayout, spreads: Mapping[str, Spread]) -> list[Declaration]:
@@ -31,6 +31,5 @@ def p_axes(layout: ClosedLayout) -> dict[str, list]:
 
 def label_draws(layout: ClosedLayout) -> tuple[dict[str, tuple[str, ...]], dict[str, list]]:
     """The trailing dimensions of each name in the draws, and the labels along each."""
-    dims, coords = coefficient_labels(layout.terms)
-    dims |= layout.described.dims() | {"p": tuple(p_axes(layout))}
-    return dims, coords | layout.axes | layout.described.coords()
+    dims, coords = layout.predictor.labelled(p_axes(layout))
+    return dims | layout.described.dims(), coords | layout.axes | layout.described.coords()

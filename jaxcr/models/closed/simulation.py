@@ -12,15 +12,22 @@ from scipy.special import expit
 from jaxcr.contracts.model import Simulator
 from jaxcr.data.histories import Histories, simulated
 from jaxcr.design.arrays import Values
-from jaxcr.design.matrix import predictor
+from jaxcr.design.matrix import linear_predictor
 from jaxcr.design.parameters import check_names
 from jaxcr.errors import whole_number
 from jaxcr.models.closed import parameters
 from jaxcr.models.closed.layout import ClosedLayout, ClosedSettings
 from jaxcr.models.covariates import Spread
 from jaxcr.models.drawn_covariates import as_columns, draw_covariates, implied_variables
-from jaxcr.models.linear import numbered_labels, truths_from_priors
-from jaxcr.models.truths import MOST_ANIMALS, check_design, checked_truth, occasion_table, unpack
+from jaxcr.models.truths import (
+    MOST_ANIMALS,
+    check_design,
+    checked_truth,
+    numbered_labels,
+    occasion_table,
+    truths_from_priors,
+    unpack,
+)
 
 
 def simulator(
@@ -40,13 +47,8 @@ def truths(
     layout, _ = _layout(settings, {**priors, **fixed, **labelled}, _by_occasion(design))
     declared = parameters.declare_population(layout, defaultdict(Spread))
     check_names("priors=", priors, parameters.parameter_names(layout, declared))
-    own, coefficients = layout.terms.declare(_unscaled(layout), 0.0, priors, fixed)
+    own, coefficients = layout.terms.declare(layout.predictor.unscaled, 0.0, priors, fixed)
     return truths_from_priors([*own, *declared], [coefficients], priors, fixed, count, rng)
-
-
-def _unscaled(layout: ClosedLayout) -> np.ndarray:
-    """A stand-in for the sample of the design that scales default priors."""
-    return np.eye(len(layout.terms.design.columns))
 
 
 def _by_occasion(design: Mapping[str, Any]) -> pd.DataFrame:
@@ -84,7 +86,7 @@ def _checked(layout: ClosedLayout, truth: dict[str, Any]) -> tuple[list[int], Va
     names = parameters.parameter_names(layout, declared)
     check_names("The truth", truth, names)
     total = "N_group" if layout.variables.groups else "N"
-    declared = [*layout.terms.declare(_unscaled(layout), 0.0, (), truth)[0], *declared]
+    declared = [*layout.terms.declare(layout.predictor.unscaled, 0.0, (), truth)[0], *declared]
     values = checked_truth(truth, declared, total)
     sizes = np.ravel(truth[total]) if layout.variables.groups else [truth[total]]
     return [whole_number(total, size, 0, MOST_ANIMALS) for size in sizes], values
@@ -99,13 +101,13 @@ def captures(
 ) -> np.ndarray:
     """(animals, occasions) for animals with the covariates that `draw_covariates` gives."""
     classes, sampled = layout.variables.class_of(places), layout.sampled[places[:, 0]]
-    slopes, monomials = layout.basis @ layout.terms.vector(values), layout.terms.design.monomials
+    slopes, monomials = layout.basis @ layout.terms.vector(values), layout.predictor.monomials
     effect = values["p_sd"] * rng.standard_normal(len(classes)) if "p_sd" in values else 0.0
     caught = np.zeros((len(layout.occasions), len(classes)), dtype=bool)
     before = np.zeros(len(classes), dtype=bool)
     for t in range(len(caught)):
         now = {name: x[:, t] if x.ndim == 2 else x for name, x in numbers.items()}
-        logits = predictor(slopes[classes, layout.condition(t, before)], monomials, now, np)
+        logits = linear_predictor(slopes[classes, layout.condition(t, before)], monomials, now, np)
         caught[t] = sampled[:, t] & (rng.random(len(classes)) < expit(logits + effect))
         before |= caught[t]
     return caught.T

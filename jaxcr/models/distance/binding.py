@@ -18,6 +18,7 @@ from jaxcr.design.abundance import build_abundance
 from jaxcr.design.arrays import Array, Values, distinct_rows, pad, row_bucket
 from jaxcr.design.coefficients import Coefficients
 from jaxcr.design.parameters import build_space
+from jaxcr.design.predictor import grid_shape
 from jaxcr.design.randomness import Random
 from jaxcr.errors import ModelError
 from jaxcr.models import cautions, empirical
@@ -37,7 +38,6 @@ from jaxcr.models.distance.population import (
 from jaxcr.models.distance.region import BY_STRATUM, Region, covered_individuals
 from jaxcr.models.distance.selection import Selection, group_sizes, select
 from jaxcr.models.distance.weighting import StratumTotals
-from jaxcr.models.linear import grid_shape
 from jaxcr.models.variables import Carried
 
 _ESTIMATES = "D", "N_region", "D_stratum", "N_stratum", "N", "D_covered"
@@ -178,7 +178,7 @@ def _detection(
         records=records,
         curve=layout.settings.curve,
         power=strip.power,
-        monomials=layout.sigma.terms.design.monomials,
+        monomials=layout.sigma.monomials,
         statics=layout.statics,
     )
     return detection, record_of

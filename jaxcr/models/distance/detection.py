@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxcr.design.arrays import Array, Values, pytree, static
 from jaxcr.design.coefficients import Coefficients
-from jaxcr.design.matrix import Monomial, predictor
+from jaxcr.design.matrix import Monomial, linear_predictor
 from jaxcr.models.covariates import JointNormal
 from jaxcr.models.curves import log_curve
 from jaxcr.models.distance.chances import KNOTS, ORDER, chance_seen, interpolated
@@ -93,7 +93,7 @@ class Detection:
 
     def sigma_at(self, values: Values, numbers: Values) -> Array:
         """(*levels): sigma in each class, at one value of each number."""
-        log_sigma = predictor(self.slopes(values), self.monomials, numbers, jnp)
+        log_sigma = linear_predictor(self.slopes(values), self.monomials, numbers, jnp)
         return jnp.exp(log_sigma).reshape(self.basis.shape[:-2])
 
     def _interpolates(self, integrals: int) -> bool:
@@ -101,4 +101,6 @@ class Detection:
 
     def _log_sigmas(self, values: Values) -> Array:
         slopes = self.slopes(values)[self.profiles.classes]
-        return predictor(slopes, self.monomials, self.statics.named(self.profiles.numbers), jnp)
+        return linear_predictor(
+            slopes, self.monomials, self.statics.named(self.profiles.numbers), jnp
+        )

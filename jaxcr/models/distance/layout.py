@@ -13,11 +13,12 @@ from jaxcr.data.units import KILOMETRES
 from jaxcr.design.coefficients import Coefficients, log_scale
 from jaxcr.design.formula import Formula
 from jaxcr.design.parameters import Declaration, check_names
+from jaxcr.design.predictor import Predictor
 from jaxcr.design.priors import as_distribution, bounds_of
 from jaxcr.models.covariates import JointNormal, Spread, check_defined
 from jaxcr.models.curves import SHAPE
 from jaxcr.models.distance.clumping import CLUMPING
-from jaxcr.models.linear import Linear, check_clashes
+from jaxcr.models.naming import check_clashes
 from jaxcr.models.variables import Request, Variables
 
 KINDS = ("normal", "lognormal", "categorical", "empirical")
@@ -121,9 +122,11 @@ class DistanceLayout:
         return self.variables.statics
 
     @cached_property
-    def sigma(self) -> Linear:
+    def sigma(self) -> Predictor:
         formula, link = self.settings.formula, log_scale(self.scale)
-        return Linear("sigma", formula, link, self.labels, individual=self.statics.names)
+        return Predictor.over_factors(
+            "sigma", formula, link, self.labels, individual=self.statics.names
+        )
 
     def with_any_shape(self) -> "DistanceLayout":
         return replace(self, settings=self.settings._replace(shoulderless=True))

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 
 from jaxcr.design.abundance import Abundance
 from jaxcr.design.arrays import Array, Values, pytree, static
-from jaxcr.design.matrix import predictor
+from jaxcr.design.matrix import linear_predictor
 from jaxcr.design.parameters import Declaration, Space
 from jaxcr.integrate.nodes import Integrals
 from jaxcr.models.covariates import condition, log_shares
@@ -96,7 +96,9 @@ class Parametric(Covered):
         if statics.names:
             mean, factor = statics.moments(values, jnp.arange(len(slopes)))
             normal = mean[..., None] + factor @ variates
-        log_sigma = predictor(slopes[:, None], detection.monomials, statics.named(normal), jnp)
+        log_sigma = linear_predictor(
+            slopes[:, None], detection.monomials, statics.named(normal), jnp
+        )
         chance = jnp.exp(log_shares(self.labels, values)) @ detection.chance(values, log_sigma)
         return jnp.broadcast_to(_log_complement(chance), (1, variates.shape[-1]))
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data.distances import Distances
+from jaxcr.design.predictor import new_column
 from jaxcr.models.curves import log_curve
 from jaxcr.models.distance.layout import DistanceSettings
 from jaxcr.models.distance.selection import Selection, select
-from jaxcr.models.linear import new_column
 
 _MOST_DETECTIONS = 200  # Over which a curve is averaged.
 
@@ -19,7 +19,7 @@ def predict(
 ) -> np.ndarray:
     """(draws, rows) of the chance of being seen at `distance`."""
     values, distances = {**settings.fixed, **draws}, np.abs(new_column(new, "distance", None))
-    log_sigma = select(settings, data).layout.sigma.predicted(values, new)
+    log_sigma = select(settings, data).layout.sigma.predicted(values, new, len(draws["N"]))
     z = np.reshape(values.get("z", 0), (-1, 1))
     return np.exp(log_curve(settings.curve, distances, log_sigma, z, np))
 

@@ -11,7 +11,7 @@ from jaxcr.design.labels import as_labels, levels_of, places_of
 from jaxcr.errors import DataError, ModelError, listed, suggest
 from jaxcr.models.distance.layout import DistanceLayout, DistanceSettings, Strip
 from jaxcr.models.distance.region import Strata
-from jaxcr.models.linear import matching
+from jaxcr.models.naming import matching
 
 _ROUNDING = 1e-9  # Edges such as 8 * 0.3 and 2.4 are the same.
 

@@ -20,8 +20,14 @@ from jaxcr.models.distance.design import SurveyDesign, read_design
 from jaxcr.models.distance.layout import DistanceLayout, DistanceSettings, Strip
 from jaxcr.models.distance.region import Strata
 from jaxcr.models.drawn_covariates import check_simulable, draw_covariates
-from jaxcr.models.linear import numbered_labels, truths_from_priors
-from jaxcr.models.truths import MOST_ANIMALS, checked_truth, total_of, unpack
+from jaxcr.models.truths import (
+    MOST_ANIMALS,
+    checked_truth,
+    numbered_labels,
+    total_of,
+    truths_from_priors,
+    unpack,
+)
 
 
 @dataclass(frozen=True)
@@ -92,7 +98,7 @@ def simulator(
             raise ModelError("For a true D, the design needs effort=.")
         truth["N"] = total_of(truth, strip.area(design.effort, design.unit, design.effort_unit))
     layout = layout.with_any_shape()
-    declared, _ = layout.declare(_unscaled(layout), defaultdict(Spread), {}, truth, "The truth")
+    declared, _ = layout.declare(layout.sigma.unscaled, defaultdict(Spread), {}, truth, "The truth")
     if densities is not None:
         values, total = checked_truth(truth, declared), None
     else:
@@ -106,7 +112,7 @@ def truths(
 ) -> list[dict]:
     given = settings.priors, settings.fixed
     layout, _ = _layout(settings, numbered_labels(*given))
-    declared, coefficients = layout.declare(_unscaled(layout), defaultdict(Spread), *given)
+    declared, coefficients = layout.declare(layout.sigma.unscaled, defaultdict(Spread), *given)
     transects = read_design(arguments).transects
     if transects is not None and len(transects) > 1:
         strata = transects["stratum"].nunique()
@@ -181,7 +187,3 @@ def _layout(
     }
     labels = {name: unpack(truth, f"{name}_prob") for name in kinds if kinds[name] == "categorical"}
     return DistanceLayout(settings, kinds, labels, 1.0), truth
-
-
-def _unscaled(layout: DistanceLayout) -> np.ndarray:
-    return np.eye(len(layout.sigma.terms.design.columns))

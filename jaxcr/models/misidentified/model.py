@@ -17,11 +17,11 @@ from jaxcr.design.arrays import Values
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import ModelError, listed, whole_number
 from jaxcr.models.closed.model import Closed
-from jaxcr.models.linear import matching
 from jaxcr.models.misidentified.alpha import ALPHA, AlphaPrior
 from jaxcr.models.misidentified.binding import bind_ghosts, bind_misreads
 from jaxcr.models.misidentified.ghosts import Ghosts, with_ghosts
 from jaxcr.models.misidentified.misreads import Misreads, misread
+from jaxcr.models.naming import matching
 from jaxcr.models.open.model import CJS
 from jaxcr.models.open.survival import Survival
 from jaxcr.models.truths import checked_truth, occasion_table

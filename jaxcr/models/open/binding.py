@@ -16,7 +16,7 @@ from jaxcr.contracts.integrated import Integrated
 from jaxcr.contracts.model import Bound
 from jaxcr.data.histories import Histories, by_occasion, time_varying
 from jaxcr.data.periods import EVEN
-from jaxcr.design.abundance import COUNTS, NO_ABUNDANCE, Abundance, build_abundance
+from jaxcr.design.abundance import COUNTS, NO_ABUNDANCE, Abundance
 from jaxcr.design.arrays import Values, pad, row_bucket
 from jaxcr.design.labels import places_of
 from jaxcr.design.parameters import Space, build_space
@@ -25,7 +25,8 @@ from jaxcr.models import assessment, cautions, empirical
 from jaxcr.models.cautions import NO_RECAPTURES
 from jaxcr.models.covariates import coded_as_numbers, wrongly_signed
 from jaxcr.models.empirical import LikeAnimals
-from jaxcr.models.linear import matching
+from jaxcr.models.individuals import Variation
+from jaxcr.models.naming import matching
 from jaxcr.models.open.census import Census
 from jaxcr.models.open.chain import MarkovChain, chain_of
 from jaxcr.models.open.checks import check_possible
@@ -39,7 +40,7 @@ from jaxcr.models.open.releases import (
     Releases,
     fewest_rows,
     lacks_walks,
-    never_seen,
+    unseen_releases,
     whole_histories,
 )
 from jaxcr.models.open.settings import OpenSettings
@@ -112,16 +113,13 @@ def join(settings: OpenSettings, data: Histories) -> OpenBinding:
     words |= {
         k: own.in_words(settings.priors) for k, own in layout.shares.items() if k not in words
     }
-    abundance: Abundance = NO_ABUNDANCE
-    strata = None
-    if settings.counted and settings.request.empirical:
-        empirical.check_abundance(settings.priors, settings.fixed)
-        strata = LikeAnimals.build(records.places, records.statics, records.counts)
+    unseen: Abundance | LikeAnimals = NO_ABUNDANCE
     if settings.counted:
-        seen = np.bincount(records.places[:, 0], records.counts)
-        abundance, abundance_words = build_abundance(seen, settings.priors, settings.fixed)
-        words = abundance_words | words
-    population = _population(layout, records, space, predictors, strata or abundance)
+        given = settings.priors, settings.fixed
+        unseen, total_words = empirical.unseen_animals(records, settings.request.empirical, *given)
+        words = total_words | words
+    population = _population(layout, space, predictors, records, unseen)
+    strata = unseen if isinstance(unseen, LikeAnimals) else None
     return OpenBinding(layout, records, rows, population, strata, words)
 
 
@@ -154,31 +152,29 @@ def _as_empirical(
     layout: OpenLayout, records: OpenRecords, population: OpenPopulation
 ) -> Empirical:
     """The same model of survival, entry and capture, without the covariates' distribution."""
-    captures, predictors = (records.histories > 0).sum(axis=1), population.predictors
-    places, statics = empirical.borrowed(records.places, records.statics, captures)
-    records = replace(records, places=places, statics=statics)
-    strata = LikeAnimals.build(places, statics, records.counts)
-    space = population.space.only(
-        [*predictors.sources, *(f"{name}_sd" for name in layout.settings.effects)]
+    predictors, effects = population.predictors, layout.settings.effects
+    space = population.space.only([*predictors.sources, *(f"{name}_sd" for name in effects)])
+    build = partial(
+        _population, replace(layout, described=layout.variables.only(())), space, predictors
     )
-    layout = replace(layout, described=layout.variables.only(()))
-    by_stratum = Integrated.build(_population(layout, records, space, predictors, strata))
-    return Empirical.build(by_stratum, strata.seen, strata.groups)
+    return empirical.without_distribution(records, (records.histories > 0).sum(axis=1), build)
 
 
 def _population(
     layout: OpenLayout,
-    records: OpenRecords,
     space: Space,
     predictors: OpenPredictors,
+    records: OpenRecords,
     unseen: Abundance | LikeAnimals,
 ) -> OpenPopulation:
-    """`unseen` is the prior on N, or else the strata if the covariates are empirical."""
-    settings, described = layout.settings, layout.described
-    latent = (records.places < 0).any(axis=1) | np.isnan(records.statics).any(axis=1)
-    latent |= lacks_walks(records) | bool(settings.effects)
-    hidden, size = records.select(latent), row_bucket(latent.sum(), least=20, costly=160)
-    logs = records.counts @ np.nan_to_num(records.statics)
+    """`unseen` is as `empirical.unseen_animals` gives it."""
+    variation = Variation.build(layout.variables, layout.described, layout.settings.effects)
+    latent = records.lacks_a_value | lacks_walks(records) | bool(variation.effects)
+    hidden, counts = None, np.zeros(0)
+    if latent.any():
+        size = row_bucket(latent.sum(), least=20, costly=160)
+        hidden = whole_histories(layout, records.select(latent), np.ones(latent.sum()), size)
+        counts = pad(records.counts[latent], size, 0)
     like = None
     if isinstance(unseen, LikeAnimals):
         like, unseen = records.select(unseen.rows), stratum_abundance(unseen.seen)
@@ -187,23 +183,12 @@ def _population(
         abundance=unseen,
         predictors=predictors,
         known=None if latent.all() else _known(layout, records.select(~latent)),
-        hidden=whole_histories(layout, hidden, np.ones(latent.sum()), size)
-        if latent.any()
-        else None,
-        counts=pad(hidden.counts, size * latent.any(), 0),
-        missed=never_seen(layout, like) if settings.counted else None,
+        hidden=hidden,
+        counts=counts,
+        missed=unseen_releases(layout, like) if layout.settings.counted else None,
         census_nodes=None,
-        log_jacobian=-np.sum(logs[: len(described.statics.names)] * described.statics.logged),
-        structure=OpenStructure(
-            chain=layout.chain,
-            statics=replace(layout.variables.statics, means=described.means),
-            walks=described.random_walks,
-            effects=settings.effects,
-            groups=described.sizes[0],
-            labels=tuple(described.labels),
-            describes_statics=bool(described.statics.names),
-            empirical=like is not None,
-        ),
+        log_jacobian=variation.log_jacobian(records),
+        structure=OpenStructure(layout.chain, variation, empirical=like is not None),
     )
 
 

@@ -112,7 +112,7 @@ def as_blocks(layout: OpenLayout, population: OpenPopulation) -> ConjugateCells 
         if (shapes := beta_priors(grid.terms, given, population.space)) is None:
             return None
         priors[name], from_cells[name] = shapes.T, grid.terms.from_cells
-        members[name] = np.argmax(grid.basis[:, 0] @ from_cells[name], axis=1)
+        members[name] = np.argmax(grid.predictor.basis[:, 0] @ from_cells[name], axis=1)
     priors |= {name: shares.concentrations(given) for name, shares in layout.shares.items()}
     known, missed = population.known, population.missed
     tallies, cells = joined(known, missed) if missed else (known.tallies, known.cells)

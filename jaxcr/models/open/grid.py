@@ -10,9 +10,8 @@ import numpy as np
 from jaxcr.design.arrays import Values
 from jaxcr.design.coefficients import LOG_RATE, LOGIT, Terms
 from jaxcr.design.formula import Formula
-from jaxcr.design.matrix import Design
+from jaxcr.design.predictor import Predictor, grid_cells, grid_shape
 from jaxcr.errors import ModelError
-from jaxcr.models.linear import check_factors, features, grid_cells, grid_shape
 from jaxcr.models.open.timescale import median_interval
 from jaxcr.models.variables import Variables
 
@@ -79,31 +78,28 @@ class Grid:
         return {names.get(name, name): levels for name, levels in self.shown.axes.items()}
 
     @cached_property
-    def terms(self) -> Terms:
+    def predictor(self) -> Predictor:
         variables, cells = self.variables, grid_cells(self.axes)
-        levels = self.axes | variables.occasion_levels(self.times)
-        check_factors(self.formula, levels)
+        in_cells = {}
         if "time" in cells:
-            cells["Time"] = self.clock[self.times][cells["time"]]
+            in_cells["Time"] = self.clock[self.times][cells["time"]]
         if "age" in cells and self.ages:
-            cells["Age"] = self._elapsed(cells)
+            in_cells["Age"] = self._elapsed(cells)
         for name in set(variables.by_occasion) & set(self.formula.variables):
-            cells[name] = variables.on_occasions(name, self.times, self.occasions)[cells["time"]]
-        design = Design(self.formula, levels, {*variables.statics.names, *variables.walks})
-        basis = design.basis(cells, math.prod(self.shape))
-        link = LOG_RATE if self.name == "entry" else LOGIT
-        return Terms(self.name, design, basis.reshape(self.shape + basis.shape[1:]), link)
+            in_cells[name] = variables.on_occasions(name, self.times, self.occasions)[cells["time"]]
+        return Predictor(
+            name=self.name,
+            formula=self.formula,
+            link=LOG_RATE if self.name == "entry" else LOGIT,
+            axes=self.axes,
+            in_cells=in_cells,
+            levels=variables.occasion_levels(self.times),
+            individual=variables.numbers,
+        )
 
     @property
-    def basis(self) -> np.ndarray:
-        """(cells, monomials, columns)."""
-        return self.terms.basis.reshape(-1, *self.terms.basis.shape[-2:])
-
-    def at(self, numbers: Mapping[str, float]) -> np.ndarray:
-        """The design matrix, as (*shape, columns), for an animal with these numbers."""
-        return np.einsum(
-            "m,...mc->...c", features(self.terms.design, numbers, 1)[0], self.terms.basis
-        )
+    def terms(self) -> Terms:
+        return self.predictor.terms
 
     def places(self, classes: np.ndarray, cohorts: np.ndarray) -> np.ndarray:
         """(steps, states or 1, releases or 1): the cell that holds, or any where none does."""
@@ -119,9 +115,10 @@ class Grid:
         """A short matrix with the design's mean cross-product over the classes that were seen."""
         axes = {k: levels for k, levels in self.axes.items() if k in self.variables.class_axes}
         owners = np.broadcast_to(self._ravel(self._class_places(classes), axes), counts.shape)
-        basis = self.basis.reshape(math.prod(grid_shape(axes)), -1, *self.basis.shape[1:])
+        basis = self.predictor.basis
+        basis = basis.reshape(math.prod(grid_shape(axes)), -1, *basis.shape[1:])
         roots = np.sqrt(counts / counts.sum() / basis.shape[1])
-        weighted = roots[:, None] * features(self.terms.design, numbers, len(counts))
+        weighted = roots[:, None] * self.predictor.features(numbers, len(counts))
         parts = (np.linalg.qr(weighted[owners == k], "r") @ basis[k] for k in np.unique(owners))
         return np.vstack([part.reshape(-1, basis.shape[-1]) for part in parts])
 

@@ -12,7 +12,7 @@ from jaxcr.design.coefficients import Terms
 from jaxcr.design.parameters import Declaration, check_names
 from jaxcr.errors import ModelError, suggest
 from jaxcr.models.covariates import Spread, check_defined, declare_effect
-from jaxcr.models.linear import check_clashes, coefficient_labels
+from jaxcr.models.naming import check_clashes
 from jaxcr.models.open.chain import MarkovChain
 from jaxcr.models.open.grid import Grid
 from jaxcr.models.open.predictors import OpenPredictors, Resolved
@@ -96,7 +96,7 @@ class OpenLayout:
             shape = *self.cells("psi").shape, *self._allowed.shape
             found["psi"] = Shares("psi", shape, tuple(map(tuple, self._allowed.tolist())))
         if entry := self.grids.get("entry"):
-            if len(entry.terms.design.monomials) > 1:
+            if len(entry.predictor.monomials) > 1:
                 raise ModelError(
                     f"In {entry.formula.text!r}, an animal's covariate must be a label."
                 )
@@ -182,14 +182,14 @@ class OpenLayout:
         typical = {name: spreads[name].mean for name in self.variables.walks}
         statics = self.variables.statics
         means = statics.named(np.array([[spreads[name].mean for name in statics.names]]), np)
-        designs = {name: grid.at(typical | means) for name, grid in self.linears.items()}
+        designs = {name: grid.predictor.at(typical | means) for name, grid in self.linears.items()}
         lengths = np.r_[1, self.lengths[1:] / (1 if per_unit else interval)]
         predictors = OpenPredictors(
             coefficients=coefficients,
-            bases={name: self.grids[name].basis for name in self.settings.rates},
+            bases={name: self.grids[name].predictor.basis for name in self.settings.rates},
             typical=designs,
             reported={
-                name: grid.shown.at(typical | means)
+                name: grid.shown.predictor.at(typical | means)
                 for name, grid in self.linears.items()
                 if grid.shown is not grid
             },
@@ -198,9 +198,7 @@ class OpenLayout:
             if per_unit
             else Conversion.build(survival, designs[survival.name], interval),
             shares=tuple(self.shares.values()),
-            monomials=tuple(
-                self.grids[name].terms.design.monomials for name in self.settings.rates
-            ),
+            monomials=tuple(self.grids[name].predictor.monomials for name in self.settings.rates),
             rates=self.settings.process.rates,
             counted=self.settings.counted,
             steps=len(self.occasions),
@@ -223,7 +221,7 @@ class OpenLayout:
         for name, own in axes.items():
             dims[name], coords = tuple(own), coords | own
         for grid in self.linears.values():
-            own_dims, own_coords = coefficient_labels(grid.terms)
+            own_dims, own_coords = grid.predictor.labelled(axes[grid.name])
             dims, coords = dims | own_dims, coords | own_coords
         return dims, coords
 
@@ -275,4 +273,8 @@ class OpenLayout:
 def _by_cell(grid: Grid) -> bool:
     """Whether its formula is the full cross of its axes."""
     factors = set(grid.formula.variables) <= set(grid.axes)
-    return factors and grid.terms.cells is not None and len(grid.basis) == grid.basis.shape[-1]
+    return (
+        factors
+        and grid.terms.cells is not None
+        and len(grid.predictor.basis) == grid.predictor.basis.shape[-1]
+    )

@@ -12,7 +12,6 @@ from jaxcr.contracts.model import Bound, Model, Simulator
 from jaxcr.data.text import cell_text
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import ModelError, positive_number, whole_number
-from jaxcr.models.linear import predicted
 from jaxcr.models.open import binding, simulation
 from jaxcr.models.open.assessment import assess
 from jaxcr.models.open.process import Process
@@ -111,7 +110,9 @@ class Open(Model):
         name = name or joined.layout.settings.survival
         layout, predictors = joined.layout, joined.population.predictors
         values = layout.as_modelled(predictors, {**self.fixed, **draws}, (count,))
-        return predictors.chance(name, predicted(layout.grids[name].terms, values, new, count), np)
+        return predictors.chance(
+            name, layout.grids[name].predictor.predicted(values, new, count), np
+        )
 
 
 @dataclass(frozen=True, repr=False)

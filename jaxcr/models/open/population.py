@@ -16,7 +16,7 @@ from jaxcr.design.abundance import Abundance
 from jaxcr.design.arrays import Array, Values, pytree, static
 from jaxcr.design.parameters import Space
 from jaxcr.integrate.nodes import Integrals, Nodes
-from jaxcr.models.covariates import JointNormal, RandomWalk, condition, log_shares_by_group
+from jaxcr.models.individuals import Variation
 from jaxcr.models.open.census import FLOWS
 from jaxcr.models.open.chain import MarkovChain
 from jaxcr.models.open.forward import forward, log_likelihood, weight_of
@@ -31,13 +31,7 @@ Tilt = Callable[[Values, Releases], Values]
 
 class OpenStructure(NamedTuple):
     chain: MarkovChain
-    statics: JointNormal
-    walks: tuple[RandomWalk, ...]
-    effects: tuple[str, ...]
-    groups: int
-    # What has a distribution in the model.
-    labels: tuple[str, ...]
-    describes_statics: bool
+    variation: Variation
     empirical: bool  # Whether the unseen have a row for each stratum, and not for each group.
 
 
@@ -69,9 +63,10 @@ class OpenPopulation:
     def integrals(self, releases: Releases | None) -> Integrals:
         if releases is None:
             return Integrals(0, 0)
-        walks = releases.lacks_walks * len(self.structure.walks) * self.predictors.steps
-        statics = releases.lacks_statics * len(self.structure.statics.names)
-        return Integrals(len(releases.possible), statics + walks + len(self.structure.effects))
+        individuals = releases.individuals
+        return Integrals(
+            len(individuals.possible), individuals.dimensions(self.structure.variation)
+        )
 
     def work(self, unseen_nodes: int, seen_nodes: int) -> int:
         pairs = (self.known, 1), (self.hidden, seen_nodes), (self.missed, unseen_nodes)
@@ -93,8 +88,7 @@ class OpenPopulation:
 
     def shown(self, resolved: Resolved) -> Values:
         shown = self.predictors.shown(resolved, self.space.fixed)
-        if self.structure.describes_statics:
-            shown |= self.structure.statics.correlations(resolved.values, self.space.fixed)
+        shown |= self.structure.variation.correlations(resolved.values, self.space.fixed)
         return shown | {FLOWS: self._flows(resolved)} if self.missed else shown
 
     def log_integrals(
@@ -130,7 +124,9 @@ class OpenPopulation:
             unseen = self.log_integrals(resolved, self.missed, unseen_nodes, for_unseen)
             return known.sum() + hidden + self._shares_of_unseen(unseen) @ unseen
 
-        return jax.grad(total)(jnp.ones((4, self.predictors.steps, self.structure.groups)))
+        return jax.grad(total)(
+            jnp.ones((4, self.predictors.steps, self.structure.variation.groups))
+        )
 
     def _shares_of_unseen(self, log_missed: Array) -> Array:
         """Each row's share of its group's unseen animals, as a constant."""
@@ -139,7 +135,10 @@ class OpenPopulation:
         assert self.missed is not None
         odds = 1 / jnp.expm1(-jax.lax.stop_gradient(log_missed))
         expected, groups = self.abundance.seen * odds + 1e-30, self.missed.groups
-        return expected / jax.ops.segment_sum(expected, groups, self.structure.groups)[groups]
+        return (
+            expected
+            / jax.ops.segment_sum(expected, groups, self.structure.variation.groups)[groups]
+        )
 
     def _log_records(
         self,
@@ -151,50 +150,19 @@ class OpenPopulation:
         """(rows, nodes): the log density of the captures, and of the covariates that are known."""
         if releases is None:
             return jnp.zeros((0, variates.shape[-1]))
-        (rows, candidates), tallies, structure = (
-            releases.possible.shape,
-            releases.tallies,
-            self.structure,
-        )
-        variates = jnp.repeat(variates, candidates, axis=0) if len(variates) > 1 else variates
-        numbers, log_covariates = self._numbers(resolved.values, releases, variates)
+        chain, variation, _ = self.structure
+        tallies, individuals, values = releases.tallies, releases.individuals, resolved.values
+        variates = individuals.for_candidates(variates)
+        numbers, log_covariates = individuals.numbers(variation, values, variates)
+        log_covariates += individuals.log_shares(variation, values)
+
         linked = self.predictors.linked(resolved, releases.cells, numbers)
-        for k, name in enumerate(structure.effects, 1):
-            linked[name] += resolved.values[f"{name}_sd"] * variates[:, -k]
+        for name, effect in individuals.effects(variation, values, variates).items():
+            linked[name] += effect
         chances = self.predictors.chances(linked, tallies.sampled)
         chances = chances if tilt is None else tilt(chances, releases)
-        filtered = forward(structure.chain, chances, tallies.observed)
-        log_shares = log_shares_by_group(structure.labels, resolved.values, structure.groups)
-        log_covariates += log_shares[releases.classes]
+        filtered = forward(chain, chances, tallies.observed)
+
         terms = log_likelihood(filtered, tallies.seen, tallies.missed, tallies.first_captures)
         terms = terms + (tallies.first_captures * log_covariates)[:, None]
-        terms = jnp.broadcast_to(terms, (len(terms), variates.shape[-1]))
-        if candidates == 1:
-            return terms
-        by_row = terms.reshape(rows, candidates, -1)
-        return logsumexp(jnp.where(releases.possible[..., None], by_row, -jnp.inf), axis=1)
-
-    def _numbers(self, values: Values, releases: Releases, variates: Array) -> tuple[Values, Array]:
-        """The animals' numbers, and the log density of the known ones, (releases,)."""
-        statics, steps = self.structure.statics, self.predictors.steps
-        normal, log_density, used = releases.statics[..., None], jnp.zeros(len(releases.groups)), 0
-        if self.structure.describes_statics:
-            moments = statics.moments(values, releases.classes)
-            log_density, mean, factor = condition(
-                *moments, releases.statics, releases.statics_known
-            )
-        if releases.lacks_statics:
-            used = len(statics.names)
-            normal = sum(
-                (factor[..., k, None] * variates[:, None, k] for k in range(used)), mean[..., None]
-            )
-        numbers = statics.named(normal)
-        for k, walk in enumerate(self.structure.walks):
-            own = jnp.zeros((1, steps, 1))
-            if releases.lacks_walks:
-                own, used = variates[:, used : used + steps], used + steps
-            given = releases.ages, releases.walks[:, k], releases.walks_known[:, k]
-            log_walk, paths = walk.paths(values, releases.classes, *given, own)
-            numbers[walk.name] = paths.swapaxes(0, 1)[:, None]
-            log_density += log_walk
-        return numbers, log_density
+        return individuals.summed(jnp.broadcast_to(terms, (len(terms), variates.shape[-1])))

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcr.design.arrays import Array, Values, pytree, static
 from jaxcr.design.coefficients import CERTAIN, Coefficients, from_link
-from jaxcr.design.matrix import Monomial, predictor
+from jaxcr.design.matrix import Monomial, linear_predictor
 from jaxcr.models.open.process import Rate
 from jaxcr.models.open.shares import Shares
 from jaxcr.models.open.timescale import Conversion
@@ -75,8 +75,8 @@ class OpenPredictors:
 
         Args:
             places: As `Grid.places` gives them, for each parameter.
-            numbers: The animals' own, as (releases, nodes), or as (occasions, 1, releases, nodes)
-                if they vary in time. With None the animals are typical.
+            numbers: The animals' own, as `Individuals.numbers` gives them. With None the animals
+                are typical.
         """
         linked = {}
         for rate, monomials in zip(self.rates, self.monomials, strict=True):
@@ -86,9 +86,9 @@ class OpenPredictors:
                 continue
             # An interval has the values of the occasion on which it starts.
             lag = int(rate.kind != "capture")
-            own = {k: xp.roll(x, lag, axis=0) if x.ndim == 4 else x for k, x in numbers.items()}
+            own = {k: _by_step(x, lag, xp) if x.ndim == 3 else x for k, x in numbers.items()}
             slopes = xp.asarray(self.bases[name] @ vector)[at][..., None, :]
-            linked[name] = predictor(slopes, monomials, own, xp)
+            linked[name] = linear_predictor(slopes, monomials, own, xp)
         if (psi := resolved.shares.get("psi")) is not None:
             matrices = xp.asarray(psi).reshape(-1, *psi.shape[-2:])[places["psi"][:, 0]]
             linked["psi"] = xp.moveaxis(matrices, 1, -1)[..., None]
@@ -141,3 +141,8 @@ class OpenPredictors:
             if name != "entry" and coefficients.reported:
                 shown[name] = self.chance(name, self.shown_logits(name, resolved))
         return {name: x for name, x in shown.items() if name not in fixed}
+
+
+def _by_step(walk: Array, lag: int, xp: ModuleType) -> Array:
+    """(steps, 1, releases, nodes) from (releases, occasions, nodes)."""
+    return xp.roll(walk.swapaxes(0, 1), lag, axis=0)[:, None]

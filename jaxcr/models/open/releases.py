@@ -14,10 +14,10 @@ import jax
 import numpy as np
 
 from jaxcr.data.spells import Spells, spells
-from jaxcr.design.arrays import Array, Values, distinct_rows, pad, pytree, row_bucket, static
-from jaxcr.models.covariates import candidates
+from jaxcr.design.arrays import Array, Values, distinct_rows, pad, pytree, row_bucket
+from jaxcr.models.individuals import Individuals
 from jaxcr.models.open.layout import OpenLayout
-from jaxcr.models.rows import Rows
+from jaxcr.models.rows import Rows, never_seen
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,16 +47,8 @@ class Releases:
 
     tallies: Tallies
     cells: Values  # `Grid.places` for each parameter.
-    possible: Array  # (rows, candidates)
-    groups: Array  # (releases,), like all that follow.
-    classes: Array
-    ages: Array  # (releases, occasions): the time since the first capture
-    statics: Array  # (releases, covariates), and 0 where not known
-    statics_known: Array
-    walks: Array  # (releases, covariates, occasions)
-    walks_known: Array
-    lacks_statics: bool = static()
-    lacks_walks: bool = static()
+    groups: Array  # (releases,)
+    individuals: Individuals  # Its candidates are the releases.
 
 
 def lacks_walks(records: OpenRecords) -> np.ndarray:
@@ -104,25 +96,25 @@ def _by_release(
     return _releases(layout, _padded(records.select(own.rows[first]), size), tallies)
 
 
-def never_seen(layout: OpenLayout, like: OpenRecords | None = None) -> Releases:
-    """A row for each group, with covariates unknown; or one with those of each of these records."""
-    (groups, steps), variables = layout.sampled.shape, layout.variables
-    places = np.column_stack([np.arange(groups), np.full((groups, len(variables.labels)), -1)])
-    statics = np.full((groups, len(variables.statics.names)), np.nan)
-    if like is not None:
-        places, statics = like.places, like.statics
-    rows = len(places)
+def unseen_releases(layout: OpenLayout, like: OpenRecords | None = None) -> Releases:
+    """For the animals that `never_seen` describes."""
+    steps = len(layout.occasions)
+    rows = never_seen(layout.variables, steps, like)
+    count = len(rows.counts)
     records = OpenRecords(
-        counts=np.ones(rows),
-        places=places,
-        statics=statics,
-        walks=np.zeros((rows, 0, steps)),
-        histories=np.zeros((rows, steps), dtype=int),
-        removed=np.zeros(rows, dtype=bool),
-        sampled=layout.sampled[places[:, 0]],
+        **vars(rows),
+        histories=np.zeros((count, steps), dtype=int),
+        removed=np.zeros(count, dtype=bool),
+        sampled=layout.sampled[rows.places[:, 0]],
     )
-    nothing = np.zeros((steps, len(layout.chain.codes), rows))
-    tallies = Tallies(nothing, nothing, np.ones((steps, rows)), records.sampled.T, records.counts)
+    no_event = np.zeros((steps, len(layout.chain.codes), count))
+    tallies = Tallies(
+        observed=no_event,
+        seen=no_event,
+        missed=np.ones((steps, count)),
+        sampled=records.sampled.T,
+        first_captures=records.counts,
+    )
     return _releases(layout, records, tallies)
 
 
@@ -175,24 +167,16 @@ def _padded(records: OpenRecords, size: int) -> OpenRecords:
 
 
 def _releases(layout: OpenLayout, records: OpenRecords, tallies: Tallies) -> Releases:
-    places, possible = candidates(records.places, layout.variables.sizes)
-    rows = np.repeat(np.arange(len(places)), places.shape[1])
-    records, places = records.select(rows), places.reshape(len(rows), -1)
-    tallies = Tallies(*(array[..., rows] for array in tallies))
+    records, possible = records.candidates(layout.variables.sizes)
+    tallies = Tallies(*(np.repeat(array, possible.shape[1], axis=-1) for array in tallies))
     if tallies.sampled.all():  # The chances may then be the same for all releases.
         tallies = tallies._replace(sampled=tallies.sampled[:, :1])
     ages = layout.clock - layout.clock[records.cohorts, None]
+    classes = layout.described.class_of(records.places[:, : len(layout.described.sizes)])
+    is_lacking = bool(lacks_walks(records).any())
     return Releases(
-        tallies,
-        layout.places(places, records.cohorts),
-        possible,
-        places[:, 0],
-        layout.described.class_of(places[:, : len(layout.described.sizes)]),
-        ages,
-        np.nan_to_num(records.statics),
-        ~np.isnan(records.statics),
-        np.nan_to_num(records.walks),
-        ~np.isnan(records.walks) & (ages >= 0)[:, None],
-        bool(np.isnan(records.statics).any()),
-        bool(lacks_walks(records).any()),
+        tallies=tallies,
+        cells=layout.places(records.places, records.cohorts),
+        groups=records.places[:, 0],
+        individuals=Individuals.build(records, possible, classes, ages, is_lacking),
     )

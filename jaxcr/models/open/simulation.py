@@ -17,13 +17,20 @@ from jaxcr.design.parameters import Declaration
 from jaxcr.errors import ModelError, whole_number
 from jaxcr.models.covariates import Spread
 from jaxcr.models.drawn_covariates import as_columns, draw_covariates, implied_variables
-from jaxcr.models.linear import numbered_labels, truths_from_priors
 from jaxcr.models.open.chain import chain_of
 from jaxcr.models.open.layout import OpenLayout
 from jaxcr.models.open.lives import pick, simulated_histories
 from jaxcr.models.open.predictors import OpenPredictors, Resolved
 from jaxcr.models.open.settings import OpenSettings
-from jaxcr.models.truths import MOST_ANIMALS, check_design, checked_truth, occasion_table, unpack
+from jaxcr.models.truths import (
+    MOST_ANIMALS,
+    check_design,
+    checked_truth,
+    numbered_labels,
+    occasion_table,
+    truths_from_priors,
+    unpack,
+)
 
 
 class SimulatedAnimals(NamedTuple):
@@ -79,7 +86,7 @@ def _declare(
     """With stand-ins for what the data would scale. A truth is per unit of time."""
     spreads: Mapping[str, Spread] = defaultdict(Spread)
     return layout.declare(
-        lambda grid: np.eye(grid.basis.shape[-1]), spreads, priors, fixed, role, per_unit=True
+        lambda grid: grid.predictor.unscaled, spreads, priors, fixed, role, per_unit=True
     )
 
 
@@ -171,7 +178,7 @@ def live(
 ) -> np.ndarray:
     """Their histories. If first captures are modelled, they start when they enter."""
     places, numbers, start, first_event, sampled = animals
-    own = {k: x.T[:, None, :, None] if x.ndim == 2 else x[:, None] for k, x in numbers.items()}
+    own = {name: values[..., None] for name, values in numbers.items()}
     linked = predictors.linked(resolved, layout.places(places, start), own, np)
     for name in layout.settings.effects:
         linked[name] = linked[name] + rng.normal(0, resolved.values[f"{name}_sd"], (len(start), 1))

@@ -63,7 +63,7 @@ def _mean_living(
     population: OpenPopulation, releases: Releases, nodes: Nodes, draws: Resolved
 ) -> Array:
     """(steps, states, rows): the chance of each state but the last."""
-    rows, candidates = releases.possible.shape
+    rows, candidates = releases.individuals.possible.shape
     chain = population.structure.chain
     living = {block: chain.states[block] for block in chain.living}
     ones = jnp.ones((population.predictors.steps, sum(living.values()), rows))

@@ -20,10 +20,11 @@ from jaxcr.design.abundance import Abundance, build_abundance, expected_totals
 from jaxcr.design.arrays import Values
 from jaxcr.design.labels import as_labels, levels_of, places_of
 from jaxcr.design.parameters import build_space
+from jaxcr.design.predictor import grid_cells, grid_shape
 from jaxcr.design.randomness import Random
 from jaxcr.errors import DataError, ModelError, listed, suggest
 from jaxcr.models import cautions
-from jaxcr.models.linear import grid_cells, grid_shape, matching
+from jaxcr.models.naming import matching
 from jaxcr.models.spatial import checks
 from jaxcr.models.spatial.empirical import as_empirical
 from jaxcr.models.spatial.gridded import Gridded, Resolution
@@ -148,7 +149,7 @@ def _numbers(layout: SpatialLayout) -> dict[str, np.ndarray]:
     """The covariates of the detectors and of the habitat that are taken as numbers."""
     habitats, detectors = layout.habitats, layout.data.detector_covariates
     numbers = {name: habitats.columns[name][habitats.places] for name in habitats.typical}
-    for name in layout.linears["sigma"].typical.keys() - BUILT_IN:
+    for name in layout.linears["sigma"].in_cells.keys() - BUILT_IN:
         numbers[name] = detectors[matching(name, detectors)].to_numpy()
     return numbers
 

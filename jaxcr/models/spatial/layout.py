@@ -17,10 +17,11 @@ from jaxcr.design.coefficients import LOG_RATE, LOGIT, SLOPE_SD, Coefficients, L
 from jaxcr.design.formula import Formula
 from jaxcr.design.labels import as_labels, levels_of, places_of
 from jaxcr.design.parameters import Declaration, check_names
+from jaxcr.design.predictor import Predictor, grid_cells, grid_shape
 from jaxcr.errors import DataError, ModelError, suggest
 from jaxcr.models.covariates import declare_shares
 from jaxcr.models.curves import SHAPE
-from jaxcr.models.linear import Linear, check_clashes, grid_cells, grid_shape, is_factor, matching
+from jaxcr.models.naming import check_clashes, is_factor, matching
 from jaxcr.models.spatial.detection import SpatialPredictors
 from jaxcr.models.spatial.raster import Raster
 
@@ -135,15 +136,15 @@ class SpatialLayout:
         return DistinctRows.build(columns, levels, self.raster.areas)
 
     @cached_property
-    def linears(self) -> dict[str, Linear]:
+    def linears(self) -> dict[str, Predictor]:
         formulas, slots, habitats = self.settings.formulas, self._slots, self.habitats
         levels = slots.levels | self._conditions
         links = LOG_RATE if self.settings.on_hazard else LOGIT, log_scale(self.spread)
         linears = [
-            Linear(name, formulas[name], link, levels, slots.typical)
+            Predictor.over_factors(name, formulas[name], link, levels, slots.typical)
             for name, link in zip(("baseline", "sigma"), links, strict=True)
         ]
-        density = Linear(
+        density = Predictor.over_factors(
             "density", formulas["density"], _LOG_RATIO, habitats.levels, habitats.typical
         )
         return {linear.name: linear for linear in (*linears, density)}

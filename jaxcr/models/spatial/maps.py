@@ -17,7 +17,7 @@ from scipy.special import softmax
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.units import KILOMETRES
 from jaxcr.design.arrays import Values
-from jaxcr.models.linear import grid_cells
+from jaxcr.design.predictor import grid_cells
 from jaxcr.models.spatial.binding import join
 from jaxcr.models.spatial.checks import rates_at
 from jaxcr.models.spatial.detection import Rates

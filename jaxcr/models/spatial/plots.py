@@ -70,12 +70,12 @@ def _frame(axes: Axes, fit: Posterior) -> None:
 def detection(fit: Posterior, maps: Maps, axes: Axes) -> None:
     """A curve for each of the first few combinations of factors. Numbers are at their means."""
     linears = [maps.layout.linears[name] for name in ("baseline", "sigma")]
-    levels = linears[0].axes | linears[1].axes
+    levels = {**linears[0].axes, **linears[1].axes}
     distances = np.linspace(0, 4 * maps.sigma, 80)
     combinations = itertools.product(*levels.values())
     for (colour, dashes), combination in zip(_STYLES, combinations, strict=False):
         factors = dict(zip(levels, combination, strict=True))
-        new = pd.DataFrame({**linears[0].typical, **factors, "distance": distances})
+        new = pd.DataFrame({**linears[0].in_cells, **factors, "distance": distances})
         label = ", ".join(f"{name} {level}" for name, level in factors.items())
         curves = fit.model._predict(fit.data, thinned(fit), new)
         band(axes, distances, curves, colour, linestyle=dashes, label=label)

@@ -8,8 +8,8 @@ import pandas as pd
 
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.design.coefficients import from_link
+from jaxcr.design.predictor import new_column
 from jaxcr.models.curves import log_curve
-from jaxcr.models.linear import new_column
 from jaxcr.models.spatial.binding import join
 from jaxcr.models.spatial.layout import SpatialSettings
 
@@ -21,7 +21,9 @@ def predict(
     with jax.enable_x64(True):
         linears = join(settings, data).layout.linears
     values, distances = {**settings.fixed, **draws}, np.abs(new_column(new, "distance", None))
-    baseline, log_sigma = (linears[name].predicted(values, new) for name in ("baseline", "sigma"))
+    baseline, log_sigma = (
+        linears[name].predicted(values, new, len(draws["N"])) for name in ("baseline", "sigma")
+    )
     z = np.reshape(values.get("z", 0), (-1, 1))
     height = np.exp(log_curve(settings.curve, distances, log_sigma, z, np))
     height *= from_link(linears["baseline"].link.name, baseline, np)

@@ -17,8 +17,8 @@ from jaxcr.data.spatial.read import checked_kind
 from jaxcr.data.spatial.surveys import checked_lengths, laid_out
 from jaxcr.data.text import cell_text
 from jaxcr.data.units import KILOMETRES, checked_unit
+from jaxcr.design.predictor import grid_cells
 from jaxcr.errors import ModelError, listed, positive_number, whole_number
-from jaxcr.models.linear import grid_cells, numbered_labels, truths_from_priors
 from jaxcr.models.spatial.binding import habitat_of
 from jaxcr.models.spatial.detection import Rates
 from jaxcr.models.spatial.layout import SpatialLayout, SpatialSettings
@@ -28,7 +28,9 @@ from jaxcr.models.truths import (
     categories,
     check_design,
     checked_truth,
+    numbered_labels,
     total_of,
+    truths_from_priors,
     unpack,
 )
 

@@ -1,0 +1,28 @@
+"""The variables of a formula, and the columns of data that they mean."""
+
+import re
+from collections.abc import Iterable
+
+from jaxcr.data.text import fold
+from jaxcr.design.formula import Formula
+from jaxcr.errors import ModelError, listed
+
+
+def is_factor(name: str, *formulas: Formula) -> bool:
+    """Whether a formula has it as C(name)."""
+    return any(f.kind == "C" and f.variable == name for own in formulas for f in own.factors)
+
+
+def matching(name: str, columns: Iterable[str]) -> str | None:
+    """The column that a variable means. Case, spacing and a unit may differ, if only one fits."""
+    columns = list(columns)
+    found = [c for c in columns if c == name] or [c for c in columns if fold(c) == fold(name)]
+    found = found or [c for c in columns if fold(re.sub(r"[(\[].*[)\]]$", "", c)) == fold(name)]
+    if len(found) > 1:
+        raise ModelError(f"{name} could be any of {listed(found)}. Rename all but one.")
+    return found[0] if found else None
+
+
+def check_clashes(factors: Iterable[str], names: Iterable[str]) -> None:
+    if clash := set(factors) & {*names, "chain", "draw"}:
+        raise ModelError(f"A column called {clash.pop()} would clash with the draws. Rename it.")
