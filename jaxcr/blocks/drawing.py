@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcr.design import rejection as adaptive
-from jaxcr.design.arrays import Array
+from jaxcr.design.arrays import Array, Scalar
 
 _MOST_TRIES = 1_000_000
 
@@ -57,6 +57,6 @@ def adaptive_rejection(key: Array, log_density: Callable[[Array], Array], points
     return jnp.where(bracketed & concave, draw, jnp.nan)
 
 
-def _slack(size: Array) -> Array:
+def _slack(size: Scalar) -> Array:
     """For rounding."""
     return 100 * jnp.finfo(jnp.result_type(float)).eps * (1 + jnp.abs(size))

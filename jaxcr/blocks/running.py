@@ -82,7 +82,7 @@ def run(
             raise ModelError("start= takes one or more dicts, whose values have the same shapes.")
         named = _Named(each, np.array(warmup), sweep)
         sampler = Sweep(named, named.warmup)
-        starts = Starts(*named.starts(HostRandom(schedule.rng), len(each)))
+        starts = Starts(*map(np.asarray, named.starts(HostRandom(schedule.rng), len(each))))
         trace = Chains(sampler, starts, warmup, schedule, "gibbs").run(draws)
     values = {name: trace.values[name] for name, _ in sweep.updates}
     if broken := [name for name, x in values.items() if not np.isfinite(x).all()]:
@@ -128,7 +128,7 @@ class _Named(blocks.Blocks):
         return blocks.BlocksState(position, rest, tunings)
 
     def values(self, position: Array) -> Values:
-        return ravel_pytree(self.given[0])[1](position)
+        return ravel_pytree(self.given[0])[1](jnp.asarray(position))
 
     def complete(self, random: Random, rest: Array) -> Values:
         return {}

@@ -51,7 +51,7 @@ class WalkUpdate:
         proposed = current + scale * to_normal(stride)
         accepted = accepts(test, self.log_density(values | {name: proposed}) - old)
         aim = walk_target(current.size / accepted.size)
-        return jnp.where(accepted, proposed, current), accepted, aim
+        return jnp.where(accepted, proposed, current), accepted, jnp.asarray(aim)
 
 
 Update = Draw | Slice | WalkUpdate

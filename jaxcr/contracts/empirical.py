@@ -23,7 +23,7 @@ _POWERS = np.array([1, 2, 3])
 _LOG_NOTHING = -80.0  # Below the log odds of any animal, even one that cannot be missed.
 
 
-def stratum_abundance(seen: np.ndarray) -> GammaPoisson:
+def stratum_abundance(seen: Array) -> GammaPoisson:
     """The prior 1/N in each stratum. One that is only padding has no animals seen."""
     return GammaPoisson(seen.astype(float), np.array(0.0), np.array(0.0))
 
@@ -100,7 +100,7 @@ class Empirical:
     def discrepancy(self, errors: Array, summary: Array, finer_summary: Array) -> float:
         seen = self.members.sum(axis=1)
 
-        def log_share_seen(summaries: np.ndarray) -> np.ndarray:
+        def log_share_seen(summaries: Array) -> np.ndarray:
             log_largest, log_sum, *_ = np.split(summaries, 4, axis=-1)
             return -np.logaddexp(0, np.logaddexp(log_largest, log_sum) - np.log(seen))
 

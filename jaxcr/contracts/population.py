@@ -104,7 +104,7 @@ def discrepancy(seen: Array, errors: Array, log_p: Array, finer_log_p: Array) ->
     return float(np.max([errors.std(), shift]))
 
 
-def spread_of_log_total(log_p: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def spread_of_log_total(log_p: Array, seen: Array) -> np.ndarray:
     """Each group's posterior sd of log N under the prior 1/N, from (draws, groups) of log p.
 
     An error in log p is an error in log N, so this is the scale on which to judge it. The floor

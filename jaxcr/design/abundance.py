@@ -6,6 +6,7 @@ N! / (N - n)! P0^(N - n). Each group of animals has its own N, on the last axis.
 
 from collections.abc import Mapping
 from dataclasses import replace
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -35,13 +36,13 @@ MOST_VALUES = 100_000
 _NAMED = {"1/N": 0.0, "flat": 1.0}
 
 
-def log_complement(log_chance: Array, xp: Any = jnp) -> Array:
+def log_complement(log_chance: Array, xp: ModuleType = jnp) -> Array:
     """log(1 - chance), kept finite for a chance of 1, and accurate for a tiny one."""
     near_one = xp.log(-xp.expm1(xp.minimum(log_chance, -1e-30)))
     return xp.where(log_chance < -1, xp.log1p(-xp.exp(xp.minimum(log_chance, -1))), near_one)
 
 
-def _log_gamma(x: Array, xp: Any) -> Array:
+def _log_gamma(x: Array, xp: ModuleType) -> Array:
     return special.gammaln(x) if xp is np else gammaln(x)
 
 
@@ -56,7 +57,7 @@ class GammaPoisson:
     work = 1
     ceiling = np.inf
 
-    def log_prior(self, total: Array, xp: Any = jnp) -> Array:
+    def log_prior(self, total: Array, xp: ModuleType = jnp) -> Array:
         ratio = _log_gamma(total + self.concentration, xp) - _log_gamma(total + 1, xp)
         return ratio - total * xp.log1p(self.rate)
 
@@ -95,7 +96,7 @@ class Poisson:
     work = 1
     ceiling = np.inf
 
-    def log_prior(self, total: Array, xp: Any = jnp) -> Array:
+    def log_prior(self, total: Array, xp: ModuleType = jnp) -> Array:
         return total * xp.log(self.mean) - _log_gamma(total + 1, xp)
 
     @property
@@ -138,7 +139,7 @@ class Tabulated:
         ways = special.gammaln(totals + 1) - special.gammaln(totals - self.seen + 1)
         return np.sum(self.log_prior(totals, np) + ways - np.max(self.log_terms, axis=1))
 
-    def log_prior(self, total: Array, xp: Any = jnp) -> Array:
+    def log_prior(self, total: Array, xp: ModuleType = jnp) -> Array:
         place = xp.clip(total - self.least, 0, self.log_masses.shape[1] - 1).astype(int)
         mass = xp.asarray(self.log_masses)[xp.arange(len(self.seen)), place]
         return xp.where((self.least <= total) & (total <= self.ceiling), mass, -np.inf)
@@ -157,7 +158,7 @@ class Tabulated:
         sums = xp.cumsum(xp.exp(terms - terms.max(axis=-1, keepdims=True)), axis=-1)
         return self.least + xp.sum(sums < random.uniform((*log_p.shape, 1)) * sums[..., -1:], -1)
 
-    def _given(self, log_p: Array, xp: Any) -> Array:
+    def _given(self, log_p: Array, xp: ModuleType) -> Array:
         unseen = (self.least - self.seen)[:, None] + xp.arange(self.log_masses.shape[1])
         return self.log_terms + unseen * log_complement(log_p, xp)[..., None]
 

@@ -6,11 +6,14 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import numpy as np
 
-Array = Any
+Array = jax.Array | np.ndarray
 """A NumPy array on the host, or a JAX array or tracer inside a program."""
 
-Values = dict[str, Array]
-"""Parameters by name, on the scale that users see."""
+Scalar = Array | float
+"""Either of those, or a plain number."""
+
+Values = dict[str, Any]
+"""Parameters by name, on the scale that users see: arrays of either kind, or plain numbers."""
 
 T = TypeVar("T")
 

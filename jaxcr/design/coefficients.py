@@ -15,13 +15,14 @@ import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxcr.design.arrays import Array, Values, pytree, static
+from jaxcr.design.arrays import Array, Scalar, Values, pytree, static
 from jaxcr.design.matrix import Design
 from jaxcr.design.parameters import Declaration
 from jaxcr.errors import ModelError
@@ -50,14 +51,14 @@ def log_scale(typical: float) -> Link:
     return Link("log", prior, "on each log of {0}", scaled=True)
 
 
-def to_link(link: str, value: Array, xp: Any = jnp) -> Array:
+def to_link(link: str, value: Array, xp: ModuleType = jnp) -> Array:
     if link != "logit":
         return xp.log(value)
     with np.errstate(divide="ignore"):  # A probability may be fixed at 0 or 1.
         return xp.clip(xp.log(value) - xp.log1p(-value), -CERTAIN, CERTAIN)
 
 
-def from_link(link: str, linear: Array, xp: Any = jnp) -> Array:
+def from_link(link: str, linear: Scalar, xp: ModuleType = jnp) -> Array:
     return xp.exp(-xp.logaddexp(0, -linear) if link == "logit" else linear)
 
 
@@ -140,7 +141,7 @@ class Terms:
             return np.broadcast_to(values[name], lead + self.shape(name)).reshape(*lead, -1)
 
         if self.cells is not None and not all(name in values for name in self.places):
-            return to_link(self.link.name, flat(self.name), np) @ self.from_cells.T
+            return np.matmul(to_link(self.link.name, flat(self.name), np), self.from_cells.T)
         return np.concatenate([flat(name) for name in self.places], axis=-1)
 
     def sources(self, coefficients: Coefficients, values: Mapping[str, Any], count: int) -> Values:

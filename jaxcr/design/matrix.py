@@ -12,7 +12,7 @@ from types import ModuleType
 
 import numpy as np
 
-from jaxcr.design.arrays import Array
+from jaxcr.design.arrays import Array, Scalar
 from jaxcr.design.expressions import Expression
 from jaxcr.design.formula import Column, Formula
 from jaxcr.errors import ModelError
@@ -88,5 +88,5 @@ def linear_predictor(
     return total
 
 
-def product(monomial: Monomial, covariates: Mapping[str, Array], xp: ModuleType) -> Array:
+def product(monomial: Monomial, covariates: Mapping[str, Array], xp: ModuleType) -> Scalar:
     return math.prod(factor.evaluate(covariates, xp) for factor in monomial)

@@ -1,7 +1,8 @@
 """The pieces of a random step that samplers and models' own updates share."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,7 @@ def choose(accepted: Array, proposed: T, current: T) -> T:
     return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposed, current)
 
 
-def pick(uniform: Array, weights: Array, xp: Any = jnp) -> Array:
+def pick(uniform: Array, weights: Array, xp: ModuleType = jnp) -> Array:
     """A place on the last axis, by its weight; 0 if all are 0."""
     sums = xp.cumsum(weights, axis=-1)
     return xp.argmax(sums >= uniform[..., None] * sums[..., -1:], axis=-1)

@@ -57,8 +57,8 @@ def random_keys(rng: np.random.Generator, *shape: int) -> np.ndarray:
     return rng.integers(2**32, size=(*shape, 2), dtype=np.uint32)
 
 
-def as_key(data: Array) -> Array:
-    return jax.random.wrap_key_data(data, impl="threefry2x32")
+def as_key(data: Array) -> jax.Array:
+    return jax.random.wrap_key_data(jnp.asarray(data), impl="threefry2x32")
 
 
 def inside_unit(uniform: Array) -> Array:
@@ -153,6 +153,6 @@ class TracedRandom:
     def multinomial(self, trials: Array, weights: Array) -> Array:
         return jax.random.multinomial(self._next(), trials, weights + jnp.finfo(float).tiny)
 
-    def _next(self) -> Array:
+    def _next(self) -> jax.Array:
         self.key, key = jax.random.split(self.key)
         return key

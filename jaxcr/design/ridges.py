@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from jaxcr.design.arrays import Values
+from jaxcr.design.arrays import Array, Values
 from jaxcr.design.coefficients import Terms
 from jaxcr.errors import listed
 
@@ -25,7 +25,7 @@ def ordinary_point(draws: Values) -> Values:
     return {name: x[:: max(len(x) // _AVERAGED, 1)].mean(axis=0) for name, x in draws.items()}
 
 
-def free_axes(terms: Terms, design: np.ndarray, fixed: Values) -> np.ndarray:
+def free_axes(terms: Terms, design: Array, fixed: Values) -> np.ndarray:
     """(coefficients, axes): changes that each move the design's rows by about 1, and span them.
 
     Args:

@@ -5,7 +5,8 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations, product
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +49,7 @@ class JointNormal:
         """(..., covariates) on the scale on which they are normal."""
         return np.log(values, out=values.copy(), where=np.array(self.logged, dtype=bool))
 
-    def named(self, normal: Array, xp: Array = jnp) -> Values:
+    def named(self, normal: Array, xp: ModuleType = jnp) -> Values:
         """Each covariate in the user's units, from an array with covariates on its second axis."""
         pairs = enumerate(zip(self.names, self.logged, strict=True))
         return {name: xp.exp(normal[:, k]) if log else normal[:, k] for k, (name, log) in pairs}
@@ -58,7 +59,7 @@ class JointNormal:
         centres = [self.means.overall(name, values, classes) for name in self.names]
         return self.named(jnp.stack(centres, axis=-1)) if centres else {}
 
-    def moments(self, values: Values, classes: Array, xp: Array = jnp) -> tuple[Array, Array]:
+    def moments(self, values: Values, classes: Array, xp: ModuleType = jnp) -> tuple[Array, Array]:
         """Each row's mean, (rows, covariates), and the covariance's Cholesky factor."""
         means = [self.means.within(name, values, classes, xp) for name in self.names]
         sds = xp.stack([values[f"{name}_sd"] for name in self.names])
@@ -79,7 +80,7 @@ class JointNormal:
         pairs = combinations(enumerate(self.names), 2)
         return {f"{a}_{b}_{'partial_' * (i > 0)}corr": (j, i) for (i, a), (j, b) in pairs}
 
-    def _correlation_factor(self, values: Values, xp: Array) -> Array:
+    def _correlation_factor(self, values: Values, xp: ModuleType) -> Array:
         partials = {place: values[name] for name, place in self._partials.items()}
         rows = []
         for i in range(len(self.names)):
@@ -137,7 +138,7 @@ class RandomWalk:
         start = self.means.overall(self.name, values, classes)[:, None]
         return start + values[f"{self.name}_drift"] * ages
 
-    def moments(self, values: Values, classes: Array, ages: Array, xp: Array = jnp) -> tuple:
+    def moments(self, values: Values, classes: Array, ages: Array, xp: ModuleType = jnp) -> tuple:
         """The mean and the variance, as (rows or 1, occasions).
 
         So is `ages`, the time since each walk began. Where it is negative, the variance is 0.
@@ -180,9 +181,9 @@ class RandomWalk:
         target, free = at(residual, coming), ~known & (ages >= 0)
         sd = free * jnp.sqrt(jnp.where(free, (clock - earlier_clock) * (1 - pull), 1))
 
-        def advance(level: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+        def advance(level: jax.Array, step: tuple[Array, ...]) -> tuple[jax.Array, Array]:
             mean, pull, target, sd, variates = step
-            level = (1 - pull) * level + pull * target + sd * variates
+            level = level * (1 - pull) + pull * target + sd * variates
             return level, mean + level
 
         by_row = (part[..., None] for part in (mean, pull, target, sd))
@@ -226,7 +227,7 @@ def declare_effect(name: str) -> Declaration:
     return Declaration(f"{name}_sd", np.array(0.7), partial(dist.HalfNormal, 1.0), low=0, knee=0.1)
 
 
-def log_shares(labels: Iterable[str], values: Values, xp: Any = jnp) -> Array:
+def log_shares(labels: Iterable[str], values: Values, xp: ModuleType = jnp) -> Array:
     """(..., classes): the labels are independent, and the last varies fastest."""
     shares = xp.zeros(1)
     for name in labels:

@@ -1,20 +1,22 @@
 """How detection falls with distance: half-normal, exponential and hazard-rate."""
 
 from functools import partial
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxcr.design.arrays import Array
+from jaxcr.design.arrays import Array, Scalar
 from jaxcr.design.parameters import Declaration
 
 SHAPE = Declaration("z", np.array(3.5), partial(dist.LogNormal, 1.2, 0.6), low=0)
 """The hazard-rate curve's power."""
 
 
-def log_curve(curve: str, distances: Array, log_sigma: Array, z: Array, xp: Any = jnp) -> Array:
+def log_curve(
+    curve: str, distances: Scalar, log_sigma: Array, z: Array | None, xp: ModuleType = jnp
+) -> Array:
     """The log of a curve that is 1 at distance 0."""
     if curve == "HN":
         return -0.5 * distances**2 * xp.exp(-2 * log_sigma)
@@ -24,7 +26,7 @@ def log_curve(curve: str, distances: Array, log_sigma: Array, z: Array, xp: Any 
     return log_power + log_share_once(xp.exp(log_power), xp)
 
 
-def log_share_once(hazard: Array, xp: Any = jnp) -> Array:
+def log_share_once(hazard: Array, xp: ModuleType = jnp) -> Array:
     """log((1 - exp(-h)) / h): the chance of any event, over the expected number of them."""
     hazard = xp.maximum(hazard, 1e-15)
     return xp.log(-xp.expm1(-hazard) / hazard)

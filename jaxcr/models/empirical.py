@@ -12,7 +12,7 @@ from jaxcr.contracts.marginal import Marginal
 from jaxcr.contracts.model import Alternative
 from jaxcr.contracts.population import Population
 from jaxcr.design.abundance import Abundance, build_abundance
-from jaxcr.design.arrays import distinct_rows, pad, row_bucket
+from jaxcr.design.arrays import Array, distinct_rows, pad, row_bucket
 from jaxcr.errors import ModelError
 from jaxcr.models.rows import Rows
 from jaxcr.models.variables import Carried, Variables
@@ -94,7 +94,7 @@ def alternative(
 
 
 def borrowed(
-    places: np.ndarray, statics: np.ndarray, captures: np.ndarray
+    places: np.ndarray, statics: np.ndarray, captures: Array
 ) -> tuple[np.ndarray, np.ndarray]:
     """The arrays of `Carried` with each missing value taken from a like animal (a hot deck).
 

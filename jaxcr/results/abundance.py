@@ -51,7 +51,7 @@ def rao_blackwell(
     abundance: Abundance, group: int, totals: np.ndarray, log_p: np.ndarray
 ) -> Averaged:
     """The average of N's conditional distribution over the draws of the chance of being seen."""
-    seen, reach = abundance.seen[group], np.ptp(totals) + 20
+    seen, reach = float(abundance.seen[group]), np.ptp(totals) + 20
     if reach > _MOST_VALUES / 3:
         return frequencies(totals)
     support = np.arange(max(totals.min() - reach, seen), totals.max() + reach)

@@ -60,7 +60,7 @@ class GibbsMethod(Method):
 def swept(
     name: str, target: Blocks, schedule: Schedule, draws: int, warnings: tuple[str, ...] = ()
 ) -> Setup:
-    starts = Starts(*target.starts(HostRandom(schedule.rng), 256))
+    starts = Starts(*map(np.asarray, target.starts(HostRandom(schedule.rng), 256)))
     warmup = warmup_or(1_000, schedule)
     sampler = Sweep(target, np.array(warmup))
     return Setup(name, sampler, starts, warmup, draws, (target.rule,), warnings)
@@ -79,7 +79,7 @@ def _log_posterior(target: Finite, totals: np.ndarray) -> np.ndarray:
 def _support(target: Finite) -> np.ndarray:
     """The values of N that hold all of the posterior but a negligible share."""
     abundance = target.abundance
-    seen, ceiling = abundance.seen[0], np.max(abundance.ceiling)
+    seen, ceiling = float(abundance.seen[0]), float(np.max(abundance.ceiling))
     if np.isfinite(ceiling):
         totals = np.arange(max(seen, ceiling - _MOST_VALUES), ceiling + 1)
         return totals[np.argmax(np.isfinite(log_weights(abundance, 0, totals))) :]
@@ -88,8 +88,8 @@ def _support(target: Finite) -> np.ndarray:
     log_masses = _log_posterior(target, grid) + np.log(np.gradient(grid))
     shares = np.exp(log_masses - np.logaddexp.reduce(log_masses))
     below, above = np.cumsum(shares), np.cumsum(shares[::-1])[::-1]
-    least = grid[max(np.argmax(below > 1e-15) - 2, 0)]
-    most = min(grid[min(np.sum(above > 1e-13) + 1, len(grid) - 1)], least + _MOST_VALUES - 1)
+    least = grid[max(int(np.argmax(below > 1e-15)) - 2, 0)]
+    most = min(grid[min(int(np.sum(above > 1e-13)) + 1, len(grid) - 1)], least + _MOST_VALUES - 1)
     if shares[grid > most].sum() > _NEGLIGIBLE:
         raise Unsuitable(
             f"The posterior of N spreads over more than {_MOST_VALUES:,} values, too many for the "

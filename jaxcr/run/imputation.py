@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxcr.contracts.population import Population
-from jaxcr.design.arrays import bucket, row_bucket
+from jaxcr.design.arrays import Array, Scalar, bucket, row_bucket
 from jaxcr.errors import ModelError, listed, whole_number
 from jaxcr.run.chains import Schedule, Starts, Trace, flat
 from jaxcr.run.method import Method, Review, Setup, warmup_or
@@ -84,13 +84,13 @@ class _Family:
 
     def setup(self, offers: Any, given: int | None, schedule: Schedule) -> Setup:
         population: Population = offers.population
-        seen, limit = population.abundance.seen, self.limit_name
+        seen, limit = np.asarray(population.abundance.seen), self.limit_name
         if given is not None and given <= seen.max():
             raise ModelError(f"{limit} = {given} leaves no room: {seen.max():.0f} were caught.")
         pilot = run_pilot(offers.marginal, schedule)
         positions, totals = pilot.starts_with_totals(population, schedule.rng)
         factor, warmup = np.linalg.cholesky(pilot.covariance), warmup_or(self.warmup, schedule)
-        copies = bucket(population.counts.max(initial=1), least=1)
+        copies = bucket(int(population.counts.max(initial=1)), least=1)
 
         def with_room(room: int) -> Setup:
             limits = seen + room if given is None else np.full(seen.shape, float(given))
@@ -136,6 +136,6 @@ def _room(totals: np.ndarray, seen: np.ndarray) -> int:
     return int(1.25 * np.max(np.quantile(totals, 0.999, axis=0) - seen)) + 16
 
 
-def presses(totals: np.ndarray, seen: np.ndarray, ceiling: np.ndarray | float) -> np.ndarray:
+def presses(totals: np.ndarray, seen: Array, ceiling: Scalar) -> np.ndarray:
     """For each group, whether over 1 in 1,000 draws of N lie in the top twentieth of its range."""
     return np.mean(totals - seen >= 0.95 * (ceiling - seen), axis=0) > 0.001

@@ -54,7 +54,7 @@ class Pilot:
     def starts_with_totals(self, population: Population, rng: np.random.Generator) -> Starts:
         """For samplers that keep N in the chain."""
         positions, summaries = self.starts
-        return Starts(positions, population.abundance.draw(HostRandom(rng), summaries))
+        return Starts(positions, np.asarray(population.abundance.draw(HostRandom(rng), summaries)))
 
 
 def run_pilot(target: Marginal, schedule: Schedule) -> Pilot:

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 
-from jaxcr.design.arrays import Array, Values
+from jaxcr.design.arrays import Array, Scalar, Values
 from jaxcr.design.randomness import Random, Shape
 
 
@@ -58,17 +58,17 @@ class Tuning(NamedTuple):
     accepted: Array
 
     @classmethod
-    def start(cls, scale: Array) -> "Tuning":
+    def start(cls, scale: Scalar) -> "Tuning":
         log_scale = jnp.log(jnp.asarray(scale, dtype=float))
         return cls(log_scale, jnp.zeros_like(log_scale), jnp.zeros_like(log_scale))
 
-    def update(self, accepted: Array, target: Array, warmup: Array) -> "Tuning":
+    def update(self, accepted: Array, target: Scalar, warmup: Array) -> "Tuning":
         """A Robbins-Monro step towards the `target` rate, for the first `warmup` steps only."""
         gain = (self.steps < warmup) * (self.steps + 5) ** -0.7
         log_scale = self.log_scale + gain * (accepted - target)
         return Tuning(log_scale, self.steps + 1, self.accepted + accepted)
 
 
-def walk_target(dimensions: Array) -> Array:
+def walk_target(dimensions: Scalar) -> Scalar:
     """About the best acceptance rate for a random walk: 0.44 in one dimension, 0.23 in many."""
     return 0.23 + 0.21 / dimensions

@@ -105,7 +105,7 @@ class NoUTurn(Sampler):
         return pick(uniform, jax.nn.softmax(log_densities))
 
     def _position(self, mode: Array, whitened: Array) -> Array:
-        mode = mode if self._modes > 1 else 0
+        mode = mode if self._modes > 1 else jnp.zeros((), dtype=int)
         return self.shapes.centres[mode] + self.shapes.factors[mode] @ whitened
 
     def _log_density(self, mode: Array, whitened: Array) -> Array:

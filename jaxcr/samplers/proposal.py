@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
@@ -72,7 +73,7 @@ class Proposal:
         white = affine @ jnp.append(position - self.centres[0], 1)
         return self.log_terms(jnp.sum(white**2, axis=-1))
 
-    def log_terms(self, distances: Array, xp: Array = jnp) -> Array:
+    def log_terms(self, distances: Array, xp: ModuleType = jnp) -> Array:
         """Each component's log share and density, from its squared Mahalanobis distance."""
         powers = (self.freedom + self.size) / 2
         return self.log_constants - powers * xp.log1p(distances / self.freedom)

@@ -117,7 +117,9 @@ class ReversibleJump(Sampler):
         ends = slots + jnp.cumsum(lengths)
         allowed = ends <= 2 * slots
 
-        def jump(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], Array]:
+        def jump(
+            carry: tuple[jax.Array, Array], inputs: tuple
+        ) -> tuple[tuple[jax.Array, Array], Array]:
             (places, unseen), (length, end, allowed, (sign, shuffle, test)) = carry, inputs
             within, adds = window < length, sign < 0.5
             after = jnp.where(adds, unseen + length, unseen - length)

@@ -5,6 +5,7 @@ out; under a normal prior its logit has a log-concave density.
 """
 
 from collections.abc import Sequence
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +47,8 @@ class NormalLogits:
 
     rule = "adaptive rejection"
 
-    def draw(self, random: TracedRandom, successes: Array, failures: Array) -> Array:
+    def draw(self, random: Random, successes: Array, failures: Array) -> Array:
+        assert isinstance(random, TracedRandom)  # No method on the host has such cells.
         keys = jax.random.split(random.key, len(successes))
         return jax.vmap(_draw_logit)(keys, self.mean, self.sd, successes, failures)
 
@@ -90,7 +92,7 @@ class CaptureCells(Blocks):
         logits = np.log(odds) - random.uniform((count, 1))
         return logits, self.abundance.draw(random, self._log_p(logits, np))
 
-    def values(self, position: Array, xp: Array = jnp) -> Values:
+    def values(self, position: Array, xp: ModuleType = jnp) -> Values:
         p = xp.exp(-xp.logaddexp(0, -position))[..., self.places]
         terms = self.coefficients.by_term(position @ self.coefficients.matrix.T)
         return terms | {"p": p, LOG_P_SEEN: self._log_p(position, xp)}
@@ -116,11 +118,11 @@ class CaptureCells(Blocks):
         log_p = self._log_p(state.position, jnp)
         return state._replace(rest=self.abundance.draw(TracedRandom(key), log_p))
 
-    def _draw_logits(self, random: Array, totals: Array) -> Array:
+    def _draw_logits(self, random: Random, totals: Array) -> Array:
         failures = self.failures + (totals - self.abundance.seen) @ self.trials
         return self.prior.draw(random, self.successes, failures)
 
-    def _log_p(self, logits: Array, xp: Array) -> Array:
+    def _log_p(self, logits: Array, xp: ModuleType) -> Array:
         return xp.log(-xp.expm1(-xp.logaddexp(0, logits) @ self.trials.T))
 
 

@@ -163,8 +163,10 @@ class ClosedPopulation:
         """(candidates, conditions, nodes), and the log density of each one's known numbers."""
         monomials, variation = self.structure.monomials, self.structure.variation
         variates, slopes = animals.for_candidates(variates), self._slopes(values, animals.classes)
+        effect: Array | None
         if self._reduces(animals):
             log_density, mean, factor = animals.conditioned(variation, values)
+            assert factor is not None
             numbers = variation.statics.named(mean[..., None])
             effect = self._combined_sd(values, slopes, factor)[:, None] * variates[:, -1]
         else:

@@ -84,7 +84,7 @@ def bind(settings: DistanceSettings, data: Distances) -> Bound:
     words.pop(BOOTSTRAP.name, None)
     abundance, abundance_words = build_abundance(np.array([float(seen)]), *given)
     detection, record_of = _detection(used, covariates, coefficients)
-    profile_of = detection.records.profiles[record_of]
+    profile_of = np.asarray(detection.records.profiles)[record_of]
 
     region, strata, transect_of = None, used.strata, used.data._transect_of
     stratum_of = np.zeros(seen, dtype=int)

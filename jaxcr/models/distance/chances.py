@@ -18,7 +18,7 @@ _LEAST_CHANCE = 1e-35
 
 
 def chance_seen(
-    curve: str, power: int, log_reach: Array, z: Array, inner: Array | None = None
+    curve: str, power: int, log_reach: Array, z: Array | None, inner: Array | None = None
 ) -> Array:
     """The mean of the detection curve over the area of a band.
 
@@ -33,6 +33,7 @@ def chance_seen(
     if curve == "HN":
         integral = _half_normal(power, jnp.exp(log_reach) / math.sqrt(2), inner)
     else:
+        assert z is not None
         integral = _hazard_rate(power, log_reach, z, inner)
     share_of_area = 1 if inner is None else 1 - inner**power
     return jnp.clip(integral / share_of_area, _LEAST_CHANCE, 1)

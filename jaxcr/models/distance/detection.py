@@ -70,7 +70,7 @@ class Detection:
         """Of seeing an animal that lies anywhere within the truncation."""
         log_reach, z = self.log_right - log_sigma, values.get("z")
         if self._interpolates(log_reach.size):
-            return interpolated(self.power, log_reach, z, self.inner)
+            return interpolated(self.power, log_reach, values["z"], self.inner)
         return chance_seen(self.curve, self.power, log_reach, z, self.inner)
 
     def chances(self, values: Values) -> Array:

@@ -72,7 +72,7 @@ class StratumTotals:
         weights = 1 / chances
         groups = GroupsPresent(self.counts @ weights, self.counts @ weights**2)
         found = {"_groups": jnp.stack(groups, axis=-1)}
-        if self.sizes is None:
+        if self.sizes is None or self.squared_sizes is None:
             return found
         mean = self.sizes @ weights / groups.groups
         first, second = self.sizes @ weights**2 / mean, self.squared_sizes @ weights**2 / mean**2
@@ -80,14 +80,14 @@ class StratumTotals:
         variance = jnp.maximum(second - first**2 / groups.variance, 0) / groups.groups**2
         return found | {
             "_mean_size": jnp.stack(MeanSize(mean, slope, variance), axis=-1),
-            "_unseen_size": jnp.stack(self._unseen_size(weights - 1 + 1e-6)),
+            "_unseen_size": jnp.stack(
+                self._unseen_size(weights - 1 + 1e-6, self.sizes, self.squared_sizes)
+            ),
         }
 
-    def _unseen_size(self, odds: Array) -> UnseenSize:
+    def _unseen_size(self, odds: Array, sizes: Array, squares: Array) -> UnseenSize:
         """Each seen group stands for as many unseen ones as its odds of being missed."""
-        counts, sizes, squares = (
-            self.observed @ table for table in (self.counts, self.sizes, self.squared_sizes)
-        )
+        counts, sizes, squares = (self.observed @ table for table in (self.counts, sizes, squares))
         weights = odds / (counts @ odds)
         mean = sizes @ weights
         gaps = jnp.maximum(squares - 2 * mean * sizes + mean**2 * counts, 0)

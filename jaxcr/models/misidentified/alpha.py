@@ -1,6 +1,7 @@
 """What is known of alpha, the chance of a right reading, before the histories are seen."""
 
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -48,7 +49,7 @@ class AlphaPrior(NamedTuple):
             if not (value := space.fixed["alpha"]) > 0:
                 raise ModelError("The fixed value of alpha must be above 0.")
             logit = to_link("logit", value, np)
-            return cls(space, words, sample, np.full(2, value), logit[None], np.zeros(1))
+            return cls(space, words, sample, np.full(2, value), np.array([logit]), np.zeros(1))
         words["alpha"] += f", and {right:,} of {tried:,} read correctly" * bool(tried)
         edges, logits, log_masses = _tabulated(space.free[0].prior)
         log_masses += log_expit(np.outer(logits, [1, -1])) @ sample
@@ -63,7 +64,7 @@ class AlphaPrior(NamedTuple):
     def mean(self) -> float:
         return float(np.exp(self.log_masses) @ expit(self.logits))
 
-    def log_joint(self, right: Array, wrong: Array, xp: Any = np) -> Array:
+    def log_joint(self, right: Array, wrong: Array, xp: ModuleType = np) -> Array:
         """(..., cells): the masses times the chance of one sequence of such readings."""
         chances = log_expit(self.logits), log_expit(-self.logits)
         return (
@@ -72,7 +73,7 @@ class AlphaPrior(NamedTuple):
             + (xp.asarray(wrong)[..., None] * chances[1])
         )
 
-    def quantiles(self, shares: Array, log_masses: Array, xp: Any = np) -> Array:
+    def quantiles(self, shares: Array, log_masses: Array, xp: ModuleType = np) -> Array:
         """Of the distribution that has these masses in the cells."""
         sums = xp.cumsum(xp.exp(log_masses - log_masses.max()))
         return xp.interp(shares, xp.append(0, sums / sums[-1]), self.edges)
@@ -97,4 +98,4 @@ def _tabulated(prior: dist.Distribution) -> tuple[np.ndarray, ...]:
     widths = np.log(np.diff(stretched[::2])) + log_expit(centres) + log_expit(-centres)
     with jax.enable_x64(True):
         log_masses = np.asarray(log_prob(prior, points[1::2])) + widths
-    return points[::2], to_link("logit", points[1::2], np), log_masses
+    return points[::2], np.asarray(to_link("logit", points[1::2], np)), log_masses

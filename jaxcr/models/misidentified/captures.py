@@ -90,7 +90,7 @@ class OpenCaptures:
 
     def trials(self, tallies: Array) -> tuple[Array, Array]:
         lost = jnp.roll(tallies[..., 4:].sum(axis=-1), 1, axis=1).at[:, 0].set(0)
-        return tallies[..., 0:4:2], tallies[..., 1:4:2].at[..., 1].add(lost)
+        return tallies[..., 0:4:2], jnp.asarray(tallies[..., 1:4:2]).at[..., 1].add(lost)
 
     def log_total(self, total: Array) -> Array:
         return jnp.zeros(())
@@ -104,5 +104,5 @@ class OpenCaptures:
 
 def log_lives(steps: Array) -> tuple[Array, Array]:
     """(groups, occasions): the log chances of living unseen to each, and of no longer than that."""
-    living = jnp.cumsum((steps[..., 1] + steps[..., 2]).at[:, 0].set(0), axis=1)
+    living = jnp.cumsum(jnp.add(steps[..., 1], steps[..., 2]).at[:, 0].set(0), axis=1)
     return living, living + jnp.pad(steps[:, 1:, 3], ((0, 0), (0, 1)))

@@ -56,11 +56,11 @@ class Deaths(Blocks):
 
     @classmethod
     def build(cls, model: LatentMultinomial, captures: OpenCaptures, own: Misreads) -> "Deaths":
-        events, groups, counts = model.observed
+        events, groups, counts = map(np.asarray, model.observed)
         rows = np.repeat(np.arange(len(counts)), counts.astype(int))
         first, size = np.argmax(events[rows], axis=1), row_bucket(len(rows), 20, 80)
         recorded = events[rows] * (np.arange(events.shape[1]) > first[:, None])
-        others, errors = own.others[..., None], np.arange(own.log_ways.shape[-1])
+        others, errors = np.asarray(own.others)[..., None], np.arange(own.log_ways.shape[-1])
         return cls(
             *(model, captures, own),
             pad(recorded.astype(float), size, 0),

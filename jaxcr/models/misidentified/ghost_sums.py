@@ -10,12 +10,13 @@ free of p, so its sum over r and alpha is a mere weight on N. That sum is a conv
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
-from jaxcr.design.arrays import Array, Values
+from jaxcr.design.arrays import Array, Scalar, Values
 from jaxcr.design.metropolis import pick
 from jaxcr.design.randomness import Random
 from jaxcr.models.misidentified.alpha import AlphaPrior
@@ -63,13 +64,13 @@ class GhostSums:
         alpha = _by_value(random, self._draw_alpha, real, 1)[..., 0]
         return values | {"errors": errors, "alpha": alpha}
 
-    def _alpha(self, real: Array, xp: Any = np) -> Array:
+    def _alpha(self, real: Array, xp: ModuleType = np) -> Array:
         return self.belief.log_joint(self.others.sum() + real, self.singles.sum() - real, xp)
 
-    def _draw_alpha(self, real: Array, uniform: Array, xp: Any) -> Array:
+    def _draw_alpha(self, real: Array, uniform: Array, xp: ModuleType) -> Array:
         return self.belief.quantiles(uniform, self._alpha(real, xp), xp)
 
-    def _draw_errors(self, total: Array, uniform: Array, xp: Any) -> Array:
+    def _draw_errors(self, total: Array, uniform: Array, xp: ModuleType) -> Array:
         """R, and then its parts from the last occasion back."""
         factors, partial, logs = self._convolved(total, xp)
         left = pick(uniform[..., -1], xp.exp(logs - logs.max()), xp)
@@ -81,7 +82,7 @@ class GhostSums:
         return xp.stack(errors, axis=-1).astype(float)
 
     @np.errstate(divide="ignore")
-    def _convolved(self, total: Array, xp: Any) -> Convolved:
+    def _convolved(self, total: Scalar, xp: ModuleType) -> Convolved:
         """The terms span thousands of powers of ten, so each is first tilted by exp(-tilt r).
 
         They are log-concave in r. Their slopes in sorted order are therefore nearly those of the
@@ -105,7 +106,7 @@ class GhostSums:
         return Convolved(factors, partial, untilted + outer)
 
 
-def _running(steps: Array, xp: Any) -> Array:
+def _running(steps: Array, xp: ModuleType) -> Array:
     """The sums along the last axis, from the empty one."""
     return xp.concatenate([xp.zeros((*steps.shape[:-1], 1)), xp.cumsum(steps, axis=-1)], axis=-1)
 

@@ -12,7 +12,7 @@ _MOST_LISTED = 70_000
 
 def pick_site(sites: Array, uniform: Array) -> tuple[Array, Array]:
     """One of the rows that have a site, and then one of its sites."""
-    row = pick(uniform[0], sites.any(axis=1))
+    row = pick(uniform[0], jnp.any(sites, axis=1))
     return row, pick(uniform[1], sites[row])
 
 
@@ -41,7 +41,7 @@ def every_history(events: int, occasions: int) -> np.ndarray:
     return np.indices((events,) * occasions, dtype=np.int8).reshape(occasions, -1).T
 
 
-def by_name(patterns: np.ndarray, given: np.ndarray) -> dict[str, np.ndarray]:
+def by_name(patterns: np.ndarray, given: Array) -> dict[str, np.ndarray]:
     """For each pattern of 0 and 1, which of the given rows have it."""
     powers = 2 ** np.arange(patterns.shape[1])
     codes = given @ powers

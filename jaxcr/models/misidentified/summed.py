@@ -36,7 +36,7 @@ class TotalsTable(NamedTuple):
     def __call__(self, size: int) -> tuple[np.ndarray, np.ndarray]:
         least = max(self.sums.least, np.max(getattr(self.prior, "least", 0)))
         totals = least + np.arange(size, dtype=float)
-        logs = self.prior.log_prior(totals[:, None], np)[:, 0]
+        logs = np.array(self.prior.log_prior(totals[:, None], np))[:, 0]
         possible = np.isfinite(logs)
         logs[possible] += [self.sums.log_weight(total) for total in totals[possible]]
         return totals, logs

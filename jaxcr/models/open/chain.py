@@ -60,13 +60,13 @@ class MarkovChain:
     def marks(self) -> np.ndarray:
         """(events,): whether an animal can be marked by each."""
         initial = self.process.initial(example_chances(self.process))
-        return self.dense(initial, self.events).any(axis=0)[:, 0, 0]
+        return np.asarray(self.dense(initial, self.events)).sum(axis=0)[:, 0, 0] > 0
 
     @property
     def revealed(self) -> np.ndarray:
         """(events, states): 1 where the state can give the event."""
         emission = self.emission(example_chances(self.process))
-        return (self.dense(emission, self.outcomes)[:, :-1, 0, 0] > 0).T.astype(float)
+        return np.asarray(self.dense(emission, self.outcomes)[:, :-1, 0, 0] > 0, dtype=float).T
 
     @property
     def has_dead_ends(self) -> bool:

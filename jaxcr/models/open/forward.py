@@ -117,7 +117,7 @@ def _step(
             name: (1 - is_marking) * x * fits.get(name, 0) + is_marking * initial.get(name, 0)
             for name, x in predicted.items()
         }
-        total = sum(sum(block) for block in joint.values())
+        total = reduce(operator.add, map(_summed, joint.values()))[0]
         belief = {name: x * _reciprocal(total) for name, x in joint.items()}
         marking = xp.where(is_marking > 0, total, 1)
     belief = in_full(belief, chain.states)

@@ -55,7 +55,7 @@ class ConjugateCells(Blocks):
         return named_totals(rest)
 
     def _resolve(self, position: Array) -> Resolved:
-        logs = ravel_pytree(self.priors)[1](position)
+        logs = ravel_pytree(self.priors)[1](jnp.asarray(position))
         vectors = {k: to @ (logs[k][:, 0] - logs[k][:, 1]) for k, to in self.from_cells.items()}
         shares = {
             own.name: jax.nn.softmax(logs[own.name], where=own.mask)
@@ -121,7 +121,7 @@ def as_blocks(layout: OpenLayout, population: OpenPopulation) -> ConjugateCells 
     return ConjugateCells(population, tallies, cells, priors, from_cells, members)
 
 
-def _added(table: Array, at: Array, counts: Array, axes: int) -> Array:
+def _added(table: jax.Array, at: Array, counts: Array, axes: int) -> jax.Array:
     """`table` with `counts` added at the cells `at`. Its last `axes` are no part of the cell."""
     at = jnp.broadcast_to(at, counts.shape[:-axes])
     return table.reshape(-1, *table.shape[-axes:]).at[at].add(counts).reshape(table.shape)

@@ -105,14 +105,14 @@ def _slopes(
 ) -> np.ndarray:
     """Of the log of each expected count in the m-array, in the coordinates and in each log N."""
     found, tallies = filtered_at(chain, predictors, releases, points), releases.tallies
-    unmarked = ~tallies.observed.any(axis=(0, 1))
+    unmarked = tallies.observed.sum(axis=(0, 1)) == 0
     released = np.cumsum(tallies.observed.sum(axis=1), axis=0) > tallies.observed.sum(axis=1)
     followed = (released | unmarked) & (tallies.seen.any(axis=(0, 1)) | tallies.missed.any(axis=0))
     log_missed = safe_log(found.missed, np) * followed[..., None]
     logs = safe_log(found.caught, np) + (log_missed.cumsum(axis=0) - log_missed)[:, None]
     steps, states, own = np.nonzero(followed[:, None] & (found.caught[..., 0] > 1e-14))
     counted = unmarked[own, None] * (releases.groups[own, None] == np.arange(totals))
-    return np.hstack([ridges.derivatives(logs[steps, states, own]), counted])
+    return np.hstack([ridges.derivatives(np.asarray(logs)[steps, states, own]), counted])
 
 
 def _reported(predictors: OpenPredictors, point: Resolved) -> np.ndarray:

@@ -28,7 +28,8 @@ def imputed_counts(key: Array, chain: MarkovChain, chances: Values, tallies: Tal
 
     def log_likelihood(chances: Values) -> Array:
         pairs = zip((moves, records), _matrices(chain, chances), strict=True)
-        return sum(jnp.sum(counts * jnp.log(jnp.where(x > 0, x, 1))) for counts, x in pairs)
+        of_moves, of_records = (jnp.sum(n * jnp.log(jnp.where(x > 0, x, 1))) for n, x in pairs)
+        return of_moves + of_records
 
     releases = tallies.missed.shape[-1]
     ones = {name: jnp.ones((*x.shape[:-2], releases, 1)) for name, x in chances.items()}
@@ -66,10 +67,10 @@ def _moves(
     for_ends, for_steps = jax.random.split(key)
     ending = TracedRandom(for_ends).multinomial(jnp.maximum(tallies.missed - going_on, 0), beliefs)
 
-    def back(unseen: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+    def back(unseen: jax.Array, step: tuple[Array, ...]) -> tuple[jax.Array, Array]:
         key, weights, placed, followed = step
         moves = TracedRandom(key).multinomial(placed + unseen * followed, weights.swapaxes(1, 2))
-        return moves.sum(axis=1), moves.swapaxes(1, 2)
+        return jnp.sum(moves, axis=1), moves.swapaxes(1, 2)
 
     followed = tallies.missed[..., None] > 0
     steps = jax.random.split(for_steps, len(seen)), weights, seen + ending, followed

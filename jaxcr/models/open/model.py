@@ -110,9 +110,8 @@ class Open(Model):
         name = name or joined.layout.settings.survival
         layout, predictors = joined.layout, joined.population.predictors
         values = layout.as_modelled(predictors, {**self.fixed, **draws}, (count,))
-        return predictors.chance(
-            name, layout.grids[name].predictor.predicted(values, new, count), np
-        )
+        logits = layout.grids[name].predictor.predicted(values, new, count)
+        return np.asarray(predictors.chance(name, logits, np))
 
 
 @dataclass(frozen=True, repr=False)

@@ -26,9 +26,9 @@ class Resolved(NamedTuple):
 @pytree
 class OpenPredictors:
     coefficients: dict[str, Coefficients]
-    bases: dict[str, Array]  # (cells, monomials, columns), for each rate
-    typical: dict[str, Array]  # (*grid, columns): the design for an animal with typical numbers
-    reported: dict[str, Array]  # The same for the cells that are shown, where those are others.
+    bases: Mapping[str, Array]  # (cells, monomials, columns), for each rate
+    typical: Mapping[str, Array]  # (*grid, columns): the design for an animal with typical numbers
+    reported: Mapping[str, Array]  # The same for the cells that are shown, where those are others.
     lengths: Array | None  # Of the steps, in the time of survival's formula; unless all are 1.
     conversion: Conversion | None  # Unless that time is the user's unit.
     shares: tuple[Shares, ...] = static()

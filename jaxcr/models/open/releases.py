@@ -159,7 +159,7 @@ def _tally(
     np.add.at(changes, (own.ends, releases), -weights)
     sampled = np.ones((steps, size), dtype=bool)
     sampled[:, releases] = records.sampled[own.rows].T
-    return Tallies(observed, seen, changes.cumsum(axis=0)[:-1], sampled, None)
+    return Tallies(observed, seen, changes.cumsum(axis=0)[:-1], sampled, np.zeros(size))
 
 
 def _padded(records: OpenRecords, size: int) -> OpenRecords:

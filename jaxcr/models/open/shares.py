@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -21,7 +22,7 @@ class Shares(NamedTuple):
     shape: tuple[int, ...]
     allowed: tuple[tuple[bool, ...], ...]  # The pattern of one cell: (rows, entries).
 
-    def __call__(self, values: Values, xp: Any = jnp) -> Array:
+    def __call__(self, values: Values, xp: ModuleType = jnp) -> Array:
         if self.name in values:
             return values[self.name]
         _, rows, entries = self._by_row

@@ -75,7 +75,7 @@ def _mean_living(
 
         return population.log_integrals(resolved, releases, nodes, tilt).sum()
 
-    def add(so_far: Array, resolved: Resolved) -> tuple[Array, None]:
+    def add(so_far: jax.Array, resolved: Resolved) -> tuple[jax.Array, None]:
         return so_far + jax.grad(total)(ones, resolved), None
 
     return jax.lax.scan(add, 0 * ones, draws)[0] / len(

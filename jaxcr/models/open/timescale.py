@@ -17,7 +17,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from jaxcr.design.arrays import Array, pytree
+from jaxcr.design.arrays import Array, Scalar, pytree
 from jaxcr.design.coefficients import LOGIT, Link, Terms
 
 
@@ -26,7 +26,7 @@ def median_interval(intervals: np.ndarray) -> float:
     return float(np.quantile(intervals, 0.5, method="lower"))
 
 
-def rescaled_logit(logit: Array, power: Array, xp: ModuleType = jnp) -> Array:
+def rescaled_logit(logit: Scalar, power: Scalar, xp: ModuleType = jnp) -> Array:
     """The logit of surviving `power` times as long."""
     log_survival = xp.minimum(-power * xp.logaddexp(0, -logit), -1e-30)
     return log_survival - xp.log(-xp.expm1(log_survival))
@@ -38,7 +38,7 @@ class SkewLogistic(dist.Distribution):
     arg_constraints = {"power": constraints.positive}  # noqa: RUF012
     support = constraints.real
 
-    def __init__(self, power: Array, *, validate_args: bool | None = None) -> None:
+    def __init__(self, power: Scalar, *, validate_args: bool | None = None) -> None:
         self.power = power
         super().__init__(np.shape(power), validate_args=validate_args)
 
@@ -103,7 +103,7 @@ class Conversion:
         """Also the factor by which a slope, or a random effect's sd, is multiplied."""
         return self._rescaled(coefficients, 1 / self.interval, jnp)
 
-    def per_interval(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def per_interval(self, coefficients: np.ndarray) -> tuple[Array, Array]:
         """The inverse, on the host, for coefficients along the last axis."""
         return self._rescaled(coefficients, self.interval, np)
 

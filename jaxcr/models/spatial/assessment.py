@@ -27,7 +27,7 @@ def assess(settings: SpatialSettings, data: Spatial) -> Assessment:
     coefficients, places = core.predictors.coefficients, np.arange(len(data.animals))
     formulas = [(linear.terms, coefficients[name]) for name, linear in layout.linears.items()]
     sources = partial(assessment.sources, formulas, core.space.fixed)
-    rows = pd.Series(np.ones_like(places)), places, core.animals.groups[places]
+    rows = pd.Series(np.ones_like(places)), places, np.asarray(core.animals.groups)[places]
     removed = data.animals["removed"].to_numpy()
     rates = assessment.removal_rates(_caught(data), removed)
 

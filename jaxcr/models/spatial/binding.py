@@ -54,7 +54,7 @@ def bind(settings: SpatialSettings, data: Spatial) -> Bound:
         own_dims, own_coords = linear.labelled()
         dims, coords = dims | own_dims, coords | own_coords
     order = (name for own in layout.linears.values() for name in (own.name, *own.terms.places))
-    areas = core.areas.sum(axis=1) * KILOMETRES[data.unit] ** 2
+    areas = np.asarray(core.areas).sum(axis=1) * KILOMETRES[data.unit] ** 2
     marginal = Gridded.build(core, layout, Resolution.first(layout, side, layout.spread))
     (variables, places), animals = labelled(layout), np.arange(len(data.animals))
     alternative = None
@@ -84,7 +84,7 @@ def bind(settings: SpatialSettings, data: Spatial) -> Bound:
             target=marginal,
             animals=pd.Series(1, animals),
             places=animals,
-            groups=core.animals.groups[animals],
+            groups=np.asarray(core.animals.groups)[animals],
             log_records=Gridded.log_records,
         ),
     )

@@ -5,6 +5,7 @@ Effort multiplies h, as in Efford, Borchers and Mowat (2013).
 """
 
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -30,7 +31,7 @@ class Rates:
     curve: str = static()
     on_hazard: bool = static()
 
-    def hazard(self, kinds: Array, distances: Array, xp: Any = jnp) -> Array:
+    def hazard(self, kinds: Array, distances: Array, xp: ModuleType = jnp) -> Array:
         """(classes, b, *distances)."""
         height = xp.exp(self._log_height(np.s_[:, :, kinds], distances, xp))
         return height if self.on_hazard else -xp.log1p(-xp.minimum(height, _CERTAIN))
@@ -43,7 +44,7 @@ class Rates:
         chance = jnp.clip(jnp.exp(log_height), 1e-15, _CERTAIN)
         return log_height + jnp.log(-jnp.log1p(-chance) / chance)
 
-    def _log_height(self, at: Any, distances: Array, xp: Any) -> Array:
+    def _log_height(self, at: Any, distances: Array, xp: ModuleType) -> Array:
         log_baseline, log_sigma = xp.asarray(self.log_baseline), xp.asarray(self.log_sigma)
         return log_baseline[at] + log_curve(self.curve, distances, log_sigma[at], self.z, xp)
 
@@ -53,8 +54,8 @@ class SpatialPredictors:
     """Each dict has an entry for baseline and sigma, and the first two for density."""
 
     coefficients: dict[str, Coefficients]
-    rows: dict[str, Array]  # The shapes in `Rates`, and then the design's columns.
-    grids: dict[str, Array]  # The same for the values that are reported.
+    rows: Mapping[str, Array]  # The shapes in `Rates`, and then the design's columns.
+    grids: Mapping[str, Array]  # The same for the values that are reported.
     curve: str = static()
     on_hazard: bool = static()
     labels: tuple[str, ...] = static()
@@ -66,7 +67,7 @@ class SpatialPredictors:
     def vectors(self, values: Values) -> Values:
         return {name: coefficients(values) for name, coefficients in self.coefficients.items()}
 
-    def rates(self, values: Values, vectors: Values | None = None, xp: Any = jnp) -> Rates:
+    def rates(self, values: Values, vectors: Values | None = None, xp: ModuleType = jnp) -> Rates:
         vectors = vectors or self.vectors(values)
         baseline, log_sigma, log_density = (
             self.rows[name] @ vectors[name] for name in ("baseline", "sigma", "density")

@@ -191,7 +191,7 @@ def _reached(effort: Effort, points: np.ndarray, reach: float) -> Iterator[Pairs
         for period, weights in enumerate(effort.weights.T):
             own = found if weights.all() else found[weights[found["j"]] > 0]
             sums = period * len(points) + start + own["i"]
-            yield Pairs(sums, effort.kinds[own["j"]], own["v"], weights[own["j"]])
+            yield Pairs(sums, np.asarray(effort.kinds)[own["j"]], own["v"], weights[own["j"]])
 
 
 def _near(

@@ -16,7 +16,7 @@ from scipy.special import softmax
 
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.units import KILOMETRES
-from jaxcr.design.arrays import Values
+from jaxcr.design.arrays import Array, Values
 from jaxcr.design.predictor import grid_cells
 from jaxcr.models.spatial.binding import join
 from jaxcr.models.spatial.checks import rates_at
@@ -110,13 +110,13 @@ class Maps:
         shown = tile(raster, side, by_survey(layout.surveys, layout.places), 1e20)
         pieces, size = shown.pieces, len(shown.areas)
         at = layout.groups[pieces.pixels], layout.habitats.places[pieces.pixels]
-        expected, realised = (
+        by_formula, realised = (
             np.bincount(pieces.tiles, pieces.areas * np.asarray(x)[at]) for x in (expected, unseen)
         )
         realised += np.bincount(nearest(shown.points, tiles.points)[1][:, 0], excess, size)
         x, y = ((shown.squares[:, 1:] + 0.5) * shown.side + raster.origin).T
         areas, surveys = shown.areas * self.scale, np.array(self._data.surveys, dtype=object)
-        densities = {"expected": expected, "realised": np.maximum(realised, 0)}
+        densities = {"expected": by_formula, "realised": np.maximum(realised, 0)}
         table = pd.DataFrame(
             {"survey": surveys[shown.squares[:, 0]], "x": x, "y": y, "area": areas}
         )
@@ -141,6 +141,6 @@ class Maps:
 
 
 @jax.jit
-def _terms(grid: CellSums, core: Core, rates: Rates) -> tuple[jax.Array, jax.Array]:
+def _terms(grid: CellSums, core: Core, rates: Rates) -> tuple[Array, Array]:
     terms, chances = grid.terms(core, rates)
     return terms, grid.masses(rates) * chances

@@ -16,6 +16,7 @@ from scipy.spatial import KDTree
 from jaxcr.data.limits import LIMITS
 from jaxcr.data.spatial.cells import Cells
 from jaxcr.data.spatial.habitat import Habitat, is_rectangle
+from jaxcr.design.arrays import Array
 from jaxcr.errors import ModelError
 
 _APART = 1e30
@@ -78,7 +79,7 @@ class Tiles(NamedTuple):
         return by_survey(self.squares[:, 0], self.centroids)
 
 
-def by_survey(surveys: np.ndarray, places: np.ndarray) -> np.ndarray:
+def by_survey(surveys: Array, places: Array) -> np.ndarray:
     """(rows, 3): points that are within reach of each other only within a survey."""
     return np.column_stack([surveys * _APART, places])
 

@@ -5,6 +5,7 @@ each detection with the hazard h: log h at a count detector, log(exp(h) - 1) at 
 detector, and log h + log((exp(H) - 1) / H) in a trap. Occasions that are alike share a `period`.
 """
 
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -28,14 +29,14 @@ class Effort:
     weights: Array  # (entries, periods)
     repeats: Array  # The occasions in each period.
 
-    def totals(self, rates: Rates, surveys: Array, points: Array, xp: Any = jnp) -> Array:
+    def totals(self, rates: Rates, surveys: Array, points: Array, xp: ModuleType = jnp) -> Array:
         """(classes, b, periods, rows, nodes) of H, at points of the shape (rows, 2, nodes)."""
         distances = distance(self.places[:, None, :, None], points, xp)
         hazards = rates.hazard(self.kinds[:, None, None], distances, xp)
         hazards = xp.where(self.surveys[:, None, None] == surveys, hazards, 0)
         return xp.einsum("cbern,ep->cbprn", hazards, self.weights)
 
-    def chance_seen(self, rates: Rates, totals: Array, xp: Any = jnp) -> Array:
+    def chance_seen(self, rates: Rates, totals: Array, xp: ModuleType = jnp) -> Array:
         """Over all occasions and classes, from `totals`."""
         hazard = xp.einsum("cp...,p->c...", totals[:, 0], self.repeats)
         return xp.einsum("c...,c->...", -xp.expm1(-hazard), xp.exp(rates.log_shares))
@@ -92,7 +93,7 @@ class DetectedAnimals:
         return self.before, self.kinds, self.log_efforts
 
 
-def distance(places: Array, points: Array, xp: Any = jnp) -> Array:
+def distance(places: Array, points: Array, xp: ModuleType = jnp) -> Array:
     """x and y are on the last axis but one."""
     x, y = (places[..., axis, :] - points[..., axis, :] for axis in range(2))
     return xp.sqrt(x**2 + y**2)
