@@ -99,7 +99,7 @@ def _checks(run_check: Callable[[], Check]) -> tuple[list[str], list[str]]:
         return [_text("p", f"Not checked: {error}")], []
     table = check.table.drop(columns="flagged").map("{:.3g}".format)
     parts = [_text("p", f"{_CHECKS} {check._verdict}"), _table(table)]
-    return [*parts, _picture(check.plot, _CHECKS)], [check._verdict] * check.flagged
+    return [*parts, _picture(check.plot, _CHECKS)], ([check._verdict] if check.flagged else [])
 
 
 def _text(tag: str, text: str, style: str = "") -> str:

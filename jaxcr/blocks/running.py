@@ -1,4 +1,4 @@
-"""A user's sweep as contract 3, run by the runner that `fit` uses."""
+"""A user's sweep as `Blocks`, run by the runner that `fit` uses."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

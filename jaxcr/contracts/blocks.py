@@ -1,4 +1,4 @@
-"""Contract 3: updates that each leave the posterior as it is, for one combinator to sweep."""
+"""`Blocks`: updates that each leave the posterior as it is, for one combinator to sweep."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol

@@ -1,4 +1,4 @@
-"""Contract 4: every parameter but N integrates out in closed form, which leaves a sum over N."""
+"""`Finite`: every parameter but N integrates out in closed form, which leaves a sum over N."""
 
 from typing import Protocol
 

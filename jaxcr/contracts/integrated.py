@@ -1,4 +1,4 @@
-"""Contract 1 from contract 2: a population under a deterministic rule, with N summed out."""
+"""A `Marginal` from a `Population`: a population under a deterministic rule, with N summed out."""
 
 from jaxcr.contracts.population import (
     Population,

@@ -1,4 +1,4 @@
-"""Contract 5: the extended latent multinomial of Bonner, Schofield, Noren and Price (2016).
+"""`LatentMultinomial`: the extended one of Bonner, Schofield, Noren and Price (2016).
 
 x counts the latent histories, which say what was really done to each animal. The records are
 n = Ax and the true captures z = Bx. A capture model gives the chance of z, and an error model that
@@ -115,7 +115,7 @@ class LatentMultinomial:
     error_rate: Array  # Under the prior.
 
     def values(self, position: Array) -> Values:
-        values, own = self.space.constrain(position)[0], ["alpha"] * self.learns_alpha
+        values, own = self.space.constrain(position)[0], (["alpha"] if self.learns_alpha else [])
         return self.captures.values(position) | {name: values[name] for name in own}
 
     @property

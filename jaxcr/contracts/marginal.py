@@ -1,4 +1,4 @@
-"""Contract 1: a density with everything latent integrated or summed out."""
+"""`Marginal`: a density with everything latent integrated or summed out."""
 
 from typing import Protocol
 

@@ -1,4 +1,4 @@
-"""Contract 2: animals with latent parts, of which only those seen are in the data."""
+"""`Population`: animals with latent parts, of which only those seen are in the data."""
 
 from typing import NamedTuple, Protocol
 

@@ -1,4 +1,4 @@
-"""Contract 2 under a Monte Carlo rule."""
+"""A `Population` under a Monte Carlo rule."""
 
 from collections.abc import Sequence
 

@@ -150,5 +150,5 @@ def _pivot(
         if differs.any():
             reason = "differs from this animal's other row for the occasion."
             conflict = table.complaint(name, differs, reason)
-    stem = name + "_" * name[-1].isdigit()
+    stem = name + ("_" if name[-1].isdigit() else "")
     return {f"{stem}{label}": grid[:, place] for place, label in enumerate(labels)}, conflict

@@ -120,7 +120,7 @@ class Terms:
     @property
     def names(self) -> list[str]:
         """The names that take a prior or a fixed value."""
-        return [*self.places, *[self.name] * (self.cells is not None)]
+        return [*self.places, *([self.name] if self.cells is not None else [])]
 
     def check_settable(self, given: Collection[str]) -> None:
         if self.name in given and self.cells is None:
@@ -132,7 +132,7 @@ class Terms:
     def shape(self, name: str) -> tuple[int, ...]:
         if name == self.name and self.cells is not None:
             return self.cells.shape[:-1]
-        return (len(self.places[name]),) * (self.labels[name] is not None)
+        return (len(self.places[name]),) if self.labels[name] is not None else ()
 
     def vector(self, values: Mapping[str, Any], lead: tuple[int, ...] = ()) -> np.ndarray:
         """(*lead, columns) from values in the user's units, with or without the `lead` axes."""
@@ -192,7 +192,7 @@ class Terms:
         remark = " on the standardised column" if self.design.columns[first].numbers else ""
         if uniform[first]:
             default, remark = self.link.prior, " " + self.link.remark.format(self.name)
-            remark += " at the mean of the covariates" * has_numbers
+            remark += " at the mean of the covariates" if has_numbers else ""
         value = guess[self.places[name]].reshape(self.shape(name))
         return Declaration(
             name, value, default, remark=remark, scaled=has_numbers or self.link.scaled

@@ -77,7 +77,7 @@ def parse_expression(text: str) -> Expression:
         tree = ast.parse(re.sub(r"`[^`]*`", lambda _: next(places), text), mode="eval")
         return _convert(tree.body, quoted)
     except (SyntaxError, ValueError, RecursionError):
-        advice = " jaxcr standardises covariates itself." * bool(re.match("scale|center", text))
+        advice = " jaxcr standardises covariates itself." if re.match("scale|center", text) else ""
         raise ModelError(
             f"Cannot use {text!r} in a formula. It may hold columns, numbers, + - * / ** and "
             f"the functions {listed(_FUNCTIONS)}, as in I(mass ** 2).{advice}"

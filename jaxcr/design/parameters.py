@@ -211,8 +211,8 @@ def checked_value(declared: Declaration, value: Any, role: str) -> np.ndarray:
     below = np.less_equal if declared.ends else np.less
     if not (below(declared.low, array) & below(array, declared.high)).all():
         limits = (
-            "strictly " * (not declared.ends) + f"between {declared.low:g} and {declared.high:g}"
-        )
+            "strictly " if not declared.ends else ""
+        ) + f"between {declared.low:g} and {declared.high:g}"
         raise ModelError(f"{role} of {declared.name} must lie {limits}, not {value!r}.")
     if declared.simplex and not np.allclose(array.sum(axis=-1), 1):
         raise ModelError(f"{role} of {declared.name} must sum to 1, not {value!r}.")

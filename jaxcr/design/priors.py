@@ -96,7 +96,7 @@ def _arguments(prior: Any) -> list[str]:
             by_place = False
             continue
         named = not by_place or argument.kind is argument.KEYWORD_ONLY
-        texts.append(f"{name}=" * named + write_prior(value))
+        texts.append((f"{name}=" if named else "") + write_prior(value))
     return texts
 
 

@@ -1,4 +1,4 @@
-"""A user's own model, given as two functions: contract 2, and through it contract 1."""
+"""A user's own model, given as two functions: a `Population`, and through it a `Marginal`."""
 
 import hashlib
 from collections.abc import Callable, Mapping
@@ -75,7 +75,7 @@ class Custom(Model):
             order=tuple(shapes),
             dims={name: tuple(own) for name, own in axes.items()},
             coords={dim: labels for own in axes.values() for dim, labels in own.items()},
-            notes=("the groups are pooled",) * ("group" in data.covariates),
+            notes=(("the groups are pooled",) if "group" in data.covariates else ()),
             fingerprint=population.fingerprint,
             itemised=Itemised(target, pd.Series(data.counts), places, 0 * places),
         )
@@ -84,7 +84,7 @@ class Custom(Model):
         population, places, _ = self._join(data)
         target, animals = Integrated.build(population), pd.Series(data.counts)
         return Assessment(
-            subject="what your functions give" + ", with N" * bool(self.log_missed),
+            subject="what your functions give" + (", with N" if self.log_missed else ""),
             records=records_of(data),
             itemised=Itemised(target, animals, places, 0 * places),
         )

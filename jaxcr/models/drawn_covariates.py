@@ -72,6 +72,6 @@ def as_columns(
             columns[name] = pd.Series(np.array(levels, dtype=object)[place], dtype=object)
     for name in variables.walks:
         measured = np.where(caught[seen], numbers[name][seen], np.nan)
-        stem = name + "_" * name[-1].isdigit()
+        stem = name + ("_" if name[-1].isdigit() else "")
         columns |= {f"{stem}{t + 1}": values for t, values in enumerate(measured.T)}
     return columns

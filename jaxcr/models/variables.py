@@ -115,7 +115,7 @@ class Variables(NamedTuple):
 
     def declare(self, spreads: Mapping[str, Spread]) -> list[Declaration]:
         """The parameters of the covariates' distributions."""
-        groups = (len(self.groups),) * bool(self.groups)
+        groups = (len(self.groups),) if self.groups else ()
         return [
             *self.statics.declare(spreads, groups),
             *(d for walk in self.random_walks for d in walk.declare(spreads[walk.name], groups)),
@@ -124,7 +124,7 @@ class Variables(NamedTuple):
 
     def dims(self) -> dict[str, tuple[str, ...]]:
         """Of those parameters in the draws, and of N."""
-        group = ("group",) * bool(self.groups)
+        group = ("group",) if self.groups else ()
         dims = {f"{name}_mean": group for name in (*self.statics.names, *self.walks)}
         dims |= {dim.removesuffix("_level"): (dim,) for dim in self.coords()}
         return dims | {f"{name}_prob": (*group, name) for name in self.labels} | {"N_group": group}

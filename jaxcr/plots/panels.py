@@ -162,7 +162,7 @@ def shortened(labels: list[str], lines: int = 2) -> list[str]:
         if len(wrapped) <= lines:
             return "\n".join(wrapped)
         half = _LINE * lines // 2 - 1
-        return label[:half] + "\u2026" + "\n" * (lines > 1) + label[-half:]
+        return label[:half] + "\u2026" + ("\n" if lines > 1 else "") + label[-half:]
 
     short = [cut(label) for label in labels]
     if len(set(short)) == len(set(labels)):

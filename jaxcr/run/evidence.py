@@ -80,7 +80,7 @@ def _by_bridge(pilot: Pilot, schedule: Schedule) -> Evidence:
     )
     checks = convergence.check({"position": outcome.trace.positions})
     r_hat = max(scalar.r_hat for scalar in checks["position"])
-    apart = (f"The chains behind it disagree: R-hat is {r_hat:.2f}.",) * (r_hat > 1.05)
+    apart = (f"The chains behind it disagree: R-hat is {r_hat:.2f}.",) if r_hat > 1.05 else ()
     return Evidence(log, np.hypot(*errors), "bridge", (*outcome.warnings, *apart))
 
 

@@ -1,4 +1,4 @@
-"""The methods on contract 1: batched independence Metropolis, and NUTS."""
+"""The methods on a `Marginal`: batched independence Metropolis, and NUTS."""
 
 from dataclasses import dataclass, replace
 from typing import Any

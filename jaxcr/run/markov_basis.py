@@ -1,4 +1,4 @@
-"""The method on contract 5: a walk over the configurations of errors."""
+"""The method on a `LatentMultinomial`: a walk over the configurations of errors."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -78,7 +78,8 @@ class MCWM(Method):
             sampler = _blockwise(target, pilot, warmup)
             starts = pilot.starts_with_totals(population, schedule.rng)
         details = (
-            self._title + f", N {'summed out' if self.collapse else 'in the chain'}" * counted,
+            self._title
+            + (f", N {'summed out' if self.collapse else 'in the chain'}" if counted else ""),
             f"K = {size:,} {self.rule} nodes",
             f"approximate: sd up to {distortion.inflation:.1%} too large",
         )

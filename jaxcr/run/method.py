@@ -109,7 +109,7 @@ def _attempt(setup: Setup, schedule: Schedule, ends: Ends | None) -> Outcome | S
         if setup.basins is not None:
             about_modes, doubts = setup.basins.review(trace.positions)
             details, warnings = details + about_modes, warnings + doubts
-        details += ("in float32",) * schedule.float32
+        details += ("in float32",) if schedule.float32 else ()
         details, warnings = setup.details + details, setup.warnings + warnings
         found = setup.pmf, trace, checks, setup.ceiling, chains.ends(words)
         return Outcome(setup.name, details, warnings, *found)

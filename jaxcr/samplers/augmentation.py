@@ -1,4 +1,4 @@
-"""Data augmentation (Royle, Dorazio and Link 2007) on contract 2. Exact, for N up to M.
+"""Data augmentation (Royle, Dorazio and Link 2007) on a `Population`. Exact, for N up to M.
 
 Each of M animals is in the population with chance psi. A Beta(0, 1) prior on psi is exactly the
 prior 1/N (Link 2013); for any other, the Gibbs draw of the members is a Metropolis proposal.

@@ -1,4 +1,4 @@
-"""Independent draws on contract 4: N from its tabulated posterior, and the rest given N."""
+"""Independent draws on a `Finite`: N from its tabulated posterior, and the rest given N."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The Gibbs sampler on contract 3: one sweep over a model's updates. Exact."""
+"""The Gibbs sampler on `Blocks`: one sweep over a model's updates. Exact."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Grouped independence Metropolis-Hastings (Beaumont 2003) on contract 2.
+"""Grouped independence Metropolis-Hastings (Beaumont 2003) on a `Population`.
 
 The chain holds N and an unbiased estimate of the likelihood, which it keeps until a proposal is
 accepted. That makes it exact (Andrieu and Roberts 2009), provided that no estimate is negative.

@@ -1,4 +1,4 @@
-"""Independence Metropolis (Tierney 1994) on contract 1. Exact.
+"""Independence Metropolis (Tierney 1994) on a `Marginal`. Exact.
 
 A proposal does not depend on the state, so all the work is in `prepare`, and runs as one batch.
 """

@@ -1,4 +1,4 @@
-"""Markov-basis moves on contract 5, as updates for the Gibbs sweep. Exact.
+"""Markov-basis moves on a `LatentMultinomial`, as updates for the Gibbs sweep. Exact.
 
 These are algorithms 1 to 3 of Bonner, Schofield, Noren and Price (2016), with several moves to each
 update of the parameters. They differ only in the basis from which a move comes.

@@ -1,4 +1,4 @@
-"""Monte Carlo Metropolis-Hastings (after Liang, Liu and Carroll 2010) on contract 2. Approximate.
+"""Monte Carlo Metropolis-Hastings (Liang, Liu and Carroll 2010) on a `Population`. Approximate.
 
 It is collapsed MCWM, except that a set of nodes is kept until a proposal is accepted. A ratio of
 estimates is no unbiased estimate of the ratio, so it too is right only as K grows.

@@ -1,4 +1,4 @@
-"""Monte Carlo within MCMC as Bonner and Schofield (2014) give it, on contract 2. Approximate.
+"""Monte Carlo within MCMC as Bonner and Schofield (2014) give it, on a `Population`. Approximate.
 
 Each block of parameters takes a random-walk step given N, with P0 at the current and the proposed
 value estimated from the same fresh nodes. Then N is drawn given the last estimate of P0.

@@ -1,4 +1,4 @@
-"""Monte Carlo within MCMC with N summed out, on contract 2. Approximate.
+"""Monte Carlo within MCMC with N summed out, on a `Population`. Approximate.
 
 Each step draws fresh nodes, and estimates the current and the proposed density from the same ones.
 Most proposals are independent of the state, which is fast; the rest are a random walk, which gets

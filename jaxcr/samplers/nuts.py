@@ -1,4 +1,4 @@
-"""The No-U-Turn sampler (Hoffman and Gelman 2014) on contract 1, from BlackJAX. Exact.
+"""The No-U-Turn sampler (Hoffman and Gelman 2014) on a `Marginal`, from BlackJAX. Exact.
 
 Each mode of the posterior has coordinates in which it is roughly a standard normal. A state is a
 mode and a point in its coordinates. NUTS moves the point; then the mode is drawn anew given the

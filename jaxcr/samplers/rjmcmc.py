@@ -1,4 +1,4 @@
-"""Reversible jump (King and Brooks 2008) on contract 2. Exact, for N up to the capacity.
+"""Reversible jump (King and Brooks 2008) on a `Population`. Exact, for N up to the capacity.
 
 The unseen animals fill the first slots of an array. A jump adds animals drawn from the population
 at the end, or takes the last ones away. Jumps are short, because few random animals would have

@@ -44,7 +44,7 @@ def assess(settings: ClosedSettings, data: Histories) -> Assessment:
     histograms = tallies.covariates(described.statics.names, data)
     unseen_like = strata.of_rows[places] if strata else groups
     return Assessment(
-        subject=assessment.CAUGHT + ", by group" * bool(described.groups),
+        subject=assessment.CAUGHT + (", by group" if described.groups else ""),
         records=(*assessment.records_of(data), groups),
         described=describe(*covariates),
         together=describe_together(*covariates),

@@ -1,4 +1,4 @@
-"""Closed models with one capture probability to a cell, such as M0, Mt and Mb: contracts 3 and 4.
+"""Closed models with one chance of capture to a cell, such as M0, Mt and Mb: `Blocks` and `Finite`.
 
 Given N, a cell's captures are binomial. Under a Beta prior its probability is Beta, and integrates
 out; under a normal prior its logit has a log-concave density.

@@ -10,7 +10,7 @@ from jaxcr.models.naming import check_clashes
 
 def declare_population(layout: ClosedLayout, spreads: Mapping[str, Spread]) -> list[Declaration]:
     """What describes how the animals differ."""
-    effects = [declare_effect("p")] * layout.settings.heterogeneity
+    effects = [declare_effect("p")] if layout.settings.heterogeneity else []
     return [*effects, *layout.described.declare(spreads)]
 
 

@@ -50,7 +50,7 @@ class AlphaPrior(NamedTuple):
                 raise ModelError("The fixed value of alpha must be above 0.")
             logit = to_link("logit", value, np)
             return cls(space, words, sample, np.full(2, value), np.array([logit]), np.zeros(1))
-        words["alpha"] += f", and {right:,} of {tried:,} read correctly" * bool(tried)
+        words["alpha"] += f", and {right:,} of {tried:,} read correctly" if tried else ""
         edges, logits, log_masses = _tabulated(space.free[0].prior)
         log_masses += log_expit(np.outer(logits, [1, -1])) @ sample
         if max((log_masses := log_masses - logsumexp(log_masses))[[0, -1]]) > np.log(1e-6):

@@ -34,7 +34,7 @@ def bind_ghosts(
     plain: Closed, belief: AlphaPrior, total: tuple[Mapping[str, Any], ...], data: Histories
 ) -> Bound:
     """`total` is the priors and the fixed values, for what they say of N."""
-    notes = ("the groups are pooled",) * ("group" in data.covariates)
+    notes = ("the groups are pooled",) if "group" in data.covariates else ()
     _check(data, np.zeros(len(data.counts)), data.sampled | True)
     data = pooled(data)
     bound, layout = plain._bind(data), read_closed(plain._parsed, data)[0]
@@ -70,7 +70,7 @@ def bind_misreads(plain: CJS, belief: AlphaPrior, data: Histories) -> Bound:
     captures = OpenCaptures(population, cells, layout.sampled.T)
     latent = _latent(population.space, captures, misreads, belief, data, groups)
     offers = Offers(blocks=Deaths.build(latent, captures, misreads), latent=latent)
-    notes = ("a mark is misread only as another of its own group",) * (count > 1)
+    notes = ("a mark is misread only as another of its own group",) if count > 1 else ()
     return _with_errors(bound, offers, belief, data, notes)
 
 

@@ -1,4 +1,4 @@
-"""Band-read errors, summed out given when each animal died: contract 3.
+"""Band-read errors, summed out given when each animal died: `Blocks`.
 
 On an occasion with m records among M marked animals, let a1 of those recorded and a0 of the others
 be alive. The records then have the chance p^m (1 - p)^(a0 + a1 - m) K, where K is the sum over e of

@@ -1,4 +1,4 @@
-"""Mt,alpha with its ghosts summed out, which leaves a sum over N: contracts 1 and 4."""
+"""Mt,alpha with its ghosts summed out, which leaves a sum over N: `Marginal` and `Finite`."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -26,8 +26,8 @@ def assess(settings: OpenSettings, data: Histories) -> Assessment:
     layout, distinct, places, population, *_ = joined = join(settings, data)
     records, described, counted = distinct.select(places), layout.described, settings.counted
     groups, ages = records.places[:, 0], layout.clock - layout.clock[records.cohorts, None]
-    subject = assessment.CAUGHT + ", by group" * bool(described.groups)
-    parts = [tallies.m_array, tallies.frequencies, *[tallies.by_occasion] * counted]
+    subject = assessment.CAUGHT + (", by group" if described.groups else "")
+    parts = [tallies.m_array, tallies.frequencies, *([tallies.by_occasion] if counted else [])]
     rates = assessment.removal_rates(data.histories > 0, data.removed, data.counts)
     covariates = population.space, described, _only(described, records), data.counts, ages
     tally = tallies.together(*parts, tallies.covariates(described.statics.names, data))

@@ -61,7 +61,9 @@ def series(fit: Posterior, name: str, label: str, axes: Axes, on_occasions: bool
         axes.vlines(x, low, high, color=colour)
         lines += axes.plot(x, middle, marker=_MARKERS[k], color=colour, lw=0.7, markersize=4)
     if others:
-        title = ", ".join(map(str, others)) + f" (the first {len(shown)})" * (shown != labels)
+        title = ", ".join(map(str, others)) + (
+            f" (the first {len(shown)})" if shown != labels else ""
+        )
         texts = [", ".join(map(str, levels)) for levels in shown]
         legend = axes.legend(lines, texts, title=title, fontsize="small", ncols=1 + len(shown) // 4)
         for text in (*legend.get_texts(), legend.get_title()):
@@ -80,7 +82,9 @@ def _transitions(fit: Posterior, name: str, label: str, axes: Axes) -> None:
     image = axes.imshow(middle, cmap="Blues", vmin=0, vmax=1)
     axes.figure.colorbar(image, ax=axes, label=label)
     for at in np.ndindex(middle.shape) if len(middle) <= 8 else ():
-        text = f"{middle[at]:.2f}" + f"\n{low[at]:.2f} to {high[at]:.2f}" * (len(middle) <= 4)
+        text = f"{middle[at]:.2f}" + (
+            f"\n{low[at]:.2f} to {high[at]:.2f}" if len(middle) <= 4 else ""
+        )
         colour = "white" if middle[at] > 0.6 else "black"
         axes.text(at[1], at[0], text, ha="center", va="center", color=colour, fontsize="small")
     for set_ticks in axes.set_xticks, axes.set_yticks:

@@ -47,7 +47,7 @@ def simulator(
     truth = {**settings.fixed, **truth}
     layout, shared = _layout(settings, truth, design)
     declared, predictors = _declare(layout, {}, truth, "The truth")
-    total = ["N_group" if layout.variables.groups else "N"] * settings.counted
+    total = ["N_group" if layout.variables.groups else "N"] if settings.counted else []
     needed = [name for name, own in layout.shares.items() if own.shape[-1] > 1]
     values = checked_truth(truth, [d for d in declared if d.name[0] != "_"], *total, *needed)
     for name, own in layout.shares.items():
@@ -94,7 +94,7 @@ def _layout(
     settings: OpenSettings, truth: dict[str, Any], design: Mapping[str, Any]
 ) -> tuple[OpenLayout, pd.DataFrame]:
     """The truth's dicts by label become lists."""
-    optional = ["occasion_covariates", *["states"] * settings.has_states]
+    optional = ["occasion_covariates", *(["states"] if settings.has_states else [])]
     if settings.counted:
         check_design(design, ["occasions"], optional)
         groups = unpack(truth, "N_group") if "N_group" in truth else []

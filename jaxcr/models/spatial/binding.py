@@ -201,10 +201,10 @@ def _note(layout: SpatialLayout, area: float, chosen: bool) -> str:
     note = f"N counts the centres on {area:,.5g} km²"
     if len(data.surveys) > 1:
         note += f", summed over {len(data.surveys)} surveys"
-        note += " that share one density" * (not settings.grouped)
+        note += " that share one density" if not settings.grouped else ""
     if settings.buffer:
         note += f", within {settings.buffer:g} {data.unit} of a detector"
-    return note + " (chosen from the movements seen)" * chosen
+    return note + (" (chosen from the movements seen)" if chosen else "")
 
 
 def _derive(

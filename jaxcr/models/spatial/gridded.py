@@ -1,4 +1,4 @@
-"""The spatial model with its centres summed over tiles: contract 1.
+"""The spatial model with its centres summed over tiles: a `Marginal`.
 
 Nothing of the size tiles x detectors is ever built. A detector counts only within a reach, an
 animal only on the tiles near its detections, and the sums over detectors are matrix products.

@@ -166,10 +166,10 @@ class SpatialLayout:
     ) -> tuple[list[Declaration], SpatialPredictors]:
         """`absorbed` is among the parameters, and is for the caller to fix."""
         settings, linears = self.settings, self.linears
-        others = [SHAPE] * (settings.curve == "HR")
+        others = [SHAPE] if settings.curve == "HR" else []
         others += [declare_shares(name, len(levels), ()) for name, levels in self.labels.items()]
         names = [
-            *("N", *["N_group"] * settings.grouped),
+            *("N", *(["N_group"] if settings.grouped else [])),
             *(name for own in ("baseline", "sigma") for name in linears[own].terms.names),
             *(name for name in linears["density"].terms.places if name not in self.absorbed),
             *(declared.name for declared in others),
@@ -177,7 +177,7 @@ class SpatialLayout:
         check_names("priors=", priors, names)
         check_names(role, fixed, names)
         factors = [name for linear in linears.values() for name in linear.axes]
-        check_clashes(factors, [*names, *linears, "D", *["group"] * settings.grouped])
+        check_clashes(factors, [*names, *linears, "D", *(["group"] if settings.grouped else [])])
         guesses = {"baseline": -2.0, "sigma": math.log(self.spread), "density": 0.0}
         declared, coefficients = [], dict[str, Coefficients]()
         for name, linear in linears.items():

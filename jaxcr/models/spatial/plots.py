@@ -62,7 +62,9 @@ def _frame(axes: Axes, fit: Posterior) -> None:
     unit, surveys = fit.data.unit, fit.data.surveys
     axes.autoscale_view()
     axes.set(aspect="equal", ylabel=f"y ({unit})")
-    axes.set_xlabel(f"x ({unit})" + f", survey {surveys[0]}" * (len(surveys) > 1), parse_math=False)
+    axes.set_xlabel(
+        f"x ({unit})" + (f", survey {surveys[0]}" if len(surveys) > 1 else ""), parse_math=False
+    )
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.locator_params(nbins=4)
 

@@ -1,4 +1,4 @@
-"""The spatial model with continuous activity centres: contract 2.
+"""The spatial model with continuous activity centres: a `Population`.
 
 An animal's latent part is its centre. Its class is summed out.
 """
