@@ -24,8 +24,8 @@ from jaxcr.models.misidentified.ghost_sums import GhostSums
 from jaxcr.models.misidentified.ghosts import Ghosts
 from jaxcr.models.misidentified.misreads import Misreads
 from jaxcr.models.misidentified.summed import Summed, TotalsTable, as_finite
-from jaxcr.models.open.binding import read_records as read_open
 from jaxcr.models.open.model import CJS
+from jaxcr.models.open.records import read_records as read_open
 
 _SPARE_ROWS = 32
 

@@ -15,7 +15,8 @@ from jaxcr.models import assessment, tallies
 from jaxcr.models.described import describe, describe_together
 from jaxcr.models.drawn_covariates import as_columns, draw_covariates
 from jaxcr.models.empirical import until_seen
-from jaxcr.models.open.binding import OpenBinding, itemised, join, recoded
+from jaxcr.models.open.binding import OpenBinding, itemised, join
+from jaxcr.models.open.records import recoded
 from jaxcr.models.open.releases import OpenRecords
 from jaxcr.models.open.settings import OpenSettings
 from jaxcr.models.open.simulation import SimulatedAnimals, live

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import accumulate
 from types import ModuleType
 
@@ -32,43 +32,43 @@ class MarkovChain:
     reveals: bool = False
     is_conjugate: bool = False
 
-    @property
+    @cached_property
     def states(self) -> dict[str, int]:
         """The size of each block. Before the first occasion, every animal is in the first state."""
         own = {name: len(labels) for name, labels in self.process.states.items()}
         return {WAITING: 1} | own if self.counted else own
 
-    @property
+    @cached_property
     def events(self) -> dict[str, int]:
         """The same for all but `UNSEEN`."""
         return {name: len(codes) for name, codes in self.process.events.items()}
 
-    @property
+    @cached_property
     def outcomes(self) -> dict[str, int]:
         return self.events | {UNSEEN: 1}
 
-    @property
+    @cached_property
     def codes(self) -> tuple[str, ...]:
         return tuple(code for codes in self.process.events.values() for code in codes)
 
-    @property
+    @cached_property
     def living(self) -> list[str]:
         """The blocks of animals that have entered, and have not come to their end."""
         return list(self.process.states)[:-1]
 
-    @property
+    @cached_property
     def marks(self) -> np.ndarray:
         """(events,): whether an animal can be marked by each."""
         initial = self.process.initial(example_chances(self.process))
         return np.asarray(self.dense(initial, self.events)).sum(axis=0)[:, 0, 0] > 0
 
-    @property
+    @cached_property
     def revealed(self) -> np.ndarray:
         """(events, states): 1 where the state can give the event."""
         emission = self.emission(example_chances(self.process))
         return np.asarray(self.dense(emission, self.outcomes)[:, :-1, 0, 0] > 0, dtype=float).T
 
-    @property
+    @cached_property
     def has_dead_ends(self) -> bool:
         """Whether some event cannot directly follow another. A history may then be impossible."""
         moves = self.dense(self.transition(example_chances(self.process)), self.states)[..., 0, 0]

@@ -1,0 +1,71 @@
+"""What an open model's fit must say: what its numbers mean, and why they may be wrong."""
+
+import numpy as np
+
+from jaxcr.data.histories import Histories
+from jaxcr.data.periods import EVEN
+from jaxcr.errors import listed
+from jaxcr.models.cautions import NO_RECAPTURES
+from jaxcr.models.covariates import coded_as_numbers
+from jaxcr.models.open.layout import OpenLayout
+from jaxcr.models.open.predictors import OpenPredictors
+from jaxcr.models.open.releases import (
+    OpenRecords,
+)
+from jaxcr.models.open.settings import OpenSettings
+
+
+def notes(layout: OpenLayout, predictors: OpenPredictors) -> tuple[str, ...]:
+    unit = f"per {layout.settings.interval_unit or 'unit of time'}"
+    if layout.settings.intervals is None:
+        unit = "from one occasion to the next"
+    survival = layout.settings.survival
+    notes = [f"{survival} is the chance of {layout.chain.process.surviving}, {unit}"]
+    if predictors.conversion is not None and layout.grids[survival].terms.cells is None:
+        notes.append(
+            f"{survival}'s formula is for {layout.typical_interval:g} units of time, a typical "
+            "interval; its coefficients are per unit, and exact for the average animal"
+        )
+    if numbers := (*layout.variables.statics.names, *layout.variables.walks):
+        rates = " and ".join(layout.settings.rates)
+        notes.append(f"{rates} are shown at the seen animals' typical {' and '.join(numbers)}")
+    return tuple(notes)
+
+
+def doubts_before_fitting(layout: OpenLayout, records: OpenRecords) -> list[str]:
+    settings, doubts = layout.settings, []
+    for k, name in enumerate(layout.described.statics.names):
+        if name not in settings.kinds and records.counts.sum() > 5:
+            doubts.append(coded_as_numbers(name, records.statics[:, k]))
+    if (records.histories > 0).sum(axis=1).max() == 1:
+        bounded = not settings.counted or {"N", "N_group", "p"} & set(settings.fixed)
+        plain = "There are no recaptures, so nothing tells death from a low chance of capture."
+        doubts.append(plain if bounded else NO_RECAPTURES)
+    return list(filter(None, [*doubts, _unscaled_moves(layout)]))
+
+
+def against_the_dates(settings: OpenSettings, data: Histories) -> list[str]:
+    """A warning, if the user's intervals are all alike and the data's dates are not."""
+    given, dated = settings.intervals, data.intervals
+    if given is None or dated is None or np.ptp(given) or max(dated) <= EVEN * min(dated):
+        return []
+    return [
+        "intervals= makes the occasions evenly spaced, but by their dates the gaps are "
+        f"{listed(f'{gap:.3g}' for gap in dated)}. Leave it out, to use the dates."
+    ]
+
+
+def _unscaled_moves(layout: OpenLayout) -> str:
+    """A warning, if one matrix of moves serves for intervals that differ."""
+    lengths, psi = layout.lengths[1:], layout.grids.get("psi")
+    if psi is None or len(layout.states) == 1 or "time" in psi.formula.variables:
+        return ""
+    if lengths.max() <= EVEN * lengths.min():
+        return ""
+    return (
+        f"The intervals are unequal ({listed(f'{x:g}' for x in np.unique(lengths))}), but psi is "
+        "not scaled to them as phi is: it is the chance of a move from one occasion to the next, "
+        "however far apart they are. For moves per unit of time, make the intervals equal by "
+        "writing each occasion that was skipped as unsampled (a dot in every history). Or give "
+        "each interval its own moves, with psi='~ time'."
+    )
