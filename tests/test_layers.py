@@ -36,7 +36,9 @@ def imports_of(module):
             assert not node.level
             inner = (f"{node.module}.{alias.name}" for alias in node.names)
             found |= {name if name in FILES else node.module for name in inner}
-    return found & set(FILES) - {"jaxcr"}
+    own = {name for name in found if name.startswith("jaxcr.")}
+    assert own <= set(FILES), module
+    return own
 
 
 def test_there_is_no_import_cycle():
