@@ -30,6 +30,7 @@ needs_slice = pytest.mark.skipif(
     [blocks.random_walk(gammas), pytest.param(blocks.slice_step(gammas), marks=needs_slice)],
     ids=["walk", "slice"],
 )
+@pytest.mark.long
 def test_elements_of_very_different_scales(update):
     found = blocks.run(blocks.gibbs(x=update), {"x": [1, 1, 300]}, draws=4000, warmup=3000, seed=1)
     draws = dict(enumerate(np.moveaxis(found.draws["x"].values, -1, 0)))
@@ -163,6 +164,7 @@ def test_a_custom_model_without_n_or_a_latent_part(tmp_path):
         jaxcr.fit(wrong, fit.data)
 
 
+@pytest.mark.long
 def test_a_custom_model_follows_what_its_functions_read():
     effort, scale = np.ones(3), {"by": 1.0}
 

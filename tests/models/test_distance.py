@@ -103,6 +103,7 @@ def test_the_hazard_rate_integral(power, reach, z):
     assert chance_seen("HR", power, np.log([reach]), z)[0] == pytest.approx(wanted, rel=1e-4)
 
 
+@pytest.mark.long
 def test_groups_and_individuals(tmp_path):
     """Large groups are easier to see, so the seen overstate the mean size."""
     rng = np.random.default_rng(0)

@@ -66,6 +66,7 @@ def test_the_cv_of_unequal_transects_against_quadrature(counts):
     np.testing.assert_allclose(np.diff(found), np.diff(wanted), atol=1e-3)
 
 
+@long
 def test_strata_are_weighted_by_area_and_their_means_add_up():
     """Twenty strata of three lines. Under 1/D in each, the total would be half as high again."""
     counts, areas = np.tile([2, 9, 4, 0, 1, 2], 10), np.tile([10.0] * 3 + [90] * 3, 10)
@@ -94,6 +95,7 @@ def two_habitats():
     return jaxcr.fit(jaxcr.Distance(sigma="~ stratum", truncation=WIDTH), data, seed=1), truth
 
 
+@long
 def test_each_stratum_has_its_own_chance_and_group_size():
     fit, truth = two_habitats()
     for stratum, values in truth.items():
@@ -123,6 +125,7 @@ def test_a_survey_is_saved_plotted_and_checked(tmp_path):
     assert not check.flagged
 
 
+@long
 def test_the_check_finds_clumping_that_the_model_lacks():
     counts = np.random.default_rng(0).negative_binomial(1, 0.1, 30)
     data = jaxcr.read_distances(flat_file(counts))
@@ -134,6 +137,7 @@ def test_the_check_finds_clumping_that_the_model_lacks():
 
 @pytest.mark.parametrize("detection", ["HN", "HR"])
 @pytest.mark.parametrize("power", [1, 2])
+@long
 def test_the_chance_in_a_band(detection, power):
     for reach, inner, z in (0.3, 0.5, 2), (3, 0, 1.1), (3, 0.2, 12), (9, 0.8, 3), (40, 0.01, 2):
         total, _ = integrate.quad(
@@ -151,6 +155,7 @@ def test_the_chance_in_a_band(detection, power):
 
 
 @pytest.mark.parametrize(("power", "z", "inner"), [(1, 1.1, None), (2, 2.4, None), (2, 6, 0.3)])
+@long
 def test_interpolated_chances(power, z, inner):
     with jax.enable_x64(True):
         reaches = jax.numpy.linspace(-1.5, 2.5, 301)
@@ -269,6 +274,7 @@ def test_when_covariates_are_empirical(settings, is_empirical):
     assert ("empirical" in before_fitting(model, sightings())[1]) == is_empirical
 
 
+@long
 def test_bands_far_out_in_the_tail_are_no_second_mode():
     """Under a tiny sigma, every band's chance is too small to hold, and so looks like any other."""
     table = pd.DataFrame({"distance": np.random.default_rng(0).uniform(4, WIDTH, 300)})
@@ -276,12 +282,14 @@ def test_bands_far_out_in_the_tail_are_no_second_mode():
     assert jaxcr.fit(jaxcr.Distance(), data, seed=1).draws["sigma"].min() > 10
 
 
+@long
 def test_too_few_transects_are_warned_of():
     with pytest.warns(jaxcr.FitWarning, match="transects barely bound D"):
         fit = jaxcr.fit(KNOWN, jaxcr.read_distances(flat_file([0, 40])), seed=1)
     assert fit.draws["D"].mean() < 100 * fit.draws["D_covered"].mean()
 
 
+@long
 def test_a_hazard_rate_keeps_its_shoulder():
     spike = pd.DataFrame({"distance": WIDTH * np.random.default_rng(0).random(150) ** 4})
     with pytest.warns(jaxcr.FitWarning, match="spike at 0"):

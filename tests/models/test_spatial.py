@@ -115,6 +115,7 @@ def test_neither_the_origin_nor_the_unit_matters(habitat):
     assert moved[["N", "D", "sigma"]].tolist() == pytest.approx(wanted.tolist(), rel=1e-4)
 
 
+@pytest.mark.long
 def test_the_command_line(write, tmp_path, capsys):
     captures, traps = (
         str(write(t.to_csv(index=False), n)) for t, n in [(CAPTURES, "c"), (TRAPS, "t")]

@@ -26,6 +26,7 @@ def checked(model, data, replicates=200):
     return jaxcr.fit(model, data, draws=500, seed=1).check(replicates)
 
 
+@pytest.mark.long
 def test_m0_is_flagged_under_strong_heterogeneity_and_seldom_otherwise():
     for seed in range(5):
         check = checked(jaxcr.Closed(), uneven(1.5, seed))

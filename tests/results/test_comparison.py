@@ -279,6 +279,7 @@ def _borrowing_cases():
 
 
 @pytest.mark.parametrize(("table", "kinds"), list(_borrowing_cases()))
+@pytest.mark.long
 def test_borrowing_a_covariate_is_fixing_its_effect_at_zero(table, kinds):
     data = jaxcr.read_histories(table)
     idle = jaxcr.Closed("~ x", covariates=kinds, fixed={"p_x": 0})

@@ -121,6 +121,7 @@ class Page(HTMLParser):
         self.text += text
 
 
+@pytest.mark.long
 def test_the_page_is_whole_and_labels_stay_text(write, tmp_path, capsys):
     labels = ["<script>alert(1)</script>", '"><b onclick=x>$\\frac{$ é &amp;']
     table = oracles.plain_study(120, 0.4, 0.4, 0.4)

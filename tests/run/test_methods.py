@@ -110,6 +110,7 @@ def test_mcwm_takes_more_nodes_from_a_noisier_rule():
 
 
 @pytest.mark.parametrize("method", [jaxcr.Augmentation, jaxcr.RJMCMC])
+@pytest.mark.long
 def test_a_size_that_the_user_gave_is_kept_and_warned_of(method):
     size = int(studies.mean_only_study()[1]["N"][0])
     with pytest.warns(jaxcr.FitWarning, match=f"presses on its ceiling, .* = {size}"):

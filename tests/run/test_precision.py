@@ -25,6 +25,7 @@ def words(result):
         for name in studies.POPULATION_METHODS
     ],
 )
+@pytest.mark.long
 def test_every_method(method):
     data, exact = studies.all_unknown_study()
     result = fit(studies.ALL_UNKNOWN, data, studies.POPULATION_METHODS[method])
