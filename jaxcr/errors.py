@@ -34,7 +34,8 @@ def warn(messages: Iterable[str], category: type[UserWarning] = FitWarning) -> N
 
 def suggest(name: object, known: Iterable[str]) -> str:
     """The sentences that follow a complaint about an unknown name."""
-    if not (choices := list(dict.fromkeys(known))):
+    choices = list(dict.fromkeys(known))
+    if not choices:
         return "There are none to choose from."
     folded = {choice.casefold(): choice for choice in reversed(choices)}
     nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)

@@ -147,7 +147,8 @@ def fit_many(
     ):
         for index, result, seconds in itertools.chain.from_iterable(finished):
             data = given.pop(index)
-            if failed := isinstance(result, Exception):
+            failed = isinstance(result, Exception)
+            if failed:
                 first_error, result = first_error or result, Failure.of(result)
             else:
                 result = replace(result, model=model, data=data)

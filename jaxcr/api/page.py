@@ -103,7 +103,8 @@ def _checks(run_check: Callable[[], Check]) -> tuple[list[str], list[str]]:
 
 
 def _text(tag: str, text: str, style: str = "") -> str:
-    return f"<{tag}{f' class={style}' * bool(style)}>{escape(text)}</{tag}>"
+    attribute = f" class={style}" if style else ""
+    return f"<{tag}{attribute}>{escape(text)}</{tag}>"
 
 
 def _definitions(items: Iterable[tuple[str, list[str]]]) -> str:
@@ -120,7 +121,8 @@ def _picture(draw: Callable[..., Any], words: str) -> str:
         figure = draw()
     except ModelError as error:
         return _text("p", f"No picture: {error}", "aside")
-    figure.savefig(picture := io.BytesIO(), format="png", dpi=130)
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=130)
     plt.close(figure)
     source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
     return (

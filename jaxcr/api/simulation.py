@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxcr.api.arguments import checked_model, checked_seed, stream
-from jaxcr.contracts.model import Model
+from jaxcr.contracts.model import Model, Truth
 from jaxcr.errors import ModelError, whole_number
 
 
 def simulate(
     model: Model,
-    truth: Mapping[str, Any],
+    truth: Truth,
     *,
     replicates: int | None = None,
     seed: int | None = None,

@@ -24,7 +24,8 @@ def rejection(
     """
 
     def attempt(carry: tuple) -> tuple:
-        for_draw, for_test = jax.random.split(jax.random.fold_in(key, tries := carry[0]))
+        tries = carry[0]
+        for_draw, for_test = jax.random.split(jax.random.fold_in(key, tries))
         draw = proposal.sample(for_draw)
         excess = jnp.sum(log_density(draw)) - jnp.sum(proposal.log_prob(draw)) - log_bound
         accepted = jnp.log(jax.random.uniform(for_test)) < excess

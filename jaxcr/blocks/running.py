@@ -85,7 +85,8 @@ def run(
         starts = Starts(*map(np.asarray, named.starts(HostRandom(schedule.rng), len(each))))
         trace = Chains(sampler, starts, warmup, schedule, "gibbs").run(draws)
     values = {name: trace.values[name] for name, _ in sweep.updates}
-    if broken := [name for name, x in values.items() if not np.isfinite(x).all()]:
+    broken = [name for name, x in values.items() if not np.isfinite(x).all()]
+    if broken:
         raise ModelError(
             f"Some draws of {listed(broken)} are not finite. A rejection sampler gives NaN where "
             "its envelope fails; otherwise, look for a parameter outside its range."

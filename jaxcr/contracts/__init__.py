@@ -1,6 +1,7 @@
 """What a model offers and what a sampler may ask for. Neither knows the other."""
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 from jaxcr.contracts.blocks import Blocks
 from jaxcr.contracts.finite import Finite
@@ -8,6 +9,8 @@ from jaxcr.contracts.latent import LatentMultinomial
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.contracts.population import Population
 from jaxcr.design.abundance import Abundance
+
+Contract = TypeVar("Contract")
 
 
 @dataclass(frozen=True)
@@ -33,3 +36,9 @@ class Offers:
     def counted(self) -> Population | None:
         """The population, if it has animals that were never seen."""
         return self.population if self.population and self.population.unseen.rows else None
+
+
+def offered(contract: Contract | None) -> Contract:
+    """A field of `Offers` that is known to be there, since a method was chosen for it."""
+    assert contract is not None
+    return contract

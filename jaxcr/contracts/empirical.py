@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
+from jaxtyping import Float
 from scipy.special import gammaln
 
 from jaxcr.contracts.marginal import Marginal
@@ -38,7 +39,7 @@ class Empirical:
     """
 
     strata: Marginal  # Under `stratum_abundance`. Its summary is each one's log chance seen.
-    members: Array  # (groups, strata): the animals seen
+    members: Float[Array, "groups strata"]  # The animals seen
 
     @classmethod
     def build(cls, strata: Marginal, seen: np.ndarray, groups: np.ndarray) -> "Empirical":

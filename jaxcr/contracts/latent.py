@@ -11,11 +11,12 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Num
 
 from jaxcr.contracts.blocks import BlocksState
 from jaxcr.design.abundance import Abundance
 from jaxcr.design.arrays import Array, Values, pytree
-from jaxcr.design.coefficients import to_link
+from jaxcr.design.links import to_link
 from jaxcr.design.metropolis import hamiltonian_step
 from jaxcr.design.parameters import Space
 from jaxcr.design.randomness import Random
@@ -29,7 +30,7 @@ PARAMETERS = "parameters_acceptance"
 class LatentRows(NamedTuple):
     """Latent histories with their counts, or with the changes that a move makes to those."""
 
-    events: Array  # (rows, occasions)
+    events: Num[Array, "rows occasions"]
     groups: Array
     counts: Array
 
@@ -101,7 +102,7 @@ class Matrices(NamedTuple):
 class Metric(NamedTuple):
     """What turns trials into a precision of the position. It is set once for a chain."""
 
-    slopes: Array  # (logits, position)
+    slopes: Float[Array, "logits position"]
     prior: Array
 
 

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from types import MappingProxyType
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,18 @@ from jaxcr.contracts import Offers
 from jaxcr.contracts.assessment import Assessment, Itemised
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.design.arrays import Values
-from jaxcr.design.priors import write_prior
+from jaxcr.design.priors import Fixed, Priors, write_prior
 from jaxcr.design.randomness import Random
 from jaxcr.errors import ModelError
+
+Data = TypeVar("Data")
+"""What a family's reader returns."""
+
+Truth = Mapping[str, Any]
+"""The true value of each parameter. One that differs by label is a dict by label."""
+
+StudyDesign = Mapping[str, Any]
+"""The other arguments of `simulate`, such as `occasions`."""
 
 Simulator = Callable[[np.random.Generator], Any]
 
@@ -52,17 +61,18 @@ class Bound:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Model(ABC):
+class Model(ABC, Generic[Data]):
     """A frozen description. It holds no data, and computes nothing until it is bound to some."""
 
-    priors: Mapping[str, Any] = field(default_factory=dict)
-    fixed: Mapping[str, Any] = field(default_factory=dict)
+    priors: Priors = field(default_factory=dict)
+    fixed: Fixed = field(default_factory=dict)
 
     _instead_of_total: ClassVar[str] = ""  # What to tell a user who asks it for an N that it lacks.
 
     def __post_init__(self) -> None:
         self._freeze("priors", "fixed")
-        if both := set(self.priors) & set(self.fixed):
+        both = set(self.priors) & set(self.fixed)
+        if both:
             raise ModelError(f"{both.pop()} is in both priors= and fixed=. Choose one.")
 
     def __repr__(self) -> str:
@@ -75,25 +85,25 @@ class Model(ABC):
         return _rebuild, (type(self), plain)
 
     @abstractmethod
-    def _bind(self, data: Any) -> Bound:
+    def _bind(self, data: Data) -> Bound:
         """Check the model against the data, and build its densities."""
 
     @abstractmethod
-    def _assess(self, data: Any) -> Assessment:
+    def _assess(self, data: Data) -> Assessment:
         """What is needed to check a fit to these data, and to compare it with others."""
 
     @abstractmethod
-    def _simulator(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
+    def _simulator(self, truth: Truth, design: StudyDesign) -> Simulator:
         """Check the truth and the study's design, which holds the arguments of `simulate`."""
 
     @abstractmethod
-    def _truths(
-        self, design: Mapping[str, Any], count: int, rng: np.random.Generator
-    ) -> list[dict]:
+    def _truths(self, design: StudyDesign, count: int, rng: np.random.Generator) -> list[dict]:
         """Truths for `_simulator`, drawn from the priors."""
 
     @abstractmethod
-    def _predict(self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame) -> np.ndarray:
+    def _predict(
+        self, data: Data, draws: Mapping[str, np.ndarray], new: pd.DataFrame
+    ) -> np.ndarray:
         """(draws, rows of `new`) of the model's real-scale value. `draws` has one leading axis."""
 
     @classmethod
@@ -108,7 +118,7 @@ class Model(ABC):
         """The model that was meant in an earlier format, by a study that gives these arguments."""
         return dataclasses.replace(self, **self._earlier_defaults(version, self._settings()))
 
-    def _implied(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> dict[str, Any]:
+    def _implied(self, truth: Truth, design: StudyDesign) -> dict[str, Any]:
         """The true values of further draws, which follow from a truth under a design."""
         by_group = truth.get("N_group")
         return {"N": sum(by_group.values())} if isinstance(by_group, Mapping) else {}

@@ -151,7 +151,8 @@ def read_tags(table: Table, column: str) -> tuple[Table, np.ndarray]:
         return table, labels.values
     keys, _ = pd.factorize(np.array([loose_name(name) for name in names], dtype=object))
     firsts = names[np.unique(keys, return_index=True)[1]][keys]
-    if not (alike := firsts != names).any():
+    alike = firsts != names
+    if not alike.any():
         return table, labels.values
     pair = f"{firsts[alike][0]!r} and {names[alike][0]!r}"
     pair += f", and {alike.sum() - 1:,} more such pairs," if alike.sum() > 1 else ""

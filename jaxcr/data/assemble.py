@@ -99,7 +99,8 @@ def as_frame(columns: Mapping[str, Covariate], rows: int) -> pd.DataFrame:
 
 def _covariates(table: Table, names: list[str]) -> dict[str, Covariate]:
     columns = {name: read_covariate(table, name) for name in names if fold(name) != "group"}
-    if group := next((name for name in names if fold(name) == "group"), None):
+    group = next((name for name in names if fold(name) == "group"), None)
+    if group:
         columns["group"] = read_labels(table, group)
         table.reject(group, pd.isna(columns["group"].values), "names no group.")
         check_limit(table.source, "groups", len(set(columns["group"].values)))

@@ -93,7 +93,8 @@ def put_into_bands(table: Table, measured: Measured, edges: np.ndarray) -> Measu
     places = np.searchsorted(every, measured.near.round(10), side="right") - 1
     places[(measured.near.round(10) == edges[-1].round(10)) & ~measured.banded] -= 1
     regrouped = Measured(every[places], every[places + 1])
-    if (split := measured.far.round(10) > regrouped.far).any():
+    split = measured.far.round(10) > regrouped.far
+    if split.any():
         row = int(np.argmax(split))
         raise DataError(
             f"{table.where(row)}: bands= would split the band from {measured.near[row]:g} to "
@@ -146,11 +147,14 @@ def _one_column(table: Table, column: str) -> Measured:
 
 
 def _written_band(text: str) -> tuple[float, float] | None:
-    if found := _BETWEEN.fullmatch(text):
+    found = _BETWEEN.fullmatch(text)
+    if found:
         return to_number(found[1]), to_number(found[2])
-    if found := _WITHIN.fullmatch(text):
+    found = _WITHIN.fullmatch(text)
+    if found:
         return 0.0, to_number(found[1])
-    if found := _BEYOND.fullmatch(text):
+    found = _BEYOND.fullmatch(text)
+    if found:
         return to_number(found[1] or found[2]), np.inf
     return None
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Shaped
 
 from jaxcr.data.periods import Timeline
 from jaxcr.data.table import Table
@@ -25,7 +26,7 @@ class Captures(NamedTuple):
     """What a table says about captures, whatever its form. Rows are the table's."""
 
     table: Table
-    codes: np.ndarray  # (rows, occasions) of single characters
+    codes: Shaped[np.ndarray, "rows occasions"]  # Of single characters
     columns: tuple[str, ...]  # where each occasion was read from
     occasions: tuple[int, ...]
     timeline: Timeline = Timeline()
@@ -33,7 +34,8 @@ class Captures(NamedTuple):
 
 def to_code(text: str) -> str:
     """A cell as one character; "?" if it is no code."""
-    if match := re.fullmatch(r"([0-9A-Za-z])|([0-9])[.,]0+", text):
+    match = re.fullmatch(r"([0-9A-Za-z])|([0-9])[.,]0+", text)
+    if match:
         return (match[1] or match[2]).upper()
     return "." if text and text in MISSING else _WORDS.get(text.casefold(), "?")
 

@@ -105,9 +105,11 @@ def _as_one(table: Table, names: list[str]) -> pd.Series:
     if is_date(texts.iloc[0]) or not re.search("[0-9]", texts.iloc[0]):
         return texts
     places, distinct = pd.factorize(texts.to_numpy())
-    if (dated := with_a_year(list(distinct))) is None:
+    dated = with_a_year(list(distinct))
+    if dated is None:
         return texts
-    if years := table.find("year"):
+    years = table.find("year")
+    if years:
         return texts + " " + table.cells[years]
     return pd.Series(np.array(dated, dtype=object)[places], texts.index, dtype=object)
 

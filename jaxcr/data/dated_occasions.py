@@ -35,7 +35,8 @@ class Occasions(NamedTuple):
 def by_date(table: Table, dated: DateColumns, given: Given, period: Period) -> Occasions:
     rows, column, listing = len(table.cells), dated.names[0], _listing(given, period)
     dates = dated.read(table, listing)
-    if (unread := np.isnat(dates.moments[rows:])).any():
+    unread = np.isnat(dates.moments[rows:])
+    if unread.any():
         raise DataError(f"In occasions=, {listing[np.argmax(unread)]!r} {NO_DATE}")
     table = table.doubting(dates.doubt)
     if period is None and not listing:

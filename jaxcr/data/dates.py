@@ -89,7 +89,8 @@ def header_dates(headers: Sequence[str], order: str | None, where: str) -> Dates
 
 
 def is_date_header(header: str) -> bool:
-    return is_date(text := _without_stem(header)) or _is_day_of_any_year(text)
+    text = _without_stem(header)
+    return is_date(text) or _is_day_of_any_year(text)
 
 
 def with_a_year(texts: Sequence[str]) -> list[str] | None:
@@ -124,9 +125,11 @@ def _is_day_of_any_year(text: str) -> bool:
 
 def _split(text: str) -> tuple[str, float, float]:
     """The day's text, the seconds since midnight, and the time zone in seconds or NaN."""
-    if serial := _SERIAL.fullmatch(text):
+    serial = _SERIAL.fullmatch(text)
+    if serial:
         return serial[1], round(86_400 * float((serial[2] or "0").replace(",", "."))), np.nan
-    if not (clock := _CLOCK.search(text)):
+    clock = _CLOCK.search(text)
+    if not clock:
         return text, 0, np.nan
     hours, minutes, seconds, half, utc, zone_hours, zone_minutes = clock.groups()
     hour = int(hours) % 12 + 12 * (half.lower() == "p") if half else int(hours)
@@ -144,7 +147,8 @@ def _day(text: str, order: str) -> datetime.date | None:
         return _SERIAL_ZERO + datetime.timedelta(int(text))
     if len(text) > 40 or not re.fullmatch(r"[0-9A-Za-z\s,./:_-]+", text):
         return None
-    if compact := re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)", text):
+    compact = re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)", text)
+    if compact:
         return _date(*compact.groups())
     plain = _WEEKDAY.sub(" ", text.lower())
     words, numbers = re.findall(r"[a-z]+", plain), re.findall(r"\d+", plain)

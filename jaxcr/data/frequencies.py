@@ -21,7 +21,8 @@ _TALLIED_ROWS = 8  # And for histories that never repeat.
 def frequency_column(captures: Captures, others: list[str]) -> tuple[Table, str | None]:
     """Which of the `others` columns, if any, holds the animals in each row."""
     table = captures.table
-    if (chosen := roles.given(table, "freq")) is not None:
+    chosen = roles.given(table, "freq")
+    if chosen is not None:
         return table, next(iter(chosen), None)
     named = [name for name in roles.sure(table, "freq") if name in others]
     # A column that is called freq needs more rows to be doubted.
@@ -57,9 +58,11 @@ def joined_by_animal(captures: Captures) -> Captures:
     else:
         names = read_labels(table, column).values
     keys = pd.DataFrame({"name": names, "row": np.where(pd.isna(names), np.arange(len(names)), -1)})
-    if group := table.find("group"):
+    group = table.find("group")
+    if group:
         keys["group"] = read_labels(table, group).values
-    if not (again := keys.duplicated().to_numpy()).any():
+    again = keys.duplicated().to_numpy()
+    if not again.any():
         return captures._replace(table=table)
     if roles.given(table, "animal"):
         animals = keys.groupby(list(keys), sort=False, dropna=False).ngroup().to_numpy()
@@ -90,7 +93,8 @@ def _joined(captures: Captures, column: str, animals: np.ndarray) -> Captures:
         labels = pd.Series(read_labels(table, name).values, dtype=object)
         known = labels.groupby(animals).first().to_numpy(object)
         cells[name] = np.where(pd.isna(known), "", known)
-        if (differs := labels.notna().to_numpy() & (labels != known[animals]).to_numpy()).any():
+        differs = labels.notna().to_numpy() & (labels != known[animals]).to_numpy()
+        if differs.any():
             conflicts[name] = table.complaint(
                 name, differs, "differs from this animal's earlier row."
             )

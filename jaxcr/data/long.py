@@ -52,7 +52,8 @@ def read_long(
     else:
         table.reject(outcome or animal, codes[who, when] != written, "contradicts a later row.")
     table = table.noting(f"a row per capture, by {animal} and {' and '.join(found.columns)}")
-    if repeats := len(who) - len(np.unique(who * len(labels) + when)):
+    repeats = len(who) - len(np.unique(who * len(labels) + when))
+    if repeats:
         table = table.noting(f"{repeats:,} repeated capture(s) within an occasion count once")
 
     table = with_unknowns(table, [name for name in others if fold(name) not in _OF_THE_ANIMAL])

@@ -103,7 +103,8 @@ def _records(text: str, source: str) -> list[Row]:
     check_limit(source, "rows", text.count(";"))
     records, line = [], 1
     for record in text.split(";"):
-        if cells := record.split():
+        cells = record.split()
+        if cells:
             records.append((line + record[: record.index(cells[0])].count("\n"), cells))
         line += record.count("\n")
     if not records:

@@ -140,7 +140,8 @@ def _by_label(table: Table, column: str, texts: list[str], listing: list[str] | 
     places = levels.get_indexer(table.cells[column].str.casefold())
     table.reject(column, places < 0, f"is not among the occasions {listed(listing)}.")
     times = Timeline()
-    if (dates := header_dates(listing, table.hints.date_order, "occasions=")) is not None:
+    dates = header_dates(listing, table.hints.date_order, "occasions=")
+    if dates is not None:
         times = periods.by_typical_gap((dates.moments - dates.moments[0]) / DAY)
     return Occasions(table, [column], places, tuple(range(1, len(levels) + 1)), times)
 

@@ -214,7 +214,8 @@ def _find_captures(
 def _by_animal(table: Table, occasions: Any) -> Captures | None:
     """The histories of a table that has a row for each; None if it has a row per capture."""
     listing = isinstance(occasions, list)
-    if (ch := roles.find(table, "history")) and not listing:
+    ch = roles.find(table, "history")
+    if ch and not listing:
         return wide.read_ch(table, ch, occasions)
     if listing and all(table.find(str(name)) for name in occasions):
         return wide.read_columns(table, [table.require(name) for name in occasions])
@@ -228,14 +229,16 @@ def _by_animal(table: Table, occasions: Any) -> Captures | None:
             return wide.read_columns(widened, wider)
     log = is_log(table)
     if occasions is None and not (log and _has_recaptures(table)):
-        if histories := [k for k in roles.likely(table, "history") if not log]:
+        histories = [k for k in roles.likely(table, "history") if not log]
+        if histories:
             return wide.read_ch(roles.taking(table, "history", histories[0]), histories[0], None)
         doubted, found = occasion_columns.by_content(table)
         if found:
             return wide.read_columns(doubted, found)
     if log:
         return None
-    if chosen := occasions if listing else roles.given(table, "occasion"):
+    chosen = occasions if listing else roles.given(table, "occasion")
+    if chosen:
         return wide.read_columns(table, [table.require(name) for name in chosen])
     if occasions is not None:
         return wide.read_leading(table, occasions)

@@ -74,7 +74,8 @@ def find(table: Table, role: str) -> str | None:
 
 def sure(table: Table, role: str) -> list[str]:
     """The columns that have one of the role's names and suitable contents, the surest first."""
-    if (chosen := given(table, role)) is not None:
+    chosen = given(table, role)
+    if chosen is not None:
         return chosen
     ranks = {name: _rank(name, role) for name in _free(table)}
     named = sorted((rank, name) for name, rank in ranks.items() if rank is not None)
@@ -91,7 +92,8 @@ def likely(table: Table, role: str) -> list[str]:
 
 def required(table: Table, role: str) -> tuple[Table, str]:
     """A column that the table must have. It gains a doubt if the column is only likely."""
-    if found := find(table, role):
+    found = find(table, role)
+    if found:
         return table, found
     guesses = likely(table, role)
     if len(guesses) != 1:
@@ -144,7 +146,8 @@ def _free(table: Table) -> list[str]:
 
 
 def _suits(table: Table, column: str, role: str) -> bool:
-    if (holds := ROLES[role].holds) is None:
+    holds = ROLES[role].holds
+    if holds is None:
         return True
     cells = table.cells[column].to_numpy()
     sample = [x for x in cells[:: max(len(cells) // _SAMPLED_CELLS, 1)] if x not in MISSING]
@@ -191,6 +194,6 @@ def _hint(header: str, role: str) -> int | None:
             return None
         ends = [bare[-1].rstrip("0123456789"), words[-1]]
     else:
-        ends = [bare[-1], *bare[:1] * (role in ("date", "x", "y", "longitude", "latitude"))]
-        ends += bare[:1] * (role in ("distance", "effort"))
+        may_lead = role in ("date", "x", "y", "longitude", "latitude", "distance", "effort")
+        ends = [bare[-1], bare[0]] if may_lead else [bare[-1]]
     return min((hints.index(word) for word in ends if word in hints), default=None)

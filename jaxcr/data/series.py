@@ -12,7 +12,8 @@ def numbered(names: Iterable[str]) -> dict[str, list[tuple[int, str]]]:
     stems: dict[str, str] = {}
     series = defaultdict(list)
     for name in names:
-        if match := re.fullmatch(r"(.*?)[\s_.-]*([0-9]{1,9})", name, flags=re.DOTALL):
+        match = re.fullmatch(r"(.*?)[\s_.-]*([0-9]{1,9})", name, flags=re.DOTALL)
+        if match:
             series[stems.setdefault(fold(match[1]), match[1])].append((int(match[2]), name))
     return {stem: sorted(columns) for stem, columns in series.items()}
 

@@ -24,11 +24,13 @@ def detections(
         table = _with_distances(table, measures)
     table, chosen = of_species(table, species, np.ones(len(table.cells), dtype=bool))
     table = table.select(chosen)
-    if detected := roles.find(table, "detected"):
+    detected = roles.find(table, "detected")
+    if detected:
         missed = table.cells[detected].map(to_flag).eq(False).to_numpy()
         note = f"left out {missed.sum():,} row(s) on which {detected} is 0"
         table = table.select(~missed).noting(note if missed.any() else "")
-    if objects := roles.find(table, "object"):
+    objects = roles.find(table, "object")
+    if objects:
         table = _each_once(table, objects, measures, survey)
     return table
 
@@ -55,7 +57,8 @@ def _with_distances(table: Table, measures: DistanceColumns) -> Table:
     empty = np.all([is_empty(table, column) for column in measures.names], axis=0)
     if not empty.any():
         return table
-    if size := roles.find(table, "size"):
+    size = roles.find(table, "size")
+    if size:
         counted = empty & (table.cells[size].map(to_number).to_numpy(float) > 0)
         if counted.any():
             table = table.doubting(

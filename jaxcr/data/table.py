@@ -52,7 +52,8 @@ class Table:
 
     def require(self, name: object) -> str:
         """The column that the user named."""
-        if (found := self.find(str(name))) is None:
+        found = self.find(str(name))
+        if found is None:
             raise DataError(f"{self.source} has no column {name!r}. {suggest(name, self.names)}")
         return found
 
@@ -62,7 +63,8 @@ class Table:
 
     def declared_missing(self, column: str) -> np.ndarray:
         """The cells that hold one of the user's codes, in any letter case or form of a number."""
-        if not (declared := self.hints.codes_for(column)):
+        declared = self.hints.codes_for(column)
+        if not declared:
             return np.zeros(len(self.cells), dtype=bool)
         words, numbers = {code.casefold() for code in declared}, set(map(to_number, declared))
         numbers = {number for number in numbers if np.isfinite(number)}

@@ -181,7 +181,8 @@ def _areas(table: Table, column: str, strata: np.ndarray) -> tuple[Table, np.nda
     stated = _stated(table, column, "an area")
     areas = stated.groupby(strata).transform("first").to_numpy()
     unknown = np.full(len(strata), np.nan)
-    if (differs := stated.notna().to_numpy() & (stated.to_numpy() != areas)).any():
+    differs = stated.notna().to_numpy() & (stated.to_numpy() != areas)
+    if differs.any():
         reason = "differs from the area on an earlier row of its stratum"
         if _is_chosen(table, column):
             table.reject(column, differs, f"{reason}.")

@@ -21,7 +21,8 @@ _MOST_LABELS = 12  # A column with more is remarks or names.
 def with_unknowns(table: Table, columns: Iterable[str]) -> Table:
     """Empty the cells that hold the user's codes, and question other codes that look like them."""
     for column in columns:
-        if (declared := table.declared_missing(column)).any():
+        declared = table.declared_missing(column)
+        if declared.any():
             table = _emptied(table, column, declared)
         if not table.hints.settles_codes(column):
             table = _questioned(table, column)

@@ -58,7 +58,8 @@ def read_columns(table: Table, names: Sequence[str]) -> Captures:
     labels = tuple(number for number, _ in series)
     if [name for _, name in series] != list(names) or len(set(labels)) < len(labels):
         labels = tuple(range(1, len(names) + 1))
-    if (dates := header_dates(names, table.hints.date_order, "the headers")) is not None:
+    dates = header_dates(names, table.hints.date_order, "the headers")
+    if dates is not None:
         elapsed = (dates.moments - dates.moments[0]) / DAY
         if (np.diff(elapsed) <= 0).any():
             raise DataError(

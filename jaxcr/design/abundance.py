@@ -4,7 +4,6 @@ With n animals seen, each with chance p = 1 - P0, N enters the likelihood only t
 N! / (N - n)! P0^(N - n). Each group of animals has its own N, on the last axis.
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
 from types import ModuleType
 from typing import Any
@@ -16,7 +15,14 @@ from jax.scipy.special import gammaln, logsumexp
 from scipy import special
 
 from jaxcr.design.arrays import Array, Values, bucket, pad, pytree
-from jaxcr.design.priors import Prior, as_distribution, bounds_of, log_prob, write_prior
+from jaxcr.design.priors import (
+    Fixed,
+    Priors,
+    as_distribution,
+    bounds_of,
+    log_prob,
+    write_prior,
+)
 from jaxcr.design.randomness import Random
 from jaxcr.errors import ModelError, whole_number
 
@@ -221,7 +227,7 @@ def log_weights(abundance: Abundance, group: int, totals: np.ndarray) -> np.ndar
 
 
 def build_abundance(
-    seen: np.ndarray, priors: Mapping[str, Prior], fixed: Mapping[str, Any]
+    seen: np.ndarray, priors: Priors, fixed: Fixed
 ) -> tuple[Abundance, dict[str, str]]:
     """The prior that the user set for N, or the default, and the words for it."""
     name = "N" if len(seen) == 1 else "N_group"

@@ -18,8 +18,8 @@ from jaxcr.errors import ModelError
 MOST_COLUMNS = 1_000
 
 
-class Term(NamedTuple):
-    """A product of factors. The intercept has none."""
+class Product(NamedTuple):
+    """A term as it is written: a product of factors. The intercept has none."""
 
     name: str
     factors: tuple[Expression, ...]
@@ -35,7 +35,7 @@ class Column(NamedTuple):
 
 class Formula(NamedTuple):
     text: str
-    terms: tuple[Term, ...]
+    terms: tuple[Product, ...]
 
     @property
     def factors(self) -> list[Expression]:
@@ -48,7 +48,8 @@ class Formula(NamedTuple):
     def columns(self, levels: Mapping[str, Sequence]) -> tuple[Column, ...]:
         """The design's columns, given the levels of each variable that is not a number."""
         for factor in self.factors:
-            if factor.variable is None and (names := set(factor.variables) & set(levels)):
+            names = set(factor.variables) & set(levels)
+            if factor.variable is None and names:
                 raise ModelError(f"In {self.text!r}, {names.pop()} has labels: no arithmetic.")
         sizes = tuple(len(levels.get(factor.variable or "", ())) for factor in self.factors)
         return _columns(self, sizes)
@@ -66,7 +67,8 @@ def operations(text: str) -> tuple[ASTNode, ...]:
     """Each use of an operator of the formula's own grammar, and so none within a function."""
     found, pending = [], [DefaultFormulaParser().get_ast(_right_side(text))]
     while pending:
-        if isinstance(node := pending.pop(), ASTNode):
+        node = pending.pop()
+        if isinstance(node, ASTNode):
             found.append(node)
             pending += node.args
     return tuple(found)
@@ -121,9 +123,9 @@ def _parse(text: str) -> Formula:
     return Formula(text, tuple(map(_term, parsed)))
 
 
-def _term(factors: Sequence) -> Term:
+def _term(factors: Sequence) -> Product:
     if [factor.expr for factor in factors] == ["1"]:
-        return Term("Intercept", ())
+        return Product("Intercept", ())
     expressions = [
         variable(factor.expr)
         if factor.eval_method.value == "lookup"
@@ -133,7 +135,7 @@ def _term(factors: Sequence) -> Term:
     name = ":".join(factor.expr.replace("`", "") for factor in factors)
     if not all(expression.variables for expression in expressions):
         raise ModelError(f"The term {name!r} has a part that names no column.")
-    return Term(name, tuple(expressions))
+    return Product(name, tuple(expressions))
 
 
 @lru_cache(maxsize=256)

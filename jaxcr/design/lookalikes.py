@@ -11,7 +11,8 @@ def lookalikes(formula: Formula, numbers: Collection[str]) -> list[str]:
     """A warning for each, given the names of the variables that are numbers."""
     found = []
     for node in operations(formula.text):
-        if meaning := _meaning(node, numbers):
+        meaning = _meaning(node, numbers)
+        if meaning:
             written = _written(node)
             found.append(
                 f"In {formula.text!r}, {written} is not arithmetic: {meaning}. "

@@ -13,7 +13,14 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints, transforms
 
 from jaxcr.design.arrays import Array, Values, hosted, pytree, static
-from jaxcr.design.priors import Prior, as_distribution, bounds_of, constraint, write_prior
+from jaxcr.design.priors import (
+    Fixed,
+    Priors,
+    as_distribution,
+    bounds_of,
+    constraint,
+    write_prior,
+)
 from jaxcr.errors import ModelError, suggest
 
 _LOGIT_SD = 1.8  # Of a uniform share.
@@ -168,7 +175,7 @@ class Space:
 
 
 def build_space(
-    declarations: Sequence[Declaration], priors: Mapping[str, Prior], fixed: Mapping[str, Any]
+    declarations: Sequence[Declaration], priors: Priors, fixed: Fixed
 ) -> tuple[Space, dict[str, str]]:
     """Apply the user's priors and fixed values. Also gives the words for each parameter's prior."""
     free, values, words = [], {}, {}

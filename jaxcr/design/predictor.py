@@ -5,6 +5,7 @@ group, labels, the occasion, age, the state. The numbers that animals carry, whi
 multiply slopes that the grid holds. A family says what the axes are, and when each cell holds.
 """
 
+import itertools
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,12 +13,16 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxcr.design.arrays import Values
-from jaxcr.design.coefficients import Link, Terms
+from jaxcr.design.fixed_effects import FixedEffects
 from jaxcr.design.formula import Formula
 from jaxcr.design.labels import as_labels, places_of
+from jaxcr.design.links import Link
 from jaxcr.design.matrix import Design, Monomial, product
+from jaxcr.design.parameters import Declaration
+from jaxcr.design.terms import Coefficients, Scaling, Term
 from jaxcr.errors import DataError, ModelError, listed
 
 MOST_LEVELS = 50
@@ -33,6 +38,7 @@ class Predictor:
             a factor it is the level's place.
         levels: Those of the factors among them.
         individual: The numbers that animals carry.
+        by_cell: Whether users may give the parameter itself a prior or a value.
     """
 
     name: str
@@ -42,6 +48,7 @@ class Predictor:
     in_cells: Mapping[str, np.ndarray | float] = field(default_factory=dict)
     levels: Mapping[str, list] = field(default_factory=dict)
     individual: Collection[str] = ()
+    by_cell: bool = True
 
     def __post_init__(self) -> None:
         _check_factors(self.formula, {**self.axes, **self.levels})
@@ -61,51 +68,94 @@ class Predictor:
         return cls(name, formula, link, axes, typical or {}, individual=individual)
 
     @cached_property
-    def terms(self) -> Terms:
-        """Its coefficients, with their names and default priors."""
-        design = Design(self.formula, {**self.axes, **self.levels}, self.individual)
-        shape = grid_shape(self.axes)
-        columns: Values = {**self.in_cells, **grid_cells(self.axes)}
-        basis = design.basis(columns, math.prod(shape))
-        return Terms(self.name, design, basis.reshape(shape + basis.shape[1:]), self.link)
+    def design(self) -> Design:
+        return Design(self.formula, {**self.axes, **self.levels}, self.individual)
 
     @property
     def monomials(self) -> tuple[Monomial, ...]:
         """The products of the animals' numbers that have slopes. The first is 1."""
-        return self.terms.design.monomials
+        return self.design.monomials
+
+    @cached_property
+    def basis(self) -> Float[np.ndarray, "cells monomials columns"]:
+        """From the coefficients to each cell's slopes."""
+        in_cells: Values = {**self.in_cells, **grid_cells(self.axes)}
+        return self.design.basis(in_cells, math.prod(grid_shape(self.axes)))
 
     @property
-    def basis(self) -> np.ndarray:
-        """(cells, monomials, coefficients): from the coefficients to each cell's slopes."""
-        return self.terms.basis.reshape(-1, *self.terms.basis.shape[-2:])
+    def grid_basis(self) -> Float[np.ndarray, "*grid monomials columns"]:
+        return self.basis.reshape(grid_shape(self.axes) + self.basis.shape[1:])
+
+    @cached_property
+    def fixed_effects(self) -> FixedEffects:
+        return FixedEffects(self.name, self.design, self.grid_basis, self.link, self.by_cell)
 
     @property
-    def unscaled(self) -> np.ndarray:
-        """What stands for the sample that scales default priors, where there are no data."""
-        return np.eye(self.basis.shape[-1])
+    def terms(self) -> tuple[Term, ...]:
+        """In the order of their columns."""
+        return (self.fixed_effects,)
 
-    def features(self, numbers: Values, size: int) -> np.ndarray:
-        """(size, monomials), for so many animals with these numbers."""
+    @property
+    def names(self) -> list[str]:
+        """Those that take a prior or a fixed value."""
+        return [name for term in self.terms for name in term.names]
+
+    @property
+    def labels(self) -> dict[str, list[str] | None]:
+        """The names of its terms' draws, and the labels along each that is not a single number."""
+        return {name: labels for term in self.terms for name, labels in term.labels.items()}
+
+    @property
+    def unscaled(self) -> Scaling:
+        """What stands for the data, where there are none."""
+        return Scaling(np.eye(self.basis.shape[-1]))
+
+    def declare(
+        self, scaling: Scaling, priors: Collection[str], fixed: Collection[str]
+    ) -> tuple[list[Declaration], Coefficients]:
+        """The parameters behind its coefficients, given the names that the user has set."""
+        declared, maps = zip(
+            *(term.declare(scaling, priors, fixed) for term in self.terms), strict=True
+        )
+        return list(itertools.chain(*declared)), Coefficients(maps)
+
+    def vector(
+        self, values: Values, lead: tuple[int, ...] = ()
+    ) -> Float[np.ndarray, "... columns"]:
+        """Its coefficients, from users' values that have the `lead` axes or none of them."""
+        return np.concatenate([term.vector(values, lead) for term in self.terms], axis=-1)
+
+    def sources(self, coefficients: Coefficients, values: Values, count: int) -> Values:
+        """The inverse of `coefficients`, for so many draws of users' values."""
+        sources: Values = {}
+        for term, term_map in zip(self.terms, coefficients.maps, strict=True):
+            sources |= term.sources(term_map, values, count)
+        return sources
+
+    def features(self, numbers: Values, size: int) -> Float[np.ndarray, "size monomials"]:
+        """For so many animals with these numbers."""
         with np.errstate(all="ignore"):
             each = [np.ones(size) * product(monomial, numbers, np) for monomial in self.monomials]
         if not (np.abs(each) < 1e150).all():
             raise ModelError(f"{self.formula.text!r} is undefined for some of its values.")
         return np.transpose(each)
 
-    def at(self, numbers: Values) -> np.ndarray:
-        """(*grid, coefficients): the design matrix for an animal with these numbers."""
-        return np.einsum("m,...mc->...c", self.features(numbers, 1)[0], self.terms.basis)
+    def at(self, numbers: Values) -> Float[np.ndarray, "*grid columns"]:
+        """The design matrix for an animal with these numbers."""
+        return np.einsum("m,...mc->...c", self.features(numbers, 1)[0], self.grid_basis)
 
-    def rows(self, columns: Values, size: int) -> np.ndarray:
-        """(size, coefficients): the design matrix for any numbers, and any places of levels."""
-        basis = self.terms.design.basis(columns, size)
+    def rows(self, columns: Values, size: int) -> Float[np.ndarray, "size columns"]:
+        """The design matrix for any numbers, and any places of levels."""
+        basis = self.design.basis(columns, size)
         return np.einsum("rm,rmc->rc", self.features(columns, size), basis)
 
-    def predicted(self, values: Values, new: pd.DataFrame, draws: int) -> np.ndarray:
-        """(draws, rows of `new`) on the link's scale, from draws and fixed values by name."""
-        levels = self.terms.design.levels
+    def predicted(
+        self, values: Values, new: pd.DataFrame, draws: int
+    ) -> Float[np.ndarray, "draws rows"]:
+        """For each row of `new`, on the link's scale, from draws and fixed values by name."""
+        levels = self.design.levels
         columns = {name: new_column(new, name, levels.get(name)) for name in self.formula.variables}
-        return self.terms.vector(values, (draws,)) @ self.rows(columns, len(new)).T
+        return self.vector(values, (draws,)) @ self.rows(columns, len(new)).T
 
     def labelled(
         self, shown: Mapping[str, list] | None = None
@@ -116,9 +166,9 @@ class Predictor:
             shown: The axes over which the parameter itself is reported, if not its own.
         """
         shown = self.axes if shown is None else shown
-        several = {term: labels for term, labels in self.terms.labels.items() if labels is not None}
-        dims: dict[str, tuple[str, ...]] = {term: (f"{term}_level",) for term in several}
-        coords = {f"{term}_level": labels for term, labels in several.items()}
+        several = {name: labels for name, labels in self.labels.items() if labels is not None}
+        dims: dict[str, tuple[str, ...]] = {name: (f"{name}_level",) for name in several}
+        coords = {f"{name}_level": labels for name, labels in several.items()}
         return dims | {self.name: tuple(shown)}, coords | dict(shown)
 
 
@@ -152,7 +202,8 @@ def _check_factors(formula: Formula, levels: Mapping[str, Sequence]) -> None:
     for name in (name for name in formula.variables if name in levels):
         if len(levels[name]) < 2 and name != "state":  # One state is a case of several.
             raise ModelError(f"{name} is constant in these data. Take it out of the formula.")
-        if (count := len(levels[name])) > MOST_LEVELS and name not in ("time", "age", "group"):
+        count = len(levels[name])
+        if count > MOST_LEVELS and name not in ("time", "age", "group"):
             raise ModelError(f"{name} has {count:,} labels; the limit is {MOST_LEVELS}.")
     for factor in formula.factors:
         if factor.kind == "C" and factor.variable not in levels:

@@ -1,6 +1,6 @@
 """Draws from a model's priors."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcr.design.arrays import Values
 from jaxcr.design.parameters import Declaration, Parameter, Space, build_space
-from jaxcr.design.priors import Prior, read_prior
+from jaxcr.design.priors import Fixed, Priors, read_prior
 from jaxcr.design.randomness import as_key, random_keys
 from jaxcr.errors import ModelError, listed
 
@@ -17,15 +17,16 @@ _ROUNDS = 500
 
 def draw_from_priors(
     declarations: Sequence[Declaration],
-    priors: Mapping[str, Prior],
-    fixed: Mapping[str, Any],
+    priors: Priors,
+    fixed: Fixed,
     count: int,
     rng: np.random.Generator,
     counted: str | None = None,
 ) -> Values:
     """`count` values of each parameter, and of the abundance that is called `counted`."""
     given = {*priors, *fixed}
-    if scaled := [d.name for d in declarations if d.scaled and d.name not in given]:
+    scaled = [d.name for d in declarations if d.scaled and d.name not in given]
+    if scaled:
         raise ModelError(
             f"The default priors of {listed(scaled)} are scaled to the data, so no data can be "
             "simulated from them. Give each a prior or a fixed value."
@@ -44,14 +45,14 @@ def draw_values(space: Space, count: int, rng: np.random.Generator) -> Values:
     return drawn | {parameter.name: _draw(parameter, count, rng) for parameter in space.free}
 
 
-def shape_of(name: str, priors: Mapping[str, Prior], fixed: Mapping[str, Any]) -> tuple[int, ...]:
+def shape_of(name: str, priors: Priors, fixed: Fixed) -> tuple[int, ...]:
     shape = np.shape(fixed[name]) if name in fixed else _proper(name, priors).shape()
     if not shape:
         raise ModelError(f"The prior for {name} must have an entry for each label.")
     return shape
 
 
-def _proper(name: str, priors: Mapping[str, Prior]) -> Any:
+def _proper(name: str, priors: Priors) -> Any:
     prior = priors.get(name, "")
     if isinstance(prior, str) and "(" not in prior:
         raise ModelError(

@@ -5,6 +5,7 @@ Text is parsed and never run: only NumPyro's own distributions and transforms ca
 
 import ast
 import inspect
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -17,6 +18,12 @@ from jaxcr.errors import ModelError, suggest
 
 Prior = Any
 """A NumPyro distribution, or text that `read_prior` turns into one."""
+
+Priors = Mapping[str, Prior]
+"""The argument `priors=`, by parameter."""
+
+Fixed = Mapping[str, Any]
+"""The argument `fixed=`: for each parameter, a number or nested lists of them."""
 
 _ATTRIBUTES = {"base_distribution": "base_dist"}
 _BUILDERS = ("Binomial", "Categorical", "Geometric", "NegativeBinomial", "Truncated", "Mixture")

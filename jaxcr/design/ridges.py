@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from jaxcr.design.arrays import Array, Values
-from jaxcr.design.coefficients import Terms
+from jaxcr.design.fixed_effects import FixedEffects
 from jaxcr.errors import listed
 
 _STEP = 1e-4
@@ -25,15 +25,17 @@ def ordinary_point(draws: Values) -> Values:
     return {name: x[:: max(len(x) // _AVERAGED, 1)].mean(axis=0) for name, x in draws.items()}
 
 
-def free_axes(terms: Terms, design: Array, fixed: Values) -> np.ndarray:
+def free_axes(effects: FixedEffects, design: Array, fixed: Values) -> np.ndarray:
     """(coefficients, axes): changes that each move the design's rows by about 1, and span them.
 
     Args:
         design: A row for each cell, for an animal with typical numbers. Its slopes are then no
             axes of their own: nothing counts as identified by the shape of a curve alone.
     """
-    is_free = {name: not {name, terms.name} & set(fixed) for name in terms.places}
-    free = [column for name, columns in terms.places.items() if is_free[name] for column in columns]
+    is_free = {name: not {name, effects.name} & set(fixed) for name in effects.places}
+    free = [
+        column for name, columns in effects.places.items() if is_free[name] for column in columns
+    ]
     scales = np.linalg.norm(design[:, free], axis=0) + 1e-300
     _, lengths, turn = np.linalg.svd(design[:, free] / scales, full_matrices=False)
     kept = lengths > 1e-9

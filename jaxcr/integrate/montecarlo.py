@@ -4,6 +4,7 @@ from typing import Protocol
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Integer
 from scipy.special import ndtr, ndtri
 
 from jaxcr.design.arrays import Array, pytree, static
@@ -84,7 +85,7 @@ class StratifiedNodes:
 class Sobol:
     """A scrambled Sobol sequence under a fresh digital shift, mirrored."""
 
-    points: Array  # (dimensions, size / 2) of 30-bit numbers
+    points: Integer[Array, "dimensions size//2"]  # Of 30-bit numbers
     integrals: Integrals = static()
 
     @classmethod
@@ -113,7 +114,7 @@ class Importance:
     """
 
     half: Rule
-    shift: Array  # (rows, dimensions, 1)
+    shift: Float[Array, "rows dimensions 1"]
 
     @property
     def size(self) -> int:

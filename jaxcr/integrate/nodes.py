@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from jaxtyping import Float
+
 from jaxcr.design.arrays import Array
 
 
@@ -11,8 +13,8 @@ class Nodes(NamedTuple):
     An axis of rows has length 1 where all rows share their nodes.
     """
 
-    variates: Array  # (rows, dimensions, size)
-    weights: Array  # (rows, size)
+    variates: Float[Array, "rows dimensions size"]
+    weights: Float[Array, "rows size"]
 
 
 class Integrals(NamedTuple):

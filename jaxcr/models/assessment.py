@@ -1,13 +1,14 @@
 """What the families of capture histories share in making an `Assessment`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxcr.data.histories import Histories
 from jaxcr.design.arrays import Values
-from jaxcr.design.coefficients import Coefficients, Terms
+from jaxcr.design.predictor import Predictor
+from jaxcr.design.terms import Coefficients
 
 CAUGHT = "the animals caught and their histories"
 
@@ -16,10 +17,17 @@ def records_of(data: Histories) -> tuple[Any, ...]:
     return data.histories, data.counts, data.sampled, data.removed
 
 
-def sources(formulas: Iterable[tuple[Terms, Coefficients]], fixed: Values, draws: Values) -> Values:
-    count = len(next(iter(draws.values())))
-    each = (terms.sources(coefficients, fixed | draws, count) for terms, coefficients in formulas)
-    return {name: values for own in each for name, values in own.items()}
+def sources(
+    predictors: Iterable[Predictor],
+    coefficients: Mapping[str, Coefficients],
+    fixed: Values,
+    draws: Values,
+) -> Values:
+    """What the priors are placed on, from draws along one leading axis."""
+    count, found = len(next(iter(draws.values()))), dict[str, np.ndarray]()
+    for predictor in predictors:
+        found |= predictor.sources(coefficients[predictor.name], fixed | draws, count)
+    return found
 
 
 def removal_rates(caught: np.ndarray, removed: np.ndarray, counts: Any = 1) -> np.ndarray:

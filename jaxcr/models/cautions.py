@@ -7,6 +7,9 @@ import numpy as np
 from jaxcr.design.formula import Formula
 from jaxcr.design.lookalikes import lookalikes
 from jaxcr.errors import ModelError, listed
+from jaxcr.models.covariates import coded_as_numbers
+from jaxcr.models.rows import Rows
+from jaxcr.models.variables import Variables
 
 NO_RECAPTURES = (
     "There are no recaptures, so the data cannot bound N from above: the estimate is set by the "
@@ -16,6 +19,7 @@ _TRENDS = "Time", "Age"
 _COUNTED = "size", "effort"  # Whole numbers under these names are amounts.
 _MOST_CODES, _LARGEST_CODE = 10, 12  # For codes that begin at 0 or 1,
 _MOST_OTHER_CODES = 5  # and for others, such as plots 101 to 104.
+_FEW_ANIMALS = 5
 _FEW_PARAMETERS, _VERY_MANY_PARAMETERS = 10, 250
 
 
@@ -38,6 +42,15 @@ def formula_doubts(
             if name in numbers and name not in declared and name.casefold() not in _COUNTED:
                 doubts += _coded(name, numbers[name])
     return tuple(dict.fromkeys(doubts))
+
+
+def distribution_doubts(described: Variables, rows: Rows, kinds: Mapping[str, str]) -> list[str]:
+    """Warnings of numbers that look like codes, and were taken as normal unasked."""
+    if rows.counts.sum() <= _FEW_ANIMALS:
+        return []
+    columns = zip(described.statics.names, rows.statics.T, strict=False)
+    doubts = [coded_as_numbers(name, values) for name, values in columns if name not in kinds]
+    return [doubt for doubt in doubts if doubt]
 
 
 def size_doubts(parameters: int, animals: float, captures: float) -> tuple[str, ...]:

@@ -7,7 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxcr.design.arrays import Array
-from jaxcr.design.coefficients import Terms
+from jaxcr.design.fixed_effects import FixedEffects
 from jaxcr.design.parameters import Space
 from jaxcr.design.randomness import Random
 
@@ -18,16 +18,16 @@ def log_gammas(random: Random, shapes: Array) -> Array:
     return xp.log(random.gamma(shapes + 1)) + xp.log1p(-random.uniform(shapes.shape)) / shapes
 
 
-def beta_priors(terms: Terms, priors: Collection[str], space: Space) -> np.ndarray | None:
+def beta_priors(effects: FixedEffects, priors: Collection[str], space: Space) -> np.ndarray | None:
     """(2, cells): each cell's Beta prior, if the formula has cells and their priors are that."""
-    if terms.cells is None or set(space.fixed) & set(terms.names):
+    if effects.cells is None or set(space.fixed) & set(effects.names):
         return None
-    prior: Any = next((p.prior for p in space.free if p.name == terms.name), None)
+    prior: Any = next((p.prior for p in space.free if p.name == effects.name), None)
     uniform = type(prior) is dist.Uniform and np.all((prior.low <= 0) & (prior.high >= 1))
     if type(prior) is dist.Beta:
         shapes = prior.concentration1, prior.concentration0
-    elif uniform or not set(priors) & set(terms.names):
+    elif uniform or not set(priors) & set(effects.names):
         shapes = 1.0, 1.0
     else:
         return None
-    return np.array([np.broadcast_to(x, terms.shape(terms.name)).ravel() for x in shapes])
+    return np.array([np.broadcast_to(x, effects.shape(effects.name)).ravel() for x in shapes])

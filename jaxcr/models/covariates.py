@@ -78,7 +78,7 @@ class JointNormal:
     def _partials(self) -> dict[str, tuple[int, int]]:
         """Each pair's correlation given the covariates before the pair's first (a C-vine)."""
         pairs = combinations(enumerate(self.names), 2)
-        return {f"{a}_{b}_{'partial_' * (i > 0)}corr": (j, i) for (i, a), (j, b) in pairs}
+        return {f"{a}_{b}_{'partial_' if i else ''}corr": (j, i) for (i, a), (j, b) in pairs}
 
     def _correlation_factor(self, values: Values, xp: ModuleType) -> Array:
         partials = {place: values[name] for name, place in self._partials.items()}

@@ -14,7 +14,7 @@ from numpyro.distributions import biject_to, constraints
 from jaxcr.contracts import Offers
 from jaxcr.contracts.assessment import Assessment, Itemised
 from jaxcr.contracts.integrated import Integrated
-from jaxcr.contracts.model import Bound, Model, Simulator
+from jaxcr.contracts.model import Bound, Model, Simulator, StudyDesign, Truth
 from jaxcr.data.histories import Histories
 from jaxcr.design.abundance import COUNTS, NO_ABUNDANCE, Abundance, build_abundance
 from jaxcr.design.arrays import Array, Values, distinct_rows, pad, pytree, row_bucket, static
@@ -125,12 +125,10 @@ class Custom(Model):
         shown = {k: getattr(x, "__name__", repr(x)) for k, x in self._settings().items()}
         return shown | {"data": f"<{listed(self.data)}>"} if self.data else shown
 
-    def _simulator(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
+    def _simulator(self, truth: Truth, design: StudyDesign) -> Simulator:
         raise ModelError("A Custom model cannot be simulated. Give your own data sets to fit_many.")
 
-    def _truths(
-        self, design: Mapping[str, Any], count: int, rng: np.random.Generator
-    ) -> list[dict]:
+    def _truths(self, design: StudyDesign, count: int, rng: np.random.Generator) -> list[dict]:
         raise ModelError("A Custom model cannot be simulated, and so cannot be calibrated.")
 
     def _predict(self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame) -> np.ndarray:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
+from jaxtyping import Float, Int
 
 from jaxcr.contracts.population import finite_or_impossible
 from jaxcr.design.arrays import Array, Values, hosted, pytree, static
@@ -32,7 +33,7 @@ from jaxcr.models.variables import Carried, Variables
 
 @pytree
 class _Numbers:
-    numbers: Array  # (rows, covariates) on the normal scale, and NaN if missing
+    numbers: Float[Array, "rows covariates"]  # On the normal scale, and NaN if missing
     statics: JointNormal = static()
 
     def log_density(self, values: Values, classes: Array) -> Array:
@@ -42,7 +43,7 @@ class _Numbers:
 
 @pytree
 class _Walk:
-    numbers: Array  # (rows, occasions)
+    numbers: Float[Array, "rows occasions"]
     ages: Array
     walk: RandomWalk = static()
 
@@ -67,7 +68,7 @@ class _Together:
     """Labels, and numbers that depend on them."""
 
     numbers: tuple[_Numbers | _Walk, ...]
-    classes: Array  # (rows, candidates): several, where a label is missing
+    classes: Int[Array, "rows candidates"]  # Several, where a label is missing
     possible: Array
     means: ClassMeans = static()
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from jaxcr.contracts.model import Alternative
 from jaxcr.contracts.population import Population
 from jaxcr.design.abundance import Abundance, build_abundance
 from jaxcr.design.arrays import Array, distinct_rows, pad, row_bucket
+from jaxcr.design.priors import Fixed, Priors
 from jaxcr.errors import ModelError
 from jaxcr.models.rows import Rows
 from jaxcr.models.variables import Carried, Variables
@@ -50,7 +51,7 @@ def check_abundance(priors: Mapping[str, object], fixed: Mapping[str, object]) -
 
 
 def unseen_animals(
-    records: Rows, is_empirical: bool, priors: Mapping[str, Any], fixed: Mapping[str, Any]
+    records: Rows, is_empirical: bool, priors: Priors, fixed: Fixed
 ) -> tuple[Abundance | LikeAnimals, dict[str, str]]:
     """What stands for those never seen: the prior on N, or else the animals that they are like.
 

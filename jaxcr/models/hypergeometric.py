@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from scipy.special import betaln
 
 from jaxcr.contracts import Offers
 from jaxcr.contracts.assessment import Assessment
-from jaxcr.contracts.model import Bound, Model, Simulator
+from jaxcr.contracts.model import Bound, Model, Simulator, StudyDesign, Truth
 from jaxcr.data.histories import Histories, simulated
 from jaxcr.design.abundance import Abundance, build_abundance
 from jaxcr.design.arrays import Array, Values, pytree
@@ -28,14 +27,14 @@ from jaxcr.models.variables import check_histories
 
 
 @dataclass(frozen=True, repr=False)
-class Hypergeometric(Model):
+class Hypergeometric(Model[Histories]):
     """N alone, given each sample's size. With two samples, the recaptures are hypergeometric.
 
     Args:
         priors: For "N": "1/N" (the default), "flat" or a discrete NumPyro distribution.
     """
 
-    def _bind(self, data: Any) -> Bound:
+    def _bind(self, data: Histories) -> Bound:
         check_histories(data)
         check_names("priors=", self.priors, ["N"])
         check_names("fixed=", self.fixed, [])
@@ -48,7 +47,8 @@ class Hypergeometric(Model):
         abundance, words = build_abundance(np.array([float(seen)]), self.priors, {})
         # The likelihood falls as N to the power of minus the recaptures.
         needed = {"1/N": 1, "flat": 2}.get(words["N"], 0)
-        if (recaptures := sizes.sum() - seen) < needed:
+        recaptures = sizes.sum() - seen
+        if recaptures < needed:
             raise ModelError(
                 f"With {recaptures or 'no'} recapture{'s' * int(recaptures != 1)} and the prior "
                 f"{words['N']} on N, there is no posterior. Bound N, as in DiscreteUniform(36, 50)."
@@ -56,7 +56,7 @@ class Hypergeometric(Model):
         offers = Offers(finite=Samples(abundance, sizes.astype(float)))
         return Bound(offers, words, warnings=() if recaptures else (NO_RECAPTURES,))
 
-    def _assess(self, data: Any) -> Assessment:
+    def _assess(self, data: Histories) -> Assessment:
         sizes = data.counts @ (data.histories > 0)
         return Assessment(
             subject="the histories, given the size of each sample",
@@ -65,7 +65,7 @@ class Hypergeometric(Model):
             tallies=tallies.frequencies,
         )
 
-    def _simulator(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
+    def _simulator(self, truth: Truth, design: StudyDesign) -> Simulator:
         check_names("The truth", truth, ["N"])
         check_design(design, ["occasions", "samples"], [])
         total, samples = whole_number("The true N", truth.get("N"), 1), design["samples"]
@@ -74,13 +74,13 @@ class Hypergeometric(Model):
         sizes = [whole_number("A sample's size", size, 0, total) for size in samples]
         return partial(_simulate, total, sizes)
 
-    def _truths(
-        self, design: Mapping[str, Any], count: int, rng: np.random.Generator
-    ) -> list[dict]:
+    def _truths(self, design: StudyDesign, count: int, rng: np.random.Generator) -> list[dict]:
         drawn = draw_from_priors([], self.priors, self.fixed, count, rng, counted="N")
         return [{"N": total} for total in drawn["N"]]
 
-    def _predict(self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame) -> np.ndarray:
+    def _predict(
+        self, data: Histories, draws: Mapping[str, np.ndarray], new: pd.DataFrame
+    ) -> np.ndarray:
         raise ModelError("Hypergeometric has no capture probability to predict.")
 
 

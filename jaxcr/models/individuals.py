@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
+from jaxtyping import Bool, Float
 
 from jaxcr.design.arrays import Array, Values, pytree, static
 from jaxcr.models.covariates import JointNormal, RandomWalk, condition, log_shares_by_group
@@ -64,22 +65,22 @@ class Variation(NamedTuple):
 class Conditioned(NamedTuple):
     """The static numbers given the known ones, which are mean + factor @ variates."""
 
-    log_density: Array  # (candidates,): of the known ones
-    mean: Array  # (candidates, covariates)
-    factor: Array | None  # (candidates or 1, covariates, covariates)
+    log_density: Float[Array, " candidates"]  # Of the known ones
+    mean: Float[Array, "candidates covariates"]
+    factor: Float[Array, "#candidates covariates covariates"] | None
 
 
 @pytree
 class Individuals:
     """Rows of animals. But for `possible`, each array has a first axis of all their candidates."""
 
-    possible: Array  # (rows, candidates for each): whether it fits the labels that are known
+    possible: Bool[Array, "rows each"]  # Whether it fits the labels that are known
     classes: Array
-    statics: Array  # (..., covariates) on the normal scale, and 0 where not known
+    statics: Float[Array, "candidates covariates"]  # On the normal scale, and 0 where not known
     statics_known: Array
-    walks: Array  # (..., covariates, occasions)
+    walks: Float[Array, "candidates covariates occasions"]
     walks_known: Array
-    ages: Array  # (... or 1, occasions): the time since each walk began
+    ages: Float[Array, "#candidates occasions"]  # The time since each walk began
     knows_statics: bool = static()  # Whether any is known,
     lacks_statics: bool = static()  # and whether any is not.
     lacks_walks: bool = static()

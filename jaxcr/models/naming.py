@@ -24,5 +24,6 @@ def matching(name: str, columns: Iterable[str]) -> str | None:
 
 
 def check_clashes(factors: Iterable[str], names: Iterable[str]) -> None:
-    if clash := set(factors) & {*names, "chain", "draw"}:
+    clash = set(factors) & {*names, "chain", "draw"}
+    if clash:
         raise ModelError(f"A column called {clash.pop()} would clash with the draws. Rename it.")

@@ -62,7 +62,8 @@ def spatial(observed: Spatial) -> Callable[[Spatial], Tallies]:
     most = min(int(_by(observed, "animal").max()) + 1, _MOST_TIMES)
     edges = edges_over(np.append(_moves(observed), 0))
 
-    rows = range(1, count + 1) if (count := len(observed.detectors)) <= _MOST_IN_A_ROW else None
+    count = len(observed.detectors)
+    rows = range(1, count + 1) if count <= _MOST_IN_A_ROW else None
 
     def tally(data: Spatial) -> Tallies:
         times = np.bincount(_by(data, "animal").astype(int).clip(max=most), minlength=most + 1)[1:]

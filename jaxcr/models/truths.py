@@ -7,32 +7,45 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxcr.contracts.model import StudyDesign, Truth
 from jaxcr.data.assemble import as_frame, read_by_occasion
 from jaxcr.data.limits import LIMITS
 from jaxcr.design.arrays import Values
-from jaxcr.design.coefficients import Coefficients
 from jaxcr.design.labels import as_labels, levels_of
 from jaxcr.design.parameters import Declaration, check_names, checked_value
 from jaxcr.design.prior_draws import draw_from_priors, shape_of
+from jaxcr.design.priors import Fixed, Priors
+from jaxcr.design.terms import Coefficients
 from jaxcr.errors import ModelError, positive_number, whole_number
 
 MOST_ANIMALS = 50_000_000
 
 
-def occasion_table(design: Mapping[str, Any]) -> pd.DataFrame:
+def occasion_table(design: StudyDesign) -> pd.DataFrame:
     """A row for each of a design's occasions, with its covariates."""
     occasions = whole_number("occasions", design["occasions"], 1, LIMITS["occasions"])
     return as_frame(read_by_occasion(design.get("occasion_covariates"), occasions), occasions)
 
 
-def checked_truth(
-    truth: Mapping[str, Any], declared: Sequence[Declaration], *totals: str
-) -> Values:
+def checked_truth(truth: Truth, declared: Sequence[Declaration], *totals: str) -> Values:
     """A value for each parameter. Some, such as correlations, are 0 unless they are given."""
     truth = {d.name: d.usually for d in declared if d.usually is not None} | {**truth}
-    if absent := [name for name in (*totals, *(d.name for d in declared)) if name not in truth]:
+    absent = [name for name in (*totals, *(d.name for d in declared)) if name not in truth]
+    if absent:
         raise ModelError(f"The truth needs a value for {', '.join(absent)}.")
     return {d.name: checked_value(d, truth[d.name], "The true value") for d in declared}
+
+
+def total_name(is_grouped: bool) -> str:
+    """That under which a truth gives abundance."""
+    return "N_group" if is_grouped else "N"
+
+
+def true_totals(truth: Truth, is_grouped: bool) -> list[int]:
+    """The animals in each group."""
+    name = total_name(is_grouped)
+    sizes = np.ravel(truth[name]) if is_grouped else [truth[name]]
+    return [whole_number(name, size, 0, MOST_ANIMALS) for size in sizes]
 
 
 def unpack(truth: dict[str, Any], name: str) -> list[str]:
@@ -64,13 +77,14 @@ def total_of(truth: dict[str, Any], area: float) -> int:
     return round(positive_number("The true D", truth.pop("D")) * area)
 
 
-def check_design(design: Mapping[str, Any], needed: list[str], optional: list[str]) -> None:
+def check_design(design: StudyDesign, needed: list[str], optional: list[str]) -> None:
     check_names("The design", design, [*needed, *optional])
-    if absent := [name for name in needed if design.get(name) is None]:
+    absent = [name for name in needed if design.get(name) is None]
+    if absent:
         raise ModelError(f"The design needs {absent[0]}=.")
 
 
-def numbered_labels(priors: Mapping[str, Any], fixed: Mapping[str, Any]) -> dict[str, dict]:
+def numbered_labels(priors: Priors, fixed: Fixed) -> dict[str, dict]:
     """A stand-in truth for the groups and labels: they are as many as their priors' shapes say."""
     names = (name for name in (*priors, *fixed) if name == "N_group" or name.endswith("_prob"))
     return {name: by_number(np.zeros(shape_of(name, priors, fixed))) for name in names}
@@ -79,19 +93,20 @@ def numbered_labels(priors: Mapping[str, Any], fixed: Mapping[str, Any]) -> dict
 def truths_from_priors(
     declared: Sequence[Declaration],
     maps: Iterable[Coefficients],
-    priors: Mapping[str, Any],
-    fixed: Mapping[str, Any],
+    priors: Priors,
+    fixed: Fixed,
     count: int,
     rng: np.random.Generator,
     counted: bool = True,
 ) -> list[dict]:
     """Truths in the user's terms. `maps` lead from the priors' coordinates to the coefficients."""
     labelled = numbered_labels(priors, fixed)
-    total = "N_group" if "N_group" in labelled else "N"
+    total = total_name("N_group" in labelled)
     drawn = draw_from_priors(declared, priors, fixed, count, rng, total if counted else None)
     for coefficients in maps:
-        if not coefficients.link:
-            drawn |= coefficients.by_term(np.asarray(jax.vmap(coefficients)(drawn)))
+        by_term = coefficients.by_term(np.asarray(jax.vmap(coefficients)(drawn)))
+        # A parameter that was drawn cell by cell is a truth already.
+        drawn |= {name: x for name, x in by_term.items() if name in coefficients.sources}
     return [
         {name: by_number(x[k]) if name in labelled else x[k] for name, x in drawn.items()}
         for k in range(count)

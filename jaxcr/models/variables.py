@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
 from jaxcr.data.histories import Histories, individual, time_varying
 from jaxcr.design.arrays import Values
@@ -144,7 +145,8 @@ class Variables(NamedTuple):
     def on_occasions(self, name: str, times: np.ndarray, occasions: Sequence) -> np.ndarray:
         """An occasion covariate at `times`: numbers, or places among `occasion_levels`."""
         values = self.by_occasion[name][times]
-        if (missing := pd.isna(values)).any():
+        missing = pd.isna(values)
+        if missing.any():
             when = occasions[times[np.argmax(missing)]]
             raise DataError(f"{name} is missing on occasion {when}. Give a value for it.")
         return places_of(values, levels_of(values)) if values.dtype == object else values
@@ -153,9 +155,11 @@ class Variables(NamedTuple):
 class Carried(NamedTuple):
     """The covariates of each row of animals."""
 
-    places: np.ndarray  # (rows, 1 + labels): the group, then each label; -1 if missing
-    statics: np.ndarray  # (rows, covariates), on the scale on which they are normal; NaN if missing
-    walks: np.ndarray  # (rows, covariates, occasions), likewise
+    places: Int[np.ndarray, "rows 1+labels"]  # The group, then each label; -1 if missing
+    statics: Float[
+        np.ndarray, "rows covariates"
+    ]  # On the scale on which they are normal; NaN if missing
+    walks: Float[np.ndarray, "rows covariates occasions"]  # Likewise
 
     def spreads(
         self, variables: Variables, counts: np.ndarray, interval: float = 1.0
@@ -212,7 +216,9 @@ def read_variables(
     for name in request.names:
         if name in request.built_in or name == "group":
             _check_built_in(request, data, name)
-        elif (column := _find(request, data, name)) in data.occasion_covariates:
+            continue
+        column = _find(request, data, name)
+        if column in data.occasion_covariates:
             by_occasion[name] = occasion_values(request, data.occasion_covariates[column], name)
         else:
             kinds[name], columns[name] = _individual_values(request, data, name, column, watched)
@@ -223,7 +229,9 @@ def read_variables(
     places = [places_of(group, groups), *(places_of(columns[n], labels[n]) for n in labels)]
     variables = checked_groups(
         request,
-        Variables(groups * (len(groups) > 1), kinds, labels, by_occasion, request.independent),
+        Variables(
+            groups if len(groups) > 1 else [], kinds, labels, by_occasion, request.independent
+        ),
     )
     statics = np.reshape([columns[name] for name in variables.statics.names], (-1, rows)).T
     walks = np.reshape([columns[name] for name in variables.walks], (-1, rows, occasions))
@@ -259,7 +267,8 @@ def _columns(data: Histories) -> list[str]:
 def _find(request: Request, data: Histories, name: str) -> str:
     """The column that a variable means. Case and spacing may differ, if only one then fits."""
     columns = _columns(data)
-    if (found := matching(name, columns)) is None:
+    found = matching(name, columns)
+    if found is None:
         raise ModelError(
             f"The formula {request.names[name].text!r} uses {name!r}, which is not a covariate in "
             f"{data._origin.source}. {suggest(name, [*columns, *request.built_in])}"

@@ -128,9 +128,11 @@ def _prior_draws(fit: Posterior) -> xr.Dataset:
     """Of all that follows from the parameters, and of N if its prior is proper."""
     offers, rng = fit.model._bind(fit.data).offers, np.random.default_rng(fit.seed)
     drawn = {}
-    if (prior := fit.model.priors.get("N", "1/N")) not in ("1/N", "flat") and "N" in fit.draws:
+    prior = fit.model.priors.get("N", "1/N")
+    if prior not in ("1/N", "flat") and "N" in fit.draws:
         drawn["N"] = draw_from_priors([], {"N": prior}, {}, _PRIOR_DRAWS, rng, "N")["N"].ravel()
-    if (target := offers.marginal or offers.latent) and target.space.free:
+    target = offers.marginal or offers.latent
+    if target and target.space.free:
         points = target.space.positions(draw_values(target.space, _PRIOR_DRAWS, rng))
 
         def shown(position: Any) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Float
 
 from jaxcr.contracts.model import Model
 from jaxcr.design.abundance import Abundance, build_abundance, log_complement, log_weights
@@ -15,7 +16,9 @@ _MOST_VALUES, _MOST_TERMS = 100_000, 20_000_000
 
 class Averaged(NamedTuple):
     pmf: pd.Series
-    means: np.ndarray  # (chain, draw): the terms of the mean, which show its Monte Carlo error
+    means: Float[
+        np.ndarray, "chain draw"
+    ]  # The terms of the mean, which show its Monte Carlo error
 
 
 def about_abundance(

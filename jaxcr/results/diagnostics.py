@@ -58,19 +58,22 @@ def describe(values: np.ndarray) -> dict[str, np.ndarray]:
 
 def convergence_warnings(rows: Mapping[str, Mapping[str, float]]) -> list[str]:
     warnings, advice = [], "Ask for more draws, or try another method."
-    if apart := {name: row["r_hat"] for name, row in rows.items() if row["r_hat"] > MOST_R_HAT}:
+    apart = {name: row["r_hat"] for name, row in rows.items() if row["r_hat"] > MOST_R_HAT}
+    if apart:
         worst = max(apart, key=apart.__getitem__)
         warnings.append(
             f"The chains disagree: R-hat is {apart[worst]:.3f} for {worst}, and should "
             f"be at most {MOST_R_HAT}. {advice}"
         )
-    if short := {name: row["ess"] for name, row in rows.items() if row["ess"] < LEAST_ESS}:
+    short = {name: row["ess"] for name, row in rows.items() if row["ess"] < LEAST_ESS}
+    thin = {name: row["ess_tail"] for name, row in rows.items() if row["ess_tail"] < LEAST_ESS}
+    if short:
         worst = min(short, key=short.__getitem__)
         warnings.append(
             f"The draws are too few: the ESS is {short[worst]:.0f} for {worst}, and should "
             f"be at least {LEAST_ESS}. {advice}"
         )
-    elif thin := {k: row["ess_tail"] for k, row in rows.items() if row["ess_tail"] < LEAST_ESS}:
+    elif thin:
         worst = min(thin, key=thin.__getitem__)
         warnings.append(
             f"The draws are too few for an interval: the tail ESS is {thin[worst]:.0f} for "

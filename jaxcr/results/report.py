@@ -18,7 +18,8 @@ def report(fit: Posterior) -> str:
     lines = [
         line for title, paragraphs in entries(fit).items() for line in entry(title, *paragraphs)
     ]
-    if found := headlines(summary):
+    found = headlines(summary)
+    if found:
         lines += ["", *found]
     lines += ["", formatted(summary).to_string(col_space=7)]
     for warning in fit.warnings:
@@ -32,7 +33,8 @@ def entries(fit: Posterior) -> dict[str, list[str]]:
     run = f"{sizes['chain']} x {sizes['draw']:,} draws, seed {fit.seed}"
     if "replicate" in fit._provenance:
         run += f", data set {fit._provenance['replicate']} of many"
-    if stops := fit._provenance.get("extended"):
+    stops = fit._provenance.get("extended")
+    if stops:
         run += f", extended after {' and '.join(f'{stop:,}' for stop in stops)}"
     for name, rates in fit.acceptance().items():
         run += f"; {str(name).replace('_', ' ')} {rates.mean():.2f}"
@@ -102,7 +104,7 @@ def _row(name: str, row: pd.Series) -> dict[str, str]:
     spread = (row["q97.5"] - row["q2.5"]) / 4 or abs(row["median"]) or 1
     decimals = max(1 - math.floor(math.log10(spread)), 0)
     whole = name.partition("[")[0] in COUNTS
-    cells = {c: f"{row[c]:.{decimals * (not whole)}f}" for c in ("median", "q2.5", "q97.5")}
+    cells = {c: f"{row[c]:.{0 if whole else decimals}f}" for c in ("median", "q2.5", "q97.5")}
     cells |= {c: f"{row[c]:.{decimals}f}" for c in ("mean", "sd")}
     checks = {"mcse": decimals + 1, "ess": 0, "ess_tail": 0, "r_hat": 3}
     return cells | {c: f"{row[c]:.{places}f}" for c, places in checks.items() if c in row}

@@ -66,7 +66,8 @@ def load_fit(path: str | os.PathLike[str]) -> Posterior:
         raise DataError(f"There is no file {path}.")
     whole = file.read_bytes()
     content, ending = whole[: -len(_seal(b""))], whole[-len(_seal(b"")) :]
-    if (sealed := ending.startswith(_SEAL)) and ending != _seal(content):
+    sealed = ending.startswith(_SEAL)
+    if sealed and ending != _seal(content):
         raise _changed(str(path))
     try:
         with xr.open_datatree(io.BytesIO(whole), engine="h5netcdf") as tree:
@@ -87,7 +88,8 @@ def _changed(source: str) -> DataError:
 def _read_fit(tree: xr.DataTree, source: str, sealed: bool) -> Posterior:
     if tree.attrs.get("format") != "jaxcr fit":
         raise DataError(f"{source} is a netCDF file, but not a fit that jaxcr saved.")
-    if (version := tree.attrs["format_version"]) > FORMAT_VERSION:
+    version = tree.attrs["format_version"]
+    if version > FORMAT_VERSION:
         raise DataError(f"{source} has format {version}, from a newer jaxcr. Upgrade to open it.")
     if version >= _FIRST_SEALED and not sealed:
         raise _changed(source)

@@ -51,8 +51,9 @@ class Check:
 
     @property
     def _verdict(self) -> str:
-        if not self.flagged and (least := self.table["p_value"]).min() < _LEVEL:
-            return f"No clear misfit was found, but look at the {least.idxmin()}."
+        p_values = self.table["p_value"]
+        if not self.flagged and p_values.min() < _LEVEL:
+            return f"No clear misfit was found, but look at the {p_values.idxmin()}."
         if not self.flagged:
             return "No misfit was found. That does not show that the model is right."
         names = ", the ".join(self.table.index[self.table["flagged"]])

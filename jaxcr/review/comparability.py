@@ -45,7 +45,9 @@ def check_data(entrants: Entrants) -> None:
 def check_priors(entrants: Entrants) -> None:
     """An improper prior has an arbitrary constant, which cancels only if all share it."""
     for (a, first), (b, second) in combinations(entrants.items(), 2):
-        if (one := _improper(first)) != (other := _improper(second)):
+        one = _improper(first)
+        other = _improper(second)
+        if one != other:
             raise ModelError(
                 f"The improper priors do not cancel: {a!r} has {listed(one) or 'none'}, and {b!r} "
                 f"has {listed(other) or 'none'}. Give the same to both, or proper ones such as "
@@ -92,7 +94,8 @@ def linked(entrants: Entrants) -> dict[Any, CovariateModel]:
 
 def _check_pair(a: Any, one: CovariateModel, b: Any, other: CovariateModel) -> None:
     shared = one.kinds.keys() & other.kinds.keys()
-    if shared and (extra := one.kinds.keys() ^ other.kinds.keys()):
+    extra = one.kinds.keys() ^ other.kinds.keys()
+    if shared and extra:
         raise ModelError(
             f"Only one of {a!r} and {b!r} describes {listed(sorted(extra))} jointly with "
             f"{listed(sorted(shared))}, so their likelihoods are of different data. Put the same "

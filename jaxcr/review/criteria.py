@@ -30,7 +30,8 @@ def predictive(log_likelihood: np.ndarray, criterion: str) -> Predictive:
         elpd, shapes = _loo(log_likelihood[..., first])
         doubtful, reason = shapes > 0.7, "a Pareto k above 0.7"
     else:  # ArviZ 1 has no WAIC. The tests hold this to that of ArviZ 0.
-        elpd = fitted - (variances := pooled[:, first].var(axis=0))
+        variances = pooled[:, first].var(axis=0)
+        elpd = fitted - variances
         doubtful, reason = variances > 0.4, "a log likelihood whose variance is above 0.4"
     places = places.ravel()
     return Predictive(elpd[places], (fitted - elpd)[places], doubtful[places], reason)
@@ -41,7 +42,8 @@ def _loo(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     import arviz
 
     elpd, shapes = log_likelihood[0, 0].copy(), np.zeros(log_likelihood.shape[-1])
-    if not (varies := np.ptp(log_likelihood, axis=(0, 1)) > 1e-9).any():
+    varies = np.ptp(log_likelihood, axis=(0, 1)) > 1e-9
+    if not varies.any():
         return elpd, shapes
     totals = log_likelihood.sum(axis=-1)
     groups = {

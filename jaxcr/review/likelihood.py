@@ -24,7 +24,8 @@ _MOST_CELLS = 2**28
 
 def log_likelihood(fit: Posterior, most: int, assessment: Assessment | None = None) -> xr.DataArray:
     assessment = assessment or fit.model._assess(fit.data)
-    if (itemised := assessment.itemised) is None:
+    itemised = assessment.itemised
+    if itemised is None:
         raise ModelError(
             f"Under {type(fit.model).__name__} the animals' records are not independent, so none "
             "has a likelihood of its own, and none can be left out."

@@ -23,7 +23,8 @@ _MOVED = 0.05
 
 def confounded(bound: Bound, positions: np.ndarray, draws: Values) -> tuple[str, ...]:
     """Warnings, from the chains' positions and the draws, each along one leading axis."""
-    if (itemised := bound.itemised) is None or not itemised.target.space.free:
+    itemised = bound.itemised
+    if itemised is None or not itemised.target.space.free:
         return ()
     positions = positions[:, : itemised.target.space.size]
     covariance = np.atleast_2d(np.cov(positions[:: max(len(positions) // 2000, 1)].T))

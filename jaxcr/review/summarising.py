@@ -147,9 +147,11 @@ def _abundance_doubts(values: Mapping[str, np.ndarray], abundance: Abundance | N
     doubts = []
     totals = flat(values.get("N_group", values["N"][..., None]))
     median, upper = np.quantile(totals, [0.5, 0.975], axis=0)
-    if (reach := np.max(upper / median)) > 8:
+    reach = np.max(upper / median)
+    if reach > 8:
+        whose = "N in a group" if len(median) > 1 else "N"
         doubts.append(
-            f"The data barely bound N{' in a group' * (len(median) > 1)}: its interval reaches "
+            f"The data barely bound {whose}: its interval reaches "
             f"{reach:,.0f} times its median. That limit rests on the priors, and N's mean and sd "
             "are meaningless."
         )

@@ -1,5 +1,7 @@
 """Check a deterministic rule against a finer one, where the posterior lies."""
 
+from collections.abc import Iterator
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -23,12 +25,12 @@ def refine(target: Marginal, points: np.ndarray, extremes: bool = True) -> Check
     """The coarsest rule, from `target`'s on, that agrees with the next on a posterior sample."""
     probes = _probes(points)
     found: list[float] = []
-    while (finer := target.refined()) is not None:
+    for finer in _finer_rules(target):
         (coarse, summary), (fine, finer_summary) = Density(target)(probes), Density(finer)(probes)
         usable = np.isfinite(coarse) & np.isfinite(fine)
         typical = usable & (np.arange(len(probes)) < _TYPICAL)
         # The extremes are rare, and may be thirty times as wrong.
-        trials = [(typical, 1), (usable, 30)][: 1 + extremes]
+        trials = [(typical, 1), (usable, 30)] if extremes else [(typical, 1)]
         errors = [
             target.discrepancy(coarse[rows] - fine[rows], summary[rows], finer_summary[rows])
             / (slack * target.tolerance)
@@ -37,7 +39,7 @@ def refine(target: Marginal, points: np.ndarray, extremes: bool = True) -> Check
         ]
         found.append(max(errors, default=0.0))
         next_after = finer.refined() if found[-1] > 1 else None
-        if next_after is None or next_after.work > _MOST_WORK:
+        if next_after is None or not _is_affordable(next_after):
             break
         target = finer
     return Checked(target, *(found[k] if found else 0.0 for k in (-1, 0)))
@@ -54,7 +56,7 @@ def settle(target: Marginal, points: np.ndarray) -> Settled:
     probes = _probes(points)[:_TYPICAL]
     first = last = Density(target)(probes)[0]
     error = 0.0
-    while (finer := target.refined()) is not None and finer.work <= _MOST_WORK:
+    for finer in takewhile(_is_affordable, _finer_rules(target)):
         found = Density(finer)(probes)[0]
         error = float(np.sqrt(np.mean((found - last) ** 2)))
         if error < _LEVEL:
@@ -68,11 +70,25 @@ def true_height(target: Marginal, position: np.ndarray, height: float, least: fl
 
     Far from the posterior a coarse rule can be wildly wrong, and raise a peak that is not there.
     """
-    while height > least and (finer := target.refined()) is not None and finer.work <= _MOST_WORK:
-        coarse, height, target = height, Density(finer)(position[None])[0][0], finer
-        if abs(height - coarse) < _AGREED:
+    if height <= least:
+        return float(height)
+    for finer in takewhile(_is_affordable, _finer_rules(target)):
+        coarse, height = height, Density(finer)(position[None])[0][0]
+        if abs(height - coarse) < _AGREED or height <= least:
             break
     return float(height)
+
+
+def _finer_rules(target: Marginal) -> Iterator[Marginal]:
+    """Each is built only when it is asked for."""
+    finer = target.refined()
+    while finer is not None:
+        yield finer
+        finer = finer.refined()
+
+
+def _is_affordable(target: Marginal) -> bool:
+    return target.work <= _MOST_WORK
 
 
 def _probes(points: np.ndarray) -> np.ndarray:

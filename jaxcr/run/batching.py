@@ -113,7 +113,8 @@ class _Scheduler:
         full = [group for group in groups if len(group) >= self._height(group)]
         if full and spare >= 0:  # One call more than there are threads keeps them from idling.
             return self._submit(full)
-        if answered := next((call for call in self.calling if call.done()), None):
+        answered = next((call for call in self.calling if call.done()), None)
+        if answered:
             return self._answer(answered)
         under_way = sum(map(len, [*groups, *self.calling.values()]))
         room = under_way < max(_STAGES, 2 * self.threads) * len(self.devices) * self.batch
@@ -152,7 +153,8 @@ class _Scheduler:
 
     def _answer(self, call: Future) -> list[Done]:
         tasks, finished = self.calling.pop(call), []
-        if error := call.exception():
+        error = call.exception()
+        if error:
             return [done for task in tasks for done in self._resume(task, error)]
         outputs, tree, seconds = call.result()
         for task, row in zip(tasks, zip(*outputs, strict=True), strict=False):

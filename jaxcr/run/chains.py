@@ -133,7 +133,8 @@ class Chains:
             if setup == ends.setup and _raveled(fresh).shape == states.shape:
                 state = _unraveled(states, fresh)
                 found = Program(_positions, self._sampler, work=1, float32=float32)(state)
-                restored += [state] * np.allclose(found, positions, rtol=1e-4, atol=1e-6)
+                if np.allclose(found, positions, rtol=1e-4, atol=1e-6):
+                    restored.append(state)
         if len(restored) == len(self._lanes):
             self._warmup = 1  # For the running totals to start from.
             for lane, state in zip(self._lanes, restored, strict=True):

@@ -1,11 +1,11 @@
 """The methods for models with closed forms: the exact sum over N, and Gibbs sampling."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxcr.contracts import Offers, offered
 from jaxcr.contracts.blocks import Blocks
 from jaxcr.contracts.finite import Finite
 from jaxcr.design.abundance import LARGEST, log_weights
@@ -26,8 +26,8 @@ _NEGLIGIBLE = 1e-4  # The most of the posterior that may lie beyond the sum.
 class Exact(Method):
     _name, _contract = "exact", "finite"
 
-    def _setup(self, offers: Any, schedule: Schedule) -> Setup:
-        target: Finite = offers.finite
+    def _setup(self, offers: Offers, schedule: Schedule) -> Setup:
+        target: Finite = offered(offers.finite)
         totals = _support(target)
         log_masses = _log_posterior(target, totals)
         masses = np.exp(log_masses - log_masses.max())
@@ -51,10 +51,10 @@ class Exact(Method):
 class GibbsMethod(Method):
     _name, _contract = "gibbs", "blocks"
 
-    def _setup(self, offers: Any, schedule: Schedule) -> Setup:
-        search = offers.marginal and find_modes(offers.marginal)
+    def _setup(self, offers: Offers, schedule: Schedule) -> Setup:
+        search = None if offers.marginal is None else find_modes(offers.marginal)
         warnings = unweighed(search) if search else ()
-        return swept(self._name, offers.blocks, schedule, 10_000, warnings)
+        return swept(self._name, offered(offers.blocks), schedule, 10_000, warnings)
 
 
 def swept(

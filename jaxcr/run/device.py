@@ -58,7 +58,8 @@ class Program:
             self.leaves = jax.device_put(self.leaves)
 
     def __call__(self, *arrays: Any) -> Any:
-        if (wait := WAIT.get()) is not None:
+        wait = WAIT.get()
+        if wait is not None:
             return wait(self, arrays)
         with jax.enable_x64(not self.code.float32):
             return _alone()(self.code, self.leaves, arrays)

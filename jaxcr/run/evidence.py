@@ -71,7 +71,8 @@ def _by_bridge(pilot: Pilot, schedule: Schedule) -> Evidence:
     log = float(np.median(drawn))
     for _ in range(200):
         above, below = expit(proposed - log + log_odds), expit(log - log_odds - drawn)
-        log += (step := np.log(above.mean() / below.mean()) - log_odds)
+        step = np.log(above.mean() / below.mean()) - log_odds
+        log += step
         if abs(step) < 1e-8:
             break
     errors = (

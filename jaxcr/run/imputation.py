@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from jaxcr.contracts import Offers, offered
 from jaxcr.contracts.population import Population
 from jaxcr.design.arrays import Array, Scalar, bucket, row_bucket
 from jaxcr.errors import ModelError, listed, whole_number
@@ -39,7 +39,7 @@ class Augmentation(Method):
         if self.size is not None:
             object.__setattr__(self, "size", whole_number("size", self.size, 1, _MOST_GIVEN))
 
-    def _setup(self, offers: Any, schedule: Schedule) -> Setup:
+    def _setup(self, offers: Offers, schedule: Schedule) -> Setup:
         family = _Family(self._name, "data augmentation", "M", DataAugmentation, 2_000, 15_000)
         return family.setup(offers, self.size, schedule)
 
@@ -67,7 +67,7 @@ class RJMCMC(Method):
             capacity = whole_number("capacity", self.capacity, 1, _MOST_GIVEN)
             object.__setattr__(self, "capacity", capacity)
 
-    def _setup(self, offers: Any, schedule: Schedule) -> Setup:
+    def _setup(self, offers: Offers, schedule: Schedule) -> Setup:
         build = partial(ReversibleJump, heavy=self.jump == "heavy")
         family = _Family(self._name, "reversible jump", "capacity", build, 1_000, 10_000)
         return family.setup(offers, self.capacity, schedule)
@@ -82,12 +82,12 @@ class _Family:
     warmup: int
     draws: int
 
-    def setup(self, offers: Any, given: int | None, schedule: Schedule) -> Setup:
-        population: Population = offers.population
+    def setup(self, offers: Offers, given: int | None, schedule: Schedule) -> Setup:
+        population: Population = offered(offers.population)
         seen, limit = np.asarray(population.abundance.seen), self.limit_name
         if given is not None and given <= seen.max():
             raise ModelError(f"{limit} = {given} leaves no room: {seen.max():.0f} were caught.")
-        pilot = run_pilot(offers.marginal, schedule)
+        pilot = run_pilot(offered(offers.marginal), schedule)
         positions, totals = pilot.starts_with_totals(population, schedule.rng)
         factor, warmup = np.linalg.cholesky(pilot.covariance), warmup_or(self.warmup, schedule)
         copies = bucket(int(population.counts.max(initial=1)), least=1)

@@ -1,10 +1,10 @@
 """The methods on a `Marginal`: batched independence Metropolis, and NUTS."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from jaxcr.contracts import Offers, offered
 from jaxcr.run import weights
 from jaxcr.run.accuracy import Checked, refine
 from jaxcr.run.chains import Chains, Schedule, Starts, Trace, flat
@@ -20,8 +20,8 @@ _MOST_FOR_NUTS = 500_000  # Work. Beyond it NUTS takes too long to be called in 
 class Batched(Method):
     _name, _contract = "marginal", "marginal"
 
-    def _setup(self, offers: Any, schedule: Schedule) -> Setup:
-        pilot = run_pilot(offers.marginal, schedule)
+    def _setup(self, offers: Offers, schedule: Schedule) -> Setup:
+        pilot = run_pilot(offered(offers.marginal), schedule)
         poor = pilot.coverage.efficiency < 0.1 or (schedule.unreviewed and not pilot.coverage.sound)
         if poor and _affords_nuts(pilot):
             return _fall_back(pilot, pilot.coverage, schedule)
@@ -32,8 +32,8 @@ class Batched(Method):
 class NUTS(Method):
     _name, _contract = "nuts", "marginal"
 
-    def _setup(self, offers: Any, schedule: Schedule) -> Setup:
-        return _nuts(run_pilot(offers.marginal, schedule), schedule)
+    def _setup(self, offers: Offers, schedule: Schedule) -> Setup:
+        return _nuts(run_pilot(offered(offers.marginal), schedule), schedule)
 
 
 def _batched(pilot: Pilot, schedule: Schedule, second_chance: bool) -> Setup:
@@ -55,7 +55,7 @@ def _batched(pilot: Pilot, schedule: Schedule, second_chance: bool) -> Setup:
     details = "batched independence Metropolis", pilot.target.rule
     warmup = warmup_or(50 if batched() else 200, schedule)
     draws = draws_for(sampler, 25_000, 10_000, 1_500)
-    doubts = _uncovered(pilot.coverage) * schedule.unreviewed
+    doubts = _uncovered(pilot.coverage) if schedule.unreviewed else ()
     return Setup(
         "marginal", sampler, pilot.starts, warmup, draws, details, doubts, review, pilot.basins
     )
@@ -91,7 +91,8 @@ def _nuts(pilot: Pilot, schedule: Schedule, reason: str = "") -> Setup:
 
     basins, starts = pilot.basins, pilot.starts
     warmup = warmup_or(750, schedule)
-    if (third := warmup // 3) >= 30:
+    third = warmup // 3
+    if third >= 30:
         sampler = NoUTurn(pilot.target, basins.shapes, np.array(2 * third))
         early = Chains(sampler, starts, third // 2, schedule, "warm-up").run(2 * third - third // 2)
         points, warmup = flat(early.positions), warmup - 2 * third

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcr.contracts import Offers, offered
 from jaxcr.contracts.latent import ErrorModel, LatentMultinomial
 from jaxcr.design.arrays import bucket
 from jaxcr.errors import ModelError, whole_number
@@ -43,8 +44,8 @@ class MarkovBasis(Method):
         basis = repr(self.basis) if isinstance(self.basis, str) else f"<{len(self.basis)} moves>"
         return f"MarkovBasis(basis={basis}, moves={self.moves})"
 
-    def _setup(self, offers: Any, schedule: Schedule) -> Setup:
-        model: LatentMultinomial = offers.latent
+    def _setup(self, offers: Offers, schedule: Schedule) -> Setup:
+        model: LatentMultinomial = offered(offers.latent)
         basis, name, doubts = self._built(model.errors)
         expected = model.error_rate * np.sum(model.errors.readings)
         moves = self.moves or min(bucket(int(1.5 * expected), 8), _MOST_MOVES)
@@ -95,7 +96,8 @@ def _listed(matrix: np.ndarray, errors: ErrorModel) -> tuple[ListedMoves, tuple[
         return listed, ()
     moved = matrix[:, constraints.any(axis=0)].astype(float)  # The unseen have their own update.
     rank = np.linalg.matrix_rank(moved.T @ moved, hermitian=True)
-    if rank == (needed := moved.shape[1] - np.linalg.matrix_rank(constraints)):
+    needed = moved.shape[1] - np.linalg.matrix_rank(constraints)
+    if rank == needed:
         return listed, ()
     return listed, (
         f"The basis spans only {rank:,} of the {needed:,} directions in which configurations "

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcr.contracts import Offers, offered
 from jaxcr.contracts.population import Population
 from jaxcr.contracts.sampled import Sampled
 from jaxcr.errors import ModelError, suggest, whole_number
@@ -61,8 +62,11 @@ class MCWM(Method):
                     f"With the {self.rule} rule, size must be a multiple of {multiple}."
                 )
 
-    def _setup(self, offers: Any, schedule: Schedule) -> Setup:
-        population, pilot = offers.population, run_pilot(offers.marginal, schedule)
+    def _setup(self, offers: Offers, schedule: Schedule) -> Setup:
+        population, pilot = (
+            offered(offers.population),
+            run_pilot(offered(offers.marginal), schedule),
+        )
         # The shift is measured roughly, so aim lower where the fixed rule is fine enough to tell.
         aim = _AIM[0], min(_AIM[1], 2 * pilot.target.tolerance)
         for size in (self.size,) if self.size else SIZES:

@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxcr.contracts import Offers
 from jaxcr.design.abundance import LOG_P_SEEN
 from jaxcr.errors import ModelError
 from jaxcr.run import convergence
@@ -64,13 +65,14 @@ class Method(ABC):
     _contract: ClassVar[str]  # The field of `Offers` without which it cannot run.
 
     @abstractmethod
-    def _setup(self, offers: Any, schedule: Schedule) -> Setup: ...
+    def _setup(self, offers: Offers, schedule: Schedule) -> Setup: ...
 
 
 def sample(setup: Setup, schedule: Schedule, ends: Ends | None = None) -> Outcome:
     """Run and review, again if need be. With `ends`, those chains go on."""
-    while isinstance(outcome := _attempt(setup, schedule, ends), Setup):
-        setup = outcome
+    outcome = _attempt(setup, schedule, ends)
+    while isinstance(outcome, Setup):
+        outcome = _attempt(outcome, schedule, ends)
     return outcome
 
 
@@ -111,8 +113,16 @@ def _attempt(setup: Setup, schedule: Schedule, ends: Ends | None) -> Outcome | S
             details, warnings = details + about_modes, warnings + doubts
         details += ("in float32",) if schedule.float32 else ()
         details, warnings = setup.details + details, setup.warnings + warnings
-        found = setup.pmf, trace, checks, setup.ceiling, chains.ends(words)
-        return Outcome(setup.name, details, warnings, *found)
+        return Outcome(
+            setup.name,
+            details,
+            warnings,
+            setup.pmf,
+            trace,
+            checks,
+            setup.ceiling,
+            chains.ends(words),
+        )
 
 
 def warmup_or(default: int, schedule: Schedule) -> int:

@@ -81,7 +81,8 @@ def run_pilot(target: Marginal, schedule: Schedule) -> Pilot:
 def improved(pilot: Pilot, trace: Trace, schedule: Schedule) -> Pilot:
     """The pilot with all that a whole run's weights have shown, another mode included."""
     points, log_weights = _reported(trace, "position", "log_weight")
-    if basins := _with_missed_modes(pilot.target, pilot.basins, points, log_weights):
+    basins = _with_missed_modes(pilot.target, pilot.basins, points, log_weights)
+    if basins:
         return _adapt(pilot.target, basins.first_proposal, basins, schedule)
     shares = weights.normalised(log_weights)
     basins = pilot.basins.fitted(points, shares)
@@ -111,7 +112,8 @@ def _adapt(target: Marginal, proposal: Proposal, basins: Basins, schedule: Sched
         trace = chains.run(draws)
         points, summaries, log_weights = _reported(trace, "position", "summary", "log_weight")
         shares, found = weights.normalised(log_weights), weights.coverage(log_weights)
-        if not found.sound and (more := _with_missed_modes(target, basins, points, log_weights)):
+        more = None if found.sound else _with_missed_modes(target, basins, points, log_weights)
+        if more is not None:
             return _adapt(target, more.first_proposal, more, schedule)
         basins = basins.fitted(points, shares)
         picks = schedule.rng.choice(len(points), len(points), p=shares)

@@ -1,8 +1,8 @@
 """Grouped independence Metropolis-Hastings: the choice of K, and the check on signs."""
 
 from dataclasses import dataclass
-from typing import Any
 
+from jaxcr.contracts import Offers, offered
 from jaxcr.design.arrays import bucket
 from jaxcr.integrate.nodes import Integrals
 from jaxcr.run import noise
@@ -19,15 +19,18 @@ _MOST_NOISE = 0.5  # The variance of the log likelihood's estimate.
 class GIMH(Method):
     _name, _contract = "gimh", "counted"
 
-    def _setup(self, offers: Any, schedule: Schedule) -> Setup:
-        population, pilot = offers.population, run_pilot(offers.marginal, schedule)
+    def _setup(self, offers: Offers, schedule: Schedule) -> Setup:
+        population, pilot = (
+            offered(offers.population),
+            run_pilot(offered(offers.marginal), schedule),
+        )
         rule = "sobol" if population.unseen.dimensions > 1 else "stratified"
         for size in SIZES:
             target = sampled(population, rule, size, pilot.centre, schedule.rng)
             if noise.measure(target, pilot, schedule.rng).variance <= _MOST_NOISE:
                 break
         rows, dimensions = population.seen
-        copies = bucket(population.counts.max(initial=1), least=1)
+        copies = bucket(int(population.counts.max(initial=1)), least=1)
         seen = named_rule(rule, Integrals(copies * rows, dimensions), target.seen.size)
         sampler = PseudoMarginal(
             population, pilot.target, pilot.proposal, target.unseen, seen, copies

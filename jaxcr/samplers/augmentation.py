@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Shaped
 
 from jaxcr.design.abundance import named_totals
 from jaxcr.design.arrays import Array, Values, pytree
@@ -21,7 +22,7 @@ from jaxcr.samplers.imputed import CompleteData, Imputation, ImputationNoise
 
 class State(NamedTuple):
     imputed: CompleteData
-    present: Array  # (groups, slots)
+    present: Shaped[Array, "groups slots"]
     tuning: Tuning
 
 

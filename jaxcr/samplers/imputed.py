@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from jaxcr.contracts.population import Population, finite_or_impossible
 from jaxcr.design.arrays import Array, pytree, static
@@ -18,8 +19,8 @@ from jaxcr.samplers.base import Tuning, walk_target
 
 
 class ImputedAnimals(NamedTuple):
-    variates: Array  # (rows, dimensions, slots)
-    log_chances: Array  # (rows, slots): of each animal's record, given its variates
+    variates: Float[Array, "rows dimensions slots"]
+    log_chances: Float[Array, "rows slots"]  # Of each animal's record, given its variates
 
 
 class CompleteData(NamedTuple):

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
+from jaxtyping import Num
 
 from jaxcr.contracts.blocks import Blocks, BlocksState, Update
 from jaxcr.contracts.latent import (
@@ -65,8 +66,8 @@ class Simple(Basis):
 class ListedMoves(Basis):
     """Each move as the few histories that it changes. It is made in one group."""
 
-    events: Array  # (moves, width, occasions)
-    changes: Array  # (moves, width)
+    events: Num[Array, "moves width occasions"]
+    changes: Num[Array, "moves width"]
 
     def propose(self, errors: ErrorModel, rows: LatentRows, uniform: Array) -> LatentRows:
         place = (uniform[1] * len(self.changes)).astype(int)
@@ -92,7 +93,7 @@ class Fibre(Blocks):
 
     @property
     def updates(self) -> Sequence[Update]:
-        unseen = [self._update_unseen] * self._counted
+        unseen = [self._update_unseen] if self._counted else []
         return self._update_parameters, *unseen, self._update_rows
 
     @property
@@ -113,7 +114,8 @@ class Fibre(Blocks):
 
         def add_error(count: Array, rows: LatentRows) -> LatentRows:
             uniform = uniforms(jax.random.fold_in(jax.random.key(tries), count), (3,))[0]
-            moved, _ = applied(rows, move := errors.propose(rows, jnp.array(True), uniform))
+            move = errors.propose(rows, jnp.array(True), uniform)
+            moved, _ = applied(rows, move)
             possible = errors.log_proposal(rows, jnp.array(True), move) > -jnp.inf
             return choose(possible & (moved.counts.min() >= 0), moved, rows)
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from jaxcr.contracts.population import Quadrature, estimate, finite_or_impossible
 from jaxcr.contracts.sampled import Sampled
@@ -36,7 +37,7 @@ class BlockNoise(NamedTuple):
 @pytree
 class BlockwiseMCWM(Sampler):
     target: Sampled
-    factors: Array  # (blocks, size, size): each is zero outside its block.
+    factors: Float[Array, "blocks size size"]  # Each is zero outside its block.
     warmup: Array
 
     @property

@@ -7,6 +7,7 @@ from types import ModuleType
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
+from jaxtyping import Float, Num
 
 from jaxcr.design.arrays import Array, pytree
 from jaxcr.design.randomness import Shape, to_normal
@@ -16,10 +17,10 @@ MOST_FREEDOM = 12
 
 @pytree
 class Proposal:
-    edges: Array  # (components - 1,): the cumulative shares
-    freedom: Array  # (components,): even, so a chi-square is the log of a product of uniforms
-    centres: Array  # (components, size)
-    factors: Array  # (components, size, size): Cholesky factors of the scale matrices
+    edges: Float[Array, " components-1"]  # The cumulative shares
+    freedom: Num[Array, " components"]  # Even, so a chi-square is the log of a product of uniforms
+    centres: Float[Array, "components size"]
+    factors: Float[Array, "components size size"]  # Cholesky factors of the scale matrices
     inverses: Array
     log_constants: Array
 

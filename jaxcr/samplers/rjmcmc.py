@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
+from jaxtyping import Num
 
 from jaxcr.design.abundance import named_totals
 from jaxcr.design.arrays import Array, Values, pytree, static
@@ -24,7 +25,7 @@ JUMPS = 128
 
 class State(NamedTuple):
     imputed: CompleteData
-    unseen: Array  # (groups,): the slots in use
+    unseen: Num[Array, " groups"]  # The slots in use
     tuning: Tuning
     jump_tuning: Tuning
 

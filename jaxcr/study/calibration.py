@@ -20,7 +20,7 @@ from scipy import stats
 
 from jaxcr.api.arguments import checked_model, checked_schedule, checked_seed, stream
 from jaxcr.api.many import Failure, fit_replicate
-from jaxcr.contracts.model import Model
+from jaxcr.contracts.model import Model, StudyDesign, Truth
 from jaxcr.errors import DataError, FitWarning, ModelError, whole_number
 from jaxcr.results.diagnostics import scalars
 from jaxcr.run.chains import Schedule, progress_bar
@@ -137,12 +137,12 @@ def calibrate(
 
 def _ranks(
     model: Model,
-    design: Mapping[str, Any],
+    design: StudyDesign,
     method: str | Method,
     schedule: Schedule,
     seed: int,
     index: int,
-    truth: Mapping[str, Any],
+    truth: Truth,
 ) -> dict[str, int]:
     """Among draws thinned until they are all but independent, with ties broken at random."""
     rng = stream(seed, index)

@@ -56,11 +56,13 @@ def read(
     records: Records = {}
     damaged = []
     for path in paths_in(folder):
-        if (content := _content(path)) is None:
+        content = _content(path)
+        if content is None:
             damaged.append(path)
             continue
         description = description or content["spec"]
-        if changes := list(_changes(content["spec"], description)):
+        changes = list(_changes(content["spec"], description))
+        if changes:
             raise ModelError(
                 f"{folder} holds a study with another spec: {listed(changes, 5)}. Its work is "
                 "untouched. Restore the spec, or choose another folder."
@@ -120,11 +122,13 @@ def _content(path: Path) -> dict | None:
         return None
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         return None
-    if (version := content["format_version"]) > FORMAT_VERSION:
+    version = content["format_version"]
+    if version > FORMAT_VERSION:
         raise DataError(f"{path} has format {version}, from a newer jaxcr. Upgrade to open it.")
     if version in EARLIER_DEFAULTS:
         for model in content["spec"]["models"].values():
-            if family := FAMILIES.get(model["family"]):
+            family = FAMILIES.get(model["family"])
+            if family:
                 model |= family.model_class._earlier_defaults(EARLIER_DEFAULTS[version], model)
     return content
 

@@ -41,7 +41,9 @@ def plot_measures(rows: pd.DataFrame, estimate: str) -> Figure:
             errors = 1.96 * own[f"{name}_mcse"].fillna(0)
             handles.append(axes.errorbar(places, own[name], errors, fmt=marker, color=colour, ms=4))
         if name in ("bias", "coverage"):
-            axes.axhline(0.95 * (name == "coverage"), color="grey", linewidth=1, linestyle=":")
+            axes.axhline(
+                0.95 if name == "coverage" else 0, color="grey", linewidth=1, linestyle=":"
+            )
         elif rows[name].max() > 30 * rows[name].min() > 0:
             axes.set_yscale("log")
         _label(axes, ticks, along, title.format(estimate=estimate))

@@ -119,7 +119,8 @@ def _resume(folder: Path, plan: Spec) -> Records:
 def _merge(folder: Path, others: Sequence[PathLike], plan: Spec, have: Records) -> Records:
     found: Records = {}
     for other in others:
-        if not checkpoints.paths_in(path := Path(os.path.expanduser(other))):
+        path = Path(os.path.expanduser(other))
+        if not checkpoints.paths_in(path):
             raise DataError(f"{other} holds no checkpoints of a study.")
         found |= checkpoints.read(path, plan.description)[1]
     writer = checkpoints.Writer(folder, plan.description)

@@ -18,7 +18,7 @@ import pandas as pd
 
 from jaxcr import families
 from jaxcr.api.arguments import checked_schedule
-from jaxcr.contracts.model import Model, Simulator
+from jaxcr.contracts.model import Model, Simulator, Truth
 from jaxcr.data.sources import content_of
 from jaxcr.data.text import decode, read_bytes
 from jaxcr.errors import DataError, ModelError, suggest, whole_number
@@ -35,7 +35,7 @@ _MOST_FITS = 10_000_000
 class Cell(NamedTuple):
     labels: tuple[str, ...]  # One on each axis.
     simulator: Simulator
-    truth: Mapping[str, Any]  # What the fitted model's draws can be compared with.
+    truth: Truth  # What the fitted model's draws can be compared with.
     model: Model
     method: str | Method
     schedule: Schedule
@@ -133,7 +133,8 @@ def _earlier_model(version: int, entry: Any) -> Model:
 
 def _truth(entry: Any, models: Mapping[str, Model]) -> dict[str, Any]:
     truth = {"model": next(iter(models))} | _table(entry)
-    if not isinstance(name := truth["model"], str) or name not in models:
+    name = truth["model"]
+    if not isinstance(name, str) or name not in models:
         raise ModelError(f"There is no model {name!r} to simulate from. {suggest(name, models)}")
     return truth
 

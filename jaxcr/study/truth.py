@@ -2,16 +2,16 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from jaxcr.contracts.model import Truth
 from jaxcr.data.text import cell_text
 from jaxcr.results.diagnostics import scalar_names
 
 
-def true_scalars(truth: Mapping[str, Any], draws: xr.Dataset) -> dict[str, float]:
+def true_scalars(truth: Truth, draws: xr.Dataset) -> dict[str, float]:
     """Such as {"N": 100, "p[1]": 0.2}. A value that does not fit its draws' shape is left out."""
     found: dict[str, float] = {}
     for name in (name for name in truth if name in draws.data_vars):

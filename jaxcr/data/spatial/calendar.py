@@ -106,7 +106,8 @@ def _doubt_of_a_break(layout: Detectors, days: np.ndarray, effort: np.ndarray) -
     """Seasons that are months apart are hardly one closed population."""
     for survey in [""] if layout.surveys is None else dict.fromkeys(layout.surveys):
         worked = days[effort[layout.within(survey)].any(axis=0)]
-        if (long := np.diff(worked) > _LONG_BREAK).any():
+        long = np.diff(worked) > _LONG_BREAK
+        if long.any():
             before = np.argmax(long)
             return (
                 f"no detector worked between {worked[before]} and {worked[before + 1]}, but the "

@@ -101,7 +101,8 @@ def _by_name(
     names = plain_names(table.cells[column])
     index = pd.MultiIndex.from_frame(detectors[["survey", "detector"]])
     found = index.get_indexer(pd.MultiIndex.from_arrays([surveys, names]))
-    if (lost := found < 0).any():
+    lost = found < 0
+    if lost.any():
         loose = pd.MultiIndex.from_arrays(
             [detectors["survey"], detectors["detector"].map(loose_name)]
         )
@@ -131,7 +132,8 @@ def once_each(
     """A proximity detector records only that an animal came. In dated records repeats are usual."""
     again = captures.duplicated(["animal", "occasion", "detector"]).to_numpy()
     counts = np.where(again, 0, 1)
-    if not (repeats := captures["count"].sum() - counts.sum()):
+    repeats = captures["count"].sum() - counts.sum()
+    if not repeats:
         return table, captures
     said = f"{repeats:,} repeated detection(s) at one detector on one occasion were dropped"
     if dated:

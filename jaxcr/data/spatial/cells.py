@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from jaxcr.data.limits import check_limit
@@ -18,7 +19,7 @@ _NEIGHBOURS = 12
 class Cells(NamedTuple):
     """Squares on a grid. Without a covariate's value, a cell is still habitat."""
 
-    centres: np.ndarray  # (cells, 2)
+    centres: Float[np.ndarray, "cells 2"]
     side: float
     covariates: dict[str, np.ndarray]
     problems: dict[str, str]
@@ -48,7 +49,8 @@ def repeated(centres: np.ndarray, side: float) -> np.ndarray:
 
 def squared(cells: Cells, source: str) -> Cells | None:
     """Cells on any regular grid, laid anew on a square one. None if they are on no grid."""
-    if (basis := _basis(cells.centres)) is None:
+    basis = _basis(cells.centres)
+    if basis is None:
         return None
     to_steps = np.linalg.inv(basis)
     tree = KDTree(cells.centres @ to_steps)

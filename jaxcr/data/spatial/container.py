@@ -57,10 +57,10 @@ class Spatial:
         )
         facts = [
             ("detectors", f"{self.detector}, over {width:,.6g} x {height:,.6g} {self.unit}"),
-            ("animals by survey", by_survey * (len(self.surveys) > 1)),
+            ("animals by survey", by_survey if len(self.surveys) > 1 else ""),
             ("by occasion", listed(by_occasion.astype(int))),
             ("at several places", f"{self._moved:,} of the animals"),
-            ("effort", effort * bool((self.effort != 1).any())),
+            ("effort", effort if (self.effort != 1).any() else ""),
             ("removed", f"{self.animals['removed'].sum() or ''}"),
             *(("covariate", f"{k}: {describe_column(x)}") for k, x in _shown(self.covariates)),
             *(

@@ -70,7 +70,8 @@ def _problems(table: Table) -> list[str]:
     """The columns that begin and end each spell of failure, in pairs."""
     spells: dict[str, dict[bool, str]] = {}
     for name in table.names:
-        if found := _FAILURE.fullmatch(fold(name)):
+        found = _FAILURE.fullmatch(fold(name))
+        if found:
             spells.setdefault(found[1] + found[3], {})[found[2] in ("to", "end")] = name
     for ends in spells.values():
         if len(ends) == 1:

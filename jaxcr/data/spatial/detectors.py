@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxcr.data import roles
 from jaxcr.data.columns import Covariate, one_for_each, read_covariates, read_labels
@@ -25,7 +26,7 @@ class Detectors(NamedTuple):
     table: Table
     surveys: np.ndarray | None  # If the table says.
     names: np.ndarray
-    places: np.ndarray  # (detectors, 2)
+    places: Float[np.ndarray, "detectors 2"]
     effort: np.ndarray  # (detectors, occasions), or (detectors,) if it is the same on all
     covariates: dict[str, Covariate]
     unit: str | None = None  # Of the places, if it is known.
@@ -142,7 +143,8 @@ def on_a_plane(found: Detectors, unit: str | None, crs: str | None) -> Detectors
     unit = stated or "m"
     if found.crs and crs and not projection.is_geographic(crs):
         raise DataError(f"{table.source} is in degrees. Leave out crs=, which is for its places.")
-    if (crs := crs or found.crs) is None:
+    crs = crs or found.crs
+    if crs is None:
         if looks_like_degrees(places, unit):
             raise DataError(
                 f"{table.source}: x and y, near {places[0, 0]:g} and {places[0, 1]:g}, look like "

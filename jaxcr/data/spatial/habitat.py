@@ -175,7 +175,8 @@ def _from_table(table: Table, hints: Hints, covariates: Collection[str]) -> Grou
     check_limit(table.source, "habitat cells", len(table.cells))
     if not table.has_header and len(table.names) == 2:
         table = replace(table, cells=table.cells.set_axis(["x", "y"], axis=1))
-    roles.check_hints(table := replace(table, hints=hints))
+    table = replace(table, hints=hints)
+    roles.check_hints(table)
     table, axes, centres, in_degrees, _ = read_places(table)
     crs = projection.DEGREES if in_degrees else None
     others = [name for name in table.names if name not in axes]
@@ -224,7 +225,8 @@ def _habitable(table: Table, flag: str | None) -> np.ndarray:
     table.reject(
         flag, flags.isna().to_numpy() & ~table.blank(flag), "is neither 1 for habitat nor 0."
     )
-    if not (habitable := flags.eq(True).to_numpy()).any():
+    habitable = flags.eq(True).to_numpy()
+    if not habitable.any():
         raise DataError(
             f"{table.source}: column {flag!r} calls no cell habitat. If it means something else, "
             f"give habitat_{roles.advice('habitat', None)}."

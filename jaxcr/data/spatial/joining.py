@@ -57,7 +57,8 @@ def joined(
     layout, occasions = calendar.layout, pd.Series(np.abs(calendar.occasions), labels)
     lengths, note = survey_lengths(surveys, occasions, layout, asked.occasions)
     ends = occasions.index.map(lengths).to_numpy()
-    if (late := occasions.to_numpy() > ends).any():
+    late = occasions.to_numpy() > ends
+    if late.any():
         reason = f"is after the last occasion, which is {ends[late][0]}."
         calendar.table.reject(clock[0], late, reason)
     detectors, detector_covariates, effort = laid_out(layout, lengths)

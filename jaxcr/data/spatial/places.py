@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from jaxcr.data import roles
@@ -19,7 +20,7 @@ _STRAY_RADII, _STRAY_SPACINGS = 3, 8
 class Places(NamedTuple):
     table: Table
     columns: list[str]
-    points: np.ndarray  # (rows, 2): x and y, or longitude and latitude
+    points: Float[np.ndarray, "rows 2"]  # X and y, or longitude and latitude
     in_degrees: bool
     unit: str | None  # If the headers give it.
 
@@ -76,7 +77,8 @@ def spacing(points: np.ndarray) -> float | None:
 
 def doubt_of_unit(points: np.ndarray, unit: str, stated: bool) -> str:
     """No field study has its detectors a hand's breadth apart, or a day's drive."""
-    if (gap := spacing(points)) is None:
+    gap = spacing(points)
+    if gap is None:
         return ""
     kilometres = gap * KILOMETRES[unit]
     apart = f"the detectors are about {gap:.3g} {unit} apart"

@@ -22,7 +22,8 @@ def placed(habitat: Habitat, crs: str | None, data: Spatial) -> Habitat:
                 "read_spatial, as with crs='EPSG:32633'."
             )
         return habitat
-    if (crs := crs or _guessed(habitat, data)) is None:
+    crs = crs or _guessed(habitat, data)
+    if crs is None:
         return habitat
     target, metres = data.crs, 1000 * KILOMETRES[data.unit]
     if isinstance(habitat, Cells):

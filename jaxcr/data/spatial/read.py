@@ -126,7 +126,8 @@ def _names(given: Any) -> list[str] | None:
 
 def _open(captures: Any, detectors: Any, hints: Hints) -> tuple[Table, dict[str | int, Table]]:
     """The captures, and each table of detectors by its survey's name or its place in a list."""
-    if package := camtrap_dp.package_files(captures):
+    package = camtrap_dp.package_files(captures)
+    if package:
         captures, detectors = package[0], package[1] if detectors is None else detectors
     if detectors is None:
         if isinstance(captures, pd.DataFrame) or not is_workbook(content_of(captures)):
@@ -158,7 +159,8 @@ def _detectors(
     """How to read a detector's usage may depend on how many occasions its survey had."""
 
     def last(survey: str | None) -> int | None:
-        if stated := stated_length(occasions, survey):
+        stated = stated_length(occasions, survey)
+        if stated:
             return stated
         if clock.numbers is None:
             return None

@@ -17,7 +17,8 @@ from jaxcr.errors import DataError, listed
 
 def survey_labels(table: Table, clock: list[str], dated: bool) -> tuple[Table, np.ndarray | None]:
     """Each capture's survey, if a column says. `clock` is the columns that give its occasion."""
-    if (column := roles.find(table, "survey")) and column not in clock:
+    column = roles.find(table, "survey")
+    if column and column not in clock:
         table.reject(column, table.blank(column), "names no survey.")
         return read_names(table, column)
     for name in roles.likely(table, "survey") if not dated else ():
@@ -80,7 +81,8 @@ def survey_lengths(
     if layout.lengths is None and layout.effort.ndim == 2:
         return dict.fromkeys(surveys, len(layout.effort.T)), ""
     last = layout.lengths or times.groupby(level=0).max()
-    if absent := [survey for survey in surveys if survey not in last]:
+    absent = [survey for survey in surveys if survey not in last]
+    if absent:
         raise DataError(f"Nothing shows how long survey {absent[0]!r} ran. Give occasions=.")
     lengths = {survey: int(last[survey]) for survey in surveys}
     note = f"took the last capture's occasion ({listed(lengths.values())}) as the last of all"

@@ -69,7 +69,8 @@ def _sheet(content: bytes, source: str, role: str, hints: Hints) -> Table:
     whole = read_sheets(content, source)
     sheets = {name: [row for row in rows if row[1][0][:1] != "#"] for name, rows in whole.items()}
     found = [k for k, rows in sheets.items() if any(_heads(x[1], role, hints) for x in rows[:5])]
-    found = found or list(sheets) * (len(sheets) == 1)
+    if not found and len(sheets) == 1:
+        found = list(sheets)
     if len(found) != 1:
         wanted = "animal, occasion and detector" if role == "captures" else "detector, x and y"
         raise DataError(

@@ -30,7 +30,8 @@ class Usage(NamedTuple):
 
 def read_usage(table: Table, free: list[str], last: int | None) -> Usage:
     """From among the `free` columns. `last` is the last occasion on which anything was caught."""
-    if (chosen := _chosen(table, free)) is not None:
+    chosen = _chosen(table, free)
+    if chosen is not None:
         return _from_columns(table, chosen)
     series = {stem: own for stem, own in numbered(free).items() if fold(stem) in _SURE_STEMS}
     usage, constant = (roles.find(table, role) for role in ("usage", "effort"))

@@ -27,7 +27,9 @@ def assess(settings: ClosedSettings, data: Histories) -> Assessment:
     whole = replace(
         population, known=None, hidden=as_hidden(layout, distinct), counts=distinct.counts
     )
-    sources = partial(assessment.sources, [(layout.terms, population.coefficients)], space.fixed)
+    sources = partial(
+        assessment.sources, [layout.predictor], {"p": population.coefficients}, space.fixed
+    )
     rates = assessment.removal_rates(data.histories > 0, data.removed, data.counts)
 
     def replicate(draw: Values, rng: np.random.Generator) -> Histories:

@@ -14,8 +14,8 @@ from jaxcr.contracts.model import Bound
 from jaxcr.data.histories import Histories
 from jaxcr.design.abundance import Abundance
 from jaxcr.design.arrays import distinct_rows, pad, row_bucket
-from jaxcr.design.coefficients import Coefficients
 from jaxcr.design.parameters import Space, build_space, check_names
+from jaxcr.design.terms import Coefficients, Scaling
 from jaxcr.errors import ModelError
 from jaxcr.models import cautions, empirical
 from jaxcr.models.cautions import NO_RECAPTURES
@@ -25,7 +25,7 @@ from jaxcr.models.closed.identifiability import confounded
 from jaxcr.models.closed.layout import ClosedLayout, ClosedSettings
 from jaxcr.models.closed.population import ClosedPopulation, ClosedStructure, Known, PartlyKnown
 from jaxcr.models.closed.records import ClosedRecords, read_records, tally
-from jaxcr.models.covariates import Spread, coded_as_numbers
+from jaxcr.models.covariates import Spread
 from jaxcr.models.empirical import LikeAnimals
 from jaxcr.models.individuals import Individuals, Variation
 from jaxcr.models.rows import never_seen
@@ -56,7 +56,11 @@ def bind(settings: ClosedSettings, data: Histories) -> Bound:
     bound = Bound(
         offers,
         priors,
-        order=(*layout.terms.places, *(k for k in priors if k not in ("N", "N_group", "p")), "p"),
+        order=(
+            *layout.predictor.labels,
+            *(k for k in priors if k not in ("N", "N_group", "p")),
+            "p",
+        ),
         dims=dims,
         coords=coords,
         warnings=cautions.formula_doubts([settings.formula], numbers, settings.kinds) + doubts,
@@ -83,8 +87,8 @@ def join(settings: ClosedSettings, data: Histories) -> ClosedBinding:
     names = parameters.parameter_names(layout, declared)
     check_names("priors=", settings.priors, names)
     check_names("fixed=", settings.fixed, names)
-    sample, level = _design_sample(layout, records, spreads), _rough_logit(records)
-    own, coefficients = layout.terms.declare(sample, level, settings.priors, settings.fixed)
+    scaling = Scaling(_design_sample(layout, records, spreads), _rough_logit(records))
+    own, coefficients = layout.predictor.declare(scaling, settings.priors, settings.fixed)
     space, words = build_space([*own, *declared], settings.priors, settings.fixed)
     given = settings.priors, settings.fixed
     unseen, total_words = empirical.unseen_animals(records, settings.request.empirical, *given)
@@ -247,20 +251,17 @@ def _unchecked(layout: ClosedLayout) -> tuple[str, ...]:
 
 def _doubts(layout: ClosedLayout, records: ClosedRecords) -> tuple[str, ...]:
     """What can be said against a fit before it is made."""
-    settings, doubts = layout.settings, []
-    for k, name in enumerate(layout.described.statics.names):
-        doubt = coded_as_numbers(name, records.statics[:, k])
-        if doubt and name not in settings.kinds and records.counts.sum() > 5:
-            doubts.append(doubt)
+    settings = layout.settings
+    doubts = cautions.distribution_doubts(layout.described, records, settings.kinds)
     fixed, given = set(settings.fixed), {*settings.priors, *settings.fixed}
     if records.successes.sum(axis=1).max() > 1 or fixed & {"N", "N_group", "p"}:
         return tuple(doubts)
     if (
-        fixed >= set(layout.terms.places)
+        fixed >= set(layout.predictor.labels)
         or (records.trials.sum(axis=1) < _chances(layout, records)).any()
     ):
         return tuple(doubts)  # A known p, or the decline in a removal study, bounds N.
-    if not given & set(layout.terms.names) and "flat" in map(str, settings.priors.values()):
+    if not given & set(layout.predictor.names) and "flat" in map(str, settings.priors.values()):
         raise ModelError("With no recaptures and a flat prior on N, there is no posterior.")
     return (*doubts, NO_RECAPTURES)
 

@@ -11,15 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jaxtyping import Float
 from scipy.special import betaln
 
 from jaxcr.contracts.blocks import Blocks, BlocksState, Update
 from jaxcr.design.abundance import LOG_P_SEEN, Abundance, named_totals
 from jaxcr.design.arrays import Array, Values, pytree, static
-from jaxcr.design.coefficients import Coefficients
 from jaxcr.design.parameters import Space
 from jaxcr.design.randomness import Random, TracedRandom
 from jaxcr.design.rejection import adaptive_rejection
+from jaxcr.design.terms import Coefficients
 from jaxcr.models.closed.layout import ClosedLayout
 from jaxcr.models.closed.population import ClosedPopulation
 from jaxcr.models.closed.records import ClosedRecords
@@ -71,10 +72,11 @@ def _draw_logit(key: Array, mean: Array, sd: Array, successes: Array, failures: 
 class CaptureCells(Blocks):
     prior: BetaCells | NormalLogits
     abundance: Abundance
-    successes: Array  # (cells,)
-    failures: Array  # (cells,): among the animals seen
-    trials: Array  # (groups, cells): of one animal never seen
-    coefficients: Coefficients  # Its matrix takes the cells' logits.
+    successes: Float[Array, " cells"]
+    failures: Float[Array, " cells"]  # Among the animals seen
+    trials: Float[Array, "groups cells"]  # Of one animal never seen
+    coefficients: Coefficients
+    from_cells: Float[Array, "columns cells"]  # From the cells' logits to the coefficients.
     places: Array  # The cell behind each entry of p.
     rule: str = static()
 
@@ -94,7 +96,7 @@ class CaptureCells(Blocks):
 
     def values(self, position: Array, xp: ModuleType = jnp) -> Values:
         p = xp.exp(-xp.logaddexp(0, -position))[..., self.places]
-        terms = self.coefficients.by_term(position @ self.coefficients.matrix.T)
+        terms = self.coefficients.by_term(position @ self.from_cells.T)
         return terms | {"p": p, LOG_P_SEEN: self._log_p(position, xp)}
 
     def complete(self, random: Random, rest: Array) -> Values:
@@ -130,12 +132,13 @@ def as_cells(
     layout: ClosedLayout, records: ClosedRecords, population: ClosedPopulation
 ) -> CaptureCells | None:
     """The model as cells, if its formula and its priors allow."""
-    terms = layout.terms
-    if terms.cells is None or layout.variables.kinds or layout.settings.heterogeneity:
+    effects = layout.predictor.fixed_effects
+    if effects.cells is None or layout.variables.kinds or layout.settings.heterogeneity:
         return None
-    if (prior := _cell_prior(layout, population.space)) is None:
+    prior = _cell_prior(layout, population.space)
+    if prior is None:
         return None
-    members = np.round(layout.basis[:, :, 0] @ terms.from_cells)  # (groups, conditions, cells)
+    members = np.round(layout.basis[:, :, 0] @ effects.from_cells)  # (groups, conditions, cells)
 
     def pooled(tallies: np.ndarray) -> np.ndarray:
         by_group = np.zeros(members.shape[:2])
@@ -148,22 +151,24 @@ def as_cells(
         pooled(records.successes),
         pooled(records.trials - records.successes),
         np.einsum("gk,gkc->gc", population.missed.trials, members),
-        Coefficients(terms.from_cells, (), "", population.coefficients.reported),
+        population.coefficients,
+        effects.from_cells,
         members.argmax(axis=-1).reshape(-1, *population.structure.p_shape)[0],
         f"{prior.rule} steps for p, and N given p",
     )
 
 
 def _cell_prior(layout: ClosedLayout, space: Space) -> BetaCells | NormalLogits | None:
-    terms, priors = layout.terms, layout.settings.priors
+    effects, priors = layout.predictor.fixed_effects, layout.settings.priors
     if space.fixed:
         return None
-    if (shapes := beta_priors(terms, priors, space)) is not None:
+    shapes = beta_priors(effects, priors, space)
+    if shapes is not None:
         return BetaCells(*shapes)
     prior = space.free[0].prior
-    if "p" not in priors and len(terms.places) == 1 and type(prior) is dist.Normal:
+    if "p" not in priors and len(effects.places) == 1 and type(prior) is dist.Normal:
         # With one term, each coefficient is a cell's logit, though maybe in another order.
-        order = terms.from_cells.argmax(axis=0)
+        order = effects.from_cells.argmax(axis=0)
         mean, sd = (np.broadcast_to(x, order.shape)[order] for x in (prior.loc, prior.scale))
         return NormalLogits(mean, sd)
     return None

@@ -28,19 +28,19 @@ def confounded(
 
     `rows` are the records of the data's rows.
     """
-    settings, variables, terms = layout.settings, layout.variables, layout.terms
+    settings, variables, predictor = layout.settings, layout.variables, layout.predictor
     by_recapture = "b" not in settings.formula.variables and not data.removed.any()
     if by_recapture and not settings.heterogeneity and layout.sampled.sum(axis=1).min() > 1:
         return ()  # Recaptures then give every p, and the ps give N.
     values = fixed | ridges.ordinary_point(draws)
     design = _typical_design(layout, records)
-    axes = ridges.free_axes(terms, design.reshape(-1, design.shape[-1]), fixed)
+    axes = ridges.free_axes(predictor.fixed_effects, design.reshape(-1, design.shape[-1]), fixed)
     learns_sd = settings.heterogeneity and "p_sd" not in fixed
     size = axes.shape[1] + learns_sd
     if not size:
         return ()
     steps = ridges.steps(size).T
-    logits = design @ (terms.vector(values)[:, None] + axes @ steps[: axes.shape[1]])
+    logits = design @ (predictor.vector(values)[:, None] + axes @ steps[: axes.shape[1]])
     # Near 0 the effect's sd is a special point, at which it seems to change nothing.
     sds = max(values.get("p_sd", 0), 0.3 * learns_sd) * np.exp(steps[-1] * learns_sd)
 

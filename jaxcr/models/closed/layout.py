@@ -8,13 +8,15 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
-from jaxcr.design.coefficients import LOGIT, Terms
 from jaxcr.design.formula import Formula
+from jaxcr.design.links import LOGIT
 from jaxcr.design.predictor import Predictor, grid_cells
+from jaxcr.design.priors import Fixed, Priors
 from jaxcr.errors import ModelError
 from jaxcr.models.covariates import check_defined
 from jaxcr.models.variables import Request, Variables
@@ -29,8 +31,8 @@ class ClosedSettings(NamedTuple):
     heterogeneity: bool
     kinds: Mapping[str, str]
     independent: bool
-    priors: Mapping[str, Any]
-    fixed: Mapping[str, Any]
+    priors: Priors
+    fixed: Fixed
 
     @property
     def request(self) -> Request:
@@ -41,12 +43,13 @@ class ClosedSettings(NamedTuple):
 class ClosedLayout:
     settings: ClosedSettings
     occasions: tuple[int, ...]
-    sampled: np.ndarray  # (groups, occasions)
+    sampled: Bool[np.ndarray, "groups occasions"]
     variables: Variables
 
     def __post_init__(self) -> None:
         formula = self.settings.formula
-        if (cells := math.prod(self.shape)) > MOST_CELLS:
+        cells = math.prod(self.shape)
+        if cells > MOST_CELLS:
             raise ModelError(
                 f"{formula.text!r} spans {cells:,} cells; the limit is {MOST_CELLS:,}."
             )
@@ -98,13 +101,9 @@ class ClosedLayout:
         )
 
     @property
-    def terms(self) -> Terms:
-        return self.predictor.terms
-
-    @property
     def basis(self) -> np.ndarray:
         """(classes, conditions, monomials, columns)."""
-        basis = self.terms.basis
+        basis = self.predictor.basis
         return basis.reshape(self.classes, self.conditions, *basis.shape[-2:])
 
     @property

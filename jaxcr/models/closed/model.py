@@ -9,7 +9,8 @@ import pandas as pd
 from scipy.special import expit
 
 from jaxcr.contracts.assessment import Assessment
-from jaxcr.contracts.model import Bound, Model, Simulator
+from jaxcr.contracts.model import Bound, Model, Simulator, StudyDesign, Truth
+from jaxcr.data.histories import Histories
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import ModelError
 from jaxcr.models.closed.assessment import assess
@@ -21,7 +22,7 @@ from jaxcr.models.variables import KINDS, check_kinds, independent_in_format_1
 
 
 @dataclass(frozen=True, repr=False)
-class Closed(Model):
+class Closed(Model[Histories]):
     """A population with no births, deaths or migration during the study.
 
     Args:
@@ -64,20 +65,20 @@ class Closed(Model):
     def _earlier_defaults(cls, version: int, settings: Mapping[str, Any]) -> dict[str, Any]:
         return independent_in_format_1(version, [settings.get("p")])
 
-    def _bind(self, data: Any) -> Bound:
+    def _bind(self, data: Histories) -> Bound:
         return bind(self._parsed, data)
 
-    def _assess(self, data: Any) -> Assessment:
+    def _assess(self, data: Histories) -> Assessment:
         return assess(self._parsed, data)
 
-    def _simulator(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
+    def _simulator(self, truth: Truth, design: StudyDesign) -> Simulator:
         return simulator(self._parsed, truth, design)
 
-    def _truths(
-        self, design: Mapping[str, Any], count: int, rng: np.random.Generator
-    ) -> list[dict]:
+    def _truths(self, design: StudyDesign, count: int, rng: np.random.Generator) -> list[dict]:
         return truths(self._parsed, design, count, rng)
 
-    def _predict(self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame) -> np.ndarray:
+    def _predict(
+        self, data: Histories, draws: Mapping[str, np.ndarray], new: pd.DataFrame
+    ) -> np.ndarray:
         predictor = read_records(self._parsed, data)[0].predictor
         return expit(predictor.predicted({**self.fixed, **draws}, new, len(draws["N"])))

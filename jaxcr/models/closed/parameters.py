@@ -17,15 +17,15 @@ def declare_population(layout: ClosedLayout, spreads: Mapping[str, Spread]) -> l
 def parameter_names(layout: ClosedLayout, declared: list[Declaration]) -> list[str]:
     """Every name that takes a prior or a value."""
     totals = ["N", "N_group"] if layout.variables.groups else ["N"]
-    names = [*totals, *layout.terms.names, *(d.name for d in declared)]
-    layout.terms.check_settable({*layout.settings.priors, *layout.settings.fixed})
+    names = [*totals, *layout.predictor.names, *(d.name for d in declared)]
+    layout.predictor.fixed_effects.check_settable({*layout.settings.priors, *layout.settings.fixed})
     check_clashes(layout.variables.labels, [*names, "p"])
     return names
 
 
 def p_axes(layout: ClosedLayout) -> dict[str, list]:
     """The factors that p varies with. A covariate's mean differs by group, and so then does p."""
-    by_group = "group" in layout.settings.formula.variables or layout.terms.design.individual
+    by_group = "group" in layout.settings.formula.variables or layout.predictor.individual
     return {name: levels for name, levels in layout.axes.items() if name != "group" or by_group}
 
 

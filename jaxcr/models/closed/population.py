@@ -11,12 +11,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
+from jaxtyping import Float, Int
 
 from jaxcr.design.abundance import Abundance
 from jaxcr.design.arrays import Array, Values, pytree, static
-from jaxcr.design.coefficients import Coefficients
 from jaxcr.design.matrix import Monomial, linear_predictor
 from jaxcr.design.parameters import Space
+from jaxcr.design.terms import Coefficients
 from jaxcr.integrate.nodes import Integrals
 from jaxcr.models.covariates import condition, log_shares_by_group
 from jaxcr.models.individuals import Individuals, Variation
@@ -39,11 +40,11 @@ class ClosedStructure(NamedTuple):
 class Known(NamedTuple):
     """Animals with nothing latent, summed over those that share a class and covariates."""
 
-    classes: Array  # (rows,)
-    statics: Array  # (rows, covariates), on the normal scale
-    successes: Array  # (conditions, rows)
-    trials: Array  # (conditions, rows)
-    class_counts: Array  # (classes,)
+    classes: Int[Array, " rows"]
+    statics: Float[Array, "rows covariates"]  # On the normal scale
+    successes: Float[Array, "conditions rows"]
+    trials: Float[Array, "conditions rows"]
+    class_counts: Float[Array, " classes"]
     # A few weighted points with the covariates' mean and scatter in each class.
     points: Array
     point_classes: Array
@@ -55,7 +56,7 @@ class PartlyKnown:
     """Animals with something latent."""
 
     individuals: Individuals
-    successes: Array  # (candidates, conditions)
+    successes: Float[Array, "candidates conditions"]
     trials: Array
     blank: bool = static()  # They were never seen, which saves work.
 
@@ -65,7 +66,7 @@ class ClosedPopulation:
     space: Space
     abundance: Abundance
     coefficients: Coefficients
-    basis: Array  # (classes, conditions, monomials, columns)
+    basis: Float[Array, "classes conditions monomials columns"]
     condition_times: Array
     known: Known | None
     hidden: PartlyKnown | None

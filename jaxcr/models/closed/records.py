@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxcr.data.histories import Histories
 from jaxcr.errors import DataError
@@ -13,8 +14,8 @@ from jaxcr.models.variables import check_histories, read_variables
 
 @dataclass(frozen=True, eq=False)
 class ClosedRecords(Rows):
-    successes: np.ndarray  # (rows, conditions)
-    trials: np.ndarray  # (rows, conditions)
+    successes: Float[np.ndarray, "rows conditions"]
+    trials: Float[np.ndarray, "rows conditions"]
 
 
 def read_records(settings: ClosedSettings, data: Histories) -> tuple[ClosedLayout, ClosedRecords]:
@@ -23,8 +24,10 @@ def read_records(settings: ClosedSettings, data: Histories) -> tuple[ClosedLayou
     variables, carried = read_variables(settings.request, data)
     sampled = sampled_by_group(data, carried.places[:, 0])
     layout = ClosedLayout(settings, data.occasions, sampled, variables)
-    tallies = tally(layout, data.histories > 0, _available(data) & data.sampled)
-    return layout, ClosedRecords(data.counts, *carried, *tallies)
+    successes, trials = tally(layout, data.histories > 0, _available(data) & data.sampled)
+    return layout, ClosedRecords(
+        counts=data.counts, **carried._asdict(), successes=successes, trials=trials
+    )
 
 
 def tally(

@@ -1,7 +1,6 @@
 """Simulate a closed population, animal by animal."""
 
 from collections import defaultdict
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -9,37 +8,35 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from jaxcr.contracts.model import Simulator
+from jaxcr.contracts.model import Simulator, StudyDesign, Truth
 from jaxcr.data.histories import Histories, simulated
 from jaxcr.design.arrays import Values
 from jaxcr.design.matrix import linear_predictor
 from jaxcr.design.parameters import check_names
-from jaxcr.errors import whole_number
 from jaxcr.models.closed import parameters
 from jaxcr.models.closed.layout import ClosedLayout, ClosedSettings
 from jaxcr.models.covariates import Spread
 from jaxcr.models.drawn_covariates import as_columns, draw_covariates, implied_variables
 from jaxcr.models.truths import (
-    MOST_ANIMALS,
     check_design,
     checked_truth,
     numbered_labels,
     occasion_table,
+    total_name,
+    true_totals,
     truths_from_priors,
     unpack,
 )
 
 
-def simulator(
-    settings: ClosedSettings, truth: Mapping[str, Any], design: Mapping[str, Any]
-) -> Simulator:
+def simulator(settings: ClosedSettings, truth: Truth, design: StudyDesign) -> Simulator:
     shared = _by_occasion(design)
     layout, truth = _layout(settings, {**settings.fixed, **truth}, shared)
     return partial(simulate, layout, *_checked(layout, truth), shared)
 
 
 def truths(
-    settings: ClosedSettings, design: Mapping[str, Any], count: int, rng: np.random.Generator
+    settings: ClosedSettings, design: StudyDesign, count: int, rng: np.random.Generator
 ) -> list[dict]:
     """Groups and labels are numbered from 1, and are as many as their priors' shapes say."""
     priors, fixed = settings.priors, settings.fixed
@@ -47,11 +44,11 @@ def truths(
     layout, _ = _layout(settings, {**priors, **fixed, **labelled}, _by_occasion(design))
     declared = parameters.declare_population(layout, defaultdict(Spread))
     check_names("priors=", priors, parameters.parameter_names(layout, declared))
-    own, coefficients = layout.terms.declare(layout.predictor.unscaled, 0.0, priors, fixed)
+    own, coefficients = layout.predictor.declare(layout.predictor.unscaled, priors, fixed)
     return truths_from_priors([*own, *declared], [coefficients], priors, fixed, count, rng)
 
 
-def _by_occasion(design: Mapping[str, Any]) -> pd.DataFrame:
+def _by_occasion(design: StudyDesign) -> pd.DataFrame:
     check_design(design, ["occasions"], ["occasion_covariates"])
     return occasion_table(design)
 
@@ -85,11 +82,10 @@ def _checked(layout: ClosedLayout, truth: dict[str, Any]) -> tuple[list[int], Va
     declared = parameters.declare_population(layout, defaultdict(Spread))
     names = parameters.parameter_names(layout, declared)
     check_names("The truth", truth, names)
-    total = "N_group" if layout.variables.groups else "N"
-    declared = [*layout.terms.declare(layout.predictor.unscaled, 0.0, (), truth)[0], *declared]
-    values = checked_truth(truth, declared, total)
-    sizes = np.ravel(truth[total]) if layout.variables.groups else [truth[total]]
-    return [whole_number(total, size, 0, MOST_ANIMALS) for size in sizes], values
+    is_grouped = bool(layout.variables.groups)
+    declared = [*layout.predictor.declare(layout.predictor.unscaled, (), truth)[0], *declared]
+    values = checked_truth(truth, declared, total_name(is_grouped))
+    return true_totals(truth, is_grouped), values
 
 
 def captures(
@@ -101,7 +97,7 @@ def captures(
 ) -> np.ndarray:
     """(animals, occasions) for animals with the covariates that `draw_covariates` gives."""
     classes, sampled = layout.variables.class_of(places), layout.sampled[places[:, 0]]
-    slopes, monomials = layout.basis @ layout.terms.vector(values), layout.predictor.monomials
+    slopes, monomials = layout.basis @ layout.predictor.vector(values), layout.predictor.monomials
     effect = values["p_sd"] * rng.standard_normal(len(classes)) if "p_sd" in values else 0.0
     caught = np.zeros((len(layout.occasions), len(classes)), dtype=bool)
     before = np.zeros(len(classes), dtype=bool)

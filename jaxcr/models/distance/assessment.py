@@ -31,7 +31,6 @@ def assess(settings: DistanceSettings, data: Distances) -> Assessment:
     layout, measured = used.layout, used.data._measured
     by_detection: Any = bind(settings, data).itemised
     space, detection = by_detection.target.space, by_detection.target.population.detection
-    formulas = [(layout.sigma.terms, detection.coefficients)]
     covariates = space, layout.described, carried(used), np.ones(len(used.rows))
     parts: list[Callable[[Distances], Tallies]] = [
         partial(_distances, used),
@@ -47,7 +46,11 @@ def assess(settings: DistanceSettings, data: Distances) -> Assessment:
         records=tuple(measured),
         described=describe(*covariates),
         together=describe_together(*covariates),
-        itemised=by_detection._replace(sources=partial(assessment.sources, formulas, space.fixed)),
+        itemised=by_detection._replace(
+            sources=partial(
+                assessment.sources, [layout.sigma], {"sigma": detection.coefficients}, space.fixed
+            )
+        ),
         replicate=lambda draw, rng: _replicate(
             used, {**settings.fixed, **space.fixed, **draw}, rng
         ),
@@ -60,7 +63,7 @@ def _replicate(used: Selection, values: Values, rng: np.random.Generator) -> Dis
     layout, strip, data = used.layout, used.strip, used.data
     if layout.empirical:
         seen, covariates = len(used.rows), data.covariates
-        log_sigma = layout.sigma.rows(used.columns, seen) @ layout.sigma.terms.vector(values)
+        log_sigma = layout.sigma.rows(used.columns, seen) @ layout.sigma.vector(values)
         distances = until_seen(
             seen, lambda at: detections(layout.settings.curve, strip, log_sigma[at], values, rng)
         )

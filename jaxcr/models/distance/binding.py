@@ -16,10 +16,10 @@ from jaxcr.contracts.model import Bound
 from jaxcr.data.distances import Distances
 from jaxcr.design.abundance import build_abundance
 from jaxcr.design.arrays import Array, Values, distinct_rows, pad, row_bucket
-from jaxcr.design.coefficients import Coefficients
 from jaxcr.design.parameters import build_space
 from jaxcr.design.predictor import grid_shape
 from jaxcr.design.randomness import Random
+from jaxcr.design.terms import Coefficients, Scaling
 from jaxcr.errors import ModelError
 from jaxcr.models import cautions, empirical
 from jaxcr.models.covariates import Spread, coded_as_numbers
@@ -79,7 +79,9 @@ def bind(settings: DistanceSettings, data: Distances) -> Bound:
         name: Spread(values.mean(), values.std())
         for name, values in zip(layout.statics.names, covariates.statics.T, strict=True)
     }
-    declared, coefficients = layout.declare(sample, spreads, *given)
+    declared, coefficients = layout.declare(
+        Scaling(sample, math.log(layout.scale)), spreads, *given
+    )
     space, words = build_space([*declared, BOOTSTRAP] if layout.empirical else declared, *given)
     words.pop(BOOTSTRAP.name, None)
     abundance, abundance_words = build_abundance(np.array([float(seen)]), *given)
@@ -122,7 +124,7 @@ def bind(settings: DistanceSettings, data: Distances) -> Bound:
     return Bound(
         Offers(Integrated.build(population), population),
         abundance_words | words,
-        order=(*estimates, CLUMPING.name, *layout.sigma.terms.places, "sigma", "z"),
+        order=(*estimates, CLUMPING.name, *layout.sigma.labels, "sigma", "z"),
         dims=dims,
         coords=coords,
         warnings=(*_formula_doubts(settings, used), *remarks.doubts(used, data, region)),
@@ -171,7 +173,7 @@ def _detection(
     )
     detection = Detection(
         coefficients=coefficients,
-        basis=layout.sigma.terms.basis,
+        basis=layout.sigma.grid_basis,
         log_right=np.log(np.array(strip.right)),
         inner=np.array(strip.left / strip.right) if strip.left else None,
         profiles=profiles,
@@ -203,7 +205,8 @@ def _labels(
     variables = used.layout.variables
     dims, coords = used.layout.sigma.labelled()
     dims, coords = dims | variables.dims(), coords | variables.coords()
-    if region is not None and len(names := region.strata.names) > 1:
+    names = [] if region is None else region.strata.names
+    if len(names) > 1:
         # A formula's own `stratum` lacks any in which nothing was seen.
         dim = "stratum" if coords.get("stratum", names) == names else "surveyed_stratum"
         dims |= dict.fromkeys([*BY_STRATUM, CLUMPING.name], (dim,))

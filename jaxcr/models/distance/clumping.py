@@ -5,9 +5,8 @@ variation `transect_cv`. So its count is negative binomial. Under the prior 1/ra
 count, the CV's posterior does not involve the detection curve, and is found on a grid.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
@@ -15,7 +14,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.special import gammaln, logsumexp
 
 from jaxcr.design.parameters import Declaration, build_space
-from jaxcr.design.priors import bounds_of, log_prob
+from jaxcr.design.priors import Fixed, Priors, bounds_of, log_prob
 
 CLUMPING = Declaration(
     "transect_cv", np.array(0.5), partial(dist.HalfNormal, 1.0), low=0, ends=True, usually=0.0
@@ -30,8 +29,8 @@ _STEPS = np.linspace(-4, 4, 33)  # Their sinh is in sds of the log rate, whose t
 def quantiles(
     counts: list[np.ndarray],
     efforts: list[np.ndarray],
-    priors: Mapping[str, Any],
-    fixed: Mapping[str, Any],
+    priors: Priors,
+    fixed: Fixed,
 ) -> tuple[np.ndarray, dict[str, str]]:
     """(strata, QUANTILES) of the CV's posterior, evenly spaced; and the words for its prior.
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcr.contracts.model import StudyDesign
 from jaxcr.data.text import cell_text
 from jaxcr.data.transects import transect_table
 from jaxcr.data.units import SQUARE_KILOMETRES, checked_area_unit, checked_unit
@@ -26,7 +27,7 @@ class SurveyDesign(NamedTuple):
     transects: pd.DataFrame | None
 
 
-def read_design(design: Mapping[str, Any]) -> SurveyDesign:
+def read_design(design: StudyDesign) -> SurveyDesign:
     """From the arguments of `simulate`."""
     check_design(design, [], [*_OF_A_STRATUM, "strata", "effort_unit", "unit", "area_unit"])
     unit = checked_unit(design.get("unit", "m"))

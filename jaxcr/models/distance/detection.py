@@ -4,10 +4,11 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Float, Int
 
 from jaxcr.design.arrays import Array, Values, pytree, static
-from jaxcr.design.coefficients import Coefficients
 from jaxcr.design.matrix import Monomial, linear_predictor
+from jaxcr.design.terms import Coefficients
 from jaxcr.models.covariates import JointNormal
 from jaxcr.models.curves import log_curve
 from jaxcr.models.distance.chances import KNOTS, ORDER, chance_seen, interpolated
@@ -16,15 +17,15 @@ from jaxcr.models.distance.chances import KNOTS, ORDER, chance_seen, interpolate
 class Profiles(NamedTuple):
     """The distinct sets of covariates among the detections. Padding has a count of 0."""
 
-    classes: Array  # (profiles,): the place among the labels' crossed levels
-    numbers: Array  # (profiles, covariates), on the scale on which they would be normal
-    counts: Array  # (profiles,)
+    classes: Int[Array, " profiles"]  # The place among the labels' crossed levels
+    numbers: Float[Array, "profiles covariates"]  # On the scale on which they would be normal
+    counts: Float[Array, " profiles"]
 
 
 class DistanceRecords(NamedTuple):
     """The distinct pairs of a profile and a distance or a band. Padding has a count of 0."""
 
-    profiles: Array  # (records,): the place among the profiles
+    profiles: Int[Array, " records"]  # The place among the profiles
     far: Array  # The distance, or the band's far edge.
     near: Array | None  # The band's near edge, which equals `far` for an exact distance.
     counts: Array
@@ -35,7 +36,7 @@ class Detection:
     """A detection curve whose log sigma has a formula, with the detections that it must explain."""
 
     coefficients: Coefficients
-    basis: Array  # (*levels, monomials, columns)
+    basis: Float[Array, "*levels monomials columns"]
     log_right: Array  # Of the truncation.
     inner: Array | None  # The left truncation over the right, if there is one.
     profiles: Profiles

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcr.data.units import KILOMETRES
-from jaxcr.design.coefficients import Coefficients, log_scale
 from jaxcr.design.formula import Formula
+from jaxcr.design.links import log_scale
 from jaxcr.design.parameters import Declaration, check_names
 from jaxcr.design.predictor import Predictor
-from jaxcr.design.priors import as_distribution, bounds_of
+from jaxcr.design.priors import Fixed, Priors, as_distribution, bounds_of
+from jaxcr.design.terms import Coefficients, Scaling
 from jaxcr.models.covariates import JointNormal, Spread, check_defined
 from jaxcr.models.curves import SHAPE
 from jaxcr.models.distance.clumping import CLUMPING
@@ -55,8 +56,8 @@ class DistanceSettings(NamedTuple):
     right: float | None
     power: int  # As in `Strip`.
     kinds: Mapping[str, str]
-    priors: Mapping[str, Any]
-    fixed: Mapping[str, Any]
+    priors: Priors
+    fixed: Fixed
     independent: bool
     normal_covariates: bool
     shoulderless: bool
@@ -133,18 +134,18 @@ class DistanceLayout:
 
     def declare(
         self,
-        sample: np.ndarray,
+        scaling: Scaling,
         spreads: Mapping[str, Spread],
-        priors: Mapping[str, Any],
-        fixed: Mapping[str, Any],
+        priors: Priors,
+        fixed: Fixed,
         role: str = "fixed=",
     ) -> tuple[list[Declaration], Coefficients]:
         """The parameters of detection, and then those of the covariates."""
         others = [self.settings.shape] if self.settings.curve == "HR" else []
         others += self.described.declare(spreads)
-        names = ["N", *self.sigma.terms.names, *(d.name for d in others), CLUMPING.name]
+        names = ["N", *self.sigma.names, *(d.name for d in others), CLUMPING.name]
         check_names("priors=", priors, names)
         check_names(role, fixed, names)
         check_clashes(self.labels, [*names, "sigma", "D"])
-        own, coefficients = self.sigma.terms.declare(sample, np.log(self.scale), priors, fixed)
+        own, coefficients = self.sigma.declare(scaling, priors, fixed)
         return [*own, *others], coefficients

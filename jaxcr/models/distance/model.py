@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.contracts.assessment import Assessment
-from jaxcr.contracts.model import Bound, Model, Simulator
+from jaxcr.contracts.model import Bound, Model, Simulator, StudyDesign, Truth
+from jaxcr.data.distances import Distances
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import ModelError, positive_number, suggest
 from jaxcr.models.distance import binding, prediction, simulation
@@ -19,7 +20,7 @@ from jaxcr.models.variables import check_kinds, independent_in_format_1
 
 
 @dataclass(frozen=True, repr=False)
-class Distance(Model):
+class Distance(Model[Distances]):
     """Animals, or groups, seen from lines or points. All at distance 0 are seen.
 
     Args:
@@ -51,7 +52,8 @@ class Distance(Model):
         super().__post_init__()
         self._freeze("covariates")
         for name, allowed in ("detection", ("HN", "HR")), ("transect", ("line", "point")):
-            if (value := getattr(self, name)) not in allowed:
+            value = getattr(self, name)
+            if value not in allowed:
                 raise ModelError(f"There is no {name} {value!r}. {suggest(value, allowed)}")
         if self.truncation is not None:
             object.__setattr__(self, "truncation", _checked_truncation(self.truncation))
@@ -93,24 +95,24 @@ class Distance(Model):
         anywhere = dict.fromkeys(["D", "D_stratum", "N_stratum", "N_region", CLUMPING.name])
         return anywhere | {"N": (self.truncation, self.transect)}
 
-    def _implied(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> dict[str, Any]:
+    def _implied(self, truth: Truth, design: StudyDesign) -> dict[str, Any]:
         return simulation.simulator(self._parsed, truth, design).implied
 
-    def _bind(self, data: Any) -> Bound:
+    def _bind(self, data: Distances) -> Bound:
         return binding.bind(self._parsed, data)
 
-    def _assess(self, data: Any) -> Assessment:
+    def _assess(self, data: Distances) -> Assessment:
         return assess(self._parsed, data)
 
-    def _simulator(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
+    def _simulator(self, truth: Truth, design: StudyDesign) -> Simulator:
         return simulation.simulator(self._parsed, truth, design)
 
-    def _truths(
-        self, design: Mapping[str, Any], count: int, rng: np.random.Generator
-    ) -> list[dict]:
+    def _truths(self, design: StudyDesign, count: int, rng: np.random.Generator) -> list[dict]:
         return simulation.truths(self._parsed, design, count, rng)
 
-    def _predict(self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame) -> np.ndarray:
+    def _predict(
+        self, data: Distances, draws: Mapping[str, np.ndarray], new: pd.DataFrame
+    ) -> np.ndarray:
         return prediction.predict(self._parsed, data, draws, new)
 
 

@@ -20,9 +20,11 @@ _DASHES = "-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1))
 def survey_plots(fit: Posterior, used: Selection) -> panels.Plots:
     """The first shows them all."""
     parts: dict[str, list[panels.Panel]] = {"detection": [partial(over_histogram, fit, used)]}
-    if names := used.layout.settings.formula.variables:
+    names = used.layout.settings.formula.variables
+    if names:
         parts["covariates"] = [partial(by_covariate, fit, used, name) for name in names]
-    if by_stratum := [name for name in map(str, fit.draws) if name.startswith("D_stratum")]:
+    by_stratum = [name for name in map(str, fit.draws) if name.startswith("D_stratum")]
+    if by_stratum:
         parts["strata"] = [partial(panels.posterior, fit, name) for name in by_stratum]
     # Without transects D is N over an area, and takes only such values.
     estimate = partial(panels.estimate, fit)

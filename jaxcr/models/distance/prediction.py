@@ -38,7 +38,7 @@ def average_curve(
     """
     layout, seen = used.layout, len(used.rows)
     values, count = {**layout.settings.fixed, **draws}, len(draws["N"])
-    coefficients = layout.sigma.terms.vector(values, (count,))
+    coefficients = layout.sigma.vector(values, (count,))
     z = np.reshape(values.get("z", 0), (-1, 1))
     changed = used.columns | {name: np.full(seen, value) for name, value in (held or {}).items()}
     pairs = np.stack([layout.sigma.rows(used.columns, seen), layout.sigma.rows(changed, seen)], 1)

@@ -6,16 +6,16 @@ and is taken to be gamma too: which is exact if their efforts are equal. So the 
 usual one, the count over the area effectively searched, whatever the transects' lengths.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int, Num
 
 from jaxcr.design.abundance import LARGEST, Abundance, expected_totals
 from jaxcr.design.arrays import Array, Values
 from jaxcr.design.labels import levels_of, places_of
+from jaxcr.design.priors import Fixed, Priors
 from jaxcr.design.randomness import Random, standard_normal
 from jaxcr.models.distance import clumping
 from jaxcr.models.distance.weighting import GroupsPresent, MeanSize, UnseenSize
@@ -31,9 +31,9 @@ class Strata:
     """A survey's transects, sorted into strata."""
 
     names: list[str]
-    areas: np.ndarray | None  # (strata,) in km², if they are known
-    of_transects: np.ndarray  # (transects,): each one's stratum
-    covered: np.ndarray  # (transects,) in km², within the truncation
+    areas: Float[np.ndarray, " strata"] | None  # In km², if they are known
+    of_transects: Int[np.ndarray, " transects"]  # Each one's stratum
+    covered: Float[np.ndarray, " transects"]  # In km², within the truncation
 
     @classmethod
     def build(cls, transects: pd.DataFrame, covered: np.ndarray) -> "Strata":
@@ -76,10 +76,10 @@ class Strata:
 @dataclass(frozen=True)
 class Region:
     strata: Strata
-    counts: np.ndarray  # (strata,) of detections
-    cv_quantiles: np.ndarray  # (strata, quantiles) of the posterior of `transect_cv`
+    counts: Num[np.ndarray, " strata"]  # Of detections
+    cv_quantiles: Float[np.ndarray, "strata quantiles"]  # Of the posterior of `transect_cv`
     shows_cv: bool
-    size_variances: np.ndarray | None  # (strata,): see `_further_size_variances`.
+    size_variances: Float[np.ndarray, " strata"] | None  # See `_further_size_variances`.
     # The prior on N, if density is to follow N. Otherwise it follows the same weighted sums.
     abundance: Abundance | None
 
@@ -90,8 +90,8 @@ class Region:
         transect_of: np.ndarray,
         sizes: np.ndarray | None,
         abundance: Abundance | None,
-        priors: Mapping[str, Any],
-        fixed: Mapping[str, Any],
+        priors: Priors,
+        fixed: Fixed,
     ) -> tuple["Region", dict[str, str]]:
         """From each detection's transect and size. Also gives the words for the CV's prior."""
         counts = np.bincount(transect_of, minlength=len(strata.covered))

@@ -24,7 +24,8 @@ def notes(used: Selection, whole: Distances, region: Region | None, grouped: boo
         found = [f"{counted}, on {used.covered:.4g} km², and D_covered is their density there"]
     else:
         found = [f"{counted}; with no effort given, there is no D"]
-    if beyond := len(whole.distances) - len(used.rows):
+    beyond = len(whole.distances) - len(used.rows)
+    if beyond:
         found.append(f"left out {beyond:,} of the detections, which lie outside that")
     if used.strip.left:
         found.append(
@@ -173,7 +174,8 @@ def _unweighted(used: Selection, region: Region) -> str:
 def _thin_strata(region: Region) -> list[str]:
     strata, found = region.strata, []
     names = np.array(strata.names)
-    if (empty := region.counts == 0).any():
+    empty = region.counts == 0
+    if empty.any():
         found.append(
             f"Nothing was seen in the stratum {listed(names[empty])}. The data give only an upper "
             "limit to its density: its estimate is that of half a detection."

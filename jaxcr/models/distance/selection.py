@@ -79,7 +79,8 @@ def band_edges(strip: Strip, data: Distances) -> np.ndarray:
 
 
 def group_sizes(data: Distances) -> np.ndarray | None:
-    if (column := matching("size", data.covariates)) is None:
+    column = matching("size", data.covariates)
+    if column is None:
         return None
     sizes = pd.to_numeric(data.covariates[column], errors="coerce").to_numpy(float)
     reason = "is no number of animals in a group. If this column is something else, rename it."
@@ -118,7 +119,8 @@ def _check_bands(strip: Strip, data: Distances) -> None:
 
 
 def _covariate(settings: DistanceSettings, data: Distances, name: str) -> tuple[str, np.ndarray]:
-    if (column := matching(name, data.covariates)) is None:
+    column = matching(name, data.covariates)
+    if column is None:
         raise ModelError(
             f"The formula {settings.formula.text!r} uses {name!r}, which is not a covariate in "
             f"{data._source}. {suggest(name, data.covariates.columns)}"

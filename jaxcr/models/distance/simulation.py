@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcr.contracts.model import Truth
 from jaxcr.data.columns import frame_of
 from jaxcr.data.distances import Distances
 from jaxcr.data.text import cell_text
@@ -78,7 +79,7 @@ class SurveySimulator:
 
 
 def simulator(
-    settings: DistanceSettings, truth: Mapping[str, Any], arguments: Mapping[str, Any]
+    settings: DistanceSettings, truth: Truth, arguments: Mapping[str, Any]
 ) -> SurveySimulator:
     design = read_design(arguments)
     if settings.right is None:
@@ -91,8 +92,9 @@ def simulator(
         strata = Strata.build(design.transects, covered)
         densities = _densities(truth, strata)
         cv = _by_stratum(CLUMPING.name, truth.pop(CLUMPING.name, 0.0), strata)
-    elif needy := {"D_stratum", CLUMPING.name} & set(truth):
-        raise ModelError(f"For a true {needy.pop()}, the design needs transects= or strata=.")
+    elif "D_stratum" in truth or CLUMPING.name in truth:
+        name = "D_stratum" if "D_stratum" in truth else CLUMPING.name
+        raise ModelError(f"For a true {name}, the design needs transects= or strata=.")
     elif "D" in truth:
         if design.effort is None:
             raise ModelError("For a true D, the design needs effort=.")
@@ -143,7 +145,7 @@ def animals(
     group = np.zeros(total, dtype=int)
     places, columns = draw_covariates(layout.variables, values, group, None, rng)
     columns |= dict(zip(layout.labels, places.T[1:], strict=True))
-    log_sigma = layout.sigma.rows(columns, total) @ layout.sigma.terms.vector(values)
+    log_sigma = layout.sigma.rows(columns, total) @ layout.sigma.vector(values)
     distances = detections(layout.settings.curve, strip, log_sigma, values, rng)
     for name, levels in layout.labels.items():
         columns[name] = np.array(levels, dtype=object)[columns[name]]
@@ -160,7 +162,8 @@ def _densities(truth: dict[str, Any], strata: Strata) -> np.ndarray | None:
     value = truth.pop(given[0])
     value = positive_number("The true D", value) if given == ["D"] else value
     densities = _by_stratum(given[0], value, strata)
-    if (expected := densities @ strata.summed(strata.covered)) > MOST_ANIMALS:
+    expected = densities @ strata.summed(strata.covered)
+    if expected > MOST_ANIMALS:
         raise ModelError(f"That density puts {expected:.3g} animals on the transects: too many.")
     return densities
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxcr.design.arrays import Array, Values, pytree
 
@@ -41,7 +42,7 @@ class StratumTotals:
     counts: Array
     sizes: Array | None  # The sum of the groups' sizes,
     squared_sizes: Array | None  # and of their squares.
-    observed: Array  # (strata,): 1 where anything was seen, and otherwise 0.
+    observed: Float[Array, " strata"]  # 1 where anything was seen, and otherwise 0.
 
     @classmethod
     def build(

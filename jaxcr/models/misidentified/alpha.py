@@ -1,8 +1,7 @@
 """What is known of alpha, the chance of a right reading, before the histories are seen."""
 
-from collections.abc import Mapping
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,9 +9,9 @@ import numpyro.distributions as dist
 from scipy.special import expit, log_expit, logsumexp, softmax
 
 from jaxcr.design.arrays import Array
-from jaxcr.design.coefficients import to_link
+from jaxcr.design.links import to_link
 from jaxcr.design.parameters import Declaration, Space, build_space
-from jaxcr.design.priors import bounds_of, log_prob
+from jaxcr.design.priors import Fixed, Priors, bounds_of, log_prob
 from jaxcr.errors import ModelError
 
 ALPHA = Declaration("alpha", np.array(0.85), dist.Uniform, 0, 1, ends=True)
@@ -32,8 +31,8 @@ class AlphaPrior(NamedTuple):
     @classmethod
     def build(
         cls,
-        priors: Mapping[str, Any],
-        fixed: Mapping[str, Any],
+        priors: Priors,
+        fixed: Fixed,
         validation: tuple[int, int] | None,
     ) -> "AlphaPrior":
         if "alpha" not in {*priors, *fixed} and validation is None:
@@ -46,14 +45,16 @@ class AlphaPrior(NamedTuple):
         right, tried = validation or (0, 0)
         sample = np.array([right, tried - right], dtype=float)
         if space.fixed:
-            if not (value := space.fixed["alpha"]) > 0:
+            value = space.fixed["alpha"]
+            if not value > 0:
                 raise ModelError("The fixed value of alpha must be above 0.")
             logit = to_link("logit", value, np)
             return cls(space, words, sample, np.full(2, value), np.array([logit]), np.zeros(1))
         words["alpha"] += f", and {right:,} of {tried:,} read correctly" if tried else ""
         edges, logits, log_masses = _tabulated(space.free[0].prior)
         log_masses += log_expit(np.outer(logits, [1, -1])) @ sample
-        if max((log_masses := log_masses - logsumexp(log_masses))[[0, -1]]) > np.log(1e-6):
+        log_masses = log_masses - logsumexp(log_masses)
+        if max(log_masses[[0, -1]]) > np.log(1e-6):
             raise ModelError(
                 f"The prior for alpha, {words['alpha']}, has much of its mass within 1e-13 of an "
                 "end of its range. Fix alpha, or give a smoother prior."

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, logsumexp
+from jaxtyping import Float, Num
 
 from jaxcr.design.abundance import NO_ABUNDANCE, Abundance, log_complement
 from jaxcr.design.arrays import Array, Values, pytree
@@ -21,7 +22,7 @@ class ClosedCaptures:
     """The outcomes are caught and missed."""
 
     population: ClosedPopulation
-    design: Array  # (occasions, columns)
+    design: Float[Array, "occasions columns"]
     sampled: Array
     abundance: Abundance
 
@@ -56,7 +57,7 @@ class OpenCaptures:
 
     population: OpenPopulation
     cells: Values  # `Grid.places`, with a release for each group.
-    sampled: Array  # (occasions, groups)
+    sampled: Num[Array, "occasions groups"]
 
     abundance = NO_ABUNDANCE
 

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
+from jaxtyping import Num
 from scipy.special import gammaln
 
 from jaxcr.contracts.blocks import Blocks, BlocksState, Update
@@ -28,7 +29,7 @@ from jaxcr.models.misidentified.misreads import IMPOSSIBLE, Misreads, log_choose
 
 
 class Lifespans(NamedTuple):
-    last: Array  # (animals,): the last occasion on which each was alive.
+    last: Num[Array, " animals"]  # The last occasion on which each was alive.
     metric: Metric
 
 
@@ -46,7 +47,7 @@ class Deaths(Blocks):
     model: LatentMultinomial
     captures: OpenCaptures
     misreads: Misreads
-    recorded: Array  # (animals, occasions), without the first captures
+    recorded: Num[Array, "animals occasions"]  # Without the first captures
     first: Array
     groups: Array
     log_factorials: Array

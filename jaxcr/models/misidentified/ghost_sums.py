@@ -14,6 +14,7 @@ from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import gammaln, logsumexp
 
 from jaxcr.design.arrays import Array, Scalar, Values
@@ -24,7 +25,7 @@ from jaxcr.models.misidentified.misreads import log_choose
 
 
 class Convolved(NamedTuple):
-    factors: Array  # (occasions, r)
+    factors: Float[Array, "occasions genuine"]
     partial: list[Array]  # The convolution of those before each occasion.
     log_weights: Array  # By R, over the term in which every r is 0.
 
@@ -97,9 +98,12 @@ class GhostSums:
         rough = _running(ordered[:size], xp) + outer
         rough = xp.exp(rough - rough.max())
         tilt = ordered[xp.minimum(rough @ np.arange(size + 1) / rough.sum(), size - 1).astype(int)]
-        logs = _running(slopes - (tilt := xp.where(size, tilt, 0)), xp)
-        factors = xp.exp(logs - (peaks := logs.max(axis=1, keepdims=True)))
-        factors, partial = factors / (sums := factors.sum(axis=1, keepdims=True)), [xp.ones(1)]
+        tilt = xp.where(size, tilt, 0)
+        logs = _running(slopes - tilt, xp)
+        peaks = logs.max(axis=1, keepdims=True)
+        factors = xp.exp(logs - peaks)
+        sums = factors.sum(axis=1, keepdims=True)
+        factors, partial = factors / sums, [xp.ones(1)]
         for own, singles in zip(factors, self.singles.tolist(), strict=True):
             partial.append(xp.convolve(partial[-1], own[: singles + 1]))
         untilted = xp.log(partial[-1]) + tilt * np.arange(size + 1) + xp.sum(peaks + xp.log(sums))

@@ -7,6 +7,7 @@ min(m, M - m). Any e of the animals caught are taken for any e of the others.
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, logsumexp
+from jaxtyping import Float
 from scipy import special
 
 from jaxcr.contracts.latent import MISREAD, MISSED, MISTAKEN, READ, LatentRows, Matrices, captured
@@ -31,7 +32,7 @@ class Misreads:
 
     readings: Array  # m, by group and occasion
     others: Array  # M - m
-    log_ways: Array  # (groups, occasions, e): of choosing the captures that are misread.
+    log_ways: Float[Array, "groups occasions errors"]  # Of choosing the captures that are misread.
 
     simple_move = None
 

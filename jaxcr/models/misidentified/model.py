@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxcr.contracts.assessment import Assessment
 from jaxcr.contracts.latent import ErrorModel
-from jaxcr.contracts.model import Bound, Model, Simulator
+from jaxcr.contracts.model import Bound, Model, Simulator, StudyDesign, Truth
 from jaxcr.data.histories import Histories, pooled, simulated
 from jaxcr.design.arrays import Values
 from jaxcr.design.formula import parse_formula
@@ -29,7 +29,7 @@ from jaxcr.models.variables import check_histories
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Misidentified(Model):
+class Misidentified(Model[Histories]):
     """A capture model, and a model of the errors that are made in recording its captures."""
 
     validation: Sequence[int] | None = None
@@ -41,7 +41,8 @@ class Misidentified(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._plain()
-        if (given := self.validation) is None:
+        given = self.validation
+        if given is None:
             return
         if not isinstance(given, list | tuple) or len(given) != 2:
             raise ModelError(f"validation= is (read correctly, read), like (8, 9), not {given!r}.")
@@ -68,7 +69,7 @@ class Misidentified(Model):
         shared = {k: _without(own, "alpha", *without) for k, own in given.items()}
         return shared | {name: getattr(self, name) for name in self._formulas}
 
-    def _check(self, data: Any) -> None:
+    def _check(self, data: Histories) -> None:
         check_histories(data)
         self._check_formulas(data.occasion_covariates.columns)
 
@@ -85,7 +86,7 @@ class Misidentified(Model):
     def _meanings(self) -> dict[str, object]:
         return self._plain()._meanings() | {"alpha": type(self)}
 
-    def _assess(self, data: Any) -> Assessment:
+    def _assess(self, data: Histories) -> Assessment:
         """The errors tie the records together, so none has a likelihood of its own."""
         plain = self._plain("N")._assess(self._as_read(data))
 
@@ -99,7 +100,7 @@ class Misidentified(Model):
         """What the capture model is given."""
         return data
 
-    def _simulator(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
+    def _simulator(self, truth: Truth, design: StudyDesign) -> Simulator:
         if "occasions" in design:
             self._check_formulas(occasion_table(design).columns)
         alpha = float(checked_truth({**self.fixed, **truth}, [ALPHA])["alpha"])
@@ -110,15 +111,17 @@ class Misidentified(Model):
     def _simulate(self, plain: Simulator, alpha: float, rng: np.random.Generator) -> Histories:
         return self._recorded(plain(rng), alpha, rng)
 
-    def _truths(
-        self, design: Mapping[str, Any], count: int, rng: np.random.Generator
-    ) -> list[dict]:
+    def _truths(self, design: StudyDesign, count: int, rng: np.random.Generator) -> list[dict]:
         belief, truths = self._belief, self._plain()._truths(design, count, rng)
         alphas = belief.quantiles(rng.random(count), belief.log_masses)
         return [truth | {"alpha": alpha} for truth, alpha in zip(truths, alphas, strict=True)]
 
     def _predict(
-        self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame, **which: str | None
+        self,
+        data: Histories,
+        draws: Mapping[str, np.ndarray],
+        new: pd.DataFrame,
+        **which: str | None,
     ) -> np.ndarray:
         return self._plain()._predict(data, draws, new, **which)
 
@@ -143,7 +146,7 @@ class MtAlpha(Misidentified):
     def _plain(self, *without: str) -> Closed:
         return Closed(**self._shared(*without))
 
-    def _bind(self, data: Any) -> Bound:
+    def _bind(self, data: Histories) -> Bound:
         self._check(data)
         return bind_ghosts(self._plain("N"), self._belief, (self.priors, self.fixed), data)
 
@@ -190,7 +193,7 @@ class BandReadError(Misidentified):
         }
         return CJS(**self._shared(*without), **times)
 
-    def _bind(self, data: Any) -> Bound:
+    def _bind(self, data: Histories) -> Bound:
         self._check(data)
         return bind_misreads(self._plain(), self._belief, data)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jax.scipy.special import logsumexp
+from jaxtyping import Float
 from scipy.special import betaln, gammaln, softmax
 
 from jaxcr.design.abundance import Abundance, Tabulated
@@ -45,7 +46,7 @@ class TotalsTable(NamedTuple):
 @pytree
 class Summed:
     captures: ClosedCaptures
-    caught: Array  # (occasions,)
+    caught: Float[Array, " occasions"]
     totals: Array
     log_weights: Array
     table: TotalsTable = hosted()

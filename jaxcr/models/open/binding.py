@@ -16,6 +16,7 @@ from jaxcr.data.histories import Histories
 from jaxcr.design.abundance import COUNTS, NO_ABUNDANCE, Abundance
 from jaxcr.design.arrays import Values, pad, row_bucket
 from jaxcr.design.parameters import Space, build_space
+from jaxcr.design.terms import Scaling
 from jaxcr.models import assessment, cautions, empirical
 from jaxcr.models.empirical import LikeAnimals
 from jaxcr.models.individuals import Variation
@@ -55,14 +56,15 @@ def bind(settings: OpenSettings, data: Histories) -> Bound:
     check_possible(*given, records.select(rows), data)
     marginal = Integrated.build(population)
     if settings.counted:
-        marginal = Integrated.build(population := replace(population, census_nodes=marginal.grid))
+        population = replace(population, census_nodes=marginal.grid)
+        marginal = Integrated.build(population)
     if strata:
         offers = Offers(Empirical.build(marginal, strata.seen, strata.groups))
     else:
         latent = settings.counted or population.hidden
         offers = Offers(marginal, population if latent else None, as_blocks(layout, population))
     dims, coords = layout.labelled()
-    terms = (name for grid in layout.linears.values() for name in grid.terms.places)
+    terms = (name for grid in layout.linears.values() for name in grid.predictor.labels)
     numbers, counts = records.carried.numbers(layout.variables, records.counts), records.counts
     bound = Bound(
         offers,
@@ -97,7 +99,7 @@ def join(settings: OpenSettings, data: Histories) -> OpenBinding:
     spreads = records.carried.spreads(variables, records.counts, layout.typical_interval)
     numbers = records.carried.filled(variables, spreads)
     declared, predictors = layout.declare(
-        lambda grid: grid.sample(records.places, numbers, records.counts),
+        lambda grid: Scaling(grid.sample(records.places, numbers, records.counts)),
         *(spreads, settings.priors, settings.fixed),
     )
     space, words = build_space(declared, settings.priors, settings.fixed)
@@ -129,12 +131,13 @@ def itemised(joined: OpenBinding, data: Histories) -> Itemised:
 
 def _sources(joined: OpenBinding, draws: Values) -> Values:
     layout, population = joined.layout, joined.population
-    coefficients = population.predictors.coefficients
-    formulas = [(grid.terms, coefficients[name]) for name, grid in layout.linears.items()]
+    predictors = [grid.predictor for grid in layout.linears.values()]
     fixed, count = population.space.fixed, len(next(iter(draws.values())))
     modelled = layout.as_modelled(population.predictors, fixed | draws, (count,))
     draws = {name: modelled[name] for name in draws}
-    sources = draws | assessment.sources(formulas, fixed, draws)
+    sources = draws | assessment.sources(
+        predictors, population.predictors.coefficients, fixed, draws
+    )
     for name in layout.shares.keys() & draws.keys():
         sources |= layout.shares[name].parts(draws[name])
     return sources

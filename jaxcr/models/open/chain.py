@@ -117,7 +117,8 @@ def chain_of(process: Process, counted: bool) -> MarkovChain:
     for method, columns in (chain.transition, chain.states), (chain.emission, chain.outcomes):
         _check_blocks(chain, method(first), columns)
         x, y, xy, one = (chain.dense(method(own), columns) for own in (first, second, both, ones))
-        if (wrong := ~np.isclose(x.sum(axis=1), 1).ravel()).any():
+        wrong = ~np.isclose(x.sum(axis=1), 1).ravel()
+        if wrong.any():
             state = np.repeat(list(chain.states), list(chain.states.values()))[np.argmax(wrong)]
             raise ModelError(f"The {method.__name__} chances from {state} do not sum to 1.")
         is_conjugate &= np.allclose(x * y, xy * one)  # Only products of powers multiply so.

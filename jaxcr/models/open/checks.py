@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcr.data.histories import Histories
 from jaxcr.design.arrays import Values
-from jaxcr.design.coefficients import CERTAIN
+from jaxcr.design.links import CERTAIN
 from jaxcr.errors import DataError
 from jaxcr.models.open.chain import MarkovChain
 from jaxcr.models.open.forward import Filtered, forward
@@ -36,8 +36,8 @@ def check_possible(
     by_kind = {"survival": rescaled_logit(5.0, unit, np), "interval": 0.0, "capture": -5.0}
     for name, rate in layout.settings.rates.items():
         logit = by_kind[rate.kind]
-        typical, terms = predictors.typical[name], layout.grids[name].terms
-        logits = np.ravel(typical @ terms.vector(fixed)) if name in fixed else np.zeros(1)
+        typical, predictor = predictors.typical[name], layout.grids[name].predictor
+        logits = np.ravel(typical @ predictor.vector(fixed)) if name in fixed else np.zeros(1)
         logits = np.where(np.abs(logits) > CERTAIN - 1, logits, logit)
         rows = typical.reshape(-1, typical.shape[-1])
         vectors[name] = np.linalg.lstsq(rows, np.broadcast_to(logits, len(rows)))[0]

@@ -14,10 +14,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxcr.design.arrays import Array, Values
 from jaxcr.models.open.chain import MarkovChain, spans
 from jaxcr.models.open.process import UNSEEN, Matrix
+
+_UNDER_HALF = 0.45  # Of the least number's exponent, so that its square is still a number.
 
 ByBlock = dict[str, Array]
 """For each block of states or of events, (its members, releases, nodes)."""
@@ -26,10 +29,12 @@ ByBlock = dict[str, Array]
 class Filtered(NamedTuple):
     """Each begins with the step."""
 
-    caught: Array  # (steps, events, ...): the chance of each event, given the record so far
-    missed: Array  # (steps, ...): and that of none
+    caught: Float[Array, "steps events ..."]  # The chance of each event, given the record so far
+    missed: Float[Array, "steps ..."]  # And that of none
     beliefs: ByBlock  # The chance of each state, given the record of this step too.
-    marking: Array | None  # (steps, ...): the initial chances' sum at marking, and otherwise 1
+    marking: (
+        Float[Array, "steps ..."] | None
+    )  # The initial chances' sum at marking, and otherwise 1
 
 
 def weight_of(block: str) -> str:
@@ -158,7 +163,7 @@ def _summed(block: Array) -> Array:
 
 def _reciprocal(chance: Array) -> Array:
     """Finite at 0, and so is its slope: what is added has a square that does not underflow."""
-    return 1 / (chance + _least(chance) ** 0.45)
+    return 1 / (chance + _least(chance) ** _UNDER_HALF)
 
 
 def _loop(step: Callable, belief: ByBlock, inputs: tuple) -> tuple[ByBlock, Filtered]:

@@ -41,7 +41,9 @@ class ConjugateCells(Blocks):
 
     @property
     def updates(self) -> Sequence[Update]:
-        return (self._update_cells, self._update_totals)[: 1 + bool(self.population.missed)]
+        if self.population.missed is None:
+            return (self._update_cells,)
+        return self._update_cells, self._update_totals
 
     def starts(self, random: Random, count: int) -> tuple[Array, Array]:
         size, abundance = sum(x.size for x in self.priors.values()), self.population.abundance
@@ -109,9 +111,11 @@ def as_blocks(layout: OpenLayout, population: OpenPopulation) -> ConjugateCells 
         return None
     priors, from_cells, members = {}, {}, {}
     for name, grid in layout.linears.items():
-        if (shapes := beta_priors(grid.terms, given, population.space)) is None:
+        effects = grid.predictor.fixed_effects
+        shapes = beta_priors(effects, given, population.space)
+        if shapes is None:
             return None
-        priors[name], from_cells[name] = shapes.T, grid.terms.from_cells
+        priors[name], from_cells[name] = shapes.T, effects.from_cells
         members[name] = np.argmax(grid.predictor.basis[:, 0] @ from_cells[name], axis=1)
     priors |= {name: shares.concentrations(given) for name, shares in layout.shares.items()}
     known, missed = population.known, population.missed

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from jaxcr.design.arrays import Values
-from jaxcr.design.coefficients import LOG_RATE, LOGIT, Terms
 from jaxcr.design.formula import Formula
+from jaxcr.design.links import LOG_RATE, LOGIT
 from jaxcr.design.predictor import Predictor, grid_cells, grid_shape
 from jaxcr.errors import ModelError
 from jaxcr.models.open.timescale import median_interval
@@ -55,7 +55,8 @@ class Grid:
         if "state" in used and self.states:
             axes["state"] = list(self.states)
         axes.pop(self.omitted, None)
-        if (cells := math.prod(grid_shape(axes))) > _MOST_CELLS:
+        cells = math.prod(grid_shape(axes))
+        if cells > _MOST_CELLS:
             text = self.formula.text
             raise ModelError(f"{text!r} spans {cells:,} cells; the limit is {_MOST_CELLS:,}.")
         return axes
@@ -95,11 +96,8 @@ class Grid:
             in_cells=in_cells,
             levels=variables.occasion_levels(self.times),
             individual=variables.numbers,
+            by_cell=self.name != "entry",
         )
-
-    @property
-    def terms(self) -> Terms:
-        return self.predictor.terms
 
     def places(self, classes: np.ndarray, cohorts: np.ndarray) -> np.ndarray:
         """(steps, states or 1, releases or 1): the cell that holds, or any where none does."""

@@ -63,7 +63,9 @@ def _coordinates(
     """How many numbers move the cells that are free, each by about 1; and the map from them."""
     axes = {
         name: ridges.free_axes(
-            grid.terms, predictors.typical[name].reshape(len(grid.predictor.basis), -1), fixed
+            grid.predictor.fixed_effects,
+            predictors.typical[name].reshape(len(grid.predictor.basis), -1),
+            fixed,
         )
         for name, grid in layout.linears.items()
     }

@@ -3,13 +3,15 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxcr.design.arrays import Values
-from jaxcr.design.coefficients import Terms
 from jaxcr.design.parameters import Declaration, check_names
+from jaxcr.design.predictor import Predictor
+from jaxcr.design.priors import Fixed, Priors
+from jaxcr.design.terms import Scaling
 from jaxcr.errors import ModelError, suggest
 from jaxcr.models.covariates import Spread, check_defined, declare_effect
 from jaxcr.models.naming import check_clashes
@@ -39,7 +41,7 @@ class OpenLayout:
     settings: OpenSettings
     occasions: tuple[int, ...]
     chain: MarkovChain
-    sampled: np.ndarray  # (groups, occasions)
+    sampled: Bool[np.ndarray, "groups occasions"]
     variables: Variables
     described: Variables
 
@@ -87,7 +89,8 @@ class OpenLayout:
     def shares(self) -> dict[str, Shares]:
         """Those of psi and entry that have a Dirichlet prior in each cell."""
         found, count = {}, len(self.occasions)
-        if psi := self.grids.get("psi"):
+        psi = self.grids.get("psi")
+        if psi:
             if not _by_cell(psi):
                 raise ModelError(
                     f"psi has a matrix for each cell, so {psi.formula.text!r} must cross its "
@@ -95,7 +98,8 @@ class OpenLayout:
                 )
             shape = *self.cells("psi").shape, *self._allowed.shape
             found["psi"] = Shares("psi", shape, tuple(map(tuple, self._allowed.tolist())))
-        if entry := self.grids.get("entry"):
+        entry = self.grids.get("entry")
+        if entry:
             if len(entry.predictor.monomials) > 1:
                 raise ModelError(
                     f"In {entry.formula.text!r}, an animal's covariate must be a label."
@@ -124,7 +128,7 @@ class OpenLayout:
     def resolved(self, predictors: OpenPredictors, values: Values) -> Resolved:
         """From values under the names that users see, on the host."""
         values = self.as_modelled(predictors, values)
-        vectors = {name: grid.terms.vector(values) for name, grid in self.linears.items()}
+        vectors = {name: grid.predictor.vector(values) for name, grid in self.linears.items()}
         shares = {name: values[name] for name in self.shares}
         return predictors.completed(Resolved(vectors, shares, values), np)
 
@@ -136,34 +140,33 @@ class OpenLayout:
             return values
         name, sd = self.settings.survival, f"{self.settings.survival}_sd"
         vector, slope = predictors.conversion.per_interval(
-            self.grids[name].terms.vector(values, lead)
+            self.grids[name].predictor.vector(values, lead)
         )
         spread = {sd: values[sd] * slope} if sd in values else {}
         return values | predictors.coefficients[name].by_term(vector) | spread
 
     def declare(
         self,
-        sample: Callable[[Grid], np.ndarray],
+        scaling: Callable[[Grid], Scaling],
         spreads: Mapping[str, Spread],
-        priors: Mapping[str, Any],
-        fixed: Mapping[str, Any],
+        priors: Priors,
+        fixed: Fixed,
         role: str = "fixed=",
         per_unit: bool = False,
     ) -> tuple[list[Declaration], OpenPredictors]:
         """The parameters, and the map from them to the chances.
 
         Args:
-            sample: Gives what `Terms.declare` needs.
+            scaling: Gives what the data say of each predictor.
             per_unit: Whether phi's formula must be per unit of time, whatever the user has set.
         """
         others = [*map(declare_effect, self.settings.effects), *self.described.declare(spreads)]
         names = []
         if self.settings.counted:
             names = ["N", "N_group"] if self.variables.groups else ["N"]
-        for name, grid in self.linears.items():
-            if name != "entry":
-                grid.terms.check_settable({*priors, *fixed})
-            names += grid.terms.places if name == "entry" else grid.terms.names
+        for grid in self.linears.values():
+            grid.predictor.fixed_effects.check_settable({*priors, *fixed})
+            names += grid.predictor.names
         names += [*self.shares, *(d.name for d in others)]
         check_names("priors=", priors, names)
         check_names(role, fixed, names)
@@ -171,12 +174,16 @@ class OpenLayout:
             self.variables.labels, [*names, *self.settings.rates, *_OWN_NAMES, *_OWN_DIMENSIONS]
         )
 
-        interval, survival = self.typical_interval, self.grids[self.settings.survival].terms
+        interval, survival = (
+            self.typical_interval,
+            self.grids[self.settings.survival].predictor.fixed_effects,
+        )
         per_unit = per_unit or interval == 1 or is_per_unit(survival, priors, fixed)
         declared, coefficients = [], {}
         for name, grid in self.linears.items():
-            terms, level = self._on_timescale(grid.terms, per_unit)
-            own, coefficients[name] = terms.declare(sample(grid), level, priors, fixed)
+            predictor, level = self._on_timescale(grid.predictor, per_unit)
+            scaled = scaling(grid)._replace(level=level)
+            own, coefficients[name] = predictor.declare(scaled, priors, fixed)
             declared += [d._replace(ends=d.name == name) for d in own]
         declared += [d for shares in self.shares.values() for d in shares.declare(priors, fixed)]
         typical = {name: spreads[name].mean for name in self.variables.walks}
@@ -246,15 +253,15 @@ class OpenLayout:
         sampled = self.sampled.any(axis=0) & ((steps > 0) | settings.counted)
         return of_a_rate(times=steps[sampled], lag=0, ages=range(1, ages + 1))
 
-    def _on_timescale(self, terms: Terms, per_unit: bool) -> tuple[Terms, float]:
+    def _on_timescale(self, predictor: Predictor, per_unit: bool) -> tuple[Predictor, float]:
         """With default priors for a typical interval; and the centre of those, to start from."""
         interval = self.typical_interval
-        if interval == 1 or terms.name not in ("entry", self.settings.survival):
-            return terms, 0.0
-        if terms.name == "entry":
-            return replace(terms, link=entry_link(interval)), -np.log(interval)
+        if interval == 1 or predictor.name not in ("entry", self.settings.survival):
+            return predictor, 0.0
+        if predictor.name == "entry":
+            return replace(predictor, link=entry_link(interval)), -np.log(interval)
         half_survive = float(rescaled_logit(0.0, 1 / interval, np)) if per_unit else 0.0
-        return replace(terms, link=survival_link(interval, per_unit)), half_survive
+        return replace(predictor, link=survival_link(interval, per_unit)), half_survive
 
     @cached_property
     def _allowed(self) -> np.ndarray:
@@ -275,6 +282,6 @@ def _by_cell(grid: Grid) -> bool:
     factors = set(grid.formula.variables) <= set(grid.axes)
     return (
         factors
-        and grid.terms.cells is not None
+        and grid.predictor.fixed_effects.cells is not None
         and len(grid.predictor.basis) == grid.predictor.basis.shape[-1]
     )

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.contracts.assessment import Assessment
-from jaxcr.contracts.model import Bound, Model, Simulator
+from jaxcr.contracts.model import Bound, Model, Simulator, StudyDesign, Truth
+from jaxcr.data.histories import Histories
 from jaxcr.data.text import cell_text
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import ModelError, positive_number, whole_number
@@ -24,7 +25,7 @@ _EFFECTS = {False: (), True: ("p",), "p": ("p",), "phi": ("phi",), "both": ("phi
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Open(Model):
+class Open(Model[Histories]):
     """A model of marked animals whose fates are independent, and follow a hidden Markov chain.
 
     A subclass names its `_process`, and has an argument with a formula for each of its rates.
@@ -41,7 +42,8 @@ class Open(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._freeze("covariates")
-        if (given := self.intervals) is not None:
+        given = self.intervals
+        if given is not None:
             several = np.iterable(given) and not isinstance(given, str)
             each = [positive_number("An interval", x) for x in (given if several else [given])]  # type: ignore
             object.__setattr__(self, "intervals", tuple(each) if several else each[0])
@@ -89,22 +91,24 @@ class Open(Model):
         }
         return super()._meanings() | meanings
 
-    def _bind(self, data: Any) -> Bound:
+    def _bind(self, data: Histories) -> Bound:
         return binding.bind(self._parsed, data)
 
-    def _assess(self, data: Any) -> Assessment:
+    def _assess(self, data: Histories) -> Assessment:
         return assess(self._parsed, data)
 
-    def _simulator(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
+    def _simulator(self, truth: Truth, design: StudyDesign) -> Simulator:
         return simulation.simulator(self._parsed, truth, design)
 
-    def _truths(
-        self, design: Mapping[str, Any], count: int, rng: np.random.Generator
-    ) -> list[dict]:
+    def _truths(self, design: StudyDesign, count: int, rng: np.random.Generator) -> list[dict]:
         return simulation.truths(self._parsed, design, count, rng)
 
     def _predict(
-        self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame, name: str | None = None
+        self,
+        data: Histories,
+        draws: Mapping[str, np.ndarray],
+        new: pd.DataFrame,
+        name: str | None = None,
     ) -> np.ndarray:
         joined, count = binding.join(self._parsed, data), len(next(iter(draws.values())))
         name = name or joined.layout.settings.survival

@@ -44,7 +44,8 @@ def overview(fit: Posterior, rates: Sequence[Rate], more: Mapping[str, Panel]) -
 def series(fit: Posterior, name: str, label: str, axes: Axes, on_occasions: bool = False) -> None:
     """Medians and 95% intervals over time, or else age; what varies with neither is drawn level."""
     variable = fit.draws[name]
-    if (along := next((dim for dim in _ALONG if dim in variable.dims), None)) is None:
+    along = next((dim for dim in _ALONG if dim in variable.dims), None)
+    if along is None:
         along, times = ("time", np.s_[1:]) if on_occasions else ("interval", np.s_[:-1])
         variable = variable.expand_dims({along: list(fit.data.occasions[times])})
     limits = variable.quantile([0.025, 0.5, 0.975], ("chain", "draw"))

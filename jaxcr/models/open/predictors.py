@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.design.arrays import Array, Values, pytree, static
-from jaxcr.design.coefficients import CERTAIN, Coefficients, from_link
+from jaxcr.design.links import CERTAIN, from_link
 from jaxcr.design.matrix import Monomial, linear_predictor
+from jaxcr.design.priors import Fixed
+from jaxcr.design.terms import Coefficients
 from jaxcr.models.open.process import Rate
 from jaxcr.models.open.shares import Shares
 from jaxcr.models.open.timescale import Conversion
@@ -89,10 +91,12 @@ class OpenPredictors:
             own = {k: _by_step(x, lag, xp) if x.ndim == 3 else x for k, x in numbers.items()}
             slopes = xp.asarray(self.bases[name] @ vector)[at][..., None, :]
             linked[name] = linear_predictor(slopes, monomials, own, xp)
-        if (psi := resolved.shares.get("psi")) is not None:
+        psi = resolved.shares.get("psi")
+        if psi is not None:
             matrices = xp.asarray(psi).reshape(-1, *psi.shape[-2:])[places["psi"][:, 0]]
             linked["psi"] = xp.moveaxis(matrices, 1, -1)[..., None]
-        if (entry := resolved.shares.get("entry")) is not None:
+        entry = resolved.shares.get("entry")
+        if entry is not None:
             shares = xp.asarray(entry).reshape(-1, self.steps)[places["entry"][0, 0]]
             linked["entry"] = shares.T[:, None, :, None]
         elif self.counted:  # All are there from the start.
@@ -130,15 +134,17 @@ class OpenPredictors:
             return chances
         return chances ** (1 / self.conversion.interval)
 
-    def shown(self, resolved: Resolved, fixed: Mapping[str, Any]) -> Values:
+    def shown(self, resolved: Resolved, fixed: Fixed) -> Values:
         shown, vectors = resolved.shares | resolved.values, dict(resolved.vectors)
         if self.conversion is not None:
             vectors[self.survival], slope = self.conversion.per_unit(vectors[self.survival])
-            if (sd := f"{self.survival}_sd") in shown:
+            sd = f"{self.survival}_sd"
+            if sd in shown:
                 shown[sd] = shown[sd] * slope
         for name, coefficients in self.coefficients.items():
-            shown |= coefficients.by_term(vectors[name])
-            if name != "entry" and coefficients.reported:
+            free_terms = coefficients.by_term(vectors[name])
+            shown |= free_terms
+            if name != "entry" and free_terms:
                 shown[name] = self.chance(name, self.shown_logits(name, resolved))
         return {name: x for name, x in shown.items() if name not in fixed}
 

@@ -13,9 +13,7 @@ from jaxcr.models.covariates import wrongly_signed
 from jaxcr.models.naming import matching
 from jaxcr.models.open.chain import MarkovChain, chain_of
 from jaxcr.models.open.layout import OpenLayout
-from jaxcr.models.open.releases import (
-    OpenRecords,
-)
+from jaxcr.models.open.releases import OpenRecords
 from jaxcr.models.open.settings import OpenSettings
 from jaxcr.models.variables import Carried, Variables, check_histories, read_variables
 
@@ -43,7 +41,13 @@ def read_records(settings: OpenSettings, data: Histories) -> tuple[OpenLayout, O
     layout = OpenLayout(settings, data.occasions, chain, sampled, variables, described)
     if not settings.counted and not (free[:, :-1] & free[:, 1:]).any():
         raise ModelError("No animal was released before the last occasion, so none could survive.")
-    return layout, OpenRecords(data.counts, *carried, data.histories, data.removed, own)
+    return layout, OpenRecords(
+        counts=data.counts,
+        **carried._asdict(),
+        histories=data.histories,
+        removed=data.removed,
+        sampled=own,
+    )
 
 
 def recoded(data: Histories, chain: MarkovChain) -> Histories:
@@ -110,7 +114,8 @@ def _with_interval_covariates(settings: OpenSettings, data: Histories) -> Histor
         if stem is None or matching(name, [*covariates, *time_varying(data)]):
             continue
         on_occasions = (k for k, rate in settings.rates.items() if rate.kind == "capture")
-        if misused := [k for k in on_occasions if name in settings.formulas[k].variables]:
+        misused = [k for k in on_occasions if name in settings.formulas[k].variables]
+        if misused:
             raise ModelError(
                 f"{name} has a value for each interval ({listed(series[stem])}), which suits "
                 f"{settings.survival}. For {misused[0]}, give it one for each occasion."

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxcr.data.spells import Spells, spells
 from jaxcr.design.arrays import Array, Values, distinct_rows, pad, pytree, row_bucket
@@ -32,12 +33,12 @@ class OpenRecords(Rows):
 
 
 class Tallies(NamedTuple):
-    """The last axis is the releases'."""
+    """What each release takes in and accounts for. Where all are alike, `sampled` has one."""
 
-    observed: Array  # (steps, events): 1 where the belief takes that event in
-    seen: Array  # (steps, events)
-    missed: Array  # (steps,)
-    sampled: Array  # (steps,)
+    observed: Float[Array, "steps events releases"]  # 1 where the belief takes that event in
+    seen: Float[Array, "steps events releases"]
+    missed: Float[Array, "steps releases"]
+    sampled: Bool[Array, "steps releases"]
     first_captures: Array  # The animals whose marking, and so covariates, it accounts for.
 
 
@@ -47,7 +48,7 @@ class Releases:
 
     tallies: Tallies
     cells: Values  # `Grid.places` for each parameter.
-    groups: Array  # (releases,)
+    groups: Int[Array, " releases"]
     individuals: Individuals  # Its candidates are the releases.
 
 

@@ -5,13 +5,10 @@ import numpy as np
 from jaxcr.data.histories import Histories
 from jaxcr.data.periods import EVEN
 from jaxcr.errors import listed
-from jaxcr.models.cautions import NO_RECAPTURES
-from jaxcr.models.covariates import coded_as_numbers
+from jaxcr.models.cautions import NO_RECAPTURES, distribution_doubts
 from jaxcr.models.open.layout import OpenLayout
 from jaxcr.models.open.predictors import OpenPredictors
-from jaxcr.models.open.releases import (
-    OpenRecords,
-)
+from jaxcr.models.open.releases import OpenRecords
 from jaxcr.models.open.settings import OpenSettings
 
 
@@ -21,22 +18,24 @@ def notes(layout: OpenLayout, predictors: OpenPredictors) -> tuple[str, ...]:
         unit = "from one occasion to the next"
     survival = layout.settings.survival
     notes = [f"{survival} is the chance of {layout.chain.process.surviving}, {unit}"]
-    if predictors.conversion is not None and layout.grids[survival].terms.cells is None:
+    if (
+        predictors.conversion is not None
+        and layout.grids[survival].predictor.fixed_effects.cells is None
+    ):
         notes.append(
             f"{survival}'s formula is for {layout.typical_interval:g} units of time, a typical "
             "interval; its coefficients are per unit, and exact for the average animal"
         )
-    if numbers := (*layout.variables.statics.names, *layout.variables.walks):
+    numbers = (*layout.variables.statics.names, *layout.variables.walks)
+    if numbers:
         rates = " and ".join(layout.settings.rates)
         notes.append(f"{rates} are shown at the seen animals' typical {' and '.join(numbers)}")
     return tuple(notes)
 
 
 def doubts_before_fitting(layout: OpenLayout, records: OpenRecords) -> list[str]:
-    settings, doubts = layout.settings, []
-    for k, name in enumerate(layout.described.statics.names):
-        if name not in settings.kinds and records.counts.sum() > 5:
-            doubts.append(coded_as_numbers(name, records.statics[:, k]))
+    settings = layout.settings
+    doubts = distribution_doubts(layout.described, records, settings.kinds)
     if (records.histories > 0).sum(axis=1).max() == 1:
         bounded = not settings.counted or {"N", "N_group", "p"} & set(settings.fixed)
         plain = "There are no recaptures, so nothing tells death from a low chance of capture."

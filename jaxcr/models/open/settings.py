@@ -1,11 +1,12 @@
 """What any open model can say, in one form."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcr.design.formula import Formula
+from jaxcr.design.priors import Fixed, Priors
 from jaxcr.errors import ModelError, listed
 from jaxcr.models.open.process import Process, Rate
 from jaxcr.models.variables import Request
@@ -16,8 +17,8 @@ class OpenSettings(NamedTuple):
     formulas: dict[str, Formula]  # Each rate's; psi's if there are moves; entry's if animals enter.
     kinds: Mapping[str, str]
     intervals: float | tuple[float, ...] | None
-    priors: Mapping[str, Any]
-    fixed: Mapping[str, Any]
+    priors: Priors
+    fixed: Fixed
     counted: bool = False  # Whether first captures are modelled too, which gives N.
     effects: tuple[str, ...] = ()  # The parameters with a random effect.
     age_classes: int | None = None

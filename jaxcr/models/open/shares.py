@@ -1,9 +1,8 @@
 """Parameters that sum to 1 in each cell of a grid: the rows of psi, and the shares of entry."""
 
-from collections.abc import Mapping
 from functools import partial
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +10,7 @@ import numpyro.distributions as dist
 
 from jaxcr.design.arrays import Array, Values
 from jaxcr.design.parameters import Declaration
-from jaxcr.design.priors import as_distribution, write_prior
+from jaxcr.design.priors import Fixed, Priors, as_distribution, write_prior
 from jaxcr.errors import ModelError
 
 
@@ -42,7 +41,7 @@ class Shares(NamedTuple):
         """The inverse of a call, for draws along one leading axis."""
         return {name: tables.reshape(-1, *self._by_row)[at] for name, at in self._parts.items()}
 
-    def concentrations(self, priors: Mapping[str, Any]) -> np.ndarray:
+    def concentrations(self, priors: Priors) -> np.ndarray:
         if self.name not in priors:
             return np.ones(self.shape)
         prior = as_distribution(self.name, priors[self.name])
@@ -57,7 +56,7 @@ class Shares(NamedTuple):
             )
         return np.broadcast_to(prior.concentration, self.shape)
 
-    def declare(self, priors: Mapping[str, Any], fixed: Mapping[str, Any]) -> list[Declaration]:
+    def declare(self, priors: Priors, fixed: Fixed) -> list[Declaration]:
         """The user's prior, cut into parts, is each part's default."""
         if self.name in fixed:
             return [
@@ -70,7 +69,7 @@ class Shares(NamedTuple):
             declared.append(Declaration(name, guess, partial(dist.Dirichlet, own), 0, 1, True))
         return declared
 
-    def in_words(self, priors: Mapping[str, Any]) -> str:
+    def in_words(self, priors: Priors) -> str:
         return (
             write_prior(priors[self.name])
             if self.name in priors

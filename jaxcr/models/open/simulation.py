@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
-from jaxcr.contracts.model import Simulator
+from jaxcr.contracts.model import Simulator, StudyDesign, Truth
 from jaxcr.data.histories import Histories, simulated
 from jaxcr.design.arrays import Values
 from jaxcr.design.labels import as_labels, levels_of
 from jaxcr.design.parameters import Declaration
+from jaxcr.design.priors import Fixed, Priors
 from jaxcr.errors import ModelError, whole_number
 from jaxcr.models.covariates import Spread
 from jaxcr.models.drawn_covariates import as_columns, draw_covariates, implied_variables
@@ -28,6 +30,8 @@ from jaxcr.models.truths import (
     checked_truth,
     numbered_labels,
     occasion_table,
+    total_name,
+    true_totals,
     truths_from_priors,
     unpack,
 )
@@ -38,26 +42,22 @@ class SimulatedAnimals(NamedTuple):
     numbers: Values
     start: np.ndarray
     first_event: np.ndarray
-    sampled: np.ndarray  # (animals or 1, occasions)
+    sampled: Bool[np.ndarray, "#animals occasions"]
 
 
-def simulator(
-    settings: OpenSettings, truth: Mapping[str, Any], design: Mapping[str, Any]
-) -> Simulator:
+def simulator(settings: OpenSettings, truth: Truth, design: StudyDesign) -> Simulator:
     truth = {**settings.fixed, **truth}
     layout, shared = _layout(settings, truth, design)
     declared, predictors = _declare(layout, {}, truth, "The truth")
-    total = ["N_group" if layout.variables.groups else "N"] if settings.counted else []
+    is_grouped = bool(layout.variables.groups)
+    total = [total_name(is_grouped)] if settings.counted else []
     needed = [name for name, own in layout.shares.items() if own.shape[-1] > 1]
     values = checked_truth(truth, [d for d in declared if d.name[0] != "_"], *total, *needed)
     for name, own in layout.shares.items():
         if (values.setdefault(name, np.ones(own.shape)) * ~own.mask).any():
             raise ModelError(f"The true {name} must be 0 for the moves that are forbidden.")
     if settings.counted:
-        sizes = [
-            whole_number(total[0], size, 0, MOST_ANIMALS) for size in np.ravel(truth[total[0]])
-        ]
-        numbers = np.reshape(sizes, (-1, 1, 1))
+        numbers = np.reshape(true_totals(truth, is_grouped), (-1, 1, 1))
     else:
         numbers = _releases(layout, design["releases"])
     return partial(
@@ -66,7 +66,7 @@ def simulator(
 
 
 def truths(
-    settings: OpenSettings, design: Mapping[str, Any], count: int, rng: np.random.Generator
+    settings: OpenSettings, design: StudyDesign, count: int, rng: np.random.Generator
 ) -> list[dict]:
     priors, fixed = settings.priors, settings.fixed
     layout, _ = _layout(settings, {**priors, **fixed, **numbered_labels(priors, fixed)}, design)
@@ -81,7 +81,7 @@ def truths(
 
 
 def _declare(
-    layout: OpenLayout, priors: Mapping[str, Any], fixed: Mapping[str, Any], role: str
+    layout: OpenLayout, priors: Priors, fixed: Fixed, role: str
 ) -> tuple[list[Declaration], OpenPredictors]:
     """With stand-ins for what the data would scale. A truth is per unit of time."""
     spreads: Mapping[str, Spread] = defaultdict(Spread)
@@ -91,7 +91,7 @@ def _declare(
 
 
 def _layout(
-    settings: OpenSettings, truth: dict[str, Any], design: Mapping[str, Any]
+    settings: OpenSettings, truth: dict[str, Any], design: StudyDesign
 ) -> tuple[OpenLayout, pd.DataFrame]:
     """The truth's dicts by label become lists."""
     optional = ["occasion_covariates", *(["states"] if settings.has_states else [])]

@@ -6,19 +6,20 @@ So that the unit changes nothing, phi's formula and its default priors are for a
 Only coefficients that the user has set, which are per unit, keep the formula on that scale.
 """
 
-from collections.abc import Mapping
 from functools import partial
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jaxtyping import Float
 from numpyro.distributions import constraints
 
 from jaxcr.design.arrays import Array, Scalar, pytree
-from jaxcr.design.coefficients import LOGIT, Link, Terms
+from jaxcr.design.fixed_effects import FixedEffects
+from jaxcr.design.links import LOGIT, Link
+from jaxcr.design.priors import Fixed, Priors
 
 
 def median_interval(intervals: np.ndarray) -> float:
@@ -66,15 +67,15 @@ def entry_link(typical_interval: float) -> Link:
     return Link("log", prior, remark)
 
 
-def is_per_unit(terms: Terms, priors: Mapping[str, Any], fixed: Mapping[str, Any]) -> bool:
+def is_per_unit(effects: FixedEffects, priors: Priors, fixed: Fixed) -> bool:
     """Whether anything that the user has said of survival holds on that scale alone.
 
     A slope or a contrast that is fixed at 0 is 0 on any. A formula must be free to take any level.
     """
-    level, *effects = terms.places
-    names = {terms.name, f"{terms.name}_sd", level, *effects}
-    absent = {name for name in effects if name in fixed and not np.any(fixed[name])}
-    has_level = not terms.design.columns[0].numbers
+    level, *others = effects.places
+    names = {effects.name, f"{effects.name}_sd", level, *others}
+    absent = {name for name in others if name in fixed and not np.any(fixed[name])}
+    has_level = not effects.design.columns[0].numbers
     return not has_level or bool(names & ({*priors, *fixed} - absent))
 
 
@@ -87,15 +88,17 @@ class Conversion:
     """
 
     interval: Array
-    anchors: Array  # (cells or 1, columns): the design's rows at which the two agree exactly
-    levels: Array  # (columns, cells or 1): the coefficients that move each of those logits by 1
+    anchors: Float[Array, "#cells columns"]  # The design's rows at which the two agree exactly
+    levels: Float[Array, "columns cells"]  # The coefficients that move each of those logits by 1
 
     @classmethod
-    def build(cls, terms: Terms, typical_design: np.ndarray, interval: float) -> "Conversion":
-        columns = len(terms.design.columns)
-        if terms.cells is not None:
-            return cls(np.array(interval), terms.cells.reshape(-1, columns), terms.from_cells)
-        levels = np.isin(np.arange(columns), next(iter(terms.places.values())))[:, None] * 1.0
+    def build(
+        cls, effects: FixedEffects, typical_design: np.ndarray, interval: float
+    ) -> "Conversion":
+        columns = len(effects.design.columns)
+        if effects.cells is not None:
+            return cls(np.array(interval), effects.cells.reshape(-1, columns), effects.from_cells)
+        levels = np.isin(np.arange(columns), next(iter(effects.places.values())))[:, None] * 1.0
         average = typical_design.reshape(-1, columns).mean(axis=0, keepdims=True)
         return cls(np.array(interval), average, levels)
 

@@ -25,8 +25,7 @@ def assess(settings: SpatialSettings, data: Spatial) -> Assessment:
     layout, core, side, _ = join(settings, data)
     target = Gridded.build(core, layout, Resolution.first(layout, side, layout.spread))
     coefficients, places = core.predictors.coefficients, np.arange(len(data.animals))
-    formulas = [(linear.terms, coefficients[name]) for name, linear in layout.linears.items()]
-    sources = partial(assessment.sources, formulas, core.space.fixed)
+    sources = partial(assessment.sources, layout.linears.values(), coefficients, core.space.fixed)
     rows = pd.Series(np.ones_like(places)), places, np.asarray(core.animals.groups)[places]
     removed = data.animals["removed"].to_numpy()
     rates = assessment.removal_rates(_caught(data), removed)

@@ -53,7 +53,7 @@ def bind(settings: SpatialSettings, data: Spatial) -> Bound:
     for linear in layout.linears.values():
         own_dims, own_coords = linear.labelled()
         dims, coords = dims | own_dims, coords | own_coords
-    order = (name for own in layout.linears.values() for name in (own.name, *own.terms.places))
+    order = (name for own in layout.linears.values() for name in (own.name, *own.labels))
     areas = np.asarray(core.areas).sum(axis=1) * KILOMETRES[data.unit] ** 2
     marginal = Gridded.build(core, layout, Resolution.first(layout, side, layout.spread))
     (variables, places), animals = labelled(layout), np.arange(len(data.animals))
@@ -182,7 +182,8 @@ def _classes(settings: SpatialSettings, data: Spatial) -> tuple[dict[str, list[s
 
 
 def _labels(settings: SpatialSettings, data: Spatial, name: str) -> np.ndarray:
-    if (column := matching(name, data.covariates)) is None:
+    column = matching(name, data.covariates)
+    if column is None:
         hint = suggest(name, [*BUILT_IN, *data.covariates, *data.detector_covariates])
         raise ModelError(f"{name!r} is no covariate of the animals or the detectors. {hint}")
     if column in data._problems:

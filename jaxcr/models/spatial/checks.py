@@ -79,7 +79,7 @@ def review(layout: SpatialLayout, core: Core, draws: Values) -> tuple[str, ...]:
 def rates_at(layout: SpatialLayout, core: Core, draw: Values) -> Rates:
     """From one draw, on the host."""
     values = {**core.space.fixed, **draw}
-    vectors = {name: linear.terms.vector(values) for name, linear in layout.linears.items()}
+    vectors = {name: linear.vector(values) for name, linear in layout.linears.items()}
     return core.predictors.rates(values, vectors, np)
 
 

@@ -10,9 +10,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxcr.design.arrays import Array, Values, pytree, static
-from jaxcr.design.coefficients import Coefficients, from_link
+from jaxcr.design.links import from_link
+from jaxcr.design.priors import Fixed
+from jaxcr.design.terms import Coefficients
 from jaxcr.models.covariates import log_shares
 from jaxcr.models.curves import log_curve
 
@@ -23,10 +26,10 @@ _CERTAIN = 1 - 1e-7
 class Rates:
     """One value of the parameters."""
 
-    log_baseline: Array  # (classes, 1 or 2 for b, kinds)
+    log_baseline: Float[Array, "classes b kinds"]
     log_sigma: Array
     z: Array | None
-    log_shares: Array  # (classes,)
+    log_shares: Float[Array, " classes"]
     density: Array  # In each kind of habitat, over the highest.
     curve: str = static()
     on_hazard: bool = static()
@@ -82,14 +85,17 @@ class SpatialPredictors:
             self.on_hazard,
         )
 
-    def shown(self, values: Values, fixed: Mapping[str, Any]) -> Values:
+    def shown(self, values: Values, fixed: Fixed) -> Values:
         vectors, shown = self.vectors(values), dict[str, Array]()
-        for name, coefficients in self.coefficients.items():
-            shown |= coefficients.by_term(vectors[name])
+        terms = {
+            k: coefficients.by_term(vectors[k]) for k, coefficients in self.coefficients.items()
+        }
+        for draws in terms.values():
+            shown |= draws
         sources = {name for own in self.coefficients.values() for name in own.sources}
         shown |= {name: x for name, x in values.items() if name not in (*sources, *fixed)}
         for name, grid in self.grids.items():
-            if self.coefficients[name].reported:
+            if terms[name]:
                 link = "logit" if name == "baseline" and not self.on_hazard else "log"
                 shown[name] = from_link(link, grid @ vectors[name])
         return shown

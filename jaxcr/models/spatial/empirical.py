@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
+from jaxtyping import Num
 
 from jaxcr.contracts.empirical import Empirical
 from jaxcr.contracts.population import finite_or_impossible
@@ -23,7 +24,7 @@ class ByClass:
 
     core: Core
     grid: CellSums
-    seen: Array  # (strata,)
+    seen: Num[Array, " strata"]
 
     @property
     def space(self) -> Space:

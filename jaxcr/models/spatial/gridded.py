@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
+from jaxtyping import Int, Shaped
 from scipy.spatial import KDTree
 
 from jaxcr.contracts.population import discrepancy, finite_or_impossible
@@ -55,10 +56,10 @@ class Resolution(NamedTuple):
 class CellSums:
     totals: Sums  # For each period and tile.
     detections: Sums  # For each animal and near tile.
-    near: Array  # (animals, near tiles)
+    near: Int[Array, "animals near"]
     log_near: Array  # -inf in padding
-    members: Array  # (groups, tiles): 1 where a tile is the group's
-    habitats: Array  # (parts, tiles): the kinds of habitat in a tile,
+    members: Shaped[Array, "groups tiles"]  # 1 where a tile is the group's
+    habitats: Int[Array, "parts tiles"]  # The kinds of habitat in a tile,
     areas: Array  # and their areas.
 
     def work(self, core: Core) -> int:

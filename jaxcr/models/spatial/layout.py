@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
@@ -13,11 +13,13 @@ import pandas as pd
 from jaxcr.data.spatial.cells import Cells
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.spatial.habitat import Habitat
-from jaxcr.design.coefficients import LOG_RATE, LOGIT, SLOPE_SD, Coefficients, Link, log_scale
 from jaxcr.design.formula import Formula
 from jaxcr.design.labels import as_labels, levels_of, places_of
+from jaxcr.design.links import LOG_RATE, LOGIT, SLOPE_SD, Link, log_scale
 from jaxcr.design.parameters import Declaration, check_names
 from jaxcr.design.predictor import Predictor, grid_cells, grid_shape
+from jaxcr.design.priors import Fixed, Priors
+from jaxcr.design.terms import Coefficients, Scaling
 from jaxcr.errors import DataError, ModelError, suggest
 from jaxcr.models.covariates import declare_shares
 from jaxcr.models.curves import SHAPE
@@ -39,8 +41,8 @@ class SpatialSettings(NamedTuple):
     buffer: float | None
     spacing: float | None
     kinds: Mapping[str, str]
-    priors: Mapping[str, Any]
-    fixed: Mapping[str, Any]
+    priors: Priors
+    fixed: Fixed
     habitat_crs: str | None = None
 
     @property
@@ -126,7 +128,8 @@ class SpatialLayout:
                 columns[name], levels[name] = self.raster.surveys, list(self.data.surveys)
                 continue
             known = cells.covariates if isinstance(cells, Cells) else {}
-            if not isinstance(cells, Cells) or (column := matching(name, known)) is None:
+            column = matching(name, known)
+            if not isinstance(cells, Cells) or column is None:
                 raise ModelError(
                     f"The density's formula uses {name!r}, which is not a column of a table "
                     f"given as habitat=. {suggest(name, ['survey', *known])}"
@@ -152,7 +155,7 @@ class SpatialLayout:
     @cached_property
     def absorbed(self) -> dict[str, float]:
         """The coefficients of density for which N stands, and which are therefore held at 0."""
-        terms = self.linears["density"].terms.design.terms
+        terms = self.linears["density"].design.terms
         own = [term for term in terms if term in ("Intercept", "survey", "C(survey)")]
         if not own or (self.settings.grouped and own == ["Intercept"]):
             raise ModelError(
@@ -162,7 +165,7 @@ class SpatialLayout:
         return {f"density_{term}": 0.0 for term in own}
 
     def declare(
-        self, priors: Mapping[str, Any], fixed: Mapping[str, Any], role: str = "fixed="
+        self, priors: Priors, fixed: Fixed, role: str = "fixed="
     ) -> tuple[list[Declaration], SpatialPredictors]:
         """`absorbed` is among the parameters, and is for the caller to fix."""
         settings, linears = self.settings, self.linears
@@ -170,8 +173,8 @@ class SpatialLayout:
         others += [declare_shares(name, len(levels), ()) for name, levels in self.labels.items()]
         names = [
             *("N", *(["N_group"] if settings.grouped else [])),
-            *(name for own in ("baseline", "sigma") for name in linears[own].terms.names),
-            *(name for name in linears["density"].terms.places if name not in self.absorbed),
+            *(name for own in ("baseline", "sigma") for name in linears[own].names),
+            *(name for name in linears["density"].labels if name not in self.absorbed),
             *(declared.name for declared in others),
         ]
         check_names("priors=", priors, names)
@@ -181,11 +184,11 @@ class SpatialLayout:
         guesses = {"baseline": -2.0, "sigma": math.log(self.spread), "density": 0.0}
         declared, coefficients = [], dict[str, Coefficients]()
         for name, linear in linears.items():
-            own, coefficients[name] = linear.terms.declare(
-                self._sample(name), guesses[name], priors, {**fixed, **self.absorbed}
+            own, coefficients[name] = linear.declare(
+                Scaling(self._sample(name), guesses[name]), priors, {**fixed, **self.absorbed}
             )
             declared += own
-        grids = {name: linears[name].terms.basis[..., 0, :] for name in ("baseline", "sigma")}
+        grids = {name: linears[name].grid_basis[..., 0, :] for name in ("baseline", "sigma")}
         form = settings.curve, settings.on_hazard, tuple(self.labels)
         return [*declared, *others], SpatialPredictors(coefficients, self._rows, grids, *form)
 
@@ -234,7 +237,7 @@ class SpatialLayout:
             weights = self._slots.weights / math.prod(rows.shape[:2])
             return (rows * np.sqrt(weights)[:, None]).reshape(-1, rows.shape[-1])
         # Centred, because no intercept is free to follow a slope.
-        numbers = np.array([bool(c.numbers) for c in self.linears[name].terms.design.columns])
+        numbers = np.array([bool(c.numbers) for c in self.linears[name].design.columns])
         centred = rows - numbers * (self.habitats.weights @ rows)
         centred[:, numbers & (np.ptp(rows, axis=0) == 0)] = 0
         return centred * np.sqrt(self.habitats.weights)[:, None]
@@ -243,13 +246,15 @@ class SpatialLayout:
         self, name: str, values: np.ndarray, owner: str, problems: Mapping[str, str], levels: dict
     ) -> np.ndarray:
         """Numbers, or places among labels, which are then added to `levels`."""
-        if (column := matching(name, problems)) and not self.settings.is_factor(name):
+        column = matching(name, problems)
+        if column and not self.settings.is_factor(name):
             raise DataError(problems[column])
         if pd.isna(values).any():
             raise DataError(f"{name} is missing for a {owner}. Each one that is used needs it.")
         if values.dtype == float and not self.settings.is_factor(name):
             return values
-        levels[name] = levels_of(labels := as_labels(values))
+        labels = as_labels(values)
+        levels[name] = levels_of(labels)
         return places_of(labels, levels[name])
 
 

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import pandas as pd
 import shapely
+from jaxtyping import Float
 from scipy.special import softmax
 
 from jaxcr.data.spatial.container import Spatial
@@ -35,7 +36,7 @@ class Given(NamedTuple):
 
     rates: Rates
     totals: np.ndarray  # N in each group.
-    seen: np.ndarray  # (classes, animals, near tiles): each animal's sums to 1
+    seen: Float[np.ndarray, "classes animals near"]  # Each animal's sums to 1
     found: np.ndarray  # Each tile's mass times its chance of being seen.
 
 

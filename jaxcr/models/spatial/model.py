@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.contracts.assessment import Assessment
-from jaxcr.contracts.model import Bound, Model, Simulator
+from jaxcr.contracts.model import Bound, Model, Simulator, StudyDesign, Truth
 from jaxcr.data import roles
+from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.spatial.habitat import Ground, Habitat, as_plain, in_words, read_habitat
 from jaxcr.data.spatial.projection import checked_crs
 from jaxcr.design.formula import parse_formula
@@ -24,7 +25,7 @@ _DETECTIONS = ("HN", "EX", "HR", "HHN", "HEX", "HHR")
 
 
 @dataclass(frozen=True, repr=False)
-class SCR(Model):
+class SCR(Model[Spatial]):
     """Animals with activity centres in a habitat, which are detected less the farther they are.
 
     Args:
@@ -142,19 +143,19 @@ class SCR(Model):
             for name, value in self._settings().items()
         }
 
-    def _bind(self, data: Any) -> Bound:
+    def _bind(self, data: Spatial) -> Bound:
         return binding.bind(self._parsed, data)
 
-    def _assess(self, data: Any) -> Assessment:
+    def _assess(self, data: Spatial) -> Assessment:
         return assess(self._parsed, data)
 
-    def _simulator(self, truth: Mapping[str, Any], design: Mapping[str, Any]) -> Simulator:
+    def _simulator(self, truth: Truth, design: StudyDesign) -> Simulator:
         return simulation.simulator(self._parsed, truth, design)
 
-    def _truths(
-        self, design: Mapping[str, Any], count: int, rng: np.random.Generator
-    ) -> list[dict]:
+    def _truths(self, design: StudyDesign, count: int, rng: np.random.Generator) -> list[dict]:
         return simulation.truths(self._parsed, design, count, rng)
 
-    def _predict(self, data: Any, draws: Mapping[str, np.ndarray], new: pd.DataFrame) -> np.ndarray:
+    def _predict(
+        self, data: Spatial, draws: Mapping[str, np.ndarray], new: pd.DataFrame
+    ) -> np.ndarray:
         return prediction.predict(self._parsed, data, draws, new)

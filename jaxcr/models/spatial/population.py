@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp, ndtr
+from jaxtyping import Float
 
 from jaxcr.design.abundance import Abundance
 from jaxcr.design.arrays import Array, Values, pytree
@@ -30,7 +31,7 @@ class Core:
     predictors: SpatialPredictors
     effort: Effort
     animals: DetectedAnimals
-    areas: Array  # (groups, kinds of habitat)
+    areas: Float[Array, "groups habitats"]
 
     def values(self, position: Array) -> Values:
         return self.predictors.shown(self.space.constrain(position)[0], self.space.fixed)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data.spatial.container import Spatial
-from jaxcr.design.coefficients import from_link
+from jaxcr.design.links import from_link
 from jaxcr.design.predictor import new_column
 from jaxcr.models.curves import log_curve
 from jaxcr.models.spatial.binding import join

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
+from jaxtyping import Int
 from scipy.spatial import KDTree
 
 from jaxcr.data.limits import LIMITS
@@ -30,7 +31,7 @@ class Raster:
     origin: np.ndarray  # In the user's coordinates.
     side: np.ndarray  # Along x and along y.
     shape: tuple[int, int, int]  # Surveys, columns and rows.
-    squares: np.ndarray  # (pixels, 3): places in that shape, in C order
+    squares: Int[np.ndarray, "pixels 3"]  # Places in that shape, in C order
     cover: np.ndarray  # The share of each pixel that is habitat.
     sources: np.ndarray  # Each pixel's row, if the habitat is a table.
 
@@ -69,7 +70,7 @@ class Pieces(NamedTuple):
 
 class Tiles(NamedTuple):
     side: np.ndarray
-    squares: np.ndarray  # (tiles, 3), as in a raster
+    squares: Int[np.ndarray, "tiles 3"]  # As in a raster
     centroids: np.ndarray
     areas: np.ndarray
     pieces: Pieces

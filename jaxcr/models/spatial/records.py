@@ -11,6 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxcr.design.arrays import Array, bucket, pad, pytree, row_bucket, static
 from jaxcr.models.curves import log_share_once
@@ -26,7 +27,7 @@ class Effort:
     surveys: Array
     places: Array
     kinds: Array
-    weights: Array  # (entries, periods)
+    weights: Float[Array, "entries periods"]
     repeats: Array  # The occasions in each period.
 
     def totals(self, rates: Rates, surveys: Array, points: Array, xp: ModuleType = jnp) -> Array:
@@ -49,8 +50,8 @@ class DetectedAnimals:
     weights: Array
     surveys: Array
     groups: Array
-    log_allowed: Array  # (classes, rows): 0 where the animal may be of that class.
-    exposure: Array  # (fields, rows): how often each of `fields` enters its likelihood.
+    log_allowed: Float[Array, "classes rows"]  # 0 where the animal may be of that class.
+    exposure: Float[Array, "fields rows"]  # How often each of `fields` enters its likelihood.
     # (detections, rows, ...), with counts of 0 in padding.
     places: Array
     counts: Array

@@ -25,7 +25,8 @@ def rough_spread(settings: SpatialSettings, data: Spatial) -> float:
 
     It is rounded to a few steps of the detectors' gap, so that like data sets share a program.
     """
-    if (gap := detector_gap(data)) is None:
+    gap = detector_gap(data)
+    if gap is None:
         return _without_movement(settings)
     animals, counts = (data.captures[name].to_numpy() for name in ("animal", "count"))
     squares, totals = 0.0, np.bincount(animals, counts)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcr.contracts.model import Simulator
+from jaxcr.contracts.model import Simulator, StudyDesign, Truth
 from jaxcr.data.columns import frame_of
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.spatial.detectors import read_detectors
@@ -37,9 +37,7 @@ from jaxcr.models.truths import (
 _CHUNK = 2**20
 
 
-def simulator(
-    settings: SpatialSettings, truth: Mapping[str, Any], design: Mapping[str, Any]
-) -> Simulator:
+def simulator(settings: SpatialSettings, truth: Truth, design: StudyDesign) -> Simulator:
     layout, truth = _layout(settings, {**settings.fixed, **truth}, design)
     areas = np.bincount(layout.groups, layout.raster.areas) * KILOMETRES[layout.data.unit] ** 2
     density = truth.pop("D_expected", None)
@@ -50,7 +48,7 @@ def simulator(
     declared, predictors = layout.declare({}, truth, "The truth")
     name = "N_group" if settings.grouped else "N"
     values = checked_truth(truth | layout.absorbed, declared, *([name] if density is None else []))
-    vectors = {name: linear.terms.vector(values) for name, linear in layout.linears.items()}
+    vectors = {name: linear.vector(values) for name, linear in layout.linears.items()}
     rates = predictors.rates(values, vectors, np)
     if density is not None:
         means = positive_number("The true D_expected", density) * areas
@@ -61,7 +59,7 @@ def simulator(
 
 
 def truths(
-    settings: SpatialSettings, design: Mapping[str, Any], count: int, rng: np.random.Generator
+    settings: SpatialSettings, design: StudyDesign, count: int, rng: np.random.Generator
 ) -> list[dict]:
     layout, _ = _layout(settings, numbered_labels(settings.priors, settings.fixed), design)
     declared, predictors = layout.declare(settings.priors, settings.fixed)
@@ -73,7 +71,7 @@ def truths(
 
 
 def _layout(
-    settings: SpatialSettings, truth: dict[str, Any], design: Mapping[str, Any]
+    settings: SpatialSettings, truth: dict[str, Any], design: StudyDesign
 ) -> tuple[SpatialLayout, dict[str, Any]]:
     if settings.habitat is None and settings.buffer is None:
         raise ModelError("To simulate, the model needs habitat= or buffer=, where N animals live.")
@@ -87,7 +85,7 @@ def _layout(
     ), truth
 
 
-def _empty(design: Mapping[str, Any]) -> Spatial:
+def _empty(design: StudyDesign) -> Spatial:
     """The study before anything is detected."""
     check_design(design, ["detectors", "detector"], ["occasions", "unit"])
     unit, occasions = checked_unit(design.get("unit", "m")), design.get("occasions")

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxcr.design.arrays import Array, bucket, pytree
 from jaxcr.errors import ModelError
@@ -32,7 +33,7 @@ class Binned:
     """The function at a few distances, times a matrix of interpolation weights."""
 
     distances: Array
-    matrix: Array  # (kinds x distances, sums)
+    matrix: Float[Array, "kinds*distances sums"]
 
     @property
     def stored(self) -> int:
@@ -96,7 +97,8 @@ def build_sums(size: int, kinds: int, chunks: Iterable[Pairs], knots: Knots) -> 
     """In whichever form is cheaper. The terms come in chunks, since they may be very many."""
     count = len(knots.distances)
     if kinds * count > 4 * _PRODUCTS:
-        chunks = [pairs := Pairs(*map(np.concatenate, zip(*chunks, strict=True)))]
+        pairs = Pairs(*map(np.concatenate, zip(*chunks, strict=True)))
+        chunks = [pairs]
         depth = np.bincount(pairs.sums).max(initial=1)
         if depth * _PRODUCTS < kinds * count:
             return _listed(size, bucket(depth, 1) if depth < 8 else 4 * -(-depth // 4), pairs)

@@ -1,4 +1,4 @@
-"""The coefficients of a formula, and their default priors.
+"""The fixed effects of a formula, and their default priors.
 
 Users see coefficients in the units of their own columns. Default priors are placed on other
 coordinates, a linear map away, so that no choice of units or contrasts changes the answer:
@@ -8,92 +8,75 @@ coordinates, a linear map away, so that no choice of units or contrasts changes 
 - numeric columns are centred, made uncorrelated and scaled to unit variance, and their
   coefficients are then normal. The probabilities above are those at the mean of these columns.
 
-Under a log link, the link says what takes the place of a uniform probability.
+Under a log link, the link says what takes the place of a uniform probability. Since that map mixes
+the columns, all the fixed effects of a formula are one `Term`.
 """
 
-import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property, partial
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jaxtyping import Bool, Float
 
-from jaxcr.design.arrays import Array, Scalar, Values, pytree, static
+from jaxcr.design.arrays import Array, Values, pytree, static
+from jaxcr.design.links import SLOPE_SD, Link, from_link, to_link
 from jaxcr.design.matrix import Design
 from jaxcr.design.parameters import Declaration
+from jaxcr.design.terms import Scaling, TermMap
 from jaxcr.errors import ModelError
 
-SLOPE_SD = 2.5
-CERTAIN = 36.0  # The logit of the largest float64 below 1, nearly.
 
-
-class Link(NamedTuple):
-    """A link function, and the default prior of a cell on its scale."""
+class Reported(NamedTuple):
+    """Where a named coefficient, or a run of them, lies among all."""
 
     name: str
-    prior: Callable[..., dist.Distribution]
-    remark: str  # With {0} for the parameter's name.
-    scaled: bool = False  # Whether the prior depends on the data.
-
-
-_LOGISTIC = partial(dist.Logistic, 0.0, 1.0)
-LOGIT = Link("logit", _LOGISTIC, "on each logit, so {0} is uniform")
-LOG_RATE = Link("log", _LOGISTIC, "on each log, so {0} / (1 + {0}) is uniform")
-
-
-def log_scale(typical: float) -> Link:
-    """For a length that is of the order of `typical`."""
-    prior = partial(dist.Normal, math.log(typical), 1.5)
-    return Link("log", prior, "on each log of {0}", scaled=True)
-
-
-def to_link(link: str, value: Array, xp: ModuleType = jnp) -> Array:
-    if link != "logit":
-        return xp.log(value)
-    with np.errstate(divide="ignore"):  # A probability may be fixed at 0 or 1.
-        return xp.clip(xp.log(value) - xp.log1p(-value), -CERTAIN, CERTAIN)
-
-
-def from_link(link: str, linear: Scalar, xp: ModuleType = jnp) -> Array:
-    return xp.exp(-xp.logaddexp(0, -linear) if link == "logit" else linear)
+    start: int
+    end: int
+    is_scalar: bool
 
 
 @pytree
-class Coefficients:
-    """The linear map from parameters, on the scale of their priors, to the coefficients."""
+class LinearMap:
+    """From the sources to the coefficients, through the link first if there is one."""
 
-    matrix: Array
+    matrix: Float[Array, "columns columns"]
     sources: tuple[str, ...] = static()
     link: str = static()  # Empty unless the sources are on the real scale.
-    reported: tuple[tuple[str, int, int, bool], ...] = static()  # name, start, end, is a scalar
+    reported: tuple[Reported, ...] = static()
 
-    def __call__(self, values: Values) -> Array:
+    def __call__(self, values: Values) -> Float[Array, " columns"]:
         vector = jnp.concatenate([jnp.ravel(values[name]) for name in self.sources])
         return self.matrix @ (to_link(self.link, vector) if self.link else vector)
 
-    def by_term(self, vector: Array) -> Values:
-        """Each term that is not fixed, from coefficients on the last axis."""
-        return {n: vector[..., a if scalar else slice(a, b)] for n, a, b, scalar in self.reported}
+    def draws(self, coefficients: Float[Array, "... columns"]) -> Values:
+        return {
+            name: coefficients[..., start if is_scalar else slice(start, end)]
+            for name, start, end, is_scalar in self.reported
+        }
 
 
 @dataclass(frozen=True)
-class Terms:
+class FixedEffects:
     """The named coefficients of `design` for the parameter `name`.
 
-    `basis` is the design's, as (*grid, monomials, columns), with an axis for each factor.
+    Attributes:
+        basis: The design's, with an axis for each factor.
+        by_cell: Whether users may set the parameter itself, where each cell has a coefficient.
     """
 
     name: str
     design: Design
-    basis: np.ndarray
-    link: Link = LOGIT
+    basis: Float[np.ndarray, "*grid monomials columns"]
+    link: Link
+    by_cell: bool
 
     @cached_property
     def places(self) -> dict[str, list[int]]:
+        """The columns under each name."""
         return {f"{self.name}_{term}": places for term, places in self.design.terms.items()}
 
     @cached_property
@@ -106,7 +89,8 @@ class Terms:
         indicators = self.basis[..., 0, :]
         if any(column.numbers for column in self.design.columns):
             return None
-        if (rows := _saturated(indicators)) is None:
+        rows = _saturated(indicators)
+        if rows is None:
             return None
         varies = [np.ptp(indicators, axis=axis).any() for axis in range(indicators.ndim - 1)]
         grid = indicators[tuple(slice(None) if flag else 0 for flag in varies)]
@@ -119,11 +103,13 @@ class Terms:
 
     @property
     def names(self) -> list[str]:
-        """The names that take a prior or a fixed value."""
-        return [*self.places, *([self.name] if self.cells is not None else [])]
+        if self.by_cell and self.cells is not None:
+            return [*self.places, self.name]
+        return list(self.places)
 
     def check_settable(self, given: Collection[str]) -> None:
-        if self.name in given and self.cells is None:
+        """Refuse a prior or a value for the parameter itself, if its cells are not free."""
+        if self.by_cell and self.name in given and self.cells is None:
             raise ModelError(
                 f"{self.name} can be set only if the formula has one coefficient per cell, as "
                 f"'~ 1' and '~ 0 + time' have. Set its coefficients: {', '.join(self.places)}."
@@ -134,9 +120,7 @@ class Terms:
             return self.cells.shape[:-1]
         return (len(self.places[name]),) if self.labels[name] is not None else ()
 
-    def vector(self, values: Mapping[str, Any], lead: tuple[int, ...] = ()) -> np.ndarray:
-        """(*lead, columns) from values in the user's units, with or without the `lead` axes."""
-
+    def vector(self, values: Values, lead: tuple[int, ...]) -> Float[np.ndarray, "... columns"]:
         def flat(name: str) -> np.ndarray:
             return np.broadcast_to(values[name], lead + self.shape(name)).reshape(*lead, -1)
 
@@ -144,51 +128,45 @@ class Terms:
             return np.matmul(to_link(self.link.name, flat(self.name), np), self.from_cells.T)
         return np.concatenate([flat(name) for name in self.places], axis=-1)
 
-    def sources(self, coefficients: Coefficients, values: Mapping[str, Any], count: int) -> Values:
-        """The inverse of `coefficients`, for `count` draws of values in the user's units."""
-        own = self.vector(values, (count,)) @ np.linalg.inv(coefficients.matrix).T
-        parts = {name: own[:, places] for name, places in self.places.items()}
-        if coefficients.link:
-            parts = {self.name: from_link(coefficients.link, own, np)}
+    def sources(self, term_map: TermMap, values: Values, count: int) -> Values:
+        assert isinstance(term_map, LinearMap)
+        linear = self.vector(values, (count,)) @ np.linalg.inv(term_map.matrix).T
+        if term_map.link:
+            parts = {self.name: from_link(term_map.link, linear, np)}
+        else:
+            parts = {name: linear[:, places] for name, places in self.places.items()}
         return {name: x.reshape(count, *self.shape(name)) for name, x in parts.items()}
 
     def declare(
-        self, sample: np.ndarray, level: float, priors: Collection[str], fixed: Collection[str]
-    ) -> tuple[list[Declaration], Coefficients]:
-        """The parameters behind the coefficients.
-
-        Args:
-            sample: Any matrix whose cross-product is the mean one of the design's rows.
-            level: A rough value of the linear predictor.
-            priors, fixed: The names that the user has set.
-        """
-        given = {*priors, *fixed} & {*self.places, self.name}
+        self, scaling: Scaling, priors: Collection[str], fixed: Collection[str]
+    ) -> tuple[list[Declaration], TermMap]:
+        given = {*priors, *fixed} & set(self.names)
         if self.name in given and len(given) > 1:
             raise ModelError(f"Set {self.name} or its coefficients, not both: {sorted(given)}.")
-        own = [place for name in given & set(self.places) for place in self.places[name]]
-        standard, uniform = self._standardiser(sample, sorted(own))
-        guess = np.where(uniform, level, 0.0)
+        set_by_user = sorted(place for name in given for place in self.places.get(name, ()))
+        standard, uniform = self._standardiser(scaling.sample, set_by_user)
         reported = tuple(
-            (name, places[0], places[-1] + 1, self.labels[name] is None)
+            Reported(name, places[0], places[-1] + 1, self.labels[name] is None)
             for name, places in self.places.items()
             if name not in fixed and self.name not in fixed
         )
         if self.name in given:
             link = self.link.name
-            value = np.full(self.shape(self.name), from_link(link, level, np))
+            value = np.full(self.shape(self.name), from_link(link, scaling.level, np))
             high = 1 if link == "logit" else np.inf
             declared = Declaration(self.name, value, self.link.prior, low=0, high=high)
-            return [declared], Coefficients(self.from_cells, (self.name,), link, reported)
-        mixed = standard.copy()
-        mixed[own] = np.eye(len(standard))[own]
-        guess = mixed @ np.linalg.solve(standard, guess)
+            return [declared], LinearMap(self.from_cells, (self.name,), link, reported)
+        # A user's prior is on the coefficient itself, and a default one on its standardised form.
+        to_sources = standard.copy()
+        to_sources[set_by_user] = np.eye(len(standard))[set_by_user]
+        guess = to_sources @ np.linalg.solve(standard, np.where(uniform, scaling.level, 0.0))
         declarations = [self._declaration(name, guess, uniform) for name in self.places]
-        return declarations, Coefficients(np.linalg.inv(mixed), (*self.places,), "", reported)
+        return declarations, LinearMap(np.linalg.inv(to_sources), (*self.places,), "", reported)
 
     def _declaration(self, name: str, guess: np.ndarray, uniform: np.ndarray) -> Declaration:
         first = self.places[name][0]
         has_numbers = any(column.numbers for column in self.design.columns)
-        default: Any = partial(dist.Normal, 0.0, SLOPE_SD)
+        default: Callable[..., dist.Distribution] = partial(dist.Normal, 0.0, SLOPE_SD)
         remark = " on the standardised column" if self.design.columns[first].numbers else ""
         if uniform[first]:
             default, remark = self.link.prior, " " + self.link.remark.format(self.name)
@@ -198,17 +176,22 @@ class Terms:
             name, value, default, remark=remark, scaled=has_numbers or self.link.scaled
         )
 
-    def _standardiser(self, sample: np.ndarray, own: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    def _standardiser(
+        self, sample: np.ndarray, set_by_user: list[int]
+    ) -> tuple[Float[np.ndarray, "columns columns"], Bool[np.ndarray, " columns"]]:
         """The map from coefficients to the default priors' coordinates, and which are cells."""
         columns = self.design.columns
         factors = [j for j, column in enumerate(columns) if not column.numbers]
         # The user's own columns go first, so that no default prior involves them.
-        numbers = sorted(set(range(len(columns))) - set(factors), key=lambda j: (j not in own, j))
+        numbers = sorted(
+            set(range(len(columns))) - set(factors), key=lambda j: (j not in set_by_user, j)
+        )
         order, count = factors + numbers, len(factors)
         upper = self._triangle(sample, order)
         upper[:count] = np.linalg.solve(upper[:count, :count], upper[:count])
         uniform = np.zeros(len(columns), dtype=bool)
-        if (cells := _saturated(self.basis[..., 0, factors])) is not None:
+        cells = _saturated(self.basis[..., 0, factors])
+        if cells is not None:
             upper[:count], uniform[factors] = cells @ upper[:count], True
         elif factors:
             uniform[self.design.terms[columns[factors[0]].term]] = True

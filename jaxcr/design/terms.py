@@ -1,0 +1,82 @@
+"""A term of a formula owns some columns of the design, and the parameters and priors behind them.
+
+There are three sets of numbers. Users see *draws* and set *values*, in the units of their own
+columns. The *coefficients* multiply the design's columns. The *sources* are what the priors are
+placed on, and what the samplers move.
+"""
+
+from collections.abc import Collection, Mapping
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxcr.design.arrays import Array, Values, pytree
+from jaxcr.design.parameters import Declaration
+
+
+class Scaling(NamedTuple):
+    """What the data say of a predictor before it is fitted.
+
+    Attributes:
+        sample: Any matrix whose cross-product is the mean one of the design's rows. It makes the
+            default priors independent of units.
+        level: A rough value of the linear predictor, from which to start.
+    """
+
+    sample: Float[np.ndarray, "rows columns"]
+    level: float = 0.0
+
+
+class TermMap(Protocol):
+    """A pytree that leads from one term's sources to its coefficients."""
+
+    @property
+    def sources(self) -> tuple[str, ...]: ...
+
+    def __call__(self, values: Values) -> Float[Array, " columns"]: ...
+
+    def draws(self, coefficients: Float[Array, "... columns"]) -> Values:
+        """What users see of it, unless it is fixed. The coefficients are the whole predictor's."""
+
+
+class Term(Protocol):
+    """One kind of effect in the formula of one parameter."""
+
+    @property
+    def names(self) -> list[str]:
+        """Those that take a prior or a fixed value."""
+
+    @property
+    def labels(self) -> Mapping[str, list[str] | None]:
+        """The names of its draws, and the labels along each that is not a single number."""
+
+    def declare(
+        self, scaling: Scaling, priors: Collection[str], fixed: Collection[str]
+    ) -> tuple[list[Declaration], TermMap]:
+        """Its sources, given the names that the user has set."""
+
+    def vector(self, values: Values, lead: tuple[int, ...]) -> Float[np.ndarray, "... columns"]:
+        """Its coefficients, from users' values that have the `lead` axes or none of them."""
+
+    def sources(self, term_map: TermMap, values: Values, count: int) -> Values:
+        """The inverse of its map, for so many draws."""
+
+
+@pytree
+class Coefficients:
+    """From the sources of all a predictor's terms to its coefficients."""
+
+    maps: tuple[TermMap, ...]
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        return tuple(name for term_map in self.maps for name in term_map.sources)
+
+    def __call__(self, values: Values) -> Float[Array, " columns"]:
+        return jnp.concatenate([term_map(values) for term_map in self.maps])
+
+    def by_term(self, coefficients: Float[Array, "... columns"]) -> Values:
+        """The draws of each term that is not fixed."""
+        return {k: x for term_map in self.maps for k, x in term_map.draws(coefficients).items()}
