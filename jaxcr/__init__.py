@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from jaxcr.models.misidentified.model import BandReadError, MtAlpha
     from jaxcr.models.open.model import CJS, JollySeber, Multistate
     from jaxcr.models.spatial.model import SCR
+    from jaxcr.run.hamiltonian import HMC, NUTS
     from jaxcr.run.imputation import RJMCMC, Augmentation
     from jaxcr.run.markov_basis import MarkovBasis
     from jaxcr.run.mcwm import MCWM
@@ -44,7 +45,9 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CJS",
+    "HMC",
     "MCWM",
+    "NUTS",
     "RJMCMC",
     "SCR",
     "Augmentation",
@@ -80,6 +83,8 @@ __all__ = [
 
 _HOMES = {
     "Fit": "api.fit",
+    "HMC": "run.hamiltonian",
+    "NUTS": "run.hamiltonian",
     "MarkovBasis": "run.markov_basis",
     "MCWM": "run.mcwm",
     "RJMCMC": "run.imputation",

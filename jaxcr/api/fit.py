@@ -73,7 +73,7 @@ class Fit(Posterior):
             bound = self._bound()
             outcome = continue_chains(self, bound, draws, progress, rng)
             longer = summarise(
-                self.model, self.data, self.seed, bound, outcome, rng, provenance, earlier=self
+                self.model, self.data, self.seed, bound, outcome, provenance, earlier=self
             )
         result = cast(Self, as_fit(longer))
         warn(result.warnings)

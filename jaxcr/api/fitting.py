@@ -34,9 +34,9 @@ def fit(
     """Sample the posterior.
 
     Args:
-        method: "auto", "exact", "marginal", "nuts", "gibbs", "mcwm", "mcmh", "gimh",
-            "augmentation", "rjmcmc" or "markov-basis"; or an `MCWM`, `Augmentation`, `RJMCMC` or
-            `MarkovBasis` with settings.
+        method: "auto", "exact", "marginal", "hmc", "nuts", "gibbs", "mcwm", "mcmh", "gimh",
+            "augmentation", "rjmcmc" or "markov-basis"; or an `HMC`, `NUTS`, `MCWM`,
+            `Augmentation`, `RJMCMC` or `MarkovBasis` with settings.
         chains: By default, 4 on a CPU and 32 on a GPU.
         draws, warmup: Steps kept and discarded in each chain. The defaults depend on the method.
         seed: The same seed gives the same draws. By default one is chosen, and kept in the fit.
@@ -58,7 +58,7 @@ def fit(
         warn(bound.forewarnings, Forewarning)
         outcome = run_chains(bound, method, schedule)
         provenance = provenance_of(bound, method, schedule)
-        posterior = summarise(model, data, seed, bound, outcome, schedule.rng, provenance)
+        posterior = summarise(model, data, seed, bound, outcome, provenance)
     warn(message for message in posterior.warnings if message not in bound.forewarnings)
     return as_fit(posterior)
 
@@ -79,6 +79,6 @@ def kernel(model: Model, data: Any, method: str | Method = "auto") -> Kernel:
         setup = set_up(method, bound.offers, schedule)
     warn((*bound.warnings, *setup.warnings))
     if setup.basins is not None:
-        search, jumps = setup.basins.search, setup.name in ("marginal", "nuts")
+        search, jumps = setup.basins.search, setup.name in ("marginal", "hmc", "nuts")
         warn(search.warnings if jumps else search.warnings + unweighed(search))
     return Kernel(setup.name, setup.warmup, Parts(setup.sampler, setup.starts, bound.derive))

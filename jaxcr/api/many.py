@@ -172,7 +172,7 @@ def fit_replicate(
     bound = model._bind(data)
     outcome = run_chains(bound, method, schedule)
     provenance = provenance_of(bound, method, schedule) | {"replicate": index}
-    return as_fit(summarise(model, data, seed, bound, outcome, schedule.rng, provenance))
+    return as_fit(summarise(model, data, seed, bound, outcome, provenance))
 
 
 def _without_inputs(*arguments: Any) -> Fit:

@@ -1,21 +1,23 @@
 """Run the chains of a model that is bound to its data: from the start, or on from a fit's ends."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from jaxcr.contracts.model import Bound
+from jaxcr.design.randomness import HostRandom
 from jaxcr.results.posterior import Posterior
 from jaxcr.run.chains import Schedule
 from jaxcr.run.choice import read_method, set_up
-from jaxcr.run.method import Method, Outcome, sample
+from jaxcr.run.method import Derive, Method, Outcome, sample
 from jaxcr.run.precision import float32_fault
 
 
 def run_chains(bound: Bound, method: str | Method, schedule: Schedule) -> Outcome:
     """Choose and tune a sampler, and run it until its review is content."""
     schedule, fault = _precise_enough(bound, schedule)
-    outcome = sample(set_up(method, bound.offers, schedule), schedule)
+    outcome = sample(set_up(method, bound.offers, schedule), schedule, _derive(bound, schedule.rng))
     return (
         outcome._replace(details=(*outcome.details, f"in float64: {fault}")) if fault else outcome
     )
@@ -39,7 +41,11 @@ def continue_chains(
     setup = set_up(method, bound.offers, schedule)
     if setup.name != earlier.method:  # A review had called another in.
         setup = set_up(earlier.method, bound.offers, schedule)
-    return sample(setup, replace(schedule, rng=rng), earlier._ends)
+    return sample(setup, replace(schedule, rng=rng), _derive(bound, rng), earlier._ends)
+
+
+def _derive(bound: Bound, rng: np.random.Generator) -> Derive:
+    return partial(bound.derive, HostRandom(rng))
 
 
 def _precise_enough(bound: Bound, schedule: Schedule) -> tuple[Schedule, str]:

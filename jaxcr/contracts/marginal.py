@@ -2,6 +2,8 @@
 
 from typing import Protocol
 
+import jax
+
 from jaxcr.design.arrays import Array, Values
 from jaxcr.design.parameters import Space
 from jaxcr.design.randomness import Random
@@ -50,3 +52,9 @@ class Marginal(Protocol):
         The arguments are on the host, over a sample of posterior positions; `errors` is the
         difference of the two log densities.
         """
+
+
+@jax.jit
+def log_density(target: Marginal, position: Array) -> Array:
+    """Without the summary. All programs that differentiate it share the work of tracing that."""
+    return target.evaluate(position)[0]

@@ -78,8 +78,8 @@ class Posterior:
 
     def acceptance(self) -> pd.DataFrame:
         """The share of its proposals that each chain accepted. Without any, it has no column."""
-        faults = "diverging", "negative"
-        rates = {k: x.mean("draw") for k, x in self._stats.items() if k not in faults}
+        others = "diverging", "negative", "energy", "n_steps", "step_size"
+        rates = {k: x.mean("draw") for k, x in self._stats.items() if k not in others}
         return pd.DataFrame(rates, self.draws.indexes["chain"])
 
     @property

@@ -12,7 +12,6 @@ import xarray as xr
 from jaxcr.contracts.model import Bound, Model
 from jaxcr.design.abundance import COUNTS, LARGEST, LOG_P_SEEN, Abundance
 from jaxcr.design.arrays import Values
-from jaxcr.design.randomness import HostRandom
 from jaxcr.results.abundance import about_abundance
 from jaxcr.results.posterior import Posterior
 from jaxcr.review.ridges import confounded
@@ -44,22 +43,22 @@ def summarise(
     seed: int,
     bound: Bound,
     outcome: Outcome,
-    rng: np.random.Generator,
     provenance: Mapping[str, Any],
     earlier: Posterior | None = None,
 ) -> Posterior:
-    """Draw what follows from the parameters, name it all, and review it. JAX must be in float64.
+    """Name the draws, and review them. JAX must be in float64.
 
     Args:
-        rng: For what follows from the parameters, such as density.
         provenance: As `provenance_of` gives it, with anything else to keep.
         earlier: That whose chains these continue.
     """
-    trace, checks = outcome.trace, outcome.checks
-    sampled = {name: x for name, x in trace.values.items() if name != LOG_P_SEEN}
+    trace, values, checks = outcome.trace, outcome.values, outcome.checks
     log_p = {name: x for name, x in trace.values.items() if name == LOG_P_SEEN}
-    stats = {name: x.astype(bool) if name == "diverging" else x for name, x in trace.stats.items()}
-    values = bound.derive(HostRandom(rng), sampled)
+    stats = {
+        name: x.astype(bool) if name == "diverging" else x
+        for name, x in trace.stats.items()
+        if not name.startswith("_")
+    }
     if earlier is not None:
         values, stats = _after(earlier.draws, values), _after(earlier._stats, stats)
         log_p, checks = _after(earlier._abundance, log_p), {}

@@ -20,6 +20,15 @@ class Checked(NamedTuple):
     discrepancy: float  # Above 1 if even the finest rule that could be checked falls short.
     first_discrepancy: float
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        if self.discrepancy <= 1:
+            return ()
+        return (
+            f"Integration by {self.target.rule} still differs from a finer rule by "
+            f"{self.discrepancy:.1f} times the tolerance. Compare with another method.",
+        )
+
 
 def refine(target: Marginal, points: np.ndarray, extremes: bool = True) -> Checked:
     """The coarsest rule, from `target`'s on, that agrees with the next on a posterior sample."""

@@ -3,8 +3,9 @@
 import math
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -31,6 +32,7 @@ class Schedule:
     float32: bool = False
     ess: int | None = None  # Without `draws`, run only until every parameter has this many.
     unreviewed: bool = False  # The user runs the chains, so a doubtful setup gets no second chance.
+    begun: float = field(default_factory=time.monotonic)
 
 
 class Starts(NamedTuple):
@@ -81,7 +83,9 @@ class Chains:
         lanes = 1 if batched() else math.gcd(schedule.chains, sizes.lanes)
         each = schedule.chains // lanes
         most = CPU.chunk // 2 if batched() else sizes.chunk  # The runs of a batch are short.
-        self._steps = batch_size(checked_work(each * sampler.work), max(most // each, 1))
+        self._steps = batch_size(
+            checked_work(each * sampler.work), np.clip(most // each, 1, sampler.most_steps)
+        )
         self._sampler, self._warmup, self._schedule, self._label = sampler, warmup, schedule, label
         work, float32 = each * sampler.work * self._steps, schedule.float32
         self._init = Program(_init, sampler, work=work, float32=float32)
@@ -98,15 +102,29 @@ class Chains:
         """The most draws that take no longer than these."""
         return draws + -(self._warmup + draws) % self._steps
 
-    def run(self, draws: int) -> Trace:
-        """The first `draws` after the warm-up, of which those not yet made are made now."""
-        schedule, total = self._schedule, self._warmup + draws
-        left = schedule.chains * (total - self._lanes[0].done)
+    def compile(self) -> None:
+        """Have the programs ready for any chains like these."""
+        state = self._init(self._lanes[0].starts)
+        self._advance.compile(random_keys(self._lanes[0].rng), state)
+
+    def run(self, draws: int, progress: str = "") -> Trace:
+        """The first `draws` after the warm-up, of which those not yet made are made now.
+
+        Args:
+            progress: Words for the end of the bar.
+        """
+        schedule = self._schedule
+        total, done = (schedule.chains * x for x in (self._warmup + draws, self._lanes[0].done))
         if len(self._lanes) == 1 and schedule.progress is False:
             return jax.tree.map(np.ascontiguousarray, self._run_lane(self._lanes[0], draws, None))
         pool = ThreadPoolExecutor(len(self._lanes))
         try:
-            with progress_bar(schedule.progress, left, self._label, "step") as bar:
+            more = {
+                "initial": done,
+                "postfix": progress,
+                "waited": time.monotonic() - schedule.begun,
+            }
+            with progress_bar(schedule.progress, total, self._label, "step", **more) as bar:
                 traces = list(pool.map(lambda lane: self._run_lane(lane, draws, bar), self._lanes))
         except BaseException:
             self._stop.set()
@@ -159,6 +177,7 @@ class Chains:
             lane.done += steps
         record, values, reports = jax.tree.map(lambda *parts: np.concatenate(parts), *lane.chunks)
         stats = {name: np.diff(count, axis=0, prepend=0) for name, count in record.counts.items()}
+        stats |= record.stats or {}
         first = warmup - max(warmup - 1, 0) // steps * steps
         trace = Trace(values, record.position, record.rest, stats, reports)
         return jax.tree.map(lambda array: array[first:][:draws].swapaxes(0, 1), trace)
@@ -232,16 +251,16 @@ def _advance(
 
 
 def progress_bar(
-    wanted: bool | None, total: int | None, label: str, unit: str, **more: Any
+    wanted: bool | None, total: int | None, label: str, unit: str, waited: Any = 0, **more: Any
 ) -> tqdm:
-    """By default a bar appears only once a run has taken a few seconds."""
+    """By default a bar appears only once a run has taken a few seconds, with those `waited`."""
     return tqdm(
         total=total,
         desc=label,
         unit=unit,
         file=sys.stderr,
         disable=wanted is False,
-        delay=0 if wanted else 8,
+        delay=0 if wanted else max(8 - waited, 0.01),
         mininterval=0.2 if sys.stderr.isatty() else 2,
         leave=False,
         **{"smoothing": 0.1} | more,

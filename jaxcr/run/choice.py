@@ -10,18 +10,20 @@ from jaxcr.contracts import Offers
 from jaxcr.errors import ModelError, listed, suggest
 from jaxcr.run.chains import Schedule
 from jaxcr.run.conjugate import Exact, GibbsMethod
+from jaxcr.run.hamiltonian import HMC, NUTS
 from jaxcr.run.imputation import RJMCMC, Augmentation
-from jaxcr.run.marginal import NUTS, Batched
+from jaxcr.run.marginal import Batched
 from jaxcr.run.markov_basis import MarkovBasis
 from jaxcr.run.mcwm import MCMH, MCWM
 from jaxcr.run.method import Method, Setup, Unsuitable
 from jaxcr.run.pseudo_marginal import GIMH
 
-# "auto" takes the first that suits.
+# "auto" takes the first that suits, and is meant for such a model.
 METHODS: dict[str, type[Method]] = {
     method._name: method
     for method in (
         Exact,
+        HMC,
         Batched,
         NUTS,
         MCWM,
@@ -47,7 +49,7 @@ def suited(method: str | Method, offers: Offers) -> list[Method]:
     """The methods to try, in order."""
     suitable = [name for name, kind in METHODS.items() if getattr(offers, kind._contract)]
     if checked_method(method, suitable) == "auto":
-        return [METHODS[name]() for name in suitable]
+        return [METHODS[name]() for name in suitable if METHODS[name]._is_for(offers)]
     chosen = METHODS[method]() if isinstance(method, str) else method
     if chosen._name not in suitable:
         raise ModelError(

@@ -13,6 +13,7 @@ from jaxcr.design.arrays import bucket, pad
 from jaxcr.design.randomness import HostRandom
 from jaxcr.run.basins import unweighed
 from jaxcr.run.chains import Schedule, Starts
+from jaxcr.run.climbing import ByDifferences
 from jaxcr.run.method import Method, Setup, Unsuitable, warmup_or
 from jaxcr.run.search import find_modes
 from jaxcr.samplers.exact import Inversion
@@ -52,7 +53,7 @@ class GibbsMethod(Method):
     _name, _contract = "gibbs", "blocks"
 
     def _setup(self, offers: Offers, schedule: Schedule) -> Setup:
-        search = None if offers.marginal is None else find_modes(offers.marginal)
+        search = None if offers.marginal is None else find_modes(ByDifferences(offers.marginal))
         warnings = unweighed(search) if search else ()
         return swept(self._name, offered(offers.blocks), schedule, 10_000, warnings)
 

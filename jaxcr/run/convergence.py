@@ -31,6 +31,34 @@ Checks = dict[str, list[Mixing]]
 """For each scalar under each name."""
 
 
+class Goal(NamedTuple):
+    """When a run has gone on for long enough."""
+
+    ess: int
+    ess_tail: int
+    most_draws: int  # Of each chain.
+
+    def shortfall(self, found: Mixing) -> float:
+        """About how many times as long the run must be. R-hat's excess falls as it lengthens."""
+        excess = (found.r_hat - 1) / (MOST_R_HAT - 1)
+        return max(self.ess / found.ess, self.ess_tail / found.ess_tail, excess)
+
+    def of(self, found: Mixing) -> str:
+        """How far a run has come, for a progress bar."""
+        least = min(found.ess, found.ess_tail * self.ess / self.ess_tail)
+        return f"ESS {least:,.0f} of {self.ess:,}, R-hat {found.r_hat:.3f}"
+
+    def warnings(self, found: Mixing) -> tuple[str, ...]:
+        if found.ess >= self.ess:
+            return ()
+        return (f"The ESS reached only {found.ess:.0f} of the {self.ess:,} asked for.",)
+
+
+def worst(checks: Checks) -> Mixing:
+    ess, r_hat, ess_tail = np.concatenate(list(checks.values())).T
+    return Mixing(ess.min(), r_hat.max(), ess_tail.min())
+
+
 def check(values: Mapping[str, np.ndarray]) -> Checks:
     """From arrays that begin with the axes (chain, draw)."""
     columns = {name: x.reshape(*x.shape[:2], -1).transpose(2, 0, 1) for name, x in values.items()}

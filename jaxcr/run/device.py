@@ -64,13 +64,18 @@ class Program:
         with jax.enable_x64(not self.code.float32):
             return _alone()(self.code, self.leaves, arrays)
 
+    def compile(self, *arrays: Any) -> None:
+        """Make ready for a call with such arrays, without making it."""
+        with jax.enable_x64(not self.code.float32):
+            _alone().lower(self.code, self.leaves, arrays).compile()
+
 
 WAIT: ContextVar[Callable[[Program, tuple], Any] | None] = ContextVar("wait", default=None)
 """Set where a fit is one of many. It then hands over each call, to be made along with theirs."""
 
 
 @cache
-def _alone() -> Callable[..., Any]:
+def _alone() -> jax.stages.Wrapped:
     return jax.jit(Code.apply, static_argnums=0, compiler_options=compiler_options())
 
 

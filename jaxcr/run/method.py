@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxcr.contracts import Offers
 from jaxcr.design.abundance import LOG_P_SEEN
+from jaxcr.design.arrays import Values
 from jaxcr.errors import ModelError
 from jaxcr.run import convergence
 from jaxcr.run.basins import Basins
@@ -17,7 +18,11 @@ from jaxcr.run.chains import Chains, Ends, Schedule, Starts, Trace
 from jaxcr.samplers.base import Sampler
 
 COSTLY = 10_000  # The work of a step beyond which a run is short by default.
+ENOUGH = 1_000  # The bulk and tail ESS at which such a run stops.
 _SHORTEST = 2_500
+
+Derive = Callable[[Values], Values]
+"""From the sampled values to all that users see, as `Bound.derive` gives it."""
 
 
 class Unsuitable(ModelError):
@@ -47,6 +52,7 @@ class Setup:
     # The largest N that the chain can hold in float32, with room to move.
     float32_most: int = 2**22
     ceiling: np.ndarray | None = None  # The largest N in each group that the sampler has room for.
+    ess: int | None = None  # If given, the run goes on from `draws` until it has so many.
 
 
 class Outcome(NamedTuple):
@@ -55,7 +61,8 @@ class Outcome(NamedTuple):
     warnings: tuple[str, ...]
     pmf: pd.Series | None
     trace: Trace
-    checks: convergence.Checks
+    values: Values  # With all that is derived from them.
+    checks: convergence.Checks  # Empty unless the run needed them.
     ceiling: np.ndarray | None
     ends: Ends
 
@@ -64,19 +71,28 @@ class Method(ABC):
     _name: ClassVar[str]
     _contract: ClassVar[str]  # The field of `Offers` without which it cannot run.
 
+    @classmethod
+    def _is_for(cls, offers: Offers) -> bool:
+        """Whether "auto" should try it on a model that has its contract."""
+        return True
+
     @abstractmethod
     def _setup(self, offers: Offers, schedule: Schedule) -> Setup: ...
 
 
-def sample(setup: Setup, schedule: Schedule, ends: Ends | None = None) -> Outcome:
+def sample(
+    setup: Setup, schedule: Schedule, derive: Derive = dict, ends: Ends | None = None
+) -> Outcome:
     """Run and review, again if need be. With `ends`, those chains go on."""
-    outcome = _attempt(setup, schedule, ends)
+    outcome = _attempt(setup, schedule, derive, ends)
     while isinstance(outcome, Setup):
-        outcome = _attempt(outcome, schedule, ends)
+        outcome = _attempt(outcome, schedule, derive, ends)
     return outcome
 
 
-def _attempt(setup: Setup, schedule: Schedule, ends: Ends | None) -> Outcome | Setup:
+def _attempt(
+    setup: Setup, schedule: Schedule, derive: Derive, ends: Ends | None
+) -> Outcome | Setup:
     if schedule.float32 and setup.starts.rest.max(initial=0) > setup.float32_most:
         schedule = replace(schedule, float32=False)
         setup = replace(setup, details=(*setup.details, "in float64: N is too large for float32"))
@@ -84,45 +100,60 @@ def _attempt(setup: Setup, schedule: Schedule, ends: Ends | None) -> Outcome | S
     words = "; ".join((setup.name, *setup.details))
     if ends is not None:
         chains.resume(ends, words)
-    wanted = 0 if schedule.draws else schedule.ess or 0
-    draws = schedule.draws or min(setup.draws, max(4 * setup.draws // schedule.chains, _SHORTEST))
-    most = max(4 * draws, 10 * wanted // schedule.chains)
-    if wanted:
-        draws = chains.rounded(max(round(1.3 * wanted / schedule.chains), 50))
+    draws, goal = _plan(setup, schedule)
+    draws, progress = chains.rounded(draws) if goal else draws, ""
     while True:
-        trace = chains.run(draws)
+        trace = chains.run(draws, progress)
         retry, details, warnings = setup.review(trace)
         if retry is not None:
             return retry
-        shown = [k for k in trace.values if k != LOG_P_SEEN and not k.startswith("_")]
-        if not shown:
+        if not any(name != LOG_P_SEEN and not name.startswith("_") for name in trace.values):
             raise ModelError("Every parameter is fixed, so there is nothing to estimate.")
-        checks: convergence.Checks = {}
-        if wanted:  # Otherwise they wait for the derived draws, and all share the cores at once.
-            checks = convergence.check({name: trace.values[name] for name in shown})
-            ess, r_hat, tail = np.concatenate(list(checks.values())).T
-            unmixed = r_hat.max() > convergence.MOST_R_HAT or tail.min() < convergence.LEAST_ESS
-            if draws < most and (ess.min() < wanted or unmixed):
-                longer = np.clip(1.1 * wanted / ess.min(), 1.25, 8)
-                draws = chains.rounded(min(round(draws * longer), most))
-                continue
-            if ess.min() < wanted:
-                warnings += (f"The ESS reached only {ess.min():.0f} of the {wanted:,} asked for.",)
-        if setup.basins is not None:
-            about_modes, doubts = setup.basins.review(trace.positions)
-            details, warnings = details + about_modes, warnings + doubts
-        details += ("in float32",) if schedule.float32 else ()
-        details, warnings = setup.details + details, setup.warnings + warnings
-        return Outcome(
-            setup.name,
-            details,
-            warnings,
-            setup.pmf,
-            trace,
-            checks,
-            setup.ceiling,
-            chains.ends(words),
+        values = derive({name: x for name, x in trace.values.items() if name != LOG_P_SEEN})
+        checks = convergence.check(values) if goal else {}
+        if goal is None:
+            break
+        worst = convergence.worst(checks)
+        if draws >= goal.most_draws or goal.shortfall(worst) <= 1:
+            warnings += goal.warnings(worst) if schedule.ess else ()
+            break
+        longer = np.clip(1.15 * goal.shortfall(worst), 1.25, 8)
+        draws, progress = (
+            chains.rounded(min(round(draws * longer), goal.most_draws)),
+            goal.of(worst),
         )
+
+    if setup.basins is not None:
+        about_modes, doubts = setup.basins.review(trace.positions)
+        details, warnings = details + about_modes, warnings + doubts
+    details += ("in float32",) if schedule.float32 else ()
+    details, warnings = setup.details + details, setup.warnings + warnings
+    return Outcome(
+        setup.name,
+        details,
+        warnings,
+        setup.pmf,
+        trace,
+        values,
+        checks,
+        setup.ceiling,
+        chains.ends(words),
+    )
+
+
+def _plan(setup: Setup, schedule: Schedule) -> tuple[int, convergence.Goal | None]:
+    """The draws of each chain to begin with; and when to stop, unless it is after those."""
+    if schedule.draws:
+        return schedule.draws, None
+    draws = min(setup.draws, max(4 * setup.draws // schedule.chains, _SHORTEST))
+    ess = schedule.ess or setup.ess
+    if not ess:
+        return draws, None
+    least = max(round(1.3 * ess / schedule.chains), 50)
+    most = max(4 * draws, 10 * least, 0 if schedule.ess else 4 * _SHORTEST)
+    if schedule.ess:
+        return least, convergence.Goal(ess, convergence.LEAST_ESS, most)
+    return max(draws, least), convergence.Goal(ess, ess, most)
 
 
 def warmup_or(default: int, schedule: Schedule) -> int:

@@ -8,6 +8,7 @@ along the axes of the current normal approximation, so the parameters' units do 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.design.parameters import Space
@@ -17,7 +18,7 @@ from jaxcr.run.device import Program
 
 _STEP = 0.05  # In posterior sd.
 _MOST_STEPS = 100
-_LEVEL = 0.02  # A last step that rises by less, in log density, was taken at the top.
+LEVEL = 0.02  # A last step that rises by less, in log density, was taken at the top.
 _LENGTHS = np.r_[0, 4, 2, 1.4, 1, 0.7, 0.4 ** np.arange(1, 11)]
 
 
@@ -27,6 +28,20 @@ class Mode(NamedTuple):
     covariance: np.ndarray  # Of the normal approximation there.
     height: float  # The log density.
     converged: bool
+
+    @classmethod
+    def at(
+        cls,
+        position: np.ndarray,
+        summary: np.ndarray,
+        axes: np.ndarray,
+        height: float,
+        converged: bool,
+    ) -> "Mode":
+        """Along each column of `axes`, the curvature is 1."""
+        covariance = axes @ axes.T
+        covariance += 1e-12 * np.diag(np.diag(covariance))  # So that rounding leaves it definite.
+        return cls(position, summary, covariance, float(height), converged)
 
     @property
     def log_mass(self) -> float:
@@ -44,11 +59,7 @@ def find_mode(target: Marginal, start: np.ndarray | None = None) -> Mode:
     density = Density(target)
     position = np.asarray(Program(Space.start, target.space, work=1)()) if start is None else start
     (height,), (summary,) = density(position[None])
-    if not np.isfinite(height):
-        raise ModelError(
-            "The data are impossible, or nearly so, where the search for the estimate starts. "
-            "Check that fixed values and priors are in the units of the data."
-        )
+    check_start(height)
     axes, rise = 0.1 * np.eye(len(position)), np.inf
     for _ in range(_MOST_STEPS):
         gradient, hessian = _differences(density, position, axes)
@@ -56,7 +67,7 @@ def find_mode(target: Marginal, start: np.ndarray | None = None) -> Mode:
             too_long = ~np.isfinite(np.diag(hessian))
             axes *= np.where(too_long | ~too_long.any(), 0.01, 1)
             continue
-        turn = _whitening(hessian)
+        turn = whitening(hessian)
         axes, gradient = axes @ turn, turn.T @ gradient
         trials = position + _LENGTHS[:, None] * (axes @ gradient)
         heights, summaries = density(trials)
@@ -66,10 +77,25 @@ def find_mode(target: Marginal, start: np.ndarray | None = None) -> Mode:
         rescaled = np.abs(np.log(np.linalg.svd(turn, compute_uv=False))).max()
         if rescaled < 0.2 and (best == 0 or gradient @ gradient < 0.01):
             break
-    covariance = axes @ axes.T
-    covariance += 1e-12 * np.diag(np.diag(covariance))  # So that rounding leaves it definite.
     # Where the density is rough the axes may never settle, though the top has been reached.
-    return Mode(position, summary, covariance, float(height), converged=bool(rise < _LEVEL))
+    return Mode.at(position, summary, axes, height, converged=bool(rise < LEVEL))
+
+
+def check_start(height: float) -> None:
+    if not np.isfinite(height):
+        raise ModelError(
+            "The data are impossible, or nearly so, where the search for the estimate starts. "
+            "Check that fixed values and priors are in the units of the data."
+        )
+
+
+def within_bulk(positions: np.ndarray, modes: list[Mode]) -> np.ndarray:
+    """For each row, whether it lies in the central 99.9% of any mode's normal approximation.
+
+    Another mode that is so near is within reach of the proposals' tails.
+    """
+    limit = chdtri(positions.shape[1], 0.001)
+    return np.any([mode.squared_distances(positions) < limit for mode in modes], axis=0)
 
 
 def _differences(
@@ -90,7 +116,7 @@ def _differences(
         return (up - down)[:size] / (2 * _STEP), hessian
 
 
-def _whitening(hessian: np.ndarray) -> np.ndarray:
+def whitening(hessian: np.ndarray) -> np.ndarray:
     """New axes, in terms of the old, along which the curvature is 1 in size.
 
     A direction that curves up or not at all gets a finite length too, so that a step leads uphill.

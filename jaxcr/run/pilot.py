@@ -1,5 +1,6 @@
 """A first, fast look at the posterior, from which every method takes its settings."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,9 +12,10 @@ from jaxcr.run import weights
 from jaxcr.run.accuracy import refine
 from jaxcr.run.basins import Basins
 from jaxcr.run.chains import Chains, Schedule, Starts, Trace, flat
+from jaxcr.run.climbing import ByDifferences
 from jaxcr.run.device import batched
 from jaxcr.run.method import COSTLY
-from jaxcr.run.search import Search, find_modes, search_from
+from jaxcr.run.search import Climber, Search, find_modes, search_from
 from jaxcr.samplers.independence import Independence
 from jaxcr.samplers.proposal import Proposal
 
@@ -59,13 +61,7 @@ class Pilot:
 
 def run_pilot(target: Marginal, schedule: Schedule) -> Pilot:
     """Find the modes, settle the integration rule, and adapt a proposal by importance sampling."""
-    while True:
-        search = find_modes(target)
-        checked = refine(target, _around(search, schedule.rng), extremes=False)
-        same, target = checked.target is target, checked.target
-        # A coarse rule can move a mode, or make one that the posterior does not have.
-        if same or (checked.first_discrepancy < 100 and len(search.modes) == 1):
-            break
+    target, search = survey(target, ByDifferences, schedule.rng)
     basins = Basins.around(search)
     proposal = basins.first_proposal
     while True:
@@ -76,6 +72,19 @@ def run_pilot(target: Marginal, schedule: Schedule) -> Pilot:
         basins = Basins.around(pilot.basins.search)
         if target is pilot.target:
             return pilot
+
+
+def survey(
+    target: Marginal, climber: Callable[[Marginal], Climber], rng: np.random.Generator
+) -> tuple[Marginal, Search]:
+    """The target under a rule that is accurate around its modes, and those modes."""
+    while True:
+        search = find_modes(climber(target))
+        checked = refine(target, _around(search, rng), extremes=False)
+        same, target = checked.target is target, checked.target
+        # A coarse rule can move a mode, or make one that the posterior does not have.
+        if same or (checked.first_discrepancy < 100 and len(search.modes) == 1):
+            return target, search
 
 
 def improved(pilot: Pilot, trace: Trace, schedule: Schedule) -> Pilot:
@@ -137,7 +146,7 @@ def _with_missed_modes(
     if not basins.search.complete:
         return None
     heaviest = points[np.argsort(log_weights)[-_SUSPECTS:]]
-    search = search_from(target, basins.search, heaviest)
+    search = search_from(ByDifferences(target), basins.search, heaviest)
     return None if search is basins.search else Basins.around(search)
 
 

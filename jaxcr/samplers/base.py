@@ -15,6 +15,7 @@ class Record(NamedTuple):
     position: Array
     rest: Array  # What `complete` turns into the other named values.
     counts: Values  # Running totals, such as that of acceptances.
+    stats: Values | None = None  # Of this step alone. Users do not see a name that starts with _.
 
 
 class Sampler(Protocol):
@@ -27,6 +28,7 @@ class Sampler(Protocol):
     """
 
     trivial_move: ClassVar[bool] = False  # Whether `move` is only a few tiny operations.
+    most_steps: ClassVar[int] = 2**14  # In one call to the device, after which a run can stop.
 
     @property
     def work(self) -> int:
