@@ -23,6 +23,7 @@ ALL_UNKNOWN = jaxcr.Closed(
 
 POPULATION_METHODS = {
     "marginal": "marginal",
+    "hmc": "hmc",
     "nuts": "nuts",
     "mcwm": "mcwm",
     "mcwm-blocks": jaxcr.MCWM(collapse=False),
@@ -36,7 +37,9 @@ POPULATION_METHODS = {
 
 def quick(method):
     """No marks, unless a method is too slow to compile, or too like another, for every run."""
-    return [pytest.mark.slow] * (method in ("rjmcmc-uniform", "mcmh", "gimh", "mcwm-blocks"))
+    return [pytest.mark.slow] * (
+        method in ("nuts", "rjmcmc-uniform", "mcmh", "gimh", "mcwm-blocks")
+    )
 
 
 def allowance(method):

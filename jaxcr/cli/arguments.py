@@ -8,7 +8,7 @@ from jaxcr.families import FAMILIES
 from jaxcr.flags import Flag
 
 _METHODS = (
-    "auto, exact, marginal, nuts, gibbs, mcwm, mcmh, gimh, augmentation, rjmcmc, markov-basis"
+    "auto, exact, marginal, hmc, nuts, gibbs, mcwm, mcmh, gimh, augmentation, rjmcmc, markov-basis"
 )
 
 
@@ -61,6 +61,7 @@ def _add(parser: argparse.ArgumentParser, flags: Iterable[Flag]) -> None:
 def _run_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("sampling").add_argument
     add("--method", default="auto", help=_METHODS)
+    add("--target-acceptance", type=float, metavar="SHARE", help="for hmc and nuts, such as 0.95")
     add("--seed", type=int, help="the same seed gives the same result")
     add("--chains", type=int, help="by default, 4 on a CPU and 32 on a GPU")
     add("--draws", type=int, help="kept in each chain")

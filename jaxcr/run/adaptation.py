@@ -8,7 +8,7 @@ import numpy as np
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.run.basins import Basins
 from jaxcr.run.chains import Chains, Schedule, Starts, Trace, flat
-from jaxcr.run.metric import Metric, Slopes, learn
+from jaxcr.run.metric import Coordinates, Slopes, learn
 
 if TYPE_CHECKING:
     from jaxcr.samplers.hamiltonian import Hamiltonian
@@ -26,7 +26,7 @@ class Tuned:
     kind: "type[Hamiltonian]"
     target: Marginal
     basins: Basins
-    metrics: tuple[Metric, ...]  # For each mode. Only a lone one is bent.
+    metrics: tuple[Coordinates, ...]  # For each mode. Only a lone one is bent.
     starts: Starts
     target_acceptance: float
     step_size: float
@@ -41,7 +41,7 @@ class Tuned:
         starts: Starts,
         target_acceptance: float,
     ) -> "Tuned":
-        metrics = tuple(map(Metric.of_normal, basins.centres, basins.covariances))
+        metrics = tuple(map(Coordinates.of_normal, basins.centres, basins.covariances))
         step_size = 0.8 * target.space.size**-0.25  # As it is for a normal (Beskos et al. 2013)
         return cls(kind, target, basins, metrics, starts, target_acceptance, step_size)
 

@@ -116,6 +116,7 @@ def unweighed(search: Search, count: int | None = None) -> tuple[str, ...]:
         return ()
     return (
         f"The posterior has {count} modes, and the chains may cross between them too seldom to "
-        "weigh them, so the estimates may belong to one alone. The methods 'marginal' and 'nuts' "
-        "jump between modes; with those, ask for more draws, or give priors that rule one out.",
+        "weigh them, so the estimates may belong to one alone. The methods 'marginal', 'hmc' "
+        "and 'nuts' jump between modes; with those, ask for more draws, or give priors that rule "
+        "one out.",
     )

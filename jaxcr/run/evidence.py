@@ -15,7 +15,7 @@ from jaxcr.run.chains import Chains, Schedule, flat
 from jaxcr.run.choice import set_up
 from jaxcr.run.density import Density
 from jaxcr.run.method import draws_for, sample
-from jaxcr.run.pilot import Pilot, run_pilot
+from jaxcr.run.pilot import Pilot, climber_for, run_pilot
 from jaxcr.samplers.independence import Independence
 from jaxcr.samplers.proposal import Proposal
 
@@ -32,7 +32,7 @@ class Evidence(NamedTuple):
 
 def estimate(target: Marginal, estimator: str, schedule: Schedule) -> Evidence:
     """The error takes in that of the integration rule."""
-    pilot = run_pilot(target, schedule)
+    pilot = run_pilot(target, schedule, climber_for)
     found = _by_importance(pilot, schedule) if estimator != "bridge" else None
     if found is None or (found.warnings and estimator == "auto"):
         found = _by_bridge(pilot, schedule)
@@ -59,7 +59,7 @@ def _by_bridge(pilot: Pilot, schedule: Schedule) -> Evidence:
 
     The first half of each chain shapes the proposal, and the second is bridged to it.
     """
-    setup = set_up("marginal", Offers(marginal=pilot.target), schedule)
+    setup = set_up("auto", Offers(marginal=pilot.target), schedule)
     outcome = sample(setup, replace(schedule, draws=2 * _BRIDGED))
     early, late = map(flat, np.split(outcome.trace.positions, 2, axis=1))
     equal = np.full(len(early), 1 / len(early))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TYPE_CHECKING, ClassVar
 
+import jax
 import numpy as np
 
 from jaxcr.contracts import Offers, offered
@@ -18,14 +19,12 @@ from jaxcr.run.chains import Chains, Schedule, Starts, Trace, flat
 from jaxcr.run.device import batched
 from jaxcr.run.method import ENOUGH, Method, Review, Setup, warmup_or
 from jaxcr.run.mode import Mode
-from jaxcr.run.pilot import Pilot, run_pilot, survey
+from jaxcr.run.pilot import Pilot, climber_for, is_large, run_pilot, survey
 from jaxcr.run.search import Search
 
 if TYPE_CHECKING:
     from jaxcr.samplers.hamiltonian import Hamiltonian
 
-MANY_PARAMETERS = 15  # From so many on, independent proposals seldom cover a posterior.
-_FEWER_IF_COSTLY, _COSTLY = 10, 50_000  # And from these, where a pilot's points are so much work.
 _WARMUP = 272  # The most paths of each chain, by default.
 _RETRIES = 3  # With shorter steps, after divergences.
 _SHORTER = 0.6
@@ -63,12 +62,10 @@ class HMC(Method):
         target = offered(offers.marginal)
         if not is_large(target):
             return self.after(run_pilot(target, schedule), schedule)
-        from jaxcr.run.ascent import ByGradients  # SciPy's optimisers take a while to import.
-
         compiling = threading.Thread(target=self._compile, args=(target, schedule), daemon=True)
         if not batched() and not target.rule:  # A rule may yet be refined, and change the program.
             compiling.start()
-        target, search = survey(target, ByGradients, schedule.rng)
+        target, search = survey(target, climber_for, schedule.rng)
         if compiling.is_alive():
             compiling.join()
         tuned = self._at_first(target, Basins.around(search), _near(search, schedule))
@@ -97,7 +94,8 @@ class HMC(Method):
         search = Search((Mode(np.zeros(size), np.zeros(0), np.eye(size), 0.0, True),))
         own = replace(schedule, rng=np.random.default_rng(0), progress=False)
         tuned = self._at_first(target, Basins.around(search), _near(search, own))
-        Chains(tuned.sampler(), tuned.starts, 0, own, "").compile()
+        with jax.enable_x64(True):  # Each thread has its own setting.
+            Chains(tuned.sampler(), tuned.starts, 0, own, "").compile()
 
     def _ready(
         self, tuned: Tuned, schedule: Schedule, reason: str = "", retries: int = _RETRIES
@@ -119,7 +117,7 @@ class HMC(Method):
             return Review(details=details, warnings=checked.warnings + warnings)
 
         leaps = tuned.path_length / tuned.step_size + 1
-        spare = _SPARE_WORK / (leaps * (tuned.target.work + 200))
+        spare = 0 if is_large(tuned.target) else _SPARE_WORK / (leaps * (tuned.target.work + 200))
         bent = "ridges straightened" if tuned.metrics[0].is_bent else ""
         return Setup(
             self._name,
@@ -163,11 +161,6 @@ class NUTS(HMC):
 
     def _instead(self, tuned: Tuned, trace: Trace, schedule: Schedule) -> None:
         return None
-
-
-def is_large(target: Marginal) -> bool:
-    """Whether to go by gradients from the start."""
-    return target.space.size >= (_FEWER_IF_COSTLY if target.work > _COSTLY else MANY_PARAMETERS)
 
 
 def _near(search: Search, schedule: Schedule) -> Starts:

@@ -18,7 +18,7 @@ _PENALTY = 0.1  # On the square of each coefficient of the crest.
 _WORTH_BENDING = 0.3  # The share of a direction's variance that the crest must foretell.
 
 
-class Metric(NamedTuple):
+class Coordinates(NamedTuple):
     """A position is `centre + factor @ bend(coordinates)`."""
 
     centre: Float[np.ndarray, " size"]
@@ -26,7 +26,7 @@ class Metric(NamedTuple):
     bend: Bend
 
     @classmethod
-    def of_normal(cls, centre: np.ndarray, covariance: np.ndarray) -> "Metric":
+    def of_normal(cls, centre: np.ndarray, covariance: np.ndarray) -> "Coordinates":
         return cls(centre, np.linalg.cholesky(covariance), Bend.none(len(centre)))
 
     @property
@@ -44,7 +44,7 @@ class Slopes(NamedTuple):
     points: Float[np.ndarray, "draws size"]
     gradients: Float[np.ndarray, "draws size"]
 
-    def as_positions(self, metric: Metric) -> "Slopes":
+    def as_positions(self, metric: Coordinates) -> "Slopes":
         """From the coordinates of a metric."""
         bend = metric.bend
         gradients = self.gradients - bend.drag(self.points, self.gradients)
@@ -53,7 +53,7 @@ class Slopes(NamedTuple):
             np.linalg.solve(metric.factor.T, gradients.T).T,
         )
 
-    def in_coordinates(self, metric: Metric) -> "Slopes":
+    def in_coordinates(self, metric: Coordinates) -> "Slopes":
         """The inverse of `as_positions`."""
         bent = np.linalg.solve(metric.factor, (self.points - metric.centre).T).T
         gradients = self.gradients @ metric.factor
@@ -63,9 +63,9 @@ class Slopes(NamedTuple):
         )
 
 
-def learn(earlier: Metric, sample: Slopes, may_bend: bool = True) -> Metric:
+def learn(earlier: Coordinates, sample: Slopes, may_bend: bool = True) -> Coordinates:
     """From a sample of positions. The earlier metric holds where that is too small to tell."""
-    metric = Metric.of_normal(sample.points.mean(axis=0), earlier.covariance)
+    metric = Coordinates.of_normal(sample.points.mean(axis=0), earlier.covariance)
     if may_bend and len(metric.centre) > 1:
         metric = _along_the_ridges(metric, sample)
     points, gradients = sample.in_coordinates(metric)
@@ -83,7 +83,7 @@ def learn(earlier: Metric, sample: Slopes, may_bend: bool = True) -> Metric:
         np.linalg.solve(scale, shifts) * (np.arange(size) >= along)[:, None],
     )
     factor = metric.factor @ scale
-    return Metric(metric.centre + metric.factor @ mean, factor, bend)
+    return Coordinates(metric.centre + metric.factor @ mean, factor, bend)
 
 
 def _geometric_mean(spread: np.ndarray, steepness: np.ndarray) -> np.ndarray:
@@ -94,7 +94,7 @@ def _geometric_mean(spread: np.ndarray, steepness: np.ndarray) -> np.ndarray:
     return half @ half.T
 
 
-def _along_the_ridges(metric: Metric, sample: Slopes) -> Metric:
+def _along_the_ridges(metric: Coordinates, sample: Slopes) -> Coordinates:
     """The same metric, with a crest that is fitted to the sample, if that foretells new draws.
 
     The ridges lie within the directions in which the posterior is widest. Given the place along
@@ -122,7 +122,7 @@ def _along_the_ridges(metric: Metric, sample: Slopes) -> Metric:
     shear, shifts = np.eye(len(turned)), np.zeros_like(hinges.shifts)
     shear[along:, :along], shifts[along:] = coefficients[1 : 1 + along].T, coefficients[-HINGES:].T
     bend = Bend(hinges.normals, hinges.offsets, shifts)
-    return Metric(metric.centre, straight.factor @ shear, bend)
+    return Coordinates(metric.centre, straight.factor @ shear, bend)
 
 
 def _hinges(places: np.ndarray, offsets: np.ndarray) -> Bend:

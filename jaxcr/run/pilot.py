@@ -19,6 +19,8 @@ from jaxcr.run.search import Climber, Search, find_modes, search_from
 from jaxcr.samplers.independence import Independence
 from jaxcr.samplers.proposal import Proposal
 
+_MANY = 15  # From so many parameters on, independent proposals seldom cover a posterior.
+_FEWER_IF_DEAR, _DEAR = 10, 50_000  # And from these, where each point is so much work.
 _ROUNDS = 5
 _SAMPLE = 4096
 _SUSPECTS = 2  # The proposals of greatest weight, from which to climb if the weights are poor.
@@ -59,9 +61,24 @@ class Pilot:
         return Starts(positions, np.asarray(population.abundance.draw(HostRandom(rng), summaries)))
 
 
-def run_pilot(target: Marginal, schedule: Schedule) -> Pilot:
+def is_large(target: Marginal) -> bool:
+    """Whether to go by gradients from the start."""
+    return target.space.size >= (_FEWER_IF_DEAR if target.work > _DEAR else _MANY)
+
+
+def climber_for(target: Marginal) -> Climber:
+    if not is_large(target):
+        return ByDifferences(target)
+    from jaxcr.run.ascent import ByGradients  # SciPy's optimisers take a while to import.
+
+    return ByGradients(target)
+
+
+def run_pilot(
+    target: Marginal, schedule: Schedule, climber: Callable[[Marginal], Climber] = ByDifferences
+) -> Pilot:
     """Find the modes, settle the integration rule, and adapt a proposal by importance sampling."""
-    target, search = survey(target, ByDifferences, schedule.rng)
+    target, search = survey(target, climber, schedule.rng)
     basins = Basins.around(search)
     proposal = basins.first_proposal
     while True:

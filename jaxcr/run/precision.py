@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.run.density import Density
-from jaxcr.run.mode import find_mode
+from jaxcr.run.pilot import climber_for
 
 _TOLERATED = 0.03  # In posterior sd.
 
@@ -13,7 +13,7 @@ def float32_fault(target: Marginal | None, rng: np.random.Generator) -> str:
     """Why float32 will not do, judged against float64 around the mode; empty if it will."""
     if target is None:
         return ""
-    centre, _, covariance, *_ = find_mode(target)
+    centre, _, covariance, *_ = climber_for(target).mode()
     points = centre + rng.standard_normal((64, len(centre))) @ np.linalg.cholesky(covariance).T
     (rough, summary), (fine, fine_summary) = (Density(target, f)(points) for f in (True, False))
     usable = np.isfinite(fine)

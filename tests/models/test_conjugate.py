@@ -181,7 +181,7 @@ def test_adaptive_rejection_is_exact_from_a_poor_envelope():
     ],
 )
 def test_a_method_that_does_not_suit_is_refused_with_those_that_do(model, method):
-    with pytest.raises(jaxcr.ModelError, match=r"does not suit.*These do: marginal, nuts"):
+    with pytest.raises(jaxcr.ModelError, match=r"does not suit.*These do: hmc, marginal, nuts"):
         jaxcr.fit(model, studies.mean_only_study()[0], method=method)
 
 

@@ -165,7 +165,7 @@ def test_each_suitable_sampler_against_a_grid(method):
     data, exact = finds()
     with jax.enable_x64(True):
         offered = [own._name for own in suited("auto", FoundDead()._bind(data).offers)]
-    assert offered == ["marginal", "nuts", "gibbs"]
+    assert offered == ["hmc", "marginal", "nuts", "gibbs"]
     oracles.assert_matches(
         jaxcr.fit(FoundDead(), data, method=method, draws=3000, seed=1).draws, exact
     )

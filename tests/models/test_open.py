@@ -322,9 +322,9 @@ def test_refusals(build, data, message):
 
 
 def test_methods_that_do_not_suit_are_refused():
-    with pytest.raises(jaxcr.ModelError, match=r"These do: marginal, nuts, mcwm, mcmh\."):
+    with pytest.raises(jaxcr.ModelError, match=r"These do: hmc, marginal, nuts, mcwm, mcmh\."):
         jaxcr.fit(jaxcr.CJS(heterogeneity=True), FULL, method="augmentation")
-    with pytest.raises(jaxcr.ModelError, match=r"These do: marginal, nuts\."):
+    with pytest.raises(jaxcr.ModelError, match=r"These do: hmc, marginal, nuts\."):
         jaxcr.fit(jaxcr.CJS(intervals=[1, 2, 1, 1]), FULL, method="gibbs")
 
 

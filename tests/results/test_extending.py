@@ -44,6 +44,7 @@ def test_extending_gives_the_posterior_also_after_loading(name, tmp_path):
     ("model", "method", "settings"),
     [
         (studies.MEAN_ONLY, "augmentation", {}),
+        pytest.param(studies.MEAN_ONLY, "hmc", {}, marks=slow),
         pytest.param(studies.MEAN_ONLY, "nuts", {}, marks=slow),
         pytest.param(studies.MEAN_ONLY, "rjmcmc", {"dtype": "float32", "chains": 3}, marks=slow),
         pytest.param(jaxcr.MtAlpha(validation=(8, 9)), jaxcr.MarkovBasis(moves=2), {}, marks=slow),
@@ -56,10 +57,10 @@ def test_the_chains_go_on_from_their_whole_states(model, method, settings, monke
     fit.save(tmp_path / "fit.nc")
     starts, run = [], jaxcr.run.chains.Chains.run
 
-    def spied(chains, draws):
+    def spied(chains, *arguments):
         if chains._lanes[0].state is not None:
             starts.append(np.vstack([jaxcr.run.chains._raveled(x.state) for x in chains._lanes]))
-        return run(chains, draws)
+        return run(chains, *arguments)
 
     monkeypatch.setattr(jaxcr.run.chains.Chains, "run", spied)
     assert jaxcr.load(tmp_path / "fit.nc").extend(20)._details == fit._details

@@ -28,8 +28,8 @@ def test_its_many_chains_share_the_draws_and_find_the_same_posterior():
     [
         ("marginal", True),
         *(
-            pytest.param(method, method not in ("nuts", "gimh"), marks=pytest.mark.slow)
-            for method in ("mcwm", "mcmh", "augmentation", "rjmcmc", "nuts", "gimh")
+            pytest.param(method, method not in ("hmc", "nuts", "gimh"), marks=pytest.mark.slow)
+            for method in ("mcwm", "mcmh", "augmentation", "rjmcmc", "hmc", "nuts", "gimh")
         ),
     ],
 )

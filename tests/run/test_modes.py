@@ -46,7 +46,9 @@ def assert_is_the_mixture(fit):
 THREE = mixture([0.1, 0.3, 0.6], [[0.3, 0], [-3, 2], [4, -2]], [0.1, 0.05, 0.2])
 
 
-@pytest.mark.parametrize("method", ["auto", "nuts", pytest.param("mcwm", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "method", ["auto", "hmc", *(pytest.param(m, marks=pytest.mark.slow) for m in ("nuts", "mcwm"))]
+)
 def test_each_mode_gets_its_weight(method):
     fit = jaxcr.fit(THREE, ONE_ANIMAL, method=method, seed=1)
     assert "3 modes" in " ".join(str(fit).split())
@@ -60,17 +62,15 @@ def test_the_evidence_counts_every_mode():
         assert abs(row["log_evidence"]) < oracles.Z * row["log_evidence_error"] < 0.05
 
 
-def test_falling_back_to_nuts_keeps_the_modes(monkeypatch):
+def test_falling_back_to_hmc_keeps_the_modes(monkeypatch):
     monkeypatch.setattr("jaxcr.run.weights.Coverage.sound", False)
     fit = jaxcr.fit(THREE, ONE_ANIMAL, seed=1)
-    assert fit.method == "nuts"
+    assert fit.method == "hmc"
     assert_is_the_mixture(fit)
 
 
 def test_a_mode_that_only_the_proposals_reach_is_kept(monkeypatch):
-    monkeypatch.setattr(
-        pilot, "find_modes", lambda target: search.Search((mode.find_mode(target),))
-    )
+    monkeypatch.setattr(pilot, "find_modes", lambda climber: search.Search((climber.mode(),)))
     model = mixture([0.3, 0.69, 0.01], [[0, 0], [2.4, 0], [0, 0]], [0.3, 0.3, 0.3])
     assert_is_the_mixture(jaxcr.fit(model, ONE_ANIMAL, seed=1))
 
@@ -147,7 +147,7 @@ def test_a_peak_that_only_a_coarse_rule_has_is_no_mode():
 
     with jax.enable_x64(True):
         coarse = rule([0.1, 0.3, 0.6], rule([0.1, 0.3, 1e-20], None))
-        found = search.find_modes(coarse)
+        found = search.find_modes(pilot.climber_for(coarse))
     np.testing.assert_allclose(
         [own.position for own in found.modes], [[-3, 2], [0.3, 0]], atol=0.01
     )

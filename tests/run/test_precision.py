@@ -35,7 +35,7 @@ def test_every_method(method):
 
 
 @slow
-@pytest.mark.parametrize("method", ["marginal", "nuts", "mcwm", "mcwm-blocks", "gimh"])
+@pytest.mark.parametrize("method", ["marginal", "hmc", "nuts", "mcwm", "mcwm-blocks", "gimh"])
 def test_millions_of_which_few_are_seen(method):
     table = oracles.covariate_study(2_000_000, -10.0)
     exact = oracles.covariate_posterior(table, [0], [1], np.linspace(-11, -9, 2001), [1])

@@ -68,7 +68,7 @@ STUDIES |= {
 CASES += [
     pytest.param(study, method, marks=pytest.mark.slow)
     for study in ("spatial", "distance")
-    for method in ("marginal", "nuts", "mcwm", "gimh", "augmentation", "rjmcmc")
+    for method in ("marginal", "hmc", "nuts", "mcwm", "gimh", "augmentation", "rjmcmc")
 ]
 
 _OPEN = jaxcr.JollySeber(), {"N": 150, "phi": 0.8, "p": 0.5, "entry": [0.5, 0.25, 0.25]}
@@ -84,7 +84,7 @@ CASES += [
     for study, methods in {
         "entries": ("marginal", "gibbs", "gimh", "rjmcmc"),
         "frailty": ("marginal", "mcwm"),
-        "states": ("marginal", "nuts", "gibbs"),
+        "states": ("marginal", "hmc", "nuts", "gibbs"),
     }.items()
     for method in methods
 ]

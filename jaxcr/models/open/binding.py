@@ -25,6 +25,7 @@ from jaxcr.models.open.checks import check_possible
 from jaxcr.models.open.gibbs import as_blocks
 from jaxcr.models.open.identifiability import confounded
 from jaxcr.models.open.layout import OpenLayout
+from jaxcr.models.open.panels import Panels
 from jaxcr.models.open.population import OpenPopulation, OpenStructure
 from jaxcr.models.open.predictors import OpenPredictors
 from jaxcr.models.open.records import read_records
@@ -121,7 +122,7 @@ def itemised(joined: OpenBinding, data: Histories) -> Itemised:
     """With a term for each distinct record."""
     layout, records, rows, population, strata, _ = joined
     histories = whole_histories(layout, records, np.ones(len(records.counts)))
-    whole = replace(population, known=None, hidden=histories, counts=records.counts)
+    whole = replace(population, known=None, panels=None, hidden=histories, counts=records.counts)
     if layout.settings.counted:
         whole = replace(whole, census_nodes=Integrated.build(whole).grid)
     unseen_like = strata.of_rows[rows] if strata else records.places[rows, 0]
@@ -170,6 +171,7 @@ def _population(
         size = row_bucket(latent.sum(), least=20, costly=160)
         hidden = whole_histories(layout, records.select(latent), np.ones(latent.sum()), size)
         counts = pad(records.counts[latent], size, 0)
+    known, panels = (None, None) if latent.all() else _known(layout, records.select(~latent))
     like = None
     if isinstance(unseen, LikeAnimals):
         like, unseen = records.select(unseen.rows), stratum_abundance(unseen.seen)
@@ -177,7 +179,8 @@ def _population(
         space=space,
         abundance=unseen,
         predictors=predictors,
-        known=None if latent.all() else _known(layout, records.select(~latent)),
+        known=known,
+        panels=panels,
         hidden=hidden,
         counts=counts,
         missed=unseen_releases(layout, like) if layout.settings.counted else None,
@@ -187,10 +190,9 @@ def _population(
     )
 
 
-def _known(layout: OpenLayout, records: OpenRecords) -> Releases:
+def _known(layout: OpenLayout, records: OpenRecords) -> tuple[Releases, Panels | None]:
     """By the m-array, if animals are alike in classes, and a capture shows all that matters."""
     if layout.variables.statics.names or layout.variables.walks or not layout.chain.reveals:
-        return whole_histories(
-            layout, records, records.counts, row_bucket(len(records.counts), costly=320)
-        )
-    return fewest_rows(layout, records)
+        size = row_bucket(len(records.counts), costly=320)
+        return whole_histories(layout, records, records.counts, size), Panels.build(layout, records)
+    return fewest_rows(layout, records), None

@@ -56,10 +56,41 @@ def forward(chain: MarkovChain, chances: Values, observed: Array, xp: ModuleType
     is_seen = observed.sum(axis=1)
     is_marking = is_seen * (xp.cumsum(is_seen, axis=0) == 1) * (not chain.counted)
     shape = np.broadcast_shapes(observed.shape[-2:], *(x.shape[-2:] for x in chances.values()))
-    in_first_state = np.eye(sum(chain.states.values()))[0, :, None, None]
-    start = {name: in_first_state[at] * xp.ones(shape) for name, at in spans(chain.states).items()}
+    start = first_belief(chain, shape, xp)
     scan: Any = _loop if xp is np else jax.lax.scan
     return scan(partial(_step, chain, xp), start, (chances, observed, is_marking))[1]
+
+
+def first_belief(chain: MarkovChain, shape: tuple[int, ...], xp: ModuleType) -> ByBlock:
+    in_first_state = np.eye(sum(chain.states.values()))[0, :, None, None]
+    return {name: in_first_state[at] * xp.ones(shape) for name, at in spans(chain.states).items()}
+
+
+def joint_step(
+    chain: MarkovChain, joint: ByBlock, chances: Values, event: Array, is_marking: Array
+) -> ByBlock:
+    """A step that does not normalise: of the chance of each state and of the record so far.
+
+    Args:
+        event: Each animal's, counted from 1; or 0 if it was not met.
+    """
+    places = np.arange(1, len(chain.codes) + 1)[:, None, None]
+    events = {name: event == places[at] for name, at in spans(chain.events).items()}
+    predicted = _times(joint, chain.transition(chances), chain.states)
+    fits = _given(
+        events | {UNSEEN: (event == 0)[None, None]}, chain.emission(chances), chain.states
+    )
+    initial = _given(events, chain.process.initial(chances), chain.states)
+    return {
+        name: jnp.where(
+            is_marking, initial.get(name, 0), predicted.get(name, 0) * fits.get(name, 0)
+        )
+        for name in joint
+    }
+
+
+def total_of(belief: ByBlock) -> Array:
+    return reduce(operator.add, map(_summed, belief.values()))[0]
 
 
 def log_likelihood(filtered: Filtered, seen: Array, missed: Array, marked: Array) -> Array:
@@ -122,7 +153,7 @@ def _step(
             name: (1 - is_marking) * x * fits.get(name, 0) + is_marking * initial.get(name, 0)
             for name, x in predicted.items()
         }
-        total = reduce(operator.add, map(_summed, joint.values()))[0]
+        total = total_of(joint)
         belief = {name: x * _reciprocal(total) for name, x in joint.items()}
         marking = xp.where(is_marking > 0, total, 1)
     belief = in_full(belief, chain.states)

@@ -20,6 +20,7 @@ from jaxcr.models.individuals import Variation
 from jaxcr.models.open.census import FLOWS
 from jaxcr.models.open.chain import MarkovChain
 from jaxcr.models.open.forward import forward, log_likelihood, weight_of
+from jaxcr.models.open.panels import Panels
 from jaxcr.models.open.predictors import OpenPredictors, Resolved
 from jaxcr.models.open.releases import Releases
 
@@ -41,6 +42,7 @@ class OpenPopulation:
     abundance: Abundance
     predictors: OpenPredictors
     known: Releases | None
+    panels: Panels | None  # The same animals, if they are many and each has its own history.
     hidden: Releases | None  # Those with something latent.
     counts: Array
     missed: Releases | None
@@ -69,8 +71,13 @@ class OpenPopulation:
         )
 
     def work(self, unseen_nodes: int, seen_nodes: int) -> int:
-        pairs = (self.known, 1), (self.hidden, seen_nodes), (self.missed, unseen_nodes)
+        pairs = (
+            (self.hidden, seen_nodes),
+            (self.missed, unseen_nodes),
+            (self.known, not self.panels),
+        )
         work = sum(2 * releases.tallies.seen.size * nodes for releases, nodes in pairs if releases)
+        work += self.panels.work if self.panels else 0
         return work + sum(basis.size for basis in self.predictors.bases.values()) // 8
 
     def log_missed(self, values: Values, variates: Array) -> Array:
@@ -80,8 +87,15 @@ class OpenPopulation:
         return self._log_records(self.predictors.resolve(values), self.hidden, variates)
 
     def log_known(self, values: Values) -> Array:
-        records = self._log_records(self.predictors.resolve(values), self.known, _NO_VARIATES)
-        return records.sum() + self.log_jacobian
+        resolved = self.predictors.resolve(values)
+        if self.panels is None or self.known is None:
+            return self._log_records(resolved, self.known, _NO_VARIATES).sum() + self.log_jacobian
+        chain, variation, _ = self.structure
+        individuals = self.known.individuals
+        log_covariates = individuals.conditioned(variation, values).log_density
+        log_covariates += individuals.log_shares(variation, values)
+        log_captures = self.panels.log_likelihood(chain, self.predictors, resolved)
+        return log_captures + self.known.tallies.first_captures @ log_covariates + self.log_jacobian
 
     def values(self, position: Array) -> Values:
         return self.shown(self.predictors.resolve(self.space.constrain(position)[0]))

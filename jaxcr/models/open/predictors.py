@@ -89,7 +89,7 @@ class OpenPredictors:
             # An interval has the values of the occasion on which it starts.
             lag = int(rate.kind != "capture")
             own = {k: _by_step(x, lag, xp) if x.ndim == 3 else x for k, x in numbers.items()}
-            slopes = xp.asarray(self.bases[name] @ vector)[at][..., None, :]
+            slopes = self.slopes(name, resolved, places, xp)
             linked[name] = linear_predictor(slopes, monomials, own, xp)
         psi = resolved.shares.get("psi")
         if psi is not None:
@@ -103,20 +103,16 @@ class OpenPredictors:
             linked["entry"] = xp.asarray(np.eye(self.steps)[0])[:, None, None, None]
         return linked
 
+    def slopes(self, name: str, resolved: Resolved, places: Values, xp: ModuleType = jnp) -> Array:
+        """(steps, states, releases, 1, monomials): of a rate's logit, in the animals' numbers."""
+        return xp.asarray(self.bases[name] @ resolved.vectors[name])[places[name]][..., None, :]
+
     def chances(self, linked: Values, sampled: Array, xp: ModuleType = jnp) -> Values:
         """What a `Process` is given at each step. `sampled` is (steps, releases or 1)."""
         chances = {"psi": linked["psi"]} if "psi" in linked else {}
-        for name, kind, *_ in self.rates:
-            odds_against = xp.exp(-xp.clip(linked[name], -CERTAIN, CERTAIN))
-            chance = 1 / (1 + odds_against)
-            complement = odds_against * chance
-            if kind == "survival" and self.lengths is not None:
-                log_chance = -xp.log1p(odds_against) * self.lengths[:, None, None, None]
-                chance, complement = xp.exp(log_chance), -xp.expm1(log_chance)
-            if kind == "capture":
-                is_sampled = sampled[:, None, :, None]
-                chance, complement = chance * is_sampled, xp.where(is_sampled, complement, 1)
-            chances |= {name: chance, f"1 - {name}": complement}
+        lengths = None if self.lengths is None else self.lengths[:, None, None, None]
+        for rate in self.rates:
+            chances |= chance_of(rate, linked[rate.name], lengths, sampled[:, None, :, None], xp)
         if self.counted:  # From the share that enters at each step, to that of those still waiting.
             now = linked["entry"]
             later = xp.concatenate([xp.cumsum(now[:0:-1], axis=0)[::-1], xp.zeros_like(now[:1])])
@@ -147,6 +143,21 @@ class OpenPredictors:
             if name != "entry" and free_terms:
                 shown[name] = self.chance(name, self.shown_logits(name, resolved))
         return {name: x for name, x in shown.items() if name not in fixed}
+
+
+def chance_of(
+    rate: Rate, logit: Array, length: Array | None, is_sampled: Array, xp: ModuleType
+) -> Values:
+    """A rate over a step of this length, and its complement, which keeps its own digits."""
+    odds_against = xp.exp(-xp.clip(logit, -CERTAIN, CERTAIN))
+    chance = 1 / (1 + odds_against)
+    complement = odds_against * chance
+    if rate.kind == "survival" and length is not None:
+        log_chance = -xp.log1p(odds_against) * length
+        chance, complement = xp.exp(log_chance), -xp.expm1(log_chance)
+    if rate.kind == "capture":
+        chance, complement = chance * is_sampled, xp.where(is_sampled, complement, 1)
+    return {rate.name: chance, f"1 - {rate.name}": complement}
 
 
 def _by_step(walk: Array, lag: int, xp: ModuleType) -> Array:
