@@ -109,15 +109,25 @@ def _paths(*names: str | None) -> list[Path]:
     return [Path(name).expanduser() for name in names if name]
 
 
+def _method(arguments: Namespace) -> Any:
+    if arguments.target_acceptance is None:
+        return arguments.method
+    hamiltonian = {"auto": jaxcr.HMC, "hmc": jaxcr.HMC, "nuts": jaxcr.NUTS}
+    if arguments.method not in hamiltonian:
+        raise ModelError(f"--target-acceptance is for hmc and nuts, not {arguments.method!r}.")
+    return hamiltonian[arguments.method](arguments.target_acceptance)
+
+
 def _fit_and_report(model: Any, data: Any, arguments: Namespace) -> None:
     from jaxcr.results.report import as_plain_data
     from jaxcr.results.writing import write_csv, write_figure
 
-    settings = ("method", "chains", "draws", "warmup", "seed", "dtype", "progress")
+    passed = "chains", "draws", "warmup", "seed", "dtype", "progress"
+    settings = {name: getattr(arguments, name) for name in passed}
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # The report has them.
         warnings.simplefilter("always", Forewarning)
         warnings.showwarning = lambda message, *_: _warn([str(message)])
-        result = jaxcr.fit(model, data, **{name: getattr(arguments, name) for name in settings})
+        result = jaxcr.fit(model, data, method=_method(arguments), **settings)
     try:
         if arguments.out:
             result.save(arguments.out)

@@ -47,6 +47,8 @@ def test_warnings_reach_both_the_json_and_standard_error(file, capsys):
         (["--prior", "p=Betta(1, 1)"], "Did you mean 'Beta'"),
         (["--fixed", "p=half"], "takes numbers"),
         (["--method", "jags"], "no method 'jags'"),
+        (["--method", "mcwm", "--target-acceptance", "0.9"], "is for hmc and nuts"),
+        (["--target-acceptance", "95"], "from 0.5 to under 1, not 95"),
         (["--seed", "-1"], "seed must be"),
         (["--occasions", "y1,y9"], "no column 'y9'"),
         (["--out", "no/such/folder/fit.nc"], "Cannot write"),

@@ -26,6 +26,7 @@ from jaxcr.models.open.releases import OpenRecords
 _WIDTHS = 32, 64, 128, 256, 512, 1024
 _OVERHEAD = 50  # A step costs as much as so many more animals would.
 _FEWEST = 400  # Animals, for panels to be worth their longer compilation.
+_MOST_WASTE = 4  # The cost of an animal, with idle places and overheads, at which they still pay.
 _DIGITS_A_STEP = 5  # More than a record's chance loses on average, anywhere that matters.
 
 
@@ -75,7 +76,7 @@ class Panels:
         costs = [
             np.ceil(np.bincount(kinds) / width).sum() * (width + _OVERHEAD) for width in _WIDTHS
         ]
-        if count < _FEWEST or min(costs) > 4 * count or layout.variables.walks:
+        if count < _FEWEST or min(costs) > _MOST_WASTE * count or layout.variables.walks:
             return None
         rows, is_used = _arranged(kinds, cohorts, _WIDTHS[np.argmin(costs)])
         marked = np.full(count, -1) if layout.settings.counted else cohorts
