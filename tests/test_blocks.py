@@ -61,6 +61,7 @@ def many(draw, count=20_000):
     return np.asarray(jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(1), count)))
 
 
+@pytest.mark.long
 def test_rejection():
     def beta(bound):
         return lambda key: blocks.rejection(
@@ -87,6 +88,7 @@ def test_adaptive_rejection():
     assert np.isnan(drawn(lambda x: -jnp.log1p(x**2), [-1, 0.3, 1])).any()
 
 
+@pytest.mark.long
 def test_importance():
     def log_density(x):
         return 2 * jnp.log(x) - x

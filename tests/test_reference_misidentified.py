@@ -14,7 +14,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("method", ["auto", pytest.param("markov-basis", marks=slow)])
-@pytest.mark.parametrize("name", [pytest.param(k, marks=[slow] * (k != "ghosts")) for k in CASES])
+@pytest.mark.parametrize("name", CASES)
 def test_reference(shared, name, method):
     model, file, draws = CASES[name]
     data, wanted = jaxcr.read_histories(shared / "misid" / file), entry(shared, name)

@@ -19,9 +19,7 @@ def read(shared, name, **options):
 
 
 @pytest.mark.parametrize("method", ["auto", pytest.param("gibbs", marks=slow)])
-@pytest.mark.parametrize(
-    "name", [pytest.param(k, marks=[slow] * (k != "geese-500")) for k in CASES]
-)
+@pytest.mark.parametrize("name", CASES)
 def test_reference(shared, name, method):
     model, file, options = CASES[name]
     draws = 60_000 if method == "gibbs" and name != "dipper" else None

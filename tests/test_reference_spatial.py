@@ -49,8 +49,7 @@ def assert_near(fit, estimates):
     assert (abs(found["median"] - list(estimates.values())) < 0.3 * found["sd"]).all()
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[slow] * ("clog" not in n)) for n in BEARS])
+@pytest.mark.parametrize("name", BEARS)
 def test_bears(shared, name):
     fit = bears(shared, name, draws=3000)
     assert_matches(fit, entry(shared, name))

@@ -38,6 +38,8 @@ def continue_chains(
     schedule, _ = _precise_enough(bound, schedule)
     requested = earlier._provenance["requested"]
     method = read_method(requested) if isinstance(requested, dict) else earlier.method
+    if method == "auto" and earlier.method != "hmc":  # Or it might tune one only to discard it.
+        method = earlier.method
     setup = set_up(method, bound.offers, schedule)
     if setup.name != earlier.method:  # A review had called another in.
         setup = set_up(earlier.method, bound.offers, schedule)

@@ -240,6 +240,7 @@ def test_public_file_with_covariates(shared):
     np.testing.assert_allclose(data.covariates["mass"] ** 2, data.covariates["square"], rtol=1e-3)
 
 
+@pytest.mark.long
 def test_every_form_gives_the_same_draws(shared):
     voles = pd.read_csv(shared / "closed/voles.csv")
     histories = voles.filter(like="y").astype(str).agg("".join, axis=1)

@@ -74,6 +74,7 @@ def test_a_posterior_too_wide_to_sum_goes_to_the_marginal_method():
 
 
 @pytest.mark.parametrize("method", ["exact", "gibbs", "marginal"])
+@pytest.mark.long
 def test_mt_with_a_prior_for_each_occasion(method):
     table, a = oracles.plain_study(50, 0.2, 0.5, 0.4), np.array([1.0, 6.0, 2.0])
     totals = np.arange(len(table), 2000.0)
@@ -108,6 +109,7 @@ def test_a_removal_study():
 
 
 @pytest.mark.parametrize("method", ["marginal", "gibbs"])
+@pytest.mark.long
 def test_groups_with_their_own_p_are_separate_studies(method):
     tables = {
         "a": oracles.plain_study(50, 0.3, 0.3, 0.3),
@@ -136,6 +138,7 @@ def logit_masses(captures, totals, mean, sd):
     return log_likelihood + stats.norm.logpdf(LOGITS, mean, sd)
 
 
+@pytest.mark.long
 def test_mt_with_a_poisson_prior_and_normal_logits():
     table, means = oracles.plain_study(50, 0.2, 0.5, 0.4), np.array([-1.0, 0.5, 0.0])
     totals = np.arange(len(table), 200.0)

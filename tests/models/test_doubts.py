@@ -84,6 +84,7 @@ def test_only_the_group_that_is_not_identified_is_named():
     assert found == {"N_group[a]", *(f"p[a, {t}]" for t in range(1, 5))}
 
 
+@pytest.mark.long
 def test_a_custom_model_with_a_ridge():
     def log_record(values, animal, z):
         p, caught = values["present"] * values["found"], animal["history"].sum()

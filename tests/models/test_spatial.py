@@ -86,6 +86,7 @@ def test_centres_regions_and_the_surface_against_a_grid():
         fit.region((100, 100, 101, 101))
 
 
+@pytest.mark.long
 def test_prediction_plots_and_storage(tmp_path):
     fit = fitted()
     hazard = fit.draws["baseline"] * np.exp(-0.5 / fit.draws["sigma"] ** 2)

@@ -68,6 +68,7 @@ def test_the_chains_go_on_from_their_whole_states(model, method, settings, monke
 
 
 @unconverged
+@pytest.mark.long
 def test_exact_fits_and_those_of_a_batch_extend():
     data = jaxcr.read_histories(test_open.SMALL)
     exact = jaxcr.fit(jaxcr.Closed(), data, draws=50, seed=1)

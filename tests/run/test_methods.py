@@ -23,6 +23,7 @@ def fit(**settings):
     return jaxcr.fit(studies.MEAN_ONLY, studies.mean_only_study()[0], seed=1, **settings)
 
 
+@pytest.mark.long
 def test_a_proposal_that_misses_the_tails_is_fitted_again(monkeypatch):
     real = marginal.run_pilot
 
@@ -57,6 +58,7 @@ def test_warns_instead_if_hmc_would_take_too_long(monkeypatch):
 
 
 @half_are_uncatchable
+@pytest.mark.long
 def test_quadrature_is_refined_when_the_logit_varies_widely():
     table = wide_study()
     result = jaxcr.fit(WIDE, jaxcr.read_histories(table), seed=1)
@@ -93,6 +95,7 @@ def test_mcwm_with_too_few_nodes_warns_by_how_much():
 
 
 @pytest.mark.filterwarnings("ignore::jaxcr.FitWarning")
+@pytest.mark.long
 def test_rules_of_one_size_do_not_share_a_program():
     iid, antithetic = (
         fit(method=jaxcr.MCWM(10, rule)).draws["N"] for rule in ("iid", "antithetic")
@@ -119,6 +122,7 @@ def test_a_size_that_the_user_gave_is_kept_and_warned_of(method):
 
 
 @pytest.mark.parametrize("method", ["augmentation", pytest.param("rjmcmc", marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_a_size_that_jaxcr_chose_is_enlarged(method, monkeypatch):
     table = oracles.covariate_study(160, -2.0)
     exact = studies.mean_only_exact(table)

@@ -53,6 +53,7 @@ _QUICK = [(method, prior) for method in ("exact", "marginal") for prior in PRIOR
         for prior in PRIORS
     ],
 )
+@pytest.mark.long
 def test_priors_on_abundance(method, prior):
     table, (ours, theirs) = oracles.plain_study(60, 0.25, 0.25, 0.25, 0.25), PRIORS[prior]
     totals = np.arange(len(table), 3000.0)

@@ -39,14 +39,19 @@ def test_a_fit_opens_and_can_be_saved_again(file, tmp_path):
 
 
 @each_fit
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxcr.FitWarning")
-def test_a_fit_can_be_extended_and_reported(file, tmp_path):
+def test_a_fit_can_be_extended(file):
     fit = jaxcr.load(file)
     longer = fit.extend(30)
     assert longer.draws.sizes["draw"] == 50
     assert longer.draws.isel(draw=slice(20)).equals(fit.draws)
-    fit.report(tmp_path / "fit.html")
+
+
+@each_fit
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxcr.FitWarning")
+def test_a_fit_can_be_reported(file, tmp_path):
+    jaxcr.load(file).report(tmp_path / "fit.html")
     assert "<img" in (tmp_path / "fit.html").read_text()
 
 
@@ -59,9 +64,7 @@ def test_a_study_opens_and_resumes(folder, tmp_path):
     assert len(list((copy / "checkpoints").iterdir())) == 1
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(k, marks=[pytest.mark.slow] * (k != "ages")) for k in DEFAULTS]
-)
+@pytest.mark.parametrize("name", DEFAULTS)
 @pytest.mark.filterwarnings("ignore::jaxcr.FitWarning")
 def test_a_fit_keeps_the_model_that_it_was_fitted_with(name, tmp_path):
     file = HERE / "defaults1" / f"{name}.nc"
