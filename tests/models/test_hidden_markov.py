@@ -18,7 +18,7 @@ from jaxcr.models.open.fit import OpenFit
 from jaxcr.models.open.model import Open
 from jaxcr.models.open.process import UNSEEN, Process, Rate, one_each
 from jaxcr.models.open.survival import CAPTURE, SURVIVAL
-from jaxcr.run.choice import suited
+from jaxcr.run.choice import METHODS
 from tests import found_dead, open_oracles, oracles
 from tests.found_dead import FoundDead, LifeAndDeath
 
@@ -159,12 +159,13 @@ def finds():
 
 @long
 @pytest.mark.parametrize(
-    "method", ["marginal", "gibbs", pytest.param("nuts", marks=pytest.mark.slow)]
+    "method", ["marginal", "gibbs", "hmc", pytest.param("nuts", marks=pytest.mark.slow)]
 )
 def test_each_suitable_sampler_against_a_grid(method):
     data, exact = finds()
     with jax.enable_x64(True):
-        offered = [own._name for own in suited("auto", FoundDead()._bind(data).offers)]
+        offers = FoundDead()._bind(data).offers
+    offered = [name for name, kind in METHODS.items() if getattr(offers, kind._contract)]
     assert offered == ["hmc", "marginal", "nuts", "gibbs"]
     oracles.assert_matches(
         jaxcr.fit(FoundDead(), data, method=method, draws=3000, seed=1).draws, exact
