@@ -22,7 +22,7 @@ _DATASETS = 1_000
 _RATES, _SQUARE = {"phi": 0.8, "p": 0.5}, np.indices((7, 7)).reshape(2, -1)
 _ARRAY = {"detector": range(49), "x": _SQUARE[0], "y": _SQUARE[1]}
 # The model's arguments, the truth and the design.
-_STUDIES: dict[str, tuple[dict, dict, dict]] = {
+STUDIES: dict[str, tuple[dict, dict, dict]] = {
     "Closed": (
         {"p": "~ x"},
         {"N": 400, "p_Intercept": -0.7, "p_x": 0.6, "x_mean": 0, "x_sd": 1},
@@ -119,7 +119,7 @@ def _run_all(cases: list[Case], seed: int) -> Mapping[Case, Found]:
 def _run(case: Case, seed: int) -> Found:
     import jaxcr
 
-    settings, truth, design = _STUDIES[case.family]
+    settings, truth, design = STUDIES[case.family]
     model = getattr(jaxcr, case.family)(**settings)
     data = jaxcr.simulate(model, truth, seed=0, **design)
     options = {"method": case.method, "dtype": case.dtype, "seed": seed, "progress": False}

@@ -1,70 +1,117 @@
-"""Many data sets of the second scenario: `fit_many` against a loop over compiled NUTS."""
+"""Many data sets: `fit_many` against compiled NUTS, and its share of time in Python."""
 
 import time
 import warnings
+from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 
 from bench import measure
-from bench.cases import CASES
+from bench.device import STUDIES
 
-_TRUTH, _OCCASIONS = {"N": 1000, "x_mean": -3}, 5
-_WARMUP, _DRAWS = 150, 4400  # As short as gives NUTS an ESS of about 1,000 in every set.
+_SETS = 1_000
+_FOR_NUTS = 200  # Each takes it the same time, so these stand for all.
+_WARMUP, _DRAWS = 150, 1600  # As short as gives NUTS an ESS of about 1,000 in every set.
+_NAMES = "N", "p_Intercept", "p_x", "x_mean", "x_sd"
+_OTHERS = {
+    "CJS": ({}, {"phi": 0.8, "p": 0.5}, {"occasions": 6, "releases": 40}),
+    "SCR": STUDIES["SCR"],
+}
+
+
+class Batch(NamedTuple):
+    seconds: float  # For each data set
+    ess: np.ndarray  # The least of each data set
+    gigabytes: float
+    idle: float | None = None  # The share of the time in which no compiled program ran,
+    python: float | None = None  # and that of Python's in the time of both, were they in turn.
 
 
 def studies() -> None:
-    runs = [
-        ("a loop over NUTS", measure.isolated(_loop, 1_000)),
-        ("fit_many", measure.isolated(_batched, 1_000, None)),
-        ("fit_many", measure.isolated(_batched, 10_000, None)),
-        ("fit_many in one process", measure.isolated(_batched, 1_000, 1)),
+    runs = {
+        "NUTS in a loop": measure.isolated(_nuts, 1),
+        "NUTS under vmap, 20 at once": measure.isolated(_nuts, 20),
+        "fit_many, in one process": measure.isolated(_batched, "Closed", _SETS, 1),
+        "fit_many": measure.isolated(_batched, "Closed", _SETS, None),
+        "fit_many of CJS, in one process": measure.isolated(_batched, "CJS", _SETS, 1),
+        "fit_many of SCR, in one process": measure.isolated(_batched, "SCR", 64, 1),
+    }
+    peer = min(run.seconds for name, run in runs.items() if "NUTS" in name)
+    rows = [
+        [
+            name,
+            f"{1000 * run.seconds:.1f}",
+            "" if " of " in name else f"{peer / run.seconds:.1f}",
+            f"{run.ess.min():,.0f}, {np.median(run.ess):,.0f}",
+            *("" if share is None else f"{share:.0%}" for share in (run.idle, run.python)),
+            f"{run.gigabytes:.2f}",
+        ]
+        for name, run in runs.items()
     ]
-    rows, peer = [], runs[0][1][0] / 1_000
-    for program, (seconds, ess, covered, memory) in runs:
-        times = f"{seconds:.1f}", f"{peer * len(ess) / seconds:.1f}"
-        sizes = f"{ess.min():,.0f}, {np.median(ess):,.0f}"
-        coverage = f"{covered.mean():.3f} ({covered.std() / np.sqrt(len(covered)):.3f})"
-        rows.append([program, f"{len(ess):,}", *times, sizes, coverage, f"{memory:.2f}"])
-    header = ["Program", "Data sets", "s", "Speed", "ESS: least, median", "Coverage of N", "GB"]
+    header = ["Program", "ms a set", "Speed", "ESS: least, median", "Idle", "Python", "GB"]
     measure.show("Many data sets, after compilation", header, rows)
 
 
-def _simulated(count: int) -> tuple:
+def _simulated(family: str, count: int) -> tuple[Any, list]:
     import jaxcr
 
-    model = jaxcr.Closed(**CASES["scenario2"].settings)
-    return model, jaxcr.simulate(model, _TRUTH, occasions=_OCCASIONS, replicates=count, seed=1)
+    settings, truth, design = (STUDIES | _OTHERS)[family]
+    model = getattr(jaxcr, family)(**settings)
+    return model, list(jaxcr.simulate(model, truth, replicates=count, seed=1, **design))
 
 
-def _batched(count: int, processes: int | None) -> tuple:
+def _batched(family: str, count: int, processes: int | None) -> Batch:
     """The whole call, with every fit kept."""
     import jaxcr
+    from jaxcr.run import batching
 
     warnings.simplefilter("ignore", jaxcr.FitWarning)
-    model, datasets = _simulated(count)
-    jaxcr.fit_many(model, datasets[:500], seed=0, processes=processes, progress=False)
-    start = time.perf_counter()
-    fits = jaxcr.fit_many(model, datasets, seed=1, processes=processes, progress=False)
-    seconds, memory = time.perf_counter() - start, measure.peak_gigabytes()
+    model, datasets = _simulated(family, count)
+    jaxcr.fit_many(model, datasets, seed=0, processes=processes, progress=False)
+    calls, call = [], batching._call
+
+    def timed_call(*arguments: Any) -> tuple:
+        answer, end = call(*arguments), time.perf_counter()
+        calls.append((end - answer[-1], end))
+        return answer
+
+    start, python = time.perf_counter(), time.thread_time()
+    with mock.patch.object(batching, "_call", timed_call):
+        fits = jaxcr.fit_many(model, datasets, seed=1, processes=processes, progress=False)
+    seconds, python = time.perf_counter() - start, time.thread_time() - python
     assert not fits.status["failed"].any()
-    draws = [(fit.draws["N"].values, fit.draws["x_mean"].values) for fit in fits]
-    return seconds, *_judged(draws), memory
+    ess = [min(measure.bulk_ess(x.values) for x in fit.draws.values()) for fit in fits]
+    found = Batch(seconds / count, np.array(ess), measure.peak_gigabytes())
+    if not calls:
+        return found
+    begins, ends = np.array(sorted(calls)).T
+    busy = np.sum((ends - np.maximum(begins, np.r_[0, np.maximum.accumulate(ends)[:-1]])).clip(0))
+    return found._replace(idle=1 - busy / seconds, python=python / (python + sum(ends - begins)))
 
 
-def _loop(count: int) -> tuple:
+def _nuts(at_once: int) -> Batch:
     """Sampling alone, with no diagnostics."""
     from bench.peers import nuts
 
-    run = nuts.study_sampler(_OCCASIONS, _WARMUP, _DRAWS // nuts.CHAINS)
-    covariates = [data.covariates["x"].to_numpy() for data in _simulated(count)[1]]
-    run(0, covariates[0])
+    run = nuts.study_sampler(STUDIES["Closed"][2]["occasions"], _WARMUP, _DRAWS // nuts.CHAINS)
+    datasets = _simulated("Closed", _FOR_NUTS)[1]
+    rows = max(len(data.histories) for data in datasets)
+    tables = [
+        nuts.by_value(data.histories.sum(axis=1), data.covariates["x"].to_numpy(), rows)
+        for data in datasets
+    ]
+    *columns, moments = map(np.array, zip(*tables, strict=True))
+
+    def sample(first: int) -> np.ndarray:
+        own = slice(first, first + at_once)
+        draws = run(first, *(column[own] for column in columns), moments[own])
+        draws["N"] = nuts.totals(first, moments[own, :1], draws)
+        return np.stack([draws[name] for name in _NAMES]).transpose(2, 0, 1, 3)
+
+    sample(0)
     start = time.perf_counter()
-    draws = [run(seed, x) for seed, x in enumerate(covariates)]
-    return time.perf_counter() - start, *_judged(draws), measure.peak_gigabytes()
-
-
-def _judged(draws: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-    """Each data set's lesser ESS, and whether its interval holds the true N."""
-    ess = [min(measure.bulk_ess(values) for values in pair) for pair in draws]
-    ends = np.array([np.quantile(totals, [0.025, 0.975]) for totals, _ in draws])
-    return np.array(ess), (ends[:, 0] <= _TRUTH["N"]) & (_TRUTH["N"] <= ends[:, 1])
+    draws = np.concatenate([sample(first) for first in range(0, _FOR_NUTS, at_once)])
+    seconds = time.perf_counter() - start
+    ess = [min(map(measure.bulk_ess, own)) for own in draws]
+    return Batch(seconds / _FOR_NUTS, np.array(ess), measure.peak_gigabytes())

@@ -26,26 +26,36 @@ def sum_out_abundance(logits: jax.Array, seen: int, occasions: int) -> None:
 
 
 def mean_only(caught: np.ndarray, x: np.ndarray, occasions: int) -> None:
-    from_summaries(len(x), x.mean(), occasions)
-
-
-def from_summaries(seen: int, x_bar: float, occasions: int) -> None:
     mean = numpyro.sample("x_mean", dist.Normal(0, 10))
-    numpyro.factor("x", -0.5 * seen * (mean - x_bar) ** 2)
-    sum_out_abundance(mean + NODES, seen, occasions)
+    numpyro.factor("x", -0.5 * len(x) * (mean - x.mean()) ** 2)
+    sum_out_abundance(mean + NODES, len(x), occasions)
 
 
 def all_unknown(caught: np.ndarray, x: np.ndarray, occasions: int) -> None:
+    padded(*by_value(caught, x), occasions)
+
+
+def by_value(caught: np.ndarray, x: np.ndarray, rows: int = 0) -> tuple:
+    """The distinct values of x, their animals and their captures; and its count and moments."""
+    values, places, animals = np.unique(x, return_inverse=True, return_counts=True)
+    columns = values, animals, np.bincount(places, caught)
+    padding = 0, max(rows - len(values), 0)
+    return *(np.pad(column, padding) for column in columns), (len(x), x.mean(), x.var())
+
+
+def padded(
+    values: np.ndarray, animals: np.ndarray, captures: np.ndarray, moments: tuple, occasions: int
+) -> None:
+    seen, x_bar, variance = moments
     intercept = numpyro.sample("p_Intercept", dist.StudentT(3))
     slope = numpyro.sample("p_x", dist.StudentT(3))
     mean = numpyro.sample("x_mean", dist.Normal(0, 10))
     sd = numpyro.sample("x_sd", dist.FoldedDistribution(dist.StudentT(3)))
-    numpyro.factor("x", -len(x) * (jnp.log(sd) + (x.var() + (mean - x.mean()) ** 2) / (2 * sd**2)))
-    values, places, animals = np.unique(x, return_inverse=True, return_counts=True)
+    numpyro.factor("x", -seen * (jnp.log(sd) + (variance + (mean - x_bar) ** 2) / (2 * sd**2)))
     logits = intercept + slope * values
-    terms = np.bincount(places, caught) * logits - occasions * animals * jax.nn.softplus(logits)
+    terms = captures * logits - occasions * animals * jax.nn.softplus(logits)
     numpyro.factor("captures", terms.sum())
-    sum_out_abundance(intercept + slope * (mean + sd * NODES), len(x), occasions)
+    sum_out_abundance(intercept + slope * (mean + sd * NODES), seen, occasions)
 
 
 def heterogeneous(caught: np.ndarray, x: np.ndarray, occasions: int) -> None:
@@ -65,24 +75,22 @@ def sampler(model: str, table: np.ndarray, draws: int) -> Callable[[int], np.nda
     return lambda seed: totals(seed, len(x), chains(seed))
 
 
-def study_sampler(occasions: int, warmup: int, draws: int) -> Callable[[int, np.ndarray], tuple]:
-    """A function from a seed and any data set's covariate to N and x_mean. It compiles once."""
-    chains = compiled(partial(from_summaries, occasions=occasions), warmup, draws)
-
-    def run(seed: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        samples = chains(seed, len(x), x.mean())
-        return totals(seed, len(x), samples), np.asarray(samples["x_mean"])
-
-    return run
+def study_sampler(occasions: int, warmup: int, draws: int) -> Callable[..., dict]:
+    """From a seed and padded data sets to draws, as (chain, data set, draw), by `vmap`."""
+    start = {"p_Intercept": 0.0, "p_x": 0.0, "x_mean": 0.0, "x_sd": 1.0}
+    return compiled(partial(padded, occasions=occasions), warmup, draws, start, many=True)
 
 
 def compiled(
-    model: Callable[..., None], warmup: int, draws: int, start: dict | None = None
+    model: Callable[..., None],
+    warmup: int,
+    draws: int,
+    start: dict | None = None,
+    many: bool = False,
 ) -> Callable[..., dict]:
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", CHAINS)
 
-    @partial(jax.pmap, in_axes=(0, None))
     def chain(key: jax.Array, data: tuple) -> dict:
         strategy = init_to_value(values=start or {})
         kernel = NUTS(model, dense_mass=True, init_strategy=strategy)
@@ -90,7 +98,11 @@ def compiled(
         mcmc.run(key, *data)
         return mcmc.get_samples()
 
-    return lambda seed, *data: chain(jax.random.split(jax.random.PRNGKey(seed), CHAINS), data)
+    def chain_of_each(key: jax.Array, data: tuple) -> dict:
+        return jax.vmap(chain)(jax.random.split(key, len(data[0])), data)
+
+    chains = jax.pmap(chain_of_each if many else chain, in_axes=(0, None))
+    return lambda seed, *data: chains(jax.random.split(jax.random.PRNGKey(seed), CHAINS), data)
 
 
 def totals(seed: int, seen: int, samples: dict) -> np.ndarray:

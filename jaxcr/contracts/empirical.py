@@ -9,19 +9,18 @@ The mean of N given the parameters is the Horvitz-Thompson estimate.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
 from jaxtyping import Float
 from scipy.special import gammaln
 
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.contracts.population import discrepancy
-from jaxcr.design.abundance import LARGEST, GammaPoisson, log_complement, named_totals
+from jaxcr.design.abundance import LARGEST, GammaPoisson, named_totals
 from jaxcr.design.arrays import Array, Values, pytree
 from jaxcr.design.parameters import Space
 from jaxcr.design.randomness import Random
 
-_POWERS = np.array([1, 2, 3])
-_LOG_NOTHING = -80.0  # Below the log odds of any animal, even one that cannot be missed.
+_POWERS = 1, 2, 3
+_NOTHING, _LOG_MOST = 1e-35, 80.0  # Odds are kept within these, which float32 can hold.
 
 
 def stratum_abundance(seen: Array) -> GammaPoisson:
@@ -70,11 +69,17 @@ class Empirical:
     def evaluate(self, position: Array) -> tuple[Array, Array]:
         """The summary is, in logs, each group's largest odds and the others' summed powers."""
         log_density, log_p = self.strata.evaluate(position)
-        log_odds = jnp.where(self.members > 0, log_complement(log_p) - log_p, _LOG_NOTHING)
-        others = self.members - jax.nn.one_hot(jnp.argmax(log_odds, axis=1), len(log_p))
-        terms = _POWERS[:, None, None] * jnp.where(others > 0, log_odds, _LOG_NOTHING)
-        log_sums = logsumexp(terms + jnp.log(jnp.maximum(others, 1)), axis=-1)
-        return log_density, jnp.concatenate([log_odds.max(axis=1), log_sums.ravel()])
+        odds = jnp.where(self.members > 0, jnp.expm1(jnp.minimum(-log_p, _LOG_MOST)), 0)
+        others = self.members - jax.nn.one_hot(jnp.argmax(odds, axis=1), len(log_p))
+        odds_of_others = jnp.where(others > 0, odds, 0)
+        largest, second = (jnp.maximum(x.max(axis=1), _NOTHING) for x in (odds, odds_of_others))
+        # Over the second largest, no power overflows, and a sum is at least 1 unless it is nothing.
+        ratios = odds_of_others / second[:, None]
+        log_sums = [
+            jnp.log(jnp.sum(others * ratios**power, axis=1).clip(1)) + power * jnp.log(second)
+            for power in _POWERS
+        ]
+        return log_density, jnp.concatenate([jnp.log(largest), *log_sums])
 
     def values(self, position: Array) -> Values:
         return self.strata.values(position)

@@ -83,7 +83,9 @@ class GammaPoisson:
         return replace(self, seen=seen)
 
     def log_summed(self, log_p: Array) -> Array:
-        log_rate = jnp.logaddexp(log_p, jnp.log(self.rate))
+        # XLA does not vectorise logaddexp, and empirical covariates give hundreds of groups.
+        is_proper = self.rate > 0
+        log_rate = jnp.where(is_proper, jnp.log(jnp.exp(log_p) + self.rate + ~is_proper), log_p)
         return -jnp.sum((self.seen + self.concentration) * log_rate)
 
     def draw(self, random: Random, log_p: Array) -> Array:

@@ -17,6 +17,9 @@ Values = dict[str, Any]
 
 T = TypeVar("T")
 
+PYTREES: set[type] = set()
+"""The classes that `pytree` has made."""
+
 
 def static() -> Any:
     """A field that is part of a program's identity, not one of its arguments."""
@@ -47,6 +50,7 @@ def pytree(cls: type[T]) -> type[T]:
         return made(**dict(zip(traced + fixed, (*children, *identity[1:]), strict=True)), **absent)
 
     jax.tree_util.register_pytree_node(made, flatten, unflatten)
+    PYTREES.add(made)
     return made
 
 
@@ -68,10 +72,19 @@ def pad(array: np.ndarray, size: int, fill: float | None = None) -> np.ndarray:
     return np.concatenate([array, np.repeat(row, size - len(array), axis=0)])
 
 
+def with_rows(array: Array, rows: Array, values: Array) -> Array:
+    """A copy in which these rows have these values."""
+    if isinstance(array, jax.Array):
+        return array.at[rows].set(values)
+    copy = array.copy()
+    copy[rows] = values
+    return copy
+
+
 def distinct_rows(*arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One place of each distinct row, in sorted order, and each row's rank among those."""
     keys = np.hstack([array.reshape(len(array), array[0].size) for array in arrays])
-    keys = np.nan_to_num(keys, nan=np.inf)
+    keys = np.where(np.isnan(keys), np.inf, keys) if keys.dtype.kind == "f" else keys
     order = np.lexsort(keys.T[::-1])
     new = np.r_[True, (keys[order[1:]] != keys[order[:-1]]).any(axis=1)]
     inverse = np.empty_like(order)

@@ -104,6 +104,8 @@ def borrowed(
     """
     labels = np.where(places < 0, np.nan, places)
     table = np.hstack([labels, statics])
+    if not np.isnan(table).any():
+        return places, statics
     weights = np.r_[np.full(labels.shape[1], 1e6), np.ones(statics.shape[1])]
     scaled = table / np.r_[np.ones(labels.shape[1]), 3 * np.nanstd(statics, axis=0)]
     rng, filled = np.random.default_rng(0), table.copy()

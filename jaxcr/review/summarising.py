@@ -61,8 +61,7 @@ def summarise(
     }
     if earlier is not None:
         values, stats = _after(earlier.draws, values), _after(earlier._stats, stats)
-        log_p, checks = _after(earlier._abundance, log_p), {}
-    unchecked = {name: x for name, x in values.items() if name not in checks}
+        log_p, checks = _after(earlier._abundance, log_p), convergence.check(values)
 
     pooled = {name: flat(x) for name, x in values.items()}
     positions = flat(trace.positions)
@@ -94,7 +93,7 @@ def summarise(
             "ceiling": [] if outcome.ceiling is None else outcome.ceiling.tolist(),
         },
         _ends=outcome.ends,
-        _checks=checks | convergence.check(unchecked),
+        _checks=checks,
     )
 
 

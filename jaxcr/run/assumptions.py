@@ -47,7 +47,7 @@ def check_assumptions(
     rng = np.random.default_rng(0)  # The check takes no random numbers from the fit.
     shared = offers.marginal.space.places([parameter.name for parameter in empirical.space.free])
     summaries = _summaries(empirical, _thinned(positions)[:, shared], rng)
-    drawn, again = (empirical.complete(HostRandom(rng), summaries) for _ in range(2))
+    drawn = empirical.complete(HostRandom(rng), summaries)
     others = _under_prior(offers.abundance, drawn, rng)
     if others is None:
         return Verdict()
@@ -56,10 +56,15 @@ def check_assumptions(
     figure = f"about {median:,.0f} ({low:,.0f} to {high:,.0f})"
     below, assumed, above = np.quantile(_thinned(totals), [0.16, 0.5, 0.84])
     gap, sd = abs(np.log(assumed / median)), np.log(above / below) / 2
-    # The share of log N's variance that would be left if the parameters were known.
-    logs, logs_again = np.log(drawn["N"]), np.log(again["N"])
-    left = np.var(logs - logs_again) / (2 * np.var(logs) + 1e-300)
-    if gap <= sd * (_FAR if left < _AS_IF_KNOWN else _FAR_IF_KNOWN) or abs(assumed - median) < 2:
+
+    def is_all_but_known() -> bool:
+        """By the share of log N's variance that would be left if the parameters were known."""
+        again = empirical.complete(HostRandom(rng), summaries)
+        logs, logs_again = np.log(drawn["N"]), np.log(again["N"])
+        return np.var(logs - logs_again) / (2 * np.var(logs) + 1e-300) >= _AS_IF_KNOWN
+
+    is_near = gap <= sd * _FAR or abs(assumed - median) < 2
+    if is_near or (gap <= sd * _FAR_IF_KNOWN and is_all_but_known()):
         return Verdict(notes=(f"with no distribution assumed for the covariates, N is {figure}",))
     warning = (
         f"The distribution that is assumed for the covariates decides the answer: with it N is "
@@ -109,6 +114,8 @@ def _under_prior(
     """Draws of N under the fit's prior instead of 1/N; None if it is that prior that decides N."""
     by_group = drawn["N_group"] if "N_group" in drawn else drawn["N"][:, None]
     log_ratios = np.sum(abundance.log_prior(by_group, np) + np.log(by_group), axis=1)
+    if np.ptp(log_ratios) < 1e-6:
+        return drawn["N"]
     if weights.coverage(log_ratios).efficiency < 0.05:
         return None
     return rng.choice(drawn["N"], len(by_group), p=weights.normalised(log_ratios))

@@ -54,18 +54,16 @@ class Basins(NamedTuple):
     def fitted(self, points: np.ndarray, point_weights: np.ndarray) -> "Basins":
         """With the shares and moments of a weighted sample. A basin with no points stays put."""
         shares, centres, covariances = 0 * self.shares, self.centres.copy(), self.covariances.copy()
-        for basin, (share, members, within) in self._split(points, point_weights).items():
+        for basin, (share, within) in self._split(points, point_weights).items():
             shares[basin] = share
-            centres[basin], covariances[basin] = weights.moments(
-                members, within, covariances[basin]
-            )
+            centres[basin], covariances[basin] = weights.moments(points, within, covariances[basin])
         return Basins(self.search, shares, centres, covariances)
 
     def proposal(self, points: np.ndarray, point_weights: np.ndarray) -> Proposal:
         """A mixture that is fitted to a weighted sample, basin by basin."""
         samples = self._split(points, point_weights)
         parts = [
-            weights.mixture(*samples[basin][1:], covariance)
+            weights.mixture(points, samples[basin][1], covariance)
             if basin in samples
             else weights.single(self.centres[basin], covariance)
             for basin, covariance in enumerate(self.covariances)
@@ -90,14 +88,14 @@ class Basins(NamedTuple):
 
     def _split(
         self, points: np.ndarray, point_weights: np.ndarray
-    ) -> dict[int, tuple[float, np.ndarray, np.ndarray]]:
-        """For each basin that has weight: its share, its points, and their weights within it."""
+    ) -> dict[int, tuple[float, np.ndarray]]:
+        """For each basin that has weight: its share, and the points' weights within it."""
         if len(self.shares) == 1:
-            return {0: (1.0, points, point_weights)}
+            return {0: (1.0, point_weights)}
         basins = self.of(points)
         shares = np.bincount(basins, point_weights)
         return {
-            basin: (share, points[basins == basin], point_weights[basins == basin] / share)
+            basin: (share, (basins == basin) * point_weights / share)
             for basin, share in enumerate(shares)
             if share > 1e-100
         }

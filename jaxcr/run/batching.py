@@ -12,20 +12,29 @@ import bisect
 import os
 import threading
 import time
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 from greenlet import greenlet
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxcr.run.device import WAIT, Code, Program, batch_size, compiler_options
+from jaxcr.design.arrays import Array
+from jaxcr.run.device import (
+    WAIT,
+    Code,
+    Program,
+    batch_size,
+    compiler_options,
+    map_in_turns,
+    narrowed,
+)
 from jaxcr.run.hardware import hardware, on_cpu
+from jaxcr.run.packing import Packing, pack
 
 _STAGES = 8  # How many stacks' worth of tasks may be under way.
 _COMPILING = threading.Lock()
@@ -63,11 +72,19 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+class _Kind(NamedTuple):
+    """Calls of one kind can be stacked."""
+
+    code: Code
+    packing: Packing
+    height: int  # Of a stack on one device,
+    abreast: int  # and how many of those are under one `vmap`.
+
+
 class _Call(NamedTuple):
-    signature: tuple  # It begins with the stack's height on one device.
-    program: Program
-    tree: Any
-    arrays: list[np.ndarray]
+    kind: _Kind
+    reals: np.ndarray
+    wholes: np.ndarray
 
 
 @dataclass
@@ -102,10 +119,8 @@ class _Scheduler:
         self.threads = threads or (cores() if on_cpu() else 2)  # A scan fills only one core.
         self.pool = _InPlace() if threads == 1 else ThreadPoolExecutor(self.threads)
         self.devices, self.fresh = tuple(jax.local_devices()), enumerate(tasks)
-        self.waiting: dict[Hashable, list[_Started]] = {}
+        self.waiting: dict[_Kind, list[_Started]] = {}
         self.calling: dict[Future, list[_Started]] = {}
-        self.known: WeakKeyDictionary[Program, tuple[int, int]] = WeakKeyDictionary()
-        self.kinds: dict[Hashable, int] = {}
 
     def proceed(self) -> list[Done] | None:
         """Do the most pressing thing, and give the tasks that it finished; None if all have."""
@@ -135,19 +150,18 @@ class _Scheduler:
                 task.routine.throw()
 
     def _height(self, group: list[_Started]) -> int:
-        return group[0].call.signature[0] * len(self.devices)
+        return group[0].call.kind.height * len(self.devices)
 
     def _submit(self, groups: Iterable[list[_Started]]) -> list[Done]:
         """Start the call of the oldest task among these."""
         group = min(groups, key=lambda group: group[0].age)
         height = self._height(group)
         tasks, group[:] = group[:height], group[height:]
-        first = tasks[0].call
+        calls = [task.call for task in tasks + tasks[:1] * (height - len(tasks))]
+        (kind, *_), reals, wholes = zip(*calls, strict=True)
         if not group:
-            del self.waiting[first.signature]
-        rows = [task.call.program.leaves + task.call.arrays for task in tasks]
-        columns = list(map(np.array, zip(*rows, *rows[:1] * (height - len(rows)), strict=True)))
-        call = self.pool.submit(_call, first.program.code, first.tree, columns, self.devices)
+            del self.waiting[kind]
+        call = self.pool.submit(_call, kind, np.array(reals), np.array(wholes), self.devices)
         self.calling[call] = tasks
         return []
 
@@ -170,7 +184,7 @@ class _Scheduler:
         if task.routine.dead:
             return [Done(task.key, reply, task.seconds)]
         task.call = reply
-        group = self.waiting.setdefault(reply.signature, [])
+        group = self.waiting.setdefault(reply.kind, [])
         bisect.insort(group, task, key=lambda task: task.age)
         return []
 
@@ -182,41 +196,40 @@ class _Scheduler:
             return error
 
     def _wait(self, program: Program, arguments: tuple) -> Any:
-        if program not in self.known:
-            program.leaves = [np.asarray(leaf) for leaf in program.leaves]
-            work = program.work + sum(leaf.size for leaf in program.leaves)
-            kind = self.kinds.setdefault((program.code, _shapes(program.leaves)), len(self.kinds))
-            self.known[program] = batch_size(work, self.batch), kind
-        arrays, tree = jax.tree.flatten(arguments)
-        signature = *self.known[program], tree, _shapes(arrays)
-        answer = greenlet.getcurrent().parent.switch(_Call(signature, program, tree, arrays))
+        packing, reals, wholes = pack((program.subject, arguments))
+        work = program.work + reals.size + wholes.size
+        height = batch_size(work, self.batch)
+        abreast = batch_size(work * hardware().turns, height)
+        kind = _Kind(program.code, packing, height, abreast)
+        answer = greenlet.getcurrent().parent.switch(_Call(kind, reals, wholes))
         if isinstance(answer, Exception):
             raise answer
         return answer[0]
 
 
-def _shapes(arrays: list[np.ndarray]) -> tuple:
-    return tuple([(array.shape, array.dtype) for array in arrays])
-
-
-def _call(code: Code, tree: Any, columns: list[np.ndarray], devices: tuple) -> tuple:
+def _call(kind: _Kind, reals: np.ndarray, wholes: np.ndarray, devices: tuple) -> tuple:
     """The stacked outputs, their tree, and the seconds that they took."""
-    with jax.enable_x64(not code.float32):
+    if kind.code.float32:
+        reals, wholes = narrowed(reals), narrowed(wholes)
+    with jax.enable_x64(not kind.code.float32):
         with _COMPILING:
-            program = _compiled(code, tree, _shapes(columns), devices)
+            shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (reals, wholes))
+            program = _compiled(kind, shapes, devices)
         start = time.perf_counter()
-        outputs, made = jax.tree.flatten(program(*columns))
+        outputs, made = jax.tree.flatten(program(reals, wholes))
         return list(map(np.asarray, outputs)), made, time.perf_counter() - start
 
 
 @lru_cache(maxsize=256)
-def _compiled(code: Code, tree: Any, shapes: tuple, devices: tuple) -> Callable[..., Any]:
-    count = code.tree.num_leaves
-    function = jax.vmap(lambda *flat: code.apply(flat[:count], tree.unflatten(flat[count:])))
+def _compiled(kind: _Kind, shapes: tuple, devices: tuple) -> Callable[..., Any]:
+    def one(numbers: tuple[Array, Array]) -> Any:
+        return kind.code.apply(*kind.packing.unpack(*numbers))
+
+    def stack(*numbers: Array) -> Any:
+        return map_in_turns(one, numbers, kind.abreast)
+
+    function: Callable[..., Any] = stack
     if len(devices) > 1:
         mesh, rows = Mesh(np.array(devices), ("data",)), PartitionSpec("data")
-        function = jax.shard_map(
-            function, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False
-        )
-    kinds = [jax.ShapeDtypeStruct(s, jax.dtypes.canonicalize_dtype(d)) for s, d in shapes]
-    return jax.jit(function).lower(*kinds).compile(compiler_options())
+        function = jax.shard_map(stack, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
+    return jax.jit(function).lower(*shapes).compile(compiler_options())

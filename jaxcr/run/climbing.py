@@ -6,17 +6,23 @@ bulk of a mode that is known.
 """
 
 from dataclasses import dataclass
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxcr.contracts.marginal import Marginal
-from jaxcr.run.density import Density
+from jaxcr.design.arrays import Array, with_rows
+from jaxcr.run.density import Surface, explore
+from jaxcr.run.device import repeat
 from jaxcr.run.mode import Mode, find_mode, within_bulk
 
 _MOST_STEPS = 60
 _DIFFERENCE = 1e-3  # In posterior sd.
 _LENGTHS = np.array([4, 1, 1 / 4, 1 / 16])  # Tried along each direction, as multiples of a step.
 _LEAST_GAIN = 0.01  # In log density. A climb that gains less has reached its top.
+_ABREAST = 2  # Climbs, in a traced program. With more, those that have ended would be idle work.
 
 
 @dataclass(frozen=True)
@@ -29,72 +35,105 @@ class ByDifferences:
         return find_mode(self.target, start)
 
     def tops(self, starts: np.ndarray, known: list[Mode]) -> tuple[np.ndarray, np.ndarray]:
-        return _climb(Density(self.target), starts, known)
+        return explore(_tops, self.target, _ABREAST * (starts.shape[1] + 4), starts, known)
 
 
-def _climb(
-    density: Density, starts: np.ndarray, known: list[Mode]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Where each climb ended, and the log density there; -inf if it led to a known mode.
+class _Climbs(NamedTuple):
+    """Steps are measured along the first mode's axes, so the parameters' units do not matter."""
 
-    Steps are measured along the first mode's axes, so the parameters' units do not matter.
-    """
-    axes = np.linalg.cholesky(known[0].covariance)
-    count, size = starts.shape
-    positions, heights = starts.copy(), np.full(count, -np.inf)
-    # No step may cross more than half the way to the first mode, or it might pass over another.
-    farthest = np.sqrt(known[0].squared_distances(starts)) / 2
-    limits = farthest.copy()
-    inverse_hessians = np.tile(np.eye(size), (count, 1, 1))
-    last_steps, last_slopes = np.zeros((2, count, size))
-    climbing = np.flatnonzero(~within_bulk(starts, known))
-    for _ in range(_MOST_STEPS):
-        if not len(climbing):
-            break
-        here, slopes = _slopes(density, positions[climbing], axes)
-        inverse_hessians[climbing] = _bfgs_update(
-            inverse_hessians[climbing], last_steps[climbing], last_slopes[climbing] - slopes
+    positions: Float[Array, "climbs size"]
+    heights: Float[Array, " climbs"]  # -inf for one that has led to a known mode
+    inverse_hessians: Float[Array, "climbs size size"]
+    last_steps: Float[Array, "climbs size"]
+    last_slopes: Float[Array, "climbs size"]
+    limits: Float[Array, " climbs"]  # Of the next step's length,
+    farthest: Float[Array, " climbs"]  # and of any
+    steps: Int[Array, " climbs"]
+    is_climbing: Bool[Array, " climbs"]
+
+
+def _tops(density: Surface, starts: Array, known: list[Mode]) -> tuple[Any, Any]:
+    """Where each climb ended, and the log density there."""
+    xp, (count, size) = density.xp, starts.shape
+    axes = xp.linalg.cholesky(known[0].covariance)
+
+    def step(climbs: _Climbs) -> _Climbs:
+        abreast = climbs.is_climbing.sum() if xp is np else _ABREAST
+        rows = xp.argsort(~climbs.is_climbing, stable=True)[:abreast]
+        before = _Climbs(*(field[rows] for field in climbs))
+        after = _higher(density, before, axes, known)
+        kept = (
+            xp.where(before.is_climbing, x.T, y.T).T for x, y in zip(after, before, strict=True)
         )
-        directions = np.einsum("cij,cj->ci", inverse_hessians[climbing], slopes)
-        longest = _LENGTHS[0] * np.linalg.norm(directions, axis=1) + 1e-300
-        directions *= np.minimum(limits[climbing] / longest, 1)[:, None]
-        steps = _LENGTHS[:, None, None] * directions
-        trials = positions[climbing] + steps @ axes.T
-        found = density(trials.reshape(-1, size))[0].reshape(len(_LENGTHS), -1)
-        best = np.argmax(found, axis=0), np.arange(len(climbing))
+        return _Climbs(*(with_rows(x, rows, own) for x, own in zip(climbs, kept, strict=True)))
 
-        rose = found[best] > here
-        positions[climbing[rose]] = trials[best][rose]
-        heights[climbing] = np.maximum(found[best], here)
-        last_steps[climbing], last_slopes[climbing] = steps[best] * rose[:, None], slopes
-        # If even the shortest step overshot, the climb goes on with shorter ones.
-        shortest = np.linalg.norm(steps[-1], axis=1)
-        limits[climbing] = np.where(rose, np.minimum(4 * limits, farthest)[climbing], shortest / 2)
-        promising = np.where(rose, found[best] > here + _LEAST_GAIN, shortest > 0.01)
-        arrived = within_bulk(positions[climbing], known)
-        heights[climbing[arrived]] = -np.inf
-        climbing = climbing[promising & ~arrived]
-    return positions, heights
+    # No step may cross more than half the way to the first mode, or it might pass over another.
+    farthest = xp.sqrt(known[0].squared_distances(starts, xp)) / 2
+    first = _Climbs(
+        positions=starts,
+        heights=xp.full(count, -np.inf),
+        inverse_hessians=xp.tile(xp.eye(size), (count, 1, 1)),
+        last_steps=xp.zeros((count, size)),
+        last_slopes=xp.zeros((count, size)),
+        limits=farthest,
+        farthest=farthest,
+        steps=xp.zeros(count, int),
+        is_climbing=~within_bulk(starts, known, xp),
+    )
+    last = repeat(step, first, lambda climbs: ~climbs.is_climbing.any(), xp)
+    return last.positions, last.heights
 
 
-def _slopes(
-    density: Density, positions: np.ndarray, axes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _higher(density: Surface, climbs: _Climbs, axes: Array, known: list[Mode]) -> _Climbs:
+    """One step of each."""
+    xp, (count, size) = density.xp, climbs.positions.shape
+    here, slopes = _slopes(density, climbs.positions, axes)
+    inverse_hessians = _bfgs_update(
+        climbs.inverse_hessians, climbs.last_steps, climbs.last_slopes - slopes, xp
+    )
+    directions = xp.einsum("cij,cj->ci", inverse_hessians, slopes)
+    longest = _LENGTHS[0] * xp.linalg.norm(directions, axis=1) + 1e-300
+    directions *= xp.minimum(climbs.limits / longest, 1)[:, None]
+    steps = _LENGTHS[:, None, None] * directions
+    trials = climbs.positions + steps @ axes.T
+    found = density(trials.reshape(-1, size))[0].reshape(len(_LENGTHS), count)
+    best = xp.argmax(found, axis=0), np.arange(count)
+
+    rose = found[best] > here
+    positions = xp.where(rose[:, None], trials[best], climbs.positions)
+    # If even the shortest step overshot, the climb goes on with shorter ones.
+    shortest = xp.linalg.norm(steps[-1], axis=1)
+    is_promising = xp.where(rose, found[best] > here + _LEAST_GAIN, shortest > 0.01)
+    has_arrived = within_bulk(positions, known, xp)
+    return _Climbs(
+        positions=positions,
+        heights=xp.where(has_arrived, -np.inf, xp.maximum(found[best], here)),
+        inverse_hessians=inverse_hessians,
+        last_steps=steps[best] * rose[:, None],
+        last_slopes=slopes,
+        limits=xp.where(rose, xp.minimum(4 * climbs.limits, climbs.farthest), shortest / 2),
+        farthest=climbs.farthest,
+        steps=climbs.steps + 1,
+        is_climbing=is_promising & ~has_arrived & (climbs.steps + 1 < _MOST_STEPS),
+    )
+
+
+def _slopes(density: Surface, positions: Array, axes: Array) -> tuple[Array, Array]:
     """The log density of each row, and its slopes along the columns of `axes`; 0 if undefined."""
-    offsets = np.vstack([np.zeros(len(axes)), _DIFFERENCE * axes.T])
-    points = positions[:, None] + offsets
+    xp = density.xp
+    points = positions[:, None] + xp.vstack([np.zeros(len(axes)), _DIFFERENCE * axes.T])
     heights = density(points.reshape(-1, len(axes)))[0].reshape(len(positions), -1)
     with np.errstate(invalid="ignore"):
         slopes = (heights[:, 1:] - heights[:, :1]) / _DIFFERENCE
-    return heights[:, 0], np.where(np.abs(slopes) < 1e100, slopes, 0)
+    return heights[:, 0], xp.where(xp.abs(slopes) < 1e100, slopes, 0)
 
 
-def _bfgs_update(inverses: np.ndarray, steps: np.ndarray, falls: np.ndarray) -> np.ndarray:
+def _bfgs_update(inverses: Array, steps: Array, falls: Array, xp: ModuleType) -> Array:
     """Each inverse Hessian after a step over which the slope fell (Nocedal and Wright 2006, 6.17).
 
     It stays as it is where the density curved up along the step.
     """
-    curvatures = np.sum(steps * falls, axis=1)
-    scales = ((curvatures > 1e-10) / np.maximum(curvatures, 1e-10))[:, None, None]
-    turns = np.eye(steps.shape[1]) - scales * steps[:, :, None] * falls[:, None]
+    curvatures = xp.sum(steps * falls, axis=1)
+    scales = ((curvatures > 1e-10) / xp.maximum(curvatures, 1e-10))[:, None, None]
+    turns = xp.eye(steps.shape[1]) - scales * steps[:, :, None] * falls[:, None]
     return turns @ inverses @ turns.swapaxes(1, 2) + scales * steps[:, :, None] * steps[:, None]

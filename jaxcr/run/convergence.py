@@ -8,14 +8,17 @@ import os
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
-from typing import NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
 from scipy.special import ndtri
 
+from jaxcr.design.arrays import Array
+
 MOST_R_HAT, LEAST_ESS = 1.01, 400
-_TAILS = 0.05, 0.95
+TAILS = 0.05, 0.95
 _FEW_LAGS = 24  # Up to this many, counting coincidences is quicker than a Fourier transform.
 
 
@@ -24,7 +27,7 @@ class Mixing(NamedTuple):
 
     ess: float  # For the centre of its posterior.
     r_hat: float  # The worse of those for location and for spread.
-    ess_tail: float  # For the ends of an interval: the less of those for the two `_TAILS`.
+    ess_tail: float  # For the ends of an interval: the less of those for the two `TAILS`.
 
 
 Checks = dict[str, list[Mixing]]
@@ -71,40 +74,40 @@ def check(values: Mapping[str, np.ndarray]) -> Checks:
 
 def mixing(values: np.ndarray) -> Mixing:
     """From the draws of one scalar, as (chain, draw)."""
-    halves = _halves(values)
+    halves = split_in_halves(values)
     order, ordered = _sorted(halves.ravel())
     if ordered[0] == ordered[-1]:
         return Mixing(ess=float(values.size), r_hat=1.0, ess_tail=float(values.size))
     bulk = _normal_scores(ordered, order).reshape(halves.shape)
     spread = _normal_scores(*_folded(ordered, order)).reshape(halves.shape)
-    quantiles = (ordered[int(share * (len(ordered) - 1))] for share in _TAILS)
+    quantiles = (ordered[int(share * (len(ordered) - 1))] for share in TAILS)
     return Mixing(
         ess=_ess(bulk),
         ess_tail=min(_ess_of_event(halves <= quantile) for quantile in quantiles),
-        r_hat=float(np.fmax(_r_hat(bulk), _r_hat(spread))),
+        r_hat=float(np.fmax(r_hat(bulk), r_hat(spread))),
     )
 
 
-def _halves(values: np.ndarray) -> np.ndarray:
+def split_in_halves(values: Array, xp: ModuleType = np) -> Any:
     half = values.shape[1] // 2
-    return np.concatenate([values[:, :half], values[:, -half:]], dtype=float)
+    return xp.concatenate([values[:, :half], values[:, -half:]], dtype=float)
 
 
 def mcse(values: np.ndarray) -> float:
     if not np.ptp(values):
         return 0.0
     sd = values.std(ddof=1)
-    return float(sd / np.sqrt(_ess(_halves((values - values.mean()) / sd))))
+    return float(sd / np.sqrt(_ess(split_in_halves((values - values.mean()) / sd))))
 
 
-def _r_hat(chains: np.ndarray) -> float:
+def r_hat(chains: Array) -> Any:
     means = chains.mean(axis=1, keepdims=True)
     within, between = (
-        np.square(chains - means).sum() / (chains.size - len(chains)),
+        ((chains - means) ** 2).sum() / (chains.size - len(chains)),
         means.var(ddof=1),
     )
     with np.errstate(all="ignore"):
-        return np.sqrt(1 - 1 / chains.shape[1] + between / within)
+        return (1 - 1 / chains.shape[1] + between / within) ** 0.5
 
 
 def _ess(chains: np.ndarray) -> float:
@@ -188,11 +191,11 @@ def _normal_scores(ordered: np.ndarray, order: np.ndarray) -> np.ndarray:
     """The normal quantile of each draw's rank, with ties averaged, in the draws' own order."""
     edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
     scores = np.empty(len(order), dtype=np.float32)
-    scores[order] = np.repeat(_quantiles(len(order))[edges[:-1] + edges[1:] - 1], np.diff(edges))
+    scores[order] = np.repeat(blom_scores(len(order))[edges[:-1] + edges[1:] - 1], np.diff(edges))
     return scores
 
 
 @lru_cache(maxsize=8)
-def _quantiles(size: int) -> np.ndarray:
+def blom_scores(size: int) -> np.ndarray:
     """Blom's scores for the ranks 1, 1.5, 2, ..., size."""
     return ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4)).astype(np.float32)

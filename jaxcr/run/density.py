@@ -1,29 +1,102 @@
-"""A marginal density at any number of points, from one compiled program."""
+"""A marginal density at any number of points, on the host or inside a traced program.
+
+A lone fit waits mostly for compilation, so its searches run in NumPy and share one small program
+for the density. A batch waits mostly for Python, so there the same searches are traced whole.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, Protocol, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.design.arrays import Array, pad
-from jaxcr.run.device import Program, batch_size
+from jaxcr.design.parameters import Space
+from jaxcr.run.device import Program, batch_size, batched, map_batched
+
+Found = TypeVar("Found")
+
+
+class Surface(Protocol):
+    """What a search may use. Code that is written against this serves both a lone fit and many."""
+
+    @property
+    def xp(self) -> ModuleType: ...
+
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        """The log density and the summary of each row."""
+
+    def start(self) -> Array:
+        """The position of the model's guesses."""
+
+
+def explore(search: Callable[..., Found], target: Marginal, points: int, *arrays: Any) -> Found:
+    """`search(surface, *arrays)`, which asks for the density of about so many points at once."""
+    if batched():
+        return Program(_traced, target, search, work=points * target.work)(*arrays)
+    return search(Density(target), *arrays)
+
+
+def under_each(targets: tuple[Marginal, ...], points: np.ndarray) -> list[tuple]:
+    """The log density and the summary of each row, for each target."""
+    if batched():
+        work = len(points) * sum(target.work for target in targets)
+        return Program(_traced_each, targets, work=work)(points)
+    return [Density(target)(points) for target in targets]
 
 
 class Density:
+    """The host's `Surface`."""
+
+    xp = np
+
     def __init__(self, target: Marginal, float32: bool = False, most: int = 64) -> None:
         """`most` is the most points in one call."""
         work = target.work
-        self._batch = batch_size(work, most)
+        self._space, self._batch = target.space, batch_size(work, most)
         self._evaluate = Program(_evaluate, target, work=self._batch * work, float32=float32)
 
-    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log density and the summary of each row."""
+    def __call__(self, points: Array) -> tuple[np.ndarray, np.ndarray]:
         parts = [
-            self._evaluate(pad(points[start:][: self._batch], self._batch))
+            self._evaluate(pad(np.asarray(points[start:][: self._batch]), self._batch))
             for start in range(0, len(points), self._batch)
         ]
         log_density, summary = (np.concatenate(part) for part in zip(*parts, strict=True))
         return log_density[: len(points)], summary[: len(points)]
 
+    def start(self) -> np.ndarray:
+        return np.asarray(Program(Space.start, self._space, work=1)())
+
+
+class _Traced:
+    xp = jnp
+
+    def __init__(self, target: Marginal) -> None:
+        self._target = target
+
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        return map_batched(lambda x: _at(self._target, x), points, self._target.work)
+
+    def start(self) -> Array:
+        return self._target.space.start()
+
+
+def _traced(target: Marginal, search: Callable[..., Found], *arrays: Any) -> Found:
+    return search(_Traced(target), *arrays)
+
+
+def _traced_each(targets: tuple[Marginal, ...], points: Array) -> list[tuple[Array, Array]]:
+    return [_Traced(target)(points) for target in targets]
+
 
 def _evaluate(target: Marginal, points: Array) -> tuple[Array, Array]:
     return jax.vmap(target.evaluate)(points)
+
+
+@jax.jit
+def _at(target: Marginal, position: Array) -> tuple[Array, Array]:
+    """All its uses share the work of tracing it."""
+    return target.evaluate(position)

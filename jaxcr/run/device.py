@@ -4,7 +4,8 @@ from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from functools import cache
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -15,18 +16,19 @@ from jaxcr.run.hardware import hardware, on_cpu
 
 _MOST_AT_ONCE = 2**30
 
+State = TypeVar("State")
+
 
 class Code(NamedTuple):
-    """All that decides a compiled program, but for the shapes of its arrays."""
+    """All that decides a compiled program, but for the form of its arguments."""
 
     function: Callable[..., Any]
-    tree: Any
     settings: tuple[Hashable, ...]
     float32: bool
 
-    def apply(self, leaves: Sequence[Array], arrays: tuple) -> Any:
+    def apply(self, subject: Any, arrays: tuple) -> Any:
         with full_precision():
-            return self.function(self.tree.unflatten(leaves), *self.settings, *arrays)
+            return self.function(subject, *self.settings, *arrays)
 
 
 def full_precision() -> AbstractContextManager:
@@ -49,25 +51,26 @@ class Program:
         work: int,
         float32: bool = False,
     ) -> None:
-        leaves, tree = jax.tree.flatten(subject)
-        self.code, self.work = Code(function, tree, settings, float32), work
-        self.leaves = [narrowed(leaf) for leaf in leaves] if float32 else leaves
+        self.code, self.subject, self.work = Code(function, settings, float32), subject, work
+        if batched():
+            return
+        leaves, self._tree = jax.tree.flatten(subject)
+        self._leaves = [narrowed(leaf) for leaf in leaves] if float32 else leaves
         # Each call copies a NumPy array. On a CPU that is the quicker way only if they are small.
-        large = not batched() and any(np.size(leaf) > 2**15 for leaf in leaves)
-        if large or (not batched() and not on_cpu()):
-            self.leaves = jax.device_put(self.leaves)
+        if not on_cpu() or any(np.size(leaf) > 2**15 for leaf in leaves):
+            self._leaves = jax.device_put(self._leaves)
 
     def __call__(self, *arrays: Any) -> Any:
         wait = WAIT.get()
         if wait is not None:
             return wait(self, arrays)
         with jax.enable_x64(not self.code.float32):
-            return _alone()(self.code, self.leaves, arrays)
+            return _alone()(self.code, self._tree, self._leaves, arrays)
 
     def compile(self, *arrays: Any) -> None:
         """Make ready for a call with such arrays, without making it."""
         with jax.enable_x64(not self.code.float32):
-            _alone().lower(self.code, self.leaves, arrays).compile()
+            _alone().lower(self.code, self._tree, self._leaves, arrays).compile()
 
 
 WAIT: ContextVar[Callable[[Program, tuple], Any] | None] = ContextVar("wait", default=None)
@@ -76,7 +79,10 @@ WAIT: ContextVar[Callable[[Program, tuple], Any] | None] = ContextVar("wait", de
 
 @cache
 def _alone() -> jax.stages.Wrapped:
-    return jax.jit(Code.apply, static_argnums=0, compiler_options=compiler_options())
+    def apply(code: Code, tree: Any, leaves: Sequence[Array], arrays: tuple) -> Any:
+        return code.apply(tree.unflatten(leaves), arrays)
+
+    return jax.jit(apply, static_argnums=(0, 1), compiler_options=compiler_options())
 
 
 @cache
@@ -116,12 +122,34 @@ def checked_work(work: int) -> int:
     return work
 
 
+def repeat(
+    step: Callable[[State], State], state: State, until: Callable[[State], Any], xp: ModuleType
+) -> State:
+    """A loop in NumPy or in JAX. A field of the first state may be None if no step reads it."""
+    if xp is np:
+        while not until(state):
+            state = step(state)
+        return state
+
+    def filled(like: jax.ShapeDtypeStruct, given: Array | None) -> Array:
+        return xp.full(like.shape, 0 if given is None else given, like.dtype)
+
+    state = jax.tree.map(filled, jax.eval_shape(step, state), state)
+    return jax.lax.while_loop(lambda state: ~until(state), step, state)
+
+
 def map_batched(function: Callable[[Any], Any], inputs: Array, work: int) -> Any:
     """`vmap`, but a budget's worth at a time."""
-    size = batch_size(checked_work(work), len(inputs))
-    if size == len(inputs):
+    fits = len(inputs) * checked_work(work) <= hardware().budget
+    return map_in_turns(function, inputs, len(inputs) if fits else batch_size(work, len(inputs)))
+
+
+def map_in_turns(function: Callable[[Any], Any], inputs: Any, size: int) -> Any:
+    """`vmap` over a pytree's leading axis, so many rows at a time."""
+    count = len(jax.tree.leaves(inputs)[0])
+    if size == count:
         return jax.vmap(function)(inputs)
     # Given a batch size, lax.map fails on an empty result, such as that of a model with no N.
-    batches = np.resize(np.arange(len(inputs)), (-(-len(inputs) // size), size))
-    found = jax.lax.map(jax.vmap(function), inputs[batches])
-    return jax.tree.map(lambda x: x.reshape(batches.size, *x.shape[2:])[: len(inputs)], found)
+    turns = np.resize(np.arange(count), (-(-count // size), size))
+    found = jax.lax.map(jax.vmap(function), jax.tree.map(lambda x: x[turns], inputs))
+    return jax.tree.map(lambda x: x.reshape(turns.size, *x.shape[2:])[:count], found)

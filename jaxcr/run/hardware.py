@@ -12,12 +12,13 @@ class Hardware(NamedTuple):
     chunk: int  # The most draws in one call, over its chains.
     unroll: int  # How many trivial steps are compiled as one.
     stack: int  # The most data sets in one call.
+    turns: int  # A stack that fills the budget is taken in so many parts, which fit a cache.
 
 
 # A scan keeps only one core busy, and batches that outgrow the cache run slower.
-CPU = Hardware(chains=4, lanes=2, budget=2**21, chunk=2**11, unroll=1, stack=16)
+CPU = Hardware(chains=4, lanes=2, budget=2**21, chunk=2**11, unroll=1, stack=16, turns=8)
 # Each operation costs microseconds however small it is, so there must be few, and wide.
-ACCELERATOR = Hardware(chains=32, lanes=1, budget=2**26, chunk=2**14, unroll=16, stack=512)
+ACCELERATOR = Hardware(chains=32, lanes=1, budget=2**26, chunk=2**14, unroll=16, stack=512, turns=1)
 
 
 def hardware() -> Hardware:

@@ -12,7 +12,7 @@ from jaxcr.contracts import Offers
 from jaxcr.design.abundance import LOG_P_SEEN
 from jaxcr.design.arrays import Values
 from jaxcr.errors import ModelError
-from jaxcr.run import convergence
+from jaxcr.run import convergence, traced_mixing
 from jaxcr.run.basins import Basins
 from jaxcr.run.chains import Chains, Ends, Schedule, Starts, Trace
 from jaxcr.samplers.base import Sampler
@@ -62,7 +62,7 @@ class Outcome(NamedTuple):
     pmf: pd.Series | None
     trace: Trace
     values: Values  # With all that is derived from them.
-    checks: convergence.Checks  # Empty unless the run needed them.
+    checks: convergence.Checks
     ceiling: np.ndarray | None
     ends: Ends
 
@@ -110,7 +110,7 @@ def _attempt(
         if not any(name != LOG_P_SEEN and not name.startswith("_") for name in trace.values):
             raise ModelError("Every parameter is fixed, so there is nothing to estimate.")
         values = derive({name: x for name, x in trace.values.items() if name != LOG_P_SEEN})
-        checks = convergence.check(values) if goal else {}
+        checks = (convergence if progress else traced_mixing).check(values)
         if goal is None:
             break
         worst = convergence.worst(checks)

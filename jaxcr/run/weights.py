@@ -1,13 +1,18 @@
 """Importance weights: how well a proposal covers the posterior, and a better proposal."""
 
-from typing import NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
+from jaxcr.design.arrays import Array
+from jaxcr.run.device import Program, batched, repeat
 from jaxcr.samplers.proposal import MOST_FREEDOM, Proposal
 
 # One broad component defends the tails. The others are fitted.
-_FITTED = 3
+_FITTED, _ROUNDS = 3, 8
 _BROAD_SHARE, _BROAD_SCALE, _BROAD_FREEDOM = 0.1, 2.5, 4
 
 
@@ -88,41 +93,69 @@ def single(centre: np.ndarray, covariance: np.ndarray) -> Proposal:
 def mixture(points: np.ndarray, weights: np.ndarray, prior: np.ndarray) -> Proposal:
     """Fit t components by weighted EM (Cappé et al. 2008), to follow a skewed or bent posterior."""
     centre, covariance = moments(points, weights, prior)
-    size, effective = len(centre), 1 / (weights @ weights)
-    if effective < 5 * size * (size + 3):
+    size = len(centre)
+    if 1 / (weights @ weights) < 5 * size * (size + 3):
         return single(centre, covariance)
-    # Points lie along the last axis from here on, where NumPy is fastest.
-    columns = np.ascontiguousarray(points.T)
-    white = np.linalg.inv(np.linalg.cholesky(covariance)) @ (columns - centre[:, None])
-    skew = white @ (weights * np.sum(white**2, axis=0))
-    third = np.digitize(skew @ white / np.linalg.norm(skew), [-0.5, 0.7])
-    members = (third == np.arange(_FITTED)[:, None]) + 0.01
-    precisions, ballast = np.ones_like(members), 2 * size / effective
-    for _ in range(8):
-        shares, pulls = members @ weights, members * weights * precisions
-        centres = pulls @ points / pulls.sum(axis=1, keepdims=True)
+    sample = np.ascontiguousarray(points.T), weights, centre, covariance
+    if batched():
+        return Program(_traced_mixture, None, work=8 * points.size)(*sample)
+    return _mixture(*sample, np)
+
+
+class _Fitting(NamedTuple):
+    members: Any  # (components, points): the chance that each point came from each component
+    precisions: Any  # Of each point's scale, were it from that component
+    rounds: Any
+    shares: Any = None
+    centres: Any = None
+    scales: Any = None
+
+
+def _mixture(
+    columns: Float[Array, "size points"],
+    weights: Array,
+    centre: Array,
+    whole: Array,
+    xp: ModuleType,
+) -> Proposal:
+    size = len(centre)
+    ballast = 2 * size * (weights @ weights)
+
+    def improve(last: _Fitting) -> _Fitting:
+        shares, pulls = last.members @ weights, last.members * weights * last.precisions
+        centres = pulls @ columns.T / pulls.sum(axis=1, keepdims=True)
         offsets = columns - centres[..., None]
         scatter = (pulls[:, None] * offsets) @ offsets.swapaxes(1, 2)
-        scales = (scatter + ballast * covariance) / (shares + ballast)[:, None, None]
-        fitted = Proposal.build(shares, np.full(_FITTED, MOST_FREEDOM), centres, scales)
-        distances = np.sum((fitted.inverses @ offsets) ** 2, axis=1)
-        terms = np.ascontiguousarray(fitted.log_terms(distances.T, np).T)
-        members = np.exp(terms - terms.max(axis=0)) + 1e-9
-        members /= members.sum(axis=0)
+        scales = (scatter + ballast * whole) / (shares + ballast)[:, None, None]
+        fitted = Proposal.build(shares, np.full(_FITTED, MOST_FREEDOM), centres, scales, xp)
+        distances = xp.sum((fitted.inverses @ offsets) ** 2, axis=1)
+        terms = xp.array(fitted.log_terms(distances.T, xp).T)
+        members = xp.exp(terms - terms.max(axis=0)) + 1e-9
         precisions = (MOST_FREEDOM + size) / (MOST_FREEDOM + distances)
-    return _defended(shares, centres, 1.05 * scales, centre, covariance)
+        members /= members.sum(axis=0)
+        return _Fitting(members, precisions, last.rounds + 1, shares, centres, scales)
+
+    # The components begin as thirds of the points, along the direction in which they are skewed.
+    white = xp.linalg.inv(xp.linalg.cholesky(whole)) @ (columns - centre[:, None])
+    skew = white @ (weights * xp.sum(white**2, axis=0))
+    third = xp.sum(skew @ white / xp.linalg.norm(skew) >= np.array([[-0.5], [0.7]]), axis=0)
+    members = (third == np.arange(_FITTED)[:, None]) + 0.01
+    first = _Fitting(members, xp.ones_like(members), 0)
+    last = repeat(improve, first, lambda fitting: fitting.rounds == _ROUNDS, xp)
+    return _defended(last.shares, last.centres, 1.05 * last.scales, centre, whole, xp)
+
+
+def _traced_mixture(_: None, columns: Array, weights: Array, *moments: Array) -> Proposal:
+    return _mixture(columns, weights, moments[0], moments[1], jnp)
 
 
 def _defended(
-    shares: np.ndarray,
-    centres: np.ndarray,
-    scales: np.ndarray,
-    centre: np.ndarray,
-    whole: np.ndarray,
+    shares: Array, centres: Array, scales: Array, centre: Array, whole: Array, xp: ModuleType = np
 ) -> Proposal:
     return Proposal.build(
-        np.append((1 - _BROAD_SHARE) * shares / shares.sum(), _BROAD_SHARE),
+        xp.append((1 - _BROAD_SHARE) * shares / shares.sum(), _BROAD_SHARE),
         np.append(np.full(_FITTED, MOST_FREEDOM), _BROAD_FREEDOM),
-        np.vstack([centres, centre]),
-        np.concatenate([scales, _BROAD_SCALE * whole[None]]),
+        xp.vstack([centres, centre]),
+        xp.concatenate([scales, _BROAD_SCALE * whole[None]]),
+        xp,
     )

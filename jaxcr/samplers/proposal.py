@@ -26,13 +26,15 @@ class Proposal:
 
     @classmethod
     def build(
-        cls, shares: np.ndarray, freedom: np.ndarray, centres: np.ndarray, scales: np.ndarray
+        cls, shares: Array, freedom: np.ndarray, centres: Array, scales: Array, xp: ModuleType = np
     ) -> "Proposal":
-        factors, size, shares = np.linalg.cholesky(scales), centres.shape[1], shares / shares.sum()
-        constants = np.log(shares) - np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(axis=1)
-        constants += [math.lgamma((df + size) / 2) - math.lgamma(df / 2) for df in freedom]
+        factors, size, shares = xp.linalg.cholesky(scales), centres.shape[1], shares / shares.sum()
+        constants = xp.log(shares) - xp.log(xp.diagonal(factors, axis1=1, axis2=2)).sum(axis=1)
+        constants += np.array(
+            [math.lgamma((df + size) / 2) - math.lgamma(df / 2) for df in freedom]
+        )
         constants -= size / 2 * np.log(freedom * np.pi)
-        edges, inverses = np.cumsum(shares)[:-1], np.linalg.inv(factors)
+        edges, inverses = xp.cumsum(shares)[:-1], xp.linalg.inv(factors)
         return cls(edges, freedom, centres, factors, inverses, constants)
 
     @classmethod

@@ -39,7 +39,7 @@ def test_the_programs_of_a_fit(method, straight, monkeypatch):
     calls, call = {}, device.Program.__call__
 
     def noting(program, *arrays):
-        calls[program.code] = program.leaves, arrays
+        calls[program.code] = program.subject, arrays
         return call(program, *arrays)
 
     monkeypatch.setattr(device.Program, "__call__", noting)

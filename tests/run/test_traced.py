@@ -1,0 +1,79 @@
+"""What the fits of a batch trace whole gives what a lone fit finds step by step."""
+
+from functools import partial
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcr
+from jaxcr.run import convergence, traced_mixing, weights
+from jaxcr.run.batching import together
+from jaxcr.run.climbing import ByDifferences
+from jaxcr.run.packing import pack
+from jaxcr.run.search import find_modes
+
+
+def both_ways(*works):
+    done = sorted(each for part in together(enumerate(works)) for each in part)
+    with jax.enable_x64(True):
+        return [(work(), each.result) for work, each in zip(works, done, strict=True)]
+
+
+def test_the_same_modes_are_found():
+    """Seen every other year, the animals may stay put or alternate."""
+    model = jaxcr.Multistate(fixed={"phi": 1.0, "p": 0.5})
+    with jax.enable_x64(True):
+        targets = [
+            model._bind(
+                jaxcr.read_histories(pd.DataFrame({"ch": histories, "freq": [40, 40, 2]}))
+            ).offers.marginal
+            for histories in (["10101", "20202", "10201"], ["11101", "22202", "11201"])
+        ]
+    found = both_ways(*(partial(find_modes, ByDifferences(target)) for target in targets))
+    assert [len(traced.modes) for _, traced in found] == [2, 1]
+    for alone, traced in found:
+        for ours, theirs in zip(traced.modes, alone.modes, strict=True):
+            np.testing.assert_allclose(ours.position, theirs.position, atol=1e-4)
+            np.testing.assert_allclose(ours.covariance, theirs.covariance, atol=1e-4)
+
+
+def test_the_same_proposal_is_fitted():
+    rng = np.random.default_rng(0)
+    points, shares = rng.gamma(3, size=(1024, 3)), rng.dirichlet(np.full(1024, 5))
+    [(alone, traced)] = both_ways(partial(weights.mixture, points, shares, np.eye(3)))
+    for ours, theirs in zip(*map(jax.tree.leaves, (traced, alone)), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-9)
+
+
+def test_the_same_diagnostics():
+    rng = np.random.default_rng(0)
+    normal = rng.normal(size=(4, 461))
+    values = {
+        "independent": normal,
+        "wandering": normal.cumsum(axis=1),
+        "apart": normal + np.arange(4)[:, None],
+        "wider": normal * np.arange(1, 5)[:, None],
+        "repeated": -np.repeat(normal, 3, axis=1)[:, :461],
+        "counts": rng.poisson([0.02, 3, 1e9], (4, 461, 3)),
+        "constant": 0 * normal,
+    }
+    [(alone, traced)] = both_ways(partial(traced_mixing.check, values))
+    assert alone == convergence.check(values)
+    for name in values:
+        for ours, theirs in zip(traced[name], alone[name], strict=True):
+            assert ours[:2] == pytest.approx(theirs[:2], rel=1e-3), name
+            assert ours.ess_tail == pytest.approx(theirs.ess_tail, rel=0.03), name
+
+
+def test_packing_loses_nothing():
+    data = jaxcr.simulate(jaxcr.CJS(), {"phi": 0.8, "p": 0.5}, occasions=4, releases=9, seed=0)
+    with jax.enable_x64(True):
+        whole = jaxcr.CJS()._bind(data).offers.marginal, np.uint32([2**32 - 1]), True, None, -np.inf
+        packing, *numbers = pack(whole)
+        again = packing.unpack(*numbers)
+        assert pack(again).packing is packing
+    assert jax.tree.structure(again) == jax.tree.structure(whole)
+    for ours, theirs in zip(*map(jax.tree.leaves, (again, whole)), strict=True):
+        np.testing.assert_array_equal(ours, theirs, strict=True)
