@@ -8,7 +8,9 @@ import numpy as np
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.run.basins import Basins
 from jaxcr.run.chains import Chains, Schedule, Starts, Trace, flat
-from jaxcr.run.metric import Coordinates, Slopes, learn
+from jaxcr.run.coordinates import Coordinates, Slopes
+from jaxcr.run.density import Gradient
+from jaxcr.run.metric import learn
 
 if TYPE_CHECKING:
     from jaxcr.samplers.hamiltonian import Hamiltonian
@@ -89,11 +91,12 @@ class Tuned:
     def with_metrics_from(self, samples: list[Slopes]) -> tuple["Tuned", bool]:
         """Also whether the last ones were as good."""
         metrics, widths, changes = list(self.metrics), [1.0], [0.0]
+        probe = Gradient(self.target) if len(metrics) == 1 else None
         for mode, sample in enumerate(samples):
             if len(sample.points) < _FIRST_WINDOW:
                 continue
             earlier = metrics[mode]
-            metric = metrics[mode] = learn(earlier, sample, may_bend=len(metrics) == 1)
+            metric = metrics[mode] = learn(earlier, sample, probe)
             # A path must cross the parameter that is widest against its metric.
             straight = sample.in_coordinates(metric).points @ metric.factor.T
             ratios = straight.std(axis=0) / np.linalg.norm(metric.factor, axis=1)
@@ -116,7 +119,7 @@ def warm_up(tuned: Tuned, paths: int, schedule: Schedule) -> Tuned:
         length = length if left >= 3 * length else left
         trace = tuned.window(length, schedule)
         samples = tuned.slopes(trace)
-        pooled = samples if earlier is None else list(map(_joined, earlier, samples))
+        pooled = samples if earlier is None else list(map(Slopes.joined, earlier, samples))
         tuned, is_settled = tuned.with_step_size_from(trace).with_metrics_from(pooled)
         if length > _FIRST_WINDOW:  # The first begins far from the posterior.
             earlier = pooled
@@ -125,10 +128,6 @@ def warm_up(tuned: Tuned, paths: int, schedule: Schedule) -> Tuned:
         length, left = 2 * length, left - length
     last = min(paths, _LAST_WINDOW)
     return tuned.with_step_size_from(tuned.window(last, schedule)) if last > 2 else tuned
-
-
-def _joined(first: Slopes, second: Slopes) -> Slopes:
-    return Slopes(*map(np.vstack, zip(first, second, strict=True)))
 
 
 def _misfit(sample: Slopes) -> float:

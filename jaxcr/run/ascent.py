@@ -6,13 +6,12 @@ An optimiser that is traced whole takes longer to compile than the climb takes t
 
 from collections.abc import Callable
 
-import jax
 import numpy as np
 from scipy import optimize
 
-from jaxcr.contracts.marginal import Marginal, log_density
-from jaxcr.design.arrays import Array
+from jaxcr.contracts.marginal import Marginal
 from jaxcr.design.parameters import Space
+from jaxcr.run.density import Gradient
 from jaxcr.run.device import Program
 from jaxcr.run.method import Unsuitable
 from jaxcr.run.mode import LEVEL, Mode, check_start, whitening, within_bulk
@@ -28,18 +27,12 @@ class ByGradients:
     """A `Climber`."""
 
     def __init__(self, target: Marginal) -> None:
-        self.target = target
-        self._program = Program(_height_and_gradient, target, work=4 * target.work)
-
-    def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
-        """The log density and its gradient."""
-        height, gradient = self._program(position)
-        return float(height), np.asarray(gradient)
+        self.target, self._at = target, Gradient(target)
 
     def mode(self, start: np.ndarray | None = None) -> Mode:
         if start is None:
             start = np.asarray(Program(Space.start, self.target.space, work=1)())
-        height, gradient = self(start)
+        height, gradient = self._at(start)
         check_start(height)
         if not np.isfinite(gradient).all():
             raise Unsuitable("This model's density has no gradient. Use the method 'marginal'.")
@@ -47,7 +40,7 @@ class ByGradients:
         position, axes = start, np.eye(len(start))
         for _ in range(_POLISHES):
             position = self._climb(position, axes)[0]
-            height, gradient = self(position)
+            height, gradient = self._at(position)
             axes = axes @ whitening(self._curvature(position, gradient, axes))
             rise = np.sum((gradient @ axes) ** 2) / 2  # That which Newton's method foresees
             if rise < LEVEL:
@@ -74,7 +67,7 @@ class ByGradients:
         depths = [np.inf] * 3
 
         def depth_and_slope(step: np.ndarray) -> tuple[float, np.ndarray]:
-            height, gradient = self(start + axes @ step)
+            height, gradient = self._at(start + axes @ step)
             if not (np.isfinite(height) and np.isfinite(gradient).all()):
                 return 1e30, np.zeros_like(step)  # The line search then backs away.
             return -height, -gradient @ axes
@@ -99,10 +92,8 @@ class ByGradients:
         self, position: np.ndarray, gradient: np.ndarray, axes: np.ndarray
     ) -> np.ndarray:
         """The Hessian along the axes, from a gradient for each."""
-        changes = np.array([self(position + _DIFFERENCE * axis)[1] - gradient for axis in axes.T])
+        changes = np.array(
+            [self._at(position + _DIFFERENCE * axis)[1] - gradient for axis in axes.T]
+        )
         hessian = np.nan_to_num(changes @ axes / _DIFFERENCE, posinf=0, neginf=0)
         return (hessian + hessian.T) / 2
-
-
-def _height_and_gradient(target: Marginal, position: Array) -> tuple[Array, Array]:
-    return jax.value_and_grad(log_density, argnums=1)(target, position)

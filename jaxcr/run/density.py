@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.contracts.marginal import Marginal
+from jaxcr.contracts.marginal import Marginal, log_density
 from jaxcr.design.arrays import Array, pad
 from jaxcr.design.parameters import Space
 from jaxcr.run.device import Program, batch_size, batched, map_batched
@@ -100,3 +100,18 @@ def _evaluate(target: Marginal, points: Array) -> tuple[Array, Array]:
 def _at(target: Marginal, position: Array) -> tuple[Array, Array]:
     """All its uses share the work of tracing it."""
     return target.evaluate(position)
+
+
+class Gradient:
+    """The log density at one position, and its gradient."""
+
+    def __init__(self, target: Marginal) -> None:
+        self._program = Program(_height_and_gradient, target, work=4 * target.work)
+
+    def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        height, gradient = self._program(position)
+        return float(height), np.asarray(gradient)
+
+
+def _height_and_gradient(target: Marginal, position: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(log_density, argnums=1)(target, position)

@@ -117,7 +117,7 @@ def _attempt(
         if draws >= goal.most_draws or goal.shortfall(worst) <= 1:
             warnings += goal.warnings(worst) if schedule.ess else ()
             break
-        longer = np.clip(1.15 * goal.shortfall(worst), 1.25, 8)
+        longer = np.clip(goal.shortfall(worst), 1.2, 8 if schedule.ess else 1.6)
         draws, progress = (
             chains.rounded(min(round(draws * longer), goal.most_draws)),
             goal.of(worst),
