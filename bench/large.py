@@ -21,7 +21,7 @@ _FILES = {
     "example": "example.data.txt",
 }
 _ANIMALS, _OCCASIONS = (10_000, 100_000), 20
-_FOR_WOLVES = 2_500  # Draws, as few as give the NUTS script an ESS of about 1,000.
+_FOR_WOLVES = 1_400  # Draws, as few as give the NUTS script an ESS of about 1,000.
 # The warm-up and the draws of each of the peer's chains.
 _LONG = {"wolves": (1000, 10_000), "salmon": (1000, 10_000), "geese": (1000, 4000)}
 _COSTLY = 400, 1000

@@ -1,4 +1,4 @@
-"""The whole of what a user would run for each large model: `python -m bench.large_fits NAME FILE`."""
+"""All that a user would run for each large model: `python -m bench.large_fits NAME FILE`."""
 
 import sys
 from pathlib import Path

@@ -1,5 +1,6 @@
 """The part of the posterior that lies around each mode, and whether chains move between them."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,9 @@ from jaxcr.errors import listed
 from jaxcr.run import weights
 from jaxcr.run.search import Search
 from jaxcr.samplers.proposal import MOST_FREEDOM, Proposal
+from jaxcr.samplers.skew import Skew
 
+_MANY_TO_SKEW = 7  # Parameters. With fewer, the mixture itself follows their skew.
 _LEAST_PROPOSED = 0.1  # Shared equally between the modes, so that none goes unvisited.
 _NOTABLE = 0.01  # The share of the posterior from which a mode must be weighed.
 _LEAST_ARRIVALS = 30  # In a mode, for its share to be known to within about a fifth.
@@ -38,7 +41,12 @@ class Basins(NamedTuple):
 
     @property
     def first_proposal(self) -> Proposal:
-        return self._joined(list(map(weights.single, self.centres, self.covariances)))
+        whole = self._joined(list(map(weights.single, self.centres, self.covariances)))
+        return replace(whole, skew=Skew.none(whole.size)) if self._may_skew else whole
+
+    @property
+    def _may_skew(self) -> bool:
+        return len(self.shares) == 1 and self.centres.shape[1] >= _MANY_TO_SKEW
 
     def of(self, positions: np.ndarray) -> np.ndarray:
         """The basin of each position, which lies along the last axis."""
@@ -61,6 +69,12 @@ class Basins(NamedTuple):
 
     def proposal(self, points: np.ndarray, point_weights: np.ndarray) -> Proposal:
         """A mixture that is fitted to a weighted sample, basin by basin."""
+        if self._may_skew:
+            skew = Skew.of(points, point_weights)
+            symmetric = np.asarray(skew.removed(points, np))
+            return replace(
+                weights.mixture(symmetric, point_weights, self.covariances[0]), skew=skew
+            )
         samples = self._split(points, point_weights)
         parts = [
             weights.mixture(points, samples[basin][1], covariance)

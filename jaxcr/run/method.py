@@ -18,6 +18,7 @@ from jaxcr.run.chains import Chains, Ends, Schedule, Starts, Trace
 from jaxcr.samplers.base import Sampler
 
 COSTLY = 10_000  # The work of a step beyond which a run is short by default.
+_VERY_COSTLY = 1_000_000
 ENOUGH = 1_000  # The bulk and tail ESS at which such a run stops.
 _SHORTEST = 2_500
 
@@ -117,7 +118,9 @@ def _attempt(
         if draws >= goal.most_draws or goal.shortfall(worst) <= 1:
             warnings += goal.warnings(worst) if schedule.ess else ()
             break
-        longer = np.clip(goal.shortfall(worst), 1.2, 8 if schedule.ess else 1.6)
+        # A short run's shortfall is rough, so the dearer a draw is, the sooner is the next look.
+        most = 1.15 if setup.sampler.work > _VERY_COSTLY else 8 if schedule.ess else 1.6
+        longer = min(max(goal.shortfall(worst), 1.2), most)
         draws, progress = (
             chains.rounded(min(round(draws * longer), goal.most_draws)),
             goal.of(worst),

@@ -11,6 +11,7 @@ from jaxtyping import Float, Num
 
 from jaxcr.design.arrays import Array, pytree
 from jaxcr.design.randomness import Shape, to_normal
+from jaxcr.samplers.skew import Skew
 
 MOST_FREEDOM = 12
 
@@ -23,6 +24,7 @@ class Proposal:
     factors: Float[Array, "components size size"]  # Cholesky factors of the scale matrices
     inverses: Array
     log_constants: Array
+    skew: Skew | None = None  # If given, the mixture is that of positions with this removed.
 
     @classmethod
     def build(
@@ -63,10 +65,14 @@ class Proposal:
         used = 2 * jnp.arange(MOST_FREEDOM // 2) < freedom
         chi_square = -2 * jnp.log(jnp.prod(uniform[self.size : -1], where=used))
         standard = to_normal(uniform[: self.size]) * jnp.sqrt(freedom / chi_square)
-        return (self.centres + self.factors @ standard)[component]
+        drawn = (self.centres + self.factors @ standard)[component]
+        return drawn if self.skew is None else self.skew.restored(drawn)
 
     def log_density(self, position: Array) -> Array:
-        return logsumexp(self.log_components(position))
+        if self.skew is None:
+            return logsumexp(self.log_components(position))
+        symmetric = self.skew.removed(position)
+        return logsumexp(self.log_components(symmetric)) + self.skew.log_jacobian(position)
 
     def log_components(self, position: Array) -> Array:
         """Each component's log share and density at a position."""
