@@ -17,7 +17,7 @@ from bench import measure
 
 _MOST_ERRORS = 5  # Monte Carlo standard errors.
 _ALLOWED = 0.04  # In sd: what MCWM, float32 and the integration rules may add.
-_DATASETS = 1_000
+_DATASETS = {"Closed": 1_000, "CJS": 32}
 
 _RATES, _SQUARE = {"phi": 0.8, "p": 0.5}, np.indices((7, 7)).reshape(2, -1)
 _ARRAY = {"detector": range(49), "x": _SQUARE[0], "y": _SQUARE[1]}
@@ -37,6 +37,11 @@ STUDIES: dict[str, tuple[dict, dict, dict]] = {
         {},
         _RATES | {"psi": [[0.7, 0.3], [0.2, 0.8]]},
         {"occasions": 5, "releases": 50},
+    ),
+    "CJS": (
+        {"phi": "~ time", "p": "~ time"},
+        {"phi": [0.7] * 11, "p": [0.5] * 11},
+        {"occasions": 12, "releases": 100},
     ),
     "MtAlpha": ({"validation": (90, 100)}, {"N": 100, "p": 0.4, "alpha": 0.9}, {"occasions": 4}),
     "BandReadError": (
@@ -61,6 +66,8 @@ CASES = [
     Case("Closed", many=True),
     *(Case("SCR", dtype=dtype) for dtype in ("float64", "float32")),
     *(Case("Multistate", method) for method in ("auto", "gibbs")),
+    Case("CJS"),  # Its 22 parameters call for "hmc".
+    Case("CJS", many=True),
     *(Case("MtAlpha", method) for method in ("auto", "markov-basis")),
     Case("BandReadError"),
 ]
@@ -83,7 +90,7 @@ def device() -> None:
     for case, own in _run_all(CASES, 1).items():
         right = agree(own, peers[Case(case.family)])
         ratio = "" if on_cpu else f"{own.rate / peers[case].rate:.3g}"
-        label = case.family + f", {_DATASETS:,} data sets" * case.many
+        label = f"{case.family}, {_DATASETS[case.family]:,} data sets" if case.many else case.family
         verdict = "right" if right else "WRONG"
         rows.append([label, case.method, case.dtype, f"{own.rate:,.0f}", ratio, verdict])
         wrong += not right
@@ -130,7 +137,7 @@ def _run(case: Case, seed: int) -> Found:
     def run(whole: bool) -> np.ndarray:
         if not case.many:
             return kept(jaxcr.fit(model, data, draws=None if whole else 100, **options))
-        datasets = [data] * (_DATASETS if whole else 2)
+        datasets = [data] * (_DATASETS[case.family] if whole else 2)
         fits = jaxcr.fit_many(model, datasets, draws=500, processes=1, reduce=kept, **options)
         return np.concatenate(list(fits))
 
