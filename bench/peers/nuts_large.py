@@ -127,12 +127,14 @@ def with_covariates(histories: np.ndarray, label: np.ndarray | None, number: np.
     residuals = number - factors @ np.linalg.lstsq(factors, number)[0]
     intervals = histories.shape[1] - 1
     slopes = numpyro.sample("slopes", dist.Normal(0, 2.5).expand([factors.shape[1]]))
-    level = numpyro.sample("level", dist.Logistic())
-    contrasts = numpyro.sample("phi_time", dist.Normal(0, 2.5).expand([intervals - 1]))
+    if label is None:  # Each interval's survival is then uniform.
+        a = numpyro.sample("levels", dist.Logistic().expand([intervals]))
+    else:
+        contrasts = numpyro.sample("phi_time", dist.Normal(0, 2.5).expand([intervals - 1]))
+        a = numpyro.sample("level", dist.Logistic()) + jnp.append(0, contrasts)
     p = numpyro.sample("p", dist.Uniform().expand([intervals]))
     numpyro.deterministic("phi_number", slopes[-1] / residuals.std())
     columns = np.column_stack([factors[:, 1:], residuals / residuals.std()])
-    a = level + jnp.append(0, contrasts)
     numpyro.factor("histories", covariate_likelihood(histories, columns)(a, slopes, p))
 
 
