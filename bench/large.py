@@ -19,11 +19,13 @@ _FILES = {
     "salmon": "chase.inp",
     "geese": "geese.inp",
     "example": "example.data.txt",
+    "swallows": "swallows.csv",
 }
 _ANIMALS, _OCCASIONS = (10_000, 100_000), 20
-_FOR_WOLVES = 1_400  # Draws, as few as give the NUTS script an ESS of about 1,000.
+_FOR_WOLVES, _FOR_SWALLOWS = 1_400, 4_600  # As few draws as give NUTS an ESS of about 1,000.
 # The warm-up and the draws of each of the peer's chains.
 _LONG = {"wolves": (1000, 10_000), "salmon": (1000, 10_000), "geese": (1000, 4000)}
+_LONG["swallows"] = 500, 6000
 _COSTLY = 400, 1000
 
 
@@ -36,6 +38,7 @@ def large() -> None:
         commands = {
             "NUTS on the voles": ["bench.peers.nuts", voles.peer_model, folder / "voles.csv"],
             "NUTS on the wolves": ["bench.peers.nuts_large", files["wolves"], _FOR_WOLVES],
+            "NUTS on the swallows": ["bench.peers.nuts_large", files["swallows"], _FOR_SWALLOWS],
         } | {name: ["bench.large_fits", name, file] for name, file in files.items()}
         runs: dict[str, list] = {name: [] for name in commands}
         for turn in range(3):
@@ -143,6 +146,8 @@ def _peer(name: str, file: Path) -> dict[str, np.ndarray]:
         histories, frequencies = nuts_large.read_inp(file)
         m_array = nuts_large.m_array(histories, frequencies[:, 0])
         model = partial(nuts_large.by_time_and_state, *m_array)
+    elif name == "swallows":
+        model = partial(nuts_large.fledglings, nuts_large.swallows(file))
     elif name == "example":
         table = pd.read_csv(file, sep=r"\s+", dtype={"ch": str})
         histories = np.array([list(map(int, history)) for history in table["ch"]])
@@ -151,5 +156,8 @@ def _peer(name: str, file: Path) -> dict[str, np.ndarray]:
     else:
         table = pd.read_csv(file).to_numpy()
         model = partial(nuts_large.with_covariates, table[:, :-1].astype(int), None, table[:, -1])
-    settings = {"dense_mass": name not in ("wolves", "salmon"), "target_accept_prob": 0.9}
+    settings = {
+        "dense_mass": name not in ("wolves", "salmon", "swallows"),
+        "target_accept_prob": 0.9,
+    }
     return nuts_large.sample(model, *_LONG.get(name, _COSTLY), **settings)

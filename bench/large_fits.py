@@ -19,6 +19,9 @@ def study(name: str, file: Path) -> tuple[jaxcr.CJS | jaxcr.JollySeber | jaxcr.M
     if name == "geese":
         by_both = "~ state * time"
         return jaxcr.Multistate(by_both, by_both, psi="~ time"), jaxcr.read_histories(file)
+    if name == "swallows":
+        phi, p = "~ time + care + (1 | year) + (1 | family)", "~ year + Time + (1 | family)"
+        return jaxcr.CJS(phi, p), jaxcr.read_histories(file)
     phi = "~ sex + weight + time" if name == "example" else "~ x + time"
     return jaxcr.CJS(phi=phi, p="~ time"), jaxcr.read_histories(file)
 

@@ -123,28 +123,29 @@ def _resolved(given: type | str) -> Any:
 
 _OPEN_FIT = "jaxcr.models.open.fit:OpenFit"
 _SURVIVAL = flags.PHI, flags.P, flags.INTERVALS, flags.TYPICAL_INTERVAL
+_ANIMALS, _AGES = (flags.DISTRIBUTION, flags.MIXTURES), (flags.AGE_CLASSES, flags.INITIAL_AGE)
 _CURVE = flags.DETECTION, flags.SIGMA, flags.DISTRIBUTION
 _HABITAT = flags.HABITAT, flags.HABITAT_CRS, flags.HABITAT_COLUMN, flags.BUFFER, flags.SPACING
 _BUILT_IN = (
     Family(
         "jaxcr.models.closed.model:Closed",
-        settings=(flags.P, flags.HETEROGENEITY, flags.DISTRIBUTION),
+        settings=(flags.P, flags.HETEROGENEITY, *_ANIMALS),
     ),
     Family("jaxcr.models.hypergeometric:Hypergeometric"),
     Family(
         "jaxcr.models.open.model:CJS",
         _OPEN_FIT,
-        settings=(*_SURVIVAL, flags.DISTRIBUTION, flags.HETEROGENEITY, flags.AGE_CLASSES),
+        settings=(*_SURVIVAL, *_ANIMALS, flags.HETEROGENEITY, *_AGES),
     ),
     Family(
         "jaxcr.models.open.model:Multistate",
         _OPEN_FIT,
-        settings=(*_SURVIVAL, flags.DISTRIBUTION, flags.PSI, flags.FORBIDDEN, flags.AGE_CLASSES),
+        settings=(*_SURVIVAL, *_ANIMALS, flags.PSI, flags.FORBIDDEN, *_AGES),
     ),
     Family(
         "jaxcr.models.open.model:JollySeber",
         _OPEN_FIT,
-        settings=(*_SURVIVAL, flags.DISTRIBUTION, flags.ENTRY, flags.HETEROGENEITY),
+        settings=(*_SURVIVAL, *_ANIMALS, flags.ENTRY, flags.HETEROGENEITY),
     ),
     Family(
         "jaxcr.models.misidentified.model:MtAlpha",
@@ -160,7 +161,7 @@ _BUILT_IN = (
         "jaxcr.models.spatial.model:SCR",
         "jaxcr.models.spatial.fit:SpatialFit",
         SPATIAL_CAPTURES,
-        settings=(*_CURVE, flags.BASELINE, flags.DENSITY, *_HABITAT),
+        settings=(*_CURVE, flags.BASELINE, flags.DENSITY, flags.MIXTURES, *_HABITAT),
         tables=(flags.SURFACE, flags.CENTRES),
     ),
     Family(

@@ -162,7 +162,7 @@ PERIOD = _flag(
 DATE_ORDER = _flag(_FILE, "--date-order", "of day, month and year", choices=["dmy", "mdy", "ymd"])
 SPECIES = _flag(_FILE, "--species", "the one to keep")
 TAGS = _flag(_FILE, "--tags", "whether 007 and 7 are two animals", choices=["exact", "loose"])
-LAYOUT = _flag(_FILE, "--layout", "live, if the histories only look like another type of data")
+LAYOUT = _flag(_FILE, "--layout", "m-array; or live, if the histories only look like another type")
 OCCASION_COVARIATE = _pairs(
     _FILE,
     "--occasion-covariate",
@@ -213,6 +213,7 @@ HETEROGENEITY = _flag(
     const=True,
     choices=["p", "phi", "both"],
 )
+MIXTURES = _flag(_MODEL, "--mixtures", "how many classes mixture has", "N", type=int)
 DISTRIBUTION = _pairs(
     _MODEL,
     "--distribution",
@@ -242,6 +243,7 @@ TYPICAL_INTERVAL = _flag(
     _OPEN, "--typical-interval", "that phi's formula and priors are for", "T", type=float
 )
 AGE_CLASSES = _flag(_OPEN, "--age-classes", "how many levels age has", "N", type=int)
+INITIAL_AGE = _flag(_OPEN, "--initial-age", "the column of ages at marking", "COLUMN")
 FORBIDDEN = _flag(_OPEN, "--forbidden", "moves that no animal makes", "A:C,C:A", type=_moves)
 
 VALIDATION = _flag(

@@ -1,7 +1,7 @@
 """Open models with dozens of parameters, each with its likelihood written by hand, under NUTS.
 
 The priors are jaxcr's defaults. Run as a script, this is the whole of what a user would run for
-the wolves: `python -m bench.peers.nuts_large wolf.inp DRAWS`.
+the wolves or the swallows: `python -m bench.peers.nuts_large wolf.inp DRAWS`.
 """
 
 import re
@@ -138,6 +138,56 @@ def with_covariates(histories: np.ndarray, label: np.ndarray | None, number: np.
     numpyro.factor("histories", covariate_likelihood(histories, columns)(a, slopes, p))
 
 
+def fledglings(table: dict[str, np.ndarray]) -> None:
+    """Survival by day, care, year and family; capture by year, a trend and family. Non-centred."""
+    caught, care, year, family = (table[name] for name in ("caught", "care", "year", "family"))
+    days, years, families = (
+        np.arange(caught.shape[1] - 1)[:, None],
+        year.max() + 1,
+        family.max() + 1,
+    )
+
+    def effects(name: str, levels: int) -> jax.Array:
+        sd = numpyro.sample(f"{name}_sd", dist.HalfNormal())
+        return sd * numpyro.sample(f"{name}_z", dist.Normal().expand([levels]))
+
+    by_day = numpyro.sample("phi_days", dist.Logistic().expand([len(days)]))
+    by_year = numpyro.sample("p_years", dist.Logistic().expand([years]))
+    slopes = numpyro.sample("slopes", dist.Normal(0, 2.5).expand([2]))
+    numpyro.deterministic("phi_care", slopes[0] / care.std())
+    numpyro.deterministic("p_Time", slopes[1] / days.std())
+    of_year, of_family, p_family = (
+        effects("phi_year", years),
+        effects("phi_family", families),
+        effects("p_family", families),
+    )
+    own_phi = slopes[0] * (care - care.mean()) / care.std()
+    own_phi += (of_year - of_year.mean())[year] + (of_family - of_family.mean())[family]
+    own_p = by_year[year] + (p_family - p_family.mean())[family]
+    phi = 1 / (1 + jnp.exp(-by_day)[:, None] * jnp.exp(-own_phi))
+    p = 1 / (1 + jnp.exp(-slopes[1] * (days - days.mean()) / days.std()) * jnp.exp(-own_p))
+
+    last = len(days) - caught[:, ::-1].argmax(axis=1)
+    lived = (caught.argmax(axis=1) <= days) & (days < last)
+    known = jnp.where(lived, phi * jnp.where(caught.T[1:], p, 1 - p), 1).prod(axis=0)
+
+    def never_again(chance: jax.Array, at: tuple) -> tuple[jax.Array, None]:
+        phi, p, is_unknown = at
+        return jnp.where(is_unknown, 1 - phi + phi * (1 - p) * chance, chance), None
+
+    unknown, _ = jax.lax.scan(
+        never_again, jnp.ones(len(last)), (phi, p, days >= last), reverse=True
+    )
+    numpyro.factor("histories", jnp.log(known * unknown).sum())
+
+
+def swallows(path: Path) -> dict[str, np.ndarray]:
+    rows = np.char.strip(np.loadtxt(path, dtype=str, delimiter=",", skiprows=1), '"')
+    year, family = (np.unique(column, return_inverse=True)[1] for column in rows.T[2:])
+    caught = np.array([list(map(int, history)) for history in rows[:, 0]]) > 0
+    return {"caught": caught, "care": rows[:, 1].astype(float), "year": year, "family": family}
+
+
 def sample(model: Callable[[], None], warmup: int, draws: int, **settings: float) -> dict:
     """(chain, draw, ...) by name, with a chain on each core."""
     jax.config.update("jax_enable_x64", True)
@@ -160,5 +210,7 @@ def wolves(path: Path) -> Callable[[], None]:
 
 
 if __name__ == "__main__":
-    draws = sample(wolves(Path(sys.argv[1])), 500, int(sys.argv[2]) // CHAINS)
+    file = Path(sys.argv[1])
+    model = wolves(file) if file.suffix == ".inp" else partial(fledglings, swallows(file))
+    draws = sample(model, 500, int(sys.argv[2]) // CHAINS)
     numpyro.diagnostics.print_summary(draws)

@@ -44,8 +44,9 @@ class Fit(Posterior):
     def predict(self, newdata: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
         """`newdata` with the posterior of the capture probability for each row beside it.
 
-        It needs a column for each variable of the formula. A random effect is taken as zero.
-        After `SCR` and `Distance` it needs a column `distance` too.
+        It needs a column for each variable of the formula. A random effect is zero unless its
+        factor is a column, and is drawn afresh for a new level. After `SCR` and `Distance` it needs
+        a column `distance` too.
         """
         return self._predicted(newdata, self.model._predict)
 
@@ -54,13 +55,19 @@ class Fit(Posterior):
 
         Args:
             kind: "posterior", for every parameter; "prior", for each against its prior; "trace";
-                "autocorrelation"; "ceiling", for N against M; or "check".
+                "autocorrelation"; "ceiling", for N against M; "effects", for what each variable of
+                a formula does; or "check".
         """
         from jaxcr.plots import panels
         from jaxcr.plots.diagnostics import diagnostic_plots
+        from jaxcr.plots.effects import plot_effects
 
         own = self._plots()
-        general = {"check": lambda: self.check().plot()} | diagnostic_plots(self, shown_apart=own)
+        general: Plots = {
+            "check": lambda: self.check().plot(),
+            "effects": lambda: plot_effects(self),
+        }
+        general |= diagnostic_plots(self, shown_apart=own)
         return panels.chosen(own | general, kind)()
 
     def extend(self, draws: int, *, progress: bool | None = None) -> Self:

@@ -1,7 +1,7 @@
 """What is needed to check a model against its data, and to compare it with another."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -20,6 +20,9 @@ class Tally(NamedTuple):
     axis: str = ""  # What the cells are, if they lie in a row,
     places: Any = None  # and where.
     times: bool = False  # Whether those are numbers of captures, which vary more if animals differ.
+    # From such tables, along leading axes, a figure that rises with one kind of misfit.
+    statistic: Callable[[np.ndarray], np.ndarray] | None = None
+    is_two_sided: bool = False  # Whether it falls with another.
 
 
 class Compared(NamedTuple):
@@ -88,6 +91,7 @@ class Assessment:
         itemised: The likelihood animal by animal, if their records are independent.
         replicate: From one draw, new data under the same design.
         tallies: From the data or a replicate, the tables by which they are compared.
+        advice: What to try if one of those does not fit, by how its name begins.
     """
 
     subject: str
@@ -98,3 +102,4 @@ class Assessment:
     itemised: Itemised | None = None
     replicate: Callable[[Values, np.random.Generator], Any] | None = None
     tallies: Callable[[Any], dict[str, Tally]] | None = None
+    advice: Mapping[str, str] = field(default_factory=dict)

@@ -14,6 +14,8 @@ from jaxcr.contracts import Offers
 from jaxcr.contracts.assessment import Assessment, Itemised
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.design.arrays import Values
+from jaxcr.design.links import from_link
+from jaxcr.design.predictor import Predictor
 from jaxcr.design.priors import Fixed, Priors, write_prior
 from jaxcr.design.randomness import Random
 from jaxcr.errors import ModelError
@@ -35,6 +37,25 @@ class Alternative(NamedTuple):
 
     build: Callable[[], Marginal]
     advice: str  # What to do if the two disagree.
+
+
+class Response(NamedTuple):
+    """A parameter with a formula, as a plot of its effects needs it."""
+
+    predictor: Predictor
+    label: str
+    values: Callable[[Mapping[str, np.ndarray], pd.DataFrame], np.ndarray]  # (draws, rows)
+    held: tuple[str, ...] = ()  # The variables that `values` sets itself.
+
+    @classmethod
+    def of(cls, predictor: Predictor, fixed: Fixed, label: str = "") -> "Response":
+        """For one that is the inverse link of its formula."""
+
+        def values(draws: Mapping[str, np.ndarray], new: pd.DataFrame) -> np.ndarray:
+            linear = predictor.predicted({**fixed, **draws}, new, len(next(iter(draws.values()))))
+            return np.asarray(from_link(predictor.link.name, linear, np))
+
+        return cls(predictor, label or predictor.name, values)
 
 
 @dataclass(frozen=True)
@@ -105,6 +126,10 @@ class Model(ABC, Generic[Data]):
         self, data: Data, draws: Mapping[str, np.ndarray], new: pd.DataFrame
     ) -> np.ndarray:
         """(draws, rows of `new`) of the model's real-scale value. `draws` has one leading axis."""
+
+    def _responses(self, data: Data) -> list[Response]:
+        """Its parameters that have formulas."""
+        return []
 
     @classmethod
     def _earlier_defaults(cls, version: int, settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -78,19 +78,31 @@ def assemble(
 
 
 def read_by_occasion(values: ByOccasion, occasions: int) -> dict[str, Covariate]:
-    """Covariates that the user gave with one value for each occasion."""
+    """Covariates that the user gave with one value for each occasion, or for each interval.
+
+    An interval has the value of the occasion that starts it, so the last occasion then has none.
+    """
     if values is None:
         return {}
     try:
-        frame = pd.DataFrame({name: list(column) for name, column in values.items()})
+        frame = pd.DataFrame(
+            {name: _to_the_last(list(own), occasions) for name, own in values.items()}
+        )
     except (AttributeError, TypeError, ValueError):
         frame = None
     if frame is None or (len(frame) != occasions and len(frame.columns)):
-        raise DataError(f"occasion_covariates= must map each name to {occasions} values.")
+        raise DataError(
+            f"occasion_covariates= must map each name to {occasions} values, or to "
+            f"{occasions - 1} for the intervals."
+        )
     if frame.empty:
         return {}
     table = from_frame(frame, "occasion_covariates")
     return {name: read_covariate(table, name) for name in table.names}
+
+
+def _to_the_last(values: list, occasions: int) -> list:
+    return [*values, None] if 0 < len(values) == occasions - 1 else values
 
 
 def as_frame(columns: Mapping[str, Covariate], rows: int) -> pd.DataFrame:

@@ -11,6 +11,9 @@ from jaxcr.data.series import numbered
 from jaxcr.data.spells import Spells, spells
 from jaxcr.errors import listed
 
+M_ARRAY = "m-array"
+"""The layout in which a row is a release with its next capture, and no whole history."""
+
 
 @dataclass(frozen=True)
 class Origin:
@@ -26,6 +29,7 @@ class Origin:
     doubts: tuple[str, ...] = ()
     intervals: tuple[float, ...] | None = None  # Between the occasions, if dates gave them.
     interval_unit: str = ""
+    layout: str = "live"
 
     def where(self, row: int, column: str | None = None) -> str:
         place = f"{self.source}, {self.row_word} {self.lines[row]}"
@@ -70,6 +74,11 @@ class Histories:
             "removed": f"{self.counts[self.removed].sum():,}" if self.removed.any() else "",
             "not sampled": listed(np.array(self.occasions)[~self.sampled.all(axis=0)]),
         }
+        if self._origin.layout == M_ARRAY:
+            facts = {
+                "released": listed(np.bincount(caught.argmax(axis=1), self.counts).astype(int)),
+                "occasions": facts["occasions"],
+            }
         rows = [*facts.items(), *self._covariates(), *remarks(self._notes, self.warnings)]
         return described(self._headline, rows)
 
@@ -91,6 +100,12 @@ class Histories:
     def _headline(self) -> str:
         captures = self.counts @ (self.histories > 0).sum(axis=1)
         sizes = {"animal": self.counts.sum(), "occasion": len(self.occasions), "capture": captures}
+        if self._origin.layout == M_ARRAY:
+            sizes = {
+                "release": self.counts.sum(),
+                "occasion": len(self.occasions),
+                "recapture": self.counts @ self.removed,
+            }
         return headline(self._origin.source, sizes)
 
     @property

@@ -69,7 +69,11 @@ def refuse_other_tables(table: Table) -> None:
             counts = numbers[:, first:]
             below = np.nan_to_num(counts[np.tril_indices(rows, -1)])
             if not below.any() and (np.diagonal(counts) > 1).mean() > 0.5:
-                raise no_model(table.source, "an m-array or a recovery matrix", _IF_LIVE)
+                raise DataError(
+                    f"{table.source} seems to hold an m-array or a recovery matrix. For an m-array "
+                    "of live recaptures, give layout='m-array'; jaxcr has no model of recoveries "
+                    f"yet. {_IF_LIVE.replace('live recaptures', 'histories')}"
+                )
 
 
 def question_type(table: Table, captures: Captures, counts: np.ndarray) -> Table:

@@ -14,13 +14,14 @@ from jaxcr.data.assemble import assemble
 from jaxcr.data.codes import Captures, column_codes
 from jaxcr.data.frequencies import joined_by_animal
 from jaxcr.data.hints import Columns, Missing, check_choice, checked_hints
-from jaxcr.data.histories import Histories
+from jaxcr.data.histories import M_ARRAY, Histories
 from jaxcr.data.long import read_long
+from jaxcr.data.m_array import read_m_array
 from jaxcr.data.occasions import is_log
 from jaxcr.data.other_types import LAYOUTS, no_model, refuse_other_tables
 from jaxcr.data.periods import Period, checked_period
 from jaxcr.data.series import numbered
-from jaxcr.data.sources import open_source
+from jaxcr.data.sources import open_source, open_table
 from jaxcr.data.table import Table
 from jaxcr.data.text import fold
 from jaxcr.data.unknowns import with_unknowns
@@ -58,7 +59,8 @@ def read_histories(
             default, one called `group`). For an .inp file, the groups' names or their number.
         covariates: The columns to keep as covariates (by default, all the others). For a file
             with no header, the names of the columns after the histories.
-        occasion_covariates: A value for each occasion, such as `{"effort": [20, 20, 35]}`.
+        occasion_covariates: A value for each occasion or each interval, such as `{"effort": [20,
+            20, 35]}`.
         sheet: The sheet to read, if a workbook has several.
         columns: Which header plays which role, such as `{"animal": "Tag No."}`; None for a role
             that no column plays. The roles are animal, occasion, date, time, history, freq,
@@ -70,7 +72,8 @@ def read_histories(
         date_order: "dmy", "mdy" or "ymd", if the dates do not show it.
         species: The one to keep, if a column holds several.
         tags: "loose" if 007 and 7, or A-12 and A12, are one animal; "exact" if they are two.
-        layout: "live", to say that the histories are live recaptures, whatever they look like.
+        layout: "live", to say that the histories are live recaptures, whatever they look like;
+            or "m-array", for a row for each release and a column for each later occasion.
 
     Raises:
         DataError: The source is wrong or ambiguous. The message says where, and what settles it.
@@ -81,6 +84,10 @@ def read_histories(
     hints = checked_hints(roles.checked_columns(columns, _ROLES), missing, date_order, tags)
     period, live = checked_period(period), layout == "live"
     check_choice("layout", layout, list(LAYOUTS))
+    if layout == M_ARRAY:
+        data = read_m_array(open_table(source, sheet), occasion_covariates)
+        warn(data.warnings, DataWarning)
+        return data
     if layout is not None and not live:
         raise no_model("The source", LAYOUTS[layout])
     spans, grouping, names = map(

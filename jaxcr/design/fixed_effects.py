@@ -23,6 +23,7 @@ import numpyro.distributions as dist
 from jaxtyping import Bool, Float
 
 from jaxcr.design.arrays import Array, Values, pytree, static
+from jaxcr.design.couplings import Ordering
 from jaxcr.design.links import SLOPE_SD, Link, from_link, to_link
 from jaxcr.design.matrix import Design
 from jaxcr.design.parameters import Declaration
@@ -66,6 +67,8 @@ class FixedEffects:
     Attributes:
         basis: The design's, with an axis for each factor.
         by_cell: Whether users may set the parameter itself, where each cell has a coefficient.
+        is_whole: Whether they are all that tells its cells apart, there being no random effect.
+        has_holes: Whether some cells are set apart. The basis then has one axis of the others.
     """
 
     name: str
@@ -73,6 +76,8 @@ class FixedEffects:
     basis: Float[np.ndarray, "*grid monomials columns"]
     link: Link
     by_cell: bool
+    is_whole: bool = True
+    has_holes: bool = False
 
     @cached_property
     def places(self) -> dict[str, list[int]]:
@@ -87,9 +92,9 @@ class FixedEffects:
     def cells(self) -> np.ndarray | None:
         """(*cells, columns), if the formula has one coefficient per cell and nothing else."""
         indicators = self.basis[..., 0, :]
-        if any(column.numbers for column in self.design.columns):
+        if not self.is_whole or any(map(self.design.is_number, self.design.columns)):
             return None
-        rows = _saturated(indicators)
+        rows = self._saturated(indicators)
         if rows is None:
             return None
         varies = [np.ptp(indicators, axis=axis).any() for axis in range(indicators.ndim - 1)]
@@ -163,14 +168,34 @@ class FixedEffects:
         declarations = [self._declaration(name, guess, uniform) for name in self.places]
         return declarations, LinearMap(np.linalg.inv(to_sources), (*self.places,), "", reported)
 
+    def in_sources(self, term_map: LinearMap, coefficients: np.ndarray) -> Values:
+        """The change in each of the sources that makes this change in the coefficients."""
+        changes = np.linalg.solve(term_map.matrix, coefficients)
+        parts = {name: changes[at].reshape(self.shape(name)) for name, at in self.places.items()}
+        return {name: x for name, x in parts.items() if np.abs(x).max() > 1e-9}
+
+    def ordering(self, term_map: LinearMap, gaps: Float[np.ndarray, "gaps columns"]) -> Ordering:
+        """That which keeps these sums of the factors' coefficients above 0, at typical numbers."""
+        is_factor = ~np.array(list(map(self.design.is_number, self.design.columns)))
+        gaps = (gaps * is_factor) @ term_map.matrix * is_factor
+        if term_map.link:
+            return Ordering.build(gaps, term_map.sources)
+        used = {k: at for k, at in self.places.items() if np.abs(gaps[:, at]).max() > 1e-9}
+        return Ordering.build(np.hstack([gaps[:, at] for at in used.values()]), tuple(used))
+
     def _declaration(self, name: str, guess: np.ndarray, uniform: np.ndarray) -> Declaration:
         first = self.places[name][0]
-        has_numbers = any(column.numbers for column in self.design.columns)
+        has_numbers = any(map(self.design.is_number, self.design.columns))
         default: Callable[..., dist.Distribution] = partial(dist.Normal, 0.0, SLOPE_SD)
-        remark = " on the standardised column" if self.design.columns[first].numbers else ""
+        remark = (
+            " on the standardised column"
+            if self.design.is_number(self.design.columns[first])
+            else ""
+        )
         if uniform[first]:
             default, remark = self.link.prior, " " + self.link.remark.format(self.name)
             remark += " at the mean of the covariates" if has_numbers else ""
+            remark += "" if self.is_whole else ", other effects aside"
         value = guess[self.places[name]].reshape(self.shape(name))
         return Declaration(
             name, value, default, remark=remark, scaled=has_numbers or self.link.scaled
@@ -181,7 +206,7 @@ class FixedEffects:
     ) -> tuple[Float[np.ndarray, "columns columns"], Bool[np.ndarray, " columns"]]:
         """The map from coefficients to the default priors' coordinates, and which are cells."""
         columns = self.design.columns
-        factors = [j for j, column in enumerate(columns) if not column.numbers]
+        factors = [j for j, column in enumerate(columns) if not self.design.is_number(column)]
         # The user's own columns go first, so that no default prior involves them.
         numbers = sorted(
             set(range(len(columns))) - set(factors), key=lambda j: (j not in set_by_user, j)
@@ -190,7 +215,7 @@ class FixedEffects:
         upper = self._triangle(sample, order)
         upper[:count] = np.linalg.solve(upper[:count, :count], upper[:count])
         uniform = np.zeros(len(columns), dtype=bool)
-        cells = _saturated(self.basis[..., 0, factors])
+        cells = self._saturated(self.basis[..., 0, factors])
         if cells is not None:
             upper[:count], uniform[factors] = cells @ upper[:count], True
         elif factors:
@@ -214,13 +239,15 @@ class FixedEffects:
             )
         return upper * np.sign(np.diag(upper))[:, None]
 
-
-def _saturated(indicators: np.ndarray) -> np.ndarray | None:
-    """The distinct rows, if there is one per column; row j is the cell that column j adds."""
-    if not indicators.size:
-        return None
-    rows = np.unique(indicators.reshape(-1, indicators.shape[-1]), axis=0)
-    if len(rows) != rows.shape[1] or not rows.any(axis=1).all():
-        return None
-    last = rows.shape[1] - 1 - np.argmax(rows[:, ::-1] != 0, axis=1)
-    return rows[np.argsort(last)] if len(set(last)) == len(last) else None
+    def _saturated(self, indicators: np.ndarray) -> np.ndarray | None:
+        """The distinct rows, if there is one per column; row j is the cell that column j adds."""
+        if not indicators.size:
+            return None
+        rows = np.unique(indicators.reshape(-1, indicators.shape[-1]), axis=0)
+        if len(rows) != rows.shape[1] or not rows.any(axis=1).all():
+            return None
+        last = rows.shape[1] - 1 - np.argmax(rows[:, ::-1] != 0, axis=1)
+        if len(set(last)) == len(last):
+            return rows[np.argsort(last)]
+        is_rearranged = self.has_holes or self.design.singled
+        return rows if is_rearranged and np.linalg.matrix_rank(rows) == len(rows) else None

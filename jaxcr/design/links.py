@@ -46,4 +46,6 @@ def to_link(link: str, value: Array, xp: ModuleType = jnp) -> Array:
 
 def from_link(link: str, linear: Scalar, xp: ModuleType = jnp) -> Array:
     """The inverse of `to_link`."""
-    return xp.exp(-xp.logaddexp(0, -linear) if link == "logit" else linear)
+    if link != "logit":
+        return xp.exp(linear)
+    return xp.where(xp.abs(linear) == CERTAIN, linear > 0, xp.exp(-xp.logaddexp(0, -linear)))

@@ -19,14 +19,26 @@ from jaxcr.errors import ModelError
 
 Monomial = tuple[Expression, ...]
 
+FLAGS = "b", "B", "transient"
+"""The built-in factors whose levels are 0 and 1, and whose coefficient is a single number."""
+
 
 @dataclass(frozen=True)
 class Design:
-    """A formula, the levels of its factors, and the names of the numbers that animals carry."""
+    """A formula's fixed terms.
+
+    Attributes:
+        levels: Those of its factors.
+        individual: The names of the numbers that animals carry.
+        dropped: Columns that are left out, because the cells that needed them are set apart.
+        singled: Names such as time[3], of single columns that are to be terms of their own.
+    """
 
     formula: Formula
     levels: Mapping[str, Sequence]
     individual: Collection[str]
+    dropped: Collection[Column] = ()
+    singled: Collection[str] = ()
 
     def __post_init__(self) -> None:
         for factor in self.formula.factors:
@@ -36,7 +48,17 @@ class Design:
 
     @cached_property
     def columns(self) -> tuple[Column, ...]:
-        return self.formula.columns(self.levels)
+        columns = [own for own in self.formula.columns(self.levels) if own not in self.dropped]
+        if not self.singled:
+            return tuple(columns)
+        names = [f"{column.term}[{self._label(column)}]" for column in columns]
+        pairs = list(zip(columns, names, strict=True))
+        apart = [own._replace(term=name) for own, name in pairs if name in self.singled]
+        return (*(own for own, name in pairs if name not in self.singled), *apart)
+
+    def is_number(self, column: Column) -> bool:
+        """Whether it is a measure. A comparison of what cells know is as good as a factor."""
+        return any(not own.is_comparison or own in self._monomial(column) for own in column.numbers)
 
     @cached_property
     def terms(self) -> dict[str, list[int]]:
@@ -54,25 +76,37 @@ class Design:
     def labels(self, term: str) -> list[str] | None:
         """A label for each column of a term; None if it is a single number."""
         columns = [self.columns[place] for place in self.terms[term]]
-        if len(columns) == 1 and all(name == "b" for name, _ in columns[0].levels):
+        are_flags = (name in FLAGS and self.levels[name] == [0, 1] for name, _ in columns[0].levels)
+        if term in self.singled or (len(columns) == 1 and all(are_flags)):
             return None
-        return [
-            ":".join(str(self.levels[name][level]) for name, level in column.levels)
-            for column in columns
-        ]
+        return list(map(self._label, columns))
 
     def basis(self, cells: Mapping[str, np.ndarray], size: int) -> np.ndarray:
         """(size, monomials, columns). `cells` holds numbers, and for factors the level's place."""
         basis = np.zeros((size, len(self.monomials), len(self.columns)))
+        values = {**cells, **self._compared(cells)}
         for place, column in enumerate(self.columns):
             monomial = self._monomial(column)
             with np.errstate(all="ignore"):
-                parts = [n.evaluate(cells, np) for n in column.numbers if n not in monomial]
+                parts = [n.evaluate(values, np) for n in column.numbers if n not in monomial]
                 parts += [cells[name] == level for name, level in column.levels]
                 basis[:, self.monomials.index(monomial), place] = math.prod(parts)
             if not np.isfinite(basis[..., place]).all():
                 raise ModelError(f"The term {column.term!r} is undefined for some of its values.")
         return basis
+
+    def _compared(self, cells: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The labels themselves of each factor in a comparison; as numbers, if they are whole."""
+        compared = {}
+        for factor in (factor for factor in self.formula.factors if factor.is_comparison):
+            for name in self.levels.keys() & factor.variables:
+                labels = np.array(self.levels[name], dtype=str)
+                labels = labels.astype(float) if np.char.isdecimal(labels).all() else labels
+                compared[name] = labels[np.asarray(cells[name], int)]
+        return compared
+
+    def _label(self, column: Column) -> str:
+        return ":".join(str(self.levels[name][level]) for name, level in column.levels)
 
     def _monomial(self, column: Column) -> Monomial:
         return tuple(n for n in column.numbers if n.variables[0] in self.individual)

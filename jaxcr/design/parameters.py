@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints, transforms
 
 from jaxcr.design.arrays import Array, Values, hosted, pytree, static
+from jaxcr.design.couplings import Coupling, Ordering
 from jaxcr.design.priors import (
     Fixed,
     Priors,
@@ -42,6 +43,7 @@ class Declaration(NamedTuple):
     scaled: bool = False  # Whether the default prior depends on the data.
     ends: bool = False  # Whether a fixed or true value may be `low` or `high` itself.
     usually: float | None = None  # Its true value in a simulation, unless the user gives one.
+    coupling: Coupling | None = None  # It holds only if the user's priors and values let it.
 
 
 @pytree
@@ -99,6 +101,7 @@ class Space:
 
     free: tuple[Parameter, ...]
     fixed: Values
+    couplings: tuple[Coupling, ...] = ()
 
     @property
     def size(self) -> int:
@@ -107,8 +110,10 @@ class Space:
 
     def start(self) -> Array:
         """The position of the guesses."""
-        parts = [p.transform.inv(jnp.asarray(p.guess)).ravel() for p in self.free]
-        return jnp.concatenate(parts) if parts else jnp.zeros(1)
+        free = {p.name: p.transform.inv(jnp.asarray(p.guess)) for p in self.free}
+        for coupling in self.couplings:
+            free = coupling.at_first(free)
+        return _joined(free)
 
     def prior_extent(
         self, centres: np.ndarray, widths: np.ndarray
@@ -129,22 +134,41 @@ class Space:
         """Every parameter's value, and the position's log prior density with its Jacobian."""
         values, ends = dict(self.fixed), self._ends()
         log_prior = -0.5 * jnp.sum(position[ends[-1] :] ** 2 + math.log(2 * math.pi))
-        for parameter, start, end in zip(self.free, ends, ends[1:], strict=False):
-            transform = parameter.transform
-            free = position[start:end].reshape(parameter.free_shape)
-            value = values[parameter.name] = transform(free)
-            log_prior += jnp.sum(parameter.prior.log_prob(value))
-            log_prior += jnp.sum(transform.log_abs_det_jacobian(free, value))
+        spans = zip(self.free, pairwise(ends), strict=True)
+        free = {own.name: position[slice(*span)].reshape(own.free_shape) for own, span in spans}
+        maps = {own.name: own.transform for own in self.free}
+
+        def value_of(name: str) -> Array:
+            return self.fixed[name] if name in self.fixed else maps[name](free[name])
+
+        for coupling in self.couplings:
+            free, log_jacobian = coupling.applied(free, value_of)
+            log_prior += log_jacobian
+        for own in self.free:
+            value = values[own.name] = value_of(own.name)
+            log_prior += jnp.sum(own.prior.log_prob(value))
+            log_prior += jnp.sum(own.transform.log_abs_det_jacobian(free[own.name], value))
         return values, log_prior
 
     def position(self, values: Values) -> Array:
         """The inverse of `constrain`. A value at an end of its range is moved just inside."""
-        parts = [
-            p.transform.inv(values[p.name].clip(1e-14 if p.declared.simplex else None)).ravel()
+        free = self._uncoupled(values)
+        for coupling in reversed(self.couplings):
+            free = coupling.undone(free, (self.fixed | values).__getitem__)
+        return _joined(free)
+
+    def is_ordered(self, values: Values) -> Array:
+        """Whether these values have the classes of any mixture in order. No others are sampled."""
+        free = self._uncoupled(values)
+        orders = [own for own in self.couplings if isinstance(own, Ordering)]
+        return jnp.all(jnp.array([jnp.all(own.between(free) > 0) for own in orders]))
+
+    def _uncoupled(self, values: Values) -> Values:
+        free = {
+            p.name: p.transform.inv(values[p.name].clip(1e-14 if p.declared.simplex else None))
             for p in self.free
-        ]
-        position = jnp.concatenate(parts) if parts else jnp.zeros(1)
-        return jnp.nan_to_num(position, posinf=35, neginf=-35)
+        }
+        return {name: jnp.nan_to_num(x, posinf=35, neginf=-35) for name, x in free.items()}
 
     def positions(self, values: Values) -> np.ndarray:
         """The same for values along one leading axis, on the host."""
@@ -154,7 +178,8 @@ class Space:
 
     def only(self, names: Collection[str]) -> "Space":
         fixed = {name: value for name, value in self.fixed.items() if name in names}
-        return Space(tuple(p for p in self.free if p.name in names), fixed)
+        couplings = tuple(own for own in self.couplings if set(own.names) <= set(names))
+        return Space(tuple(p for p in self.free if p.name in names), fixed, couplings)
 
     def places(self, names: Collection[str]) -> list[int]:
         """Of these parameters' numbers in a position."""
@@ -172,6 +197,10 @@ class Space:
 
     def _ends(self) -> list[int]:
         return [0, *accumulate(math.prod(p.free_shape) for p in self.free)]
+
+
+def _joined(free: Values) -> Array:
+    return jnp.concatenate([x.ravel() for x in free.values()]) if free else jnp.zeros(1)
 
 
 def build_space(
@@ -195,7 +224,29 @@ def build_space(
         # A default such as the log of a length has endless digits.
         short = re.sub(r"(\d\.\d{4})\d{8,}", r"\1", text) + declared.remark
         words[name] = text + cut if name in priors else short
-    return Space(tuple(free), values), words
+    couplings = [
+        own.coupling for own in declarations if own.coupling and _holds(own.coupling, free)
+    ]
+    couplings.sort(key=lambda own: not isinstance(own, Ordering))
+    words = {name: text for name, text in words.items() if not name.startswith("_")}
+    return Space(tuple(free), values, tuple(couplings)), words
+
+
+def _holds(coupling: Coupling, free: Sequence[Parameter]) -> bool:
+    """An order gives way to a value, a bound or a prior by which the user tells classes apart."""
+    named = {own.name: own for own in free}
+    if not set(coupling.names) <= named.keys():
+        return False
+    if not isinstance(coupling, Ordering):
+        return True
+    centres = []
+    for own in (named[name] for name in coupling.names):
+        (low, high), centre = bounds_of(own.prior.support), own.prior_extent()[0]
+        is_cut = np.any(np.greater(low, own.declared.low) | np.less(high, own.declared.high))
+        if is_cut or (own.declared.low == 0 and own.prior.shape()):
+            return False
+        centres.append(np.broadcast_to(0.0 if centre is None else centre, own.free_shape).ravel())
+    return bool(np.all(coupling.gaps @ np.concatenate(centres) > -1e-9))
 
 
 def check_names(argument: str, given: Mapping[str, object], known: Sequence[str]) -> None:

@@ -5,27 +5,36 @@ group, labels, the occasion, age, the state. The numbers that animals carry, whi
 multiply slopes that the grid holds. A family says what the axes are, and when each cell holds.
 """
 
-import itertools
 import math
+import zlib
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from jaxcr.design.arrays import Values
-from jaxcr.design.fixed_effects import FixedEffects
-from jaxcr.design.formula import Formula
-from jaxcr.design.labels import as_labels, places_of
-from jaxcr.design.links import Link
+from jaxcr.design.couplings import Centring
+from jaxcr.design.fixed_effects import FixedEffects, LinearMap
+from jaxcr.design.formula import ANIMAL, Column, Formula, RandomTerm, SmoothTerm
+from jaxcr.design.labels import as_labels
+from jaxcr.design.links import Link, to_link
 from jaxcr.design.matrix import Design, Monomial, product
+from jaxcr.design.newdata import new_column
+from jaxcr.design.own_cells import OwnCells, named_cells
 from jaxcr.design.parameters import Declaration
+from jaxcr.design.penalised import Penalised
+from jaxcr.design.random_effects import RandomEffects
+from jaxcr.design.smooths import Smooth
 from jaxcr.design.terms import Coefficients, Scaling, Term
-from jaxcr.errors import DataError, ModelError, listed
+from jaxcr.errors import ModelError
 
 MOST_LEVELS = 50
+MIXTURE = "mixture"
 
 
 @dataclass(frozen=True)
@@ -36,9 +45,15 @@ class Predictor:
         axes: The labels along each axis of its grid. An axis is a factor too.
         in_cells: The value in each cell, or in all, of any other variable but the animals' own. For
             a factor it is the level's place.
-        levels: Those of the factors among them.
+        levels: Those of the factors among them, and of any whose random effects the family adds
+            itself, off the grid.
         individual: The numbers that animals carry.
         by_cell: Whether users may give the parameter itself a prior or a value.
+        observed: The values of each number, unless `in_cells` has them all.
+        occurring: As `RandomEffects` takes it.
+        given, known: The names that the user has set, and those of them that are fixed.
+        shown: The axes by which its cells are named, if not all.
+        is_ordered: Whether it is the one that rises from each class of a mixture to the next.
     """
 
     name: str
@@ -49,9 +64,15 @@ class Predictor:
     levels: Mapping[str, list] = field(default_factory=dict)
     individual: Collection[str] = ()
     by_cell: bool = True
+    observed: Mapping[str, np.ndarray] = field(default_factory=dict)
+    occurring: Mapping[str, np.ndarray] = field(default_factory=dict)
+    given: Collection[str] = ()
+    known: Collection[str] = ()
+    shown: Collection[str] | None = None
+    is_ordered: bool = False
 
     def __post_init__(self) -> None:
-        _check_factors(self.formula, {**self.axes, **self.levels})
+        _check_factors(self.formula, self.factors)
 
     @classmethod
     def over_factors(
@@ -61,26 +82,47 @@ class Predictor:
         link: Link,
         levels: Mapping[str, list],
         typical: Mapping[str, float] | None = None,
-        individual: Collection[str] = (),
+        **more: Any,
     ) -> "Predictor":
         """With an axis for each of these factors that it uses, and other numbers at `typical`."""
+        if formula.by_animal:
+            raise ModelError(f"This model has no (1 | {ANIMAL}), which {formula.text!r} asks for.")
         axes = {factor: own for factor, own in levels.items() if factor in formula.variables}
-        return cls(name, formula, link, axes, typical or {}, individual=individual)
+        return cls(name, formula, link, axes, typical or {}, **more)
+
+    @property
+    def factors(self) -> dict[str, list]:
+        return {**self.axes, **self.levels}
+
+    @cached_property
+    def numbers(self) -> dict[str, np.ndarray]:
+        """The values of each of its variables that is a number, where they are known."""
+        values = {**self.in_cells, **self.observed}
+        names = (name for name in self.formula.variables if name not in self.factors)
+        return {name: np.ravel(values[name]) for name in names if name in values}
 
     @cached_property
     def design(self) -> Design:
-        return Design(self.formula, {**self.axes, **self.levels}, self.individual)
+        """Of the fixed effects."""
+        prefix = f"{self.name}_"
+        singled = [k.removeprefix(prefix) for k in self.given if k.startswith(prefix) and "[" in k]
+        whole = Design(self.formula, self.factors, self.individual)
+        if not self._named_cells:
+            return replace(whole, singled=singled)
+        basis = whole.basis(self._cells, self._size)
+        lost = _independent(whole, basis) - _independent(whole, basis[self._is_formulas])
+        return replace(whole, dropped=lost, singled=singled)
 
-    @property
+    @cached_property
     def monomials(self) -> tuple[Monomial, ...]:
         """The products of the animals' numbers that have slopes. The first is 1."""
-        return self.design.monomials
+        more = (monomial for term in self.penalised for monomial in term.monomials)
+        return tuple(dict.fromkeys([*self.design.monomials, *more]))
 
     @cached_property
     def basis(self) -> Float[np.ndarray, "cells monomials columns"]:
         """From the coefficients to each cell's slopes."""
-        in_cells: Values = {**self.in_cells, **grid_cells(self.axes)}
-        return self.design.basis(in_cells, math.prod(grid_shape(self.axes)))
+        return self._basis(self._cells, self._size)
 
     @property
     def grid_basis(self) -> Float[np.ndarray, "*grid monomials columns"]:
@@ -88,12 +130,50 @@ class Predictor:
 
     @cached_property
     def fixed_effects(self) -> FixedEffects:
-        return FixedEffects(self.name, self.design, self.grid_basis, self.link, self.by_cell)
+        has_holes, is_whole = bool(self._named_cells), not self.penalised
+        basis = self.basis[self._is_formulas] if has_holes else self.grid_basis
+        own = basis[..., : len(self.design.columns)]
+        return FixedEffects(
+            self.name, self.design, own, self.link, self.by_cell, is_whole, has_holes
+        )
+
+    @cached_property
+    def penalised(self) -> tuple[Penalised, ...]:
+        """The smooths, and the random effects."""
+        terms: list[Penalised] = []
+        each: list[SmoothTerm | RandomTerm] = [*self.formula.smooths, *self.formula.random]
+        for written in each:
+            own = (
+                f"{self.name}_{written.name}",
+                terms[-1].end if terms else len(self.design.columns),
+            )
+            if isinstance(written, RandomTerm):
+                factors = {name: self.factors[name] for name in written.groups}
+                terms.append(RandomEffects(*own, factors, self._slope(written), self.occurring))
+            else:
+                terms.append(Smooth(*own, written, self.numbers, self.individual))
+        return tuple(terms)
 
     @property
+    def off_grid(self) -> list[RandomEffects]:
+        """The random effects that `basis` leaves out."""
+        terms = (term for term in self.penalised if isinstance(term, RandomEffects))
+        return [term for term in terms if not term.factors.keys() <= self._cells.keys()]
+
+    def carrier(self, term: RandomEffects) -> Float[np.ndarray, "cells monomials"]:
+        """What each of a term's effects multiplies."""
+        return term.carrier(self.basis) * self._is_formulas[:, None]
+
+    @cached_property
+    def own_cells(self) -> OwnCells:
+        start = self.penalised[-1].end if self.penalised else len(self.design.columns)
+        return OwnCells(self.name, start, self.link, self._naming, self._named_cells, self.known)
+
+    @cached_property
     def terms(self) -> tuple[Term, ...]:
         """In the order of their columns."""
-        return (self.fixed_effects,)
+        first = (self.fixed_effects,) if self.design.columns else ()
+        return (*first, *self.penalised, *((self.own_cells,) if self._named_cells else ()))
 
     @property
     def names(self) -> list[str]:
@@ -114,10 +194,37 @@ class Predictor:
         self, scaling: Scaling, priors: Collection[str], fixed: Collection[str]
     ) -> tuple[list[Declaration], Coefficients]:
         """The parameters behind its coefficients, given the names that the user has set."""
-        declared, maps = zip(
+        each, maps = zip(
             *(term.declare(scaling, priors, fixed) for term in self.terms), strict=True
         )
-        return list(itertools.chain(*declared)), Coefficients(maps)
+        declared = {own.name: own for part in each for own in part}
+        levelling = None
+        if isinstance(maps[0], LinearMap):
+            levelling = self._tie_the_means(declared, maps[0], {*priors, *fixed})
+            self._order_the_classes(declared, maps[0])
+        return list(declared.values()), Coefficients(maps, levelling)
+
+    def places(self, term: RandomEffects, cells: np.ndarray, labels: Values) -> np.ndarray:
+        """Of an effect off the grid, for animals in these cells with these places of labels."""
+        on_grid = {k: np.asarray(self._cells[k])[cells] for k in term.factors if k in self._cells}
+        return term.places(labels | on_grid)
+
+    def as_truth(self, truth: Values) -> Values:
+        """A truth may give every cell, though some are set apart."""
+        cells = self.fixed_effects.cells
+        if cells is None or self._is_formulas.all() or np.ndim(truth.get(self.name, 0)) == 0:
+            return truth
+        with suppress(ValueError):
+            each = np.broadcast_to(truth[self.name], grid_shape(self.axes)).ravel()
+            is_same = (self.basis[:, None, 0, : cells.shape[1]] == cells).all(axis=-1)
+            return truth | {self.name: each[is_same.argmax(axis=0)]}
+        return truth
+
+    def with_effects(self, values: Values, rng: np.random.Generator) -> Values:
+        """A truth, with the effects of one simulated study where it gives only their sd."""
+        return values | {
+            k: x for term in self.penalised for k, x in term.drawn(values, rng).items()
+        }
 
     def vector(
         self, values: Values, lead: tuple[int, ...] = ()
@@ -125,8 +232,20 @@ class Predictor:
         """Its coefficients, from users' values that have the `lead` axes or none of them."""
         return np.concatenate([term.vector(values, lead) for term in self.terms], axis=-1)
 
+    def known_part(self, fixed: Values) -> Float[np.ndarray, " columns"]:
+        """The coefficients that give its cells that are fixed, and 0 for the others."""
+        vector, own = np.zeros(self.basis.shape[-1]), self.own_cells
+        if self.name in fixed:
+            vector[: len(self.design.columns)] = self.fixed_effects.vector(fixed, ())
+        for place, key in enumerate(own.names, own.start):
+            vector[place] = to_link(self.link.name, fixed[key], np) if key in fixed else 0
+        return vector
+
     def sources(self, coefficients: Coefficients, values: Values, count: int) -> Values:
         """The inverse of `coefficients`, for so many draws of users' values."""
+        if coefficients.levelling is not None:
+            vector = self.vector(values, (count,))
+            values = values | coefficients.maps[0].draws(vector + vector @ coefficients.levelling.T)
         sources: Values = {}
         for term, term_map in zip(self.terms, coefficients.maps, strict=True):
             sources |= term.sources(term_map, values, count)
@@ -146,16 +265,34 @@ class Predictor:
 
     def rows(self, columns: Values, size: int) -> Float[np.ndarray, "size columns"]:
         """The design matrix for any numbers, and any places of levels."""
-        basis = self.design.basis(columns, size)
-        return np.einsum("rm,rmc->rc", self.features(columns, size), basis)
+        return np.einsum("rm,rmc->rc", self.features(columns, size), self._basis(columns, size))
 
     def predicted(
         self, values: Values, new: pd.DataFrame, draws: int
     ) -> Float[np.ndarray, "draws rows"]:
-        """For each row of `new`, on the link's scale, from draws and fixed values by name."""
-        levels = self.design.levels
-        columns = {name: new_column(new, name, levels.get(name)) for name in self.formula.variables}
-        return self.vector(values, (draws,)) @ self.rows(columns, len(new)).T
+        """For each row of `new`, on the link's scale, from draws and fixed values by name.
+
+        A random effect is 0 if its factor is no column, and is drawn afresh for a new level.
+        """
+        needed, factors = self.formula.fixed_variables, self.factors
+        optional = (name for name in (*self.formula.groups, *self.own_cells.axes) if name in new)
+        columns = {
+            name: new_column(new, name, factors.get(name), may_be_new=name not in needed)
+            for name in (*needed, *optional)
+        }
+        coefficients, rows = self.vector(values, (draws,)), self.rows(columns, len(new))
+        linear = coefficients @ rows.T
+        in_formula = ~self.own_cells.members(columns, len(new)).any(axis=1)
+        for term in self.penalised:
+            if isinstance(term, RandomEffects) and term.factors.keys() <= columns.keys():
+                carried = np.ones(len(new)) if term.slope is None else rows[:, term.slope]
+                for row in np.flatnonzero((term.places(columns) < 0) & in_formula):
+                    level = [term.name, *as_labels(new[list(term.factors)].iloc[row])]
+                    normal = np.random.default_rng(zlib.crc32(str(level).encode())).normal(
+                        size=draws
+                    )
+                    linear[:, row] += carried[row] * coefficients[:, term.end - 1] * normal
+        return linear
 
     def labelled(
         self, shown: Mapping[str, list] | None = None
@@ -171,6 +308,100 @@ class Predictor:
         coords = {f"{name}_level": labels for name, labels in several.items()}
         return dims | {self.name: tuple(shown)}, coords | dict(shown)
 
+    @cached_property
+    def _cells(self) -> Values:
+        return {**self.in_cells, **grid_cells(self.axes)}
+
+    @property
+    def _size(self) -> int:
+        return math.prod(grid_shape(self.axes))
+
+    @property
+    def _naming(self) -> tuple[str, ...]:
+        return tuple(self.axes if self.shown is None else self.shown)
+
+    @cached_property
+    def _named_cells(self) -> dict[str, np.ndarray]:
+        axes = {name: self.axes[name] for name in self._naming}
+        return named_cells(self.name, axes, self.given) if self.by_cell else {}
+
+    @cached_property
+    def _is_formulas(self) -> np.ndarray:
+        """For each cell, whether the formula holds there."""
+        apart = OwnCells(self.name, 0, self.link, self._naming, self._named_cells, self.known)
+        return apart.members(self._cells, self._size).sum(axis=1) == 0
+
+    def _basis(self, cells: Values, size: int) -> Float[np.ndarray, "size monomials columns"]:
+        fixed = self.design.basis(cells, size)
+        if not (self.penalised or self._named_cells):
+            return fixed
+        basis = np.zeros((size, len(self.monomials), self.own_cells.end))
+        basis[:, : fixed.shape[1], : fixed.shape[2]] = fixed
+        for term in self.penalised:
+            basis[..., term.start : term.end - 1] = term.columns(cells, basis, self.monomials)
+        members = self.own_cells.members(cells, size)
+        basis[members.any(axis=1)] = 0
+        basis[:, 0, self.own_cells.start :] = members
+        return basis
+
+    def _slope(self, term: RandomTerm) -> int | None:
+        places = self.design.terms.get(term.slope, [])
+        if term.slope and len(places) != 1:
+            raise ModelError(
+                f"In {self.formula.text!r}, a random slope needs {term.slope} as a fixed term "
+                f"too, with one coefficient: '~ {term.slope} + (0 + {term.slope} | ...)'."
+            )
+        return places[0] if term.slope else None
+
+    def _tie_the_means(
+        self, declared: dict[str, Declaration], fixed: LinearMap, given: set[str]
+    ) -> np.ndarray | None:
+        """The data tell only the sum of a random effect's mean and of the fixed effects like it.
+
+        That sum is what is sampled. If it is that of many cells, it also takes their default
+        priors, which together would drag it towards a half and leave the rest to the random effect.
+        """
+        count, size = len(self.design.columns), self.basis.shape[-1]
+        rows, levelling = self.basis[..., :count].reshape(-1, count), np.zeros((size, size))
+        for term in (term for term in self.penalised if isinstance(term, RandomEffects)):
+            own, carried = declared.get(f"_{term.effect}"), self.carrier(term).ravel()
+            like_a_mean = np.linalg.lstsq(rows, carried)[0]
+            offsets = self.fixed_effects.in_sources(fixed, like_a_mean)
+            if not own or given & offsets.keys() or not np.allclose(rows @ like_a_mean, carried):
+                continue
+            if sum(np.count_nonzero(np.abs(x) > 1e-9) for x in offsets.values()) > 1:
+                levelling[:count, term.start : term.end - 1] = like_a_mean[:, None] / len(
+                    term.levels
+                )
+            elif isinstance(own.coupling, Centring):
+                declared[own.name] = own._replace(coupling=replace(own.coupling, offsets=offsets))
+        return levelling if levelling.any() else None
+
+    def _order_the_classes(self, declared: dict[str, Declaration], fixed: LinearMap) -> None:
+        if not self.is_ordered:
+            return
+        classes = self._cells[MIXTURE] == np.arange(len(self.axes[MIXTURE]))[:, None]
+        means = classes @ self.basis[:, 0] / classes[0].sum()
+        if np.ptp(means[:, self.own_cells.start :], axis=0).any():
+            return  # Cells that are set apart tell the classes apart.
+        gaps = np.diff(means[:, : len(self.design.columns)], axis=0)
+        if np.linalg.matrix_rank(gaps) < len(gaps):
+            raise ModelError(f"{self.formula.text!r} needs {MIXTURE} as a term of its own.")
+        first = declared[fixed.sources[0]]
+        declared[first.name] = first._replace(coupling=self.fixed_effects.ordering(fixed, gaps))
+
+
+def _independent(design: Design, basis: np.ndarray) -> set[Column]:
+    """The columns that earlier ones do not determine. Within a term the last count as earlier."""
+    found, axes = set(), np.zeros((0, basis.shape[0] * basis.shape[1]))
+    for place in (place for places in design.terms.values() for place in reversed(places)):
+        column = basis[..., place].ravel()
+        rest = column - axes.T @ (axes @ column)
+        if np.linalg.norm(rest) > 1e-9 * np.linalg.norm(column):
+            found.add(design.columns[place])
+            axes = np.vstack([axes, rest / np.linalg.norm(rest)])
+    return found
+
 
 def grid_shape(axes: Mapping[str, Sequence]) -> tuple[int, ...]:
     return tuple(map(len, axes.values()))
@@ -182,29 +413,28 @@ def grid_cells(axes: Mapping[str, Sequence]) -> dict[str, np.ndarray]:
     return dict(zip(axes, np.indices(shape).reshape(-1, math.prod(shape)), strict=True))
 
 
-def new_column(new: pd.DataFrame, name: str, levels: Sequence | None) -> np.ndarray:
-    """A column of `predict`'s table: numbers, or places among the levels."""
-    if name not in new:
-        raise DataError(f"newdata needs a column {name!r}. It has: {listed(new.columns)}.")
-    if levels is None:
-        values = pd.to_numeric(new[name], errors="coerce").to_numpy(float, na_value=np.nan)
-        wrong, wanted = np.isnan(values), "a number"
-    else:
-        given = new[name].astype(int) if new[name].dtype == bool and name == "b" else new[name]
-        values = places_of(as_labels(given), [*map(str, levels)])
-        wrong, wanted = values < 0, f"one of {listed(levels)}"
-    if wrong.any():
-        raise DataError(f"In newdata, {name} must be {wanted}, not {new[name][wrong].iloc[0]!r}.")
-    return values
-
-
 def _check_factors(formula: Formula, levels: Mapping[str, Sequence]) -> None:
-    for name in (name for name in formula.variables if name in levels):
-        if len(levels[name]) < 2 and name != "state":  # One state is a case of several.
+    for name in (name for name in formula.fixed_variables if name in levels):
+        if len(levels[name]) < 2 and name not in (
+            "state",
+            "move",
+        ):  # One state is a case of several.
             raise ModelError(f"{name} is constant in these data. Take it out of the formula.")
         count = len(levels[name])
-        if count > MOST_LEVELS and name not in ("time", "age", "group"):
+        if count > MOST_LEVELS and name not in ("time", "age", "group", "cohort", "move"):
             raise ModelError(f"{name} has {count:,} labels; the limit is {MOST_LEVELS}.")
+    bare = {term.factors[0].variable for term in formula.terms if len(term.factors) == 1}
+    for term in formula.random:
+        for name in (name for name in term.groups if name not in levels):
+            raise ModelError(f"In {formula.text!r}, {name} is a number, so it has no levels.")
+        if len(term.groups) == 1 and not term.slope and term.groups[0] in bare:
+            raise ModelError(
+                f"In {formula.text!r}, {term.groups[0]} has both fixed and random effects. Keep "
+                "one; a trend beside a random effect needs a number, as in '~ Time + (1 | time)'."
+            )
+    for smooth in formula.smooths:
+        for name in (name for own in smooth.factors for name in own.variables if name in levels):
+            raise ModelError(f"{smooth.name} needs a number, but {name} has labels.")
     for factor in formula.factors:
         if factor.kind == "C" and factor.variable not in levels:
             raise ModelError(f"{factor.variable} cannot be a factor, in {formula.text!r}.")

@@ -7,12 +7,14 @@ import jax
 import numpy as np
 
 from jaxcr.design.arrays import Values
+from jaxcr.design.couplings import Ordering
 from jaxcr.design.parameters import Declaration, Parameter, Space, build_space
 from jaxcr.design.priors import Fixed, Priors, read_prior
 from jaxcr.design.randomness import as_key, random_keys
 from jaxcr.errors import ModelError, listed
 
 _ROUNDS = 500
+_FOR_A_SHARE = 400_000
 
 
 def draw_from_priors(
@@ -42,7 +44,29 @@ def draw_from_priors(
 
 def draw_values(space: Space, count: int, rng: np.random.Generator) -> Values:
     drawn = {name: np.broadcast_to(x, (count, *x.shape)) for name, x in space.fixed.items()}
-    return drawn | {parameter.name: _draw(parameter, count, rng) for parameter in space.free}
+    kept = _ordered(space, count, rng)
+    while len(next(iter(kept.values()), range(count))) < count:
+        kept = {k: np.concatenate([kept[k], x]) for k, x in _ordered(space, 4 * count, rng).items()}
+    return drawn | {name: x[:count] for name, x in kept.items()}
+
+
+def log_share_ordered(space: Space) -> float:
+    """Of the priors' mass, in which the classes of a mixture are in order. It is cut to that."""
+    orders = [own for own in space.couplings if isinstance(own, Ordering)]
+    if not orders:
+        return 0.0
+    own = space.only([name for order in orders for name in order.names])
+    kept = _ordered(own, _FOR_A_SHARE, np.random.default_rng(0))
+    return float(np.log(len(next(iter(kept.values()))) / _FOR_A_SHARE))
+
+
+def _ordered(space: Space, count: int, rng: np.random.Generator) -> Values:
+    """Those of so many draws that have any classes in order."""
+    drawn = {parameter.name: _draw(parameter, count, rng) for parameter in space.free}
+    if not any(isinstance(own, Ordering) for own in space.couplings):
+        return drawn
+    is_kept = np.asarray(jax.vmap(space.is_ordered)(drawn))
+    return {name: x[is_kept] for name, x in drawn.items()}
 
 
 def shape_of(name: str, priors: Priors, fixed: Fixed) -> tuple[int, ...]:

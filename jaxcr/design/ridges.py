@@ -36,6 +36,8 @@ def free_axes(effects: FixedEffects, design: Array, fixed: Values) -> np.ndarray
     free = [
         column for name, columns in effects.places.items() if is_free[name] for column in columns
     ]
+    if not free:
+        return np.zeros((design.shape[1], 0))
     scales = np.linalg.norm(design[:, free], axis=0) + 1e-300
     _, lengths, turn = np.linalg.svd(design[:, free] / scales, full_matrices=False)
     kept = lengths > 1e-9

@@ -23,10 +23,13 @@ class Scaling(NamedTuple):
         sample: Any matrix whose cross-product is the mean one of the design's rows. It makes the
             default priors independent of units.
         level: A rough value of the linear predictor, from which to start.
+        information: A rough value of Fisher's information on it, by which random effects are
+            scaled.
     """
 
     sample: Float[np.ndarray, "rows columns"]
     level: float = 0.0
+    information: float = 0.0
 
 
 class TermMap(Protocol):
@@ -66,16 +69,23 @@ class Term(Protocol):
 
 @pytree
 class Coefficients:
-    """From the sources of all a predictor's terms to its coefficients."""
+    """From the sources of all a predictor's terms to its coefficients.
+
+    Attributes:
+        levelling: If there is one, the fixed effects' sources are those at the mean of the random
+            effects, and this matrix gives what that mean adds to each coefficient.
+    """
 
     maps: tuple[TermMap, ...]
+    levelling: Float[Array, "columns columns"] | None = None
 
     @property
     def sources(self) -> tuple[str, ...]:
         return tuple(name for term_map in self.maps for name in term_map.sources)
 
     def __call__(self, values: Values) -> Float[Array, " columns"]:
-        return jnp.concatenate([term_map(values) for term_map in self.maps])
+        vector = jnp.concatenate([term_map(values) for term_map in self.maps])
+        return vector if self.levelling is None else vector - self.levelling @ vector
 
     def by_term(self, coefficients: Float[Array, "... columns"]) -> Values:
         """The draws of each term that is not fixed."""

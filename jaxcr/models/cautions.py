@@ -53,6 +53,17 @@ def distribution_doubts(described: Variables, rows: Rows, kinds: Mapping[str, st
     return [doubt for doubt in doubts if doubt]
 
 
+def unseen_levels(formulas: Iterable[Formula], labels: Iterable[str]) -> tuple[str, ...]:
+    """A note for each of the animals' labels that has a random effect."""
+    names = {name for formula in formulas for name in formula.groups}
+    return tuple(
+        f"the animals never seen are of the levels of {name} that were seen, in the shares "
+        f"{name}_prob; N leaves out any level of which none was caught"
+        for name in labels
+        if name in names
+    )
+
+
 def size_doubts(parameters: int, animals: float, captures: float) -> tuple[str, ...]:
     """Warn of a model with far more parameters than data, or refuse it if it would take hours."""
     if parameters <= max(min(captures, 2 * animals), _FEW_PARAMETERS):

@@ -21,6 +21,7 @@ from jaxcr.design.parameters import Declaration, rounded
 class ClassMeans:
     sizes: tuple[int, ...] = (1,)  # The number of groups, and of each label's levels.
     labels: tuple[str, ...] = ()  # Those labels; or none, if the numbers are independent of them.
+    hidden: str = ""  # One among them that is never seen, and that they do not depend on.
 
     def declare(self, name: str, sd: float) -> list[Declaration]:
         """The differences between levels, for a covariate with this sd among the animals seen."""
@@ -28,6 +29,7 @@ class ClassMeans:
         return [
             Declaration(f"{name}_by_{label}", np.zeros(levels - 1), prior, scaled=True, usually=0.0)
             for label, levels in zip(self.labels, self.sizes[1:], strict=False)
+            if label != self.hidden
         ]
 
     def overall(self, name: str, values: Values, classes: Array, xp: ModuleType = jnp) -> Array:
@@ -42,7 +44,10 @@ class ClassMeans:
         if not self.labels:
             return self.overall(name, values, classes, xp)
         table = xp.broadcast_to(values[f"{name}_mean"], self.sizes[:1])[:, None]
-        for label in self.labels:
+        for label, levels in zip(self.labels, self.sizes[1:], strict=False):
+            if label == self.hidden:
+                table = xp.repeat(table, levels, axis=1)
+                continue
             moves = xp.concatenate([xp.zeros(1), values[f"{name}_by_{label}"]])
             centred = moves - xp.atleast_2d(values[f"{label}_prob"]) @ moves[:, None]
             table = (table[:, :, None] + centred[:, None]).reshape(len(table), -1)

@@ -20,7 +20,7 @@ def log_gammas(random: Random, shapes: Array) -> Array:
 
 def beta_priors(effects: FixedEffects, priors: Collection[str], space: Space) -> np.ndarray | None:
     """(2, cells): each cell's Beta prior, if the formula has cells and their priors are that."""
-    if effects.cells is None or set(space.fixed) & set(effects.names):
+    if effects.cells is None or effects.has_holes or set(space.fixed) & set(effects.names):
         return None
     prior: Any = next((p.prior for p in space.free if p.name == effects.name), None)
     uniform = type(prior) is dist.Uniform and np.all((prior.low <= 0) & (prior.high >= 1))

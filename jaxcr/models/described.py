@@ -173,4 +173,5 @@ def _parts(variables: Variables, carried: Carried, ages: Any) -> Iterator[tuple]
         names = [declared.name for declared in walk.declare(Spread(), ())]
         yield _Walk(numbers, ages, walk), names, {walk.name: numbers}, 0
     for name, places in zip(variables.labels, carried.places.T[1:], strict=False):
-        yield _Label(places, f"{name}_prob"), [f"{name}_prob"], {name: places}, 0
+        if name in variables.recorded:
+            yield _Label(places, f"{name}_prob"), [f"{name}_prob"], {name: places}, 0

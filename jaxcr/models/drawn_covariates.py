@@ -1,15 +1,23 @@
 """The covariates of simulated animals."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcr.design.arrays import Values
+from jaxcr.design.predictor import MIXTURE
 from jaxcr.errors import ModelError
-from jaxcr.models.truths import categories, unpack
-from jaxcr.models.variables import Request, Variables, checked_groups, occasion_values
+from jaxcr.models.truths import categories, mixture_in, unpack
+from jaxcr.models.variables import (
+    Request,
+    Variables,
+    checked_groups,
+    mixture_levels,
+    occasion_values,
+)
 
 
 def implied_variables(
@@ -18,18 +26,48 @@ def implied_variables(
     """What a truth implies about each variable. Its dicts by label become lists."""
     check_simulable(request.kinds)
     kinds, labels, by_occasion = {}, {}, {}
+    built_in = [
+        k for k in request.optional if k in request.names and not _is_column(k, truth, shared)
+    ]
     for name in request.names:
-        if name in shared:
+        if name == MIXTURE and name in built_in:
+            kinds[name], labels[name] = "categorical", mixture_in(truth, mixture_levels(request))
+        elif name in shared:
             by_occasion[name] = occasion_values(request, shared[name], name)
-        elif name not in (*request.built_in, "group"):
+        elif name not in (*request.built_in, *built_in, "group"):
             implied = "categorical" if f"{name}_prob" in truth else "normal"
             implied = "random-walk" if f"{name}_step_sd" in truth else implied
             kinds[name] = request.kind(name, implied)
             if kinds[name] == "categorical":
                 labels[name] = unpack(truth, f"{name}_prob")
-    return checked_groups(
-        request, Variables(groups, kinds, labels, by_occasion, request.independent)
+    initial_age = request.initial_age or ""
+    if initial_age and initial_age not in labels:
+        kinds[initial_age], labels[initial_age] = (
+            "categorical",
+            unpack(truth, f"{initial_age}_prob"),
+        )
+    observed = usual_values(kinds, truth)
+    variables = Variables(
+        groups, kinds, labels, by_occasion, request.independent, tuple(built_in), observed
     )
+    return checked_groups(request, variables._replace(initial_age=initial_age))
+
+
+def usual_values(kinds: Mapping[str, str], truth: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """For a smooth's knots: values of each number whose true mean and sd are given."""
+    normals, found = np.random.default_rng(0).standard_normal((len(kinds), 200)), {}
+    for (name, kind), normal in zip(kinds.items(), normals, strict=True):
+        with suppress(KeyError, TypeError, ValueError):
+            mean, sd = (np.mean(np.array(truth[f"{name}_{x}"], float)) for x in ("mean", "sd"))
+            found[name] = np.exp(mean + sd * normal) if kind == "lognormal" else mean + sd * normal
+    return found
+
+
+def _is_column(name: str, truth: Mapping[str, Any], shared: pd.DataFrame) -> bool:
+    shares = truth.get(f"{name}_prob")
+    if name == MIXTURE and isinstance(shares, Mapping):
+        return not all(str(label).isdecimal() for label in shares)
+    return name in shared or f"{name}_mean" in truth or (name != MIXTURE and shares is not None)
 
 
 def check_simulable(kinds: Mapping[str, str]) -> None:
@@ -68,7 +106,7 @@ def as_columns(
     columns = {name: numbers[name][seen] for name in variables.statics.names}
     axes = {"group": variables.groups} | variables.labels
     for (name, levels), place in zip(axes.items(), places[seen].T, strict=True):
-        if levels:
+        if levels and name not in variables.built_in:
             columns[name] = pd.Series(np.array(levels, dtype=object)[place], dtype=object)
     for name in variables.walks:
         measured = np.where(caught[seen], numbers[name][seen], np.nan)

@@ -9,8 +9,9 @@ from jaxcr.errors import ModelError, listed
 
 
 def is_factor(name: str, *formulas: Formula) -> bool:
-    """Whether a formula has it as C(name)."""
-    return any(f.kind == "C" and f.variable == name for own in formulas for f in own.factors)
+    """Whether a formula has it as C(name), or has a random effect of it."""
+    coded = (factor.variable for own in formulas for factor in own.factors if factor.kind == "C")
+    return name in coded or any(name in own.groups for own in formulas)
 
 
 def matching(name: str, columns: Iterable[str]) -> str | None:

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from jaxcr.design.arrays import distinct_rows
+from jaxcr.design.predictor import MIXTURE
 from jaxcr.models.covariates import candidates
 from jaxcr.models.variables import Carried, Variables
 
@@ -42,6 +43,15 @@ class Rows:
         places, possible = candidates(self.places, sizes)
         repeated = self.select(np.repeat(np.arange(len(places)), places.shape[1]))
         return replace(repeated, places=places.reshape(possible.size, -1)), possible
+
+    def in_each_class(self, variables: Variables) -> Self:
+        """Each row again in every class of a mixture, if there is one."""
+        if not variables.has_mixture:
+            return self
+        count, rows = len(variables.labels[MIXTURE]), len(self.counts)
+        repeated = self.select(np.repeat(np.arange(rows), count))
+        repeated.places[:, 1 + list(variables.labels).index(MIXTURE)] = np.tile(range(count), rows)
+        return repeated
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> Self:
         return type(self)(*map(function, vars(self).values()))

@@ -16,7 +16,7 @@ from jaxcr.design.parameters import Declaration, check_names, checked_value
 from jaxcr.design.prior_draws import draw_from_priors, shape_of
 from jaxcr.design.priors import Fixed, Priors
 from jaxcr.design.terms import Coefficients
-from jaxcr.errors import ModelError, positive_number, whole_number
+from jaxcr.errors import ModelError, listed, positive_number, whole_number
 
 MOST_ANIMALS = 50_000_000
 
@@ -30,6 +30,7 @@ def occasion_table(design: StudyDesign) -> pd.DataFrame:
 def checked_truth(truth: Truth, declared: Sequence[Declaration], *totals: str) -> Values:
     """A value for each parameter. Some, such as correlations, are 0 unless they are given."""
     truth = {d.name: d.usually for d in declared if d.usually is not None} | {**truth}
+    declared = [d for d in declared if not d.name.startswith("_")]
     absent = [name for name in (*totals, *(d.name for d in declared)) if name not in truth]
     if absent:
         raise ModelError(f"The truth needs a value for {', '.join(absent)}.")
@@ -56,6 +57,13 @@ def unpack(truth: dict[str, Any], name: str) -> list[str]:
     by_label = dict(zip(as_labels(list(given)), given.values(), strict=True))
     levels = levels_of(np.array(list(by_label), dtype=object))
     truth[name] = np.transpose([by_label[level] for level in levels])
+    return levels
+
+
+def mixture_in(truth: dict[str, Any], levels: list[str]) -> list[str]:
+    """The classes' shares may be a list, or a dict by their numbers."""
+    if isinstance(truth.get("mixture_prob"), Mapping) and unpack(truth, "mixture_prob") != levels:
+        raise ModelError(f"mixture_prob needs a share for each of the classes {listed(levels)}.")
     return levels
 
 
@@ -107,6 +115,10 @@ def truths_from_priors(
         by_term = coefficients.by_term(np.asarray(jax.vmap(coefficients)(drawn)))
         # A parameter that was drawn cell by cell is a truth already.
         drawn |= {name: x for name, x in by_term.items() if name in coefficients.sources}
+        effects = [name for name in by_term if f"_{name}" in coefficients.sources]
+        drawn = {k: x for k, x in drawn.items() if k[1:] not in effects} | {
+            k: by_term[k] for k in effects
+        }
     return [
         {name: by_number(x[k]) if name in labelled else x[k] for name, x in drawn.items()}
         for k in range(count)

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxcr.data.histories import Histories, individual, time_varying
+from jaxcr.data.histories import M_ARRAY, Histories, individual, time_varying
 from jaxcr.design.arrays import Values
 from jaxcr.design.formula import Formula, parse_formula
 from jaxcr.design.labels import as_labels, levels_of, places_of
 from jaxcr.design.parameters import Declaration
-from jaxcr.design.predictor import MOST_LEVELS
-from jaxcr.errors import DataError, ModelError, listed, suggest
+from jaxcr.design.predictor import MIXTURE, MOST_LEVELS
+from jaxcr.errors import DataError, ModelError, listed, suggest, whole_number
 from jaxcr.models.class_means import ClassMeans
 from jaxcr.models.covariates import JointNormal, RandomWalk, Spread, declare_shares
 from jaxcr.models.naming import is_factor, matching
@@ -29,6 +29,10 @@ class Request(NamedTuple):
     kinds: Mapping[str, str]  # The argument covariates=.
     built_in: Sequence[str]
     independent: bool = False  # Whether the numbers are taken as independent of the labels.
+    optional: Sequence[str] = ()  # Built in too, unless the data have a column of that name.
+    mixtures: int = 2
+    initial_age: str | None = None  # A column, which may be called age.
+    apart: Collection[str] = ()  # The variables that the family reads itself.
 
     @property
     def empirical(self) -> bool:
@@ -52,16 +56,41 @@ class Request(NamedTuple):
         return given
 
 
+class Changing(NamedTuple):
+    """A label that changes with the occasion. Its name with _ before it is that of a sequence."""
+
+    levels: list[str]
+    sequences: Int[np.ndarray, "sequences occasions"]
+
+
 class Variables(NamedTuple):
     groups: list[str]  # Empty unless there are several.
     kinds: dict[str, str]  # Each individual covariate's distribution.
     labels: dict[str, list[str]]  # The levels of the categorical ones.
     by_occasion: dict[str, np.ndarray]
     independent: bool = False  # As in `Request`.
+    built_in: tuple[str, ...] = ()  # Those of `Request.optional` that are.
+    observed: Mapping[str, np.ndarray] = {}  # The values of the animals' numbers
+    given: tuple[str, ...] = ()  # The last labels, which never have a distribution.
+    changing: Mapping[str, Changing] = {}
+    initial_age: str = ""  # The label that gives it.
+    occurring: Mapping[str, np.ndarray] = {}  # As in `RandomEffects`
+
+    @property
+    def has_mixture(self) -> bool:
+        return MIXTURE in self.built_in and MIXTURE in self.labels
+
+    @property
+    def recorded(self) -> list[str]:
+        """The labels that may have a distribution, less a mixture's."""
+        return [k for k in self.labels if k not in self.given and k not in self.built_in]
 
     @property
     def means(self) -> ClassMeans:
-        return ClassMeans(self.sizes, () if self.independent else tuple(self.labels))
+        if self.independent or not self.recorded:
+            return ClassMeans(self.sizes)
+        labels = tuple(name for name in self.labels if name not in self.given)
+        return ClassMeans(self.sizes, labels, MIXTURE if self.has_mixture else "")
 
     @property
     def statics(self) -> JointNormal:
@@ -88,7 +117,9 @@ class Variables(NamedTuple):
     @property
     def checkable(self) -> bool:
         """Whether its distribution assumes anything that the empirical one could check."""
-        return bool(self.statics.names or len(self.labels) > 1) and not self.walks
+        return bool(self.statics.names or len(self.labels) > 1) and not (
+            self.walks or self.has_mixture
+        )
 
     def only(self, names: Collection[str]) -> "Variables":
         """With just these of the individual covariates."""
@@ -136,6 +167,7 @@ class Variables(NamedTuple):
             f"{name}_by_{label}_level": self.labels[label][1:]
             for name in (*self.statics.names, *self.walks)
             for label in self.means.labels
+            if label != self.means.hidden
         }
 
     def occasion_levels(self, times: np.ndarray) -> dict[str, list]:
@@ -188,14 +220,19 @@ class Carried(NamedTuple):
         return numbers
 
 
-def check_histories(data: object, one_state: bool = True) -> None:
-    """A second code is a slip, or is for another model."""
+def check_histories(data: object, one_state: bool = True, whole: bool = True) -> None:
+    """A second code is a slip, or is for another model. An m-array has no `whole` histories."""
     if not isinstance(data, Histories):
         raise DataError(
             f"This model takes what jaxcr.read_histories returns, not a {type(data).__name__}."
         )
     if not len(data.counts):
         raise DataError("No animal was caught, so there is nothing to fit.")
+    if whole and data._origin.layout == M_ARRAY:
+        raise DataError(
+            f"{data._origin.source} is an m-array, which does not say which animal was which. That "
+            "suits CJS by time and group, but no estimate of N, age, mixture or effect of animals."
+        )
     if one_state and len(data.states) > 1:
         totals = np.bincount(data.histories.ravel())[1:]
         usual = data.states.index("1") if "1" in data.states else np.argmax(totals)
@@ -213,8 +250,11 @@ def read_variables(
 ) -> tuple[Variables, Carried]:
     """A time-varying covariate is measured at captures, or else wherever `watched` is true."""
     columns, kinds, by_occasion = {}, {}, {}
-    for name in request.names:
-        if name in request.built_in or name == "group":
+    built_in = [
+        k for k in request.optional if k in request.names and not matching(k, _columns(data))
+    ]
+    for name in (name for name in request.names if name not in request.apart):
+        if name in (*request.built_in, *built_in, "group"):
             _check_built_in(request, data, name)
             continue
         column = _find(request, data, name)
@@ -224,19 +264,42 @@ def read_variables(
             kinds[name], columns[name] = _individual_values(request, data, name, column, watched)
     rows, occasions = data.histories.shape
     labels = {name: levels_of(columns[name]) for name in kinds if kinds[name] == "categorical"}
+    if MIXTURE in built_in:
+        kinds[MIXTURE], labels[MIXTURE] = "categorical", mixture_levels(request)
+        columns[MIXTURE] = np.full(rows, None)
     group = as_labels(data.covariates.get("group" if grouped else None, np.zeros(rows)))
     groups = levels_of(group)
     places = [places_of(group, groups), *(places_of(columns[n], labels[n]) for n in labels)]
-    variables = checked_groups(
-        request,
-        Variables(
-            groups if len(groups) > 1 else [], kinds, labels, by_occasion, request.independent
-        ),
+    observed = {name: columns[name] for name in kinds if name not in labels}
+    variables = Variables(
+        groups if len(groups) > 1 else [],
+        kinds,
+        labels,
+        by_occasion,
+        request.independent,
+        tuple(built_in),
+        observed,
     )
+    checked_groups(request, variables)
     statics = np.reshape([columns[name] for name in variables.statics.names], (-1, rows)).T
     walks = np.reshape([columns[name] for name in variables.walks], (-1, rows, occasions))
     normal = variables.statics.to_normal(statics)
     return variables, Carried(np.column_stack(places), normal, walks.swapaxes(0, 1))
+
+
+def mixture_levels(request: Request) -> list[str]:
+    if request.empirical:
+        raise ModelError("A mixture needs covariates with distributions, and not empirical ones.")
+    return [str(k + 1) for k in range(request.mixtures)]
+
+
+def checked_mixtures(given: object, formulas: Sequence[Formula]) -> int:
+    """Check the argument `mixtures=`."""
+    if given is None:
+        return 2
+    if not any(MIXTURE in formula.variables for formula in formulas):
+        raise ModelError(f"mixtures= needs {MIXTURE} in a formula, as in p='~ {MIXTURE}'.")
+    return whole_number("mixtures", given, 2, 6)
 
 
 def checked_groups(request: Request, variables: Variables) -> Variables:
@@ -256,7 +319,7 @@ def _mean_and_sd(values: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
 def _check_built_in(request: Request, data: Histories, name: str) -> None:
     if name in request.kinds:
         raise ModelError(f"{name} is built in, so it takes no distribution in covariates=.")
-    if name != "group" and name in _columns(data):
+    if name in request.built_in and name in _columns(data) and name != request.initial_age:
         raise ModelError(f"In a formula {name} is built in, but so is a column named. Rename it.")
 
 
@@ -269,9 +332,10 @@ def _find(request: Request, data: Histories, name: str) -> str:
     columns = _columns(data)
     found = matching(name, columns)
     if found is None:
+        hint = suggest(name, [*columns, *request.built_in, *request.optional])
         raise ModelError(
             f"The formula {request.names[name].text!r} uses {name!r}, which is not a covariate in "
-            f"{data._origin.source}. {suggest(name, [*columns, *request.built_in])}"
+            f"{data._origin.source}. {hint}"
         )
     for column in time_varying(data).get(found, [found]):
         if column in data._origin.conflicts:
@@ -296,7 +360,11 @@ def _individual_values(
     values = data.covariates[series or column].to_numpy()
     numeric = values.dtype == float
     if series and not numeric:
-        raise ModelError(f"{name} has labels that change over time; only numbers may do so.")
+        raise ModelError(
+            f"{name} has labels that change over time, which are unknown for the animals "
+            "never seen."
+            "CJS and Multistate take such labels."
+        )
     if series and request.empirical:
         raise ModelError(
             f"{name} varies in time, so it is unknown whenever an animal was missed, and the "

@@ -4,12 +4,14 @@ import math
 import textwrap
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxcr.design.abundance import COUNTS
 from jaxcr.results.posterior import Posterior
 
 _WIDTH = 100
+_MOST_EFFECTS, _MOST_CELLS = 10, 150
 
 
 def report(fit: Posterior) -> str:
@@ -21,10 +23,24 @@ def report(fit: Posterior) -> str:
     found = headlines(summary)
     if found:
         lines += ["", *found]
-    lines += ["", formatted(summary).to_string(col_space=7)]
+    shown, folded = without_the_many(summary)
+    lines += ["", formatted(shown).to_string(col_space=7), *folded]
     for warning in fit.warnings:
         lines += ["", *entry("Warning", warning)]
     return "\n".join(lines)
+
+
+def without_the_many(summary: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """Without long runs of effects, nor the coefficients of smooths; and a line for each run."""
+    names = pd.Series([str(row).partition("[")[0] for row in summary.index])
+    counts = names.value_counts(sort=False)
+    is_effect = counts.index.str.endswith("_effect")
+    is_smooth = is_effect & counts.index.str.contains("_s(", regex=False)
+    many = counts[is_smooth | (counts > np.where(is_effect, _MOST_EFFECTS, _MOST_CELLS))]
+    lines = [
+        f"{name}: {count:,} values, which are in the full summary" for name, count in many.items()
+    ]
+    return summary[~names.isin(many.index).to_numpy()], lines
 
 
 def entries(fit: Posterior) -> dict[str, list[str]]:

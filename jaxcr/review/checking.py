@@ -5,6 +5,7 @@ replicates' mean shares. Its totals are taken as given, so the uncertainty in N 
 The variance of the times caught is a sharper test of one misfit, that animals differ.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 _LEVEL = 0.05  # Shared among the statistics.
 _MOST_ANIMALS = 2_000_000
+_ADVICE = {"distribution of": "Try 'lognormal' or 'empirical' for it, in covariates=."}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +36,7 @@ class Check:
 
     table: pd.DataFrame
     _compared: dict[str, Compared]
+    _advice: Mapping[str, str]
 
     def __repr__(self) -> str:
         return f"{self.table.to_string(float_format='{:.3g}'.format)}\n\n{self._verdict}"
@@ -42,6 +45,17 @@ class Check:
     def flagged(self) -> bool:
         """Whether any p-value is below 0.05 divided by the number of statistics."""
         return bool(self.table["flagged"].any())
+
+    @property
+    def advice(self) -> dict[str, str]:
+        """What to try next, for each statistic that is flagged."""
+
+        def advice(name: str) -> str:
+            found = (text for start, text in self._advice.items() if name.startswith(start))
+            return next(found, "Try a further term in a formula.")
+
+        flagged = self.table.index[self.table["flagged"]]
+        return {name: advice(name.removeprefix("variance of ")) for name in flagged}
 
     def plot(self) -> "Figure":
         """The observed counts against the replicates' mean and 95% range."""
@@ -57,7 +71,8 @@ class Check:
         if not self.flagged:
             return "No misfit was found. That does not show that the model is right."
         names = ", the ".join(self.table.index[self.table["flagged"]])
-        return f"The model does not fit the {names}. Its estimates may be biased."
+        lines = [f"The model does not fit the {names}. Its estimates may be biased."]
+        return "\n".join([*lines, *(f"- {name}: {text}" for name, text in self.advice.items())])
 
 
 def check(fit: Posterior, count: int, seed: int) -> Check:
@@ -78,16 +93,22 @@ def check(fit: Posterior, count: int, seed: int) -> Check:
     for name, tally in observed.items():
         every = np.array([tally.counts, *(own[name] for own in replicates)])
         discrepancies, compared[name] = _discrepancies(tally, every)
-        rows[name] = _judged(discrepancies)
+        statistics = discrepancies if tally.statistic is None else tally.statistic(every)
+        rows[name] = _judged(statistics, tally.is_two_sided)
         if tally.times:
             rows[f"variance of {name}"] = _judged(_variances(every))
     table = pd.DataFrame.from_dict(rows, orient="index")
-    return Check(table.assign(flagged=table["p_value"] < _LEVEL / len(table)), compared)
+    return Check(
+        table.assign(flagged=table["p_value"] < _LEVEL / len(table)),
+        compared,
+        _ADVICE | dict(assessment.advice),
+    )
 
 
-def _judged(statistics: np.ndarray) -> dict[str, float]:
+def _judged(statistics: np.ndarray, is_two_sided: bool = False) -> dict[str, float]:
     """The data come first. They count as a replicate, so a p-value is never too small."""
-    p_value = np.mean(statistics >= statistics[0] - 1e-9)
+    misfits = np.abs(statistics - statistics.mean()) if is_two_sided else statistics
+    p_value = np.mean(misfits >= misfits[0] - 1e-9)
     return {"observed": statistics[0], "replicates": statistics[1:].mean(), "p_value": p_value}
 
 

@@ -12,6 +12,8 @@ from jaxcr.contracts.marginal import Marginal
 from jaxcr.contracts.model import Bound
 from jaxcr.design import ridges
 from jaxcr.design.arrays import Array, Values
+from jaxcr.design.couplings import Centring
+from jaxcr.design.parameters import Space
 from jaxcr.review.likelihood import by_row
 from jaxcr.run.device import Program
 
@@ -31,9 +33,11 @@ def confounded(bound: Bound, positions: np.ndarray, draws: Values) -> tuple[str,
     sds = np.sqrt(np.diag(covariance))
     centre = ridges.ordinary_point({"position": positions})["position"]
     widths = itemised.target.space.prior_extent(centre, sds)[1]
-    if not sds.all() or np.linalg.eigvalsh(covariance / np.outer(widths, widths))[-1] < _NARROW**2:
+    axes = np.delete(np.eye(len(centre)), _of_random_effects(itemised.target.space), axis=0)
+    relative = axes @ (covariance / np.outer(widths, widths)) @ axes.T
+    if not sds.all() or np.linalg.eigvalsh(relative).max(initial=0) < _NARROW**2:
         return ()
-    points = centre + ridges.steps(len(centre)) * sds
+    points = centre + ridges.steps(len(axes)) @ axes * sds
     slopes, log_p_slopes = _slopes(
         itemised, points, knows_total="N" in draws and not np.ptp(draws["N"])
     )
@@ -41,7 +45,7 @@ def confounded(bound: Bound, positions: np.ndarray, draws: Values) -> tuple[str,
         return ()
     flat = ridges.flat_directions(slopes, _FLAT).T
     # So few distinct records that each has a direction to itself prove nothing.
-    if not flat.size or len(centre) - flat.shape[1] >= len(slopes):
+    if not flat.size or len(axes) - flat.shape[1] >= len(slopes):
         return ()
 
     shown = Program(_values, itemised.target, work=len(points))(points)
@@ -57,6 +61,12 @@ def confounded(bound: Bound, positions: np.ndarray, draws: Values) -> tuple[str,
         names += ridges.cell_names(name, _axes(bound, name))
         moves.append(ridges.derivatives(cells) @ flat / (spreads + 1e-300))
     return ridges.ridge_warnings(names, np.vstack(moves), least=_MOVED)
+
+
+def _of_random_effects(space: Space) -> list[int]:
+    """Their places in a position. They are held still, since their prior is part of the model."""
+    centrings = (own for own in space.couplings if isinstance(own, Centring))
+    return space.places([name for own in centrings for name in (own.variates, own.sd)])
 
 
 def _slopes(

@@ -23,6 +23,7 @@ from jaxcr.run.imputation import presses
 from jaxcr.run.method import Method, Outcome
 
 _LIBRARIES = ("jaxcr", "jax", "numpyro", "blackjax", "numpy", "scipy", "xarray")
+_MIXTURE_REACH = 2
 
 
 def provenance_of(bound: Bound, method: str | Method, schedule: Schedule) -> dict[str, Any]:
@@ -152,6 +153,12 @@ def _abundance_doubts(values: Mapping[str, np.ndarray], abundance: Abundance | N
             f"The data barely bound {whose}: its interval reaches "
             f"{reach:,.0f} times its median. That limit rests on the priors, and N's mean and sd "
             "are meaningless."
+        )
+    if reach > _MIXTURE_REACH and "mixture_prob" in values:
+        doubts.append(
+            f"A class of the mixture may be hardly ever caught, so the data barely bound N: its "
+            f"interval reaches {reach:.1f} times its median, and that limit rests on the priors. "
+            "Report the lower limit, or give a prior that rules out so shy a class."
         )
     if np.mean(totals >= LARGEST) > 0.025:
         doubts.append(f"N's draws are cut off at {LARGEST:.0e}, so its estimate is meaningless.")

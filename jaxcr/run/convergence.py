@@ -141,7 +141,8 @@ def _ess_of_event(happens: np.ndarray) -> float:
 
     def correlation(lag: int) -> float:
         recurrences = np.count_nonzero(happens[:, lag:] & happens[:, :-lag])
-        covariance = recurrences / happens.size - squared_share * (1 - lag / length)
+        at_the_ends = shares @ (happens[:, :lag].sum(axis=1) + happens[:, -lag:].sum(axis=1))
+        covariance = (recurrences + at_the_ends) / happens.size - squared_share * (1 + lag / length)
         return 1 - (within - covariance) / total
 
     pairs = [1 + correlation(1)]

@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from jaxcr.contracts import Offers
 from jaxcr.contracts.marginal import Marginal
+from jaxcr.design.prior_draws import log_share_ordered
 from jaxcr.run import convergence, weights
 from jaxcr.run.accuracy import settle
 from jaxcr.run.chains import Chains, Schedule, flat
@@ -39,6 +40,7 @@ def estimate(target: Marginal, estimator: str, schedule: Schedule) -> Evidence:
     _, shift, error = settle(pilot.target, pilot.points)
     warnings = tuple(dict.fromkeys([*found.warnings, *pilot.basins.search.warnings]))
     log_mass = sum(parameter.log_mass() for parameter in target.space.free)
+    log_mass += log_share_ordered(target.space)
     return found._replace(
         log=found.log + shift + target.log_omitted - log_mass,
         error=np.hypot(found.error, error),

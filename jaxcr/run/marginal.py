@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from jaxcr.contracts import Offers, offered
 from jaxcr.run import weights
 from jaxcr.run.accuracy import refine
@@ -13,6 +15,7 @@ from jaxcr.run.pilot import Pilot, improved, run_pilot
 from jaxcr.samplers.independence import Independence
 
 _MOST_FOR_HMC = 5_000_000  # Work. Beyond it HMC takes too long to be called in unasked.
+_LONGEST_STAY = 0.02  # As a share of a chain's draws.
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,9 @@ def _batched(pilot: Pilot, schedule: Schedule, second_chance: bool) -> Setup:
         log_weights = flat(trace.reports["log_weight"]).astype(float)
         # A very short run says less about the weights than the pilot did.
         found = weights.coverage(log_weights) if len(log_weights) >= 1000 else pilot.coverage
+        if found.sound and _stuck(trace) and _affords_gradients(pilot):
+            reason = "chosen because batched proposals left a chain standing still"
+            return Review(HMC().after(improved(pilot, trace, schedule), schedule, reason))
         if not found.sound and second_chance:
             return Review(_batched(improved(pilot, trace, schedule), schedule, second_chance=False))
         if not found.sound and _affords_gradients(pilot):
@@ -51,6 +57,13 @@ def _batched(pilot: Pilot, schedule: Schedule, second_chance: bool) -> Setup:
         "marginal", sampler, pilot.starts, warmup, draws, details, doubts, review, pilot.basins
     )
     return replace(setup, ess=ENOUGH) if sampler.work > COSTLY else setup
+
+
+def _stuck(trace: Trace) -> bool:
+    """Whether a chain stood still for long. One heavy proposal can hide among good weights."""
+    moved = trace.stats["acceptance"] > 0
+    stays = (np.diff(np.flatnonzero(np.r_[True, chain, True])).max() for chain in moved)
+    return bool(max(stays) > max(_LONGEST_STAY * moved.shape[1], 200))
 
 
 def _affords_gradients(pilot: Pilot) -> bool:

@@ -33,7 +33,7 @@ def test_design_rows(text, wanted):
         ("~", "right-hand side"),
         ("~ x +", "Cannot read"),
         ("~ 0", "no terms"),
-        ("~ (1 | id)", "heterogeneity"),
+        ("~ mass | id", "term of its own"),
         ("~ scale(x)", "standardises"),
         ("~ (a + b + c) ** 99", "too large"),
         ("~ x ^ .75", r"inside I\(\)"),

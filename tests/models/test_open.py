@@ -311,7 +311,7 @@ _MOVES = read("AB0", "ACA", "B0B")
         (lambda: jaxcr.Multistate(forbidden=[("A", "C")]), _MOVES, "row 2.*impossible"),
         (lambda: jaxcr.Multistate(forbidden=[("A", "D")]), _MOVES, "the state 'D'"),
         (lambda: jaxcr.Multistate(forbidden="AC"), _MOVES, "list of pairs"),
-        (lambda: jaxcr.Multistate(psi="~ Time"), _MOVES, "cross its factors"),
+        (lambda: jaxcr.Multistate(psi="~ s(Time)"), _MOVES, "how the moves differ"),
         (lambda: jaxcr.Multistate(priors={"psi": "Beta(1, 1)"}), _MOVES, "must be a Dirichlet"),
         (lambda: jaxcr.Multistate(priors={"psi": "Dirichlet([1, 1])"}), _MOVES, "has the shape"),
     ],

@@ -65,7 +65,7 @@ def test_transients_spoil_the_m_array():
     data = jaxcr.simulate(model, {"phi": [0.35, 0.9], "p": 0.5}, **design, seed=0)
     check = checked(jaxcr.CJS(), data)
     assert check.table.loc["m-array", "flagged"]
-    assert len(check.plot().axes) == 2
+    assert len(check.plot().axes) == 4
 
 
 @pytest.mark.long

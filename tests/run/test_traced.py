@@ -63,8 +63,7 @@ def test_the_same_diagnostics():
     assert alone == convergence.check(values)
     for name in values:
         for ours, theirs in zip(traced[name], alone[name], strict=True):
-            assert ours[:2] == pytest.approx(theirs[:2], rel=1e-3), name
-            assert ours.ess_tail == pytest.approx(theirs.ess_tail, rel=0.03), name
+            assert ours == pytest.approx(theirs, rel=1e-4), name
 
 
 def test_packing_loses_nothing():

@@ -43,15 +43,53 @@ MODELS = {
     "frailty": jaxcr.CJS(heterogeneity="p", priors={"phi": "Beta(8, 3)", **_CELLS}),
     "states": jaxcr.Multistate(priors={"phi": "Beta(8, 3)", "p": "Beta(8, 6)"}),
     "entries": jaxcr.JollySeber(priors={**COUNT, "phi": "Beta(8, 3)", "p": "Beta(8, 6)"}),
+    "years": jaxcr.CJS("~ (1 | time)", "~ B", priors=_CELLS),
+    "sites": jaxcr.CJS("~ 0 + time + (1 | site)", fixed={"site_prob": [0.25] * 4}, priors=_CELLS),
+    "smooth": jaxcr.Closed(
+        "~ s(Time)",
+        priors=COUNT
+        | {
+            "p_Intercept": "Normal(-0.5, 0.3)",
+            "p_Time": "Normal(0, 0.2)",
+            "p_s(Time)_sd": "HalfNormal(0.5)",
+        },
+    ),
+    "mixture": jaxcr.Closed("~ mixture", priors=COUNT | {"p": "Beta(4, 6)"}),
+    "cells": jaxcr.CJS(
+        "~ transient + Cohort",
+        "~ time",
+        priors={
+            "phi_Cohort": "Normal(0, 0.3)",
+            "phi_Intercept": "Normal(1, 0.5)",
+            "phi_transient": "Normal(0, 0.5)",
+            "p[3]": "Beta(8, 2)",
+        },
+        fixed={"p[2]": 0.5},
+    ),
+    "moves": jaxcr.Multistate(
+        "~ 1",
+        "~ 1",
+        "~ Time",
+        priors={
+            "psi_move": "Normal(-1, 0.5)",
+            "psi_move:Time": "Normal(0, 0.3)",
+            "phi": "Beta(8, 3)",
+            "p": "Beta(8, 6)",
+        },
+    ),
     "ghosts": jaxcr.MtAlpha(priors={"N": "Poisson(40)", "alpha": "Beta(8, 2)", **_CELLS}),
     "bands": jaxcr.BandReadError(validation=(7, 9), priors={"phi": "Beta(8, 3)", **_CELLS}),
 }
 DESIGNS = {"walk": {"occasions": 3}, "samples": {"occasions": 2, "samples": [30, 30]}}
 DESIGNS["spatial"] = {"detectors": spatial_oracles.detectors(), "detector": "multi", "occasions": 4}
 DESIGNS["distance"] = {}
-DESIGNS |= {name: {"occasions": 4, "releases": 30} for name in ("survival", "frailty")}
+DESIGNS |= {
+    name: {"occasions": 4, "releases": 30}
+    for name in ("survival", "frailty", "years", "sites", "cells")
+}
 DESIGNS["bands"] = {"occasions": 4, "releases": 12}
-DESIGNS["states"] = {"occasions": 4, "releases": 30, "states": 2}
+DESIGNS["smooth"] = {"occasions": 6}
+DESIGNS["states"] = DESIGNS["moves"] = {"occasions": 4, "releases": 30, "states": 2}
 CASES = [
     *((name, "auto") for name in MODELS),
     *(("mean only", method) for method in ("nuts", "gimh", "augmentation", "rjmcmc", "mcwm")),

@@ -19,6 +19,12 @@ from jaxcr.models.closed.simulation import captures, simulate
 from jaxcr.models.described import describe, describe_together
 from jaxcr.models.empirical import until_seen
 
+_ADVICE = {
+    "capture frequencies": "Try mixture or (1 | animal) in the formula for p, or a covariate.",
+    "catch by occasion": "Try time or (1 | time) in the formula for p.",
+    "first captures": "Try b in the formula for p; or the population may not be closed.",
+}
+
 
 def assess(settings: ClosedSettings, data: Histories) -> Assessment:
     layout, distinct, places, population, strata, _ = join(settings, data)
@@ -55,6 +61,7 @@ def assess(settings: ClosedSettings, data: Histories) -> Assessment:
         ),
         replicate=replicate,
         tallies=tallies.together(tallies.frequencies, tallies.by_occasion, histograms),
+        advice=_ADVICE,
     )
 
 

@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logit
+from scipy.special import expit, logit
 
 from jaxcr.contracts import Offers
 from jaxcr.contracts.empirical import Empirical, stratum_abundance
@@ -67,7 +67,9 @@ def bind(settings: ClosedSettings, data: Histories) -> Bound:
         forewarnings=cautions.size_doubts(
             population.space.size, counts.sum(), counts @ records.successes.sum(axis=1)
         ),
-        notes=(empirical.NOTE,) if strata else _unchecked(layout),
+        notes=(empirical.NOTE,)
+        if strata
+        else (*_unchecked(layout), *cautions.unseen_levels([settings.formula], variables.labels)),
     )
     if layout.described.checkable:
         build = partial(_as_empirical, layout, records, population)
@@ -87,7 +89,8 @@ def join(settings: ClosedSettings, data: Histories) -> ClosedBinding:
     names = parameters.parameter_names(layout, declared)
     check_names("priors=", settings.priors, names)
     check_names("fixed=", settings.fixed, names)
-    scaling = Scaling(_design_sample(layout, records, spreads), _rough_logit(records))
+    level, captures = _rough_logit(records), records.counts @ records.successes.sum(axis=1)
+    scaling = Scaling(_design_sample(layout, records, spreads), level, captures * expit(-level))
     own, coefficients = layout.predictor.declare(scaling, settings.priors, settings.fixed)
     space, words = build_space([*own, *declared], settings.priors, settings.fixed)
     given = settings.priors, settings.fixed
@@ -152,7 +155,7 @@ def _structure(layout: ClosedLayout, is_empirical: bool) -> ClosedStructure:
         variation=Variation.build(variables, described, effects),
         linear=bool(plain and (basis[:, :, 1:] == basis[:, :1, 1:]).all()),
         occasions=len(layout.occasions),
-        p_shape=tuple(map(len, parameters.p_axes(layout).values())),
+        p_shape=tuple(map(len, layout.shown_axes.values())),
     )
 
 
@@ -170,6 +173,7 @@ def _design_sample(
 
     It only scales the default priors, so what is unknown is filled in roughly.
     """
+    records = records.in_each_class(layout.variables)
     numbers = records.carried.filled(layout.variables, spreads)
     monomials = layout.predictor.features(numbers, len(records.counts))
     weights = records.counts[:, None] * records.trials

@@ -135,6 +135,8 @@ def as_cells(
     effects = layout.predictor.fixed_effects
     if effects.cells is None or layout.variables.kinds or layout.settings.heterogeneity:
         return None
+    if effects.has_holes:
+        return None
     prior = _cell_prior(layout, population.space)
     if prior is None:
         return None

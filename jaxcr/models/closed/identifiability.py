@@ -10,7 +10,6 @@ from jaxcr.data.histories import Histories
 from jaxcr.design import ridges
 from jaxcr.design.arrays import Values
 from jaxcr.models.closed.layout import ClosedLayout
-from jaxcr.models.closed.parameters import p_axes
 from jaxcr.models.closed.records import ClosedRecords
 
 _NODES = 12  # For the random effect. Any rule gives the same rank.
@@ -29,7 +28,9 @@ def confounded(
     `rows` are the records of the data's rows.
     """
     settings, variables, predictor = layout.settings, layout.variables, layout.predictor
-    by_recapture = "b" not in settings.formula.variables and not data.removed.any()
+    if variables.has_mixture:  # The classes have no counts of their own.
+        return ()
+    by_recapture = not {"b", "B"} & set(layout.condition_axes) and not data.removed.any()
     if by_recapture and not settings.heterogeneity and layout.sampled.sum(axis=1).min() > 1:
         return ()  # Recaptures then give every p, and the ps give N.
     values = fixed | ridges.ordinary_point(draws)
@@ -55,7 +56,7 @@ def confounded(
         slopes.append(np.linalg.qr(np.hstack([ridges.derivatives(logs), in_totals]), mode="r"))
     flat = ridges.flat_directions(np.vstack(slopes)).T
 
-    shown = p_axes(layout)
+    shown = layout.shown_axes
     names = ridges.cell_names("p", shown)
     moves = [ridges.derivatives(logits).reshape(-1, size)[: len(names)] @ flat[:size]]
     if learns_sd:
@@ -98,15 +99,16 @@ def _log_expected(
     """
     nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES if sds.any() else 1)
     times = np.flatnonzero(sampled)
-    unmarked, marked = (
-        logits[layout.condition(times, np.array(before)), :, None] + sds[:, None] * nodes
-        for before in (0, 1)
+    unmarked, marked, just_caught = (
+        logits[layout.condition(times, np.array(before), last), :, None] + sds[:, None] * nodes
+        for before, last in ((0, 0), (1, 0), (1, 1))
     )
     log_missed = -np.logaddexp(0, unmarked)
     log_first = unmarked + np.cumsum(log_missed, axis=0)
     scales = log_first.max(axis=-1, keepdims=True)
-    first, again = weights * np.exp(log_first - scales), np.exp(-np.logaddexp(0, -marked))
-    pairs = np.einsum("spn,tpn->stp", first, again) + 1e-300
+    first, is_next = weights * np.exp(log_first - scales), times == times[:, None] + 1
+    again = np.where(is_next[..., None, None], just_caught, marked)
+    pairs = np.einsum("spn,stpn->stp", first, np.exp(-np.logaddexp(0, -again))) + 1e-300
     followed = np.triu(np.outer(released[times], np.ones(len(times), dtype=bool)), 1)
     return np.vstack(
         [

@@ -1,7 +1,7 @@
 """What each variable of a formula is, and the grid of cells that they span.
 
 A cell is a class of animal (its group and labels) under a condition (the occasion, and whether it
-was caught before). Axes that the model does not need are left out of the grid.
+was caught before, or just before). Axes that the model does not need are left out of the grid.
 """
 
 import math
@@ -15,7 +15,7 @@ from jaxtyping import Bool
 
 from jaxcr.design.formula import Formula
 from jaxcr.design.links import LOGIT
-from jaxcr.design.predictor import Predictor, grid_cells
+from jaxcr.design.predictor import MIXTURE, Predictor, grid_cells
 from jaxcr.design.priors import Fixed, Priors
 from jaxcr.errors import ModelError
 from jaxcr.models.covariates import check_defined
@@ -33,10 +33,14 @@ class ClosedSettings(NamedTuple):
     independent: bool
     priors: Priors
     fixed: Fixed
+    mixtures: int = 2
 
     @property
     def request(self) -> Request:
-        return Request([self.formula], self.kinds, ("time", "Time", "b"), self.independent)
+        built_in, optional = ("time", "Time", "b"), ("B", MIXTURE)
+        return Request(
+            [self.formula], self.kinds, built_in, self.independent, optional, self.mixtures
+        )
 
 
 @dataclass(frozen=True)
@@ -70,7 +74,14 @@ class ClosedLayout:
         used = set(self.settings.formula.variables)
         by_time = used & {"time", "Time", *self.variables.by_occasion, *self.variables.walks}
         axes = {"time": [self.occasions[t] for t in self.times]} if by_time else {}
-        return axes | ({"b": [0, 1]} if "b" in used else {})
+        flags = (name for name in ("b", "B") if name in used & {"b", *self.variables.built_in})
+        return axes | {name: [0, 1] for name in flags}
+
+    @property
+    def shown_axes(self) -> dict[str, list]:
+        """Those that p varies with. A covariate's mean differs by group, and so then does p."""
+        by_group = "group" in self.settings.formula.variables or self.variables.numbers
+        return {name: levels for name, levels in self.axes.items() if name != "group" or by_group}
 
     @property
     def axes(self) -> dict[str, list]:
@@ -96,8 +107,14 @@ class ClosedLayout:
         for name in variables.by_occasion:
             in_cells[name] = variables.on_occasions(name, self.times, self.occasions)[time]
         levels = variables.occasion_levels(self.times)
+        settings = self.settings
         return Predictor(
-            "p", self.settings.formula, LOGIT, self.axes, in_cells, levels, variables.numbers
+            *("p", settings.formula, LOGIT, self.axes, in_cells, levels, variables.numbers),
+            observed=variables.observed,
+            given={*settings.priors, *settings.fixed},
+            known=settings.fixed,
+            shown=self.shown_axes,
+            is_ordered=variables.has_mixture,
         )
 
     @property
@@ -111,8 +128,16 @@ class ClosedLayout:
         """The place of each condition's occasion."""
         return np.ravel(self.predictor.in_cells["Time"])[: self.conditions].astype(int)
 
-    def condition(self, occasion: np.ndarray | int, caught_before: np.ndarray) -> np.ndarray:
+    def condition(
+        self,
+        occasion: np.ndarray | int,
+        caught_before: np.ndarray,
+        caught_last: np.ndarray | int = 0,
+    ) -> np.ndarray:
         """The place among the conditions, from an occasion's place. The arguments broadcast."""
-        by_time, by_b = ("time" in self.condition_axes), ("b" in self.condition_axes)
         time = np.minimum(np.searchsorted(self.times, occasion), len(self.times) - 1)
-        return time * by_time * (1 + by_b) + caught_before * by_b
+        place = 0 * time + 0 * caught_before
+        for name, own in {"time": time, "b": caught_before, "B": caught_last}.items():
+            if name in self.condition_axes:
+                place = place * len(self.condition_axes[name]) + own
+        return place

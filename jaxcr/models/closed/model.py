@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from jaxcr.contracts.assessment import Assessment
-from jaxcr.contracts.model import Bound, Model, Simulator, StudyDesign, Truth
+from jaxcr.contracts.model import Bound, Model, Response, Simulator, StudyDesign, Truth
 from jaxcr.data.histories import Histories
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import ModelError
@@ -18,7 +17,7 @@ from jaxcr.models.closed.binding import bind
 from jaxcr.models.closed.layout import ClosedSettings
 from jaxcr.models.closed.records import read_records
 from jaxcr.models.closed.simulation import simulator, truths
-from jaxcr.models.variables import KINDS, check_kinds, independent_in_format_1
+from jaxcr.models.variables import KINDS, check_kinds, checked_mixtures, independent_in_format_1
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,12 +26,15 @@ class Closed(Model[Histories]):
 
     Args:
         p: The formula for the logit of the capture probability, over the data's columns and
-            `time` (a factor), `Time` (a trend from 0), `b` (caught before) and `group`.
+            `time` (a factor), `Time` (a trend from 0), `b` (caught before), `B` (caught last time),
+            `group` and `mixture` (a class that is never seen). It may hold random effects such as
+            `(1 | time)`, and smooths such as `s(mass)`.
         heterogeneity: Whether each animal's logit has a normal random effect, of sd `p_sd`.
         covariates: A column's distribution in the population: "normal" (the default for
             numbers), "lognormal", "categorical" (for labels) or "random-walk" (time-varying).
             "empirical" assumes none, for any covariate: it is Huggins's model.
         independent_covariates: Whether a number has the same mean at every level of a label.
+        mixtures: How many classes `mixture` has; by default, 2.
         priors: A NumPyro distribution for any parameter. "N" also takes "1/N" and "flat".
         fixed: A known value for any parameter.
     """
@@ -41,6 +43,7 @@ class Closed(Model[Histories]):
     heterogeneity: bool = False
     covariates: Mapping[str, str] | None = None
     independent_covariates: bool = field(default=False, kw_only=True)
+    mixtures: int | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -52,9 +55,11 @@ class Closed(Model[Histories]):
 
     @property
     def _parsed(self) -> ClosedSettings:
+        formula = parse_formula(self.p)
         return ClosedSettings(
-            formula=parse_formula(self.p),
-            heterogeneity=self.heterogeneity,
+            formula=formula,
+            heterogeneity=self.heterogeneity or formula.by_animal,
+            mixtures=checked_mixtures(self.mixtures, [formula]),
             kinds=self.covariates or {},
             independent=bool(self.independent_covariates),
             priors=self.priors,
@@ -80,5 +85,7 @@ class Closed(Model[Histories]):
     def _predict(
         self, data: Histories, draws: Mapping[str, np.ndarray], new: pd.DataFrame
     ) -> np.ndarray:
-        predictor = read_records(self._parsed, data)[0].predictor
-        return expit(predictor.predicted({**self.fixed, **draws}, new, len(draws["N"])))
+        return self._responses(data)[0].values(draws, new)
+
+    def _responses(self, data: Histories) -> list[Response]:
+        return [Response.of(read_records(self._parsed, data)[0].predictor, self.fixed)]

@@ -23,13 +23,7 @@ def parameter_names(layout: ClosedLayout, declared: list[Declaration]) -> list[s
     return names
 
 
-def p_axes(layout: ClosedLayout) -> dict[str, list]:
-    """The factors that p varies with. A covariate's mean differs by group, and so then does p."""
-    by_group = "group" in layout.settings.formula.variables or layout.predictor.individual
-    return {name: levels for name, levels in layout.axes.items() if name != "group" or by_group}
-
-
 def label_draws(layout: ClosedLayout) -> tuple[dict[str, tuple[str, ...]], dict[str, list]]:
     """The trailing dimensions of each name in the draws, and the labels along each."""
-    dims, coords = layout.predictor.labelled(p_axes(layout))
+    dims, coords = layout.predictor.labelled(layout.shown_axes)
     return dims | layout.described.dims(), coords | layout.axes | layout.described.coords()

@@ -36,7 +36,9 @@ def tally(
     """Captures, and chances of capture, as (rows, conditions), from two (rows, occasions)."""
     rows, conditions = len(caught), layout.conditions
     before = np.cumsum(caught, axis=1) > caught
-    places = layout.condition(np.arange(caught.shape[1]), before)
+    places = layout.condition(
+        np.arange(caught.shape[1]), before, np.roll(caught, 1, axis=1) & before
+    )
     places += conditions * np.arange(rows)[:, None]
     successes, trials = (
         np.bincount(places[mask], minlength=rows * conditions).reshape(rows, -1).astype(float)

@@ -31,8 +31,9 @@ from jaxcr.models.truths import (
 
 def simulator(settings: ClosedSettings, truth: Truth, design: StudyDesign) -> Simulator:
     shared = _by_occasion(design)
-    layout, truth = _layout(settings, {**settings.fixed, **truth}, shared)
-    return partial(simulate, layout, *_checked(layout, truth), shared)
+    truth = {**settings.fixed, **truth}
+    layout, truth = _layout(settings._replace(priors={}, fixed=truth), truth, shared)
+    return partial(simulate, layout, *_checked(layout, layout.predictor.as_truth(truth)), shared)
 
 
 def truths(
@@ -97,13 +98,15 @@ def captures(
 ) -> np.ndarray:
     """(animals, occasions) for animals with the covariates that `draw_covariates` gives."""
     classes, sampled = layout.variables.class_of(places), layout.sampled[places[:, 0]]
-    slopes, monomials = layout.basis @ layout.predictor.vector(values), layout.predictor.monomials
+    predictor = layout.predictor
+    slopes = layout.basis @ predictor.vector(predictor.with_effects(values, rng))
     effect = values["p_sd"] * rng.standard_normal(len(classes)) if "p_sd" in values else 0.0
     caught = np.zeros((len(layout.occasions), len(classes)), dtype=bool)
     before = np.zeros(len(classes), dtype=bool)
     for t in range(len(caught)):
         now = {name: x[:, t] if x.ndim == 2 else x for name, x in numbers.items()}
-        logits = linear_predictor(slopes[classes, layout.condition(t, before)], monomials, now, np)
+        own = slopes[classes, layout.condition(t, before, caught[t - 1] & before)]
+        logits = linear_predictor(own, predictor.monomials, now, np)
         caught[t] = sampled[:, t] & (rng.random(len(classes)) < expit(logits + effect))
         before |= caught[t]
     return caught.T

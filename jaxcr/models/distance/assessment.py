@@ -25,6 +25,15 @@ from jaxcr.models.tallies import Tallies
 _MOST_IN_A_ROW = 120  # Transects, for a plot to show each.
 _CLASSES = 8  # Of the transects' counts.
 
+_CLUMPED = "Try strata, or a prior for transect_cv that allows more clumping."
+_ADVICE = {
+    "distances": (
+        "Try the other detection curve, a covariate in sigma, a shorter truncation, or bands."
+    ),
+    "counts by transect": _CLUMPED,
+    "transects by count": _CLUMPED,
+}
+
 
 def assess(settings: DistanceSettings, data: Distances) -> Assessment:
     used = select(settings, data)
@@ -55,6 +64,7 @@ def assess(settings: DistanceSettings, data: Distances) -> Assessment:
             used, {**settings.fixed, **space.fixed, **draw}, rng
         ),
         tallies=lambda own: tally(own._select(lie_within(used.strip, own))),
+        advice=_ADVICE,
     )
 
 

@@ -80,7 +80,7 @@ def bind(settings: DistanceSettings, data: Distances) -> Bound:
         for name, values in zip(layout.statics.names, covariates.statics.T, strict=True)
     }
     declared, coefficients = layout.declare(
-        Scaling(sample, math.log(layout.scale)), spreads, *given
+        Scaling(sample, math.log(layout.scale), information=seen), spreads, *given
     )
     space, words = build_space([*declared, BOOTSTRAP] if layout.empirical else declared, *given)
     words.pop(BOOTSTRAP.name, None)

@@ -83,6 +83,7 @@ class DistanceLayout:
     kinds: dict[str, str]
     labels: dict[str, list[str]]
     scale: float  # About where sigma lies.
+    observed: Mapping[str, np.ndarray]  # The covariates' values
 
     def __post_init__(self) -> None:
         check_defined(self.settings.formula, self.kinds)
@@ -94,6 +95,7 @@ class DistanceLayout:
         kinds: dict[str, str],
         labels: dict[str, list[str]],
         scale: float,
+        observed: Mapping[str, np.ndarray],
     ) -> "DistanceLayout":
         """Its covariates are empirical, unless the user has said anything of their distribution."""
         variables = Variables([], kinds, labels, {}, settings.independent)
@@ -103,7 +105,7 @@ class DistanceLayout:
         if kinds and not (is_named or is_set or settings.normal_covariates):
             settings = settings._replace(kinds=dict.fromkeys(kinds, "empirical"))
             kinds = {name: "categorical" if name in labels else "empirical" for name in kinds}
-        return cls(settings, kinds, labels, scale)
+        return cls(settings, kinds, labels, scale, observed)
 
     @property
     def empirical(self) -> bool:
@@ -126,7 +128,14 @@ class DistanceLayout:
     def sigma(self) -> Predictor:
         formula, link = self.settings.formula, log_scale(self.scale)
         return Predictor.over_factors(
-            "sigma", formula, link, self.labels, individual=self.statics.names
+            "sigma",
+            formula,
+            link,
+            self.labels,
+            individual=self.statics.names,
+            observed=self.observed,
+            given={*self.settings.priors, *self.settings.fixed},
+            known=self.settings.fixed,
         )
 
     def with_any_shape(self) -> "DistanceLayout":

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.contracts.assessment import Assessment
-from jaxcr.contracts.model import Bound, Model, Simulator, StudyDesign, Truth
+from jaxcr.contracts.model import Bound, Model, Response, Simulator, StudyDesign, Truth
 from jaxcr.data.distances import Distances
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import ModelError, positive_number, suggest
@@ -16,6 +16,7 @@ from jaxcr.models.distance import binding, prediction, simulation
 from jaxcr.models.distance.assessment import assess
 from jaxcr.models.distance.clumping import CLUMPING
 from jaxcr.models.distance.layout import KINDS, DistanceSettings
+from jaxcr.models.distance.selection import select
 from jaxcr.models.variables import check_kinds, independent_in_format_1
 
 
@@ -114,6 +115,9 @@ class Distance(Model[Distances]):
         self, data: Distances, draws: Mapping[str, np.ndarray], new: pd.DataFrame
     ) -> np.ndarray:
         return prediction.predict(self._parsed, data, draws, new)
+
+    def _responses(self, data: Distances) -> list[Response]:
+        return [Response.of(select(self._parsed, data).layout.sigma, self.fixed)]
 
 
 def _checked_truncation(given: Any) -> float | tuple[float, float | None]:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data.distances import Distances
-from jaxcr.design.predictor import new_column
+from jaxcr.design.newdata import new_column
 from jaxcr.models.curves import log_curve
 from jaxcr.models.distance.layout import DistanceSettings
 from jaxcr.models.distance.selection import Selection, select

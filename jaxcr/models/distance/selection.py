@@ -61,7 +61,7 @@ def select(settings: DistanceSettings, data: Distances) -> Selection:
         columns[name] = values
     scale = math.sqrt(np.mean(used.distances**2) / settings.power)
     return Selection(
-        DistanceLayout.for_data(settings, kinds, labels, scale), strip, rows, used, columns
+        DistanceLayout.for_data(settings, kinds, labels, scale, columns), strip, rows, used, columns
     )
 
 

@@ -20,7 +20,7 @@ from jaxcr.models.distance.clumping import CLUMPING, LEAST_CV
 from jaxcr.models.distance.design import SurveyDesign, read_design
 from jaxcr.models.distance.layout import DistanceLayout, DistanceSettings, Strip
 from jaxcr.models.distance.region import Strata
-from jaxcr.models.drawn_covariates import check_simulable, draw_covariates
+from jaxcr.models.drawn_covariates import check_simulable, draw_covariates, usual_values
 from jaxcr.models.truths import (
     MOST_ANIMALS,
     checked_truth,
@@ -85,7 +85,8 @@ def simulator(
     if settings.right is None:
         raise ModelError("To simulate, the model needs truncation=, within which N animals lie.")
     strip = Strip(settings.left or 0.0, settings.right, settings.power)
-    layout, truth = _layout(settings, {**settings.fixed, **truth})
+    truth = {**settings.fixed, **truth}
+    layout, truth = _layout(settings._replace(priors={}, fixed=truth), truth)
     strata, densities, cv = None, None, None
     if design.transects is not None:
         covered = strip.area(design.transects["effort"].to_numpy(), design.unit, design.effort_unit)
@@ -145,7 +146,9 @@ def animals(
     group = np.zeros(total, dtype=int)
     places, columns = draw_covariates(layout.variables, values, group, None, rng)
     columns |= dict(zip(layout.labels, places.T[1:], strict=True))
-    log_sigma = layout.sigma.rows(columns, total) @ layout.sigma.vector(values)
+    log_sigma = layout.sigma.rows(columns, total) @ layout.sigma.vector(
+        layout.sigma.with_effects(values, rng)
+    )
     distances = detections(layout.settings.curve, strip, log_sigma, values, rng)
     for name, levels in layout.labels.items():
         columns[name] = np.array(levels, dtype=object)[columns[name]]
@@ -189,4 +192,4 @@ def _layout(
         for name in settings.formula.variables
     }
     labels = {name: unpack(truth, f"{name}_prob") for name in kinds if kinds[name] == "categorical"}
-    return DistanceLayout(settings, kinds, labels, 1.0), truth
+    return DistanceLayout(settings, kinds, labels, 1.0, usual_values(kinds, truth)), truth

@@ -107,7 +107,9 @@ def _latent(
         pad(groups[first].astype(int), size, 0),
         np.bincount(inverse, data.counts, size),
     )
-    space = Space((*space.free, *belief.space.free), space.fixed | belief.space.fixed)
+    space = Space(
+        (*space.free, *belief.space.free), space.fixed | belief.space.fixed, space.couplings
+    )
     rate = np.array(1 - belief.mean)
     return LatentMultinomial(space, captures, errors, belief.validation, rows, rate)
 

@@ -11,10 +11,10 @@ import pandas as pd
 
 from jaxcr.contracts.assessment import Assessment
 from jaxcr.contracts.latent import ErrorModel
-from jaxcr.contracts.model import Bound, Model, Simulator, StudyDesign, Truth
+from jaxcr.contracts.model import Bound, Model, Response, Simulator, StudyDesign, Truth
 from jaxcr.data.histories import Histories, pooled, simulated
 from jaxcr.design.arrays import Values
-from jaxcr.design.formula import parse_formula
+from jaxcr.design.formula import ANIMAL, parse_formula
 from jaxcr.errors import ModelError, listed, whole_number
 from jaxcr.models.closed.model import Closed
 from jaxcr.models.misidentified.alpha import ALPHA, AlphaPrior
@@ -75,7 +75,7 @@ class Misidentified(Model[Histories]):
 
     def _check_formulas(self, by_occasion: Iterable[str]) -> None:
         for formula in (parse_formula(getattr(self, name)) for name in self._formulas):
-            for name in formula.variables:
+            for name in (*formula.variables, *[ANIMAL] * formula.by_animal):
                 if name not in self._built_in and not matching(name, by_occasion):
                     raise ModelError(
                         f"{formula.text!r} uses {name!r}, but {type(self).__name__} takes only "
@@ -124,6 +124,9 @@ class Misidentified(Model[Histories]):
         **which: str | None,
     ) -> np.ndarray:
         return self._plain()._predict(data, draws, new, **which)
+
+    def _responses(self, data: Histories) -> list[Response]:
+        return self._plain("N")._responses(self._as_read(data))
 
 
 @dataclass(frozen=True, repr=False)

@@ -16,6 +16,7 @@ from jaxcr.data.histories import Histories
 from jaxcr.design.abundance import COUNTS, NO_ABUNDANCE, Abundance
 from jaxcr.design.arrays import Values, pad, row_bucket
 from jaxcr.design.parameters import Space, build_space
+from jaxcr.design.priors import write_prior
 from jaxcr.design.terms import Scaling
 from jaxcr.models import assessment, cautions, empirical
 from jaxcr.models.empirical import LikeAnimals
@@ -83,7 +84,7 @@ def bind(settings: OpenSettings, data: Histories) -> Bound:
         ),
         notes=notes(layout, population.predictors) + ((empirical.NOTE,) if strata else ()),
     )
-    if layout.chain.reveals:
+    if layout.chain.reveals and not layout.variables.has_mixture:
         bound = replace(bound, review=partial(confounded, *given, records))
     else:  # It has no m-array, so ridges are looked for in the histories' own likelihoods.
         bound = replace(bound, itemised=itemised(joined, data))
@@ -98,16 +99,24 @@ def join(settings: OpenSettings, data: Histories) -> OpenBinding:
     layout, records = read_records(settings, data)
     (records, rows), variables = records.merged(), layout.variables
     spreads = records.carried.spreads(variables, records.counts, layout.typical_interval)
-    numbers = records.carried.filled(variables, spreads)
+    each = records.in_each_class(variables)
+    numbers = each.carried.filled(variables, spreads)
+    information = _information(records)
     declared, predictors = layout.declare(
-        lambda grid: Scaling(grid.sample(records.places, numbers, records.counts)),
+        lambda grid: Scaling(
+            grid.sample(each.places, numbers, each.counts), information=information
+        ),
         *(spreads, settings.priors, settings.fixed),
     )
     space, words = build_space(declared, settings.priors, settings.fixed)
-    words = {name: text for name, text in words.items() if not name.startswith("_")}
     words |= {
         k: own.in_words(settings.priors) for k, own in layout.shares.items() if k not in words
     }
+    for key in (key for own in layout.shares.values() for key in own.set_cells):
+        is_fixed = key in settings.fixed
+        words[key] = (
+            f"fixed at {settings.fixed[key]}" if is_fixed else write_prior(settings.priors[key])
+        )
     unseen: Abundance | LikeAnimals = NO_ABUNDANCE
     if settings.counted:
         given = settings.priors, settings.fixed
@@ -116,6 +125,16 @@ def join(settings: OpenSettings, data: Histories) -> OpenBinding:
     population = _population(layout, space, predictors, records, unseen)
     strata = unseen if isinstance(unseen, LikeAnimals) else None
     return OpenBinding(layout, records, rows, population, strata, words)
+
+
+def _information(records: OpenRecords) -> float:
+    """Roughly that on a rate's logit: the binomial variance of the releases seen again."""
+    caught = records.histories > 0
+    released, again = (
+        records.counts @ caught[:, :-1].sum(axis=1),
+        records.counts @ (caught.sum(axis=1) - 1),
+    )
+    return float(again * (1 - again / max(released, 1)))
 
 
 def itemised(joined: OpenBinding, data: Histories) -> Itemised:
@@ -195,4 +214,8 @@ def _known(layout: OpenLayout, records: OpenRecords) -> tuple[Releases, Panels |
     if layout.variables.statics.names or layout.variables.walks or not layout.chain.reveals:
         size = row_bucket(len(records.counts), costly=320)
         return whole_histories(layout, records, records.counts, size), Panels.build(layout, records)
-    return fewest_rows(layout, records), None
+    m_array = fewest_rows(layout, records)
+    if layout.variables.given and len(m_array.groups) > len(records.counts):
+        size = row_bucket(len(records.counts), costly=40)
+        return whole_histories(layout, records, records.counts, size), None
+    return m_array, None

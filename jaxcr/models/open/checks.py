@@ -27,7 +27,7 @@ def check_possible(
     data: Histories,
 ) -> None:
     """Refuse a history that a fixed 0 or 1, or a forbidden move, rules out. Rows are the data's."""
-    is_certain = any(np.isin(value, (0, 1)).any() for value in fixed.values())
+    is_certain = any(np.isin(value, (0, 1)).any() for value in layout.settings.fixed.values())
     if not (layout.settings.forbidden or is_certain or layout.chain.has_dead_ends):
         return
     # Under these values no possible history is nearly impossible.
@@ -37,7 +37,7 @@ def check_possible(
     for name, rate in layout.settings.rates.items():
         logit = by_kind[rate.kind]
         typical, predictor = predictors.typical[name], layout.grids[name].predictor
-        logits = np.ravel(typical @ predictor.vector(fixed)) if name in fixed else np.zeros(1)
+        logits = np.ravel(typical @ predictor.known_part(fixed))
         logits = np.where(np.abs(logits) > CERTAIN - 1, logits, logit)
         rows = typical.reshape(-1, typical.shape[-1])
         vectors[name] = np.linalg.lstsq(rows, np.broadcast_to(logits, len(rows)))[0]

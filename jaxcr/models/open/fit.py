@@ -24,9 +24,11 @@ class SurvivalFit(Fit):
     ) -> pd.DataFrame:
         """`newdata` with the posterior of survival, or of another rate such as "p", beside it.
 
-        It needs a column for each variable of that formula. A random effect is taken as zero.
+        It needs a column for each variable of that formula. A random effect is zero unless its
+        factor is a column, and is drawn afresh for a new level. "psi" needs `from` and `to` too.
         """
         rates = [rate.name for rate in self.model._process.rates]
+        rates += ["psi"] if hasattr(self.model, "psi") else []
         if parameter not in (None, *rates):
             raise ModelError(f"parameter is {' or '.join(map(repr, rates))}, not {parameter!r}.")
         return self._predicted(newdata, partial(self.model._predict, name=parameter))

@@ -107,7 +107,14 @@ def as_blocks(layout: OpenLayout, population: OpenPopulation) -> ConjugateCells 
     plain = predictors.lengths is None and not (layout.described.kinds or population.space.fixed)
     if not (layout.chain.reveals and layout.chain.is_conjugate):
         return None
-    if not plain or not population.known or population.hidden or "entry" in layout.linears:
+    if (
+        not plain
+        or not population.known
+        or population.hidden
+        or layout.linears.keys() & {"entry", "psi"}
+    ):
+        return None
+    if any(own.set_cells for own in layout.shares.values()):
         return None
     priors, from_cells, members = {}, {}, {}
     for name, grid in layout.linears.items():

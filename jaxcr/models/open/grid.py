@@ -1,9 +1,10 @@
 """The cells over which one parameter varies, and the cell that holds for an animal at each step."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,15 +13,19 @@ from jaxcr.design.formula import Formula
 from jaxcr.design.links import LOG_RATE, LOGIT
 from jaxcr.design.predictor import Predictor, grid_cells, grid_shape
 from jaxcr.errors import ModelError
+from jaxcr.models.open.moves import Moves
 from jaxcr.models.open.timescale import median_interval
 from jaxcr.models.variables import Variables
 
 _MOST_CELLS = 50_000
+_LOG_RATIO = LOG_RATE._replace(remark="on the log of each move's chance over that of staying")
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Its axes are among the group, the labels, time, age and state, in that order.
+    """Its axes are among the group, the labels, time, cohort, age, transient, B and state.
+
+    A label that has only random effects is no axis, since it may have hundreds of levels.
 
     Attributes:
         times: The places of the occasions that have the parameter.
@@ -28,6 +33,9 @@ class Grid:
         clock: The time of each occasion since the first.
         age_step: What each occasion adds to `Age`; None if it is the time that has really passed.
         capped: Whether the last of the `ages` holds all older animals too.
+        initial_ages: In occasions, for each level of the label that gives them.
+        moves: If it is psi's, and has a formula for them. They then take the place of the states.
+        given, known, is_ordered: As in `Predictor`.
     """
 
     name: str
@@ -42,17 +50,30 @@ class Grid:
     age_step: float | None = 1.0
     capped: bool = False
     omitted: str = ""  # An axis that is left out.
+    initial_ages: np.ndarray | None = None
+    moves: Moves | None = None
+    given: Collection[str] = ()
+    known: Collection[str] = ()
+    is_ordered: bool = False
 
     @cached_property
     def axes(self) -> dict[str, list]:
         used, variables = set(self.formula.variables), self.variables
-        axes = {name: levels for name, levels in variables.class_axes.items() if name in used}
+        built_in = used & set(variables.built_in)
+        on_grid = used if self.name == "entry" else {*self.formula.fixed_variables, *built_in}
+        axes = {name: levels for name, levels in variables.class_axes.items() if name in on_grid}
+        axes |= {name: own.levels for name, own in variables.changing.items() if name in used}
         by_elapsed_time = "Age" in used and self.ages and self.age_step is None
         if self._by_occasion or by_elapsed_time:
             axes["time"] = [self.occasions[t] for t in self.times]
+        if built_in & {"cohort", "Cohort"}:
+            axes["cohort"] = list(self.occasions[:-1])
         if used & {"age", "Age"} and self.ages:
             axes["age"] = list(self.ages)
-        if "state" in used and self.states:
+        axes |= {name: [0, 1] for name in ("transient", "B") if name in built_in}
+        if self.moves:
+            axes["move"] = list(self.moves.labels)
+        elif "state" in used and self.states:
             axes["state"] = list(self.states)
         axes.pop(self.omitted, None)
         cells = math.prod(grid_shape(axes))
@@ -86,28 +107,64 @@ class Grid:
             in_cells["Time"] = self.clock[self.times][cells["time"]]
         if "age" in cells and self.ages:
             in_cells["Age"] = self._elapsed(cells)
+        if "Cohort" in variables.built_in and "cohort" in cells:
+            in_cells["Cohort"] = self.clock[cells["cohort"]]
+        levels = variables.occasion_levels(self.times) | self._off_grid
+        if self.moves:
+            in_cells["state"], in_cells["to"] = (
+                x[cells["move"]] for x in (self.moves.origins, self.moves.destinations)
+            )
+            levels |= {"state": list(self.states), "to": list(self.states)}
+        elif {"move", "to"} & set(variables.built_in) & set(self.formula.variables):
+            raise ModelError(
+                f"Only psi's formula can use move or to, as {self.formula.text!r} does."
+            )
+        is_rate = self.name not in ("entry", "psi")
         for name in set(variables.by_occasion) & set(self.formula.variables):
             in_cells[name] = variables.on_occasions(name, self.times, self.occasions)[cells["time"]]
         return Predictor(
             name=self.name,
             formula=self.formula,
-            link=LOG_RATE if self.name == "entry" else LOGIT,
+            link=LOGIT if is_rate else _LOG_RATIO if self.moves else LOG_RATE,
             axes=self.axes,
             in_cells=in_cells,
-            levels=variables.occasion_levels(self.times),
+            levels=levels,
             individual=variables.numbers,
-            by_cell=self.name != "entry",
+            by_cell=is_rate,
+            observed=variables.observed,
+            occurring=variables.occurring,
+            given=self.given,
+            known=self.known,
+            shown=self.shown.axes,
+            is_ordered=self.is_ordered,
         )
 
-    def places(self, classes: np.ndarray, cohorts: np.ndarray) -> np.ndarray:
-        """(steps, states or 1, releases or 1): the cell that holds, or any where none does."""
-        occasion = np.arange(len(self.occasions))[:, None, None] - self.lag
-        along = self._class_places(classes) | {"time": np.searchsorted(self.times, occasion)}
+    def places(self, classes: np.ndarray, cohorts: np.ndarray, caught_last: Any) -> Values:
+        """The cell that holds, or any where none does; and any effect that is off the grid.
+
+        Each is (steps, states or 1, releases or 1), and `caught_last` broadcasts to that.
+        """
+        step, labels = np.arange(len(self.occasions))[:, None, None], self._class_places(classes)
+        occasion = step - self.lag
+        along = {"time": np.searchsorted(self.times, occasion), "cohort": cohorts}
+        along |= {"transient": 1 * (step == cohorts + 1), "B": 1 * np.asarray(caught_last)}
+        along |= labels
+        for name, own in self.variables.changing.items():
+            along[name] = own.sequences[labels[f"_{name}"], occasion.clip(0)]
         if self.ages:
             along["age"] = occasion - cohorts - self.ages[0]
+        if self.ages and self.initial_ages is not None:
+            along["age"] = along["age"] + self.initial_ages[labels[self.variables.initial_age]]
         if self.states:
             along["state"] = np.arange(len(self.states))[:, None]
-        return 0 * occasion + self._ravel(along, self.axes)
+        if self.moves:
+            along["move"] = np.arange(len(self.moves.labels))[:, None]
+        cells = 0 * occasion + self._ravel(along, self.axes)
+        of_releases = {name: own[None, None] for name, own in labels.items()}
+        effects = self.predictor.off_grid if self._off_grid else []
+        return {self.name: cells} | {
+            own.name: self.predictor.places(own, cells, of_releases) for own in effects
+        }
 
     def sample(self, classes: np.ndarray, numbers: Values, counts: np.ndarray) -> np.ndarray:
         """A short matrix with the design's mean cross-product over the classes that were seen."""
@@ -119,6 +176,11 @@ class Grid:
         weighted = roots[:, None] * self.predictor.features(numbers, len(counts))
         parts = (np.linalg.qr(weighted[owners == k], "r") @ basis[k] for k in np.unique(owners))
         return np.vstack([part.reshape(-1, basis.shape[-1]) for part in parts])
+
+    @property
+    def _off_grid(self) -> dict[str, list]:
+        labels = self.variables.class_axes
+        return {k: labels[k] for k in self.formula.groups if k in labels and k not in self.axes}
 
     @property
     def _by_occasion(self) -> bool:

@@ -3,21 +3,24 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
 
 from jaxcr.design.arrays import Values
 from jaxcr.design.parameters import Declaration, check_names
-from jaxcr.design.predictor import Predictor
+from jaxcr.design.predictor import MIXTURE, Predictor
 from jaxcr.design.priors import Fixed, Priors
 from jaxcr.design.terms import Scaling
 from jaxcr.errors import ModelError, suggest
 from jaxcr.models.covariates import Spread, check_defined, declare_effect
 from jaxcr.models.naming import check_clashes
 from jaxcr.models.open.chain import MarkovChain
+from jaxcr.models.open.given_labels import ages_meant
 from jaxcr.models.open.grid import Grid
-from jaxcr.models.open.predictors import OpenPredictors, Resolved
+from jaxcr.models.open.moves import Moves, for_each_move
+from jaxcr.models.open.predictors import OffGrid, OpenPredictors, Resolved
 from jaxcr.models.open.settings import OpenSettings
 from jaxcr.models.open.shares import Shares
 from jaxcr.models.open.timescale import (
@@ -32,6 +35,7 @@ from jaxcr.models.variables import Variables
 
 _OWN_NAMES = "psi", "entry", "entries", "N_t"
 _OWN_DIMENSIONS = "interval", "occasion", "capture_age", "from", "to"
+_OLDEST = 200
 
 
 @dataclass(frozen=True)
@@ -78,7 +82,8 @@ class OpenLayout:
     def timeless(self) -> bool:
         """Whether every step is like every other, for a marked animal on a sampled occasion."""
         axes = {axis for grid in self.grids.values() for axis in grid.axes}
-        return not (self.settings.counted or axes & {"time", "age"} or np.ptp(self.lengths[1:]))
+        changing = {"time", "age", "cohort", "transient", *self.variables.changing}
+        return not (self.settings.counted or axes & changing or np.ptp(self.lengths[1:]))
 
     @cached_property
     def grids(self) -> dict[str, Grid]:
@@ -90,12 +95,7 @@ class OpenLayout:
         """Those of psi and entry that have a Dirichlet prior in each cell."""
         found, count = {}, len(self.occasions)
         psi = self.grids.get("psi")
-        if psi:
-            if not _by_cell(psi):
-                raise ModelError(
-                    f"psi has a matrix for each cell, so {psi.formula.text!r} must cross its "
-                    "factors in full and hold no numbers, like '~ 1', '~ time' or '~ group * time'."
-                )
+        if psi and not psi.moves:
             shape = *self.cells("psi").shape, *self._allowed.shape
             found["psi"] = Shares("psi", shape, tuple(map(tuple, self._allowed.tolist())))
         entry = self.grids.get("entry")
@@ -107,7 +107,8 @@ class OpenLayout:
             if "time" in entry.formula.variables and _by_cell(entry):
                 shape = *self.cells("entry").shape, count
                 found["entry"] = Shares("entry", shape, ((True,) * count,))
-        return found
+        given = self.settings.priors, self.settings.fixed
+        return {name: own.with_cells(self._axes[name], *given) for name, own in found.items()}
 
     @cached_property
     def linears(self) -> dict[str, Grid]:
@@ -116,14 +117,26 @@ class OpenLayout:
 
     def cells(self, name: str) -> Grid:
         """The grid with a cell for each whole matrix of psi, or each set of shares of entry."""
-        return replace(self.grids[name], omitted="state" if name == "psi" else "time")
+        grid = self.grids[name]
+        return replace(grid, omitted="move" if grid.moves else "state" if name == "psi" else "time")
 
-    def places(self, classes: np.ndarray, cohorts: np.ndarray) -> Values:
-        """`Grid.places` for each parameter."""
-        grids = {
-            k: own if k in self.settings.rates else self.cells(k) for k, own in self.grids.items()
-        }
-        return {name: grid.places(classes, cohorts) for name, grid in grids.items()}
+    def places(self, classes: np.ndarray, cohorts: np.ndarray, caught_last: Any = False) -> Values:
+        """`Grid.places` for all the parameters."""
+        found: Values = {}
+        for name, grid in self.grids.items():
+            own = grid if name in self.settings.rates or grid.moves else self.cells(name)
+            found |= own.places(classes, cohorts, caught_last)
+        return found
+
+    @property
+    def by_last_capture(self) -> bool:
+        return "B" in self.variables.built_in
+
+    def with_effects(self, values: Values, rng: np.random.Generator) -> Values:
+        """As `Predictor.with_effects`."""
+        for grid in self.linears.values():
+            values = grid.predictor.with_effects(values, rng)
+        return values
 
     def resolved(self, predictors: OpenPredictors, values: Values) -> Resolved:
         """From values under the names that users see, on the host."""
@@ -167,33 +180,47 @@ class OpenLayout:
         for grid in self.linears.values():
             grid.predictor.fixed_effects.check_settable({*priors, *fixed})
             names += grid.predictor.names
-        names += [*self.shares, *(d.name for d in others)]
+        names += [
+            *(x for own in self.shares.values() for x in own.names),
+            *(d.name for d in others),
+        ]
+        # A simulation needs the shares of labels that a fit takes as given.
+        names += [
+            f"{name}_prob"
+            for name in (*self.variables.given, self.settings.initial_age)
+            if name and name[0] != "_"
+        ]
         check_names("priors=", priors, names)
         check_names(role, fixed, names)
         check_clashes(
             self.variables.labels, [*names, *self.settings.rates, *_OWN_NAMES, *_OWN_DIMENSIONS]
         )
 
-        interval, survival = (
-            self.typical_interval,
-            self.grids[self.settings.survival].predictor.fixed_effects,
-        )
+        interval, survival = self.typical_interval, self.grids[self.settings.survival].predictor
         per_unit = per_unit or interval == 1 or is_per_unit(survival, priors, fixed)
         declared, coefficients = [], {}
         for name, grid in self.linears.items():
             predictor, level = self._on_timescale(grid.predictor, per_unit)
             scaled = scaling(grid)._replace(level=level)
             own, coefficients[name] = predictor.declare(scaled, priors, fixed)
-            declared += [d._replace(ends=d.name == name) for d in own]
+            declared += [d._replace(ends=d.ends or d.name == name) for d in own]
         declared += [d for shares in self.shares.values() for d in shares.declare(priors, fixed)]
         typical = {name: spreads[name].mean for name in self.variables.walks}
         statics = self.variables.statics
         means = statics.named(np.array([[spreads[name].mean for name in statics.names]]), np)
         designs = {name: grid.predictor.at(typical | means) for name, grid in self.linears.items()}
+        psi = self.linears.get("psi")
+        by_step = {name: grid.predictor for name, grid in self.linears.items() if name != "entry"}
         lengths = np.r_[1, self.lengths[1:] / (1 if per_unit else interval)]
         predictors = OpenPredictors(
             coefficients=coefficients,
-            bases={name: self.grids[name].predictor.basis for name in self.settings.rates},
+            bases={name: predictor.basis for name, predictor in by_step.items()},
+            off_grid=tuple(
+                OffGrid.build(own, term, typical | means)
+                for own in by_step.values()
+                for term in own.off_grid
+            ),
+            moves=psi.moves.cells if psi and psi.moves else None,
             typical=designs,
             reported={
                 name: grid.shown.predictor.at(typical | means)
@@ -203,9 +230,9 @@ class OpenLayout:
             lengths=lengths if (lengths != 1).any() else None,
             conversion=None
             if per_unit
-            else Conversion.build(survival, designs[survival.name], interval),
+            else Conversion.build(survival.fixed_effects, designs[survival.name], interval),
             shares=tuple(self.shares.values()),
-            monomials=tuple(self.grids[name].predictor.monomials for name in self.settings.rates),
+            monomials=tuple((name, predictor.monomials) for name, predictor in by_step.items()),
             rates=self.settings.process.rates,
             counted=self.settings.counted,
             steps=len(self.occasions),
@@ -213,8 +240,9 @@ class OpenLayout:
         )
         return [*declared, *others], predictors
 
-    def labelled(self) -> tuple[dict[str, tuple[str, ...]], dict[str, list]]:
-        """The trailing dimensions of each name in the draws, and the labels along each."""
+    @property
+    def _axes(self) -> dict[str, dict[str, list]]:
+        """Of each parameter in the draws."""
         axes = {name: self.grids[name].labelled for name in self.settings.rates}
         if "psi" in self.grids:
             states = list(self.states)
@@ -223,7 +251,11 @@ class OpenLayout:
         if "entry" in self.grids:
             axes["entry"] = self.cells("entry").labelled | by_occasion
         groups = {"group": self.variables.groups} if self.variables.groups else {}
-        axes |= dict.fromkeys(["N_t", "entries"], groups | by_occasion)
+        return axes | dict.fromkeys(["N_t", "entries"], groups | by_occasion)
+
+    def labelled(self) -> tuple[dict[str, tuple[str, ...]], dict[str, list]]:
+        """The trailing dimensions of each name in the draws, and the labels along each."""
+        axes = self._axes
         dims, coords = self.described.dims(), self.variables.class_axes | self.described.coords()
         for name, own in axes.items():
             dims[name], coords = tuple(own), coords | own
@@ -234,24 +266,62 @@ class OpenLayout:
 
     def _grid(self, name: str) -> Grid:
         settings, steps = self.settings, np.arange(len(self.occasions))
+        mixed = [k for k in reversed(settings.rates) if MIXTURE in settings.formulas[k].variables]
         grid = partial(
-            Grid, name, settings.formulas[name], self.variables, self.occasions, clock=self.clock
+            Grid,
+            *(name, settings.formulas[name], self.variables, self.occasions),
+            clock=self.clock,
+            given={*settings.priors, *settings.fixed},
+            known=settings.fixed,
+            is_ordered=self.variables.has_mixture and [name] == mixed[:1],
         )
         if name == "entry":
             return grid(times=steps[1:], lag=0)
-        intervals = len(steps) - 1
-        ages = 0 if settings.counted else min(settings.age_classes or intervals, intervals)
-        states = self.states if settings.has_states else ()
-        if name == "psi":
-            return grid(times=steps[:-1], lag=1, ages=range(ages), states=states)
+        initial = np.zeros(1, int) if self._initial_ages is None else self._initial_ages
+        youngest, reached = int(initial.min()), len(steps) - 1 + int(np.ptp(initial))
+        count = 0 if settings.counted else min(settings.age_classes or reached, reached)
+        ages = range(youngest, youngest + count)
         age_step = None if np.ptp(self.lengths[1:]) else float(self.lengths[1])
-        age_step = 1.0 if settings.age_in_occasions else age_step
-        of_a_rate = partial(grid, states=states, age_step=age_step, capped=ages < intervals)
-        if settings.rates[name].kind != "capture":
-            return of_a_rate(times=steps[:-1], lag=1, ages=range(ages))
+        by_age = partial(
+            grid,
+            states=self.states if settings.has_states else (),
+            age_step=1.0 if settings.age_in_occasions else age_step,
+            capped=count < reached,
+            initial_ages=self._initial_ages,
+        )
+        if name == "psi" or settings.rates[name].kind != "capture":
+            own = by_age(times=steps[:-1], lag=1, ages=ages)
+            if name != "psi" or _by_cell(own):
+                return own
+            return replace(
+                own, formula=for_each_move(own.formula), moves=Moves(self.states, self._allowed)
+            )
         # No capture on the first occasion is modelled, unless animals are counted.
         sampled = self.sampled.any(axis=0) & ((steps > 0) | settings.counted)
-        return of_a_rate(times=steps[sampled], lag=0, ages=range(1, ages + 1))
+        return by_age(times=steps[sampled], lag=0, ages=range(ages.start + 1, ages.stop + 1))
+
+    @cached_property
+    def _initial_ages(self) -> np.ndarray | None:
+        """In occasions, for each level of their label."""
+        if not self.variables.initial_age:
+            return None
+        settings, names = self.settings, self.settings.request.names
+        if not {"age", "Age"} & set(names):
+            raise ModelError("initial_age= changes only age and Age, but no formula has either.")
+        if "Age" in names and np.ptp(self.lengths[1:]) and not settings.age_in_occasions:
+            raise ModelError(
+                "With uneven intervals and initial_age=, Age must count occasions: give "
+                "age_in_occasions=True, or keep each skipped occasion as an unsampled one."
+            )
+        ages = ages_meant(self.variables.labels[self.variables.initial_age])
+        if ages.dtype == float and not settings.age_in_occasions:
+            ages = ages / median_interval(self.lengths[1:])
+        if not np.allclose(ages, ages.round(), atol=0.1) or ages.max() > _OLDEST:
+            raise ModelError(
+                f"Each initial age must be a whole number of intervals, up to {_OLDEST}. It is in "
+                "the unit of intervals=, or in occasions if age_in_occasions=True."
+            )
+        return ages.round().astype(int)
 
     def _on_timescale(self, predictor: Predictor, per_unit: bool) -> tuple[Predictor, float]:
         """With default priors for a typical interval; and the centre of those, to start from."""

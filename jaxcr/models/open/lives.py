@@ -15,6 +15,7 @@ def simulated_histories(
     start: np.ndarray,
     first_event: np.ndarray,
     rng: np.random.Generator,
+    after_capture: Values | None = None,
 ) -> np.ndarray:
     """(animals, occasions) of 0 for unseen, or 1 + the event's place.
 
@@ -22,6 +23,7 @@ def simulated_histories(
         chances: As `forward` takes them, with the animals as the releases.
         start: The occasion on which each is marked, or on which it enters if the chain is counted.
         first_event: The place of the event by which each is marked.
+        after_capture: The chances for an animal that was caught on the occasion before, if others.
     """
     is_marked, chain = not chain.counted, chain_of(chain.process, counted=False)
     count, steps = len(start), len(next(iter(chances.values())))
@@ -35,6 +37,9 @@ def simulated_histories(
 
     for t in range(steps):
         now = {name: x[t] for name, x in chances.items()}
+        if after_capture is not None and t:
+            was_caught = histories[t - 1, :, None] > 0
+            now = {name: np.where(was_caught, after_capture[name][t], x) for name, x in now.items()}
         moves = by_animal(chain.transition(now), chain.states)[state, :, animals].T
         state = _next_state(moves, chain, rng)
         first_state = chain.revealed.argmax(axis=1)[first_event] if is_marked else 0

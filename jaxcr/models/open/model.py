@@ -8,18 +8,19 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.contracts.assessment import Assessment
-from jaxcr.contracts.model import Bound, Model, Simulator, StudyDesign, Truth
+from jaxcr.contracts.model import Bound, Model, Response, Simulator, StudyDesign, Truth
 from jaxcr.data.histories import Histories
 from jaxcr.data.text import cell_text
-from jaxcr.design.formula import parse_formula
+from jaxcr.design.formula import ANIMAL, Formula, parse_formula
 from jaxcr.errors import ModelError, positive_number, whole_number
 from jaxcr.models.open import binding, simulation
 from jaxcr.models.open.assessment import assess
+from jaxcr.models.open.prediction import predicted, responses
 from jaxcr.models.open.process import Process
 from jaxcr.models.open.settings import OpenSettings
 from jaxcr.models.open.survival import Movement, Survival
 from jaxcr.models.open.timescale import median_interval
-from jaxcr.models.variables import KINDS, check_kinds, independent_in_format_1
+from jaxcr.models.variables import KINDS, check_kinds, checked_mixtures, independent_in_format_1
 
 _EFFECTS = {False: (), True: ("p",), "p": ("p",), "phi": ("phi",), "both": ("phi", "p")}
 
@@ -35,6 +36,7 @@ class Open(Model[Histories]):
     independent_covariates: bool = False
     intervals: float | Sequence[float] | None = None
     typical_interval: float | None = None
+    mixtures: int | None = None
 
     _process: ClassVar[type[Process]] = Survival
     _instead_of_total = "JollySeber does."
@@ -55,11 +57,14 @@ class Open(Model[Histories]):
     @property
     def _parsed(self) -> OpenSettings:
         """With a formula for each of the process's rates, from the argument of its name."""
+        formulas = {
+            rate.name: parse_formula(getattr(self, rate.name)) for rate in self._process.rates
+        }
         return OpenSettings(
             process=self._process,
-            formulas={
-                rate.name: parse_formula(getattr(self, rate.name)) for rate in self._process.rates
-            },
+            formulas=formulas,
+            effects=_effects(getattr(self, "heterogeneity", False), formulas),
+            mixtures=checked_mixtures(self.mixtures, list(formulas.values())),
             kinds=self.covariates or {},
             intervals=self.intervals,  # type: ignore
             priors=self.priors,
@@ -86,7 +91,7 @@ class Open(Model[Histories]):
     def _meanings(self) -> dict[str, object]:
         settings = self._parsed
         meanings = {
-            name: (formula.terms, self.intervals, settings.age_classes)
+            name: (formula[1:], self.intervals, settings.age_classes, settings.initial_age)
             for name, formula in settings.formulas.items()
         }
         return super()._meanings() | meanings
@@ -110,12 +115,12 @@ class Open(Model[Histories]):
         new: pd.DataFrame,
         name: str | None = None,
     ) -> np.ndarray:
-        joined, count = binding.join(self._parsed, data), len(next(iter(draws.values())))
-        name = name or joined.layout.settings.survival
-        layout, predictors = joined.layout, joined.population.predictors
-        values = layout.as_modelled(predictors, {**self.fixed, **draws}, (count,))
-        logits = layout.grids[name].predictor.predicted(values, new, count)
-        return np.asarray(predictors.chance(name, logits, np))
+        return predicted(
+            binding.join(self._parsed, data), name or self._parsed.survival, draws, new
+        )
+
+    def _responses(self, data: Histories) -> list[Response]:
+        return responses(binding.join(self._parsed, data))
 
 
 @dataclass(frozen=True, repr=False)
@@ -125,10 +130,14 @@ class CJS(Open):
     Args:
         phi, p: Formulas for the logits of survival and of capture, over the data's columns and
             `time`, `age` (occasions since marking), `group`, and the trends `Time` and `Age`, which
-            are the time since the first occasion and since marking.
+            are the time since the first occasion and since marking. Also `cohort` and `Cohort`,
+            `transient` (just marked), `B` (caught last time) and `mixture`; random effects such as
+            `(1 | time)`, and smooths such as `s(mass)`.
         heterogeneity: Which logit has a normal random effect for each animal: "p" (or True), "phi"
             or "both".
         age_classes: How many levels `age` has. The last holds all older animals.
+        mixtures: How many classes `mixture` has; by default, 2.
+        initial_age: The column of ages at marking, so that `age` and `Age` are true ages.
         age_in_occasions: Whether `Age` counts occasions instead, however far apart they are.
         covariates, independent_covariates: As in `Closed`, for columns that have missing values.
         intervals: The time from each occasion to the next. phi is then per unit of that time. By
@@ -144,11 +153,12 @@ class CJS(Open):
     heterogeneity: bool | str = False
     age_classes: int | None = None
     age_in_occasions: bool = field(default=False, kw_only=True)
+    initial_age: str | None = field(default=None, kw_only=True)
 
     @property
     def _parsed(self) -> OpenSettings:
         return super()._parsed._replace(
-            effects=_effects(self.heterogeneity),
+            initial_age=_checked_column(self.initial_age),
             age_classes=_checked_classes(self.age_classes),
             age_in_occasions=bool(self.age_in_occasions),
         )
@@ -162,7 +172,9 @@ class Multistate(Open):
 
     Args:
         phi, p: As in `CJS`, and over `state`.
-        psi: The factors by which the matrix of moves differs, such as "~ time".
+        psi: The factors by which the matrix of moves differs, such as "~ time". Any other formula
+            is for the log of each move's chance over that of staying, with coefficients for each
+            move unless it uses `move`, `state` or `to`.
         forbidden: Pairs of states (from, to) between which no animal moves in one step.
         priors: As in `CJS`, like the other arguments. psi takes a Dirichlet.
     """
@@ -173,6 +185,7 @@ class Multistate(Open):
     forbidden: Sequence[Sequence[str | int]] = ()
     age_classes: int | None = None
     age_in_occasions: bool = field(default=False, kw_only=True)
+    initial_age: str | None = field(default=None, kw_only=True)
 
     _process = Movement
 
@@ -189,7 +202,8 @@ class Multistate(Open):
     def _parsed(self) -> OpenSettings:
         settings = super()._parsed
         return settings._replace(
-            formulas=settings.formulas | {"psi": parse_formula(self.psi)},
+            formulas=settings.formulas | {"psi": _shares_formula(self.psi)},
+            initial_age=_checked_column(self.initial_age),
             forbidden=self.forbidden,  # type: ignore
             age_classes=_checked_classes(self.age_classes),
             age_in_occasions=bool(self.age_in_occasions),
@@ -216,10 +230,8 @@ class JollySeber(Open):
     @property
     def _parsed(self) -> OpenSettings:
         settings = super()._parsed
-        entry = {} if self.entry is None else {"entry": parse_formula(self.entry)}
-        return settings._replace(
-            formulas=settings.formulas | entry, counted=True, effects=_effects(self.heterogeneity)
-        )
+        entry = {} if self.entry is None else {"entry": _shares_formula(self.entry)}
+        return settings._replace(formulas=settings.formulas | entry, counted=True)
 
     def _settings(self) -> dict[str, Any]:
         """None is not entry's default, so it must be kept."""
@@ -230,7 +242,20 @@ def _checked_classes(given: object) -> int | None:
     return None if given is None else whole_number("age_classes", given, 2)
 
 
-def _effects(given: object) -> tuple[str, ...]:
+def _checked_column(given: object) -> str | None:
+    if given is not None and not isinstance(given, str):
+        raise ModelError(f"initial_age= is the name of a column, not {given!r}.")
+    return given
+
+
+def _shares_formula(text: str) -> Formula:
+    formula = parse_formula(text)
+    if formula.by_animal:
+        raise ModelError(f"Only a rate such as phi or p takes (1 | {ANIMAL}), and not {text!r}.")
+    return formula
+
+
+def _effects(given: object, formulas: Mapping[str, Formula]) -> tuple[str, ...]:
     if not isinstance(given, bool | str) or given not in _EFFECTS:
         raise ModelError(f"heterogeneity is False, 'p', 'phi' or 'both', not {given!r}.")
-    return _EFFECTS[given]
+    return tuple(name for name, own in formulas.items() if own.by_animal or name in _EFFECTS[given])

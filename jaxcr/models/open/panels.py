@@ -69,7 +69,10 @@ class Panels:
 
     @classmethod
     def build(cls, layout: OpenLayout, records: OpenRecords) -> "Panels | None":
-        """None if there are too few animals, too few alike, or numbers that change with time."""
+        """None if there are too few animals, too few alike, or a panel's would differ in more."""
+        psi = layout.linears.get("psi")
+        if layout.by_last_capture or (psi and len(psi.predictor.monomials) > 1):
+            return None
         count, steps = records.histories.shape
         cohorts = records.cohorts
         kinds = distinct_rows(records.places, records.sampled, cohorts * layout.settings.by_age)[1]
@@ -101,7 +104,7 @@ class Panels:
     def log_likelihood(
         self, chain: MarkovChain, predictors: OpenPredictors, resolved: Resolved
     ) -> Array:
-        pairs = zip(predictors.rates, predictors.monomials, strict=True)
+        pairs = ((rate, dict(predictors.monomials)[rate.name]) for rate in predictors.rates)
         rules = Rules(chain, tuple((rate, own) for rate, own in pairs if len(own) > 1))
         slopes = {
             rate.name: predictors.slopes(rate.name, resolved, self.cells)

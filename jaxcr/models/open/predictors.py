@@ -6,12 +6,16 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxcr.design.arrays import Array, Values, pytree, static
 from jaxcr.design.links import CERTAIN, from_link
 from jaxcr.design.matrix import Monomial, linear_predictor
+from jaxcr.design.predictor import Predictor
 from jaxcr.design.priors import Fixed
+from jaxcr.design.random_effects import RandomEffects
 from jaxcr.design.terms import Coefficients
+from jaxcr.models.open.moves import matrices
 from jaxcr.models.open.process import Rate
 from jaxcr.models.open.shares import Shares
 from jaxcr.models.open.timescale import Conversion
@@ -26,15 +30,41 @@ class Resolved(NamedTuple):
 
 
 @pytree
+class OffGrid:
+    """A random effect of a label. It is looked up animal by animal, and has no cells."""
+
+    carrier: Float[Array, "cells monomials"] | None  # What it multiplies, unless that is 1,
+    typical: Float[Array, " cells"] | None  # and the same for an animal with typical numbers.
+    name: str = static()
+    parameter: str = static()
+    columns: tuple[int, int] = static()
+
+    @classmethod
+    def build(cls, predictor: Predictor, term: RandomEffects, typical: Values) -> "OffGrid":
+        carrier, named = (
+            predictor.carrier(term),
+            (term.name, predictor.name, (term.start, term.end - 1)),
+        )
+        if (carrier[:, 0] == 1).all() and not carrier[:, 1:].any():
+            return cls(None, None, *named)
+        return cls(carrier, carrier @ predictor.features(typical, 1)[0], *named)
+
+    def effects(self, vector: Array, places: Values, xp: ModuleType) -> Array:
+        return xp.append(vector[slice(*self.columns)], 0)[places[self.name]]
+
+
+@pytree
 class OpenPredictors:
     coefficients: dict[str, Coefficients]
-    bases: Mapping[str, Array]  # (cells, monomials, columns), for each rate
+    bases: Mapping[str, Array]  # (cells, monomials, columns), for each rate and any formula of psi
+    off_grid: tuple[OffGrid, ...]
+    moves: Array | None  # `Moves.cells`, if psi has a formula.
     typical: Mapping[str, Array]  # (*grid, columns): the design for an animal with typical numbers
     reported: Mapping[str, Array]  # The same for the cells that are shown, where those are others.
     lengths: Array | None  # Of the steps, in the time of survival's formula; unless all are 1.
     conversion: Conversion | None  # Unless that time is the user's unit.
     shares: tuple[Shares, ...] = static()
-    monomials: tuple[tuple[Monomial, ...], ...] = static()
+    monomials: tuple[tuple[str, tuple[Monomial, ...]], ...] = static()  # Of each that has a basis
     rates: tuple[Rate, ...] = static()
     counted: bool = static()
     steps: int = static()
@@ -56,10 +86,13 @@ class OpenPredictors:
         return self.completed(Resolved(vectors, shares, others))
 
     def completed(self, resolved: Resolved, xp: ModuleType = jnp) -> Resolved:
-        """With entry's shares, if they follow from coefficients.
+        """With the shares of psi and entry, if they follow from coefficients.
 
-        Those give the log of the entries in a unit of time, over the animals present at first.
+        Entry's give the log of the entries in a unit of time, over the animals present at first.
         """
+        if self.moves is not None:
+            psi = matrices(self.shown_logits("psi", resolved), self.moves, xp)
+            resolved = resolved._replace(shares=resolved.shares | {"psi": psi})
         if "entry" not in resolved.vectors:
             return resolved
         rates = xp.exp(xp.minimum(self.typical["entry"] @ resolved.vectors["entry"], 60))
@@ -80,21 +113,23 @@ class OpenPredictors:
             numbers: The animals' own, as `Individuals.numbers` gives them. With None the animals
                 are typical.
         """
-        linked = {}
-        for rate, monomials in zip(self.rates, self.monomials, strict=True):
-            name, vector, at = rate.name, resolved.vectors[rate.name], places[rate.name]
+        linked, on_occasions = {}, [rate.name for rate in self.rates if rate.kind == "capture"]
+        for name, monomials in self.monomials:
             if numbers is None:
-                linked[name] = xp.ravel(self.typical[name] @ vector)[at][..., None]
+                linked[name] = self._typical_logits(name, resolved, places, xp)
                 continue
             # An interval has the values of the occasion on which it starts.
-            lag = int(rate.kind != "capture")
+            lag = int(name not in on_occasions)
             own = {k: _by_step(x, lag, xp) if x.ndim == 3 else x for k, x in numbers.items()}
             slopes = self.slopes(name, resolved, places, xp)
             linked[name] = linear_predictor(slopes, monomials, own, xp)
         psi = resolved.shares.get("psi")
-        if psi is not None:
-            matrices = xp.asarray(psi).reshape(-1, *psi.shape[-2:])[places["psi"][:, 0]]
-            linked["psi"] = xp.moveaxis(matrices, 1, -1)[..., None]
+        if self.moves is not None:
+            each = matrices(xp.moveaxis(linked["psi"], 1, -1), self.moves, xp)
+            linked["psi"] = xp.moveaxis(each, (-2, -1), (1, 2))
+        elif psi is not None:
+            each = xp.asarray(psi).reshape(-1, *psi.shape[-2:])[places["psi"][:, 0]]
+            linked["psi"] = xp.moveaxis(each, 1, -1)[..., None]
         entry = resolved.shares.get("entry")
         if entry is not None:
             shares = xp.asarray(entry).reshape(-1, self.steps)[places["entry"][0, 0]]
@@ -105,7 +140,23 @@ class OpenPredictors:
 
     def slopes(self, name: str, resolved: Resolved, places: Values, xp: ModuleType = jnp) -> Array:
         """(steps, states, releases, 1, monomials): of a rate's logit, in the animals' numbers."""
-        return xp.asarray(self.bases[name] @ resolved.vectors[name])[places[name]][..., None, :]
+        vector, at = resolved.vectors[name], places[name]
+        slopes = xp.asarray(self.bases[name] @ vector)[at]
+        for own in (own for own in self.off_grid if own.parameter == name):
+            first = np.arange(slopes.shape[-1]) == 0
+            carried = first if own.carrier is None else xp.asarray(own.carrier)[at]
+            slopes = slopes + own.effects(vector, places, xp)[..., None] * carried
+        return slopes[..., None, :]
+
+    def _typical_logits(
+        self, name: str, resolved: Resolved, places: Values, xp: ModuleType
+    ) -> Array:
+        vector, at = resolved.vectors[name], places[name]
+        logits = xp.ravel(self.typical[name] @ vector)[at]
+        for own in (own for own in self.off_grid if own.parameter == name):
+            carried = 1 if own.typical is None else xp.asarray(own.typical)[at]
+            logits = logits + own.effects(vector, places, xp) * carried
+        return logits[..., None]
 
     def chances(self, linked: Values, sampled: Array, xp: ModuleType = jnp) -> Values:
         """What a `Process` is given at each step. `sampled` is (steps, releases or 1)."""
@@ -140,7 +191,7 @@ class OpenPredictors:
         for name, coefficients in self.coefficients.items():
             free_terms = coefficients.by_term(vectors[name])
             shown |= free_terms
-            if name != "entry" and free_terms:
+            if name not in ("entry", "psi") and free_terms:
                 shown[name] = self.chance(name, self.shown_logits(name, resolved))
         return {name: x for name, x in shown.items() if name not in fixed}
 

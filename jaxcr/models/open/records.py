@@ -8,10 +8,12 @@ import numpy as np
 
 from jaxcr.data.histories import Histories, by_occasion, time_varying
 from jaxcr.design.labels import places_of
+from jaxcr.design.predictor import MIXTURE
 from jaxcr.errors import DataError, ModelError, listed
 from jaxcr.models.covariates import wrongly_signed
 from jaxcr.models.naming import matching
 from jaxcr.models.open.chain import MarkovChain, chain_of
+from jaxcr.models.open.given_labels import given_columns, with_given_labels
 from jaxcr.models.open.layout import OpenLayout
 from jaxcr.models.open.releases import OpenRecords
 from jaxcr.models.open.settings import OpenSettings
@@ -20,7 +22,8 @@ from jaxcr.models.variables import Carried, Variables, check_histories, read_var
 
 def read_records(settings: OpenSettings, data: Histories) -> tuple[OpenLayout, OpenRecords]:
     """With a record for each row of the data."""
-    check_histories(data, one_state=settings.process.has_one_code)
+    follows_animals = settings.by_age or settings.effects or MIXTURE in settings.request.names
+    check_histories(data, settings.process.has_one_code, bool(settings.counted or follows_animals))
     chain = chain_of(settings.process.for_codes(data.states), settings.counted)
     data = recoded(data, chain)
     _check_markings(data, chain)
@@ -31,13 +34,15 @@ def read_records(settings: OpenSettings, data: Histories) -> tuple[OpenLayout, O
     caught = data.histories > 0
     marked = caught.cumsum(axis=1) > 0
     grouped = settings.counted or "group" in settings.request.names
-    variables, carried = read_variables(settings.request, data, grouped, watched=marked)
+    request = settings.request._replace(apart=given_columns(settings, data))
+    variables, carried = read_variables(request, data, grouped, watched=marked)
+    described = described_variables(settings, variables, carried)
+    variables, carried = with_given_labels(settings, data, variables, carried)
     group = carried.places[:, 0]
     sampled = np.array([data.sampled[group == g].any(axis=0) for g in range(variables.sizes[0])])
     # An animal's own dots count only while it is marked and free.
     free = marked & (~data.removed[:, None] | (caught[:, ::-1].cumsum(axis=1)[:, ::-1] > 0))
     own = np.where(free, data.sampled, sampled[group])
-    described = described_variables(settings, variables, carried)
     layout = OpenLayout(settings, data.occasions, chain, sampled, variables, described)
     if not settings.counted and not (free[:, :-1] & free[:, 1:]).any():
         raise ModelError("No animal was released before the last occasion, so none could survive.")
@@ -92,8 +97,8 @@ def described_variables(
     def asked(names: Iterable[str], *parts: str) -> bool:
         return settings.counted or any(f"{x}_{part}" in named for x in names for part in parts)
 
-    lacks_labels = bool((carried.places < 0).any())
-    has_labels = lacks_labels or asked(labels, "prob")
+    lacks_labels = bool((carried.places[:, 1 : 1 + len(variables.recorded)] < 0).any())
+    has_labels = lacks_labels or variables.has_mixture or asked(labels, "prob")
     has_statics = bool(np.isnan(carried.statics).any()) or asked(statics, "mean", "sd")
     if variables.linked:
         signed = any(wrongly_signed(own, variables.kinds) for own in settings.formulas.values())

@@ -175,9 +175,11 @@ def _releases(layout: OpenLayout, records: OpenRecords, tallies: Tallies) -> Rel
     ages = layout.clock - layout.clock[records.cohorts, None]
     classes = layout.described.class_of(records.places[:, : len(layout.described.sizes)])
     is_lacking = bool(lacks_walks(records).any())
+    caught_last = np.roll(tallies.observed.any(axis=1, keepdims=True), 1, axis=0)
+    caught_last[0] = False
     return Releases(
         tallies=tallies,
-        cells=layout.places(records.places, records.cohorts),
+        cells=layout.places(records.places, records.cohorts, caught_last),
         groups=records.places[:, 0],
         individuals=Individuals.build(records, possible, classes, ages, is_lacking),
     )

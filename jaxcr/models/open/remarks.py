@@ -5,7 +5,8 @@ import numpy as np
 from jaxcr.data.histories import Histories
 from jaxcr.data.periods import EVEN
 from jaxcr.errors import listed
-from jaxcr.models.cautions import NO_RECAPTURES, distribution_doubts
+from jaxcr.models.cautions import NO_RECAPTURES, distribution_doubts, unseen_levels
+from jaxcr.models.open.given_labels import ages_meant
 from jaxcr.models.open.layout import OpenLayout
 from jaxcr.models.open.predictors import OpenPredictors
 from jaxcr.models.open.releases import OpenRecords
@@ -30,6 +31,17 @@ def notes(layout: OpenLayout, predictors: OpenPredictors) -> tuple[str, ...]:
     if numbers:
         rates = " and ".join(layout.settings.rates)
         notes.append(f"{rates} are shown at the seen animals' typical {' and '.join(numbers)}")
+    if layout.variables.initial_age:
+        labels = layout.variables.labels[layout.variables.initial_age]
+        ages = ages_meant(labels)
+        if ages.dtype != float:
+            meant = listed(f"{label} is {age}" for label, age in zip(labels, ages, strict=True))
+            notes.append(f"age at marking, in occasions: {meant}")
+    if predictors.off_grid:
+        effects = listed(f"{own.name}_effect" for own in predictors.off_grid)
+        notes.append(f"the rates are shown without {effects}")
+    if layout.settings.counted:
+        notes += unseen_levels(layout.settings.formulas.values(), layout.described.labels)
     return tuple(notes)
 
 

@@ -6,10 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcr.design.formula import Formula
+from jaxcr.design.predictor import MIXTURE
 from jaxcr.design.priors import Fixed, Priors
 from jaxcr.errors import ModelError, listed
 from jaxcr.models.open.process import Process, Rate
 from jaxcr.models.variables import Request
+
+_FROM_MARKING = "cohort", "Cohort", "transient"
 
 
 class OpenSettings(NamedTuple):
@@ -27,6 +30,8 @@ class OpenSettings(NamedTuple):
     typical_interval: float | None = None
     age_in_occasions: bool = False
     interval_unit: str = ""  # Such as "year", if the data's dates gave the intervals.
+    mixtures: int = 2
+    initial_age: str | None = None
 
     @property
     def rates(self) -> dict[str, Rate]:
@@ -46,13 +51,24 @@ class OpenSettings(NamedTuple):
     def request(self) -> Request:
         # The age of an animal that is not yet marked is unknown.
         built_in = ["time", "Time"] if self.counted else ["time", "Time", "age", "Age"]
+        optional = ["B", MIXTURE, *([] if self.counted else _FROM_MARKING)]
         if self.has_states:
-            built_in.append("state")
-        return Request(list(self.formulas.values()), self.kinds, built_in, self.independent)
+            built_in, optional = [*built_in, "state"], [*optional, "move", "to"]
+        formulas = list(self.formulas.values())
+        return Request(
+            formulas,
+            self.kinds,
+            built_in,
+            self.independent,
+            optional,
+            self.mixtures,
+            self.initial_age,
+        )
 
     @property
     def by_age(self) -> bool:
-        return bool({"age", "Age"} & set(self.request.names) & set(self.request.built_in))
+        """Whether it may matter when an animal was marked."""
+        return not self.counted and bool({"age", "Age", *_FROM_MARKING} & set(self.request.names))
 
     def lengths(self, occasions: tuple[int, ...]) -> np.ndarray:
         """Of each step. The first leads to the first occasion, and is a stand-in."""

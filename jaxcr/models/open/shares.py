@@ -1,15 +1,17 @@
 """Parameters that sum to 1 in each cell of a grid: the rows of psi, and the shares of entry."""
 
+from collections.abc import Mapping, Sequence
 from functools import partial
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
 from jaxcr.design.arrays import Array, Values
-from jaxcr.design.parameters import Declaration
+from jaxcr.design.own_cells import named_cells
+from jaxcr.design.parameters import Declaration, checked_value
 from jaxcr.design.priors import Fixed, Priors, as_distribution, write_prior
 from jaxcr.errors import ModelError
 
@@ -20,6 +22,65 @@ class Shares(NamedTuple):
     name: str
     shape: tuple[int, ...]
     allowed: tuple[tuple[bool, ...], ...]  # The pattern of one cell: (rows, entries).
+    # Where single entries are set, the pattern and these two span all the cells.
+    known: tuple[tuple[float, ...], ...] = ()  # The fixed values, and else 0
+    weights: tuple[tuple[float, ...], ...] = ()  # The Dirichlet's, if an entry has a prior
+    set_cells: tuple[str, ...] = ()
+
+    def with_cells(self, axes: Mapping[str, Sequence], priors: Priors, fixed: Fixed) -> "Shares":
+        """The rest of a row shares what its fixed entries leave. An entry's prior is a Beta."""
+        cells = named_cells(self.name, axes, {*priors, *fixed})
+        if not cells:
+            return self
+        if self.name in fixed:
+            raise ModelError(f"Fix {self.name} or some of its cells, not both.")
+        rows = {key: is_meant.reshape(-1, self.shape[-1]) for key, is_meant in cells.items()}
+        allowed = self.mask.reshape(-1, self.shape[-1]).copy()
+        known, weights = (
+            np.zeros(allowed.shape),
+            np.array(self.concentrations(priors), float).reshape(allowed.shape),
+        )
+        for key in (key for key in rows if key in fixed):
+            chance = Declaration(key, np.zeros(()), dist.Uniform, 0, 1, ends=True)
+            known[rows[key]] = checked_value(chance, fixed[key], "The fixed value")
+            if (known * ~allowed)[rows[key]].any():
+                raise ModelError(f"{key} is a move that is forbidden.")
+            allowed &= ~rows[key]
+        left = 1 - known.sum(axis=1, keepdims=True)
+        allowed &= left > 1e-9
+        if (left < -1e-9).any() or (left[~allowed.any(axis=1)] > 1e-9).any():
+            raise ModelError(
+                f"With the cells that are fixed, a row of {self.name} cannot sum to 1."
+            )
+        has_prior = np.zeros(len(allowed), dtype=bool)
+        for key in (key for key in rows if key in priors):
+            prior, own = as_distribution(key, priors[key]), rows[key].any(axis=1)
+            others = allowed[own] & ~rows[key][own]
+            is_alone = (
+                rows[key].sum() == own.sum() and not (has_prior[own] | known[own].any(axis=1)).any()
+            )
+            if (
+                type(prior) is not dist.Beta
+                or prior.shape()
+                or not is_alone
+                or not others.any(axis=1).all()
+            ):
+                raise ModelError(
+                    f"The prior for {key} must be a Beta, in a row that has another free entry and "
+                    f"no other that is set but to 0. Or give {self.name} a Dirichlet."
+                )
+            rest = prior.concentration0 / others.sum(axis=1, keepdims=True)
+            weights[own], has_prior[own] = (
+                np.where(rows[key][own], prior.concentration1, rest),
+                True,
+            )
+        tables: Any = (tuple(map(tuple, table.tolist())) for table in (allowed, known, weights))
+        return Shares(self.name, self.shape, *tables, set_cells=tuple(cells))  # type: ignore[misc]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those that take a prior or a value."""
+        return self.name, *self.set_cells
 
     def __call__(self, values: Values, xp: ModuleType = jnp) -> Array:
         if self.name in values:
@@ -31,7 +92,9 @@ class Shares(NamedTuple):
             own_rows, own_entries = np.eye(rows)[at[0].ravel()], np.eye(entries)[at[1].ravel()]
             whole = values[name].shape == self._by_row
             table = table + (values[name] if whole else own_rows.T @ values[name] @ own_entries)
-        return table.reshape(self.shape)
+        return (table * self._left + np.array(self.known) if self.known else table).reshape(
+            self.shape
+        )
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -39,9 +102,12 @@ class Shares(NamedTuple):
 
     def parts(self, tables: np.ndarray) -> Values:
         """The inverse of a call, for draws along one leading axis."""
-        return {name: tables.reshape(-1, *self._by_row)[at] for name, at in self._parts.items()}
+        free = tables.reshape(-1, *self._by_row) / np.maximum(self._left, 1e-300)
+        return {name: free[at] for name, at in self._parts.items()}
 
     def concentrations(self, priors: Priors) -> np.ndarray:
+        if self.weights:
+            return np.reshape(self.weights, self.shape)
         if self.name not in priors:
             return np.ones(self.shape)
         prior = as_distribution(self.name, priors[self.name])
@@ -78,7 +144,14 @@ class Shares(NamedTuple):
 
     @property
     def mask(self) -> np.ndarray:
-        return np.broadcast_to(self.allowed, self._by_row).reshape(self.shape)
+        """The entries that are not 0."""
+        is_known = np.array(self.known or 0) > 0
+        return np.broadcast_to(np.array(self.allowed) | is_known, self._by_row).reshape(self.shape)
+
+    @property
+    def _left(self) -> np.ndarray:
+        """Of each row, for its free entries."""
+        return 1 - np.sum(self.known or [0], axis=-1, keepdims=True)
 
     @property
     def _by_row(self) -> tuple[int, ...]:

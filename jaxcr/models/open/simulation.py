@@ -47,12 +47,16 @@ class SimulatedAnimals(NamedTuple):
 
 def simulator(settings: OpenSettings, truth: Truth, design: StudyDesign) -> Simulator:
     truth = {**settings.fixed, **truth}
-    layout, shared = _layout(settings, truth, design)
+    for name in {"psi", "entry"} & truth.keys():  # A whole matrix has its own cells.
+        truth = {key: x for key, x in truth.items() if not key.startswith(f"{name}[")}
+    layout, shared = _layout(settings._replace(priors={}, fixed=truth), truth, design)
+    for grid in layout.linears.values():
+        truth = grid.predictor.as_truth(truth)
     declared, predictors = _declare(layout, {}, truth, "The truth")
     is_grouped = bool(layout.variables.groups)
     total = [total_name(is_grouped)] if settings.counted else []
     needed = [name for name, own in layout.shares.items() if own.shape[-1] > 1]
-    values = checked_truth(truth, [d for d in declared if d.name[0] != "_"], *total, *needed)
+    values = checked_truth(truth, declared, *total, *needed)
     for name, own in layout.shares.items():
         if (values.setdefault(name, np.ones(own.shape)) * ~own.mask).any():
             raise ModelError(f"The true {name} must be 0 for the moves that are forbidden.")
@@ -60,9 +64,7 @@ def simulator(settings: OpenSettings, truth: Truth, design: StudyDesign) -> Simu
         numbers = np.reshape(true_totals(truth, is_grouped), (-1, 1, 1))
     else:
         numbers = _releases(layout, design["releases"])
-    return partial(
-        _simulate, layout, predictors, layout.resolved(predictors, values), numbers, shared
-    )
+    return partial(_simulate, layout, predictors, values, numbers, shared)
 
 
 def truths(
@@ -154,11 +156,12 @@ def _releases(layout: OpenLayout, given: Any) -> np.ndarray:
 def _simulate(
     layout: OpenLayout,
     predictors: OpenPredictors,
-    resolved: Resolved,
+    values: Values,
     numbers: np.ndarray,
     shared: pd.DataFrame,
     rng: np.random.Generator,
 ) -> Histories:
+    resolved = layout.resolved(predictors, layout.with_effects(values, rng))
     group, start, first_event = np.repeat(np.argwhere(numbers >= 0), numbers.ravel(), axis=0).T
     ages = layout.clock - layout.clock[start, None]
     places, carried = draw_covariates(layout.variables, resolved.values, group, ages, rng)
@@ -179,10 +182,17 @@ def live(
     """Their histories. If first captures are modelled, they start when they enter."""
     places, numbers, start, first_event, sampled = animals
     own = {name: values[..., None] for name, values in numbers.items()}
-    linked = predictors.linked(resolved, layout.places(places, start), own, np)
-    for name in layout.settings.effects:
-        linked[name] = linked[name] + rng.normal(0, resolved.values[f"{name}_sd"], (len(start), 1))
+    sds = {name: resolved.values[f"{name}_sd"] for name in layout.settings.effects}
+    effects = {name: rng.normal(0, sd, (len(start), 1)) for name, sd in sds.items()}
+
+    def linked(caught_last: bool) -> Values:
+        each = predictors.linked(resolved, layout.places(places, start, caught_last), own, np)
+        return each | {name: each[name] + effect for name, effect in effects.items()}
+
+    usual = linked(caught_last=False)
+    chances, after_capture = predictors.chances(usual, sampled.T, np), None
+    if layout.by_last_capture:
+        after_capture = predictors.chances(linked(caught_last=True), sampled.T, np)
     if layout.settings.counted:
-        start = pick(linked["entry"][:, 0, :, 0], rng.random(len(start)))
-    chances = predictors.chances(linked, sampled.T, np)
-    return simulated_histories(layout.chain, chances, start, first_event, rng)
+        start = pick(usual["entry"][:, 0, :, 0], rng.random(len(start)))
+    return simulated_histories(layout.chain, chances, start, first_event, rng, after_capture)

@@ -19,6 +19,7 @@ from numpyro.distributions import constraints
 from jaxcr.design.arrays import Array, Scalar, pytree
 from jaxcr.design.fixed_effects import FixedEffects
 from jaxcr.design.links import LOGIT, Link
+from jaxcr.design.predictor import Predictor
 from jaxcr.design.priors import Fixed, Priors
 
 
@@ -67,15 +68,16 @@ def entry_link(typical_interval: float) -> Link:
     return Link("log", prior, remark)
 
 
-def is_per_unit(effects: FixedEffects, priors: Priors, fixed: Fixed) -> bool:
+def is_per_unit(predictor: Predictor, priors: Priors, fixed: Fixed) -> bool:
     """Whether anything that the user has said of survival holds on that scale alone.
 
     A slope or a contrast that is fixed at 0 is 0 on any. A formula must be free to take any level.
     """
-    level, *others = effects.places
-    names = {effects.name, f"{effects.name}_sd", level, *others}
+    effects = predictor.fixed_effects
+    others = list(effects.places)[1:]
+    names = {effects.name, f"{effects.name}_sd", *predictor.names}
     absent = {name for name in others if name in fixed and not np.any(fixed[name])}
-    has_level = not effects.design.columns[0].numbers
+    has_level = any(not first.numbers for first in effects.design.columns[:1])
     return not has_level or bool(names & ({*priors, *fixed} - absent))
 
 
@@ -95,7 +97,7 @@ class Conversion:
     def build(
         cls, effects: FixedEffects, typical_design: np.ndarray, interval: float
     ) -> "Conversion":
-        columns = len(effects.design.columns)
+        columns = typical_design.shape[-1]
         if effects.cells is not None:
             return cls(np.array(interval), effects.cells.reshape(-1, columns), effects.from_cells)
         levels = np.isin(np.arange(columns), next(iter(effects.places.values())))[:, None] * 1.0

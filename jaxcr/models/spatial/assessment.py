@@ -20,6 +20,16 @@ from jaxcr.models.spatial.population import Core
 from jaxcr.models.spatial.simulation import simulate
 from jaxcr.models.variables import Carried
 
+_ADVICE = {
+    "counts by animal": (
+        "Try mixture, b or a class such as sex in the formulas for baseline and sigma."
+    ),
+    "counts by detector": (
+        "Try a covariate of the detectors in baseline, or of the habitat in density."
+    ),
+    "movements": "Try detection='HEX', or mixture in the formula for sigma.",
+}
+
 
 def assess(settings: SpatialSettings, data: Spatial) -> Assessment:
     layout, core, side, _ = join(settings, data)
@@ -45,6 +55,7 @@ def assess(settings: SpatialSettings, data: Spatial) -> Assessment:
         itemised=Itemised(target, *rows, sources, Gridded.log_records),
         replicate=replicate,
         tallies=tallies.spatial(data),
+        advice=_ADVICE,
     )
 
 

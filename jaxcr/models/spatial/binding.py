@@ -20,7 +20,7 @@ from jaxcr.design.abundance import Abundance, build_abundance, expected_totals
 from jaxcr.design.arrays import Values
 from jaxcr.design.labels import as_labels, levels_of, places_of
 from jaxcr.design.parameters import build_space
-from jaxcr.design.predictor import grid_cells, grid_shape
+from jaxcr.design.predictor import MIXTURE, grid_cells, grid_shape
 from jaxcr.design.randomness import Random
 from jaxcr.errors import DataError, ModelError, listed, suggest
 from jaxcr.models import cautions
@@ -76,6 +76,7 @@ def bind(settings: SpatialSettings, data: Spatial) -> Bound:
             "D_expected is the density of the population around the detectors: the one to report",
             _note(layout, areas.sum(), chosen=settings.buffer != layout.settings.buffer),
             "D is N over that area, so its interval is for that patch alone, and narrows with it",
+            *cautions.unseen_levels(settings.formulas.values(), layout.labels),
         ),
         derive=partial(_derive, core.abundance, areas),
         review=partial(checks.review, layout, core),
@@ -136,12 +137,12 @@ def habitat_of(settings: SpatialSettings, data: Spatial, side: float) -> Raster:
 
 def labelled(layout: SpatialLayout) -> tuple[Variables, np.ndarray]:
     """The animals' labels, and each animal's places among their levels as in `Carried`."""
-    columns = layout.data.covariates
+    settings, data = layout.settings, layout.data
     places = [
-        places_of(as_labels(columns[matching(name, columns)]), levels)
-        for name, levels in layout.labels.items()
+        places_of(_labels(settings, data, name), levels) for name, levels in layout.labels.items()
     ]
     variables = Variables([], dict.fromkeys(layout.labels, "categorical"), layout.labels, {})
+    variables = variables._replace(built_in=(MIXTURE,) if settings.has_mixture(data) else ())
     return variables, np.column_stack([np.zeros(len(layout.data.animals), int), *places])
 
 
@@ -174,6 +175,8 @@ def _classes(settings: SpatialSettings, data: Spatial) -> tuple[dict[str, list[s
             raise ModelError(f"{name} has two meanings in these data. Rename a column.")
     known = {name: _labels(settings, data, name) for name in settings.of_animals(data)}
     labels = {name: levels_of(values) for name, values in known.items()}
+    if settings.has_mixture(data):
+        labels[MIXTURE] = [str(k + 1) for k in range(settings.mixtures)]
     allowed = np.ones((len(data.animals), math.prod(grid_shape(labels))), dtype=bool)
     for name, cells in grid_cells(labels).items():
         places = places_of(known[name], labels[name])[:, None]
@@ -182,6 +185,8 @@ def _classes(settings: SpatialSettings, data: Spatial) -> tuple[dict[str, list[s
 
 
 def _labels(settings: SpatialSettings, data: Spatial, name: str) -> np.ndarray:
+    if name == MIXTURE and settings.has_mixture(data):
+        return np.full(len(data.animals), None)
     column = matching(name, data.covariates)
     if column is None:
         hint = suggest(name, [*BUILT_IN, *data.covariates, *data.detector_covariates])

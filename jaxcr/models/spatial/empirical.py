@@ -62,7 +62,9 @@ def as_empirical(model: Gridded, variables: Variables, places: np.ndarray) -> Em
     # Shares that are all 1 drop out of the likelihood.
     shares = {f"{name}_prob": np.ones(len(levels)) for name, levels in variables.labels.items()}
     free = tuple(parameter for parameter in core.space.free if parameter.name not in shares)
-    core = replace(core, space=Space(free, core.space.fixed | shares), animals=animals)
+    core = replace(
+        core, space=Space(free, core.space.fixed | shares, core.space.couplings), animals=animals
+    )
     groups = np.repeat(np.arange(len(core.areas)), size)
     seen = np.bincount(core.animals.groups[:count] * size + classes, minlength=len(groups))
     return Empirical.build(ByClass(core, model.grid, seen * 1.0), seen, groups)  # type: ignore[arg-type]

@@ -17,7 +17,7 @@ from jaxcr.design.formula import Formula
 from jaxcr.design.labels import as_labels, levels_of, places_of
 from jaxcr.design.links import LOG_RATE, LOGIT, SLOPE_SD, Link, log_scale
 from jaxcr.design.parameters import Declaration, check_names
-from jaxcr.design.predictor import Predictor, grid_cells, grid_shape
+from jaxcr.design.predictor import MIXTURE, Predictor, grid_cells, grid_shape
 from jaxcr.design.priors import Fixed, Priors
 from jaxcr.design.terms import Coefficients, Scaling
 from jaxcr.errors import DataError, ModelError, suggest
@@ -44,6 +44,7 @@ class SpatialSettings(NamedTuple):
     priors: Priors
     fixed: Fixed
     habitat_crs: str | None = None
+    mixtures: int = 2
 
     @property
     def variables(self) -> list[str]:
@@ -58,6 +59,10 @@ class SpatialSettings(NamedTuple):
 
     def is_factor(self, name: str) -> bool:
         return name in self.kinds or is_factor(name, *self.formulas.values())
+
+    def has_mixture(self, data: Spatial) -> bool:
+        columns = [*data.covariates, *data.detector_covariates]
+        return MIXTURE in self.variables and matching(MIXTURE, columns) is None
 
     def of_animals(self, data: Spatial) -> list[str]:
         """The variables that are neither built in nor the detectors'."""
@@ -143,12 +148,32 @@ class SpatialLayout:
         formulas, slots, habitats = self.settings.formulas, self._slots, self.habitats
         levels = slots.levels | self._conditions
         links = LOG_RATE if self.settings.on_hazard else LOGIT, log_scale(self.spread)
+        settings = self.settings
+        mixed = [name for name, formula in formulas.items() if MIXTURE in formula.variables]
+        ordered = mixed[0] if settings.has_mixture(self.data) else ""
+        set_by_user = {"given": {*settings.priors, *settings.fixed}, "known": settings.fixed}
         linears = [
-            Predictor.over_factors(name, formulas[name], link, levels, slots.typical)
+            Predictor.over_factors(
+                name,
+                formulas[name],
+                link,
+                levels,
+                slots.typical,
+                observed=slots.columns,
+                is_ordered=name == ordered,
+                **set_by_user,
+            )
             for name, link in zip(("baseline", "sigma"), links, strict=True)
         ]
         density = Predictor.over_factors(
-            "density", formulas["density"], _LOG_RATIO, habitats.levels, habitats.typical
+            "density",
+            formulas["density"],
+            _LOG_RATIO,
+            habitats.levels,
+            habitats.typical,
+            observed=habitats.columns,
+            by_cell=False,
+            **set_by_user,
         )
         return {linear.name: linear for linear in (*linears, density)}
 
@@ -182,10 +207,18 @@ class SpatialLayout:
         factors = [name for linear in linears.values() for name in linear.axes]
         check_clashes(factors, [*names, *linears, "D", *(["group"] if settings.grouped else [])])
         guesses = {"baseline": -2.0, "sigma": math.log(self.spread), "density": 0.0}
+        detections = len(self.data.captures)
+        information = {
+            "baseline": detections / 2,
+            "sigma": detections,
+            "density": len(self.data.animals),
+        }
         declared, coefficients = [], dict[str, Coefficients]()
         for name, linear in linears.items():
             own, coefficients[name] = linear.declare(
-                Scaling(self._sample(name), guesses[name]), priors, {**fixed, **self.absorbed}
+                Scaling(self._sample(name), guesses[name], information[name]),
+                priors,
+                {**fixed, **self.absorbed},
             )
             declared += own
         grids = {name: linears[name].grid_basis[..., 0, :] for name in ("baseline", "sigma")}
@@ -237,7 +270,9 @@ class SpatialLayout:
             weights = self._slots.weights / math.prod(rows.shape[:2])
             return (rows * np.sqrt(weights)[:, None]).reshape(-1, rows.shape[-1])
         # Centred, because no intercept is free to follow a slope.
-        numbers = np.array([bool(c.numbers) for c in self.linears[name].design.columns])
+        numbers = np.zeros(rows.shape[1], dtype=bool)
+        columns = self.linears[name].design.columns
+        numbers[: len(columns)] = list(map(self.linears[name].design.is_number, columns))
         centred = rows - numbers * (self.habitats.weights @ rows)
         centred[:, numbers & (np.ptp(rows, axis=0) == 0)] = 0
         return centred * np.sqrt(self.habitats.weights)[:, None]

@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxcr.contracts.assessment import Assessment
-from jaxcr.contracts.model import Bound, Model, Simulator, StudyDesign, Truth
+from jaxcr.contracts.model import Bound, Model, Response, Simulator, StudyDesign, Truth
 from jaxcr.data import roles
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.spatial.habitat import Ground, Habitat, as_plain, in_words, read_habitat
@@ -19,7 +20,7 @@ from jaxcr.errors import DataWarning, ModelError, positive_number, suggest, warn
 from jaxcr.models.spatial import binding, prediction, simulation
 from jaxcr.models.spatial.assessment import assess
 from jaxcr.models.spatial.layout import SpatialSettings
-from jaxcr.models.variables import check_kinds
+from jaxcr.models.variables import check_kinds, checked_mixtures
 
 _DETECTIONS = ("HN", "EX", "HR", "HHN", "HEX", "HHR")
 
@@ -46,6 +47,7 @@ class SCR(Model[Spatial]):
         spacing: The side of the cells over which centres are summed. By default it is refined
             until the posterior no longer changes.
         covariates: "categorical" for a column whose numbers are codes.
+        mixtures: How many classes `mixture` has; by default, 2.
         priors: A NumPyro distribution for any parameter. "N" also takes "1/N" and "flat".
         fixed: A known value for any parameter.
     """
@@ -60,6 +62,7 @@ class SCR(Model[Spatial]):
     covariates: Mapping[str, str] | None = None
     habitat_crs: Any = field(default=None, kw_only=True)
     habitat_columns: Mapping[str, str | None] | None = field(default=None, kw_only=True)
+    mixtures: int | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -115,6 +118,7 @@ class SCR(Model[Spatial]):
             priors=self.priors,
             fixed=self.fixed,
             habitat_crs=self.habitat_crs,
+            mixtures=checked_mixtures(self.mixtures, list(formulas.values())),
         )
 
     @classmethod
@@ -159,3 +163,11 @@ class SCR(Model[Spatial]):
         self, data: Spatial, draws: Mapping[str, np.ndarray], new: pd.DataFrame
     ) -> np.ndarray:
         return prediction.predict(self._parsed, data, draws, new)
+
+    def _responses(self, data: Spatial) -> list[Response]:
+        with jax.enable_x64(True):
+            layout = binding.join(self._parsed, data).layout
+        fixed, labels = {**self.fixed, **layout.absorbed}, {"density": "relative density"}
+        return [
+            Response.of(own, fixed, labels.get(name, "")) for name, own in layout.linears.items()
+        ]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.design.links import from_link
-from jaxcr.design.predictor import new_column
+from jaxcr.design.newdata import new_column
 from jaxcr.models.curves import log_curve
 from jaxcr.models.spatial.binding import join
 from jaxcr.models.spatial.layout import SpatialSettings

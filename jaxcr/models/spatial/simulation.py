@@ -1,6 +1,6 @@
 """Simulated spatial captures, and truths drawn from the priors."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,10 +17,11 @@ from jaxcr.data.spatial.read import checked_kind
 from jaxcr.data.spatial.surveys import checked_lengths, laid_out
 from jaxcr.data.text import cell_text
 from jaxcr.data.units import KILOMETRES, checked_unit
-from jaxcr.design.predictor import grid_cells
+from jaxcr.design.arrays import Values
+from jaxcr.design.predictor import MIXTURE, grid_cells
 from jaxcr.errors import ModelError, listed, positive_number, whole_number
 from jaxcr.models.spatial.binding import habitat_of
-from jaxcr.models.spatial.detection import Rates
+from jaxcr.models.spatial.detection import Rates, SpatialPredictors
 from jaxcr.models.spatial.layout import SpatialLayout, SpatialSettings
 from jaxcr.models.spatial.scales import detector_gap
 from jaxcr.models.truths import (
@@ -28,6 +29,7 @@ from jaxcr.models.truths import (
     categories,
     check_design,
     checked_truth,
+    mixture_in,
     numbered_labels,
     total_of,
     truths_from_priors,
@@ -38,7 +40,8 @@ _CHUNK = 2**20
 
 
 def simulator(settings: SpatialSettings, truth: Truth, design: StudyDesign) -> Simulator:
-    layout, truth = _layout(settings, {**settings.fixed, **truth}, design)
+    truth = {**settings.fixed, **truth}
+    layout, truth = _layout(settings._replace(priors={}, fixed=truth), truth, design)
     areas = np.bincount(layout.groups, layout.raster.areas) * KILOMETRES[layout.data.unit] ** 2
     density = truth.pop("D_expected", None)
     if density is not None and {"N", "N_group", "D"} & set(truth):
@@ -48,14 +51,13 @@ def simulator(settings: SpatialSettings, truth: Truth, design: StudyDesign) -> S
     declared, predictors = layout.declare({}, truth, "The truth")
     name = "N_group" if settings.grouped else "N"
     values = checked_truth(truth | layout.absorbed, declared, *([name] if density is None else []))
-    vectors = {name: linear.vector(values) for name, linear in layout.linears.items()}
-    rates = predictors.rates(values, vectors, np)
+    rates = partial(_rates, layout, predictors, values)
     if density is not None:
         means = positive_number("The true D_expected", density) * areas
         whole_number("The N that D_expected implies", round(means.sum()), 0, MOST_ANIMALS)
         return partial(_simulate_poisson, layout, rates, means)
     totals = [whole_number(name, total, 0, MOST_ANIMALS) for total in _totals(layout, truth[name])]
-    return partial(simulate, layout, rates, totals)
+    return partial(_simulate_fixed, layout, rates, totals)
 
 
 def truths(
@@ -78,7 +80,11 @@ def _layout(
     data = _empty(design)
     if settings.habitat is not None:
         settings = settings._replace(habitat=placed(settings.habitat, settings.habitat_crs, data))
-    labels = {name: unpack(truth, f"{name}_prob") for name in settings.of_animals(data)}
+    classes = [str(k + 1) for k in range(settings.mixtures)]
+    labels = {
+        name: mixture_in(truth, classes) if name == MIXTURE else unpack(truth, f"{name}_prob")
+        for name in settings.of_animals(data)
+    }
     scale = detector_gap(data) or settings.buffer or 1.0
     return SpatialLayout(
         settings, data, habitat_of(settings, data, scale / 2), labels, scale
@@ -127,9 +133,25 @@ def _totals(layout: SpatialLayout, given: Any) -> list:
 
 
 def _simulate_poisson(
-    layout: SpatialLayout, rates: Rates, means: np.ndarray, rng: np.random.Generator
+    layout: SpatialLayout, rates: Callable[..., Rates], means: np.ndarray, rng: np.random.Generator
 ) -> Spatial:
-    return simulate(layout, rates, rng.poisson(means).tolist(), rng)
+    return _simulate_fixed(layout, rates, rng.poisson(means).tolist(), rng)
+
+
+def _simulate_fixed(
+    layout: SpatialLayout, rates: Callable[..., Rates], totals: list[int], rng: np.random.Generator
+) -> Spatial:
+    return simulate(layout, rates(rng), totals, rng)
+
+
+def _rates(
+    layout: SpatialLayout, predictors: SpatialPredictors, values: Values, rng: np.random.Generator
+) -> Rates:
+    """With any random effects drawn for one study."""
+    vectors = {
+        name: own.vector(own.with_effects(values, rng)) for name, own in layout.linears.items()
+    }
+    return predictors.rates(values, vectors, np)
 
 
 def simulate(
@@ -159,6 +181,7 @@ def simulate(
     labels = {
         name: np.array(layout.labels[name], dtype=object)[cells[classes[seen]]]
         for name, cells in grid_cells(layout.labels).items()
+        if name != MIXTURE or not layout.settings.has_mixture(data)
     }
     return replace(
         data,
