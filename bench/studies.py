@@ -35,7 +35,7 @@ def studies() -> None:
         "fit_many, in one process": measure.isolated(_batched, "Closed", _SETS, 1),
         "fit_many": measure.isolated(_batched, "Closed", _SETS, None),
         "fit_many of CJS, in one process": measure.isolated(_batched, "CJS", _SETS, 1),
-        "fit_many of SCR, in one process": measure.isolated(_batched, "SCR", 64, 1),
+        "fit_many of SCR, in one process": measure.isolated(_batched, "SCR", 32, 1),
     }
     peer = min(run.seconds for name, run in runs.items() if "NUTS" in name)
     rows = [

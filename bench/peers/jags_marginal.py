@@ -116,61 +116,6 @@ def run_survival(histories: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
     return sample(_THREE_STATES, data, {}, ["phi", "p", "psi"], steps)
 
 
-_SWALLOWS = """
-level ~ dlogis(0, 1)
-phi_care ~ dnorm(0, 0.16)
-p_Time ~ dnorm(0, 4)
-phi_year_sd ~ dnorm(0, 1) T(0,)
-phi_family_sd ~ dnorm(0, 1) T(0,)
-p_family_sd ~ dnorm(0, 1) T(0,)
-for (t in 1:T) { raw[t] ~ dnorm(0, 0.16) }
-for (t in 1:T) { day[t] <- raw[t] * (t != middle) }
-for (y in 1:Y) {
-  phi_year[y] ~ dnorm(level, 1 / phi_year_sd^2)
-  p_year[y] ~ dlogis(0, 1)
-}
-for (f in 1:F) {
-  a[f] ~ dnorm(phi_year[year[f]] + phi_care * care[f], 1 / phi_family_sd^2)
-  b[f] ~ dnorm(p_year[year[f]], 1 / p_family_sd^2)
-  chi[f, T + 1] <- 1
-  for (t in 1:T) {
-    phi[f, t] <- ilogit(a[f] + day[t])
-    p[f, t] <- ilogit(b[f] + p_Time * (t - (T + 1) / 2))
-    chi[f, t] <- 1 - phi[f, t] + phi[f, t] * (1 - p[f, t]) * chi[f, t + 1]
-    caught[f, t] ~ dbin(p[f, t], lived[f, t])
-    survived[f, t] ~ dbin(phi[f, t], lived[f, t])
-    lost_again[f, t] ~ dbin(chi[f, t], lost[f, t])
-  }
-}
-"""
-
-
-def run_swallows(table: dict, names: list[str], steps: int) -> tuple[np.ndarray, float]:
-    """With the states summed out, counts for each family, and its effects centred.
-
-    The days' effects are contrasts, with priors a little unlike jaxcr's.
-    """
-    caught, days = table["caught"], np.arange(table["caught"].shape[1] - 1)
-    members = 1.0 * (np.unique(table["family"])[:, None] == table["family"])
-    firsts = members.argmax(axis=1)
-    assert all(
-        (table[name] == table[name][firsts][table["family"]]).all() for name in ("care", "year")
-    )
-    last = len(days) - caught[:, ::-1].argmax(axis=1)[:, None]
-    lived = (caught.argmax(axis=1)[:, None] <= days) & (days < last)
-    data = {
-        "T": len(days),
-        "F": len(members),
-        "Y": table["year"].max() + 1,
-        "middle": len(days) - 3,
-    }
-    data |= {"year": table["year"][firsts] + 1, "care": table["care"][firsts]}
-    data |= dict.fromkeys(["lived", "survived"], members @ lived)
-    data |= dict.fromkeys(["lost", "lost_again"], members @ (days == last))
-    data["caught"] = members @ (lived & caught[:, 1:])
-    return sample(_SWALLOWS, data, {"p_Time": 0, "level": 2}, names, steps)
-
-
 def run_bears(steps: int) -> tuple[np.ndarray, float]:
     bears = Bears.read()
     grid, seen = bears.grid(), len(bears.caught)

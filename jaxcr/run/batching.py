@@ -34,7 +34,7 @@ from jaxcr.run.device import (
     narrowed,
 )
 from jaxcr.run.hardware import hardware, on_cpu
-from jaxcr.run.packing import Packing, pack
+from jaxcr.run.packing import Packed, Packing, pack, stacked
 
 _STAGES = 8  # How many stacks' worth of tasks may be under way.
 _COMPILING = threading.Lock()
@@ -83,8 +83,7 @@ class _Kind(NamedTuple):
 
 class _Call(NamedTuple):
     kind: _Kind
-    reals: np.ndarray
-    wholes: np.ndarray
+    arguments: Packed
 
 
 @dataclass
@@ -158,10 +157,10 @@ class _Scheduler:
         height = self._height(group)
         tasks, group[:] = group[:height], group[height:]
         calls = [task.call for task in tasks + tasks[:1] * (height - len(tasks))]
-        (kind, *_), reals, wholes = zip(*calls, strict=True)
+        kind, numbers = calls[0].kind, stacked([call.arguments for call in calls])
         if not group:
             del self.waiting[kind]
-        call = self.pool.submit(_call, kind, np.array(reals), np.array(wholes), self.devices)
+        call = self.pool.submit(_call, kind, *numbers, self.devices)
         self.calling[call] = tasks
         return []
 
@@ -196,12 +195,12 @@ class _Scheduler:
             return error
 
     def _wait(self, program: Program, arguments: tuple) -> Any:
-        packing, reals, wholes = pack((program.subject, arguments))
-        work = program.work + reals.size + wholes.size
+        packed = pack((program.subject, arguments))
+        work = program.work + packed.size
         height = batch_size(work, self.batch)
         abreast = batch_size(work * hardware().turns, height)
-        kind = _Kind(program.code, packing, height, abreast)
-        answer = greenlet.getcurrent().parent.switch(_Call(kind, reals, wholes))
+        kind = _Kind(program.code, packed.packing, height, abreast)
+        answer = greenlet.getcurrent().parent.switch(_Call(kind, packed))
         if isinstance(answer, Exception):
             raise answer
         return answer[0]

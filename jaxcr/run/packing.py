@@ -14,6 +14,8 @@ import numpy as np
 
 from jaxcr.design.arrays import PYTREES, Array
 
+_SMALL = 4096  # Numbers. Runs that hold no more together are joined at once.
+
 _Leaf = tuple[tuple[int, ...], np.dtype]
 """An array's shape and type."""
 
@@ -43,9 +45,15 @@ class Packing:
 
 
 class Packed(NamedTuple):
+    """Each kind of number is in runs, which are joined only for a call, since some are large."""
+
     packing: Packing
-    reals: np.ndarray
-    wholes: np.ndarray
+    reals: list[np.ndarray]
+    wholes: list[np.ndarray]
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.reals)) + sum(map(len, self.wholes))
 
 
 _shared = lru_cache(maxsize=4096)(Packing)
@@ -61,11 +69,19 @@ def pack(whole: Any) -> Packed:
         if type(child) in PYTREES:
             own = _PACKED.get(child) or _PACKED.setdefault(child, pack(child))
             parts.append(own.packing)
-            reals.append(own.reals)
-            wholes.append(own.wholes)
+            reals += own.reals
+            wholes += own.wholes
         else:
             array = np.asarray(child)
             parts.append((array.shape, array.dtype))
             (reals if array.dtype.kind == "f" else wholes).append(array.ravel())
-    all_wholes = np.concatenate(wholes, dtype=np.int64, casting="unsafe")
-    return Packed(_shared(tree, tuple(parts)), np.concatenate(reals), all_wholes)
+    packed = Packed(_shared(tree, tuple(parts)), reals, wholes)
+    return packed if packed.size > _SMALL else Packed(packed.packing, *map(list, stacked([packed])))
+
+
+def stacked(each: list[Packed]) -> tuple[np.ndarray, np.ndarray]:
+    """The reals and the wholes of pytrees that are alike, with a row for each."""
+    reals = np.concatenate([run for own in each for run in own.reals], dtype=float)
+    runs = [run for own in each for run in own.wholes]
+    wholes = np.concatenate(runs, dtype=np.int64, casting="unsafe")
+    return reals.reshape(len(each), -1), wholes.reshape(len(each), -1)

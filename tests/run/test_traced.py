@@ -11,7 +11,7 @@ import jaxcr
 from jaxcr.run import convergence, traced_mixing, weights
 from jaxcr.run.batching import together
 from jaxcr.run.climbing import ByDifferences
-from jaxcr.run.packing import pack
+from jaxcr.run.packing import pack, stacked
 from jaxcr.run.search import find_modes
 
 
@@ -70,8 +70,8 @@ def test_packing_loses_nothing():
     data = jaxcr.simulate(jaxcr.CJS(), {"phi": 0.8, "p": 0.5}, occasions=4, releases=9, seed=0)
     with jax.enable_x64(True):
         whole = jaxcr.CJS()._bind(data).offers.marginal, np.uint32([2**32 - 1]), True, None, -np.inf
-        packing, *numbers = pack(whole)
-        again = packing.unpack(*numbers)
+        packing = pack(whole).packing
+        again = packing.unpack(*(rows[1] for rows in stacked([pack(whole)] * 2)))
         assert pack(again).packing is packing
     assert jax.tree.structure(again) == jax.tree.structure(whole)
     for ours, theirs in zip(*map(jax.tree.leaves, (again, whole)), strict=True):
