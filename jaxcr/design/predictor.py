@@ -19,8 +19,9 @@ from jaxtyping import Float
 
 from jaxcr.design.arrays import Values
 from jaxcr.design.couplings import Centring
+from jaxcr.design.estimable import check_factors, independent_columns
 from jaxcr.design.fixed_effects import FixedEffects, LinearMap
-from jaxcr.design.formula import ANIMAL, Column, Formula, RandomTerm, SmoothTerm
+from jaxcr.design.formula import ANIMAL, Formula, RandomTerm, SmoothTerm
 from jaxcr.design.labels import as_labels
 from jaxcr.design.links import Link, to_link
 from jaxcr.design.matrix import Design, Monomial, product
@@ -33,7 +34,6 @@ from jaxcr.design.smooths import Smooth
 from jaxcr.design.terms import Coefficients, Scaling, Term
 from jaxcr.errors import ModelError
 
-MOST_LEVELS = 50
 MIXTURE = "mixture"
 
 
@@ -72,7 +72,7 @@ class Predictor:
     is_ordered: bool = False
 
     def __post_init__(self) -> None:
-        _check_factors(self.formula, self.factors)
+        check_factors(self.formula, self.factors)
 
     @classmethod
     def over_factors(
@@ -110,7 +110,9 @@ class Predictor:
         if not self._named_cells:
             return replace(whole, singled=singled)
         basis = whole.basis(self._cells, self._size)
-        lost = _independent(whole, basis) - _independent(whole, basis[self._is_formulas])
+        lost = independent_columns(whole, basis) - independent_columns(
+            whole, basis[self._is_formulas]
+        )
         return replace(whole, dropped=lost, singled=singled)
 
     @cached_property
@@ -391,18 +393,6 @@ class Predictor:
         declared[first.name] = first._replace(coupling=self.fixed_effects.ordering(fixed, gaps))
 
 
-def _independent(design: Design, basis: np.ndarray) -> set[Column]:
-    """The columns that earlier ones do not determine. Within a term the last count as earlier."""
-    found, axes = set(), np.zeros((0, basis.shape[0] * basis.shape[1]))
-    for place in (place for places in design.terms.values() for place in reversed(places)):
-        column = basis[..., place].ravel()
-        rest = column - axes.T @ (axes @ column)
-        if np.linalg.norm(rest) > 1e-9 * np.linalg.norm(column):
-            found.add(design.columns[place])
-            axes = np.vstack([axes, rest / np.linalg.norm(rest)])
-    return found
-
-
 def grid_shape(axes: Mapping[str, Sequence]) -> tuple[int, ...]:
     return tuple(map(len, axes.values()))
 
@@ -411,30 +401,3 @@ def grid_cells(axes: Mapping[str, Sequence]) -> dict[str, np.ndarray]:
     """Each axis's place in every cell of their grid."""
     shape = grid_shape(axes)
     return dict(zip(axes, np.indices(shape).reshape(-1, math.prod(shape)), strict=True))
-
-
-def _check_factors(formula: Formula, levels: Mapping[str, Sequence]) -> None:
-    for name in (name for name in formula.fixed_variables if name in levels):
-        if len(levels[name]) < 2 and name not in (
-            "state",
-            "move",
-        ):  # One state is a case of several.
-            raise ModelError(f"{name} is constant in these data. Take it out of the formula.")
-        count = len(levels[name])
-        if count > MOST_LEVELS and name not in ("time", "age", "group", "cohort", "move"):
-            raise ModelError(f"{name} has {count:,} labels; the limit is {MOST_LEVELS}.")
-    bare = {term.factors[0].variable for term in formula.terms if len(term.factors) == 1}
-    for term in formula.random:
-        for name in (name for name in term.groups if name not in levels):
-            raise ModelError(f"In {formula.text!r}, {name} is a number, so it has no levels.")
-        if len(term.groups) == 1 and not term.slope and term.groups[0] in bare:
-            raise ModelError(
-                f"In {formula.text!r}, {term.groups[0]} has both fixed and random effects. Keep "
-                "one; a trend beside a random effect needs a number, as in '~ Time + (1 | time)'."
-            )
-    for smooth in formula.smooths:
-        for name in (name for own in smooth.factors for name in own.variables if name in levels):
-            raise ModelError(f"{smooth.name} needs a number, but {name} has labels.")
-    for factor in formula.factors:
-        if factor.kind == "C" and factor.variable not in levels:
-            raise ModelError(f"{factor.variable} cannot be a factor, in {formula.text!r}.")

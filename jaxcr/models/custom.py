@@ -23,7 +23,7 @@ from jaxcr.design.priors import as_distribution
 from jaxcr.errors import ModelError, listed, whole_number
 from jaxcr.integrate.nodes import Integrals
 from jaxcr.models.assessment import records_of
-from jaxcr.models.variables import check_histories
+from jaxcr.models.reading_variables import check_histories
 
 
 @dataclass(frozen=True, repr=False)

@@ -10,14 +10,9 @@ import pandas as pd
 from jaxcr.design.arrays import Values
 from jaxcr.design.predictor import MIXTURE
 from jaxcr.errors import ModelError
+from jaxcr.models.reading_variables import occasion_values
 from jaxcr.models.truths import categories, mixture_in, unpack
-from jaxcr.models.variables import (
-    Request,
-    Variables,
-    checked_groups,
-    mixture_levels,
-    occasion_values,
-)
+from jaxcr.models.variables import Request, Variables, checked_groups, mixture_levels
 
 
 def implied_variables(

@@ -22,8 +22,8 @@ from jaxcr.models import tallies
 from jaxcr.models.assessment import records_of
 from jaxcr.models.cautions import NO_RECAPTURES
 from jaxcr.models.closed.records import sampled_by_group
+from jaxcr.models.reading_variables import check_histories
 from jaxcr.models.truths import check_design
-from jaxcr.models.variables import check_histories
 
 
 @dataclass(frozen=True, repr=False)

@@ -8,8 +8,8 @@ from jaxtyping import Float
 from jaxcr.data.histories import Histories
 from jaxcr.errors import DataError
 from jaxcr.models.closed.layout import ClosedLayout, ClosedSettings
+from jaxcr.models.reading_variables import check_histories, read_variables
 from jaxcr.models.rows import Rows
-from jaxcr.models.variables import check_histories, read_variables
 
 
 @dataclass(frozen=True, eq=False)

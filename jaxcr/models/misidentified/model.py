@@ -24,8 +24,8 @@ from jaxcr.models.misidentified.misreads import Misreads, misread
 from jaxcr.models.naming import matching
 from jaxcr.models.open.model import CJS
 from jaxcr.models.open.survival import Survival
+from jaxcr.models.reading_variables import check_histories
 from jaxcr.models.truths import checked_truth, occasion_table
-from jaxcr.models.variables import check_histories
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -17,7 +17,8 @@ from jaxcr.models.open.given_labels import given_columns, with_given_labels
 from jaxcr.models.open.layout import OpenLayout
 from jaxcr.models.open.releases import OpenRecords
 from jaxcr.models.open.settings import OpenSettings
-from jaxcr.models.variables import Carried, Variables, check_histories, read_variables
+from jaxcr.models.reading_variables import check_histories, read_variables
+from jaxcr.models.variables import Carried, Variables
 
 
 def read_records(settings: OpenSettings, data: Histories) -> tuple[OpenLayout, OpenRecords]:
