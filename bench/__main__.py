@@ -31,6 +31,7 @@ PARTS = {case: partial(speed.warm, case) for case in CASES} | {
     "studies": studies.studies,
     "large": large.large,
     "large-answers": large.large_answers,
+    "swallows": formulas.swallows,
     "directed": formulas.directed,
     "bears": spatial.bears,
     "wolverines": spatial.wolverines,
@@ -65,7 +66,9 @@ def main() -> None:
         parser.error(f"there is no part {unknown.pop()!r}")
     if set(parts) - _SIMULATED and not DATA.is_dir():
         parser.error(f"there are no data in {DATA}; set JAXCR_DATA")
-    if {*CASES, "bears", "dipper", "geese"} & set(parts) and shutil.which("jags") is None:
+    if {*CASES, "bears", "dipper", "geese", "swallows"} & set(parts) and shutil.which(
+        "jags"
+    ) is None:
         parser.error("JAGS is not installed; on Debian or Ubuntu, run: apt-get install jags")
     libraries = ", ".join(f"{name} {version(name)}" for name in ("jaxcr", "jax", "numpyro"))
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {libraries}")

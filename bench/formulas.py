@@ -1,13 +1,22 @@
-"""How often the directed tests flag a model."""
+"""Random effects on the swallows, against JAGS; and how often the directed tests flag a model."""
 
 import warnings
 
 import numpy as np
 
-from bench import measure
+from bench import measure, speed
+from bench.cases import DATA
 
+_SWALLOWS = DATA / "open" / "swallows.csv"
+_NAMES = ["phi_care", "phi_year_sd", "phi_family_sd", "p_family_sd", "p_Time"]
+_JAGS_STEPS = 15_000
 _SETS, _DESIGN = 200, {"occasions": 7, "releases": 100}
 _TESTS = ["transience (3.SR)", "trap dependence (2.CT)"]
+
+
+def swallows() -> None:
+    found = {"JAGS": measure.isolated(_jags), "jaxcr": measure.isolated(_jaxcr)}
+    speed.compare("swallows", found, _NAMES[0])
 
 
 def directed() -> None:
@@ -33,3 +42,18 @@ def directed() -> None:
         )
     header = ["Truth", "3.SR flagged", "2.CT flagged", "3.SR under 0.05", "2.CT under 0.05"]
     measure.show(f"{_SETS} studies each", header, rows)
+
+
+def _jaxcr() -> measure.Speed:
+    from bench.large_fits import study
+
+    model, data = study("swallows", _SWALLOWS)
+    return measure.fit_speed(model, data, "auto", _NAMES)
+
+
+def _jags() -> measure.Speed:
+    from bench.peers import jags_marginal, nuts_large
+
+    return measure.speed(
+        *jags_marginal.run_swallows(nuts_large.swallows(_SWALLOWS), _NAMES, _JAGS_STEPS)
+    )

@@ -116,6 +116,63 @@ def run_survival(histories: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
     return sample(_THREE_STATES, data, {}, ["phi", "p", "psi"], steps)
 
 
+_SWALLOWS = """
+level ~ dlogis(0, 1)
+phi_care ~ dnorm(0, 0.16)
+p_Time ~ dnorm(0, 4)
+phi_year_sd ~ dnorm(0, 1) T(0,)
+phi_family_sd ~ dnorm(0, 1) T(0,)
+p_family_sd ~ dnorm(0, 1) T(0,)
+for (t in 1:T) { raw[t] ~ dnorm(0, 0.16) }
+for (t in 1:T) { day[t] <- raw[t] * (t != middle) }
+for (y in 1:Y) {
+  phi_year[y] ~ dnorm(level, 1 / phi_year_sd^2)
+  p_year[y] ~ dlogis(0, 1)
+}
+for (f in 1:F) {
+  a[f] ~ dnorm(phi_year[year[f]], 1 / phi_family_sd^2)
+  b[f] ~ dnorm(p_year[year[f]], 1 / p_family_sd^2)
+  for (t in 1:T) {
+    p[f, t] <- ilogit(b[f] + p_Time * (t - (T + 1) / 2))
+    caught[f, t] ~ dbin(p[f, t], watched[f, t])
+  }
+}
+for (k in 1:K) {
+  own[k] <- a[family[k]] + phi_care * care[k]
+  chi[k, T + 1] <- 1
+  for (t in 1:T) {
+    phi[k, t] <- ilogit(own[k] + day[t])
+    chi[k, t] <- 1 - phi[k, t] + phi[k, t] * (1 - p[family[k], t]) * chi[k, t + 1]
+  }
+}
+for (j in 1:L) { survived[j] ~ dbin(phi[lived_at[j, 1], lived_at[j, 2]], lived[j]) }
+for (j in 1:E) { lost_again[j] ~ dbin(chi[lost_at[j, 1], lost_at[j, 2]], lost[j]) }
+"""
+
+
+def run_swallows(table: dict, names: list[str], steps: int) -> tuple[np.ndarray, float]:
+    """With the states summed out, counts for like birds, and the effects centred.
+
+    The days' effects are contrasts, with priors a little unlike jaxcr's.
+    """
+    caught, days = table["caught"], np.arange(table["caught"].shape[1] - 1)
+    kinds, of_birds = np.unique(np.c_[table["family"], table["care"]], axis=0, return_inverse=True)
+    of_kind = 1.0 * (np.arange(len(kinds))[:, None] == of_birds.ravel())
+    of_family = 1.0 * (np.unique(table["family"])[:, None] == table["family"])
+    last = len(days) - caught[:, ::-1].argmax(axis=1)[:, None]
+    is_alive = (caught.argmax(axis=1)[:, None] <= days) & (days < last)
+    lived, lost = of_kind @ is_alive, of_kind @ (days == last)
+    data = {"T": len(days), "F": len(of_family), "K": len(kinds), "Y": table["year"].max() + 1}
+    data |= {"middle": len(days) - 3, "year": table["year"][of_family.argmax(axis=1)] + 1}
+    data |= {"family": kinds[:, 0] + 1, "care": kinds[:, 1]}
+    data |= {"caught": of_family @ (is_alive & caught[:, 1:]), "watched": of_family @ is_alive}
+    data |= {"L": np.count_nonzero(lived), "lived_at": np.argwhere(lived) + 1}
+    data |= {"E": np.count_nonzero(lost), "lost_at": np.argwhere(lost) + 1}
+    data |= dict.fromkeys(["lived", "survived"], lived[lived > 0])
+    data |= dict.fromkeys(["lost", "lost_again"], lost[lost > 0])
+    return sample(_SWALLOWS, data, {"p_Time": 0, "level": 2}, names, steps)
+
+
 def run_bears(steps: int) -> tuple[np.ndarray, float]:
     bears = Bears.read()
     grid, seen = bears.grid(), len(bears.caught)
