@@ -44,7 +44,7 @@ def large() -> None:
         for turn in range(3):
             for name, command in commands.items():
                 if not (turn and name.endswith("animals")):
-                    runs[name].append(_cold(command, folder / f"{turn} {name}"))
+                    runs[name].append(cold(command, folder / f"{turn} {name}"))
     medians = {name: sorted(own)[len(own) // 2] for name, own in runs.items()}
     unit = medians["NUTS on the voles"][0]
     rows = [
@@ -88,7 +88,7 @@ def _simulated(animals: int) -> pd.DataFrame:
     return pd.DataFrame(columns).assign(x=x)
 
 
-def _cold(command: list, cache: Path) -> tuple[float, float, str]:
+def cold(command: list, cache: Path) -> tuple[float, float, str]:
     """Its seconds, its peak gigabytes and the last line that it printed."""
     whole, start = [sys.executable, "-m", *map(str, command)], time.perf_counter()
     with subprocess.Popen(

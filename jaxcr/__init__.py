@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from jaxcr.models.misidentified.matrices import latent_matrices
     from jaxcr.models.misidentified.model import BandReadError, MtAlpha
     from jaxcr.models.open.model import CJS, JollySeber, Multistate
-    from jaxcr.models.spatial.model import SCR
+    from jaxcr.models.spatial.model import SCR, OpenSCR
     from jaxcr.run.hamiltonian import HMC, NUTS
     from jaxcr.run.imputation import RJMCMC, Augmentation
     from jaxcr.run.markov_basis import MarkovBasis
@@ -65,6 +65,7 @@ __all__ = [
     "ModelError",
     "MtAlpha",
     "Multistate",
+    "OpenSCR",
     "beta_prior",
     "blocks",
     "calibrate",

@@ -39,6 +39,8 @@ SPATIAL_CAPTURES = Reader(
         flags.CRS,
         flags.DETECTOR_COVARIATES,
         flags.FORM,
+        flags.OCCASION_COVARIATE,
+        flags.SURVEY_COVARIATES,
     ),
     implied_by=_DETECTORS,
 )
@@ -55,7 +57,7 @@ class Family:
         fit: Likewise the class of its fits, which brings its plots and any further methods.
         reader: Of its data.
         settings: The flags that set its arguments, besides `--prior` and `--fixed`.
-        tables: Flags that each save, as CSV, what the fit's method of that name returns.
+        tables: Flags that each save what the fit's method of that name returns.
     """
 
     model: type | str
@@ -126,6 +128,7 @@ _SURVIVAL = flags.PHI, flags.P, flags.INTERVALS, flags.TYPICAL_INTERVAL
 _ANIMALS, _AGES = (flags.DISTRIBUTION, flags.MIXTURES), (flags.AGE_CLASSES, flags.INITIAL_AGE)
 _CURVE = flags.DETECTION, flags.SIGMA, flags.DISTRIBUTION
 _HABITAT = flags.HABITAT, flags.HABITAT_CRS, flags.HABITAT_COLUMN, flags.BUFFER, flags.SPACING
+_SPATIAL = *_CURVE, flags.BASELINE, flags.DENSITY, flags.MIXTURES, *_HABITAT
 _BUILT_IN = (
     Family(
         "jaxcr.models.closed.model:Closed",
@@ -161,7 +164,14 @@ _BUILT_IN = (
         "jaxcr.models.spatial.model:SCR",
         "jaxcr.models.spatial.fit:SpatialFit",
         SPATIAL_CAPTURES,
-        settings=(*_CURVE, flags.BASELINE, flags.DENSITY, flags.MIXTURES, *_HABITAT),
+        settings=_SPATIAL,
+        tables=(flags.SURFACE, flags.CENTRES),
+    ),
+    Family(
+        "jaxcr.models.spatial.model:OpenSCR",
+        "jaxcr.models.spatial.fit:OpenSpatialFit",
+        SPATIAL_CAPTURES,
+        settings=(flags.PHI, flags.F, flags.INTERVALS, *_SPATIAL),
         tables=(flags.SURFACE, flags.CENTRES),
     ),
     Family(

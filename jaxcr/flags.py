@@ -187,12 +187,19 @@ CRS = _flag(_PLACES, "--crs", "the coordinate reference system of x and y", "EPS
 DETECTOR = _flag(
     _PLACES,
     "--detector",
-    "proximity, count, multi or single",
+    "proximity, count, binomial, multi or single",
     "KIND",
     if_absent="Say what the detectors are: --detector proximity, count, multi or single.",
 )
 DETECTOR_COVARIATES = _flag(
     _PLACES, "--detector-covariates", "their names, in secr's file", "A,B", type=_count_or_names
+)
+SURVEY_COVARIATES = _flag(
+    _PLACES,
+    "--survey-covariates",
+    "a table with a column survey",
+    "FILE",
+    files=lambda file: [file],
 )
 FORM = _flag(_PLACES, "--form", "of secr's captures, if in doubt", choices=["detector", "xy"])
 UNIT = _flag(_PLACES, "--unit", "of coordinates or distances (default: m)", choices=["m", "km"])
@@ -230,6 +237,7 @@ FIXED = _pairs(
 
 _OPEN = "open populations"
 PHI = _flag(_OPEN, "--phi", 'for survival, such as "~ time"', "FORMULA")
+F = _flag(_OPEN, "--f", "for the recruits per animal, in openscr", "FORMULA")
 PSI = _flag(_OPEN, "--psi", "for the moves between states", "FORMULA")
 ENTRY = _flag(
     _OPEN,
@@ -260,7 +268,7 @@ DETECTION = _flag(
 )
 BASELINE = _flag(_CURVE, "--baseline", 'for the curve\'s height, such as "~ b"', "FORMULA")
 SIGMA = _flag(_CURVE, "--sigma", 'for its scale, such as "~ sex"', "FORMULA")
-DENSITY = _flag(_CURVE, "--density", "over survey and the habitat's covariates", "FORMULA")
+DENSITY = _flag(_CURVE, "--density", "over survey, Survey, x, y and covariates", "FORMULA")
 HABITAT = _flag(
     _CURVE,
     "--habitat",
@@ -284,5 +292,7 @@ BUFFER = _flag(
 SPACING = _flag(_CURVE, "--spacing", "the side of the habitat's cells", type=float)
 TRUNCATION = _flag(_CURVE, "--truncation", "the distances used", "[LEFT,]RIGHT", type=_numbers)
 TRANSECT = _flag(_CURVE, "--transect", "default: line", choices=["line", "point"])
-SURFACE = _flag(_CURVE, "--surface", "save the density in each cell of the habitat", "FILE.csv")
+SURFACE = _flag(
+    _CURVE, "--surface", "save the density in each cell of the habitat", "FILE.csv|.tif"
+)
 CENTRES = _flag(_CURVE, "--centres", "save each animal's activity centre", "FILE.csv")

@@ -2,6 +2,7 @@
 
 import json
 
+import jax
 import numpy as np
 import pytest
 from scipy import optimize
@@ -66,6 +67,18 @@ def test_bears_by_augmentation(shared):
     oracles.assert_matches(bears(shared, "bear-cloglog", method="augmentation").draws, exact, 0.02)
 
 
+def likeliest(model, data):
+    """The density per km² and the parameters at the likelihood's maximum, for data in metres."""
+    with jax.enable_x64(True):
+        target = model._bind(data).offers.marginal.refined()
+        loss = jax.jit(jax.value_and_grad(lambda x, t: t.space.constrain(x)[1] - t.evaluate(x)[0]))
+        best = optimize.minimize(loss, target.space.start(), (target,), jac=True).x
+        values, (_, log_p) = jax.device_get(
+            jax.jit(lambda t: (t.values(best), t.evaluate(best)))(target)
+        )
+    return len(data.animals) / np.exp(log_p[0]) / target.core.areas.sum() * 1e6, values
+
+
 def test_impala(shared):
     model = jaxcr.Distance(truncation=400, priors={"sigma": "Uniform(1, 1000)"})
     fit = jaxcr.fit(model, jaxcr.read_distances(shared / "distance" / "impala.csv"), seed=1)
@@ -89,15 +102,8 @@ def test_against_secr(shared):
     ("detection", "wanted"), [("HN", [2.456, 0.0453, 254.8]), ("EX", [2.449, 0.112, 162.7])]
 )
 def test_the_stoats_likelihood_has_the_maximum_that_secr_finds(shared, detection, wanted):
-    import jax
-
     data = read(shared, "stoatcapt.txt", "stoattrap.txt", unit="m")
-    with jax.enable_x64(True):
-        target = jaxcr.SCR(detection, buffer=1000)._bind(data).offers.marginal.refined()
-        loss = jax.jit(lambda x: target.space.constrain(x)[1] - target.evaluate(x)[0])
-        best = optimize.minimize(loss, target.space.start(), method="Nelder-Mead").x
-        values, (_, log_p) = target.values(best), target.evaluate(best)
-    density = 20 / np.exp(log_p[0]) / target.core.areas.sum() * 1e6
+    density, values = likeliest(jaxcr.SCR(detection, buffer=1000), data)
     found = [float(x) for x in (density, values["baseline"], values["sigma"])]
     print(found)
     assert found == pytest.approx(wanted, rel=0.01)
@@ -110,3 +116,44 @@ def test_wolverines(shared):
     fit = jaxcr.fit(model, data, seed=1)
     assert_near(fit, {"N": 390.5, "baseline": 0.0531, "sigma": 5.83})
     assert fit.summary().loc["N", "sd"] == pytest.approx(25.5, rel=0.05)
+
+
+def secr_survey(shared, name, detector="multi", **settings):
+    files = (shared / "spatial" / f"{name}{part}.txt" for part in ("capt", "trap"))
+    return jaxcr.read_spatial(*files, detector=detector, **settings)
+
+
+@pytest.mark.long
+def test_house_mice_by_night(shared):
+    """Ten uniform priors raise the ten small baselines, which puts sigma's median 0.4 sd lower."""
+    model, data = jaxcr.SCR("HN", "~ time", buffer=20), secr_survey(shared, "housemouse")
+    assert_near(jaxcr.fit(model, data, seed=1), {"D_expected": 121_400})
+    density, values = likeliest(model, data)
+    found = density, values["baseline"][0], values["sigma"]
+    assert found == pytest.approx((121_400, 0.0658, 3.82), rel=0.01)
+
+
+def test_deer_mice_that_return_to_a_trap(shared):
+    fit = jaxcr.fit(jaxcr.SCR("HN", "~ bk", buffer=80), secr_survey(shared, "deermouse"), seed=1)
+    assert_near(fit, {"D_expected": 851, "baseline[0]": 0.0775, "baseline[1]": 0.321, "sigma": 25})
+
+
+@pytest.mark.long
+def test_black_bears_that_return_to_a_snare(shared):
+    park = shared / "spatial" / "GSMboundary.shp"
+    model = jaxcr.SCR("EX", "~ sex + bk", "~ sex", habitat=park, buffer=6000)
+    fit = jaxcr.fit(model, secr_survey(shared, "blackbear", "proximity"), seed=1)
+    assert_near(fit, {"D_expected": 1.154, "baseline_bk": 2.31})
+
+
+@pytest.mark.long
+def test_ovenbirds_with_a_trend(shared):
+    model = jaxcr.SCR("HN", density="~ Survey", buffer=300)
+    fit = jaxcr.fit(model, secr_survey(shared, "ovenbird"), seed=1)
+    assert_near(fit, {"D_expected_group[2005]": 103, "density_Survey": -0.064, "sigma": 78.6})
+
+
+@pytest.mark.long
+def test_ovenbirds_as_an_open_population(shared):
+    fit = jaxcr.fit(jaxcr.OpenSCR(buffer=300), secr_survey(shared, "ovenbird"), seed=1)
+    assert_near(fit, {"phi": 0.533, "f": 0.44, "baseline": 0.0192, "sigma": 103})

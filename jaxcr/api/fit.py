@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import fields
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import jax
@@ -16,6 +17,7 @@ from jaxcr.families import family_of
 from jaxcr.results import diagnostics, storage
 from jaxcr.results.posterior import Posterior, for_arviz
 from jaxcr.results.report import report
+from jaxcr.results.writing import write_csv
 from jaxcr.review.checking import Check, check
 from jaxcr.review.likelihood import log_likelihood
 from jaxcr.review.summarising import summarise
@@ -152,6 +154,10 @@ class Fit(Posterior):
         ]
         table = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         return pd.concat([new, pd.DataFrame(table, index=new.index)], axis=1)
+
+    def _save_table(self, name: str, path: Path) -> None:
+        """What the method of this name returns."""
+        write_csv(getattr(self, name)(), path)
 
     def _plots(self) -> Plots:
         from jaxcr.plots.panels import plot_fit

@@ -120,7 +120,7 @@ def _method(arguments: Namespace) -> Any:
 
 def _fit_and_report(model: Any, data: Any, arguments: Namespace) -> None:
     from jaxcr.results.report import as_plain_data
-    from jaxcr.results.writing import write_csv, write_figure
+    from jaxcr.results.writing import write_figure
 
     passed = "chains", "draws", "warmup", "seed", "dtype", "progress"
     settings = {name: getattr(arguments, name) for name in passed}
@@ -136,7 +136,7 @@ def _fit_and_report(model: Any, data: Any, arguments: Namespace) -> None:
         if arguments.report:
             result.report(arguments.report)
         for name, file in families.tables(arguments).items():
-            write_csv(getattr(result, name)(), Path(file).expanduser())
+            result._save_table(name, Path(file).expanduser())
     finally:
         print(json.dumps(as_plain_data(result), indent=2) if arguments.json else result)
         if arguments.json or not sys.stdout.isatty():  # Someone may read only the numbers.

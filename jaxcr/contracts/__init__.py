@@ -25,12 +25,13 @@ class Offers:
     blocks: Blocks | None = None
     finite: Finite | None = None
     latent: LatentMultinomial | None = None
+    summed: Abundance | None = None  # The prior on N, if the marginal alone has it.
 
     @property
     def abundance(self) -> Abundance | None:
         """The prior on N, if a contract has it."""
         offer = self.counted or self.finite or (self.latent and self.latent.captures)
-        return offer.abundance if offer else None
+        return offer.abundance if offer else self.summed
 
     @property
     def counted(self) -> Population | None:

@@ -99,6 +99,10 @@ class Empirical:
         unseen = random.poisson(xp.clip(rate, 0, LARGEST))
         return named_totals(self.members.sum(axis=1) + unseen)
 
+    def focused(self, positions: np.ndarray) -> "Empirical":
+        strata = self.strata.focused(positions)
+        return self if strata is self.strata else Empirical(strata, self.members)
+
     def refined(self) -> "Empirical | None":
         finer = self.strata.refined()
         return None if finer is None else Empirical(finer, self.members)

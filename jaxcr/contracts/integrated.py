@@ -62,6 +62,9 @@ class Integrated:
     def complete(self, random: Random, summary: Array) -> Values:
         return drawn_totals(self.population.abundance, random, summary)
 
+    def focused(self, positions: Array) -> "Integrated":
+        return self
+
     def refined(self) -> "Integrated | None":
         if not self._dimensions or self.level + 1 == LEVELS:
             return None

@@ -3,6 +3,7 @@
 from typing import Protocol
 
 import jax
+import numpy as np
 
 from jaxcr.design.arrays import Array, Values
 from jaxcr.design.parameters import Space
@@ -42,6 +43,12 @@ class Marginal(Protocol):
 
     def complete(self, random: Random, summary: Array) -> Values:
         """Draw what was summed out, such as N. `summary` may have leading axes."""
+
+    def focused(self, positions: np.ndarray) -> "Marginal":
+        """The same density by a rule as fine, whose nodes suit this sample of the posterior.
+
+        It is the very same object if they do already, or do not depend on the parameters.
+        """
 
     def refined(self) -> "Marginal | None":
         """The same density by a finer rule; None if it is exact, or there is no finer rule."""

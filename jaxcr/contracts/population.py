@@ -110,5 +110,6 @@ def spread_of_log_total(log_p: Array, seen: Array) -> np.ndarray:
     An error in log p is an error in log N, so this is the scale on which to judge it. The floor
     is a tenth of an animal.
     """
+    seen = np.maximum(seen, 1)
     conditional = np.mean(-np.expm1(log_p), axis=0) / seen
     return np.sqrt(log_p.var(axis=0) + conditional + (0.1 / seen) ** 2)

@@ -240,7 +240,10 @@ def build_abundance(
     if name in fixed:
         return _known(name, seen, fixed[name]), {name: f"fixed at {fixed[name]}"}
     if is_named:
-        return GammaPoisson(seen, np.array(_NAMED[prior]), np.array(0.0)), {name: prior}
+        concentration = np.array(_NAMED[prior])
+        if not seen.all():  # Under 1/N such a group would surely be empty. Jeffreys' prior is next.
+            concentration = np.maximum(concentration, 0.5 * (seen == 0))
+        return GammaPoisson(seen, concentration, np.array(0.0)), {name: prior}
     if isinstance(prior, str) and "(" not in prior:
         raise ModelError(f"The prior for N is '1/N', 'flat' or a distribution, not {prior!r}.")
     prior = as_distribution(name, prior)

@@ -19,7 +19,7 @@ from jaxcr.errors import ModelError
 
 Monomial = tuple[Expression, ...]
 
-FLAGS = "b", "B", "transient"
+FLAGS = "b", "B", "bk", "Bk", "transient"
 """The built-in factors whose levels are 0 and 1, and whose coefficient is a single number."""
 
 

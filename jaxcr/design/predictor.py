@@ -124,7 +124,7 @@ class Predictor:
     @cached_property
     def basis(self) -> Float[np.ndarray, "cells monomials columns"]:
         """From the coefficients to each cell's slopes."""
-        return self._basis(self._cells, self._size)
+        return self.basis_at(self._cells, self._size)
 
     @property
     def grid_basis(self) -> Float[np.ndarray, "*grid monomials columns"]:
@@ -265,9 +265,23 @@ class Predictor:
         """The design matrix for an animal with these numbers."""
         return np.einsum("m,...mc->...c", self.features(numbers, 1)[0], self.grid_basis)
 
+    def basis_at(self, cells: Values, size: int) -> Float[np.ndarray, "size monomials columns"]:
+        """As `basis`, for any values of the variables that are not the animals' numbers."""
+        fixed = self.design.basis(cells, size)
+        if not (self.penalised or self._named_cells):
+            return fixed
+        basis = np.zeros((size, len(self.monomials), self.own_cells.end))
+        basis[:, : fixed.shape[1], : fixed.shape[2]] = fixed
+        for term in self.penalised:
+            basis[..., term.start : term.end - 1] = term.columns(cells, basis, self.monomials)
+        members = self.own_cells.members(cells, size)
+        basis[members.any(axis=1)] = 0
+        basis[:, 0, self.own_cells.start :] = members
+        return basis
+
     def rows(self, columns: Values, size: int) -> Float[np.ndarray, "size columns"]:
         """The design matrix for any numbers, and any places of levels."""
-        return np.einsum("rm,rmc->rc", self.features(columns, size), self._basis(columns, size))
+        return np.einsum("rm,rmc->rc", self.features(columns, size), self.basis_at(columns, size))
 
     def predicted(
         self, values: Values, new: pd.DataFrame, draws: int
@@ -332,19 +346,6 @@ class Predictor:
         """For each cell, whether the formula holds there."""
         apart = OwnCells(self.name, 0, self.link, self._naming, self._named_cells, self.known)
         return apart.members(self._cells, self._size).sum(axis=1) == 0
-
-    def _basis(self, cells: Values, size: int) -> Float[np.ndarray, "size monomials columns"]:
-        fixed = self.design.basis(cells, size)
-        if not (self.penalised or self._named_cells):
-            return fixed
-        basis = np.zeros((size, len(self.monomials), self.own_cells.end))
-        basis[:, : fixed.shape[1], : fixed.shape[2]] = fixed
-        for term in self.penalised:
-            basis[..., term.start : term.end - 1] = term.columns(cells, basis, self.monomials)
-        members = self.own_cells.members(cells, size)
-        basis[members.any(axis=1)] = 0
-        basis[:, 0, self.own_cells.start :] = members
-        return basis
 
     def _slope(self, term: RandomTerm) -> int | None:
         places = self.design.terms.get(term.slope, [])

@@ -120,6 +120,9 @@ class Described:
     def complete(self, random: Random, summary: Array) -> Values:
         return {}
 
+    def focused(self, positions: Array) -> "Described":
+        return self
+
     def refined(self) -> None:
         return None
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxcr.contracts.assessment import Tally
 from jaxcr.data.histories import Histories, next_captures
@@ -12,6 +13,7 @@ from jaxcr.data.spells import spells
 from jaxcr.models.naming import matching
 
 _BINS, _MOST_TIMES, _MOST_IN_A_ROW = 8, 15, 120
+_MOST_LAGS = 6
 
 
 Tallies = dict[str, Tally]
@@ -79,6 +81,45 @@ def spatial(observed: Spatial) -> Callable[[Spatial], Tallies]:
         return found | (moves if observed._moved else {})
 
     return tally
+
+
+def across_surveys(observed: Spatial) -> Callable[[Spatial], Tallies]:
+    """For animals that keep their names, and should keep their centres, from survey to survey."""
+    surveys = observed.surveys
+    edges = edges_over(np.append(_steps(observed)[0], 0))
+
+    def tally(data: Spatial) -> Tallies:
+        names, when = data.animals["animal"], pd.Categorical(data.animals["survey"], surveys).codes
+        first = pd.Series(when).groupby(names.to_numpy()).transform("min").to_numpy()
+        pairs = np.bincount(first * len(surveys) + when, minlength=len(surveys) ** 2)
+        lengths, is_between = _steps(data)
+        steps = [histogram(lengths[is_between == own], edges, "", "").counts for own in (0, 1)]
+        return {
+            "animals by first survey and survey": Tally(pairs, "animals in a cell"),
+            "shifts between surveys": Tally(np.array(steps), "moves", statistic=_excess_of_shifts),
+        }
+
+    return tally
+
+
+def _steps(data: Spatial) -> tuple[np.ndarray, np.ndarray]:
+    """The distance between each two detections of an animal, and whether they are of two surveys.
+
+    To keep the pairs few, each detection is paired with the next several.
+    """
+    rows, detectors = data.captures[["animal", "detector"]].to_numpy(int).T
+    animals = pd.factorize(data.animals["animal"])[0][rows]
+    order = np.lexsort((data.captures["occasion"], animals))
+    pairs = np.hstack([[order[:-lag], order[lag:]] for lag in range(1, _MOST_LAGS + 1)])
+    one, other = pairs[:, animals[pairs[0]] == animals[pairs[1]]]
+    places = data.detectors[["x", "y"]].to_numpy()[detectors]
+    return np.hypot(*(places[one] - places[other]).T), rows[one] != rows[other]
+
+
+def _excess_of_shifts(tables: np.ndarray) -> np.ndarray:
+    """How many bins longer a move between surveys is, on average, than a move within one."""
+    means = tables @ np.arange(tables.shape[-1]) / np.maximum(tables.sum(axis=-1), 1)
+    return means[..., 1] - means[..., 0]
 
 
 def together(*parts: Callable[[Any], Tallies]) -> Callable[[Any], Tallies]:

@@ -75,7 +75,7 @@ def side_by_side(parts: list[Panel]) -> Figure:
 
 def axis_label(name: str) -> str:
     stem = name.partition("[")[0]
-    is_density = re.fullmatch("D(_expected|_covered)?(_group|_stratum)?(_individuals)?", stem)
+    is_density = re.fullmatch("D(_expected|_covered)?(_group|_stratum|_t)?(_individuals)?", stem)
     unit = " (animals)" if stem in COUNTS else " (per km²)" if is_density else ""
     return (name if len(name) <= _LINE + 6 else shortened([name])[0]) + unit
 

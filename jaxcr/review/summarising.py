@@ -146,7 +146,8 @@ def _abundance_doubts(values: Mapping[str, np.ndarray], abundance: Abundance | N
     doubts = []
     totals = flat(values.get("N_group", values["N"][..., None]))
     median, upper = np.quantile(totals, [0.5, 0.975], axis=0)
-    reach = np.max(upper / median)
+    seen = np.ones(len(median)) if abundance is None else abundance.seen
+    reach = np.max(upper[seen > 0] / median[seen > 0])  # Where none was seen, N may well be 0.
     if reach > 8:
         whose = "N in a group" if len(median) > 1 else "N"
         doubts.append(

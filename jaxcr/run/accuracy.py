@@ -34,7 +34,7 @@ def refine(target: Marginal, points: np.ndarray, extremes: bool = True) -> Check
     """The coarsest rule, from `target`'s on, that agrees with the next on a posterior sample."""
     probes = _probes(points)
     found: list[float] = []
-    for finer in _finer_rules(target):
+    for finer in _finer_rules(target.focused(probes[:_TYPICAL])):
         (coarse, summary), (fine, finer_summary) = under_each((target, finer), probes)
         usable = np.isfinite(coarse) & np.isfinite(fine)
         typical = usable & (np.arange(len(probes)) < _TYPICAL)
@@ -65,7 +65,7 @@ def settle(target: Marginal, points: np.ndarray) -> Settled:
     probes = _probes(points)[:_TYPICAL]
     first = last = Density(target)(probes)[0]
     error = 0.0
-    for finer in takewhile(_is_affordable, _finer_rules(target)):
+    for finer in takewhile(_is_affordable, _finer_rules(target.focused(probes))):
         found = Density(finer)(probes)[0]
         error = float(np.sqrt(np.mean((found - last) ** 2)))
         if error < _LEVEL:

@@ -46,7 +46,8 @@ def check_assumptions(
     assert offers.abundance is not None
     rng = np.random.default_rng(0)  # The check takes no random numbers from the fit.
     shared = offers.marginal.space.places([parameter.name for parameter in empirical.space.free])
-    summaries = _summaries(empirical, _thinned(positions)[:, shared], rng)
+    guesses = _thinned(positions)[:, shared]
+    summaries = _summaries(empirical.focused(guesses), guesses, rng)
     drawn = empirical.complete(HostRandom(rng), summaries)
     others = _under_prior(offers.abundance, drawn, rng)
     if others is None:

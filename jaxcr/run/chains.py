@@ -19,6 +19,8 @@ from jaxcr.run.device import Program, batch_size, batched, checked_work
 from jaxcr.run.hardware import CPU, hardware
 from jaxcr.samplers.base import Record, Sampler
 
+_VERY_COSTLY = 2_000_000  # The work of a step.
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -89,7 +91,9 @@ class Chains:
         self._sampler, self._warmup, self._schedule, self._label = sampler, warmup, schedule, label
         work, float32 = each * sampler.work * self._steps, schedule.float32
         self._init = Program(_init, sampler, work=work, float32=float32)
-        loop = self._steps, sizes.unroll if sampler.trivial_move else 1
+        # Leaving the values out takes a program of its own, which only a very costly run repays.
+        has_values = not (bare and sampler.trivial_move and sampler.work > _VERY_COSTLY)
+        loop = self._steps, sizes.unroll if sampler.trivial_move else 1, has_values
         self._advance = Program(_advance, sampler, *loop, work=work, float32=float32)
         rows = np.arange(schedule.chains).reshape(lanes, -1) % len(starts.positions)
         self._lanes = [
@@ -230,7 +234,7 @@ def _positions(sampler: Sampler, state: Any) -> Array:
 
 
 def _advance(
-    sampler: Sampler, steps: int, unroll: int, key: Array, state: Any
+    sampler: Sampler, steps: int, unroll: int, has_values: bool, key: Array, state: Any
 ) -> tuple[Any, tuple[Record, Values, Values]]:
     """The last state; and the records, values and reports, as (steps, chains, ...)."""
     chains = len(jax.tree.leaves(state)[0])
@@ -246,7 +250,8 @@ def _advance(
     uniform = uniforms(as_key(key), *((steps * chains, *shape) for shape in sampler.needs))
     prepared = jax.vmap(sampler.prepare)(uniform)
     state, record = jax.lax.scan(step, state, by_step(prepared), unroll=unroll)
-    values = jax.vmap(sampler.values)(record.position.reshape(steps * chains, -1))
+    positions = record.position.reshape(steps * chains, -1)
+    values = jax.vmap(sampler.values)(positions) if has_values else {}
     return state, (record, by_step(values), by_step(jax.vmap(sampler.report)(prepared)))
 
 

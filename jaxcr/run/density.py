@@ -5,6 +5,7 @@ for the density. A batch waits mostly for Python, so there the same searches are
 """
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from types import ModuleType
 from typing import Any, Protocol, TypeVar
 
@@ -16,8 +17,10 @@ from jaxcr.contracts.marginal import Marginal, log_density
 from jaxcr.design.arrays import Array, pad
 from jaxcr.design.parameters import Space
 from jaxcr.run.device import Program, batch_size, batched, map_batched
+from jaxcr.run.hardware import hardware
 
 Found = TypeVar("Found")
+_DEAR = 50_000  # Work. One call of so costly a density does not keep every core busy.
 
 
 class Surface(Protocol):
@@ -58,12 +61,20 @@ class Density:
         work = target.work
         self._space, self._batch = target.space, batch_size(work, most)
         self._evaluate = Program(_evaluate, target, work=self._batch * work, float32=float32)
+        self._lanes = hardware().lanes if work > _DEAR and not batched() else 1
 
     def __call__(self, points: Array) -> tuple[np.ndarray, np.ndarray]:
-        parts = [
-            self._evaluate(pad(np.asarray(points[start:][: self._batch]), self._batch))
-            for start in range(0, len(points), self._batch)
-        ]
+        def evaluate(start: int) -> list[np.ndarray]:
+            own = pad(np.asarray(points[start:][: self._batch]), self._batch)
+            return list(map(np.asarray, self._evaluate(own)))
+
+        first, *others = range(0, len(points), self._batch)
+        parts = [evaluate(first)]  # It compiles the program.
+        if self._lanes > 1 and len(others) > 1:
+            with ThreadPoolExecutor(self._lanes) as pool:
+                parts += pool.map(evaluate, others)
+        else:
+            parts += map(evaluate, others)
         log_density, summary = (np.concatenate(part) for part in zip(*parts, strict=True))
         return log_density[: len(points)], summary[: len(points)]
 

@@ -10,7 +10,7 @@ from jaxcr.run.accuracy import refine
 from jaxcr.run.chains import Schedule, Trace, flat
 from jaxcr.run.device import batched
 from jaxcr.run.hamiltonian import HMC
-from jaxcr.run.method import COSTLY, ENOUGH, Method, Review, Setup, draws_for, warmup_or
+from jaxcr.run.method import COSTLY, DEAR, ENOUGH, Method, Review, Setup, draws_for, warmup_or
 from jaxcr.run.pilot import Pilot, improved, run_pilot
 from jaxcr.samplers.independence import Independence
 
@@ -50,8 +50,9 @@ def _batched(pilot: Pilot, schedule: Schedule, second_chance: bool) -> Setup:
 
     sampler = Independence(pilot.target, pilot.proposal)
     details = "batched independence Metropolis", pilot.target.rule
-    warmup = warmup_or(50 if batched() else 200, schedule)
-    draws = draws_for(sampler, 25_000, 10_000, 1_500)
+    is_dear = sampler.work > DEAR
+    warmup = warmup_or(20 if is_dear else 50 if batched() else 200, schedule)
+    draws = 1 if is_dear else draws_for(sampler, 25_000, 10_000, 1_500)
     doubts = _uncovered(pilot.coverage) if schedule.unreviewed else ()
     setup = Setup(
         "marginal", sampler, pilot.starts, warmup, draws, details, doubts, review, pilot.basins

@@ -18,6 +18,7 @@ from jaxcr.run.chains import Chains, Ends, Schedule, Starts, Trace
 from jaxcr.samplers.base import Sampler
 
 COSTLY = 10_000  # The work of a step beyond which a run is short by default.
+DEAR = 50_000  # And beyond which it makes no more draws than are enough.
 _VERY_COSTLY = 1_000_000
 ENOUGH = 1_000  # The bulk and tail ESS at which such a run stops.
 _SHORTEST = 2_500
@@ -105,9 +106,12 @@ def _attempt(
     draws, progress = chains.rounded(draws) if goal else draws, ""
     while True:
         trace = chains.run(draws, progress)
-        retry, details, warnings = setup.review(trace)
-        if retry is not None:
-            return retry
+        # A review costs some evaluations of the density. Where those are dear, it can wait.
+        is_reviewed = not progress or setup.sampler.work <= DEAR or "diverging" in trace.stats
+        if is_reviewed:
+            retry, details, warnings = setup.review(trace)
+            if retry is not None:
+                return retry
         if not any(name != LOG_P_SEEN and not name.startswith("_") for name in trace.values):
             raise ModelError("Every parameter is fixed, so there is nothing to estimate.")
         values = derive({name: x for name, x in trace.values.items() if name != LOG_P_SEEN})
@@ -126,6 +130,10 @@ def _attempt(
             goal.of(worst),
         )
 
+    if not is_reviewed:
+        retry, details, warnings = setup.review(trace)
+        if retry is not None:
+            return retry
     if setup.basins is not None:
         about_modes, doubts = setup.basins.review(trace.positions)
         details, warnings = details + about_modes, warnings + doubts

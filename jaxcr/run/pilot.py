@@ -14,14 +14,14 @@ from jaxcr.run.basins import Basins
 from jaxcr.run.chains import Chains, Schedule, Starts, Trace, flat
 from jaxcr.run.climbing import ByDifferences
 from jaxcr.run.device import batched
-from jaxcr.run.method import COSTLY
-from jaxcr.run.search import Climber, Search, find_modes, search_from
+from jaxcr.run.method import COSTLY, DEAR
+from jaxcr.run.search import Climber, Search, climbed_again, find_modes, search_from
 from jaxcr.samplers.independence import Independence
 from jaxcr.samplers.proposal import Proposal
 
 _MANY = 15  # From so many parameters on, independent proposals seldom cover a posterior.
-_FEWER_IF_DEAR, _DEAR = 10, 50_000  # And from these, where each point is so much work.
-_ROUNDS = 5
+_FEWER_IF_DEAR = 13  # And from these, where a wasted pilot would cost much.
+_ROUNDS, _FOCUSINGS = 5, 3
 _SAMPLE = 4096
 _SUSPECTS = 2  # The proposals of greatest weight, from which to climb if the weights are poor.
 
@@ -63,7 +63,7 @@ class Pilot:
 
 def is_large(target: Marginal) -> bool:
     """Whether to go by gradients from the start."""
-    return target.space.size >= (_FEWER_IF_DEAR if target.work > _DEAR else _MANY)
+    return target.space.size >= (_FEWER_IF_DEAR if target.work > DEAR else _MANY)
 
 
 def climber_for(target: Marginal) -> Climber:
@@ -96,12 +96,25 @@ def survey(
 ) -> tuple[Marginal, Search]:
     """The target under a rule that is accurate around its modes, and those modes."""
     while True:
-        search = find_modes(climber(target))
+        target, search = _focused_search(target, climber)
         checked = refine(target, _around(search, rng), extremes=False)
         same, target = checked.target is target, checked.target
         # A coarse rule can move a mode, or make one that the posterior does not have.
         if same or (checked.first_discrepancy < 100 and len(search.modes) == 1):
             return target, search
+
+
+def _focused_search(
+    target: Marginal, climber: Callable[[Marginal], Climber]
+) -> tuple[Marginal, Search]:
+    """The search comes first, since nodes that are laid out for one mode can hide another."""
+    search = find_modes(climber(target))
+    for _ in range(_FOCUSINGS):
+        focused = target.focused(_around(search, np.random.default_rng(0)))
+        if focused is target:
+            break
+        target, search = focused, climbed_again(climber(focused), search)
+    return target, search
 
 
 def improved(pilot: Pilot, trace: Trace, schedule: Schedule) -> Pilot:
@@ -129,8 +142,8 @@ def _adapt(target: Marginal, proposal: Proposal, basins: Basins, schedule: Sched
     first = basins.search.modes[0]
     # A small sample serves where points are costly, or are to tune only a short run.
     short = batched() or target.work > COSTLY
-    small = target.work > 50_000 or (short and len(first.position) <= 4)
-    draws = -(-_SAMPLE // schedule.chains // (4 if small else 1))
+    small = target.work > DEAR or (short and len(first.position) <= 4)
+    draws = -(-_SAMPLE // schedule.chains // (8 if target.work > 4 * DEAR else 4 if small else 1))
     starts = Starts(first.position[None], first.summary[None])
     pilots: list[Pilot] = []
     for _ in range(_ROUNDS):
@@ -144,7 +157,9 @@ def _adapt(target: Marginal, proposal: Proposal, basins: Basins, schedule: Sched
         basins = basins.fitted(points, shares)
         picks = schedule.rng.choice(len(points), len(points), p=shares)
         pilot = Pilot(target, proposal, found, basins, points[picks], summaries[picks])
-        if found.sound and found.efficiency > 0.92:
+        # A fit to the sample loses about so much efficiency by its own error.
+        is_too_few = found.efficiency > max(0.9 - points.shape[1] ** 2 / len(points), 0.6)
+        if found.sound and (found.efficiency > 0.92 or (target.work > DEAR and is_too_few)):
             return pilot
         proposal = basins.proposal(points, shares)
         if found.sound and found.efficiency > 0.6:  # A fit to such weights needs no trial.

@@ -16,6 +16,7 @@ from jaxcr.run.mode import Mode, within_bulk
 _MOST_MODES = 12
 _MOST_ROUNDS = 4  # Of fresh starts, for as long as each round finds another mode.
 _NEGLIGIBLE = 1e-4  # A mode's share of the posterior. Laplace's estimate may be ten times out.
+_FAR = 3  # In posterior sd.
 _WIDER = 8  # How many times as wide as its posterior a prior of unknown width is taken to be.
 
 
@@ -57,9 +58,9 @@ class Search(NamedTuple):
         return ()
 
 
-def find_modes(climber: Climber) -> Search:
-    """Every mode that is found to hold a share of the posterior."""
-    search = Search((climber.mode(),))
+def find_modes(climber: Climber, known: Search | None = None) -> Search:
+    """Every mode that is found to hold a share of the posterior, beside any that are known."""
+    search = known or Search((climber.mode(),))
     rng = np.random.default_rng(0)  # The search is the same whatever the seed of the fit.
     for _ in range(_MOST_ROUNDS):
         wider = search_from(climber, search, _dispersed(climber.target, search.modes[0], rng))
@@ -67,6 +68,17 @@ def find_modes(climber: Climber) -> Search:
             return search
         search = wider
     return search._replace(complete=False)
+
+
+def climbed_again(climber: Climber, search: Search) -> Search:
+    """The same modes under another rule. If that moves them far, it may also show new ones."""
+    modes: list[Mode] = []
+    for mode in (climber.mode(earlier.position) for earlier in search.modes):
+        if not any(_coincide(mode, known) for known in modes):
+            modes.append(mode)
+    again = Search(tuple(_weighty(modes)), search.complete)
+    is_near = search.modes[0].squared_distances(again.modes[0].position[None])[0] < _FAR**2
+    return again if is_near else find_modes(climber, again)
 
 
 def search_from(climber: Climber, search: Search, starts: np.ndarray) -> Search:
@@ -85,11 +97,16 @@ def search_from(climber: Climber, search: Search, starts: np.ndarray) -> Search:
         if not any(_coincide(mode, known) for known in modes):
             height = true_height(target, mode.position, mode.height, too_low)
             modes.append(mode._replace(height=height))
-    modes.sort(key=lambda mode: -mode.log_mass)
-    matter = [mode for mode in modes if mode.log_mass > modes[0].log_mass + np.log(_NEGLIGIBLE)]
+    matter = _weighty(modes)
     if all(any(mode is known for known in search.modes) for mode in matter):
         return search
     return Search(tuple(matter[:_MOST_MODES]), search.complete and len(matter) <= _MOST_MODES)
+
+
+def _weighty(modes: list[Mode]) -> list[Mode]:
+    """Those that matter, the heaviest first."""
+    modes = sorted(modes, key=lambda mode: -mode.log_mass)
+    return [mode for mode in modes if mode.log_mass > modes[0].log_mass + np.log(_NEGLIGIBLE)]
 
 
 def _dispersed(target: Marginal, mode: Mode, rng: np.random.Generator) -> np.ndarray:

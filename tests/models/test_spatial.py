@@ -175,7 +175,16 @@ def test_every_form_of_habitat(write, tmp_path):
         ({"buffer": -1}, "buffer must be a positive"),
         ({"buffer": 3, "spacing": 1e-4}, "larger spacing"),
         ({"sigma": "~ sx"}, "Did you mean 'sex'"),
-        ({"sigma": "~ mass"}, "must be a class"),
+        ({"sigma": "~ log(mass)"}, "undefined where mass is negative"),
+        ({"baseline": "~ t"}, "For secr's t, use time"),
+        ({"baseline": "~ T"}, "For secr's T, use Time"),
+        ({"density": "~ session"}, "For secr's session, use survey"),
+        ({"density": "~ Session"}, "For secr's Session, use Survey"),
+        ({"sigma": "~ h2"}, "For secr's h2, use mixture"),
+        ({"g0": "~ b"}, "secr's g0 is baseline= here"),
+        ({"fixed": {"lambda0": 0.2}}, "secr's lambda0 is baseline here"),
+        ({"detection": 0}, "is detection='HN' here"),
+        ({"detection": "HAN"}, "no curve like secr's HAN"),
         ({"sigma": "~ survey"}, "survey is constant"),
         ({"baseline": "~ time + Time"}, "collinear"),
         ({"density": "~ forest"}, "not a column of a table"),
@@ -261,7 +270,10 @@ def test_a_rich_model_recovers_its_truth(tmp_path):
     truth = {"baseline_Intercept": -1.5, "baseline_b": 0.7, "baseline_bait": 0.5}
     truth |= {"sigma_Intercept": -0.7, "sigma_sex": 0.3, "density_height": 0.003}
     shares = {"N_group": {"dry": 150, "wet": 250}, "sex_prob": {"f": 0.4, "m": 0.6}}
-    design = {"detectors": brute.detectors(8).assign(bait=np.arange(64) % 3), "detector": "multi"}
+    design = {
+        "detectors": brute.detectors(8).assign(bait=np.arange(64) % 3 - 0.5),
+        "detector": "multi",
+    }
     design |= {"occasions": {"dry": 4, "wet": 3}, "unit": "km"}
     fit = jaxcr.fit(model, jaxcr.simulate(model, truth | shares, seed=1, **design), seed=1)
     for name, value in (truth | {"N_group": [150, 250], "sex_prob": [0.4, 0.6]}).items():

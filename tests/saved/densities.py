@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 import jaxcr
+from jaxcr.contracts.integrated import Integrated
 from tests import open_oracles
 from tests.models import test_closed_likelihood as closed
 from tests.models import test_distance, test_distance_surveys
@@ -89,7 +90,11 @@ STUDIES = {
     **{f"open: {k}": partial(_open, *case) for k, case in (opened.CASES | _MORE_OPEN).items()},
     "open: a walk": partial(_walking, jaxcr.CJS("~ x", "~ x", intervals=[1, 2])),
     "open: pooled releases": partial(_plain, jaxcr.CJS()),
-    **{f"spatial: {name}": partial(_spatial, name) for name in spatial.CASES},
+    **{
+        f"{k}: {name}": partial(_spatial, name)
+        for k in ("spatial", "centres")
+        for name in spatial.CASES
+    },
     "distance: empirical": partial(_distance, _LINES("HR", "~ x + side", transect="point")),
     "distance: normal": partial(_distance, _LINES(sigma="~ x * side", normal_covariates=True)),
     "distance: bands": partial(_distance, _LINES("HR"), bands=[2, 5, 12, 30]),
@@ -105,6 +110,8 @@ def evaluated(name, positions=None):
     with jax.enable_x64(True):
         bound = model._bind(data)
         target = bound.offers.marginal or bound.offers.latent
+        if name.startswith("centres"):  # On nodes that no rule chooses.
+            target = Integrated.build(bound.offers.population)
         if positions is None:
             start = np.asarray(jax.jit(target.space.start)())
             positions = (start + np.random.default_rng(0).normal(0, 0.3, (3, len(start)))).round(3)

@@ -30,6 +30,18 @@ STUDIES = [
         _ARRAY | {"occasions": 4},
     ),
     (
+        jaxcr.OpenSCR(baseline="~ rain", habitat=spatial_oracles.BOX),
+        {
+            "N": 70,
+            "phi": 0.7,
+            "f": 0.3,
+            "baseline_Intercept": -1,
+            "baseline_rain": 0.2,
+            "sigma": 0.6,
+        },
+        _ARRAY | {"occasions": 3, "surveys": 3, "occasion_covariates": {"rain": [0, 1.5, 0.5]}},
+    ),
+    (
         jaxcr.Distance("HR", "~ sex", truncation=(0.2, 3)),
         {"D": 2e4, "transect_cv": 0.5, "sigma": [1, 1.5], "z": 3, "sex_prob": {"f": 0.5, "m": 0.5}},
         {"strata": {name: {"transects": 3, "effort": 450, "area": 2} for name in "ab"}},
@@ -91,20 +103,29 @@ def facts(fit):
 
 
 def main():
+    """A family that is new to the present format is added to it. No file is made again."""
     folder = Path(__file__).parent / f"format{FORMAT_VERSION}"
-    folder.mkdir()
+    folder.mkdir(exist_ok=True)
+    record = folder / "facts.json"
+    known = json.loads(record.read_text()) if record.exists() else {"fits": {}}
     warnings.simplefilter("ignore", jaxcr.FitWarning)  # The chains are short, to be small.
-    found = {}
     for model, truth, design in STUDIES:
-        data, name = jaxcr.simulate(model, truth, seed=0, **design), type(model).__name__
-        fit = jaxcr.fit(model, data, chains=2, draws=20, seed=1)
-        fit.save(folder / f"{name}.nc")
-        found[name] = facts(fit)
+        name = type(model).__name__
+        if name not in known["fits"]:
+            data = jaxcr.simulate(model, truth, seed=0, **design)
+            fit = jaxcr.fit(model, data, chains=2, draws=20, seed=1)
+            fit.save(folder / f"{name}.nc")
+            known["fits"][name] = facts(fit)
+    known["bias"] = known.get("bias") or _study(folder)
+    record.write_text(json.dumps(known, indent=1) + "\n")
+
+
+def _study(folder):
     bias = jaxcr.run_study(SPEC, folder / "study").table["bias"].fillna(0).tolist()
     shutil.rmtree(folder / "study" / "figures")
     for table in (folder / "study").glob("*.csv"):
         table.unlink()
-    (folder / "facts.json").write_text(json.dumps({"fits": found, "bias": bias}, indent=1) + "\n")
+    return bias
 
 
 def defaults():

@@ -80,8 +80,69 @@ MODELS = {
     "ghosts": jaxcr.MtAlpha(priors={"N": "Poisson(40)", "alpha": "Beta(8, 2)", **_CELLS}),
     "bands": jaxcr.BandReadError(validation=(7, 9), priors={"phi": "Beta(8, 3)", **_CELLS}),
 }
+_SPATIAL = {"N": "Poisson(60)", "sigma": "Gamma(60, 100)"}
+_HEIGHT = {"baseline": "Gamma(20, 50)"}
+_CELLS_BY_SITE = pd.DataFrame(spatial_oracles.lattice(spatial_oracles.BOX, 1), columns=["x", "y"])
+_CELLS_BY_SITE["site"] = np.array(list("abcd"))[np.arange(64) // 4 % 2 + np.arange(64) // 32 * 2]
+
+
+def _spatial(kind=jaxcr.SCR, slopes=(), priors=None, **settings):
+    """With a narrow prior on each of these slopes, and otherwise on baseline itself."""
+    own = dict.fromkeys(slopes, "Normal(0, 0.3)") | _SPATIAL | (priors or {})
+    own |= {"baseline_Intercept": "Normal(-1, 0.2)"} if "baseline" in settings else _HEIGHT
+    return kind(**{"habitat": spatial_oracles.BOX} | settings, priors=own)
+
+
+SPATIAL = {
+    "responses": _spatial(baseline="~ bk + B", slopes=["baseline_bk", "baseline_B"]),
+    "transient responses": _spatial(baseline="~ Bk", slopes=["baseline_Bk"]),
+    "weather": _spatial(
+        baseline="~ rain + bait + mast",
+        density="~ Survey",
+        slopes=["baseline_rain", "baseline_bait", "baseline_mast", "density_Survey"],
+    ),
+    "mass": _spatial(
+        baseline="~ mass",
+        slopes=["baseline_mass", "mass_mean"],
+        priors={"mass_sd": "Gamma(30, 30)"},
+    ),
+    "spatial mixture": _spatial(
+        baseline="~ mixture",
+        priors={"baseline_mixture": "Normal(0.7, 0.3)", "mixture_prob": "Dirichlet([8, 8])"},
+    ),
+    "trend surface": _spatial(
+        density="~ s(x, y, k=6)",
+        priors=dict.fromkeys(["density_x", "density_y"], "Normal(0, 0.1)")
+        | {"density_s(x, y)_sd": "HalfNormal(0.4)"},
+    ),
+    "sites in the habitat": _spatial(
+        density="~ (1 | site)",
+        habitat=_CELLS_BY_SITE,
+        priors={"density_site_sd": "HalfNormal(0.5)"},
+    ),
+    "binomial": _spatial(),
+    "open and spatial": _spatial(jaxcr.OpenSCR, priors={"phi": "Beta(8, 4)", "f": "Gamma(8, 20)"}),
+}
+MODELS |= SPATIAL
 DESIGNS = {"walk": {"occasions": 3}, "samples": {"occasions": 2, "samples": [30, 30]}}
 DESIGNS["spatial"] = {"detectors": spatial_oracles.detectors(), "detector": "multi", "occasions": 4}
+DESIGNS |= dict.fromkeys(SPATIAL, DESIGNS["spatial"])
+DESIGNS["transient responses"] = DESIGNS["spatial"] | {"detector": "proximity"}
+_BAITS = {f"bait{t + 1}": np.sin(np.arange(16) * (t + 1)) for t in range(2)}
+DESIGNS["weather"] = {
+    "detectors": spatial_oracles.detectors().assign(**_BAITS),
+    "detector": "count",
+    "occasions": 2,
+    "surveys": 3,
+    "occasion_covariates": {"rain": [-0.5, 0.5]},
+    "survey_covariates": {"mast": [0.5, -1, 0.5]},
+}
+DESIGNS["binomial"] = {
+    "detectors": spatial_oracles.detectors().assign(effort=4),
+    "detector": "binomial",
+    "occasions": 1,
+}
+DESIGNS["open and spatial"] = DESIGNS["spatial"] | {"occasions": 3, "surveys": 3}
 DESIGNS["distance"] = {}
 DESIGNS |= {
     name: {"occasions": 4, "releases": 30}

@@ -1,7 +1,7 @@
 """The container for spatial captures."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -23,10 +23,12 @@ class Spatial:
         detector_covariates: A row for each detector.
         effort: (detectors, occasions); 0 where a detector was off, or its survey over.
         surveys: Their names.
-        detector: "proximity", "count", "multi" or "single".
+        detector: "proximity", "count", "binomial", "multi" or "single".
         unit: Of x and y: "m" or "km".
         crs: The coordinate reference system of x and y, in metres, if it is known.
         warnings: The readings that may not be what was meant.
+        occasion_covariates: A row for each occasion, one survey after another, if there are any.
+        survey_covariates: Likewise a row for each survey.
     """
 
     captures: pd.DataFrame
@@ -44,6 +46,8 @@ class Spatial:
     crs: str | None = None
     warnings: tuple[str, ...] = ()
     _given_crs: str | None = None  # That of the places in the files.
+    occasion_covariates: pd.DataFrame = field(default_factory=pd.DataFrame)
+    survey_covariates: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __repr__(self) -> str:
         width, height = np.ptp(self.detectors[["x", "y"]].to_numpy(), axis=0)
@@ -55,6 +59,12 @@ class Spatial:
         effort = (
             f"{self.effort.min():g} to {self.effort.max():g}; off {np.mean(self.effort == 0):.0%}"
         )
+        covariates = {
+            "covariate": self.covariates,
+            "detector covariate": self.detector_covariates,
+            "occasion covariate": self.occasion_covariates,
+            "survey covariate": self.survey_covariates,
+        }
         facts = [
             ("detectors", f"{self.detector}, over {width:,.6g} x {height:,.6g} {self.unit}"),
             ("animals by survey", by_survey if len(self.surveys) > 1 else ""),
@@ -62,10 +72,10 @@ class Spatial:
             ("at several places", f"{self._moved:,} of the animals"),
             ("effort", effort if (self.effort != 1).any() else ""),
             ("removed", f"{self.animals['removed'].sum() or ''}"),
-            *(("covariate", f"{k}: {describe_column(x)}") for k, x in _shown(self.covariates)),
             *(
-                ("detector covariate", f"{k}: {describe_column(x)}")
-                for k, x in _shown(self.detector_covariates)
+                (title, f"{name}: {describe_column(column)}")
+                for title, frame in covariates.items()
+                for name, column in _shown(frame)
             ),
             *(("unusable", problem) for problem in self._problems.values()),
             *remarks(self._notes, self.warnings),

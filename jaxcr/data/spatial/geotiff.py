@@ -1,22 +1,23 @@
-"""A GeoTIFF as a table of cell centres, with a column for each band."""
+"""GeoTIFFs, to and from tables of cell centres with a column for each band."""
 
+import itertools
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcr.data.limits import check_limit
 from jaxcr.data.sources import content_of
+from jaxcr.data.spatial.container import Spatial
+from jaxcr.data.units import KILOMETRES
 from jaxcr.errors import DataError
 
 
 def read_geotiff(path: Path) -> tuple[pd.DataFrame, str | None]:
     """The cells that have a value in every band, and the file's coordinate reference system."""
-    try:
-        import rasterio
-    except ImportError:
-        raise DataError(f"To read {path}, install rasterio: pip install 'jaxcr[raster]'.") from None
+    rasterio = _rasterio(f"read {path}")
     content = content_of(path)
     try:
         # A file with no place on the map is only warned of.
@@ -53,3 +54,39 @@ def read_geotiff(path: Path) -> tuple[pd.DataFrame, str | None]:
     if len({*values} - {"x", "y"}) < len(bands):
         raise DataError(f"{path}: its bands need names that differ from each other, x and y.")
     return pd.DataFrame({"x": x, "y": y, **values}), crs
+
+
+def as_geotiff(surface: pd.DataFrame, data: Spatial) -> bytes:
+    """A fit's surface, with a band for each density and survey, in the detectors' coordinates."""
+    rasterio = _rasterio("write a GeoTIFF")
+    side, west, north = np.array(surface.attrs["side"]), surface["x"].min(), surface["y"].max()
+    columns = np.round((surface["x"].to_numpy() - west) / side[0]).astype(int)
+    rows = np.round((north - surface["y"].to_numpy()) / side[1]).astype(int)
+    height, width = rows.max() + 1, columns.max() + 1
+    check_limit("The surface", "cells", int(height) * int(width))
+    names, surveys = surface.columns.drop(["survey", "x", "y", "area"]), surface["survey"].unique()
+    unit = 1000 * KILOMETRES[data.unit] if data.crs else 1  # Its system is in metres.
+    corner = unit * (west - side[0] / 2), unit * (north + side[1] / 2)
+    transform = rasterio.Affine(unit * side[0], 0, corner[0], 0, -unit * side[1], corner[1])
+    profile = {"height": height, "width": width, "count": len(surveys) * len(names)}
+    profile |= {"crs": data.crs, "transform": transform, "dtype": "float32", "nodata": np.nan}
+    with rasterio.MemoryFile() as memory:
+        with memory.open(driver="GTiff", compress="deflate", **profile) as raster:
+            for band, (survey, name) in enumerate(itertools.product(surveys, names), 1):
+                own, values = (
+                    surface["survey"] == survey,
+                    np.full((height, width), np.nan, "float32"),
+                )
+                values[rows[own], columns[own]] = surface[name][own]
+                raster.write(values, band)
+                raster.set_band_description(band, f"{name}[{survey}]" if surveys[1:].size else name)
+                raster.set_band_unit(band, "per km2")
+        return bytes(memory.read())
+
+
+def _rasterio(purpose: str) -> Any:
+    try:
+        import rasterio
+    except ImportError:
+        raise DataError(f"To {purpose}, install rasterio: pip install 'jaxcr[raster]'.") from None
+    return rasterio

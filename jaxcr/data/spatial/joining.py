@@ -72,6 +72,8 @@ def joined(
     found = pd.DataFrame({"animal": animals, "occasion": np.abs(times)})
     found = found.assign(detector=seen.detectors, count=seen.counts)
     table, found = _as_recorded(seen._replace(table=table), found, calendar, asked.detector)
+    if asked.detector == "binomial":
+        table, found = _within_trials(table, seen, found, effort, calendar)
     array = layout.table.doubting(rows.check_strays(layout, found, detectors))
 
     others = [name for name in table.names if name not in {*seen.used, *clock} and len(found)]
@@ -134,6 +136,25 @@ def _as_recorded(
     counted, removed = (found["count"] > 0).to_numpy(), calendar.occasions[seen.rows] < 0
     rows.check_captures(
         table.select(counted), found[counted], removed[counted], detector, seen.animal
+    )
+    return table, found
+
+
+def _within_trials(
+    table: Table, seen: _Detections, found: pd.DataFrame, effort: np.ndarray, calendar: Calendar
+) -> tuple[Table, pd.DataFrame]:
+    """A binomial count cannot exceed the effort. Where there are dates, a trial is a day."""
+    cell = ["animal", "occasion", "detector"]
+    if calendar.daily is not None:
+        again = found[cell].assign(day=calendar.daily[1][seen.rows]).duplicated().to_numpy()
+        note = f"{again.sum():,} repeat(s) at one detector on one day count once"
+        table, found = table.noting(note * bool(again.any())), found.assign(count=1 - again)
+    trials = np.ceil(effort[found["detector"], found["occasion"] - 1])
+    table.reject(
+        seen.animal,
+        (found.groupby(cell)["count"].transform("sum") > trials).to_numpy(),
+        "is detected more often than its detector had trials on that occasion. Give the number of "
+        "trials as the detectors' effort, or use detector='count'.",
     )
     return table, found
 

@@ -21,6 +21,7 @@ from jaxcr.data.spatial.detectors import (
     on_a_plane,
 )
 from jaxcr.data.spatial.joining import Asked, joined
+from jaxcr.data.spatial.over_time import OverTime, with_covariates
 from jaxcr.data.spatial.surveys import (
     all_surveys,
     in_order,
@@ -34,7 +35,7 @@ from jaxcr.data.units import checked_unit
 from jaxcr.data.workbook import is_workbook
 from jaxcr.errors import DataError, DataWarning, suggest, warn
 
-KINDS = ("proximity", "count", "multi", "single")
+KINDS = ("proximity", "count", "binomial", "multi", "single")
 _ROLES = (
     *("animal", "occasion", "date", "time", "detector", "x", "y", "longitude", "latitude"),
     *("survey", "count", "detected", "species", "usage", "effort", "setup", "retrieval"),
@@ -58,6 +59,8 @@ def read_spatial(
     species: str | Sequence[str] | None = None,
     tags: str | None = None,
     crs: Any = None,
+    occasion_covariates: OverTime = None,
+    survey_covariates: OverTime = None,
 ) -> Spatial:
     """Read captures and detectors. Print the result to see how they were understood.
 
@@ -65,7 +68,8 @@ def read_spatial(
         captures, detectors: DataFrames, tables or secr's text files. A workbook may hold both,
             and so does the folder of a Camtrap DP. Each survey may have its own detectors: give a
             list, in the order of the surveys' names, or a dict by name.
-        detector: "proximity", "count", "multi" or "single".
+        detector: "proximity", "count", "binomial", "multi" or "single". A binomial count is of
+            the trials, such as days, with a detection; the effort is their number.
         occasions: Their number, or that in each survey; for dated captures, perhaps their dates.
             By default as many as the detectors' usage or dates give, or else the last on which
             anything was detected.
@@ -79,6 +83,10 @@ def read_spatial(
         period: Groups dates into occasions, which are otherwise days. Effort is in days.
         crs: The coordinate reference system of x and y, such as "EPSG:32633". It is needed only to
             use a habitat that is in another, or for degrees that are headed x and y.
+        occasion_covariates: A table with a column `occasion`, and `survey` if they differ by
+            survey; or a dict with a list for each name, such as `{"rain": [0, 4, 1]}`.
+        survey_covariates: A table with a column `survey`; or a dict such as
+            `{"mast": {"2019": 0.2, "2020": 1.4}}`, or with lists in the surveys' order of time.
 
     Raises:
         DataError: A source is wrong or ambiguous. The message says where, and what settles it.
@@ -106,6 +114,7 @@ def read_spatial(
     calendar = read_calendar(clock._replace(table=table), labels, layout, period, occasions)
     asked = Asked(detector, occasions, species, crs or found.crs)
     data = joined(calendar, clock.columns, labels, surveys, asked)
+    data = with_covariates(data, occasion_covariates, survey_covariates, hints)
     warn(data.warnings, DataWarning)
     return data
 

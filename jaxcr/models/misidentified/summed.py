@@ -97,6 +97,9 @@ class Summed:
         weights = xp.exp(logs - logs.max(axis=-1, keepdims=True))
         return {"N": self.totals[0] + pick(1 - random.uniform(logs.shape[:-1]), weights, xp)}
 
+    def focused(self, positions: Array) -> "Summed":
+        return self
+
     def refined(self) -> "Summed | None":
         size = 2 * len(self.totals)
         if size > 2 * self.table.most or self.totals[-1] >= np.max(self.table.prior.ceiling):

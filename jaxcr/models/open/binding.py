@@ -92,7 +92,12 @@ def bind(settings: OpenSettings, data: Histories) -> Bound:
         build = partial(_as_empirical, layout, records, population)
         check = empirical.alternative(build, layout.variables, records.carried)
         bound = replace(bound, empirical=check)
-    return replace(bound, derive=Census.build(records).draw) if settings.counted else bound
+    if not settings.counted:
+        return bound
+    census = Census.build(
+        records.histories > 0, records.removed, records.places[:, 0], records.counts
+    )
+    return replace(bound, derive=census.draw)
 
 
 def join(settings: OpenSettings, data: Histories) -> OpenBinding:

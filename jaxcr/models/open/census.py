@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxcr.design.arrays import Array, Values
 from jaxcr.design.randomness import Random
-from jaxcr.models.open.releases import OpenRecords
 
 FLOWS = "_flows"
 """Expected numbers, by step and group: of the seen animals alive up to their first capture,
@@ -28,13 +27,15 @@ class Census(NamedTuple):
     passed: np.ndarray  # Missed between two captures.
 
     @classmethod
-    def build(cls, records: OpenRecords) -> "Census":
-        caught = records.histories > 0
+    def build(
+        cls, caught: np.ndarray, removed: np.ndarray, groups: np.ndarray, counts: np.ndarray
+    ) -> "Census":
+        """From (rows, occasions) of whether they were caught, and the rest for each row."""
         so_far, to_come = caught.cumsum(axis=1), caught[:, ::-1].cumsum(axis=1)[:, ::-1]
-        last = caught & (to_come == 1) & ~records.removed[:, None]
+        last = caught & (to_come == 1) & ~removed[:, None]
         kinds = caught & (so_far == 1), last, caught, ~caught & (so_far * to_come > 0)
-        members = np.eye(records.places[:, 0].max() + 1)[records.places[:, 0]]
-        return cls(*((kind.T * records.counts) @ members for kind in kinds))
+        members = np.eye(groups.max() + 1)[groups]
+        return cls(*((kind.T * counts) @ members for kind in kinds))
 
     def draw(self, random: Random, values: Values) -> Values:
         """`values` with N_t and entries in place of the flows."""

@@ -67,7 +67,12 @@ def first_belief(chain: MarkovChain, shape: tuple[int, ...], xp: ModuleType) -> 
 
 
 def joint_step(
-    chain: MarkovChain, joint: ByBlock, chances: Values, event: Array, is_marking: Array
+    chain: MarkovChain,
+    joint: ByBlock,
+    chances: Values,
+    event: Array,
+    is_marking: Array,
+    xp: ModuleType = jnp,
 ) -> ByBlock:
     """A step that does not normalise: of the chance of each state and of the record so far.
 
@@ -78,13 +83,11 @@ def joint_step(
     events = {name: event == places[at] for name, at in spans(chain.events).items()}
     predicted = _times(joint, chain.transition(chances), chain.states)
     fits = _given(
-        events | {UNSEEN: (event == 0)[None, None]}, chain.emission(chances), chain.states
+        events | {UNSEEN: event == np.zeros((1, 1, 1))}, chain.emission(chances), chain.states
     )
     initial = _given(events, chain.process.initial(chances), chain.states)
     return {
-        name: jnp.where(
-            is_marking, initial.get(name, 0), predicted.get(name, 0) * fits.get(name, 0)
-        )
+        name: xp.where(is_marking, initial.get(name, 0), predicted.get(name, 0) * fits.get(name, 0))
         for name in joint
     }
 

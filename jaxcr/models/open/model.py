@@ -19,7 +19,7 @@ from jaxcr.models.open.prediction import predicted, responses
 from jaxcr.models.open.process import Process
 from jaxcr.models.open.settings import OpenSettings
 from jaxcr.models.open.survival import Movement, Survival
-from jaxcr.models.open.timescale import median_interval
+from jaxcr.models.open.timescale import checked_intervals, median_interval
 from jaxcr.models.variables import KINDS, check_kinds, checked_mixtures, independent_in_format_1
 
 _EFFECTS = {False: (), True: ("p",), "p": ("p",), "phi": ("phi",), "both": ("phi", "p")}
@@ -44,11 +44,7 @@ class Open(Model[Histories]):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._freeze("covariates")
-        given = self.intervals
-        if given is not None:
-            several = np.iterable(given) and not isinstance(given, str)
-            each = [positive_number("An interval", x) for x in (given if several else [given])]  # type: ignore
-            object.__setattr__(self, "intervals", tuple(each) if several else each[0])
+        object.__setattr__(self, "intervals", checked_intervals(self.intervals))
         if self.typical_interval is not None:
             interval = positive_number("typical_interval", self.typical_interval)
             object.__setattr__(self, "typical_interval", interval)

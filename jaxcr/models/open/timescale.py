@@ -8,6 +8,7 @@ Only coefficients that the user has set, which are per unit, keep the formula on
 
 from functools import partial
 from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,16 @@ from jaxcr.design.fixed_effects import FixedEffects
 from jaxcr.design.links import LOGIT, Link
 from jaxcr.design.predictor import Predictor
 from jaxcr.design.priors import Fixed, Priors
+from jaxcr.errors import positive_number
+
+
+def checked_intervals(given: Any) -> float | tuple[float, ...] | None:
+    """The argument `intervals=`."""
+    if given is None:
+        return None
+    if np.iterable(given) and not isinstance(given, str):
+        return tuple(positive_number("An interval", length) for length in given)
+    return positive_number("An interval", given)
 
 
 def median_interval(intervals: np.ndarray) -> float:

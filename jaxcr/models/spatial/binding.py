@@ -1,9 +1,7 @@
 """Join a spatial model to its data."""
 
 import math
-from collections.abc import Mapping
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,216 +9,260 @@ import shapely
 
 from jaxcr.contracts import Offers
 from jaxcr.contracts.assessment import Itemised
+from jaxcr.contracts.empirical import Empirical
 from jaxcr.contracts.model import Alternative, Bound
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.spatial.habitat import is_rectangle
+from jaxcr.data.spatial.over_time import in_order_of_time
 from jaxcr.data.spatial.placing import placed
 from jaxcr.data.units import KILOMETRES
 from jaxcr.design.abundance import Abundance, build_abundance, expected_totals
 from jaxcr.design.arrays import Values
-from jaxcr.design.labels import as_labels, levels_of, places_of
 from jaxcr.design.parameters import build_space
-from jaxcr.design.predictor import MIXTURE, grid_cells, grid_shape
 from jaxcr.design.randomness import Random
-from jaxcr.errors import DataError, ModelError, listed, suggest
-from jaxcr.models import cautions
-from jaxcr.models.naming import matching
+from jaxcr.errors import DataError, listed
+from jaxcr.models import cautions, empirical
+from jaxcr.models.open.census import Census
 from jaxcr.models.spatial import checks
-from jaxcr.models.spatial.empirical import as_empirical
-from jaxcr.models.spatial.gridded import Gridded, Resolution
-from jaxcr.models.spatial.layout import BUILT_IN, SpatialLayout, SpatialSettings, survey_places
-from jaxcr.models.spatial.population import Core, SpatialPopulation
-from jaxcr.models.spatial.raster import Raster, rasterise
-from jaxcr.models.spatial.records import build_records
+from jaxcr.models.spatial.animals import read_animals
+from jaxcr.models.spatial.encounters import read_encounters
+from jaxcr.models.spatial.gridded import Gridded
+from jaxcr.models.spatial.layout import SpatialLayout
+from jaxcr.models.spatial.likelihood import SURVEY_SHARES, SpatialStudy
+from jaxcr.models.spatial.meanings import COORDINATES, Meanings
+from jaxcr.models.spatial.population import SpatialPopulation
+from jaxcr.models.spatial.presence import ALIVE
+from jaxcr.models.spatial.raster import Raster, rasterise, subdivided
 from jaxcr.models.spatial.scales import default_buffer, first_side, rough_spread
-from jaxcr.models.variables import Variables
+from jaxcr.models.spatial.settings import TURNOVER, SpatialSettings
 
-_CHEAP_PIXELS = 100_000
-_BY_SURVEY = "D_expected_group", "N_group", "D_group"
-
-
-class SpatialBinding(NamedTuple):
-    layout: SpatialLayout
-    core: Core
-    side: float  # Of the first tiles.
-    priors: dict[str, str]
+_CHEAP_PIXELS, _RECTANGLE_PARTS = 100_000, 64
+_BY_GROUP = "D_expected_group", "N_group", "D_group"
+_BY_SURVEY = "D_expected_t", "N_t", "D_t", "entries"
 
 
 def bind(settings: SpatialSettings, data: Spatial) -> Bound:
-    layout, core, side, priors = join(settings, data)
-    dims: dict[str, tuple[str, ...]] = dict.fromkeys(_BY_SURVEY, ("group",))
-    coords: dict[str, list] = {"group": list(data.surveys)} if settings.grouped else {}
-    for linear in layout.linears.values():
-        own_dims, own_coords = linear.labelled()
-        dims, coords = dims | own_dims, coords | own_coords
-    order = (name for own in layout.linears.values() for name in (own.name, *own.labels))
-    areas = np.asarray(core.areas).sum(axis=1) * KILOMETRES[data.unit] ** 2
-    marginal = Gridded.build(core, layout, Resolution.first(layout, side, layout.spread))
-    (variables, places), animals = labelled(layout), np.arange(len(data.animals))
-    alternative = None
-    if variables.checkable:
-        advice = f"Join {listed(layout.labels)} into one column, with a label for each combination."
-        alternative = Alternative(partial(as_empirical, marginal, variables, places), advice)
-    doubts = cautions.formula_doubts(settings.formulas.values(), _numbers(layout), settings.kinds)
+    study, priors = join(settings, data)
+    layout, gridded = study.layout, Gridded.build(study)
+    marginal = gridded.as_empirical() if study.is_empirical else gridded
+    if study.is_empirical:
+        offers = Offers(marginal)
+    elif settings.is_open:
+        offers = Offers(marginal, summed=study.abundance)
+    else:
+        offers = Offers(marginal, SpatialPopulation.build(study))
+    areas = study.areas.sum(axis=1) * KILOMETRES[data.unit] ** 2
+    derive = partial(_closed_densities, study.abundance, areas, settings.grouped)
+    totals = ["D_expected", "D_expected_group", "N", "N_group", "D", "D_group"]
+    if settings.is_open:
+        derive = partial(_open_densities, study.abundance, _census(study), float(areas.sum()))
+        totals = ["D_expected_t", "phi", "f", "growth", "N_t", "D_t", "entries", "N"]
+    dims, coords = _axes(layout)
+    terms = (name for own in layout.linears.values() for name in (own.name, *own.labels))
     return Bound(
-        Offers(marginal, SpatialPopulation.build(core, layout)),
+        offers,
         priors,
-        order=("D_expected", "D_expected_group", "N", "N_group", "D", "D_group", *order),
-        dims=dims | {f"{name}_prob": (name,) for name in layout.labels},
+        order=(*totals, *terms),
+        dims=dims,
         coords=coords,
-        warnings=(*doubts, *checks.doubts(data)),
+        warnings=checks.doubts(study),
         forewarnings=cautions.size_doubts(
-            core.space.size, len(animals), data.captures["count"].sum()
+            study.space.size, study.seen.total, data.captures["count"].sum()
         ),
-        notes=(
-            "D_expected is the density of the population around the detectors: the one to report",
-            _note(layout, areas.sum(), chosen=settings.buffer != layout.settings.buffer),
-            "D is N over that area, so its interval is for that patch alone, and narrows with it",
-            *cautions.unseen_levels(settings.formulas.values(), layout.labels),
-        ),
-        derive=partial(_derive, core.abundance, areas),
-        review=partial(checks.review, layout, core),
-        empirical=alternative,
-        itemised=Itemised(
-            target=marginal,
-            animals=pd.Series(1, animals),
-            places=animals,
-            groups=np.asarray(core.animals.groups)[animals],
-            log_records=Gridded.log_records,
-        ),
+        notes=_notes(study, areas.sum(), chosen=settings.buffer != layout.settings.buffer),
+        derive=derive,
+        review=partial(checks.review, study),
+        empirical=_alternative(study),
+        itemised=itemised(gridded),
     )
 
 
-def join(settings: SpatialSettings, data: Spatial) -> SpatialBinding:
+def join(settings: SpatialSettings, data: Spatial) -> tuple[SpatialStudy, dict[str, str]]:
+    """Also the words for each prior."""
     if not isinstance(data, Spatial):
         raise DataError(
             f"This model takes what jaxcr.read_spatial returns, not a {type(data).__name__}."
         )
     if data.animals.empty:
         raise DataError(f"{data._source}: no animal was detected, so there is nothing to fit.")
-    if settings.habitat is not None:
-        settings = settings._replace(habitat=placed(settings.habitat, settings.habitat_crs, data))
+    settings, data = suited(settings, data)
     spread = rough_spread(settings, data)
     if settings.habitat is None and settings.buffer is None:
         settings = settings._replace(buffer=default_buffer(settings.curve, spread))
-    side = settings.spacing or first_side(settings.curve, data, spread)
-    labels, log_allowed = _classes(settings, data)
-    layout = SpatialLayout(settings, data, habitat_of(settings, data, side), labels, spread)
+    meanings = Meanings(settings, data)
+    seen = read_animals(meanings)
+    raster = habitat_of(meanings, settings.spacing or first_side(settings.curve, data, spread))
+    spreads = seen.carried.spreads(seen.variables, np.ones(seen.total))
+    layout = SpatialLayout(meanings, raster, seen.variables, spreads, spread)
     given = settings.priors, settings.fixed
+    if layout.is_empirical:
+        empirical.check_abundance(*given)
     declared, predictors = layout.declare(*given)
     space, words = build_space(declared, settings.priors, {**settings.fixed, **layout.absorbed})
-    abundance, abundance_words = build_abundance(_seen(settings, data), *given)
-    areas = np.zeros((len(abundance.seen), len(layout.habitats.weights)))
-    np.add.at(areas, (layout.groups, layout.habitats.places), layout.raster.areas)
-    core = Core(space, abundance, predictors, *build_records(layout, log_allowed), areas)
-    words = {name: text for name, text in words.items() if name not in layout.absorbed}
-    return SpatialBinding(layout, core, side, abundance_words | words)
+    encounters = read_encounters(layout, seen)
+    groups = len(data.surveys) if settings.grouped else 1
+    totals = np.bincount(encounters.grounds * settings.grouped, minlength=groups)
+    abundance, abundance_words = build_abundance(totals * 1.0, *given)
+    study = SpatialStudy(
+        layout, seen, encounters, space, abundance, predictors, layout.is_empirical
+    )
+    return study, abundance_words | {
+        k: text for k, text in words.items() if k not in layout.absorbed
+    }
 
 
-def habitat_of(settings: SpatialSettings, data: Spatial, side: float) -> Raster:
-    """On pixels a third as wide as the first tiles, or less.
+def suited(settings: SpatialSettings, data: Spatial) -> tuple[SpatialSettings, Spatial]:
+    """With the habitat where the detectors are, and an open model's surveys in order.
+
+    A lone survey has no interval, and so no phi or f.
+    """
+    if settings.habitat is not None:
+        settings = settings._replace(habitat=placed(settings.habitat, settings.habitat_crs, data))
+    if not settings.is_open:
+        return settings, data
+    if len(data.surveys) > 1:
+        return settings, in_order_of_time(data)
+    formulas, priors, fixed = (
+        {name: x for name, x in given.items() if name not in TURNOVER}
+        for given in (settings.formulas, settings.priors, settings.fixed)
+    )
+    return settings._replace(formulas=formulas, priors=priors, fixed=fixed), data
+
+
+def itemised(gridded: Gridded) -> Itemised:
+    study, core = gridded.plan.study, gridded.core
+    animals, groups = np.arange(study.seen.total), study.groups
+    if core.strata is not None:
+        strata = np.asarray(core.strata)[np.asarray(core.abundance.seen) > 0]
+        groups = np.searchsorted(strata, groups * len(core.unseen) + gridded.plan.candidates.places)
+    rows = pd.Series(1, study.seen.first_rows)
+    return Itemised(gridded, rows, animals, groups, log_records=Gridded.log_records)
+
+
+def habitat_of(meanings: Meanings, side: float) -> Raster:
+    """On pixels a third as wide as a cell of this side, or less.
 
     A pixel blurs a polygon's edge, and no later check sees that. An edge may pass right by the
     detectors, so it gets pixels as fine as are cheap.
     """
+    settings, data = meanings.settings, meanings.data
     habitat, buffer = settings.habitat, settings.buffer
     if habitat is not None:
         checks.check_habitat(habitat, data)
-    detectors = survey_places(data, data.detectors), data.detectors[["x", "y"]].to_numpy()
+    detectors = meanings.surveys * (not settings.is_open), data.detectors[["x", "y"]].to_numpy()
     parts = max(3, math.ceil(8 * side / (buffer or np.inf) - 1e-6))
     raster = rasterise(habitat, buffer, *detectors, side / parts)
     finer = min(int(parts * math.sqrt(_CHEAP_PIXELS / len(raster.cover))), 12)
     if isinstance(habitat, shapely.Geometry) and not is_rectangle(habitat) and finer > parts:
         return rasterise(habitat, buffer, *detectors, side / finer)
+    if raster.shape[1:] == (1, 1) and set(COORDINATES) & set(settings.variables("density")):
+        return subdivided(raster, _RECTANGLE_PARTS)
     return raster
 
 
-def labelled(layout: SpatialLayout) -> tuple[Variables, np.ndarray]:
-    """The animals' labels, and each animal's places among their levels as in `Carried`."""
-    settings, data = layout.settings, layout.data
-    places = [
-        places_of(_labels(settings, data, name), levels) for name, levels in layout.labels.items()
-    ]
-    variables = Variables([], dict.fromkeys(layout.labels, "categorical"), layout.labels, {})
-    variables = variables._replace(built_in=(MIXTURE,) if settings.has_mixture(data) else ())
-    return variables, np.column_stack([np.zeros(len(layout.data.animals), int), *places])
+def _alternative(study: SpatialStudy) -> Alternative | None:
+    variables, carried = study.seen.variables, study.seen.carried
+    if study.is_empirical or not variables.checkable or not study.abundance.seen.all():
+        return None
+    build = partial(_without_distribution, study)
+    if variables.statics.names:
+        return empirical.alternative(build, variables, carried)
+    advice = f"Join {listed(variables.labels)} into one column, with a label for each combination."
+    return Alternative(build, advice)
 
 
-def _numbers(layout: SpatialLayout) -> dict[str, np.ndarray]:
-    """The covariates of the detectors and of the habitat that are taken as numbers."""
-    habitats, detectors = layout.habitats, layout.data.detector_covariates
-    numbers = {name: habitats.columns[name][habitats.places] for name in habitats.typical}
-    for name in layout.linears["sigma"].in_cells.keys() - BUILT_IN:
-        numbers[name] = detectors[matching(name, detectors)].to_numpy()
-    return numbers
+def _without_distribution(study: SpatialStudy) -> Empirical:
+    """The same model of detection, with the covariates made empirical, as a check on its N."""
+    seen = study.seen
+    captures = np.array([own.weights.sum() for own in study.encounters.detections])
+    places, statics = empirical.borrowed(seen.carried.places, seen.carried.statics, captures)
+    described = {declared.name for declared in seen.variables.declare(study.layout.spreads)}
+    names = {*study.space.fixed, *(parameter.name for parameter in study.space.free)}
+    changed = study._replace(
+        seen=seen._replace(carried=seen.carried._replace(places=places, statics=statics)),
+        space=study.space.only(names - described),
+        is_empirical=True,
+    )
+    return Gridded.build(changed).as_empirical()
 
 
-def _seen(settings: SpatialSettings, data: Spatial) -> np.ndarray:
-    if not settings.grouped:
-        return np.array([float(len(data.animals))])
-    seen = np.bincount(survey_places(data, data.animals), minlength=len(data.surveys))
-    if not seen.all():
-        raise ModelError(
-            f"Survey {data.surveys[np.argmin(seen)]!r} detected no animal, so it can have no "
-            "density of its own. Take survey out of the density's formula, or leave it out."
+def _axes(layout: SpatialLayout) -> tuple[dict[str, tuple[str, ...]], dict[str, list]]:
+    """The trailing dimensions of each name in the draws, and the labels along each."""
+    surveys, variables = list(layout.data.surveys), layout.variables
+    dims = variables.dims() | dict.fromkeys(_BY_GROUP, ("group",))
+    dims |= dict.fromkeys(_BY_SURVEY, ("survey",))
+    coords = variables.labels | variables.coords() | {"group": surveys, "survey": surveys}
+    for name, linear in layout.linears.items():
+        own_dims, own_coords = linear.labelled(
+            layout.shown_axes(name) if name in TURNOVER else None
         )
-    return seen.astype(float)
+        dims, coords = dims | own_dims, coords | own_coords
+    if "phi" in layout.linears:
+        dims["growth"] = tuple(layout.shown_axes(*TURNOVER))
+    return dims, coords
 
 
-def _classes(settings: SpatialSettings, data: Spatial) -> tuple[dict[str, list[str]], np.ndarray]:
-    """The animals' factors, and (animals, classes) of 0 where an animal may be in a class."""
-    for name in settings.variables:
-        owners = matching(name, data.covariates), matching(name, data.detector_covariates)
-        if (name in BUILT_IN) + sum(owner is not None for owner in owners) > 1:
-            raise ModelError(f"{name} has two meanings in these data. Rename a column.")
-    known = {name: _labels(settings, data, name) for name in settings.of_animals(data)}
-    labels = {name: levels_of(values) for name, values in known.items()}
-    if settings.has_mixture(data):
-        labels[MIXTURE] = [str(k + 1) for k in range(settings.mixtures)]
-    allowed = np.ones((len(data.animals), math.prod(grid_shape(labels))), dtype=bool)
-    for name, cells in grid_cells(labels).items():
-        places = places_of(known[name], labels[name])[:, None]
-        allowed &= (places < 0) | (places == cells)
-    return labels, np.where(allowed, 0, -np.inf)
-
-
-def _labels(settings: SpatialSettings, data: Spatial, name: str) -> np.ndarray:
-    if name == MIXTURE and settings.has_mixture(data):
-        return np.full(len(data.animals), None)
-    column = matching(name, data.covariates)
-    if column is None:
-        hint = suggest(name, [*BUILT_IN, *data.covariates, *data.detector_covariates])
-        raise ModelError(f"{name!r} is no covariate of the animals or the detectors. {hint}")
-    if column in data._problems:
-        raise DataError(data._problems[column])
-    values: pd.Series = data.covariates[column]
-    if values.dtype == float and not settings.is_factor(name):
-        raise ModelError(
-            f"{name} holds numbers, but in a spatial model an animal's covariate must be a class. "
-            f"If they are codes, give covariates={{{name!r}: 'categorical'}}."
-        )
-    return as_labels(values)
-
-
-def _note(layout: SpatialLayout, area: float, chosen: bool) -> str:
-    settings, data = layout.settings, layout.data
-    note = f"N counts the centres on {area:,.5g} km²"
-    if len(data.surveys) > 1:
-        note += f", summed over {len(data.surveys)} surveys"
-        note += " that share one density" if not settings.grouped else ""
+def _notes(study: SpatialStudy, area: float, chosen: bool) -> tuple[str, ...]:
+    layout, settings, data = study.layout, study.layout.settings, study.layout.data
+    where = f"the centres on {area:,.5g} km²"
+    if len(data.surveys) > 1 and not settings.is_open:
+        where += f", summed over {len(data.surveys)} surveys"
+        where += " that share one density" if study.areas.all() else ""
     if settings.buffer:
-        note += f", within {settings.buffer:g} {data.unit} of a detector"
-    return note + (" (chosen from the movements seen)" if chosen else "")
+        where += f", within {settings.buffer:g} {data.unit} of a detector"
+    where += " (chosen from the movements seen)" if chosen else ""
+    notes = [
+        "D_expected is the density of the population around the detectors: the one to report",
+        f"N counts {where}",
+        "D is N over that area, so its interval is for that patch alone, and narrows with it",
+    ]
+    if settings.is_open:
+        notes = [
+            "D_expected_t is the density per km² at each survey: the one to report",
+            f"N_t counts {where}; D_t is N_t over that area, and N all that were ever alive",
+        ]
+    if "phi" in layout.linears or "Survey" in settings.variables(*settings.formulas):
+        pairs = zip(data.surveys, layout.meanings.times, strict=True)
+        notes.append(f"the surveys' times are {listed(f'{k} at {time:g}' for k, time in pairs)}")
+    if not study.abundance.seen.all():
+        empty = np.array(data.surveys)[study.abundance.seen == 0]
+        notes.append(
+            f"in survey {listed(empty)} none was seen, so 1/N gives way to Jeffreys' prior"
+        )
+    notes.append(f"sigma is in {data.unit}")
+    notes += [empirical.NOTE] if study.is_empirical else []
+    return *notes, *cautions.unseen_levels(settings.formulas.values(), layout.variables.labels)
 
 
-def _derive(
-    abundance: Abundance, areas: np.ndarray, random: Random, values: Mapping[str, np.ndarray]
+def _closed_densities(
+    abundance: Abundance,
+    areas: np.ndarray,
+    is_grouped: bool,
+    random: Random,
+    values: Values,
 ) -> Values:
-    """The draws with the densities per km². `areas` are the groups'."""
-    totals = values["N_group"] if "N_group" in values else values["N"][..., None]
+    """The draws with the densities per km². `areas` are the surveys'."""
+    drawn, by_survey = dict(values), random.xp.array(areas.tolist())
+    totals = drawn["N_group"] if "N_group" in drawn else drawn["N"][..., None]
     expected, whole_area = expected_totals(abundance, random, totals), float(areas.sum())
-    densities = {"D_expected": expected.sum(axis=-1) / whole_area, "D": values["N"] / whole_area}
-    if "N_group" in values:
-        densities["D_expected_group"] = expected / random.xp.array(areas.tolist())
-        densities["D_group"] = totals / random.xp.array(areas.tolist())
-    return {**values, **densities}
+    drawn |= {"D_expected": expected.sum(axis=-1) / whole_area, "D": drawn["N"] / whole_area}
+    if is_grouped:
+        drawn |= {"D_expected_group": expected / by_survey, "D_group": totals / by_survey}
+    elif SURVEY_SHARES in drawn:
+        drawn["D_expected_group"] = expected * drawn.pop(SURVEY_SHARES) / by_survey
+    return drawn
+
+
+def _census(study: SpatialStudy) -> Census:
+    encounters, count = study.encounters, study.seen.total
+    removed = np.bincount(study.seen.of_rows, study.layout.data.animals["removed"]) > 0
+    return Census.build(encounters.was_seen, removed, np.zeros(count, dtype=int), np.ones(count))
+
+
+def _open_densities(
+    abundance: Abundance, census: Census, area: float, random: Random, values: Values
+) -> Values:
+    drawn, totals = dict(values), values["N"][..., None]
+    expected = expected_totals(abundance, random, totals) * drawn.pop(ALIVE, 1)
+    drawn = census.draw(random, drawn) if ALIVE in values else drawn | {"N_t": totals}
+    return drawn | {"D_expected_t": expected / area, "D_t": drawn["N_t"] / area}

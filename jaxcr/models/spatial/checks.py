@@ -6,14 +6,17 @@ import shapely
 from jaxcr.data.spatial.cells import Cells
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.spatial.habitat import Habitat, is_rectangle
+from jaxcr.data.spatial.over_time import doubts_of_order
 from jaxcr.data.spatial.places import looks_like_degrees
 from jaxcr.design.arrays import Values
 from jaxcr.errors import DataError
-from jaxcr.models.cautions import NO_RECAPTURES
+from jaxcr.models import cautions
+from jaxcr.models.covariates import coded_as_numbers
 from jaxcr.models.spatial.detection import Rates
-from jaxcr.models.spatial.layout import SpatialLayout
-from jaxcr.models.spatial.population import Core
-from jaxcr.models.spatial.raster import by_survey, nearest, rasterise, tile_side
+from jaxcr.models.spatial.likelihood import SpatialStudy
+from jaxcr.models.spatial.meanings import COORDINATES
+from jaxcr.models.spatial.one_draw import OneDraw
+from jaxcr.models.spatial.raster import by_survey, nearest, pairs_within, rasterise, tile_side
 from jaxcr.models.spatial.scales import detector_gap
 
 _TOLERATED_BIAS, _PROBES = 0.02, 4000
@@ -51,15 +54,26 @@ def check_habitat(habitat: Habitat, data: Spatial) -> None:
     )
 
 
-def doubts(data: Spatial) -> tuple[str, ...]:
-    found = []
+def doubts(study: SpatialStudy) -> tuple[str, ...]:
+    layout, settings, data = study.layout, study.layout.settings, study.layout.data
+    found = [*cautions.formula_doubts(settings.formulas.values(), _numbers(study), settings.kinds)]
+    observed = layout.variables.observed
+    assumed = (name for name in observed if name not in settings.kinds and not study.is_empirical)
+    found += filter(None, (coded_as_numbers(name, observed[name]) for name in assumed))
+    if settings.is_open or "Survey" in settings.variables(*settings.formulas):
+        found += doubts_of_order(data.surveys)
+    if "phi" in layout.linears and study.seen.total == len(data.animals):
+        found.append(
+            "No animal was detected in two surveys, so phi and f rest on their priors. An animal "
+            "must keep its name from one survey to the next."
+        )
     if data.detector == "single":
         found.append(
             "Single-catch traps are fitted as multi-catch. Where many traps are full, the "
             "baseline is too low, and a density that varies in space is biased."
         )
-    if data.captures["count"].sum() == len(data.animals):
-        found.append(NO_RECAPTURES)
+    if data.captures["count"].sum() == study.seen.total:
+        found.append(cautions.NO_RECAPTURES)
     elif not data._moved:
         found.append(
             "No animal was detected at two places, so the data cannot bound sigma from below: "
@@ -68,46 +82,59 @@ def doubts(data: Spatial) -> tuple[str, ...]:
     return tuple(found)
 
 
-def review(layout: SpatialLayout, core: Core, draws: Values) -> tuple[str, ...]:
+def review(study: SpatialStudy, draws: Values) -> tuple[str, ...]:
     """Judge the buffer and the spacing by the posterior's medians."""
     medians = {name: np.median(x, axis=0) for name, x in draws.items()}
-    rates = rates_at(layout, core, medians)
-    found = _narrow(layout, core, rates, float(medians["N"])), _coarse(layout, rates)
+    draw = OneDraw.of(study.layout, study.predictors, {**study.space.fixed, **medians})
+    rates, shares = draw.of_each_class()
+    found = _narrow(study, rates, shares, float(medians["N"])), _coarse(study, rates)
     return tuple(filter(None, found))
 
 
-def rates_at(layout: SpatialLayout, core: Core, draw: Values) -> Rates:
-    """From one draw, on the host."""
-    values = {**core.space.fixed, **draw}
-    vectors = {name: linear.vector(values) for name, linear in layout.linears.items()}
-    return core.predictors.rates(values, vectors, np)
+def sigmas(rates: Rates) -> np.ndarray:
+    """(profiles, cases), on the host."""
+    profiles, cases = len(rates.classes), rates.slopes["sigma"].shape[1]
+    return np.exp(rates.linear("sigma", np.arange(profiles)[:, None], np.arange(cases), np))
 
 
-def _narrow(layout: SpatialLayout, core: Core, rates: Rates, total: float) -> str:
+def _numbers(study: SpatialStudy) -> dict[str, np.ndarray]:
+    """The covariates that are taken as numbers, with a value for each thing that has one."""
+    layout, data = study.layout, study.layout.data
+    habitats, working = layout.habitats, layout.working
+    numbers = {name: habitats.columns[name][habitats.places] for name in habitats.typical}
+    first_occasions = np.unique(np.nonzero(data.effort)[0], return_index=True)[1]
+    for name in working.typical:
+        is_of_detectors = layout.meanings.owner(name).startswith("detector")
+        rows = working.places[first_occasions] if is_of_detectors else slice(None)
+        numbers[name] = working.columns[name][rows]
+    amounts = "Time", "Survey", *COORDINATES
+    return {k: x for k, x in numbers.items() if k not in amounts} | dict(layout.variables.observed)
+
+
+def _narrow(study: SpatialStudy, rates: Rates, shares: np.ndarray, total: float) -> str:
     """Compare the area that is effectively sampled beyond an arbitrary edge with that within it."""
+    layout = study.layout
     settings, raster, unit = layout.settings, layout.raster, layout.data.unit
     if not settings.buffer and not is_rectangle(settings.habitat):
         return ""
-    sigma = float(np.exp(rates.log_sigma.max()))
-    scale = min(sigma, np.max(raster.side * raster.shape[1:]))
+    sigma = float(sigmas(rates).max())
+    scale = min(sigma, raster.extent.max())
     wide = {"HN": 6, "EX": 12, "HR": 20}[settings.curve] * scale
-    detectors = layout.surveys, layout.places + raster.origin
+    detectors = layout.grounds, layout.places + raster.origin
     ground = rasterise(settings.habitat if settings.buffer else None, wide, *detectors, wide / 14)
     points = ground.centres + ground.origin - raster.origin
     if settings.buffer:
-        gaps = nearest(by_survey(layout.surveys, layout.places), by_survey(ground.surveys, points))
+        gaps = nearest(by_survey(layout.grounds, layout.places), by_survey(ground.surveys, points))
         depth = gaps[0][:, 0] - settings.buffer
     else:
-        depth = np.maximum(-points, points - raster.side).max(axis=1)
+        depth = np.maximum(-points, points - raster.extent).max(axis=1)
     areas = ground.areas * np.clip(depth / ground.side.max() + 0.5, 0, 1)
     beyond = np.flatnonzero(areas)
     stride = len(beyond) // _PROBES + 1
-    sampled, size = 0.0, max(2**21 // (len(core.effort.kinds) * core.predictors.conditions), 1)
-    for start in range(0, len(beyond), size * stride):
-        own = beyond[start::stride][:size]
-        totals = core.effort.totals(rates, ground.surveys[own, None], points[own, :, None], np)
-        sampled += stride * areas[own] @ core.effort.chance_seen(rates, totals, np)[:, 0]
-    bias = sampled / (raster.areas.sum() * len(layout.data.animals) / total)
+    own = beyond[::stride]
+    chances = _chances_seen(study, rates, ground.surveys[own], points[own], 1.5 * wide)
+    sampled = stride * shares @ chances @ areas[own]
+    bias = sampled / (raster.areas.sum() * study.seen.total / total)
     if bias <= _TOLERATED_BIAS:
         return ""
     edge = f"The buffer of {settings.buffer:g} {unit}" if settings.buffer else "The rectangle"
@@ -117,9 +144,30 @@ def _narrow(layout: SpatialLayout, core: Core, rates: Rates, total: float) -> st
     )
 
 
-def _coarse(layout: SpatialLayout, rates: Rates) -> str:
+def _chances_seen(
+    study: SpatialStudy, rates: Rates, grounds: np.ndarray, points: np.ndarray, reach: float
+) -> np.ndarray:
+    """(profiles, points), for centres there."""
+    layout, profiles = study.layout, np.arange(len(rates.classes))
+    hazards = np.zeros((len(profiles), len(layout.data.surveys), len(points)))
+    for survey in range(len(layout.data.surveys)):
+        terms = study.encounters.exposures[survey]
+        places = by_survey(layout.grounds, layout.places)[terms.detectors]
+        rows, own, distances = pairs_within(by_survey(grounds, points), places, reach)
+        for profile in profiles:
+            each = terms.weights[own] * rates.hazard(
+                np.array(profile), terms.cases[own], distances, np
+            )
+            hazards[profile, survey] = np.bincount(rows, each, len(points))
+    if not layout.settings.is_open:
+        hazards = hazards.sum(axis=1, keepdims=True)
+    return np.asarray(study.presence.chance_seen(rates, profiles, hazards, np))
+
+
+def _coarse(study: SpatialStudy, rates: Rates) -> str:
     """Only a spacing that the user set, or a huge polygon's pixels, escape the run's own check."""
-    settings, sigma = layout.settings, float(np.exp(np.median(rates.log_sigma, axis=2).min()))
+    layout = study.layout
+    settings, sigma = layout.settings, float(np.median(sigmas(rates), axis=1).min())
     if settings.spacing:
         side, advice = tile_side(layout.raster, settings.spacing).max(), "Leave spacing= unset."
     elif isinstance(settings.habitat, shapely.Geometry) and not is_rectangle(settings.habitat):

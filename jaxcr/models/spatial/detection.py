@@ -1,101 +1,131 @@
-"""From the parameters to the hazard of detection.
+"""From the parameters to the hazard of detection, and to the density in the habitat.
 
 Every model is put as a hazard h, with the chance 1 - exp(-h) of a detection under an effort of 1.
 Effort multiplies h, as in Efford, Borchers and Mowat (2013).
+
+Detection depends on an animal's profile, and on a *case*: its state of response to earlier
+detections, together with all that the formulas ask of the detector and the occasion.
 """
 
 from collections.abc import Mapping
 from types import ModuleType
-from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxcr.design.arrays import Array, Values, pytree, static
 from jaxcr.design.links import from_link
+from jaxcr.design.matrix import Monomial, linear_predictor
 from jaxcr.design.priors import Fixed
 from jaxcr.design.terms import Coefficients
-from jaxcr.models.covariates import log_shares
 from jaxcr.models.curves import log_curve
 
 _CERTAIN = 1 - 1e-7
+_MOST_LOG_HAZARD = 15  # Beyond it, a sum of hazards has no digits left for the rest.
+_LEAST_LOG_DENSITY = -60
+
+
+@pytree
+class SpatialForm:
+    """All that is no number."""
+
+    curve: str = static()
+    on_hazard: bool = static()
+    monomials: tuple[tuple[str, tuple[Monomial, ...]], ...] = static()  # For each parameter
 
 
 @pytree
 class Rates:
-    """One value of the parameters."""
+    """One value of the parameters, for some profiles. The methods' arguments broadcast."""
 
-    log_baseline: Float[Array, "classes b kinds"]
-    log_sigma: Array
+    slopes: Mapping[str, Float[Array, "classes cases monomials"]]
+    classes: Int[Array, " profiles"]
+    numbers: Values  # Those that the animals carry, by profile.
     z: Array | None
-    log_shares: Float[Array, " classes"]
-    density: Array  # In each kind of habitat, over the highest.
-    curve: str = static()
-    on_hazard: bool = static()
+    density_coefficients: Array
+    log_highest: Array  # Of the density by those coefficients,
+    log_density: Array  # and of that in each kind of habitat, over the highest.
+    form: SpatialForm
 
-    def hazard(self, kinds: Array, distances: Array, xp: ModuleType = jnp) -> Array:
-        """(classes, b, *distances)."""
-        height = xp.exp(self._log_height(np.s_[:, :, kinds], distances, xp))
-        return height if self.on_hazard else -xp.log1p(-xp.minimum(height, _CERTAIN))
+    def linear(self, name: str, profiles: Array, cases: Array, xp: ModuleType = jnp) -> Array:
+        """A parameter on the scale of its link."""
+        slopes = xp.asarray(self.slopes[name])[xp.asarray(self.classes)[profiles], cases]
+        numbers = {key: xp.asarray(values)[profiles] for key, values in self.numbers.items()}
+        return linear_predictor(slopes, dict(self.form.monomials)[name], numbers, xp)
 
-    def log_hazard(self, before: Array, kinds: Array, distances: Array) -> Array:
-        """(classes, *distances)."""
-        log_height = self._log_height(np.s_[:, before, kinds], distances, jnp)
-        if self.on_hazard:
+    def hazard(
+        self, profiles: Array, cases: Array, distances: Array, xp: ModuleType = jnp
+    ) -> Array:
+        height = xp.exp(self._log_height(profiles, cases, distances, xp))
+        return height if self.form.on_hazard else -xp.log1p(-xp.minimum(height, _CERTAIN))
+
+    def log_hazard(self, profiles: Array, cases: Array, distances: Array) -> Array:
+        log_height = self._log_height(profiles, cases, distances, jnp)
+        if self.form.on_hazard:
             return log_height
         chance = jnp.clip(jnp.exp(log_height), 1e-15, _CERTAIN)
         return log_height + jnp.log(-jnp.log1p(-chance) / chance)
 
-    def _log_height(self, at: Any, distances: Array, xp: ModuleType) -> Array:
-        log_baseline, log_sigma = xp.asarray(self.log_baseline), xp.asarray(self.log_sigma)
-        return log_baseline[at] + log_curve(self.curve, distances, log_sigma[at], self.z, xp)
+    def log_density_at(self, rows: Array) -> Array:
+        """As `log_density`, from any rows of its design matrix."""
+        return jnp.maximum(rows @ self.density_coefficients - self.log_highest, _LEAST_LOG_DENSITY)
+
+    def _log_height(self, profiles: Array, cases: Array, distances: Array, xp: ModuleType) -> Array:
+        baseline, log_sigma = (self.linear(k, profiles, cases, xp) for k in ("baseline", "sigma"))
+        if self.form.on_hazard:
+            log_baseline = xp.minimum(baseline, _MOST_LOG_HAZARD)
+        else:
+            log_baseline = -xp.logaddexp(0, -baseline)
+        return log_baseline + log_curve(self.form.curve, distances, log_sigma, self.z, xp)
 
 
 @pytree
 class SpatialPredictors:
-    """Each dict has an entry for baseline and sigma, and the first two for density."""
+    """Each dict is by parameter."""
 
     coefficients: dict[str, Coefficients]
-    rows: Mapping[str, Array]  # The shapes in `Rates`, and then the design's columns.
-    grids: Mapping[str, Array]  # The same for the values that are reported.
-    curve: str = static()
-    on_hazard: bool = static()
-    labels: tuple[str, ...] = static()
-
-    @property
-    def conditions(self) -> int:
-        return self.rows["sigma"].shape[0] * self.rows["sigma"].shape[1]
+    bases: Mapping[str, Float[Array, "classes cases monomials columns"]]  # All but density
+    habitats: Float[Array, "kinds columns"]  # The design matrix of density
+    reported: Mapping[str, Array]  # The design matrices of the values that users see.
+    form: SpatialForm
 
     def vectors(self, values: Values) -> Values:
         return {name: coefficients(values) for name, coefficients in self.coefficients.items()}
 
-    def rates(self, values: Values, vectors: Values | None = None, xp: ModuleType = jnp) -> Rates:
-        vectors = vectors or self.vectors(values)
-        baseline, log_sigma, log_density = (
-            self.rows[name] @ vectors[name] for name in ("baseline", "sigma", "density")
-        )
+    def rates(
+        self,
+        vectors: Values,
+        z: Array | None,
+        classes: Array,
+        numbers: Values,
+        xp: ModuleType = jnp,
+    ) -> Rates:
+        log_density = self.habitats @ vectors["density"]
         return Rates(
-            baseline if self.on_hazard else -xp.logaddexp(0, -baseline),
-            log_sigma,
-            values.get("z"),
-            log_shares(self.labels, values, xp),
-            xp.exp(xp.maximum(log_density - log_density.max(), -60)),
-            self.curve,
-            self.on_hazard,
+            slopes={name: basis @ vectors[name] for name, basis in self.bases.items()},
+            classes=classes,
+            numbers=numbers,
+            z=z,
+            density_coefficients=vectors["density"],
+            log_highest=log_density.max(),
+            log_density=xp.maximum(log_density - log_density.max(), _LEAST_LOG_DENSITY),
+            form=self.form,
         )
 
     def shown(self, values: Values, fixed: Fixed) -> Values:
-        vectors, shown = self.vectors(values), dict[str, Array]()
-        terms = {
-            k: coefficients.by_term(vectors[k]) for k, coefficients in self.coefficients.items()
-        }
-        for draws in terms.values():
-            shown |= draws
+        vectors = self.vectors(values)
+        terms = {name: own.by_term(vectors[name]) for name, own in self.coefficients.items()}
+        shown = {name: x for draws in terms.values() for name, x in draws.items()}
         sources = {name for own in self.coefficients.values() for name in own.sources}
         shown |= {name: x for name, x in values.items() if name not in (*sources, *fixed)}
-        for name, grid in self.grids.items():
-            if terms[name]:
-                link = "logit" if name == "baseline" and not self.on_hazard else "log"
-                shown[name] = from_link(link, grid @ vectors[name])
+
+        def real_scale(name: str, matrix: Array) -> Array:
+            is_chance = name == "phi" or (name == "baseline" and not self.form.on_hazard)
+            return from_link("logit" if is_chance else "log", matrix @ vectors[name])
+
+        for name in (name for name in self.bases if terms[name]):
+            shown[name] = real_scale(name, self.reported[name])
+        if terms.get("phi") or terms.get("f"):
+            parts = (real_scale(name, self.reported[f"{name} in growth"]) for name in ("phi", "f"))
+            shown["growth"] = sum(parts)
         return shown

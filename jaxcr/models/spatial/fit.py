@@ -1,37 +1,121 @@
-"""The result of fitting `SCR`."""
+"""The results of fitting `SCR` and `OpenSCR`."""
 
+import os
+from collections.abc import Mapping
 from functools import cached_property, partial
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcr.api.fit import Fit, Plots
 from jaxcr.data.spatial.cells import Cells
+from jaxcr.data.spatial.geotiff import as_geotiff
 from jaxcr.data.spatial.habitat import read_habitat
 from jaxcr.data.spatial.placing import placed
 from jaxcr.errors import DataError, ModelError, suggest
 from jaxcr.models.spatial.maps import Maps
-from jaxcr.models.spatial.model import SCR
+from jaxcr.models.spatial.model import SpatialModel
 from jaxcr.results import diagnostics
+from jaxcr.results.writing import write_atomically, write_csv
+
+if TYPE_CHECKING:
+    from jaxcr.plots.panels import Panel
 
 
-class SpatialFit(Fit):
-    """A fit that also knows where the animals are. `plot` shows "map", "detection" or "density"."""
+class MappedFit(Fit):
+    """A fit that also knows where the animals are."""
 
-    model: SCR
+    model: SpatialModel
 
     def centres(self) -> pd.DataFrame:
         """Each seen animal's activity centre (posterior mean and sd), and its class's chances."""
         return self._maps.centres()
 
-    def surface(self) -> pd.DataFrame:
-        """The posterior mean density per km² in each cell of the habitat, whose `area` is in km².
+    def surface(self, path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
+        """The density per km² in each cell of the habitat, whose `area` is in km².
 
-        `expected` follows the density's formula. `realised` also counts the seen animals where
-        they were seen; it is smoothed towards `expected`, so it is no map of habitat quality.
+        `expected` is the posterior mean of the density's formula, and has its sd and 95% interval
+        beside it. After `SCR`, `realised` also counts the seen animals where they were seen; it is
+        smoothed towards `expected`, so it is no map of habitat quality.
+
+        Args:
+            path: Where to save it too: as a GeoTIFF if the name ends in .tif or .tiff, with a band
+                for each column and survey, and otherwise as CSV.
         """
+        if path is not None and Path(path).suffix.lower() in (".tif", ".tiff"):
+            write_atomically(Path(path), as_geotiff(self._surface, self.data))
+        elif path is not None:
+            write_csv(self._surface, Path(path))
         return self._surface.copy()
+
+    def predict(
+        self, newdata: pd.DataFrame | Mapping[str, Any], parameter: str | None = None
+    ) -> pd.DataFrame:
+        """`newdata` with the posterior of the chance of detection at its `distance` beside it.
+
+        It needs a column for each variable of the formulas.
+
+        Args:
+            parameter: "baseline", "sigma", "phi" or "f", for that instead.
+        """
+        return self._predicted(newdata, partial(self.model._predict, name=parameter or ""))
+
+    def _save_table(self, name: str, path: Path) -> None:
+        if name == "surface":
+            self.surface(path)
+        else:
+            super()._save_table(name, path)
+
+    def _panels(self) -> dict[str, "Panel"]:
+        from jaxcr.models.spatial import plots
+
+        return {
+            "map": lambda axes: plots.captures(
+                self, self._surface, self.centres(), self._maps, axes
+            ),
+            "density": lambda axes: plots.density(self._surface, self._maps, axes),
+            "detection": lambda axes: plots.detection(self, self._maps, axes),
+        }
+
+    def _plots(self) -> Plots:
+        from jaxcr.models.spatial import plots
+
+        uncertainty: Plots = {"uncertainty": lambda: plots.uncertainty(self._surface, self._maps)}
+        return self._overview() | uncertainty | super()._plots()
+
+    def _overview(self) -> Plots:
+        from jaxcr.plots.panels import estimate, with_overview
+
+        return with_overview(self._panels(), partial(estimate, self))
+
+    @cached_property
+    def _surface(self) -> pd.DataFrame:
+        return self._maps.surface()
+
+    @cached_property
+    def _maps(self) -> Maps:
+        return Maps(self.model._parsed, self.data, self._pooled)
+
+
+class OpenSpatialFit(MappedFit):
+    """Its `plot` also shows "trend", "survival" and "recruitment"."""
+
+    def _overview(self) -> Plots:
+        from jaxcr.plots.panels import posterior, with_overview
+
+        names = {"trend": "D_expected_t", "survival": "phi", "recruitment": "f"}
+        panels: dict[str, Panel] = {
+            kind: partial(posterior, self, name)
+            for kind, name in names.items()
+            if name in self.draws
+        }
+        return with_overview(panels | self._panels())
+
+
+class SpatialFit(MappedFit):
+    """Its `plot` shows "map", "detection", "density" or "uncertainty"."""
 
     def region(self, region: Any, *, survey: str | None = None) -> pd.DataFrame:
         """The posterior of the number of centres N in a region's habitat, and of D there.
@@ -53,22 +137,3 @@ class SpatialFit(Fit):
         rows = {"N": diagnostics.describe(totals), "D": diagnostics.describe(totals / area)}
         table = pd.DataFrame.from_dict(rows, orient="index", dtype=float)
         return table.assign(area=area, outside=max(polygon.area * self._maps.scale - area, 0))
-
-    def _plots(self) -> Plots:
-        from jaxcr.models.spatial import plots
-        from jaxcr.plots.panels import Panel, estimate, with_overview
-
-        panels: dict[str, Panel] = {
-            "map": lambda axes: plots.captures(self, self._surface, self.centres(), axes),
-            "density": lambda axes: plots.density(self, self._surface, axes),
-            "detection": lambda axes: plots.detection(self, self._maps, axes),
-        }
-        return with_overview(panels, partial(estimate, self)) | super()._plots()
-
-    @cached_property
-    def _surface(self) -> pd.DataFrame:
-        return self._maps.surface()
-
-    @cached_property
-    def _maps(self) -> Maps:
-        return Maps(self.model._parsed, self.data, self._pooled)

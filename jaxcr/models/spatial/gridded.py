@@ -1,145 +1,146 @@
-"""The spatial model with its centres summed over tiles: a `Marginal`.
+"""The spatial model with its centres summed over cells: a `Marginal`."""
 
-Nothing of the size tiles x detectors is ever built. A detector counts only within a reach, an
-animal only on the tiles near its detections, and the sums over detectors are matrix products.
-"""
-
-import math
-from collections.abc import Callable, Iterator
-from functools import cache, partial
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
-from jaxtyping import Int, Shaped
-from scipy.spatial import KDTree
+from jaxtyping import Float
 
+from jaxcr.contracts.empirical import Empirical
 from jaxcr.contracts.population import discrepancy, finite_or_impossible
 from jaxcr.design.abundance import drawn_totals
-from jaxcr.design.arrays import Array, Values, hosted, pytree, row_bucket
+from jaxcr.design.arrays import Array, Values, hosted, pytree
 from jaxcr.design.parameters import Space
 from jaxcr.design.randomness import Random
-from jaxcr.errors import ModelError
+from jaxcr.models.spatial import rule
+from jaxcr.models.spatial.animals import Candidates
 from jaxcr.models.spatial.detection import Rates
-from jaxcr.models.spatial.layout import SpatialLayout
-from jaxcr.models.spatial.population import Core
-from jaxcr.models.spatial.raster import Tiles, by_survey, nearest, tile, tile_side
-from jaxcr.models.spatial.records import DetectedAnimals, Effort
-from jaxcr.models.spatial.sums import Knots, Pairs, Sums, build_sums, ranks_within
+from jaxcr.models.spatial.likelihood import Core, SpatialStudy
+from jaxcr.models.spatial.patches import Patch
+from jaxcr.models.spatial.presence import Presence
+from jaxcr.models.spatial.rule import EvenCells, Fineness, Focus, SeenCells
+from jaxcr.run.device import Program
 
-_LEVELS, _MOST_REFINED, _CHUNK = 6, 40_000_000, 2048
-# In spreads: a detector's reach, and an animal's radius. Then how fast the reach grows.
-_EXTENTS = {"HN": (5.5, 5.25, 1.3), "EX": (8, 4.5, 1.4), "HR": (15, 6, 2)}
-
-
-class Resolution(NamedTuple):
-    side: float
-    reach: float
-    radius: float
-    step: float  # Between knots.
-
-    @classmethod
-    def first(cls, layout: SpatialLayout, side: float, spread: float) -> "Resolution":
-        reach, radius, _ = _EXTENTS[layout.settings.curve]
-        return cls(side, max(reach * spread, 2 * side), radius * spread, 0.1)
-
-    def finer(self, layout: SpatialLayout) -> "Resolution":
-        """A spacing that the user has set stays."""
-        side = layout.settings.spacing or tile_side(layout.raster, self.side).max() / 1.3
-        growth = _EXTENTS[layout.settings.curve][2]
-        return Resolution(side, growth * self.reach, 1.25 * self.radius, self.step / 1.3)
+_LEVELS, _MOST_REFINED = 7, 200_000_000
+_SAMPLE = 48  # The positions by which a rule is focused.
+_MOST_RANGE = 5  # Of a profile's sigma, from the narrowest for which cells are laid out.
+_SIGMA_IN_SPREADS = {"HN": 1.15, "EX": 0.7, "HR": 0.8}  # Before anything better is known.
+_CHAIN_WORK = 3  # Of a step of the forward algorithm, with its share of the census.
+_LARGE = 2**20  # An array with more numbers is put on the device once, for every program to share.
 
 
-@pytree
-class CellSums:
-    totals: Sums  # For each period and tile.
-    detections: Sums  # For each animal and near tile.
-    near: Int[Array, "animals near"]
-    log_near: Array  # -inf in padding
-    members: Shaped[Array, "groups tiles"]  # 1 where a tile is the group's
-    habitats: Int[Array, "parts tiles"]  # The kinds of habitat in a tile,
-    areas: Array  # and their areas.
+class Plan(NamedTuple):
+    """What a rule was made from."""
 
-    def work(self, core: Core) -> int:
-        tiles = self.totals.work + len(core.effort.repeats) * self.areas.shape[1]
-        animals = self.detections.work + self.near.size * len(core.animals.exposure)
-        classes = len(core.animals.log_allowed)
-        return core.predictors.conditions * tiles + classes * animals + self.areas.size
+    study: SpatialStudy
+    level: int
+    positions: np.ndarray | None
+    focus: Focus
+    candidates: Candidates
+    seen: list[Patch]
+    even: list[Patch]
 
-    def masses(self, rates: Rates) -> Array:
-        return jnp.sum(self.areas * rates.density[self.habitats], axis=0)
 
-    def terms(self, core: Core, rates: Rates) -> tuple[Array, Array]:
-        """The seen animals' log densities as (classes, animals, near tiles); each tile's chance."""
-        animals, masses = core.animals, self.masses(rates)
-        totals = jnp.maximum(self.totals(rates.hazard), 0)
-        totals = totals.reshape(*totals.shape[:2], -1, len(masses))
-        detections = self.detections(partial(animals.log_detection, rates))
-        detections = detections.reshape(-1, *self.near.shape)
+class Terms(NamedTuple):
+    """Masses are shares of their group's."""
 
-        def exposed(records: Array, own: tuple[Array, Array]) -> tuple[Array, None]:
-            exposure, field = own
-            return records + exposure[:, None] * field[:, self.near], None
-
-        # One field at a time, since XLA is several times as slow to gather within a sum.
-        fields = animals.exposure, animals.fields(totals).swapaxes(0, 1)
-        records, _ = jax.lax.scan(exposed, animals.log_classes(rates) + detections, fields)
-        log_centres = jnp.log(masses)[self.near] + self.log_near
-        return records + log_centres, core.effort.chance_seen(rates, totals)
+    log_seen: Float[Array, "rows nodes"]  # The density of each row's record, profile and centre
+    found: Float[Array, "patches profiles nodes"]  # The mass that is seen, were all of that profile
+    chances: Float[Array, "groups profiles"]  # Its sum
 
 
 @pytree
 class Gridded:
     core: Core
-    grid: CellSums
-    rule: str = hosted()
+    seen: SeenCells
+    even: EvenCells
+    plan: Plan = hosted()
     refined: Callable[[], "Gridded | None"] = hosted()
 
     tolerance = 0.02
 
     @classmethod
     def build(
-        cls, core: Core, layout: SpatialLayout, resolution: Resolution, level: int = 0
+        cls, study: SpatialStudy, level: int = 0, positions: np.ndarray | None = None
     ) -> "Gridded":
-        tiles, grid = build_grid(core, layout, resolution)
-        # If no animal moved, sigma may be as small as any tile, and the fit warns of that.
-        levels = _LEVELS if layout.data._moved else 2
-        last = level + 1 == levels or grid.totals.stored + grid.detections.stored > _MOST_REFINED
-
-        @cache
-        def refined() -> "Gridded | None":
-            if level and last:
-                return None
-            return cls.build(core, layout, resolution.finer(layout), level + 1)
-
-        rule = f"{len(tiles.areas):,} cells of side {tiles.side.max():.3g} {layout.data.unit}"
-        return cls(core, grid, rule, refined)
+        """With nodes that suit these positions, or else the movements that were seen."""
+        core, candidates = Core.build(study, rule.hermite_nodes(level))
+        positions = None if positions is None else _thinned(positions)
+        focus = _guessed(study, core) if positions is None else _focus(core, positions)
+        fineness = Fineness.at(level, study.layout.settings.curve, focus, study.seen.total)
+        seen, seen_patches = rule.seen_cells(study, candidates, core.animals, focus, fineness)
+        even, even_patches = rule.even_cells(study, candidates, focus, fineness)
+        # If no animal moved, sigma may be as small as any cell, and the fit warns of that.
+        levels = _LEVELS if study.layout.data._moved else 2
+        stored = sum(leaf.size for leaf in jax.tree.leaves((seen, even)))
+        is_last = level + 1 >= levels or (level and stored > _MOST_REFINED)
+        refined = cache(lambda: None if is_last else cls.build(study, level + 1, positions))
+        plan = Plan(study, level, positions, focus, candidates, seen_patches, even_patches)
+        seen, even = jax.tree.map(_shared, (seen, even))
+        return cls(core, seen, even, plan, refined)
 
     @property
     def space(self) -> Space:
         return self.core.space
 
     @property
+    def rule(self) -> str:
+        plan = self.plan
+        cells = sum(np.count_nonzero(patch.areas) for patch in plan.even)
+        return f"{len(plan.seen[0].areas):,} cells about each animal, and {cells:,} for the unseen"
+
+    @property
     def work(self) -> int:
-        return self.grid.work(self.core) + self.core.abundance.work
+        animals, seen, even = self.core.animals, self.seen, self.even
+        steps = animals.was_seen.shape[1]
+        visits, nodes = (
+            steps * (_CHAIN_WORK if steps > 1 else 1),
+            seen.log_masses.log_areas.shape[1],
+        )
+        of_seen = (
+            len(animals.profiles) * visits + 2 * animals.catch_rows.size
+        ) * nodes + seen.log_masses.work
+        of_seen += sum(own.work for own in seen.sums[:3] if own is not None)
+        of_even = even.log_masses.log_areas.size * visits + even.hazards.work
+        of_even = of_even * even.profiles.shape[1] + even.log_masses.work
+        return (
+            of_seen + of_even + self.core.predictors.habitats.size // 16 + self.core.abundance.work
+        )
 
     @property
     def log_omitted(self) -> float:
-        return self.core.abundance.log_omitted
+        seen = self.plan.study.seen
+        log_jacobians = -np.nan_to_num(seen.carried.statics) @ seen.variables.statics.logged
+        return self.core.abundance.log_omitted + float(np.sum(log_jacobians))
 
     def evaluate(self, position: Array) -> tuple[Array, Array]:
         values, log_density = self.space.constrain(position)
-        log_animals, log_p = self._integrals(values)
+        log_animals, log_p = self._integrals(*self.core.resolve(values))
         log_density += self.core.animals.weights @ log_animals
         return finite_or_impossible(log_density + self.core.abundance.log_summed(log_p)), log_p
 
     def log_records(self, values: Values) -> Array:
-        return self._integrals(values)[0]
+        return self._integrals(*self.core.resolve(values))[0]
 
     def values(self, position: Array) -> Values:
-        return self.core.values(position)
+        core = self.core
+        rates, log_shares = core.resolve(self.space.constrain(position)[0])
+
+        def shares() -> Array:
+            return self.unseen_shares(log_shares, self.terms(rates, log_shares).chances)[0]
+
+        def integrals(presence: Presence) -> tuple[Array, Array]:
+            weighted = replace(self, core=replace(core, presence=presence))
+            terms = weighted.terms(rates, log_shares)
+            log_animals = core.animals.by_animal(logsumexp(terms.log_seen, axis=1))
+            return core.animals.weights @ log_animals, shares() @ terms.chances[0]
+
+        return core.values(position) | core.presence.census(rates, shares, integrals)
 
     def complete(self, random: Random, summary: Array) -> Values:
         return drawn_totals(self.core.abundance, random, summary)
@@ -147,85 +148,107 @@ class Gridded:
     def discrepancy(self, errors: Array, summary: Array, finer_summary: Array) -> float:
         return discrepancy(self.core.abundance.seen, errors, summary, finer_summary)
 
-    def _integrals(self, values: Values) -> tuple[Array, Array]:
-        """Each seen animal's log density, and each group's log chance of being seen."""
-        core, grid = self.core, self.grid
-        rates = core.predictors.rates(values)
-        terms, chances = grid.terms(core, rates)
-        log_masses = jnp.log(core.areas @ rates.density)
-        log_animals = logsumexp(terms, axis=(0, 2)) - log_masses[core.animals.groups]
-        log_p = jnp.log(grid.members @ (grid.masses(rates) * chances)) - log_masses
-        return log_animals, jnp.minimum(log_p, 0)
+    def focused(self, positions: np.ndarray) -> "Gridded":
+        plan, positions = self.plan, _thinned(positions)
+        if plan.positions is not None and plan.focus.suits(_focus(self.core, positions)):
+            return self
+        return self.build(plan.study, plan.level, positions)
+
+    def as_empirical(self) -> Empirical:
+        """For a study whose covariates are."""
+        core = self.core
+        assert core.strata is not None
+        groups = np.asarray(core.strata) // len(core.unseen)
+        return Empirical.build(self, np.asarray(core.abundance.seen), groups)
+
+    def terms(self, rates: Rates, log_shares: Array) -> Terms:
+        core, even, animals = self.core, self.even, self.core.animals
+        log_masses, count = core.log_masses(rates), len(core.unseen)
+        log_seen = core.log_rows(rates, self.seen.sums)
+        log_rows = log_shares[animals.profiles] - log_masses[animals.groups]
+        log_seen += self.seen.log_masses(rates) + log_rows[:, None]
+
+        (patches, profiles), visits = even.profiles.shape, animals.was_seen.shape[1]
+        hazards = even.hazards(
+            rates.hazard, jnp.repeat(even.profiles, visits, axis=0), count, is_positive=True
+        )
+        hazards = hazards.reshape(patches, visits, profiles, -1).swapaxes(1, 2)
+        hazards = hazards.reshape(patches * profiles, visits, -1)
+        chances = core.presence.chance_seen(rates, even.profiles.ravel(), hazards)
+        masses = jnp.exp(even.log_masses(rates) - log_masses[even.groups, None])
+        found = even.weights[..., None] * masses[:, None] * chances.reshape(patches, profiles, -1)
+        sums = jnp.zeros((len(log_masses), count))
+        return Terms(
+            log_seen, found, sums.at[even.groups[:, None], even.profiles].add(found.sum(-1))
+        )
+
+    def unseen_shares(self, log_shares: Array, chances: Array) -> Float[Array, "#groups profiles"]:
+        """Each profile's share of its group; if they are empirical, by Horvitz and Thompson."""
+        core = self.core
+        if core.strata is None:
+            return core.unseen * jnp.exp(jnp.where(core.unseen > 0, log_shares, 0))[None]
+        sizes = core.abundance.seen / chances.ravel()[core.strata]
+        sizes = jnp.zeros(chances.size).at[core.strata].add(sizes).reshape(chances.shape)
+        return sizes / sizes.sum(axis=1, keepdims=True)
+
+    def _integrals(self, rates: Rates, log_shares: Array) -> tuple[Array, Array]:
+        """Each seen animal's log density; and the log chance of being seen, by group or stratum."""
+        core = self.core
+        log_seen, _, chances = self.terms(rates, log_shares)
+        if core.strata is None:
+            chances = jnp.sum(chances * self.unseen_shares(log_shares, chances), axis=1)
+        else:
+            chances = chances.ravel()[core.strata]
+        return core.animals.by_animal(logsumexp(log_seen, axis=1)), jnp.minimum(jnp.log(chances), 0)
 
 
-def build_grid(core: Core, layout: SpatialLayout, resolution: Resolution) -> tuple[Tiles, CellSums]:
-    detectors = by_survey(layout.surveys, layout.places)
-    tiles = tile(layout.raster, resolution.side, detectors, resolution.reach)
-    size, kinds = len(tiles.areas), core.predictors.rows["sigma"].shape[2]
-    knots = Knots(layout.spread, resolution.step, resolution.reach)
-    pairs = _reached(core.effort, tiles.points, resolution.reach)
-    totals = build_sums(len(core.effort.repeats) * size, kinds, pairs, knots)
-
-    near, real = _near(core.animals, tiles, resolution.radius, layout.settings.curve)
-    met = _met(core.animals, tiles.centroids[near])
-    usable = _in_reach(met, real, resolution, layout.settings.curve)
-    knots = knots._replace(reach=met.distances.max() + layout.spread)
-    detections = build_sums(near.size, len(core.animals.kinds), [met], knots)
-
-    count = len(layout.habitats.weights)
-    keys = tiles.pieces.tiles * count + layout.habitats.places[tiles.pieces.pixels]
-    keys, parts = np.unique(keys, return_inverse=True)
-    at = ranks_within(keys // count), keys // count
-    habitats, areas = (np.zeros((at[0].max() + 1, size), dtype) for dtype in (int, float))
-    habitats[at], areas[at] = keys % count, np.bincount(parts, tiles.pieces.areas)
-    members = tiles.squares[:, 0] * layout.settings.grouped == np.arange(len(core.areas))[:, None]
-    log_near = np.where(usable, 0, -np.inf)
-    return tiles, CellSums(totals, detections, near, log_near, members * 1.0, habitats, areas)
+def _thinned(positions: np.ndarray) -> np.ndarray:
+    return np.asarray(positions, float)[np.linspace(0, len(positions) - 1, _SAMPLE).astype(int)]
 
 
-def _reached(effort: Effort, points: np.ndarray, reach: float) -> Iterator[Pairs]:
-    """Each tile with each detector in reach."""
-    entries = KDTree(by_survey(effort.surveys, effort.places))
-    for start in range(0, len(points), _CHUNK):
-        chunk = KDTree(points[start:][:_CHUNK])
-        found = chunk.sparse_distance_matrix(entries, reach, output_type="ndarray")
-        for period, weights in enumerate(effort.weights.T):
-            own = found if weights.all() else found[weights[found["j"]] > 0]
-            sums = period * len(points) + start + own["i"]
-            yield Pairs(sums, np.asarray(effort.kinds)[own["j"]], own["v"], weights[own["j"]])
+def _guessed(study: SpatialStudy, core: Core) -> Focus:
+    layout = study.layout
+    sigmas = np.full(len(core.unseen), layout.spread * _SIGMA_IN_SPREADS[layout.settings.curve])
+    return Focus(0.85 * sigmas, 1.3 * sigmas)
 
 
-def _near(
-    animals: DetectedAnimals, tiles: Tiles, radius: float, curve: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """Equally many tiles for each animal, and which of them are real."""
-    if curve != "HN":  # The centre may then lie by any one detection.
-        radius += animals.strays().max()
-    count = min(math.pi * radius**2 / tiles.side.prod(), np.bincount(tiles.squares[:, 0]).max())
-    count = row_bucket(math.ceil(count), least=16, costly=16)
-    centroids = by_survey(animals.surveys, animals.centroids())
-    distances, near = nearest(tiles.points, centroids, count=count)
-    if not np.isfinite(distances[:, 0]).all():
-        raise ModelError("No habitat lies within reach of a survey's detectors.")
-    return np.where(np.isfinite(distances), near, near[:, :1]), np.isfinite(distances)
+def _focus(core: Core, positions: np.ndarray) -> Focus:
+    work = len(positions) * core.predictors.bases["sigma"].size
+    *ranges, baselines = map(np.asarray, Program(_ranges, core, work=work)(positions))
+    least, most, z, log_shares = ranges
+    narrow = np.exp(np.quantile(least, 0.05, axis=0).clip(-50, 50))
+    wide = np.exp(np.quantile(most, 0.95, axis=0).clip(-50, 50))
+    middle = np.exp(np.median(least, axis=0).clip(-50, 50))
+    narrow = np.maximum(narrow, np.minimum(wide, _MOST_RANGE * middle) / _MOST_RANGE)
+    # A number's outermost nodes are too rare to deserve the cells that their sigma would ask for.
+    log_shares = np.where(np.asarray(core.unseen) > 0, np.median(log_shares, axis=0), np.nan)
+    is_rare = log_shares < np.nanmax(log_shares) - 5
+    narrow[is_rare] = np.maximum(narrow[is_rare], narrow[~is_rare].min())
+    least_z, most_z = np.quantile(z, [0.05, 0.95])
+    return Focus(narrow, np.maximum(wide, narrow), baselines, float(least_z), float(most_z))
 
 
-def _met(animals: DetectedAnimals, centres: np.ndarray) -> Pairs:
-    """Each detection with each tile near its animal."""
-    at, count = np.nonzero(animals.counts), centres.shape[1]
-    distances = np.linalg.norm(centres[at[1]] - animals.places[at][:, None], axis=-1)
-    sums = at[1][:, None] * count + np.arange(count)
-    cases, counts = (np.repeat(x[at], count) for x in (animals.cases, animals.counts))
-    return Pairs(sums.ravel(), cases, distances.ravel(), counts)
+def _ranges(core: Core, positions: Array) -> tuple[Array, ...]:
+    """At each position: each profile's least log sigma and its greatest, z, and the log shares.
 
-
-def _in_reach(met: Pairs, real: np.ndarray, resolution: Resolution, curve: str) -> np.ndarray:
-    """Which near tiles all of an animal's detections can have come from.
-
-    Beyond the reach, a tile would get credit for a detection and pay for no effort, which makes a
-    false mode at large sigma. Only an animal that has strayed too far for that keeps such tiles.
+    Last comes the geometric mean of each hazard at distance 0.
     """
-    farthest = np.where(real, 0, np.inf)
-    np.maximum.at(farthest.reshape(-1), met.sums, met.distances)
-    needed = farthest.min(axis=1, keepdims=True) * (1 if curve == "HN" else 2)
-    return farthest <= np.maximum(resolution.reach, needed + resolution.radius / 2)
+
+    def at(position: Array) -> tuple[Array, ...]:
+        rates, log_shares = core.resolve(core.space.constrain(position)[0])
+        cases = np.arange(rates.slopes["sigma"].shape[1])
+        profiles = np.arange(len(log_shares))[:, None]
+        log_sigma, log_baselines = (
+            rates.linear("sigma", profiles, cases),
+            rates.log_hazard(profiles, cases, jnp.zeros(())),
+        )
+        z = jnp.array(Focus._field_defaults["most_z"]) if rates.z is None else rates.z
+        return log_sigma.min(axis=1), log_sigma.max(axis=1), z, log_shares, log_baselines
+
+    *ranges, log_baselines = jax.vmap(at)(positions)
+    return *ranges, jnp.exp(log_baselines.mean(axis=0))
+
+
+def _shared(leaf: np.ndarray) -> Array:
+    with jax.enable_x64(True):
+        return jax.device_put(leaf) if leaf.size > _LARGE else leaf

@@ -1,111 +1,64 @@
-"""The parameters of a spatial model, given its detectors and habitat."""
+"""The parameters of a spatial model, given its detectors, its habitat and its animals' classes."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
-import pandas as pd
+from jaxtyping import Float
 
 from jaxcr.data.spatial.cells import Cells
 from jaxcr.data.spatial.container import Spatial
-from jaxcr.data.spatial.habitat import Habitat
-from jaxcr.design.formula import Formula
-from jaxcr.design.labels import as_labels, levels_of, places_of
-from jaxcr.design.links import LOG_RATE, LOGIT, SLOPE_SD, Link, log_scale
+from jaxcr.design.arrays import Values
+from jaxcr.design.links import LOG_RATE, LOGIT, SLOPE_SD, Link, log_scale, to_link
 from jaxcr.design.parameters import Declaration, check_names
 from jaxcr.design.predictor import MIXTURE, Predictor, grid_cells, grid_shape
 from jaxcr.design.priors import Fixed, Priors
 from jaxcr.design.terms import Coefficients, Scaling
-from jaxcr.errors import DataError, ModelError, suggest
-from jaxcr.models.covariates import declare_shares
+from jaxcr.errors import DataError, ModelError
+from jaxcr.models.covariates import Spread
 from jaxcr.models.curves import SHAPE
-from jaxcr.models.naming import check_clashes, is_factor, matching
-from jaxcr.models.spatial.detection import SpatialPredictors
+from jaxcr.models.naming import check_clashes
+from jaxcr.models.open.timescale import entry_link, median_interval, survival_link
+from jaxcr.models.spatial import secr_names
+from jaxcr.models.spatial.detection import SpatialForm, SpatialPredictors
+from jaxcr.models.spatial.meanings import DistinctRows, Meanings
 from jaxcr.models.spatial.raster import Raster
+from jaxcr.models.spatial.settings import DETECTION, TURNOVER, SpatialSettings
+from jaxcr.models.variables import Variables
 
-BUILT_IN = ("time", "Time", "b", "survey")
+INTERVAL = "interval"
 _LOG_RATIO = Link("log", partial(dist.Normal, 0.0, SLOPE_SD), "on each log ratio of {0}")
-
-
-class SpatialSettings(NamedTuple):
-    """An `SCR`, with its formulas parsed and its habitat read."""
-
-    curve: str
-    on_hazard: bool
-    formulas: dict[str, Formula]  # For baseline, sigma and density.
-    habitat: Habitat | None
-    buffer: float | None
-    spacing: float | None
-    kinds: Mapping[str, str]
-    priors: Priors
-    fixed: Fixed
-    habitat_crs: str | None = None
-    mixtures: int = 2
-
-    @property
-    def variables(self) -> list[str]:
-        """Those on which detection depends."""
-        own = (self.formulas[name].variables for name in ("baseline", "sigma"))
-        return list(dict.fromkeys(name for names in own for name in names))
-
-    @property
-    def grouped(self) -> bool:
-        """Whether each survey has an N of its own."""
-        return "survey" in self.formulas["density"].variables
-
-    def is_factor(self, name: str) -> bool:
-        return name in self.kinds or is_factor(name, *self.formulas.values())
-
-    def has_mixture(self, data: Spatial) -> bool:
-        columns = [*data.covariates, *data.detector_covariates]
-        return MIXTURE in self.variables and matching(MIXTURE, columns) is None
-
-    def of_animals(self, data: Spatial) -> list[str]:
-        """The variables that are neither built in nor the detectors'."""
-        others = (name for name in self.variables if name not in BUILT_IN)
-        return [name for name in others if matching(name, data.detector_covariates) is None]
-
-
-class DistinctRows(NamedTuple):
-    """The distinct rows of some variables: numbers, and for factors the level's place."""
-
-    columns: dict[str, np.ndarray]
-    levels: dict[str, list]
-    weights: np.ndarray  # Of each row, summing to 1.
-    places: np.ndarray  # The row of each thing that was tabulated.
-
-    @classmethod
-    def build(
-        cls, columns: Mapping[str, np.ndarray], levels: dict[str, list], weights: np.ndarray
-    ) -> "DistinctRows":
-        places = np.zeros(len(weights), dtype=int)
-        for column in columns.values():
-            distinct, codes = np.unique(column, return_inverse=True)
-            places = np.unique(places * len(distinct) + codes, return_inverse=True)[1]
-        first = np.unique(places, return_index=True)[1]
-        shares = np.bincount(places, weights) / weights.sum()
-        return cls({name: x[first] for name, x in columns.items()}, levels, shares, places)
-
-    @property
-    def typical(self) -> dict[str, float]:
-        return {k: self.weights @ x for k, x in self.columns.items() if k not in self.levels}
+_BLOCKS = 4096  # Of pixels, in each survey. In sums over the habitat, a block has one x and one y.
 
 
 @dataclass(frozen=True)
 class SpatialLayout:
-    settings: SpatialSettings
-    data: Spatial  # Only its detectors are used.
+    meanings: Meanings
     raster: Raster
-    labels: dict[str, list[str]]  # The animals' factors. Their combinations are the classes.
+    variables: Variables  # The animals' covariates. Their labels' combinations are the classes.
+    spreads: Mapping[str, Spread]  # Of their numbers.
     spread: float  # About where sigma lies.
 
+    @property
+    def settings(self) -> SpatialSettings:
+        return self.meanings.settings
+
+    @property
+    def data(self) -> Spatial:
+        """Its captures are not used here, but for their number."""
+        return self.meanings.data
+
+    @property
+    def is_empirical(self) -> bool:
+        return "empirical" in self.settings.kinds.values()
+
     @cached_property
-    def surveys(self) -> np.ndarray:
-        return survey_places(self.data, self.data.detectors)
+    def grounds(self) -> np.ndarray:
+        """Which of the raster's layers each detector stands on. An open population has but one."""
+        return self.meanings.surveys * (not self.settings.is_open)
 
     @cached_property
     def places(self) -> np.ndarray:
@@ -114,68 +67,82 @@ class SpatialLayout:
 
     @cached_property
     def groups(self) -> np.ndarray:
-        """Of the pixels."""
+        """Of the pixels. Each group has an N."""
         return self.raster.surveys * self.settings.grouped
 
     @cached_property
     def kinds(self) -> np.ndarray:
-        """(detectors, occasions): which row of parameters holds; 0 where a detector was off."""
+        """(detectors, occasions): the case of an animal not yet seen; 0 where one was off."""
         kinds = np.zeros(self.data.effort.shape, dtype=int)
-        kinds[self.data.effort > 0] = self._slots.places
+        kinds[self.data.effort > 0] = self.working.places
         return kinds
+
+    def cases(self, kinds: np.ndarray, responses: Values) -> np.ndarray:
+        """For animals in these states of response, each of which is True or False."""
+        states = 0
+        for name in self.meanings.responses:
+            states = 2 * states + responses[name]
+        return states * len(self.working.weights) + kinds
+
+    @property
+    def case_count(self) -> int:
+        return 2 ** len(self.meanings.responses) * len(self.working.weights)
+
+    @cached_property
+    def working(self) -> DistinctRows:
+        """The occasions on which each detector worked, by what detection depends on."""
+        meanings, slots = self.meanings, np.nonzero(self.data.effort)
+        if not len(slots[0]):
+            raise DataError(f"{self.data._source}: every detector is off on every occasion.")
+        others = *meanings.of_animals, *meanings.responses
+        names = (name for name in self.settings.variables(*DETECTION) if name not in others)
+        variables = {name: meanings.at_detectors(name, *slots) for name in names}
+        return DistinctRows.build(variables, np.ones(len(slots[0])))
+
+    @cached_property
+    def intervals(self) -> DistinctRows:
+        """Those between the surveys, by what survival and recruitment depend on."""
+        meanings = self.meanings
+        names = (k for k in self.settings.variables(*TURNOVER) if k not in meanings.of_animals)
+        variables = {name: meanings.in_intervals(name) for name in names}
+        return DistinctRows.build(variables, np.ones(len(self.data.surveys) - 1))
 
     @cached_property
     def habitats(self) -> DistinctRows:
         """The pixels, by what their density depends on."""
-        cells, columns, levels = self.settings.habitat, {}, {}
-        for name in self.settings.formulas["density"].variables:
-            if name == "survey":
-                columns[name], levels[name] = self.raster.surveys, list(self.data.surveys)
-                continue
-            known = cells.covariates if isinstance(cells, Cells) else {}
-            column = matching(name, known)
-            if not isinstance(cells, Cells) or column is None:
-                raise ModelError(
-                    f"The density's formula uses {name!r}, which is not a column of a table "
-                    f"given as habitat=. {suggest(name, ['survey', *known])}"
-                )
-            values = known[column][self.raster.sources]
-            columns[name] = self._coded(name, values, "habitat cell", cells.problems, levels)
-        return DistinctRows.build(columns, levels, self.raster.areas)
+        raster, block = self.raster, 1
+        if not isinstance(self.settings.habitat, Cells):
+            block = max(math.isqrt(len(raster.cover) // raster.shape[0] // _BLOCKS), 1)
+        places = (raster.squares[:, 1:] // block + 0.5) * block * raster.side + raster.origin
+        variables = {
+            name: self.meanings.in_habitat(name, raster.surveys, raster.sources, places)
+            for name in self.settings.variables("density")
+        }
+        return DistinctRows.build(variables, raster.areas)
 
     @cached_property
     def linears(self) -> dict[str, Predictor]:
-        formulas, slots, habitats = self.settings.formulas, self._slots, self.habitats
-        levels = slots.levels | self._conditions
-        links = LOG_RATE if self.settings.on_hazard else LOGIT, log_scale(self.spread)
-        settings = self.settings
-        mixed = [name for name, formula in formulas.items() if MIXTURE in formula.variables]
-        ordered = mixed[0] if settings.has_mixture(self.data) else ""
-        set_by_user = {"given": {*settings.priors, *settings.fixed}, "known": settings.fixed}
-        linears = [
-            Predictor.over_factors(
+        settings, variables = self.settings, self.variables
+        mixed = [name for name, own in settings.formulas.items() if MIXTURE in own.variables]
+        responses = {name: [0, 1] for name in self.meanings.responses}
+        linears = {}
+        for name, formula in settings.formulas.items():
+            table = self._table_of(name)
+            is_density = name == "density"
+            linears[name] = Predictor.over_factors(
                 name,
-                formulas[name],
-                link,
-                levels,
-                slots.typical,
-                observed=slots.columns,
-                is_ordered=name == ordered,
-                **set_by_user,
+                formula,
+                self._link_of(name),
+                table.levels if is_density else table.levels | variables.labels | responses,
+                table.typical,
+                individual=() if is_density else variables.numbers,
+                observed=table.columns if is_density else {**table.columns, **variables.observed},
+                by_cell=not is_density,
+                given={*settings.priors, *settings.fixed},
+                known=settings.fixed,
+                is_ordered=self.meanings.has_mixture and name == mixed[0],
             )
-            for name, link in zip(("baseline", "sigma"), links, strict=True)
-        ]
-        density = Predictor.over_factors(
-            "density",
-            formulas["density"],
-            _LOG_RATIO,
-            habitats.levels,
-            habitats.typical,
-            observed=habitats.columns,
-            by_cell=False,
-            **set_by_user,
-        )
-        return {linear.name: linear for linear in (*linears, density)}
+        return linears
 
     @cached_property
     def absorbed(self) -> dict[str, float]:
@@ -189,109 +156,136 @@ class SpatialLayout:
             )
         return {f"density_{term}": 0.0 for term in own}
 
+    def shown_axes(self, *parameters: str) -> dict[str, list]:
+        """Those over which phi or f is reported, or their sum."""
+        used = self.settings.variables(*parameters)
+        axes = {name: levels for name, levels in self.variables.labels.items() if name in used}
+        changes = any(name in self.intervals.columns for name in used)
+        return axes | ({INTERVAL: list(self.data.surveys[:-1])} if changes else {})
+
     def declare(
         self, priors: Priors, fixed: Fixed, role: str = "fixed="
     ) -> tuple[list[Declaration], SpatialPredictors]:
         """`absorbed` is among the parameters, and is for the caller to fix."""
         settings, linears = self.settings, self.linears
         others = [SHAPE] if settings.curve == "HR" else []
-        others += [declare_shares(name, len(levels), ()) for name, levels in self.labels.items()]
-        names = [
-            *("N", *(["N_group"] if settings.grouped else [])),
-            *(name for own in ("baseline", "sigma") for name in linears[own].names),
-            *(name for name in linears["density"].labels if name not in self.absorbed),
-            *(declared.name for declared in others),
-        ]
-        check_names("priors=", priors, names)
-        check_names(role, fixed, names)
-        factors = [name for linear in linears.values() for name in linear.axes]
-        check_clashes(factors, [*names, *linears, "D", *(["group"] if settings.grouped else [])])
-        guesses = {"baseline": -2.0, "sigma": math.log(self.spread), "density": 0.0}
-        detections = len(self.data.captures)
-        information = {
-            "baseline": detections / 2,
-            "sigma": detections,
-            "density": len(self.data.animals),
-        }
+        others += [] if self.is_empirical else self.variables.declare(self.spreads)
+        self._check_names([declared.name for declared in others], priors, fixed, role)
         declared, coefficients = [], dict[str, Coefficients]()
         for name, linear in linears.items():
             own, coefficients[name] = linear.declare(
-                Scaling(self._sample(name), guesses[name], information[name]),
-                priors,
-                {**fixed, **self.absorbed},
+                self._scaling(name), priors, {**fixed, **self.absorbed}
             )
             declared += own
-        grids = {name: linears[name].grid_basis[..., 0, :] for name in ("baseline", "sigma")}
-        form = settings.curve, settings.on_hazard, tuple(self.labels)
-        return [*declared, *others], SpatialPredictors(coefficients, self._rows, grids, *form)
+        monomials = tuple((name, linears[name].monomials) for name in self._bases)
+        form = SpatialForm(settings.curve, settings.on_hazard, monomials)
+        bases = dict(self._bases)
+        for name in bases.keys() & TURNOVER:  # Their cases are the intervals themselves.
+            bases[name] = bases[name][:, self.intervals.places]
+        predictors = SpatialPredictors(coefficients, bases, self._density, self._reported, form)
+        return [*declared, *others], predictors
+
+    def _check_names(self, others: list[str], priors: Priors, fixed: Fixed, role: str) -> None:
+        linears, grouped = self.linears, self.settings.grouped
+        names = [
+            *(["N", "N_group"] if grouped else ["N"]),
+            *(name for own in self._bases for name in linears[own].names),
+            *(name for name in linears["density"].labels if name not in self.absorbed),
+            *others,
+        ]
+        secr_names.check_parameters(name for name in (*priors, *fixed) if name not in names)
+        check_names("priors=", priors, names)
+        check_names(role, fixed, names)
+        factors = [name for linear in linears.values() for name in linear.axes]
+        check_clashes(factors, [*names, *linears, "D", *(["group"] if grouped else [])])
+
+    def _table_of(self, name: str) -> DistinctRows:
+        if name == "density":
+            return self.habitats
+        return self.working if name in DETECTION else self.intervals
+
+    def _link_of(self, name: str) -> Link:
+        if name not in TURNOVER:
+            baseline = LOG_RATE if self.settings.on_hazard else LOGIT
+            return {"baseline": baseline, "sigma": log_scale(self.spread)}.get(name, _LOG_RATIO)
+        typical = median_interval(np.diff(self.meanings.times))
+        if typical == 1:
+            return LOGIT if name == "phi" else LOG_RATE
+        return survival_link(typical, per_unit=True) if name == "phi" else entry_link(typical)
 
     @cached_property
-    def _conditions(self) -> dict[str, list]:
-        return self.labels | ({"b": [0, 1]} if "b" in self.settings.variables else {})
+    def _bases(self) -> dict[str, Float[np.ndarray, "classes cases monomials columns"]]:
+        bases, labels = {}, self.variables.labels
+        for name in (name for name in self.linears if name != "density"):
+            table = self._table_of(name)
+            responses = self.meanings.responses if name in DETECTION else ()
+            axes = labels | dict.fromkeys(responses, (0, 1)) | {"": range(len(table.weights))}
+            cells = grid_cells(axes)
+            cells |= {key: values[cells[""]] for key, values in table.columns.items()}
+            basis = self.linears[name].basis_at(cells, len(cells[""]))
+            bases[name] = basis.reshape(math.prod(grid_shape(labels)), -1, *basis.shape[1:])
+        return bases
 
     @cached_property
-    def _slots(self) -> DistinctRows:
-        """The occasions on which each detector worked, by what detection depends on."""
-        data, used, columns, levels = self.data, self.settings.variables, {}, {}
-        detectors, occasions = np.nonzero(data.effort)
-        if not len(detectors):
-            raise DataError(f"{data._source}: every detector is off on every occasion.")
-        for name in (name for name in used if name not in self._conditions):
-            if name == "time":
-                times, columns[name] = np.unique(occasions, return_inverse=True)
-                levels[name] = [str(t + 1) for t in times]
-            elif name == "Time":
-                columns[name] = occasions.astype(float)
-            elif name == "survey":
-                columns[name], levels[name] = self.surveys[detectors], list(data.surveys)
-            else:
-                values = data.detector_covariates[matching(name, data.detector_covariates)]
-                values = values.to_numpy()[detectors]
-                columns[name] = self._coded(name, values, "detector", data._problems, levels)
-        return DistinctRows.build(columns, levels, np.ones(len(detectors)))
+    def _density(self) -> Float[np.ndarray, "kinds columns"]:
+        return self.linears["density"].rows(self.habitats.columns, len(self.habitats.weights))
 
     @cached_property
-    def _rows(self) -> dict[str, np.ndarray]:
-        """The design matrices, as `SpatialPredictors` holds them."""
-        kinds = len(self._slots.weights)
-        cells = grid_cells(self._conditions | {"": range(kinds)})
-        columns = cells | {name: x[cells[""]] for name, x in self._slots.columns.items()}
-        shape = math.prod(grid_shape(self.labels)), 1 + ("b" in cells), kinds
-        rows = {
-            name: self.linears[name].rows(columns, math.prod(shape)).reshape(*shape, -1)
-            for name in ("baseline", "sigma")
+    def typical_numbers(self) -> dict[str, np.ndarray]:
+        """The animals', at which baseline and the like are reported."""
+        statics = self.variables.statics
+        means = np.array([[self.spreads[name].mean for name in statics.names]])
+        return statics.named(means, np)
+
+    @property
+    def _reported(self) -> dict[str, np.ndarray]:
+        reported = {name: self.linears[name].at(self.typical_numbers) for name in DETECTION}
+        for name in self.linears.keys() & TURNOVER:
+            for key, axes in (
+                (name, self.shown_axes(name)),
+                (f"{name} in growth", self.shown_axes(*TURNOVER)),
+            ):
+                cells, shape = grid_cells(axes), grid_shape(axes)
+                rows = self.intervals.places[cells.get(INTERVAL, np.zeros(math.prod(shape), int))]
+                cells |= {k: values[rows] for k, values in self.intervals.columns.items()}
+                matrix = self.linears[name].rows(cells | self.typical_numbers, len(rows))
+                reported[key] = matrix.reshape(*shape, -1)
+        return reported
+
+    def _scaling(self, name: str) -> Scaling:
+        detections, animals = len(self.data.captures), len(self.data.animals)
+        if name == "density":
+            return Scaling(self._density_sample(), 0.0, animals)
+        basis, weights = self._bases[name], self._table_of(name).weights
+        weights = np.resize(weights, basis.shape[1]) * len(weights) / math.prod(basis.shape[:2])
+        sample = np.einsum("am,ckmj,k->ckaj", self._features(name), basis, np.sqrt(weights))
+        sample = sample.reshape(-1, basis.shape[-1])
+        if name == "baseline":
+            return Scaling(sample, -2.0, detections / 2)
+        if name == "sigma":
+            return Scaling(sample, math.log(self.spread), detections)
+        typical = median_interval(np.diff(self.meanings.times))
+        guess = to_link("logit", np.array(0.6 ** (1 / typical)), np)
+        return Scaling(
+            sample, float(guess if name == "phi" else np.log(0.4 / typical)), animals / 8
+        )
+
+    def _features(self, name: str) -> np.ndarray:
+        """A matrix whose cross-product is the mean one of the animals' monomials."""
+        if not self.variables.observed:
+            return np.ones((1, 1))
+        numbers = {
+            key: np.where(np.isnan(values), self.typical_numbers[key], values)
+            for key, values in self.variables.observed.items()
         }
-        habitats = self.habitats.columns, len(self.habitats.weights)
-        return rows | {"density": self.linears["density"].rows(*habitats)}
+        count = len(next(iter(numbers.values())))
+        return np.linalg.qr(self.linears[name].features(numbers, count) / math.sqrt(count)).R
 
-    def _sample(self, name: str) -> np.ndarray:
-        rows = self._rows[name]
-        if name != "density":
-            weights = self._slots.weights / math.prod(rows.shape[:2])
-            return (rows * np.sqrt(weights)[:, None]).reshape(-1, rows.shape[-1])
-        # Centred, because no intercept is free to follow a slope.
+    def _density_sample(self) -> np.ndarray:
+        """Centred, because no intercept is free to follow a slope."""
+        rows, design = self._density, self.linears["density"].design
         numbers = np.zeros(rows.shape[1], dtype=bool)
-        columns = self.linears[name].design.columns
-        numbers[: len(columns)] = list(map(self.linears[name].design.is_number, columns))
+        numbers[: len(design.columns)] = list(map(design.is_number, design.columns))
         centred = rows - numbers * (self.habitats.weights @ rows)
         centred[:, numbers & (np.ptp(rows, axis=0) == 0)] = 0
         return centred * np.sqrt(self.habitats.weights)[:, None]
-
-    def _coded(
-        self, name: str, values: np.ndarray, owner: str, problems: Mapping[str, str], levels: dict
-    ) -> np.ndarray:
-        """Numbers, or places among labels, which are then added to `levels`."""
-        column = matching(name, problems)
-        if column and not self.settings.is_factor(name):
-            raise DataError(problems[column])
-        if pd.isna(values).any():
-            raise DataError(f"{name} is missing for a {owner}. Each one that is used needs it.")
-        if values.dtype == float and not self.settings.is_factor(name):
-            return values
-        labels = as_labels(values)
-        levels[name] = levels_of(labels)
-        return places_of(labels, levels[name])
-
-
-def survey_places(data: Spatial, table: pd.DataFrame) -> np.ndarray:
-    return places_of(table["survey"].to_numpy(), list(data.surveys))

@@ -1,9 +1,9 @@
-"""The description of a spatial capture-recapture model."""
+"""The descriptions of the spatial capture-recapture models, closed and open."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -17,57 +17,45 @@ from jaxcr.data.spatial.habitat import Ground, Habitat, as_plain, in_words, read
 from jaxcr.data.spatial.projection import checked_crs
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import DataWarning, ModelError, positive_number, suggest, warn
-from jaxcr.models.spatial import binding, prediction, simulation
+from jaxcr.models.open.timescale import checked_intervals
+from jaxcr.models.spatial import binding, prediction, secr_names, simulation
 from jaxcr.models.spatial.assessment import assess
-from jaxcr.models.spatial.layout import SpatialSettings
+from jaxcr.models.spatial.meanings import COORDINATES
+from jaxcr.models.spatial.settings import DETECTION, TURNOVER, SpatialSettings
 from jaxcr.models.variables import check_kinds, checked_mixtures
 
 _DETECTIONS = ("HN", "EX", "HR", "HHN", "HEX", "HHR")
+_KINDS = ("categorical", "normal", "lognormal", "empirical")
 
 
 @dataclass(frozen=True, repr=False)
-class SCR(Model[Spatial]):
-    """Animals with activity centres in a habitat, which are detected less the farther they are.
+class SpatialModel(Model[Spatial]):
+    """What `SCR` and `OpenSCR` share. Each has these arguments, in an order of its own."""
 
-    Args:
-        detection: "HN" (half-normal), "EX" (exponential) or "HR" (hazard-rate, whose power is `z`)
-            for the chance of detection; "HHN", "HEX" or "HHR" for the same curves on its hazard.
-        baseline, sigma: Formulas for the curve's height and scale, over `time`, `Time`, `b`,
-            `survey`, the detectors' covariates and the animals' classes.
-        density: A formula over `survey` and the habitat's covariates.
-        habitat: A rectangle (xmin, ymin, xmax, ymax); a shapely polygon; the path of a shapefile,
-            GeoJSON or GeoTIFF; or a table of a polygon's corners, or of cell centres `x` and `y`
-            with covariates and perhaps a column `habitat` of 0 and 1.
-        habitat_crs: Its coordinate reference system, if it is not the detectors' and its file
-            does not say.
-        habitat_columns: Which header of its table is "x", "y", "longitude", "latitude" or
-            "habitat". With `{"habitat": None}`, every cell is habitat.
-        buffer: Keep only what lies within this distance of a detector. With no habitat either,
-            it is chosen from the movements seen.
-        spacing: The side of the cells over which centres are summed. By default it is refined
-            until the posterior no longer changes.
-        covariates: "categorical" for a column whose numbers are codes.
-        mixtures: How many classes `mixture` has; by default, 2.
-        priors: A NumPyro distribution for any parameter. "N" also takes "1/N" and "flat".
-        fixed: A known value for any parameter.
-    """
+    if TYPE_CHECKING:
+        detection: str = field(init=False)
+        density: str = field(init=False)
+        habitat: Any = field(init=False)
+        buffer: float | None = field(init=False)
+        spacing: float | None = field(init=False)
+        covariates: Mapping[str, str] | None = field(init=False)
 
-    detection: str = "HHN"
-    baseline: str = "~ 1"
-    sigma: str = "~ 1"
-    density: str = "~ 1"
-    habitat: Any = None
-    buffer: float | None = None
-    spacing: float | None = None
-    covariates: Mapping[str, str] | None = None
     habitat_crs: Any = field(default=None, kw_only=True)
     habitat_columns: Mapping[str, str | None] | None = field(default=None, kw_only=True)
     mixtures: int | None = field(default=None, kw_only=True)
+    independent_covariates: bool = field(default=False, kw_only=True)
+
+    _formulas: ClassVar[tuple[str, ...]] = *DETECTION, "density"
+
+    def __new__(cls, *_: Any, **arguments: Any) -> Self:
+        secr_names.check_arguments(arguments)
+        return super().__new__(cls)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._freeze("covariates", "habitat_columns")
         if self.detection not in _DETECTIONS:
+            secr_names.check_detection(self.detection)
             hint = suggest(self.detection, _DETECTIONS)
             raise ModelError(f"There is no detection {self.detection!r}. {hint}")
         for name in ("buffer", "spacing"):
@@ -76,7 +64,7 @@ class SCR(Model[Spatial]):
         if self._ground is not None:
             self._keep(self._ground)
         used = [name for formula in self._parsed.formulas.values() for name in formula.variables]
-        check_kinds(self._parsed.kinds, used, ["categorical"])
+        check_kinds(self._parsed.kinds, used, _KINDS)
 
     def _keep(self, ground: Ground) -> None:
         """As plain data, since the file may change, or go."""
@@ -97,7 +85,7 @@ class SCR(Model[Spatial]):
     def _ground(self) -> Ground | None:
         if self.habitat is None:
             return None
-        covariates = parse_formula(self.density).variables
+        covariates = [k for k in parse_formula(self.density).variables if k not in COORDINATES]
         return read_habitat(self.habitat, self.habitat_columns, covariates)
 
     @property
@@ -106,7 +94,7 @@ class SCR(Model[Spatial]):
 
     @property
     def _parsed(self) -> SpatialSettings:
-        formulas = {k: parse_formula(getattr(self, k)) for k in ("baseline", "sigma", "density")}
+        formulas = {k: parse_formula(getattr(self, k)) for k in self._formulas}
         return SpatialSettings(
             curve=self.detection[-2:],
             on_hazard=len(self.detection) == 3,
@@ -119,6 +107,7 @@ class SCR(Model[Spatial]):
             fixed=self.fixed,
             habitat_crs=self.habitat_crs,
             mixtures=checked_mixtures(self.mixtures, list(formulas.values())),
+            independent=self.independent_covariates,
         )
 
     @classmethod
@@ -134,12 +123,13 @@ class SCR(Model[Spatial]):
         if version > 2 or "habitat" not in arguments:
             return super()._in_format(version, arguments)
         every_cell: dict[str, Any] = {**arguments, "habitat_columns": {"habitat": None}}
-        whole = SCR(**every_cell)
+        whole = type(self)(**every_cell)
         return whole if self._earlier_defaults(version, whole._settings()) else self
 
     def _meanings(self) -> dict[str, object]:
         extent = self.habitat, self.buffer
-        return {"D": None, "D_expected": None, "N": extent, "N_group": extent}
+        densities = dict.fromkeys(["D", "D_expected", "D_t", "D_expected_t"])
+        return densities | dict.fromkeys(["N", "N_group", "N_t"], extent)
 
     def _shown(self) -> dict[str, str]:
         return {
@@ -160,14 +150,95 @@ class SCR(Model[Spatial]):
         return simulation.truths(self._parsed, design, count, rng)
 
     def _predict(
-        self, data: Spatial, draws: Mapping[str, np.ndarray], new: pd.DataFrame
+        self, data: Spatial, draws: Mapping[str, np.ndarray], new: pd.DataFrame, name: str = ""
     ) -> np.ndarray:
-        return prediction.predict(self._parsed, data, draws, new)
+        return prediction.predict(self._parsed, data, draws, new, name)
 
     def _responses(self, data: Spatial) -> list[Response]:
         with jax.enable_x64(True):
-            layout = binding.join(self._parsed, data).layout
+            layout = binding.join(self._parsed, data)[0].layout
         fixed, labels = {**self.fixed, **layout.absorbed}, {"density": "relative density"}
+        labels["sigma"] = f"sigma ({data.unit})"
         return [
             Response.of(own, fixed, labels.get(name, "")) for name, own in layout.linears.items()
         ]
+
+
+@dataclass(frozen=True, repr=False)
+class SCR(SpatialModel):
+    """Animals with activity centres in a habitat, which are detected less the farther they are.
+
+    Args:
+        detection: "HN" (half-normal), "EX" (exponential) or "HR" (hazard-rate, whose power is `z`)
+            for the chance of detection; "HHN", "HEX" or "HHR" for the same curves on its hazard.
+        baseline, sigma: Formulas for the curve's height and scale, over `time`, `Time`, `b`, `B`,
+            `bk`, `Bk`, `survey`, `Survey`, `mixture`, and covariates of the animals, the
+            detectors, the occasions and the surveys.
+        density: A formula over `survey`, `Survey`, `x`, `y`, and covariates of the habitat and of
+            the surveys.
+        habitat: A rectangle (xmin, ymin, xmax, ymax); a shapely polygon; the path of a shapefile,
+            GeoJSON or GeoTIFF; or a table of a polygon's corners, or of cell centres `x` and `y`
+            with covariates and perhaps a column `habitat` of 0 and 1.
+        habitat_crs: Its coordinate reference system, if it is not the detectors' and its file
+            does not say.
+        habitat_columns: Which header of its table is "x", "y", "longitude", "latitude" or
+            "habitat". With `{"habitat": None}`, every cell is habitat.
+        buffer: Keep only what lies within this distance of a detector. With no habitat either,
+            it is chosen from the movements seen.
+        spacing: The side of the cells over which centres are summed. By default they are refined
+            until the posterior no longer changes.
+        covariates: "categorical" for a column whose numbers are codes. An animal's number is
+            "normal" in the population, unless this says "lognormal" or "empirical".
+        independent_covariates: Whether an animal's number has one mean at every level of a label.
+        mixtures: How many classes `mixture` has; by default, 2.
+        priors: A NumPyro distribution for any parameter. "N" also takes "1/N" and "flat".
+        fixed: A known value for any parameter.
+    """
+
+    detection: str = "HHN"
+    baseline: str = "~ 1"
+    sigma: str = "~ 1"
+    density: str = "~ 1"
+    habitat: Any = None
+    buffer: float | None = None
+    spacing: float | None = None
+    covariates: Mapping[str, str] | None = None
+
+
+@dataclass(frozen=True, repr=False)
+class OpenSCR(SpatialModel):
+    """`SCR` over several surveys, between which animals die and are recruited.
+
+    An animal keeps its name and its activity centre throughout, and within a survey none enters or
+    leaves. The other arguments are those of `SCR`, but that `density` varies only in space.
+
+    Args:
+        phi, f: Formulas for the logit of survival, and for the log of the recruits for each animal
+            alive, over `time`, `Time`, and covariates of the surveys and of the animals.
+        intervals: The time from each survey to the next. phi and f are per unit of that time. By
+            default it is 1, or the years between surveys that are named by their years.
+    """
+
+    phi: str = "~ 1"
+    f: str = "~ 1"
+    detection: str = "HHN"
+    baseline: str = "~ 1"
+    sigma: str = "~ 1"
+    density: str = "~ 1"
+    habitat: Any = None
+    buffer: float | None = None
+    spacing: float | None = None
+    covariates: Mapping[str, str] | None = None
+    intervals: float | Sequence[float] | None = field(default=None, kw_only=True)
+
+    _formulas = *DETECTION, "density", *TURNOVER
+
+    def __post_init__(self) -> None:
+        if self.phi in _DETECTIONS:
+            raise ModelError(f"OpenSCR's first argument is phi. Write detection={self.phi!r}.")
+        object.__setattr__(self, "intervals", checked_intervals(self.intervals))
+        super().__post_init__()
+
+    @property
+    def _parsed(self) -> SpatialSettings:
+        return super()._parsed._replace(is_open=True, intervals=checked_intervals(self.intervals))

@@ -1,4 +1,4 @@
-"""The chance of detection at a distance from an animal's centre."""
+"""The chance of detection at a distance from an animal's centre, or a parameter of a formula."""
 
 from collections.abc import Mapping
 
@@ -9,21 +9,31 @@ import pandas as pd
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.design.links import from_link
 from jaxcr.design.newdata import new_column
+from jaxcr.errors import ModelError, suggest
 from jaxcr.models.curves import log_curve
 from jaxcr.models.spatial.binding import join
-from jaxcr.models.spatial.layout import SpatialSettings
+from jaxcr.models.spatial.settings import DETECTION, SpatialSettings
 
 
 def predict(
-    settings: SpatialSettings, data: Spatial, draws: Mapping[str, np.ndarray], new: pd.DataFrame
+    settings: SpatialSettings,
+    data: Spatial,
+    draws: Mapping[str, np.ndarray],
+    new: pd.DataFrame,
+    parameter: str,
 ) -> np.ndarray:
-    """(draws, rows), for one detector on one occasion with an effort of 1."""
+    """(draws, rows). With no parameter named, for one detector on one occasion with effort 1."""
     with jax.enable_x64(True):
-        linears = join(settings, data).layout.linears
-    values, distances = {**settings.fixed, **draws}, np.abs(new_column(new, "distance", None))
-    baseline, log_sigma = (
-        linears[name].predicted(values, new, len(draws["N"])) for name in ("baseline", "sigma")
-    )
+        layout = join(settings, data)[0].layout
+    linears, values = layout.linears, {**settings.fixed, **layout.absorbed, **draws}
+    count, known = len(draws["N"]), [name for name in linears if name != "density"]
+    if parameter and parameter not in known:
+        raise ModelError(f"There is no parameter {parameter!r}. {suggest(parameter, known)}")
+    if parameter:
+        linear = linears[parameter].predicted(values, new, count)
+        return np.asarray(from_link(linears[parameter].link.name, linear, np))
+    distances = np.abs(new_column(new, "distance", None))
+    baseline, log_sigma = (linears[name].predicted(values, new, count) for name in DETECTION)
     z = np.reshape(values.get("z", 0), (-1, 1))
     height = np.exp(log_curve(settings.curve, distances, log_sigma, z, np))
     height *= from_link(linears["baseline"].link.name, baseline, np)

@@ -51,6 +51,21 @@ class Raster:
     def keys(self) -> np.ndarray:
         return np.ravel_multi_index(tuple(self.squares.T), self.shape)
 
+    @cached_property
+    def extent(self) -> np.ndarray:
+        """The lattice's width and height."""
+        return self.side * self.shape[1:]
+
+    def window(self, survey: int, columns: tuple[int, int], rows: tuple[int, int]) -> np.ndarray:
+        """As `find`, for the squares from a first column and row up to an end of each."""
+        found = np.full((columns[1] - columns[0], rows[1] - rows[0]), -1)
+        bases = (survey * self.shape[1] + np.arange(*columns)) * self.shape[2]
+        starts, ends = (np.searchsorted(self.keys, bases + row) for row in rows)
+        counts = ends - starts
+        pixels = np.arange(counts.sum()) + np.repeat(ends - np.cumsum(counts), counts)
+        found[self.squares[pixels, 1] - columns[0], self.squares[pixels, 2] - rows[0]] = pixels
+        return found
+
     def find(self, squares: np.ndarray) -> np.ndarray:
         """The pixel at each square of the lattice; -1 where there is no habitat."""
         keys = np.ravel_multi_index(tuple(squares.T), self.shape)
@@ -92,6 +107,13 @@ def nearest(
     return KDTree(points).query(others, [*range(1, count + 1)], distance_upper_bound=reach)
 
 
+def pairs_within(points: np.ndarray, others: np.ndarray, reach: float) -> tuple[np.ndarray, ...]:
+    """Each point with each of the others in reach, in C order: both places, and the distance."""
+    found = KDTree(points).sparse_distance_matrix(KDTree(others), reach, output_type="ndarray")
+    found = found[np.argsort(found["i"] * len(others) + found["j"])]
+    return found["i"], found["j"], found["v"]
+
+
 def rasterise(
     habitat: Habitat | None,
     buffer: float | None,
@@ -114,7 +136,9 @@ def rasterise(
         sources = np.tile(order, count)
         squares = np.column_stack([np.repeat(np.arange(count), len(own)), own[sources]])
     else:
-        squares = _within(surveys, places - origin, (buffer or np.inf) + side.max(), side, shape)
+        squares = squares_within(
+            surveys, places - origin, (buffer or np.inf) + side.max(), side, shape
+        )
         sources = np.zeros(len(squares), dtype=int)
     centres, cover = (squares[:, 1:] + 0.5) * side, np.ones(len(squares))
     if buffer:
@@ -127,6 +151,14 @@ def rasterise(
     if len(np.unique(squares[kept, 0])) < count:
         raise ModelError("No habitat lies within buffer= of the detectors. Is it in their unit?")
     return Raster(origin, side, shape, squares[kept], cover[kept], sources[kept])
+
+
+def subdivided(raster: Raster, parts: int) -> Raster:
+    """A rectangle's one pixel as so many along each side."""
+    shape = raster.shape[0], parts, parts
+    squares = np.argwhere(np.ones(shape, dtype=bool))
+    cover, sources = np.ones(len(squares)), np.zeros(len(squares), dtype=int)
+    return Raster(raster.origin, raster.side / parts, shape, squares, cover, sources)
 
 
 def covered(
@@ -165,7 +197,9 @@ def tile(raster: Raster, most: float, detectors: np.ndarray, reach: float) -> Ti
     squares, pixels = raster.squares, np.arange(len(raster.cover))
     if split.max() > 1:
         surveys = np.round(detectors[:, 0] / _APART).astype(int)
-        squares = _within(surveys, detectors[:, 1:], reach, piece, tuple(split * raster.shape))
+        squares = squares_within(
+            surveys, detectors[:, 1:], reach, piece, tuple(split * raster.shape)
+        )
         pixels = raster.find(squares // split)
         squares, pixels = squares[pixels >= 0], pixels[pixels >= 0]
     centres, areas = (squares[:, 1:] + 0.5) * piece, raster.cover[pixels] * piece.prod()
@@ -198,7 +232,7 @@ def _lattice(
     return (low + high - size * pixel) / 2, np.full(2, pixel), size
 
 
-def _within(
+def squares_within(
     surveys: np.ndarray, places: np.ndarray, reach: float, side: np.ndarray, shape: tuple
 ) -> np.ndarray:
     """In C order, all squares within reach of a place and some more, without listing the rest."""

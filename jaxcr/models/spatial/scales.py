@@ -8,8 +8,9 @@ import shapely
 from jaxcr.data.spatial.cells import Cells
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.errors import ModelError
-from jaxcr.models.spatial.layout import SpatialSettings, survey_places
+from jaxcr.models.spatial.meanings import survey_places
 from jaxcr.models.spatial.raster import by_survey, nearest
+from jaxcr.models.spatial.settings import SpatialSettings
 
 
 def detector_gap(data: Spatial) -> float | None:
