@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from jaxcr.errors import ModelError
 from jaxcr.results.posterior import Posterior
-from jaxcr.results.report import entries, formatted, headlines, without_the_many
+from jaxcr.results.report import entries, formatted, headlines, with_units, without_the_many
 from jaxcr.results.writing import write_atomically
 from jaxcr.review.checking import Check
 
@@ -79,7 +79,7 @@ def _body(fit: Posterior, plot: Callable[..., Figure], check: Callable[[], Check
     yield _text("h2", "Estimates")
     yield _picture(plot, "The estimates, with their 95% intervals")
     shown, folded = without_the_many(summary)
-    yield _table(formatted(shown))
+    yield _table(with_units(formatted(shown), fit))
     yield from (_text("p", line, "aside") for line in (*folded, _COLUMNS))
     yield from (_text("h2", "Does the model fit?"), *checks)
     yield _text("h2", "What was done")

@@ -67,6 +67,7 @@ class Bound:
     order: tuple[str, ...] = ()  # In which to show the names in the draws.
     dims: dict[str, tuple[str, ...]] = field(default_factory=dict)
     coords: dict[str, list] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)  # Of those names that have one.
     warnings: tuple[str, ...] = ()
     forewarnings: tuple[str, ...] = ()  # To be given before the wait, since it may be long.
     notes: tuple[str, ...] = ()  # What was decided for the user, such as a buffer.

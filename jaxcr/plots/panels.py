@@ -90,6 +90,9 @@ def _panel(axes: Axes, draws: xr.Dataset, name: str, summary: pd.DataFrame) -> N
         _histogram(axes, name, draws[name].values.ravel(), summary.loc[name])
     else:
         _intervals(axes, draws[name], summary.loc[[key for key, _ in scalars(draws[[name]])]])
+    for axis in (axes.xaxis, axes.yaxis) if "units" in draws[name].attrs else ():
+        if axis.get_label_text() == name:
+            axis.set_label_text(f"{name} ({draws[name].attrs['units']})", parse_math=False)
 
 
 def estimate(fit: Posterior, axes: Axes) -> None:

@@ -24,7 +24,7 @@ def report(fit: Posterior) -> str:
     if found:
         lines += ["", *found]
     shown, folded = without_the_many(summary)
-    lines += ["", formatted(shown).to_string(col_space=7), *folded]
+    lines += ["", with_units(formatted(shown), fit).to_string(col_space=7), *folded]
     for warning in fit.warnings:
         lines += ["", *entry("Warning", warning)]
     return "\n".join(lines)
@@ -91,12 +91,20 @@ def headlines(summary: pd.DataFrame) -> list[str]:
         "D_individuals": "D_individuals = {} per km², 95% interval {} to {}",
         "N_region_individuals": "N_region_individuals = {}, 95% interval {} to {}",
     }
+    by_survey = [str(row) for row in summary.index if str(row).startswith("D_expected_t[")]
+    if by_survey:  # The N of all who ever lived would be no headline.
+        ends = by_survey[0], by_survey[-1]
+        forms = {name: forms["D_expected"].replace("D_expected", _escaped(name)) for name in ends}
     lines = []
     for name in (name for name in forms if name in summary.index):
         row = summary.loc[name]
         cells = {k: f"{x:,.0f}" for k, x in row.items()} if name in COUNTS else _row(name, row)
         lines.append(forms[name].format(*(cells[k] for k in ("median", "q2.5", "q97.5"))))
     return lines
+
+
+def _escaped(text: str) -> str:
+    return text.replace("{", "{{").replace("}", "}}")
 
 
 def entry(title: str, *paragraphs: str) -> list[str]:
@@ -113,6 +121,13 @@ def entry(title: str, *paragraphs: str) -> list[str]:
 def formatted(summary: pd.DataFrame) -> pd.DataFrame:
     rows = {str(name): _row(str(name), row) for name, row in summary.iterrows()}
     return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def with_units(table: pd.DataFrame, fit: Posterior) -> pd.DataFrame:
+    """With a last column of units, if any row has one."""
+    by_name = {name: own.attrs.get("units", "") for name, own in fit.draws.data_vars.items()}
+    units = [by_name.get(row.partition("[")[0], "") for row in table.index]
+    return table.assign(unit=units) if any(units) else table
 
 
 def _row(name: str, row: pd.Series) -> dict[str, str]:

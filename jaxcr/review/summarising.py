@@ -127,6 +127,7 @@ def _dataset(values: Mapping[str, np.ndarray], bound: Bound) -> xr.Dataset:
         name: (
             ("chain", "draw", *bound.dims.get(name, ())),
             values[name].astype(np.int64) if name in totals else values[name],
+            {"units": bound.units[name]} if name in bound.units else None,
         )
         for name in names
     }

@@ -1,6 +1,8 @@
 """`SCR` as users meet it: fits, maps, simulation, warnings and mistakes."""
 
 import json
+import re
+from dataclasses import replace
 from functools import cache
 
 import jax
@@ -82,8 +84,28 @@ def test_centres_regions_and_the_surface_against_a_grid():
     for name in "expected", "realised":
         assert cells[name] @ cells["area"] == pytest.approx(total["mean"], abs=0.2 * total["sd"])
     assert np.ptp(cells["expected"]) < 1e-9 < np.ptp(cells["realised"])
+    wanted = fit.summary().loc["D_expected", ["sd", "q2.5", "q97.5"]]
+    spread = cells[["expected_sd", "expected_q2.5", "expected_q97.5"]].iloc[0]
+    assert spread.tolist() == pytest.approx(wanted.tolist(), rel=0.05)
+    is_inside = cells["x"].between(*region[::2]) & cells["y"].between(*region[1::2])
+    inside = np.average(cells["realised"][is_inside], weights=cells["area"][is_inside])
+    assert inside == pytest.approx(mean / 6, rel=0.1)
     with pytest.raises(jaxcr.DataError, match="none of the habitat"):
         fit.region((100, 100, 101, 101))
+
+
+@pytest.mark.long
+def test_the_surface_as_a_geotiff(tmp_path):
+    rasterio = pytest.importorskip("rasterio")
+    fit = replace(fitted(), data=replace(fitted().data, crs="EPSG:32633"))
+    cells = fit.surface(tmp_path / "density.tif")
+    with rasterio.open(tmp_path / "density.tif") as raster:
+        assert (raster.crs.to_epsg(), list(raster.descriptions)) == (32633, list(cells)[4:])
+        found = list(raster.sample(1000 * cells[["x", "y"]].to_numpy()))
+    np.testing.assert_allclose(found, cells.iloc[:, 4:], rtol=1e-6)
+    assert len(fit.plot("uncertainty").axes) == 8
+    assert re.search("^sigma .* km$", str(fit), re.MULTILINE)
+    assert "sigma (km)" in [axes.get_xlabel() for axes in fit.plot("posterior").axes]
 
 
 @pytest.mark.long

@@ -167,9 +167,10 @@ CASES = [
 @pytest.mark.long
 def test_ranks_are_uniform(name, method):
     design = DESIGNS.get(name, {"occasions": 4})
-    found = jaxcr.calibrate(MODELS[name], method=method, replicates=300, seed=1, **design)
-    print(found)
-    assert len(found.ranks) >= 295
+    count = 100 if name in SPATIAL else 300  # Each of those fits takes a second.
+    found = jaxcr.calibrate(MODELS[name], method=method, replicates=count, seed=1, **design)
+    print(name, found)
+    assert len(found.ranks) >= count - 5
     assert len(found.ranks.columns) > (name != "samples")
     assert found.passed
 

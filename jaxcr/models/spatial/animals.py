@@ -177,7 +177,7 @@ def candidates_of(seen: SeenAnimals, nodes: int, is_empirical: bool) -> Candidat
     animals, classes, node = np.nonzero(may_be[:, :, None] & needs_node[:, None])
 
     first, own = distinct_rows(classes * 1.0, node * 1.0, statics[animals])
-    first = pad(first, row_bucket(len(first), least=16, costly=32) if statics.size else len(first))
+    first = pad(first, row_bucket(len(first), least=80, costly=320) if statics.size else len(first))
     numbers, is_node = statics[animals[first]], ~is_measured[animals[first]]
     profiles = AnimalProfiles(
         classes=classes[first],

@@ -37,6 +37,7 @@ from jaxcr.models.spatial.scales import default_buffer, first_side, rough_spread
 from jaxcr.models.spatial.settings import TURNOVER, SpatialSettings
 
 _CHEAP_PIXELS, _RECTANGLE_PARTS = 100_000, 64
+_DENSITIES = [f"{stem}{by}" for stem in ("D", "D_expected") for by in ("", "_group", "_t")]
 _BY_GROUP = "D_expected_group", "N_group", "D_group"
 _BY_SURVEY = "D_expected_t", "N_t", "D_t", "entries"
 
@@ -65,6 +66,7 @@ def bind(settings: SpatialSettings, data: Spatial) -> Bound:
         order=(*totals, *terms),
         dims=dims,
         coords=coords,
+        units={"sigma": data.unit} | dict.fromkeys(_DENSITIES, "per km²"),
         warnings=checks.doubts(study),
         forewarnings=cautions.size_doubts(
             study.space.size, study.seen.total, data.captures["count"].sum()
@@ -229,7 +231,6 @@ def _notes(study: SpatialStudy, area: float, chosen: bool) -> tuple[str, ...]:
         notes.append(
             f"in survey {listed(empty)} none was seen, so 1/N gives way to Jeffreys' prior"
         )
-    notes.append(f"sigma is in {data.unit}")
     notes += [empirical.NOTE] if study.is_empirical else []
     return *notes, *cautions.unseen_levels(settings.formulas.values(), layout.variables.labels)
 

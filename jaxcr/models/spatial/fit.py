@@ -17,6 +17,7 @@ from jaxcr.data.spatial.placing import placed
 from jaxcr.errors import DataError, ModelError, suggest
 from jaxcr.models.spatial.maps import Maps
 from jaxcr.models.spatial.model import SpatialModel
+from jaxcr.models.spatial.surface import DensitySurface
 from jaxcr.results import diagnostics
 from jaxcr.results.writing import write_atomically, write_csv
 
@@ -92,7 +93,7 @@ class MappedFit(Fit):
 
     @cached_property
     def _surface(self) -> pd.DataFrame:
-        return self._maps.surface()
+        return DensitySurface(self._maps).table()
 
     @cached_property
     def _maps(self) -> Maps:
@@ -111,7 +112,10 @@ class OpenSpatialFit(MappedFit):
             for kind, name in names.items()
             if name in self.draws
         }
-        return with_overview(panels | self._panels())
+        maps = self._panels()
+        is_even = not self.model._parsed.variables("density")
+        shown = {kind: panel for kind, panel in maps.items() if kind != "density" or not is_even}
+        return with_overview(maps) | with_overview(panels | shown)
 
 
 class SpatialFit(MappedFit):

@@ -14,7 +14,7 @@ from jaxcr.design.abundance import Abundance
 from jaxcr.design.arrays import Array, Values, bucket, pad, pytree, row_bucket, static
 from jaxcr.design.parameters import Space
 from jaxcr.models.curves import log_share_once
-from jaxcr.models.spatial.animals import Candidates, AnimalProfiles, SeenAnimals, candidates_of
+from jaxcr.models.spatial.animals import AnimalProfiles, Candidates, SeenAnimals, candidates_of
 from jaxcr.models.spatial.detection import Rates, SpatialPredictors
 from jaxcr.models.spatial.encounters import Encounters
 from jaxcr.models.spatial.layout import SpatialLayout
@@ -190,9 +190,19 @@ class Core:
         return shown | {SURVEY_SHARES: masses / masses.sum()}
 
 
+def padded_rows(count: int) -> int:
+    """Small studies share one size, and so their programs."""
+    return row_bucket(count, least=40, costly=160)
+
+
+def padded_terms(count: int) -> int:
+    """The same for catches and detections."""
+    return row_bucket(count, least=80, costly=640)
+
+
 def _detected(study: SpatialStudy, candidates: Candidates) -> DetectedAnimals:
     encounters, total = study.encounters, study.seen.total
-    animals, rows = (row_bucket(n, least=16, costly=32) for n in (total, len(candidates.animals)))
+    animals, rows = (padded_rows(n) for n in (total, len(candidates.animals)))
     counts = np.bincount(candidates.animals)[:, None]
     offsets = np.arange(bucket(counts.max(), 1))
     starts = np.cumsum(counts)[:, None] - counts
@@ -203,7 +213,7 @@ def _detected(study: SpatialStudy, candidates: Candidates) -> DetectedAnimals:
     )  # type: ignore[call-overload]
     places = np.concatenate(list(map(np.arange, firsts, ends)))
     catch_rows = np.repeat(np.arange(len(firsts)), ends - firsts)
-    size = row_bucket(len(places), least=16, costly=32)
+    size = padded_terms(len(places))
     return DetectedAnimals(
         weights=pad(np.ones(total), animals, fill=0),
         rows=pad(starts + np.minimum(offsets, counts - 1), animals),

@@ -61,6 +61,16 @@ def lay(raster: Raster, lattice: Lattice, is_plain: bool) -> Patch:
     return Patch(lattice, np.column_stack(nodes), weights[1:-1, 1:-1].ravel())
 
 
+def shared_out(raster: Raster, patch: Patch, amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Some pixels, and their part of an amount at each node, by the habitat that they share."""
+    pixels, overlaps = _window(raster, patch.lattice)
+    across, along = (own.lengths[1:-1] for own in overlaps)
+    cover = np.where(pixels >= 0, raster.cover[pixels], 0)
+    areas = across @ cover @ along.T
+    parts = cover * (across.T @ (amounts.reshape(areas.shape) / (areas + 1e-300)) @ along)
+    return pixels[pixels >= 0], parts[pixels >= 0]
+
+
 @pytree
 class EvenMasses:
     """Where the density is the same throughout a survey."""

@@ -16,7 +16,7 @@ from jaxcr.design.arrays import Array, pad, pytree, row_bucket
 from jaxcr.models.spatial import lattices
 from jaxcr.models.spatial.animals import Candidates
 from jaxcr.models.spatial.lattices import Scales
-from jaxcr.models.spatial.likelihood import DetectedAnimals, RowSums, SpatialStudy
+from jaxcr.models.spatial.likelihood import DetectedAnimals, RowSums, SpatialStudy, padded_terms
 from jaxcr.models.spatial.patches import Masses, Patch, build_masses, lay
 from jaxcr.models.spatial.probing import RoughRecord, lattice_for
 from jaxcr.models.spatial.raster import tile_side
@@ -29,6 +29,8 @@ _FIRST = {"HN": (8, 0.8, 0.15), "EX": (15, 0.7, 0.17), "HR": (16, 0.5, 0.1)}
 _USUAL_Z = 4.0  # A hazard rate of a higher power falls more sharply, and needs finer cells.
 _ROUGH_DEPTH = 16  # The reach of the detectors that decide where an animal's lattice goes.
 _UNKNOWN_EVASION = 5  # In depth, to allow for centres that it pushes outwards.
+_FEW_CASES = 4
+_FEW_ANIMALS = 80
 _ALIKE = 1.6  # Profiles whose sigmas are within this factor share their even cells.
 
 
@@ -57,23 +59,25 @@ class Fineness(NamedTuple):
     side: float
     step: float
     depth: float  # What is left out is a share exp(-depth).
+    least_knots: int  # Few animals get more than they need, so that like studies share a program.
 
     @classmethod
     def at(cls, level: int, curve: str, focus: Focus, animals: int) -> "Fineness":
         (cells, side, step), factor = _FIRST[curve], _FINER**level
         # The animals' errors add up, so many need finer cells; and few can afford them.
-        more = max((animals / 200) ** 0.1, 1) if animals > 60 else 1.25
+        more = max((animals / 200) ** 0.1, 1) if animals > _FEW_ANIMALS else 1.25
         sharpness = float(np.clip(focus.most_z / _USUAL_Z, 1, 3))
         return cls(
             round(cells * factor * more),
             side / factor / math.sqrt(sharpness),
             step / math.sqrt(factor) / sharpness,
             8.0 + 1.5 * level,
+            0 if animals > _FEW_ANIMALS else 8 * (level + (4 if curve == "HN" else 6)),
         )
 
     def knots(self, sigma: float) -> Knots:
         """For curves that are no narrower than this."""
-        return Knots(1.5 * sigma, self.step)
+        return Knots(1.5 * sigma, self.step, self.least_knots)
 
 
 def hermite_nodes(level: int) -> int:
@@ -191,12 +195,13 @@ def _detection_sums(
     """By row; or one by one, with their rows, where some animals' are of many cases."""
     places, cases = study.layout.places, len(study.encounters.cases)
     lengths = [len(own.cases) for own in detections]
-    if max(len(set(own.cases)) for own in detections) <= max(sum(lengths) / len(lengths), 2):
+    most_cases = max(len(set(own.cases)) for own in detections)
+    if cases <= _FEW_CASES or most_cases <= max(sum(lengths) / len(lengths), 2):
         nodes = [patch.nodes for patch in patches]
         return build_sums(detections, nodes, places, cases, knots, size, form), None
     rows = np.repeat(np.arange(len(lengths)), lengths)
     each = [own.select(slice(k, k + 1)) for own in detections for k in range(len(own.cases))]
-    count = row_bucket(len(rows), least=16, costly=32)
+    count = padded_terms(len(rows))
     sums = build_sums(each, [patches[row].nodes for row in rows], places, cases, knots, count, form)
     return sums, pad(rows, count, fill=size - 1)
 

@@ -110,10 +110,11 @@ class Knots(NamedTuple):
 
     scale: float
     step: float
+    least: int = 0
 
     def up_to(self, distance: float) -> np.ndarray:
         """A spline on so many has a multiple of 8 coefficients, which are 2 more than they."""
-        count = np.arcsinh(distance / self.scale) / self.step + 3
+        count = max(np.arcsinh(distance / self.scale) / self.step + 3, self.least)
         return self.scale * np.sinh(self.step * np.arange(8 * np.ceil(count / 8) - 2))
 
     def basis(self, distances: Float[np.ndarray, "detectors nodes"], count: int) -> csc_array:
