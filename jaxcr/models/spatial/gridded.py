@@ -98,19 +98,14 @@ class Gridded:
     def work(self) -> int:
         animals, seen, even = self.core.animals, self.seen, self.even
         steps = animals.was_seen.shape[1]
-        visits, nodes = (
-            steps * (_CHAIN_WORK if steps > 1 else 1),
-            seen.log_masses.log_areas.shape[1],
-        )
-        of_seen = (
-            len(animals.profiles) * visits + 2 * animals.catch_rows.size
-        ) * nodes + seen.log_masses.work
+        visits = steps * (_CHAIN_WORK if steps > 1 else 1)
+        of_a_node = len(animals.profiles) * visits + 2 * animals.catch_rows.size
+        of_seen = of_a_node * seen.log_masses.log_areas.shape[1] + seen.log_masses.work
         of_seen += sum(own.work for own in seen.sums[:3] if own is not None)
         of_even = even.log_masses.log_areas.size * visits + even.hazards.work
         of_even = of_even * even.profiles.shape[1] + even.log_masses.work
-        return (
-            of_seen + of_even + self.core.predictors.habitats.size // 16 + self.core.abundance.work
-        )
+        of_habitat = self.core.predictors.habitats.size // 16
+        return of_seen + of_even + of_habitat + self.core.abundance.work
 
     @property
     def log_omitted(self) -> float:
@@ -238,10 +233,8 @@ def _ranges(core: Core, positions: Array) -> tuple[Array, ...]:
         rates, log_shares = core.resolve(core.space.constrain(position)[0])
         cases = np.arange(rates.slopes["sigma"].shape[1])
         profiles = np.arange(len(log_shares))[:, None]
-        log_sigma, log_baselines = (
-            rates.linear("sigma", profiles, cases),
-            rates.log_hazard(profiles, cases, jnp.zeros(())),
-        )
+        log_sigma = rates.linear("sigma", profiles, cases)
+        log_baselines = rates.log_hazard(profiles, cases, jnp.zeros(()))
         z = jnp.array(Focus._field_defaults["most_z"]) if rates.z is None else rates.z
         return log_sigma.min(axis=1), log_sigma.max(axis=1), z, log_shares, log_baselines
 

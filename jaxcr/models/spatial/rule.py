@@ -29,8 +29,8 @@ _FIRST = {"HN": (8, 0.8, 0.15), "EX": (15, 0.7, 0.17), "HR": (16, 0.5, 0.1)}
 _USUAL_Z = 4.0  # A hazard rate of a higher power falls more sharply, and needs finer cells.
 _ROUGH_DEPTH = 16  # The reach of the detectors that decide where an animal's lattice goes.
 _UNKNOWN_EVASION = 5  # In depth, to allow for centres that it pushes outwards.
-_FEW_CASES = 4
-_FEW_ANIMALS = 80
+_FEW_CASES = 4  # With no more, an animal's detections are always summed together.
+_FEW_ANIMALS = 80  # With no more, a generous rule costs less than a second compilation.
 _ALIKE = 1.6  # Profiles whose sigmas are within this factor share their even cells.
 
 
@@ -114,10 +114,8 @@ def seen_cells(
     raster, places, settings = layout.raster, layout.places, layout.settings
     detections = [encounters.detections[animal] for animal in candidates.animals]
     scales = [_scales(study, focus, profile) for profile in candidates.places]
-    tree, depth = (
-        KDTree(places),
-        fineness.depth + (_UNKNOWN_EVASION if focus.baselines is None else 1),
-    )
+    tree = KDTree(places)
+    depth = fineness.depth + (_UNKNOWN_EVASION if focus.baselines is None else 1)
     records = _rough_records(study, candidates, focus, scales, tree)
     each = [
         lattice_for(raster, record, scale, depth, fineness.cells)
