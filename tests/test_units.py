@@ -106,6 +106,16 @@ def spatial(units):
     return data, jaxcr.SCR(), jaxcr.SCR(baseline="~ mass", spacing=0.4 * units.length)
 
 
+def open_spatial(units):
+    traps, truth = spatial_oracles.detectors(5), {"N": 150, "phi": 0.7, "f": 0.3, "baseline": 0.4}
+    design = {"detector": "proximity", "unit": "km" if units.length == 1 else "m", "occasions": 3}
+    traps[["x", "y"]] *= units.length
+    model = jaxcr.OpenSCR(buffer=2.5 * units.length)
+    truth["sigma"] = 0.6 * units.length
+    data = jaxcr.simulate(model, truth, detectors=traps, surveys=4, seed=0, **design)
+    return data, replace(model, intervals=INTERVALS[:3] * units.time), None
+
+
 def distance(units):
     model = jaxcr.Distance(sigma="~ mass", truncation=3)
     truth = {"N": 300, "sigma_Intercept": -1, "sigma_mass": 0.03, "mass_mean": 40, "mass_sd": 8}
@@ -120,7 +130,7 @@ def distance(units):
 
 
 STUDIES = [closed, hypergeometric, cjs, walks, random_survival, multistate, jolly_seber]
-STUDIES += [ghosts, misreads, spatial, distance]
+STUDIES += [ghosts, misreads, spatial, open_spatial, distance]
 
 
 def analysed(study, units):
@@ -131,6 +141,7 @@ def analysed(study, units):
         table = jaxcr.compare(dict(enumerate(fits))) if len(fits) > 1 else None
     undo = {
         "phi": lambda x: x**units.time,
+        "growth": lambda x: x**units.time,
         "sigma": lambda x: x / units.length,
         "mass_mean": lambda x: (x - units.zero) / units.mass,
         **dict.fromkeys(["N", "N_t", "D", "D_expected", "p", "psi", "entry", "baseline"], np.array),

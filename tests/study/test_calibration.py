@@ -167,7 +167,7 @@ CASES = [
 @pytest.mark.long
 def test_ranks_are_uniform(name, method):
     design = DESIGNS.get(name, {"occasions": 4})
-    count = 100 if name in SPATIAL else 300  # Each of those fits takes a second.
+    count = 100 if name in SPATIAL else 300  # Each of those fits takes seconds.
     found = jaxcr.calibrate(MODELS[name], method=method, replicates=count, seed=1, **design)
     print(name, found)
     assert len(found.ranks) >= count - 5
