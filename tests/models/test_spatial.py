@@ -97,7 +97,8 @@ def test_centres_regions_and_the_surface_against_a_grid():
 @pytest.mark.long
 def test_the_surface_as_a_geotiff(tmp_path):
     rasterio = pytest.importorskip("rasterio")
-    fit = replace(fitted(), data=replace(fitted().data, crs="EPSG:32633"))
+    in_metres = replace(fitted().model, habitat=tuple(1000 * edge for edge in brute.BOX))
+    fit = replace(fitted(), model=in_metres, data=replace(fitted().data, crs="EPSG:32633"))
     cells = fit.surface(tmp_path / "density.tif")
     with rasterio.open(tmp_path / "density.tif") as raster:
         assert (raster.crs.to_epsg(), list(raster.descriptions)) == (32633, list(cells)[4:])

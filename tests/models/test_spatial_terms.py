@@ -270,7 +270,7 @@ def test_an_open_population_is_counted_mapped_and_saved(tmp_path):
     by_survey = fit.surface().groupby("survey")["expected"].mean()
     np.testing.assert_allclose(by_survey, expected.mean(axis=(0, 1)), rtol=0.01)
     assert fit.predict({"x": [0]}, "phi")["mean"][0] == pytest.approx(draws["phi"].mean())
-    assert len(fit.plot().axes) >= 6
+    assert len(fit.plot().axes) == 5  # An even density gets no map.
     fit.save(tmp_path / "fit.nc")
     assert str(jaxcr.load(tmp_path / "fit.nc")) == str(fit)
 
