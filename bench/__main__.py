@@ -57,7 +57,7 @@ PARTS = {case: partial(speed.warm, case) for case in CASES} | {
 _SIMULATED = {
     *("scaling", "rules", "studies", "areas", "animals", "reading"),
     *("weights", "snakes", "crowds", "device", "covariates", "buffers", "alarms", "clumps"),
-    "directed",
+    *("directed", "national"),
 }
 
 
