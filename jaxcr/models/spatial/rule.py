@@ -1,7 +1,7 @@
 """The nodes at which the spatial likelihood is summed, laid out for where its posterior lies.
 
 Nothing of the size cells x detectors is ever built. A detector counts only within a reach, so the
-cost is linear in the area, and in the number of animals.
+number of terms is linear in the area, and in the number of animals.
 """
 
 import math
