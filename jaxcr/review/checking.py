@@ -20,7 +20,7 @@ from jaxcr.run.chains import progress_bar
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LEVEL = 0.05  # Shared among the statistics.
+_LEVEL = 0.05
 _MOST_ANIMALS = 2_000_000
 _ADVICE = {"distribution of": "Try 'lognormal' or 'empirical' for it, in covariates=."}
 
@@ -43,7 +43,7 @@ class Check:
 
     @property
     def flagged(self) -> bool:
-        """Whether any p-value is below 0.05 divided by the number of statistics."""
+        """Whether any p-value is below its share of 0.05."""
         return bool(self.table["flagged"].any())
 
     @property
@@ -98,11 +98,15 @@ def check(fit: Posterior, count: int, seed: int) -> Check:
         if tally.times:
             rows[f"variance of {name}"] = _judged(_variances(every))
     table = pd.DataFrame.from_dict(rows, orient="index")
-    return Check(
-        table.assign(flagged=table["p_value"] < _LEVEL / len(table)),
-        compared,
-        _ADVICE | dict(assessment.advice),
-    )
+    directed = [name for name, tally in observed.items() if tally.statistic is not None]
+    flagged = table["p_value"] < _levels(table.index, directed)
+    return Check(table.assign(flagged=flagged), compared, _ADVICE | dict(assessment.advice))
+
+
+def _levels(names: pd.Index, directed: list[str]) -> np.ndarray:
+    """A test that is directed at one misfit shares the level only with others of its kind."""
+    is_directed = names.isin(directed)
+    return _LEVEL / np.where(is_directed, is_directed.sum(), len(names))
 
 
 def _judged(statistics: np.ndarray, is_two_sided: bool = False) -> dict[str, float]:
