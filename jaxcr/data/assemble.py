@@ -1,17 +1,20 @@
 """The last step of reading, shared by every form: counts, groups and covariates."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from jaxcr.data import layouts
 from jaxcr.data.codes import Captures, to_states
 from jaxcr.data.columns import Covariate, frame_of, read_covariate, read_labels, read_whole_numbers
 from jaxcr.data.framing import from_frame
 from jaxcr.data.frequencies import frequency_column
-from jaxcr.data.histories import Histories, Origin, by_occasion
+from jaxcr.data.histories import Histories, Origin, by_occasion, time_varying, with_origin
 from jaxcr.data.limits import check_limit
+from jaxcr.data.live_dead import from_pairs
 from jaxcr.data.other_types import question_type
 from jaxcr.data.table import Table
 from jaxcr.data.text import fold
@@ -21,11 +24,16 @@ ByOccasion: TypeAlias = Mapping[str, Sequence[Any]] | pd.DataFrame | None
 
 
 def assemble(
-    captures: Captures, others: list[str], occasion_covariates: ByOccasion, live: bool
+    captures: Captures,
+    others: list[str],
+    layout: str | None,
+    is_censored: np.ndarray | None = None,
 ) -> Histories:
     """Combine the histories with the `others` columns of their table.
 
-    `live` is whether the user has said that they are live recaptures.
+    Args:
+        layout: What the user says that they are. That which their table shows comes first.
+        is_censored: For each row, if its animal left the study after its last record.
     """
     histories, states = to_states(captures)
     table, frequency = frequency_column(captures, others)
@@ -38,7 +46,7 @@ def assemble(
     kept = caught & (counts != 0)
     if not kept.any():
         raise DataError(f"{table.source} has no animal that was caught.")
-    if not live:
+    if not (table.layout or layout):
         table = question_type(table, captures, np.abs(counts))
     if not caught.all():
         table = table.noting(f"dropped {np.sum(~caught):,} all-zero row(s)")
@@ -48,19 +56,18 @@ def assemble(
     columns = _covariates(table, [name for name in others if name != frequency])
     notes = [column.note for column in columns.values() if column.note]
     shared = _shared_by_all(columns, captures.occasions)
-    for name, column in read_by_occasion(occasion_covariates, len(captures.occasions)).items():
-        if fold(name) in map(fold, [*columns, *shared, *by_occasion(columns, captures.occasions)]):
-            raise DataError(f"{name!r} is both in {table.source} and in occasion_covariates=.")
-        shared[name] = column
     problems = {name: c.problem for name, c in (columns | shared).items() if c.problem}
-    return Histories(
+    layout, removed = table.layout or layout or layouts.LIVE, counts < 0
+    if layout in (layouts.NEST, layouts.FATE_LOG):
+        states = layouts.FATES  # Even if none has died.
+    data = Histories(
         histories=histories[kept],
         counts=np.abs(counts[kept]),
         covariates=as_frame(columns, kept.sum()),
         occasions=captures.occasions,
         states=states,
         sampled=captures.codes[kept] != ".",
-        removed=counts[kept] < 0,
+        removed=(removed if is_censored is None else removed | is_censored)[kept],
         occasion_covariates=as_frame(shared, len(captures.occasions)),
         _origin=Origin(
             source=table.source,
@@ -73,8 +80,23 @@ def assemble(
             doubts=tuple(dict.fromkeys(table.doubts)),
             intervals=captures.timeline.intervals,
             interval_unit=captures.timeline.unit,
+            layout=layout,
         ),
     )
+    return from_pairs(data) if layout == layouts.LIVE_DEAD else data
+
+
+def with_occasion_covariates(data: Histories, values: ByOccasion) -> Histories:
+    """With those that the user gave, beside any that the source has."""
+    given, origin = read_by_occasion(values, len(data.occasions)), data._origin
+    taken = *data.covariates, *data.occasion_covariates, *time_varying(data)
+    for name in (name for name in given if fold(name) in map(fold, taken)):
+        raise DataError(f"{name!r} is both in {origin.source} and in occasion_covariates=.")
+    if not given:
+        return data
+    frame = data.occasion_covariates.join(as_frame(given, len(data.occasions)))
+    problems = origin.problems | {name: own.problem for name, own in given.items() if own.problem}
+    return with_origin(replace(data, occasion_covariates=frame), problems=problems)
 
 
 def read_by_occasion(values: ByOccasion, occasions: int) -> dict[str, Covariate]:

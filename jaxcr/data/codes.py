@@ -19,6 +19,9 @@ _WORDS |= dict.fromkeys(
     ("false", "no", "unseen", "absent", "not caught", "not seen", *"\u2717\u2718"), "0"
 )
 _LETTERS_FOR_NO = {"Y": "N", "T": "F", "P": "A", "J": "N", "S": "N", "O": "N"}  # By that for yes.
+UNTOLD = "U"
+"""As in MARK, a capture whose state was not told. It may stand among numbered states."""
+
 _DASHES = ("-", "--", "\u2013", "\u2014")
 
 
@@ -129,6 +132,7 @@ def to_states(captures: Captures) -> tuple[np.ndarray, tuple[str, ...]]:
     letters = np.char.isalpha(found)
     # States are all digits or all letters, so the rarer kind is a slip, such as O for 0.
     is_state = digits if totals[digits].sum() >= totals[letters].sum() else letters
+    is_state |= (found == UNTOLD) & (digits.sum() > 1) & digits[is_state].all()
     stray = ~(is_state | np.isin(found, ["0", "."]))[places].reshape(captures.codes.shape)
     if stray.any():
         occasion = int(np.argmax(stray[stray.any(axis=1)][0]))

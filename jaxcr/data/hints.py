@@ -25,6 +25,7 @@ class Hints:
     missing_by_column: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     date_order: str | None = None
     tags: str | None = None
+    fates: Mapping[str, str] = field(default_factory=dict)  # The meanings of their codes.
 
     def codes_for(self, column: str) -> tuple[str, ...]:
         """The user's codes for an unknown value there."""

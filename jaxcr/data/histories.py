@@ -2,17 +2,19 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxcr.data import layouts
 from jaxcr.data.describing import describe_column, described, headline, remarks
+from jaxcr.data.layouts import M_ARRAY
 from jaxcr.data.series import numbered
 from jaxcr.data.spells import Spells, spells
 from jaxcr.errors import listed
 
-M_ARRAY = "m-array"
-"""The layout in which a row is a release with its next capture, and no whole history."""
+SIMULATED = "Simulated data"
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,8 @@ class Origin:
     doubts: tuple[str, ...] = ()
     intervals: tuple[float, ...] | None = None  # Between the occasions, if dates gave them.
     interval_unit: str = ""
-    layout: str = "live"
+    layout: str = layouts.LIVE
+    secondary: tuple[int, ...] | None = None
 
     def where(self, row: int, column: str | None = None) -> str:
         place = f"{self.source}, {self.row_word} {self.lines[row]}"
@@ -41,7 +44,8 @@ class Histories:
     """Capture histories. Print one to see how its file was understood.
 
     Attributes:
-        histories: (rows, occasions). 0 is unseen; 1, 2, ... are the `states`.
+        histories: (rows, occasions). 0 is unseen; 1, 2, ... are the `states`. Where deaths or
+            failures are recorded, 1 is alive, and 2 is found dead since the occasion before.
         counts: (rows,). The animals that share each row.
         covariates: A row for each history. Groups are its column `group`. A time-varying
             covariate has a column for each occasion, such as `mass1` to `mass5`.
@@ -79,6 +83,13 @@ class Histories:
                 "released": listed(np.bincount(caught.argmax(axis=1), self.counts).astype(int)),
                 "occasions": facts["occasions"],
             }
+        elif self._has_fates:
+            marked = np.bincount(caught.argmax(axis=1), self.counts, caught.shape[1]).astype(int)
+            facts = {
+                "first met": listed(marked[:-1]),
+                "dead since": listed(self.counts @ (self.histories[:, 1:] == 2)),
+                "censored": facts["removed"],
+            }
         rows = [*facts.items(), *self._covariates(), *remarks(self._notes, self.warnings)]
         return described(self._headline, rows)
 
@@ -86,6 +97,11 @@ class Histories:
     def intervals(self) -> tuple[float, ...] | None:
         """The time between occasions, if the source's dates gave it. Open models use it."""
         return self._origin.intervals
+
+    @property
+    def secondary(self) -> tuple[int, ...] | None:
+        """The occasions in each primary period, if the study is a robust design."""
+        return self._origin.secondary
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -106,7 +122,25 @@ class Histories:
                 "occasion": len(self.occasions),
                 "recapture": self.counts @ self.removed,
             }
+        elif self._has_fates:
+            words = ("nest", "day", "failure")
+            words = words if self._layout == layouts.NEST else ("animal", "interval", "death")
+            deaths = self.counts @ (self.histories == 2).sum(axis=1)
+            numbers = self.counts.sum(), len(self.occasions) - 1, deaths
+            sizes = dict(zip(words, numbers, strict=True))
         return headline(self._origin.source, sizes)
+
+    @property
+    def _layout(self) -> str:
+        return layouts.ROBUST if len(self.secondary or ()) > 1 else self._origin.layout
+
+    @property
+    def _is_simulated(self) -> bool:
+        return self._origin.source == SIMULATED
+
+    @property
+    def _has_fates(self) -> bool:
+        return self._layout not in (layouts.LIVE, M_ARRAY, layouts.ROBUST)
 
     @property
     def _notes(self) -> tuple[str, ...]:
@@ -151,8 +185,12 @@ def simulated(caught: np.ndarray, covariates: dict, by_occasion: pd.DataFrame) -
         sampled=np.ones(caught.shape, dtype=bool),
         removed=np.zeros(rows, dtype=bool),
         occasion_covariates=by_occasion,
-        _origin=Origin("Simulated data", np.arange(1, rows + 1), tuple(map(str, occasions)), "row"),
+        _origin=Origin(SIMULATED, np.arange(1, rows + 1), tuple(map(str, occasions)), "row"),
     )
+
+
+def with_origin(data: Histories, **changes: Any) -> Histories:
+    return replace(data, _origin=replace(data._origin, **changes))
 
 
 def pooled(data: Histories) -> Histories:

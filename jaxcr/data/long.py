@@ -56,6 +56,20 @@ def read_long(
     if repeats:
         table = table.noting(f"{repeats:,} repeated capture(s) within an occasion count once")
 
+    sources = (outcome or found.columns[0],) * len(labels)
+    table = by_animal(table, animal, others, who, when, labels)
+    return Captures(table, codes, sources, labels, found.timeline)
+
+
+def by_animal(
+    table: Table,
+    animal: str,
+    others: list[str],
+    who: np.ndarray,
+    when: np.ndarray,
+    labels: tuple[int, ...],
+) -> Table:
+    """A row for each animal, from the places of each row's animal and occasion."""
     table = with_unknowns(table, [name for name in others if fold(name) not in _OF_THE_ANIMAL])
     first = np.unique(who, return_index=True)[1]
     cells = {animal: table.cells[animal].to_numpy()[first]}
@@ -65,9 +79,7 @@ def read_long(
         cells |= columns
         conflicts |= dict.fromkeys(columns, conflict) if conflict else {}
     frame = pd.DataFrame(cells, index=table.cells.index[first], dtype=object)
-    table = replace(table, cells=frame, conflicts=conflicts)
-    sources = (outcome or found.columns[0],) * len(labels)
-    return Captures(table, codes, sources, labels, found.timeline)
+    return replace(table, cells=frame, conflicts=conflicts)
 
 
 def _codes(

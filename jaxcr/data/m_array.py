@@ -11,16 +11,20 @@ import pandas as pd
 
 from jaxcr.data.assemble import ByOccasion, as_frame, read_by_occasion
 from jaxcr.data.columns import frame_of
-from jaxcr.data.histories import M_ARRAY, Histories, Origin
+from jaxcr.data.histories import Histories, Origin
+from jaxcr.data.layouts import M_ARRAY
 from jaxcr.data.limits import check_limit
 from jaxcr.data.table import Table
 from jaxcr.data.text import MISSING, fold, to_number
 from jaxcr.errors import DataError
 
-_RELEASED = r"(number|no|n)?(of)?(released|releases|rel|ringed|banded|marked)|r|ri|rt"
-_NEVER = r"(never|not).*|lost|unseen"
-_TOTAL = r"(total|sum).*|recaptured"
-_OCCASION = r"(release)?(occasion|year|time|period|cohort)s?|release|i|t"
+RELEASED = r"(number|no|n)?(of)?(released|releases|rel|ringed|banded|marked)|r|ri|rt"
+NEVER = r"(never|not).*|lost|unseen"
+TOTAL = r"(total|sum).*|recaptured|recovered"
+OCCASION = (
+    r"(release|ringing|banding)?(occasion|year|time|period|cohort)s?|release|i|t|"
+    r"year(ringed|banded)"
+)
 _FORM = (
     "An m-array has a row for each release and a column for each later occasion. It also needs "
     "a last column of those never seen again, or one headed 'released'."
@@ -82,17 +86,13 @@ def _columns(
     table: Table, group: str | None, first_rows: np.ndarray
 ) -> tuple[pd.DataFrame, np.ndarray, tuple[int, ...], str]:
     """The recaptures; those never seen again; the occasions' labels; and a note of the reading."""
-
-    def headed(pattern: str) -> list[str]:
-        return [name for name in table.names if re.fullmatch(pattern, fold(name))]
-
-    released, never, when = headed(_RELEASED), headed(_NEVER), headed(_OCCASION)
-    others = [k for k in table.names if k not in (group, *released, *never, *when, *headed(_TOTAL))]
+    released, never, when, totals = (headed(table, x) for x in (RELEASED, NEVER, OCCASION, TOTAL))
+    others = [k for k in table.names if k not in (group, *released, *never, *when, *totals)]
     releases = len(first_rows)
     if not when and len(others) > releases and _counts_up(table, others[0], first_rows):
         when, others = others[:1], others[1:]
     if len(others) == releases + 1 and not never:
-        is_first_full = _counts(table, others[0])[first_rows[1:]].any()
+        is_first_full = counts_in(table, others[0])[first_rows[1:]].any()
         if is_first_full and not released:
             released, others = others[:1], others[1:]
         else:
@@ -104,11 +104,11 @@ def _columns(
             f"{table.source} has {releases} releases and {len(table.names)} columns. {_FORM}"
         )
 
-    recaptures = pd.DataFrame({name: _counts(table, name) for name in others})
+    recaptures = pd.DataFrame({name: counts_in(table, name) for name in others})
     found = recaptures.to_numpy().sum(axis=1)
-    lost = _counts(table, never[0]) if never else _counts(table, released[0]) - found
+    lost = counts_in(table, never[0]) if never else counts_in(table, released[0]) - found
     if released:
-        wrong = (lost < 0) | (lost + found != _counts(table, released[0]))
+        wrong = (lost < 0) | (lost + found != counts_in(table, released[0]))
         table.reject(
             released[0], wrong, "released is not the sum of its row's recaptures and losses."
         )
@@ -117,7 +117,11 @@ def _columns(
     return recaptures, lost, _occasions(table, when, others, first_rows), note
 
 
-def _counts(table: Table, name: str) -> np.ndarray:
+def headed(table: Table, pattern: str) -> list[str]:
+    return [name for name in table.names if re.fullmatch(pattern, fold(name))]
+
+
+def counts_in(table: Table, name: str) -> np.ndarray:
     """A cell that is empty, or holds a dash or a dot, has none."""
     texts = table.cells[name]
     numbers = texts.map(to_number).to_numpy(float)

@@ -3,46 +3,51 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from jaxcr.data.columns import read_whole_numbers
 from jaxcr.data.limits import check_limit
-from jaxcr.data.other_types import doubt_from_comments, no_model
+from jaxcr.data.mark_blocks import covariate_count, kind_of_blocks, read_blocks
+from jaxcr.data.other_types import doubt_from_comments, stated_intervals
 from jaxcr.data.table import Row, Table
 from jaxcr.data.text import fold, to_number
 from jaxcr.errors import DataError
 
 Names = int | Sequence[str] | None
 
-_DIALECTS = {
-    r"nest\s+survival": "nests, in MARK's nest-survival format",
-    r"recovery\s+matrix": "dead recoveries, in MARK's recovery-matrix format",
-    r"known\s+fate": "known fates, in MARK's summary format",
-}
 _LABEL = re.compile(r"(?i)\bglabel\s*\(\s*([0-9]{1,3})\s*\)\s*=([^;]*);")
 _STATEMENT = re.compile(r"(?i)\b(proc\s|glabel|time\s+interval|icovariates\s*=|strata\s*=)[^;]*;")
 
 
 def looks_like_mark(text: str) -> bool:
     """Whether text opens with a comment, a statement, or a history, numbers and a semicolon."""
-    statement = r"(?i:glabel\s*\(|proc \w+ |nest survival|recovery matrix)"
+    statement = r"(?i:glabel\s*\(|proc \w+ |nest survival|recovery matrix|known fate)"
     record = r"[0-9A-Z.]{2,}[ \t]+-?[0-9][-0-9. \t]*;\s*(\n|/\*|$)"
     return bool(re.match(rf"\s*(/\*|{statement}|{record})", text))
 
 
-def read_mark(text: str, source: str, groups: Names, covariates: Names, live: bool) -> Table:
-    """One row for each record and group. `live` says that the file is of live recaptures."""
+def read_mark(
+    text: str, source: str, groups: Names, covariates: Names, layout: str | None
+) -> Table:
+    """One row for each record and group. `layout` is the user's."""
     bare, statements = _without_statements(_without_comments(text, source))
     labels = {int(found[1]): found[2] for found in map(_LABEL.match, statements) if found}
     if labels and (groups is None or groups == max(labels)):
-        names = (" ".join(labels.get(k, "").split()) for k in range(1, max(labels) + 1))
-        groups = [name.strip("'\"") or str(k) for k, name in enumerate(names, 1)]
+        texts = (" ".join(labels.get(k, "").split()) for k in range(1, max(labels) + 1))
+        groups = [name.strip("'\"") or str(k) for k, name in enumerate(texts, 1)]
     for statement in statements:
         if covariates is None and statement.lower().startswith("icovariates"):
             covariates = statement[:-1].partition("=")[2].split()
     records = _records(bare, source)
+    kind = kind_of_blocks(records, layout)
+    if kind is not None:
+        count = covariate_count(kind, records)
+        names = _named(groups or [], ""), _named(count if covariates is None else covariates, "x")
+        return read_blocks(kind, records, source, *names)
+    _check_widths(records, source)
     numbers = len(records[0][1]) - 1
     group_names, covariate_names = _layout(source, numbers, groups, covariates)
     frequencies = [f"frequency {place}" for place in range(1, len(group_names) + 1)]
@@ -73,7 +78,8 @@ def read_mark(text: str, source: str, groups: Names, covariates: Names, live: bo
             *(x for x in statements if not _LABEL.match(x)),
         ]
     )
-    return table if live else table.doubting(doubt_from_comments(remarks))
+    table = replace(table, intervals=stated_intervals(remarks))
+    return table.doubting(doubt_from_comments(remarks)) if layout is None else table
 
 
 def _without_statements(text: str) -> tuple[str, list[str]]:
@@ -97,9 +103,6 @@ def _without_comments(text: str, source: str) -> str:
 
 
 def _records(text: str, source: str) -> list[Row]:
-    for pattern, dialect in _DIALECTS.items():
-        if re.search(pattern, text, flags=re.IGNORECASE):
-            raise no_model(source, dialect)
     check_limit(source, "rows", text.count(";"))
     records, line = [], 1
     for record in text.split(";"):
@@ -109,9 +112,11 @@ def _records(text: str, source: str) -> list[Row]:
         line += record.count("\n")
     if not records:
         raise DataError(f"{source} has no records.")
+    return records
+
+
+def _check_widths(records: list[Row], source: str) -> None:
     [(width, _)] = Counter(len(cells) for _, cells in records).most_common(1)
-    if width >= 5 and all(len(cells[0]) < 4 for _, cells in records) and _are_nests(records):
-        raise no_model(source, _DIALECTS[r"nest\s+survival"])
     for line, cells in records:
         if len(cells) != width or width == 1:
             raise DataError(
@@ -120,13 +125,6 @@ def _records(text: str, source: str) -> list[Row]:
                 "count, starting with a frequency, and ends with a semicolon."
             )
     check_limit(source, "columns", width)
-    return records
-
-
-def _are_nests(records: list[Row]) -> bool:
-    """Day found, last day alive, last day checked: they rise, as histories and counts do not."""
-    days = np.array([[to_number(cell) for cell in (cells * 3)[:3]] for _, cells in records])
-    return bool((np.diff(days) >= 0).all() and (days[:, 0] >= 1).all() and days.max() > 2)
 
 
 def _layout(source: str, numbers: int, groups: Names, covariates: Names) -> tuple[list, list]:

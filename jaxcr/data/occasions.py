@@ -68,8 +68,9 @@ def question_nesting(found: Occasions, animals: np.ndarray) -> Table:
         if nested and 1 < count <= len(found.labels) / 2 and _PRIMARY.search(fold(other)):
             return table.doubting(
                 f"column {other!r} groups the {len(found.labels)} occasions in {count}, as in a "
-                "robust design. For survival between them, give "
-                f"{roles.advice('occasion', other)}; to keep every occasion, {own}."
+                "robust design. For RobustDesign, give "
+                f"{roles.advice('occasion', [other, column])}; "
+                f"to pool each, {roles.advice('occasion', other)}; to keep every occasion, {own}."
             )
     return table
 
@@ -173,4 +174,6 @@ def _crossed(table: Table, columns: list[str], dated: DateColumns | None) -> Occ
     # Numbered like a robust design's columns, so that no open model takes the gaps as even.
     steps = np.where((np.diff(levels[:, :-1], axis=0) != 0).any(axis=1), 10, 1)
     found = Occasions(table, columns, places.ravel(), tuple(np.cumsum([1, *steps]).tolist()))
-    return found if dated is None else with_gaps(found, dated)
+    found = found if dated is None else with_gaps(found, dated)
+    secondary = tuple(np.bincount(np.cumsum([0, *(steps > 1)])).tolist())
+    return found._replace(timeline=found.timeline._replace(secondary=secondary))

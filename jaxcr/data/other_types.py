@@ -1,54 +1,51 @@
 """Histories that look like live recaptures, but are another type of data.
 
 A model of live recaptures gives such data an answer that is simply wrong. What their form proves
-is refused, and what it only suggests is warned of.
+is read as that type, and what it only suggests is warned of.
 """
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
+from jaxcr.data import layouts
 from jaxcr.data.codes import Captures
+from jaxcr.data.live_dead import type_of_pairs
 from jaxcr.data.table import Table
-from jaxcr.data.text import fold, to_number
+from jaxcr.data.text import to_number
 from jaxcr.errors import DataError
 
-LAYOUTS = {
-    "live": "live recaptures",
-    "live-dead": "live and dead encounters, in LDLD pairs",
-    "m-array": "an m-array",
-    "recovery-matrix": "dead recoveries, as a recovery matrix",
-    "nest": "nests",
-}
 _IF_LIVE = "If they are live recaptures after all, give layout='live'."
 _ROBUST = (
-    "a robust design, with several occasions in each primary period. A closed model suits one "
-    "period's occasions; an open one needs the periods pooled, or their intervals="
+    "a robust design, with several occasions in each primary period. For RobustDesign, give their "
+    "numbers in secondary="
 )
+_PAIRS = "in MARK's LDLD pairs, for which give layout='live-dead'"
 _IN_COMMENTS = {
     r"robust[ -]design|primary (period|session|occasion)|etype\s*=\s*r(obust|d)|"
     r"time intervals?[\s=]*([0-9.]+[ ,]+)*0[ ,]+[0-9]": _ROBUST,
     r"occupancy": "occupancy data, whose rows are sites and not animals",
-    r"known[ -]fate|radio[ -]?(track|tag|collar)|telemetry|etype\s*=\s*known": "known fates",
-    r"dead[ -]recover|live[ /-](and )?dead|etype\s*=\s*(dead|both|barker)": "dead encounters",
+    r"known[ -]fate|radio[ -]?(track|tag|collar)|telemetry|etype\s*=\s*known": (
+        f"known fates, {_PAIRS}"
+    ),
+    r"dead[ -]recover|live[ /-](and )?dead|etype\s*=\s*(dead|both|barker)": f"deaths, {_PAIRS}",
     r"mark[ -]resight|logit-?normal|chick survival": "resightings or counts",
 }
 _SUGGESTIVE, _CONCLUSIVE = 6, 20  # Animals whose histories need not have fitted LDLD pairs.
 
 
-def no_model(source: str, kind: str, advice: str = "") -> DataError:
-    return DataError(
-        f"{source} seems to hold {kind}. jaxcr has no model for such data yet, and one for live "
-        f"recaptures would give a wrong answer. {advice}".strip()
-    )
+def stated_intervals(remarks: str) -> tuple[float, ...]:
+    stated = re.search(r"(?i)time intervals?[\s=]*((?:[0-9.]+[ ,]+)+[0-9.]+)", remarks)
+    gaps = tuple(map(to_number, re.findall(r"[0-9.]+", stated[1].rstrip(".")))) if stated else ()
+    return gaps if np.isfinite(gaps).all() else ()
 
 
 def doubt_from_comments(remarks: str) -> str:
     for pattern, kind in _IN_COMMENTS.items():
         if re.search(pattern, remarks, flags=re.IGNORECASE):
             return _doubt(f"by its comments, this may be {kind}")
-    stated = re.search(r"(?i)time intervals?[\s=]*((?:[0-9.]+[ ,]+)+[0-9.]+)", remarks)
-    gaps = [to_number(text) for text in re.findall(r"[0-9.]+", stated[1])] if stated else []
+    gaps = list(stated_intervals(remarks))
     if len(set(gaps)) > 1:
         return (
             f"it states uneven times between its occasions. Give them to an open model, as "
@@ -59,9 +56,6 @@ def doubt_from_comments(remarks: str) -> str:
 
 def refuse_other_tables(table: Table) -> None:
     """Tables that hold no histories at all, but could be taken for some."""
-    names = {fold(name) for name in table.names}
-    if len(names & {"firstfound", "lastpresent", "lastchecked", "fate"}) >= 3:
-        raise no_model(table.source, "nests, for nest survival")
     rows, columns = table.cells.shape
     if 3 <= rows <= 200 and 0 <= columns - rows <= 3:
         numbers = table.cells.map(to_number).to_numpy(float)
@@ -71,18 +65,20 @@ def refuse_other_tables(table: Table) -> None:
             if not below.any() and (np.diagonal(counts) > 1).mean() > 0.5:
                 raise DataError(
                     f"{table.source} seems to hold an m-array or a recovery matrix. For an m-array "
-                    "of live recaptures, give layout='m-array'; jaxcr has no model of recoveries "
-                    f"yet. {_IF_LIVE.replace('live recaptures', 'histories')}"
+                    "of live recaptures, give layout='m-array'; for dead recoveries, "
+                    f"layout='recovery-matrix'. {_IF_LIVE.replace('live recaptures', 'histories')}"
                 )
 
 
 def question_type(table: Table, captures: Captures, counts: np.ndarray) -> Table:
-    """`counts` is the animals in each row."""
+    """With the layout that the histories prove, or a doubt. `counts` is the animals in each row."""
     codes = captures.codes
     seen = (codes != "0") & (codes != ".")
     kind, evidence = _paired(codes, seen, counts)
-    if evidence >= _CONCLUSIVE:
-        raise no_model(table.source, kind, _IF_LIVE)
+    is_said = any(_PAIRS in doubt for doubt in table.doubts)
+    if evidence >= (_SUGGESTIVE if is_said else _CONCLUSIVE):
+        doubts = tuple(doubt for doubt in table.doubts if _IF_LIVE not in doubt)
+        return replace(table, doubts=doubts, layout=layouts.LIVE_DEAD)
     if any(_IF_LIVE in doubt for doubt in table.doubts):
         return table
     if evidence >= _SUGGESTIVE:
@@ -97,15 +93,15 @@ def question_type(table: Table, captures: Captures, counts: np.ndarray) -> Table
                 "This may be occupancy data, whose rows are sites and not animals"
             )
         )
-    if captures.timeline.intervals is None and (
-        _numbered_in_blocks(captures.occasions) or _closed_in_blocks(seen, counts)
-    ):
+    if captures.timeline.intervals is None and (blocks := _numbered_in_blocks(captures.occasions)):
+        return table.doubting(_doubt(f"this may be {_ROBUST}{blocks}"))
+    if captures.timeline.intervals is None and _closed_in_blocks(seen, counts):
         return table.doubting(_doubt(f"this may be {_ROBUST}"))
     return table
 
 
 def _doubt(text: str) -> str:
-    return f"{text}. It was read as live recaptures. {_IF_LIVE}"
+    return f"{text}. {_IF_LIVE}"
 
 
 def _paired(codes: np.ndarray, seen: np.ndarray, counts: np.ndarray) -> tuple[str, float]:
@@ -123,16 +119,12 @@ def _paired(codes: np.ndarray, seen: np.ndarray, counts: np.ndarray) -> tuple[st
     # Live recaptures of one release that are never seen twice fit the pairs too.
     telling = live[:, 1:].any(axis=1) & (dead.any(axis=1) | ~live[:, 0] | (live.sum(axis=1) > 2))
     evidence = counts[telling].sum()
-    if live.sum(axis=1).max() == 1:
-        kind = "dead recoveries"
+    kind = type_of_pairs(live, dead)
+    if kind == layouts.RECOVERIES:
         evidence += counts[dead.any(axis=1) & ~telling].sum()
-    elif (dead <= live).all():
-        kind = "known fates, such as those of animals with radio tags"
-    else:
-        kind = "live recaptures with dead recoveries"
     if not dead.any():
         evidence = min(evidence, _CONCLUSIVE - 1)
-    return f"{kind}, in MARK's LDLD pairs", evidence
+    return f"{kind.meaning}, {_PAIRS}", evidence
 
 
 def _are_two_digit_counts(codes: np.ndarray, seen: np.ndarray) -> bool:
@@ -142,11 +134,13 @@ def _are_two_digit_counts(codes: np.ndarray, seen: np.ndarray) -> bool:
     return bool(tens.sum() < 0.05 * seen.sum() and np.isin(units, list("23456789")).any())
 
 
-def _numbered_in_blocks(labels: tuple[int, ...]) -> bool:
-    """As in 11, 12, 13, 21, 22, 23."""
+def _numbered_in_blocks(labels: tuple[int, ...]) -> list[int]:
+    """The length of each block, if they run as in 11, 12, 13, 21, 22, 23."""
     steps = np.diff(labels)
     starts = np.array(labels)[np.r_[True, steps != 1]]
-    return bool(1 < len(starts) <= len(labels) / 2 and starts[0] > 10 and (starts % 10 == 1).all())
+    if 1 < len(starts) <= len(labels) / 2 and starts[0] > 10 and (starts % 10 == 1).all():
+        return np.bincount(np.cumsum(np.r_[0, steps != 1])).tolist()
+    return []
 
 
 def _closed_in_blocks(seen: np.ndarray, counts: np.ndarray) -> bool:

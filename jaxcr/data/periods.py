@@ -20,6 +20,7 @@ class Timeline(NamedTuple):
     dates: tuple[str, ...] = ()  # The first day of each, if it is known.
     intervals: tuple[float, ...] | None = None  # None if all are alike.
     unit: str = ""  # Of the intervals, such as "year" or "14 days".
+    secondary: tuple[int, ...] | None = None  # The occasions in each session, if a column says.
 
 
 def checked_period(period: object) -> Period:

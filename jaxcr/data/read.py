@@ -8,18 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcr.data import mark, occasion_columns, roles, wide
+from jaxcr.data import fate_log, layouts, mark, nests, occasion_columns, roles, wide
 from jaxcr.data.animals import of_species
-from jaxcr.data.assemble import assemble
+from jaxcr.data.assemble import assemble, with_occasion_covariates
 from jaxcr.data.codes import Captures, column_codes
+from jaxcr.data.fates import checked_fates
 from jaxcr.data.frequencies import joined_by_animal
 from jaxcr.data.hints import Columns, Missing, check_choice, checked_hints
-from jaxcr.data.histories import M_ARRAY, Histories
+from jaxcr.data.histories import Histories
+from jaxcr.data.live_dead import paired_columns
 from jaxcr.data.long import read_long
 from jaxcr.data.m_array import read_m_array
 from jaxcr.data.occasions import is_log
-from jaxcr.data.other_types import LAYOUTS, no_model, refuse_other_tables
+from jaxcr.data.other_types import refuse_other_tables
 from jaxcr.data.periods import Period, checked_period
+from jaxcr.data.recoveries import read_recovery_matrix
+from jaxcr.data.secondary import checked_secondary, for_each_occasion, from_intervals, in_periods
 from jaxcr.data.series import numbered
 from jaxcr.data.sources import open_source, open_table
 from jaxcr.data.table import Table
@@ -30,6 +34,7 @@ from jaxcr.errors import DataError, DataWarning, listed, warn
 _ROLES = (
     *("animal", "occasion", "date", "time", "history", "freq"),
     *("group", "state", "caught", "species"),
+    *("fate", "entry", "exit", "found", "present", "checked"),
 )
 
 
@@ -48,6 +53,8 @@ def read_histories(
     species: str | Sequence[str] | None = None,
     tags: str | None = None,
     layout: str | None = None,
+    secondary: Sequence[int] | None = None,
+    fates: Mapping[Any, str] | None = None,
 ) -> Histories:
     """Read capture histories. Print the result to see how they were understood.
 
@@ -64,7 +71,8 @@ def read_histories(
         sheet: The sheet to read, if a workbook has several.
         columns: Which header plays which role, such as `{"animal": "Tag No."}`; None for a role
             that no column plays. The roles are animal, occasion, date, time, history, freq,
-            group, state, caught and species.
+            group, state, caught and species; fate, and the dates of entry and exit; and a nest's
+            days found, present and checked.
         missing: Further codes for an unknown value, such as `["U", -999]`; or a list for each
             column, by its header.
         period: Groups dates into occasions: "day", "night", "week", "month", "year", a number of
@@ -72,8 +80,12 @@ def read_histories(
         date_order: "dmy", "mdy" or "ymd", if the dates do not show it.
         species: The one to keep, if a column holds several.
         tags: "loose" if 007 and 7, or A-12 and A12, are one animal; "exact" if they are two.
-        layout: "live", to say that the histories are live recaptures, whatever they look like;
-            or "m-array", for a row for each release and a column for each later occasion.
+        layout: Needed only where the source does not show it. "live" is live recaptures, whatever
+            they look like; "live-dead" is MARK's LDLD pairs, or a log with dates and fates; and
+            there are "m-array", "recovery-matrix" and "nest".
+        secondary: The occasions in each primary period of a robust design, such as `[5, 4, 5]`.
+        fates: The meaning of any code in a column of fates that is not plain, such as
+            `{"M": "dead"}`. The others are "alive" and "censored".
 
     Raises:
         DataError: The source is wrong or ambiguous. The message says where, and what settles it.
@@ -82,25 +94,26 @@ def read_histories(
         DataWarning: A reading may not be what was meant. The result keeps these in `warnings`.
     """
     hints = checked_hints(roles.checked_columns(columns, _ROLES), missing, date_order, tags)
-    period, live = checked_period(period), layout == "live"
-    check_choice("layout", layout, list(LAYOUTS))
-    if layout == M_ARRAY:
+    hints = replace(hints, fates=checked_fates(fates))
+    period, lengths = checked_period(period), checked_secondary(secondary)
+    check_choice("layout", layout, list(layouts.CHOICES))
+    if lengths and layout not in (None, layouts.LIVE):
+        raise DataError(f"secondary= is for live recaptures, and not for layout={layout!r}.")
+    if layout == layouts.M_ARRAY:
         data = read_m_array(open_table(source, sheet), occasion_covariates)
         warn(data.warnings, DataWarning)
         return data
-    if layout is not None and not live:
-        raise no_model("The source", LAYOUTS[layout])
+    layout = layouts.LIVE if lengths else layout
     spans, grouping, names = map(
         _count_or_list, ("occasions", "groups", "covariates"), (occasions, groups, covariates)
     )
     table = _open(source, sheet)
     if isinstance(table, str):
-        table, grouping, names = (
-            mark.read_mark(table, str(source), grouping, names, live),
-            None,
-            None,
-        )
-    elif not live:
+        table = mark.read_mark(table, str(source), grouping, names, layout)
+        grouping = names = None
+    elif layout == layouts.RECOVERY_MATRIX:
+        table, grouping = read_recovery_matrix(_with_groups(table, grouping)), None
+    elif layout is None:
         refuse_other_tables(table)
     if isinstance(grouping, int) or isinstance(names, int):
         raise DataError("For a table, groups= and covariates= take names, not a number.")
@@ -110,12 +123,45 @@ def read_histories(
     roles.check_hints(table)
     table = _with_groups(table, grouping or roles.given(table, "group"))
     kept = _kept(table, names)
-    captures = _find_captures(table, spans, period, species, kept)
+    captures, is_censored = _find_records(table, layout, spans, period, species, kept)
     dropped = {*table.names} - {*kept} | {*captures.columns}
     others = [name for name in captures.table.names if name not in dropped]
-    data = assemble(captures, others, occasion_covariates, live)
+    data = assemble(captures, others, layout, is_censored)
+    if layout is None and not data._has_fates:
+        lengths = _shown_secondary(captures)
+    if lengths:
+        data = in_periods(data, lengths, table.intervals)
+        occasion_covariates = for_each_occasion(occasion_covariates, lengths)
+    data = with_occasion_covariates(data, occasion_covariates)
     warn(data.warnings, DataWarning)
     return data
+
+
+def _find_records(
+    table: Table, layout: str | None, occasions: Any, period: Period, species: Any, keep: list[str]
+) -> tuple[Captures, np.ndarray | None]:
+    """Of any type of data; and which rows were censored, if the source says."""
+    said = table.layout or layout
+    if said in (None, layouts.NEST) and nests.holds_nests(table):
+        return nests.read_nests(replace(table, layout=layouts.NEST)), None
+    has_histories = roles.find(table, "history") or occasions is not None
+    pairs = None if has_histories or said == layouts.LIVE else paired_columns(table.names)
+    if pairs:
+        table, occasions = replace(table, layout=layouts.LIVE_DEAD), pairs
+    elif said == layouts.NEST or (said != layouts.LIVE and not has_histories):
+        is_said = said == layouts.NEST or (said and roles.find(table, "fate"))
+        if is_said or fate_log.holds_fates(table):
+            return fate_log.read_fate_log(table, period, species, keep, said == layouts.NEST)
+        table = table.doubting(fate_log.doubt_of_deaths(table) if is_log(table) else "")
+    return _find_captures(table, occasions, period, species, keep), None
+
+
+def _shown_secondary(captures: Captures) -> tuple[int, ...] | None:
+    """By MARK's intervals of 0, or by a column of sessions."""
+    stated = captures.table.intervals
+    if 0 in stated and len(stated) == len(captures.occasions) - 1:
+        return from_intervals(stated)
+    return captures.timeline.secondary
 
 
 def _count_or_list(argument: str, value: Any) -> Any:

@@ -58,6 +58,19 @@ ROLES = {
     "group": Role("group"),
     "state": Role("state"),
     "caught": Role("caught captured detected seen y", holds=_is_flag),
+    "fate": Role(
+        "fate nestfate finalfate status neststatus outcome event eventtype encounter encountertype "
+        "condition dead died death mortality failed"
+    ),
+    "entry": Role(
+        "entrydate entry start enter entered collared collar capture captured release released "
+        "deploy deployed deployment marked tagged first",
+        holds=is_date,
+    ),
+    "exit": Role("exitdate exit end stop last lastknown fate final", holds=is_date),
+    "found": Role("firstfound found datefound dayfound founddate firstvisit"),
+    "present": Role("lastpresent lastactive lastalive lastactivedate datelastactive"),
+    "checked": Role("lastchecked lastcheck lastvisit lastcheckdate datelastchecked"),
     "species": Role("species scientificname spp sp taxon commonname"),
     "occasion": Role(
         "occasion occ so occasions samplingoccasion captureoccasion trappingoccasion trapoccasion",

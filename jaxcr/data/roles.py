@@ -24,6 +24,7 @@ _OTHER_THINGS = re.compile(
     "record|row|obs|event|sample|photo|image|media|file|capture|project|study|plot|grid|nest|"
     "family|mother|father|parent|mate|partner|brood|litter|deployment|ringer|bander|^old|^prev"
 )
+_OF_FATES = "entry", "exit"  # These share names such as "collar" with what names an animal.
 _SAMPLED_CELLS = 200
 
 
@@ -189,7 +190,7 @@ def _hint(header: str, role: str) -> int | None:
         return None
     bare = [word for word in words if not re.fullmatch(_FILLER, word)] or words
     if role in ("animal", "detector"):  # "Left tag" is a tag, but "Tag colour" is not.
-        others = (other for other in ROLES if other not in (role, "object"))
+        others = (other for other in ROLES if other not in (role, "object", *_OF_FATES))
         if heads([header], others) or _OTHER_THINGS.search("".join(words)):
             return None
         ends = [bare[-1].rstrip("0123456789"), words[-1]]

@@ -28,6 +28,8 @@ class Table:
     conflicts: Mapping[str, str] = field(default_factory=dict)  # Why a column has no one value.
     row_names: pd.Series | None = None  # An unnamed first column of whole numbers, as R writes.
     hints: Hints = field(default_factory=Hints)
+    layout: str | None = None  # If the form of the source shows it.
+    intervals: tuple[float, ...] = ()  # Those that a MARK file states.
 
     @property
     def names(self) -> list[str]:
