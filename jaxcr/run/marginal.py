@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxcr.contracts import Offers, offered
-from jaxcr.run import weights
+from jaxcr.run import tails, weights
 from jaxcr.run.accuracy import refine
 from jaxcr.run.chains import Schedule, Trace, flat
 from jaxcr.run.device import batched
@@ -15,6 +15,7 @@ from jaxcr.run.pilot import Pilot, improved, run_pilot
 from jaxcr.samplers.independence import Independence
 
 _MOST_FOR_HMC = 5_000_000  # Work. Beyond it HMC takes too long to be called in unasked.
+_LONG = 4_000  # Draws, from which a few large weights are a sign and not noise.
 _LONGEST_STAY = 0.02  # As a share of a chain's draws.
 
 
@@ -27,23 +28,32 @@ class Batched(Method):
         poor = pilot.coverage.efficiency < 0.1 or (schedule.unreviewed and not pilot.coverage.sound)
         if poor and _affords_gradients(pilot):
             return _fall_back(pilot, pilot.coverage, schedule)
-        return _batched(pilot, schedule, second_chance=True)
+        may_have_arm = not batched() and pilot.proposal.skew is None
+        return _batched(pilot, schedule, True, may_have_arm)
 
 
-def _batched(pilot: Pilot, schedule: Schedule, second_chance: bool) -> Setup:
+def _batched(
+    pilot: Pilot, schedule: Schedule, second_chance: bool, may_have_arm: bool = False
+) -> Setup:
     def review(trace: Trace) -> Review:
         # The rule comes first: where it is wrong, the weights may be large through no other fault.
         checked = refine(pilot.target, flat(trace.positions))
         if checked.target is not pilot.target:
-            return Review(_batched(replace(pilot, target=checked.target), schedule, second_chance))
+            refined = replace(pilot, target=checked.target)
+            return Review(_batched(refined, schedule, second_chance, may_have_arm))
         log_weights = flat(trace.reports["log_weight"]).astype(float)
         # A very short run says less about the weights than the pilot did.
         found = weights.coverage(log_weights) if len(log_weights) >= 1000 else pilot.coverage
         if found.sound and _stuck(trace) and _affords_gradients(pilot):
             reason = "chosen because batched proposals left a chain standing still"
             return Review(HMC().after(improved(pilot, trace, schedule), schedule, reason))
-        if not found.sound and second_chance:
-            return Review(_batched(improved(pilot, trace, schedule), schedule, second_chance=False))
+        may_reach = may_have_arm and len(log_weights) >= _LONG and tails.has_an_arm(found)
+        if may_reach or (not found.sound and second_chance):
+            better = improved(pilot, trace, schedule)
+            if may_reach and better.basins.search is pilot.basins.search:
+                reaching = tails.with_arm(pilot, trace, schedule)
+                return Review(_batched(reaching, schedule, second_chance))
+            return Review(_batched(better, schedule, second_chance=False))
         if not found.sound and _affords_gradients(pilot):
             return Review(_fall_back(improved(pilot, trace, schedule), found, schedule))
         return Review(details=(str(found),), warnings=checked.warnings + _uncovered(found))

@@ -119,7 +119,7 @@ def _focused_search(
 
 def improved(pilot: Pilot, trace: Trace, schedule: Schedule) -> Pilot:
     """The pilot with all that a whole run's weights have shown, another mode included."""
-    points, log_weights = _reported(trace, "position", "log_weight")
+    points, log_weights = reported(trace, "position", "log_weight")
     basins = _with_missed_modes(pilot.target, pilot.basins, points, log_weights)
     if basins:
         return _adapt(pilot.target, basins.first_proposal, basins, schedule)
@@ -149,7 +149,7 @@ def _adapt(target: Marginal, proposal: Proposal, basins: Basins, schedule: Sched
     for _ in range(_ROUNDS):
         chains = Chains(Independence(target, proposal), starts, 0, schedule, "pilot", bare=True)
         trace = chains.run(draws)
-        points, summaries, log_weights = _reported(trace, "position", "summary", "log_weight")
+        points, summaries, log_weights = reported(trace, "position", "summary", "log_weight")
         shares, found = weights.normalised(log_weights), weights.coverage(log_weights)
         more = None if found.sound else _with_missed_modes(target, basins, points, log_weights)
         if more is not None:
@@ -182,5 +182,5 @@ def _with_missed_modes(
     return None if search is basins.search else Basins.around(search)
 
 
-def _reported(trace: Trace, *names: str) -> list[np.ndarray]:
+def reported(trace: Trace, *names: str) -> list[np.ndarray]:
     return [np.asarray(flat(trace.reports[name]), float) for name in names]
