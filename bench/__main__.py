@@ -10,6 +10,7 @@ from importlib.metadata import version
 from bench import (
     device,
     distance,
+    everyday,
     formulas,
     intervals,
     large,
@@ -32,6 +33,7 @@ PARTS = {case: partial(speed.warm, case) for case in CASES} | {
     "studies": studies.studies,
     "large": large.large,
     "large-answers": large.large_answers,
+    "everyday": everyday.everyday,
     "swallows": formulas.swallows,
     "directed": formulas.directed,
     "bears": spatial.bears,

@@ -31,7 +31,13 @@ if TYPE_CHECKING:
     from jaxcr.models.hypergeometric import Hypergeometric
     from jaxcr.models.misidentified.matrices import latent_matrices
     from jaxcr.models.misidentified.model import BandReadError, MtAlpha
-    from jaxcr.models.open.model import CJS, JollySeber, Multistate
+    from jaxcr.models.open.dead_encounters import DeadRecovery, LiveDead
+    from jaxcr.models.open.hidden_markov import HiddenMarkov
+    from jaxcr.models.open.known_fates import KnownFate, NestSurvival
+    from jaxcr.models.open.model import CJS, JollySeber
+    from jaxcr.models.open.multistate import Multistate
+    from jaxcr.models.open.pradel import Pradel
+    from jaxcr.models.open.robust import RobustDesign
     from jaxcr.models.spatial.model import SCR, OpenSCR
     from jaxcr.run.hamiltonian import HMC, NUTS
     from jaxcr.run.imputation import RJMCMC, Augmentation
@@ -41,7 +47,7 @@ if TYPE_CHECKING:
     from jaxcr.study.opening import load
     from jaxcr.study.running import run_study
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CJS",
@@ -56,16 +62,23 @@ __all__ = [
     "Custom",
     "DataError",
     "DataWarning",
+    "DeadRecovery",
     "Distance",
     "Fit",
     "FitWarning",
+    "HiddenMarkov",
     "Hypergeometric",
     "JollySeber",
+    "KnownFate",
+    "LiveDead",
     "MarkovBasis",
     "ModelError",
     "MtAlpha",
     "Multistate",
+    "NestSurvival",
     "OpenSCR",
+    "Pradel",
+    "RobustDesign",
     "beta_prior",
     "blocks",
     "calibrate",

@@ -23,11 +23,12 @@ class Reader(NamedTuple):
 
 _ANY_TABLE = flags.COLUMN, flags.MISSING, flags.SPECIES
 _DATED = flags.OCCASIONS, flags.COVARIATES, flags.PERIOD, flags.DATE_ORDER, flags.TAGS
+_TYPE = flags.LAYOUT, flags.SECONDARY, flags.FATE
 _DETECTORS = flags.DETECTORS, flags.DETECTOR
 _UNITS = flags.UNIT, flags.EFFORT_UNIT, flags.AREA_UNIT
 HISTORIES = Reader(
     "read_histories",
-    (*_DATED, *_ANY_TABLE, flags.GROUPS, flags.OCCASION_COVARIATE, flags.SHEET, flags.LAYOUT),
+    (*_DATED, *_ANY_TABLE, flags.GROUPS, flags.OCCASION_COVARIATE, flags.SHEET, *_TYPE),
 )
 SPATIAL_CAPTURES = Reader(
     "read_spatial",
@@ -124,8 +125,12 @@ def _resolved(given: type | str) -> Any:
 
 
 _OPEN_FIT = "jaxcr.models.open.fit:OpenFit"
-_SURVIVAL = flags.PHI, flags.P, flags.INTERVALS, flags.TYPICAL_INTERVAL
+_TIMES = flags.INTERVALS, flags.TYPICAL_INTERVAL
+_SURVIVAL = flags.PHI, flags.P, *_TIMES
+_STATES = flags.PSI, flags.FORBIDDEN, flags.UNKNOWN, flags.DELTA, flags.UNSEEN
+_EMIGRATION = flags.LEAVE, flags.STAY_AWAY
 _ANIMALS, _AGES = (flags.DISTRIBUTION, flags.MIXTURES), (flags.AGE_CLASSES, flags.INITIAL_AGE)
+_FATES = flags.S, *_TIMES, *_ANIMALS, *_AGES
 _CURVE = flags.DETECTION, flags.SIGMA, flags.DISTRIBUTION
 _HABITAT = flags.HABITAT, flags.HABITAT_CRS, flags.HABITAT_COLUMN, flags.BUFFER, flags.SPACING
 _SPATIAL = *_CURVE, flags.BASELINE, flags.DENSITY, flags.MIXTURES, *_HABITAT
@@ -141,14 +146,43 @@ _BUILT_IN = (
         settings=(*_SURVIVAL, *_ANIMALS, flags.HETEROGENEITY, *_AGES),
     ),
     Family(
-        "jaxcr.models.open.model:Multistate",
+        "jaxcr.models.open.multistate:Multistate",
         _OPEN_FIT,
-        settings=(*_SURVIVAL, *_ANIMALS, flags.PSI, flags.FORBIDDEN, *_AGES),
+        settings=(*_SURVIVAL, *_ANIMALS, *_STATES, *_AGES),
     ),
     Family(
         "jaxcr.models.open.model:JollySeber",
         _OPEN_FIT,
         settings=(*_SURVIVAL, *_ANIMALS, flags.ENTRY, flags.HETEROGENEITY),
+    ),
+    Family(
+        "jaxcr.models.open.pradel:Pradel",
+        _OPEN_FIT,
+        settings=(*_SURVIVAL, *_ANIMALS, flags.F, flags.HETEROGENEITY),
+    ),
+    Family(
+        "jaxcr.models.open.robust:RobustDesign",
+        _OPEN_FIT,
+        settings=(*_SURVIVAL, *_ANIMALS, *_EMIGRATION, flags.HETEROGENEITY, flags.AGE_CLASSES),
+    ),
+    Family(
+        "jaxcr.models.open.hidden_markov:HiddenMarkov",
+        _OPEN_FIT,
+        settings=(*flags.HIDDEN_MARKOV, *_TIMES, *_ANIMALS, *_AGES),
+    ),
+    Family("jaxcr.models.open.known_fates:KnownFate", _OPEN_FIT, settings=_FATES),
+    Family(
+        "jaxcr.models.open.known_fates:NestSurvival",
+        _OPEN_FIT,
+        settings=(*_FATES, flags.NESTING_DAYS),
+    ),
+    Family(
+        "jaxcr.models.open.dead_encounters:DeadRecovery", _OPEN_FIT, settings=(*_FATES, flags.R)
+    ),
+    Family(
+        "jaxcr.models.open.dead_encounters:LiveDead",
+        _OPEN_FIT,
+        settings=(*_FATES, flags.P, flags.R, flags.FIDELITY),
     ),
     Family(
         "jaxcr.models.misidentified.model:MtAlpha",

@@ -64,7 +64,7 @@ def _series(text: str) -> tuple[str, list[str]]:
 
 
 def _count_or_names(text: str) -> int | list[str]:
-    return int(text) if text.isdecimal() else [name.strip() for name in text.split(",")]
+    return int(text) if text.isdecimal() else _names(text)
 
 
 def _numbers(text: str) -> float | list[float]:
@@ -82,6 +82,14 @@ def _known_values(pairs: list[tuple[str, str]]) -> dict[str, float | list[float]
         except ArgumentTypeError:
             raise ModelError(f"--fixed {name} takes numbers, not {text!r}.") from None
     return values
+
+
+def _formula_or_none(text: str) -> str | None:
+    return None if text.lower() == "none" else text
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
 
 
 def _moves(text: str) -> list[list[str]]:
@@ -162,7 +170,17 @@ PERIOD = _flag(
 DATE_ORDER = _flag(_FILE, "--date-order", "of day, month and year", choices=["dmy", "mdy", "ymd"])
 SPECIES = _flag(_FILE, "--species", "the one to keep")
 TAGS = _flag(_FILE, "--tags", "whether 007 and 7 are two animals", choices=["exact", "loose"])
-LAYOUT = _flag(_FILE, "--layout", "m-array; or live, if the histories only look like another type")
+LAYOUT = _flag(_FILE, "--layout", "live, live-dead, m-array, recovery-matrix or nest")
+SECONDARY = _flag(
+    _FILE, "--secondary", "the occasions in each period of a robust design", "5,4,5", type=_numbers
+)
+FATE = _pairs(
+    _FILE,
+    "--fate --fates",
+    "what a code means: alive, dead or censored",
+    "CODE=FATE",
+    argument="fates",
+)
 OCCASION_COVARIATE = _pairs(
     _FILE,
     "--occasion-covariate",
@@ -237,14 +255,14 @@ FIXED = _pairs(
 
 _OPEN = "open populations"
 PHI = _flag(_OPEN, "--phi", 'for survival, such as "~ time"', "FORMULA")
-F = _flag(_OPEN, "--f", "for the recruits per animal, in openscr", "FORMULA")
+F = _flag(_OPEN, "--f", "for the recruits per animal", "FORMULA")
 PSI = _flag(_OPEN, "--psi", "for the moves between states", "FORMULA")
 ENTRY = _flag(
     _OPEN,
     "--entry",
     "for recruitment, or none",
     "FORMULA",
-    convert=lambda text: None if text.lower() == "none" else text,
+    convert=_formula_or_none,
 )
 INTERVALS = _flag(_OPEN, "--intervals", "the time between occasions", "T1,T2", type=_numbers)
 TYPICAL_INTERVAL = _flag(
@@ -253,6 +271,38 @@ TYPICAL_INTERVAL = _flag(
 AGE_CLASSES = _flag(_OPEN, "--age-classes", "how many levels age has", "N", type=int)
 INITIAL_AGE = _flag(_OPEN, "--initial-age", "the column of ages at marking", "COLUMN")
 FORBIDDEN = _flag(_OPEN, "--forbidden", "moves that no animal makes", "A:C,C:A", type=_moves)
+UNKNOWN = _flag(_OPEN, "--unknown", "the code of a capture whose state was not told", "CODE")
+DELTA = _flag(_OPEN, "--delta", "for the chance that it is told", "FORMULA")
+UNSEEN = _flag(_OPEN, "--unseen", "states in which no animal is caught", "A,B", type=_names)
+LEAVE = _flag(
+    _OPEN, "--leave", "for temporary emigration, or none", "FORMULA", convert=_formula_or_none
+)
+STAY_AWAY = _flag(
+    _OPEN,
+    "--stay-away",
+    "for staying away; none if that is random",
+    "FORMULA",
+    convert=_formula_or_none,
+)
+
+_DEATHS = "known fates, nests and dead recoveries"
+S = _flag(_DEATHS, "--S", 'for survival, such as "~ time"', "FORMULA")
+R = _flag(_DEATHS, "--r", "for the chance that a death is reported", "FORMULA")
+FIDELITY = _flag(_DEATHS, "--F", "for the chance of staying in the area", "FORMULA")
+NESTING_DAYS = _flag(_DEATHS, "--nesting-days", "from the first egg to success", "N", type=int)
+
+_OWN = "your own hidden Markov model"
+HIDDEN_MARKOV = (
+    _flag(_OWN, "--states", "their names", "A,B", type=_names),
+    _flag(_OWN, "--events", "the codes in the histories", "0,1,2", type=_names),
+    _pairs(_OWN, "--parameter", 'such as "p=~ time"', "NAME=FORMULA", argument="parameters"),
+    _flag(_OWN, "--initial", "each state's share at marking", "1,0", type=_names),
+    *(
+        _flag(_OWN, name, "the next row (repeatable)", "ROW", type=_names, action="append")
+        for name in ("--transition", "--emission")
+    ),
+    _flag(_OWN, "--survival", "the parameters that are per unit of time", "A,B", type=_names),
+)
 
 VALIDATION = _flag(
     "misidentification",

@@ -53,7 +53,7 @@ class FoundDead(Open):
     p: str = "~ 1"
     r: str = "~ 1"
 
-    _process = LifeAndDeath
+    _process = LifeAndDeath()
 
 
 FAMILY = Family(FoundDead, OpenFit, settings=(flags.PHI, flags.P, flags.INTERVALS))

@@ -63,3 +63,17 @@ def all_unknown_study():
     ends = (-0.3, 1.0), (0.3, 1.4), (-1.2, 0.9), (0.8, 2.1)
     exact = oracles.covariate_posterior(table, *(np.linspace(*pair, 27) for pair in ends))
     return jaxcr.read_histories(table), exact
+
+
+TAG_LOSS = jaxcr.HiddenMarkov(
+    states=["two tags", "one tag", "gone"],
+    events=[0, 1, 2],
+    parameters={"phi": "~ 1", "p": "~ 1", "loss": "~ 1"},
+    initial=[1, 0, 0],
+    transition=[
+        ["phi * (1 - loss)**2", "2 * phi * loss * (1 - loss)", "*"],
+        [0, "phi * (1 - loss)", "*"],
+        [0, 0, 1],
+    ],
+    emission=[["1 - p", 0, "p"], ["1 - p", "p", 0], [1, 0, 0]],
+)

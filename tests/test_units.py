@@ -13,6 +13,7 @@ from scipy.special import expit, logit
 import jaxcr
 from jaxcr.families import FAMILIES
 from tests import open_oracles, oracles, spatial_oracles
+from tests.test_families import EXAMPLES
 
 
 class Units(NamedTuple):
@@ -85,6 +86,20 @@ def jolly_seber(units):
     return data, model, replace(model, entry="~ Time")
 
 
+def simulated(name, change):
+    """A family's usual example, and the same with another formula."""
+
+    def study(units):
+        model, truth, design = EXAMPLES[name]
+        data = jaxcr.simulate(model, truth, seed=0, **design)
+        model = replace(model, intervals=units.time)
+        model = replace(model, survival="phi") if name == "HiddenMarkov" else model
+        return data, model, change and replace(model, **change)
+
+    study.__name__ = name
+    return study
+
+
 def ghosts(units):
     model = jaxcr.MtAlpha(validation=(18, 20))
     data = histories(model, {"N": 50, "p": 0.5, "alpha": 0.9}, units, occasions=4)
@@ -130,6 +145,9 @@ def distance(units):
 
 
 STUDIES = [closed, hypergeometric, cjs, walks, random_survival, multistate, jolly_seber]
+STUDIES += [simulated(x, {"S": "~ Time"}) for x in ("KnownFate", "DeadRecovery", "LiveDead")]
+STUDIES += [simulated(x, {"p": "~ Time"}) for x in ("Pradel", "RobustDesign")]
+STUDIES += [simulated(x, None) for x in ("NestSurvival", "HiddenMarkov")]
 STUDIES += [ghosts, misreads, spatial, open_spatial, distance]
 
 
@@ -141,6 +159,7 @@ def analysed(study, units):
         table = jaxcr.compare(dict(enumerate(fits))) if len(fits) > 1 else None
     undo = {
         "phi": lambda x: x**units.time,
+        "S": lambda x: x**units.time,
         "growth": lambda x: x**units.time,
         "sigma": lambda x: x / units.length,
         "mass_mean": lambda x: (x - units.zero) / units.mass,

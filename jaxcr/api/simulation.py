@@ -27,8 +27,10 @@ def simulate(
             `read_histories`; for `Hypergeometric` also `samples`, the size of each; for `SCR` also
             `detectors`, `detector` and `unit`, as in `read_spatial`. `Distance` takes only `effort`
             and the units of `read_distances`, and `transects`, `area` and `strata`, under which a
-            true `D` is the mean about which transects vary. `CJS` and `Multistate` need
-            `releases`, the animals newly marked on each occasion, and take `groups` and `states`.
+            true `D` is the mean about which transects vary. Models of survival need
+            `releases`, the animals newly marked on each occasion, and take `groups`. `Multistate`
+            takes `states`; `NestSurvival` the days between `visits`; and `RobustDesign` needs
+            `secondary` in place of `occasions`.
     """
     if not isinstance(truth, Mapping):
         raise ModelError(f"The truth is a dict such as {{'N': 100, 'p': 0.3}}, not {truth!r}.")

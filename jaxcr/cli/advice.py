@@ -7,7 +7,7 @@ _ARGUMENT = re.compile(r"\b([a-z_]+)=(\{[^{}]*\}|\[[^\[\]]*\]|'[^']*'|[0-9]+\b)"
 _READING = {
     *("columns", "missing", "period", "date_order", "species", "tags", "layout", "crs", "unit"),
     *("occasions", "groups", "covariates", "form", "detector", "effort_unit", "intervals"),
-    *("habitat_crs", "habitat_columns", "area_unit", "bands"),
+    *("habitat_crs", "habitat_columns", "area_unit", "bands", "secondary", "fates", "unknown"),
 }
 
 
@@ -25,7 +25,7 @@ def with_flags(message: str) -> str:
 
 
 def _flags(argument: str, value: object) -> str:
-    flag = "--" + argument.replace("_", "-").replace("columns", "column")
+    flag = "--" + argument.replace("_", "-").replace("columns", "column").replace("fates", "fate")
     if isinstance(value, dict):
         return " ".join(f"{flag} {_quoted(f'{key}={_text(own)}')}" for key, own in value.items())
     text = _text(value)

@@ -37,6 +37,7 @@ class Alternative(NamedTuple):
 
     build: Callable[[], Marginal]
     advice: str  # What to do if the two disagree.
+    total: str = "N"  # The draws whose sum that N is.
 
 
 class Response(NamedTuple):

@@ -33,7 +33,7 @@ LOG_P_SEEN = "log_p_seen"
 """A value that samplers may give beside the parameters. It is kept, but is not among the draws."""
 
 COUNTS = (
-    *("N", "N_group", "N_individuals", "N_t", "entries", "errors"),
+    *("N", "N_group", "N_individuals", "N_t", "N_gross", "entries", "unmarked", "errors"),
     *("N_region", "N_region_individuals", "N_stratum", "N_stratum_individuals"),
 )
 """The names in the draws that are numbers of animals."""

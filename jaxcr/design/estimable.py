@@ -9,9 +9,19 @@ from jaxcr.design.matrix import Design
 from jaxcr.errors import ModelError
 
 MOST_LEVELS = 50
+_UNLIMITED = "time", "period", "age", "group", "cohort", "move"
 
 
-def independent_columns(design: Design, basis: np.ndarray) -> set[Column]:
+def absent_columns(
+    design: Design, basis: np.ndarray, is_used: np.ndarray, nested: Sequence[str]
+) -> set[Column]:
+    """Those that only unused cells need, or combinations of `nested` factors that do not exist."""
+    crossed = {own for own in design.columns if nested and set(nested) <= dict(own.levels).keys()}
+    wanted = crossed | _independent_columns(design, basis)
+    return wanted - _independent_columns(design, basis[is_used])
+
+
+def _independent_columns(design: Design, basis: np.ndarray) -> set[Column]:
     """The columns that earlier ones do not determine. Within a term the last count as earlier."""
     found, axes = set(), np.zeros((0, basis.shape[0] * basis.shape[1]))
     for place in (place for places in design.terms.values() for place in reversed(places)):
@@ -31,7 +41,7 @@ def check_factors(formula: Formula, levels: Mapping[str, Sequence]) -> None:
         ):  # One state is a case of several.
             raise ModelError(f"{name} is constant in these data. Take it out of the formula.")
         count = len(levels[name])
-        if count > MOST_LEVELS and name not in ("time", "age", "group", "cohort", "move"):
+        if count > MOST_LEVELS and name not in _UNLIMITED:
             raise ModelError(f"{name} has {count:,} labels; the limit is {MOST_LEVELS}.")
     bare = {term.factors[0].variable for term in formula.terms if len(term.factors) == 1}
     for term in formula.random:

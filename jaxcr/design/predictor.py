@@ -19,7 +19,7 @@ from jaxtyping import Float
 
 from jaxcr.design.arrays import Values
 from jaxcr.design.couplings import Centring
-from jaxcr.design.estimable import check_factors, independent_columns
+from jaxcr.design.estimable import absent_columns, check_factors
 from jaxcr.design.fixed_effects import FixedEffects, LinearMap
 from jaxcr.design.formula import ANIMAL, Formula, RandomTerm, SmoothTerm
 from jaxcr.design.labels import as_labels
@@ -54,6 +54,7 @@ class Predictor:
         given, known: The names that the user has set, and those of them that are fixed.
         shown: The axes by which its cells are named, if not all.
         is_ordered: Whether it is the one that rises from each class of a mixture to the next.
+        nested: Factors of which only some combinations exist, and so have coefficients.
     """
 
     name: str
@@ -70,6 +71,7 @@ class Predictor:
     known: Collection[str] = ()
     shown: Collection[str] | None = None
     is_ordered: bool = False
+    nested: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         check_factors(self.formula, self.factors)
@@ -107,12 +109,10 @@ class Predictor:
         prefix = f"{self.name}_"
         singled = [k.removeprefix(prefix) for k in self.given if k.startswith(prefix) and "[" in k]
         whole = Design(self.formula, self.factors, self.individual)
-        if not self._named_cells:
+        if not (self._named_cells or self.nested):
             return replace(whole, singled=singled)
         basis = whole.basis(self._cells, self._size)
-        lost = independent_columns(whole, basis) - independent_columns(
-            whole, basis[self._is_formulas]
-        )
+        lost = absent_columns(whole, basis, self._is_formulas, self.nested)
         return replace(whole, dropped=lost, singled=singled)
 
     @cached_property

@@ -98,6 +98,6 @@ def ridge_warnings(
 
 
 def _of_totals(names: np.ndarray) -> str:
-    if not any(name.partition("[")[0] in ("N", "N_group") for name in names):
+    if not any(name.partition("[")[0] in ("N", "N_group", "N_t") for name in names):
         return ""
     return " N is not identified, however narrow its interval looks: fit a simpler model."

@@ -16,6 +16,7 @@ from jaxcr.contracts.assessment import Assessment, Itemised
 from jaxcr.contracts.integrated import Integrated
 from jaxcr.contracts.model import Bound, Model, Simulator, StudyDesign, Truth
 from jaxcr.data.histories import Histories
+from jaxcr.data.layouts import LIVE, ROBUST
 from jaxcr.design.abundance import COUNTS, NO_ABUNDANCE, Abundance, build_abundance
 from jaxcr.design.arrays import Array, Values, distinct_rows, pad, pytree, row_bucket, static
 from jaxcr.design.parameters import Declaration, Space, build_space
@@ -90,7 +91,7 @@ class Custom(Model):
         )
 
     def _join(self, data: Histories) -> tuple["_Population", np.ndarray, dict[str, str]]:
-        check_histories(data, one_state=False)
+        check_histories(data, one_state=False, layouts=(LIVE, ROBUST))
         declared = [_declared(k, as_distribution(k, x)) for k, x in self.priors.items() if k != "N"]
         declared += [_known(name, x) for name, x in self.fixed.items() if name != "N"]
         space, words = build_space(declared, self.priors, self.fixed)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -33,12 +33,15 @@ class LikeAnimals(NamedTuple):
     of_rows: np.ndarray  # The stratum of each row of animals.
 
     @classmethod
-    def build(cls, places: np.ndarray, statics: np.ndarray, counts: np.ndarray) -> "LikeAnimals":
-        """From the arrays of `Carried`, and the animals in each row."""
-        first, of_rows = distinct_rows(places, statics)
+    def build(
+        cls, places: np.ndarray, statics: np.ndarray, counts: np.ndarray, totals: Any = None
+    ) -> "LikeAnimals":
+        """From the arrays of `Carried`, the animals in each row, and any `Rows.counted_in`."""
+        totals = places[:, 0] if totals is None else totals
+        first, of_rows = distinct_rows(totals, places, statics)
         size = row_bucket(len(first), least=80 if statics.size else 4, costly=320)
         rows = pad(first, size)
-        return cls(rows, np.bincount(of_rows, counts, size), places[rows, 0], of_rows)
+        return cls(rows, np.bincount(of_rows, counts, size), totals[rows], of_rows)
 
 
 def check_abundance(priors: Mapping[str, object], fixed: Mapping[str, object]) -> None:
@@ -62,7 +65,8 @@ def unseen_animals(
     abundance, words = build_abundance(records.seen_by_group, priors, fixed)
     if not is_empirical:
         return abundance, words
-    return LikeAnimals.build(records.places, records.statics, records.counts), words
+    alike = LikeAnimals.build(records.places, records.statics, records.counts, records.counted_in)
+    return alike, words
 
 
 def without_distribution(
@@ -75,7 +79,7 @@ def without_distribution(
         build: Gives its population, from records in which nothing is missing.
     """
     places, statics = borrowed(records.places, records.statics, captures)
-    alike = LikeAnimals.build(places, statics, records.counts)
+    alike = LikeAnimals.build(places, statics, records.counts, records.counted_in)
     population = build(replace(records, places=places, statics=statics), alike)
     return Empirical.build(Integrated.build(population), alike.seen, alike.groups)
 

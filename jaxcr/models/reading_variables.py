@@ -1,9 +1,13 @@
 """Find each variable of a model's formulas in capture histories, and check its values."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.histories import M_ARRAY, Histories, individual, time_varying
+from jaxcr.data.histories import Histories, individual, time_varying
+from jaxcr.data.layouts import LIVE, M_ARRAY
+from jaxcr.data.live_dead import of_another_type
 from jaxcr.design.estimable import MOST_LEVELS
 from jaxcr.design.labels import as_labels, levels_of, places_of
 from jaxcr.design.predictor import MIXTURE
@@ -12,7 +16,9 @@ from jaxcr.models.naming import matching
 from jaxcr.models.variables import Carried, Request, Variables, checked_groups, mixture_levels
 
 
-def check_histories(data: object, one_state: bool = True, whole: bool = True) -> None:
+def check_histories(
+    data: object, one_state: bool = True, whole: bool = True, layouts: Collection[str] = (LIVE,)
+) -> None:
     """A second code is a slip, or is for another model. An m-array has no `whole` histories."""
     if not isinstance(data, Histories):
         raise DataError(
@@ -25,6 +31,8 @@ def check_histories(data: object, one_state: bool = True, whole: bool = True) ->
             f"{data._origin.source} is an m-array, which does not say which animal was which. That "
             "suits CJS by time and group, but no estimate of N, age, mixture or effect of animals."
         )
+    if data._layout not in layouts:
+        raise of_another_type(data)
     if one_state and len(data.states) > 1:
         totals = np.bincount(data.histories.ravel())[1:]
         usual = data.states.index("1") if "1" in data.states else np.argmax(totals)
@@ -125,8 +133,7 @@ def _individual_values(
     if series and not numeric:
         raise ModelError(
             f"{name} has labels that change over time, which are unknown for the animals "
-            "never seen."
-            "CJS and Multistate take such labels."
+            "never seen. CJS and Multistate take such labels."
         )
     if series and request.empirical:
         raise ModelError(

@@ -31,8 +31,13 @@ class Rows:
         return (self.places < 0).any(axis=1) | np.isnan(self.statics).any(axis=1)
 
     @property
+    def counted_in(self) -> np.ndarray:
+        """(rows,): the place of the total that each is part of, which is usually its group's."""
+        return self.places[:, 0]
+
+    @property
     def seen_by_group(self) -> np.ndarray:
-        return np.bincount(self.places[:, 0], self.counts)
+        return np.bincount(self.counted_in, self.counts)
 
     def candidates(self, sizes: tuple[int, ...]) -> tuple[Self, np.ndarray]:
         """Each row again for every class that any row could be in; and (rows, those): which fit.

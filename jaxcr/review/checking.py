@@ -84,6 +84,8 @@ def check(fit: Posterior, count: int, seed: int) -> Check:
     if len(usable) < total / 2:
         raise ModelError(f"The check simulates every animal, so N must be below {_MOST_ANIMALS:,}.")
     observed, replicates = assessment.tallies(fit.data), []
+    statistics = len(observed) + sum(tally.times for tally in observed.values())
+    count = max(count, round(statistics / _LEVEL))  # With fewer, no p-value could be flagged.
     with progress_bar(None, count, "check", "replicate") as bar:
         for place in rng.choice(usable, count, replace=count > len(usable)):
             drawn = assessment.replicate({name: x[place] for name, x in draws.items()}, rng)
@@ -93,8 +95,8 @@ def check(fit: Posterior, count: int, seed: int) -> Check:
     for name, tally in observed.items():
         every = np.array([tally.counts, *(own[name] for own in replicates)])
         discrepancies, compared[name] = _discrepancies(tally, every)
-        statistics = discrepancies if tally.statistic is None else tally.statistic(every)
-        rows[name] = _judged(statistics, tally.is_two_sided)
+        figures = discrepancies if tally.statistic is None else tally.statistic(every)
+        rows[name] = _judged(figures, tally.is_two_sided)
         if tally.times:
             rows[f"variance of {name}"] = _judged(_variances(every))
     table = pd.DataFrame.from_dict(rows, orient="index")

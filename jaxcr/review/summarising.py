@@ -71,6 +71,8 @@ def summarise(
     doubts += [*verdict.warnings, *outcome.warnings]
     if "N" in values:
         doubts += _abundance_doubts(values, bound.offers.abundance)
+    elif "N_t" in values:
+        doubts += _abundance_doubts(_each_as_a_group(values), None, "a period")
     doubts += [*bound.review(pooled), *confounded(bound, positions, pooled)]
     if earlier is not None:
         kinds = set(map(_kind, doubts))
@@ -99,10 +101,14 @@ def summarise(
 
 
 def _on_assumptions(bound: Bound, positions: np.ndarray, draws: Values) -> Verdict:
-    if bound.empirical is None or not np.ptp(draws["N"]):
+    if bound.empirical is None:
         return Verdict()
-    build, advice = bound.empirical
-    return check_assumptions(bound.offers, build(), advice, positions, draws["N"])
+    build, advice, name = bound.empirical
+    totals = draws[name].reshape(len(draws[name]), -1).sum(axis=1)
+    if not np.ptp(totals):
+        return Verdict()
+    name = name if name == "N" else f"the sum of {name}"
+    return check_assumptions(bound.offers, build(), advice, positions, totals, name)
 
 
 def _after(earlier: xr.Dataset, values: Values) -> Values:
@@ -143,14 +149,22 @@ def _coordinates(chains: int, draws: int, *labels: tuple[str, tuple]) -> xr.Coor
     return xr.Coordinates({"chain": np.arange(chains), "draw": np.arange(draws), **own})
 
 
-def _abundance_doubts(values: Mapping[str, np.ndarray], abundance: Abundance | None) -> list[str]:
+def _each_as_a_group(values: Values) -> Values:
+    """For a model that has an N in each period, and no total."""
+    each = np.maximum(values["N_t"].reshape(*values["N_t"].shape[:2], -1), 1)
+    return values | {"N": each.sum(axis=-1), "N_group": each}
+
+
+def _abundance_doubts(
+    values: Mapping[str, np.ndarray], abundance: Abundance | None, part: str = "a group"
+) -> list[str]:
     doubts = []
     totals = flat(values.get("N_group", values["N"][..., None]))
     median, upper = np.quantile(totals, [0.5, 0.975], axis=0)
     seen = np.ones(len(median)) if abundance is None else abundance.seen
     reach = np.max(upper[seen > 0] / median[seen > 0])  # Where none was seen, N may well be 0.
     if reach > 8:
-        whose = "N in a group" if len(median) > 1 else "N"
+        whose = f"N in {part}" if len(median) > 1 else "N"
         doubts.append(
             f"The data barely bound {whose}: its interval reaches "
             f"{reach:,.0f} times its median. That limit rests on the priors, and N's mean and sd "

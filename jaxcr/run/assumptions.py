@@ -32,7 +32,12 @@ class Verdict(NamedTuple):
 
 
 def check_assumptions(
-    offers: Offers, empirical: Marginal, advice: str, positions: np.ndarray, totals: np.ndarray
+    offers: Offers,
+    empirical: Marginal,
+    advice: str,
+    positions: np.ndarray,
+    totals: np.ndarray,
+    name: str = "N",
 ) -> Verdict:
     """A note of what N would be with no distribution assumed, or a warning if that is far off.
 
@@ -41,6 +46,7 @@ def check_assumptions(
         empirical: The model without the distribution, whose parameters are some of the fit's.
         advice: What to do about a warning.
         positions, totals: The fit's draws of its parameters and of N, along one leading axis.
+        name: What users know that N by.
     """
     assert offers.marginal is not None
     assert offers.abundance is not None
@@ -66,10 +72,12 @@ def check_assumptions(
 
     is_near = gap <= sd * _FAR or abs(assumed - median) < 2
     if is_near or (gap <= sd * _FAR_IF_KNOWN and is_all_but_known()):
-        return Verdict(notes=(f"with no distribution assumed for the covariates, N is {figure}",))
+        return Verdict(
+            notes=(f"with no distribution assumed for the covariates, {name} is {figure}",)
+        )
     warning = (
-        f"The distribution that is assumed for the covariates decides the answer: with it N is "
-        f"{np.median(totals):,.0f}, and without it {figure}. {advice}"
+        f"The distribution that is assumed for the covariates decides the answer: with it "
+        f"{name} is {np.median(totals):,.0f}, and without it {figure}. {advice}"
     )
     return Verdict(warnings=(warning,))
 

@@ -149,9 +149,7 @@ def test_mark_records_may_share_and_span_lines():
         ("101 1;\n01 1;", {}, "line 2.*different length"),
         ("101 1;\n011 x;", {}, "line 2.*not a frequency"),
         ("101 1 heavy;", {"covariates": "mass"}, "line 1, column 'mass'"),
-        ("Nest Survival Group=1;\n1 10 12 0 1;", {}, "nest-survival"),
-        ("/* 1 */ 1 10 12 1 1;\n/* 2 */ 14 20 20 0 1;", {}, "nest-survival"),
-        ("recovery matrix group=1;\n7 4 1;\n8 5;", {}, "recovery-matrix"),
+        ("recovery matrix group=1;\n7 4 1;\n8 5;", {}, "ends with the numbers released"),
     ],
 )
 def test_wrong_mark_files(text, arguments, message):

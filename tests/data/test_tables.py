@@ -314,22 +314,15 @@ def pairs(*records):
         (pairs("101001", "100010", "100100", "001010"), "live recaptures with dead"),
     ],
 )
-def test_ldld_pairs_are_refused_unless_the_user_insists(read, text, kind):
+def test_ldld_pairs_are_no_recaptures_unless_the_user_insists(read, text, kind):
     with pytest.raises(DataError, match=f"{kind}.*layout='live'"):
-        read(text, "data.inp")
+        jaxcr.fit(jaxcr.CJS(), read(text, "data.inp"))
     assert read(text, "data.inp", layout="live").counts.sum() == 60
 
 
-@pytest.mark.parametrize(
-    ("text", "kind"),
-    [
-        ("FirstFound,LastPresent,LastChecked,Fate\n1,5,9,1\n", "nests"),
-        ("V1,V2,V3,V4\n9,2,0,30\n0,7,1,22\n0,0,8,19\n", "m-array"),
-    ],
-)
-def test_other_tables_are_named(read, text, kind):
-    with pytest.raises(DataError, match=kind):
-        read(text)
+def test_a_triangle_of_counts_must_be_named(read):
+    with pytest.raises(DataError, match=r"layout='m-array'.*layout='recovery-matrix'"):
+        read("V1,V2,V3,V4\n9,2,0,30\n0,7,1,22\n0,0,8,19\n")
 
 
 def test_occupancy_and_a_robust_design_are_questioned(read):

@@ -79,7 +79,7 @@ class Infection(Open):
     q: str = "~ 1"
     s: str = "~ 1"
 
-    _process = HiddenInfection
+    _process = HiddenInfection()
 
 
 @pytest.fixture(autouse=True)

@@ -114,7 +114,7 @@ def test_abundance_against_a_grid(method):
     assert (fit.draws["entries"].sum("occasion") == fit.draws["N"]).all()
     assert (fit.draws["N_t"] >= COUNTS @ HISTORIES).all()
     if method == "auto":
-        assert len(fit.plot().axes) == 4
+        assert len(fit.plot().axes) == 5
 
 
 @slow

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jaxcr
 from jaxcr.results.storage import FORMAT_VERSION
-from tests import spatial_oracles
+from tests import spatial_oracles, studies
 
 _RATES, _MARKED = {"phi": 0.7, "p": 0.5}, {"occasions": 4, "releases": 15}
 _ARRAY = {"detectors": spatial_oracles.detectors(), "detector": "proximity", "unit": "km"}
@@ -49,6 +49,21 @@ STUDIES = [
     (jaxcr.CJS("~ time", intervals=[1, 2, 1]), _RATES, _MARKED),
     (jaxcr.Multistate(forbidden=[(2, 1)]), _RATES | {"psi": [[0.6, 0.4], [0, 1]]}, _MARKED),
     (jaxcr.JollySeber(entry=None), _RATES | {"N": 80}, {"occasions": 4}),
+    (jaxcr.Pradel(), _RATES | {"N": 120, "f": 0.4}, {"occasions": 4}),
+    (
+        jaxcr.RobustDesign(p="~ b", stay_away=None),
+        {"phi": 0.8, "p": [0.4, 0.6], "leave": 0.2},
+        {"secondary": [3, 2, 3], "releases": 25},
+    ),
+    (studies.TAG_LOSS, _RATES | {"loss": 0.2}, {"occasions": 4, "releases": 30}),
+    (jaxcr.KnownFate("~ time"), {"S": 0.8}, _MARKED),
+    (
+        jaxcr.NestSurvival(nesting_days=12),
+        {"S": 0.93},
+        {"occasions": 20, "releases": 3, "visits": 3},
+    ),
+    (jaxcr.DeadRecovery(), {"S": 0.6, "r": 0.3}, {"occasions": 4, "releases": 100}),
+    (jaxcr.LiveDead(), {"S": 0.7, "p": 0.5, "r": 0.4, "F": 0.8}, {"occasions": 4, "releases": 50}),
     (jaxcr.MtAlpha(validation=(18, 20)), {"N": 50, "p": 0.5, "alpha": 0.9}, {"occasions": 4}),
     (jaxcr.BandReadError(fixed={"alpha": 0.9}), _RATES, _MARKED),
 ]

@@ -1,5 +1,7 @@
 """Simulation-based calibration: of every model and method, and of the check itself."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +17,7 @@ MEAN_ONLY = jaxcr.Closed(
 _SLOPE = {"p_Intercept": "Normal(-0.5, 0.3)", "p_x": "Normal(0.5, 0.2)"}
 _NORMAL = {"x_mean": "Normal(0, 0.5)", "x_sd": "Gamma(30, 30)"}
 _CELLS = {"p": "Beta(6, 12)"}
+_ALIVE = {"phi": "Beta(8, 3)", "p": "Beta(8, 6)"}
 MODELS = {
     "mean only": MEAN_ONLY,
     "M0": jaxcr.Closed(priors=COUNT | _CELLS),
@@ -76,6 +79,20 @@ MODELS = {
             "phi": "Beta(8, 3)",
             "p": "Beta(8, 6)",
         },
+    ),
+    "recruits": jaxcr.Pradel(priors=COUNT | _ALIVE | {"f": "Gamma(8, 20)"}),
+    "robust": jaxcr.RobustDesign(p="~ b", priors=_ALIVE | {"leave": "Beta(3, 9)"}),
+    "robust with mass": jaxcr.RobustDesign(
+        p="~ x", leave=None, priors=_SLOPE | _NORMAL | {"phi": "Beta(8, 3)"}
+    ),
+    "untold": jaxcr.Multistate("~ 1", "~ 1", unknown="3", priors=_ALIVE | {"delta": "Beta(8, 4)"}),
+    "never seen": jaxcr.Multistate("~ 1", "~ 1", unseen="away", priors=_ALIVE),
+    "tag loss": replace(studies.TAG_LOSS, priors=_ALIVE | {"loss": "Beta(3, 9)"}),
+    "known fates": jaxcr.KnownFate("~ time"),
+    "nests": jaxcr.NestSurvival(nesting_days=10, priors={"S": "Beta(18, 2)"}),
+    "recoveries": jaxcr.DeadRecovery(priors={"S": "Beta(6, 4)", "r": "Beta(4, 8)"}),
+    "live and dead": jaxcr.LiveDead(
+        priors={"S": "Beta(8, 3)", "p": "Beta(8, 6)", "F": "Beta(8, 2)"}
     ),
     "ghosts": jaxcr.MtAlpha(priors={"N": "Poisson(40)", "alpha": "Beta(8, 2)", **_CELLS}),
     "bands": jaxcr.BandReadError(validation=(7, 9), priors={"phi": "Beta(8, 3)", **_CELLS}),
@@ -151,11 +168,18 @@ DESIGNS |= {
 DESIGNS["bands"] = {"occasions": 4, "releases": 12}
 DESIGNS["smooth"] = {"occasions": 6}
 DESIGNS["states"] = DESIGNS["moves"] = {"occasions": 4, "releases": 30, "states": 2}
+DESIGNS["untold"] = DESIGNS["states"]
+DESIGNS["never seen"] = {"occasions": 5, "releases": 30, "states": 1}
+DESIGNS["robust"] = DESIGNS["robust with mass"] = {"secondary": [3, 2, 3, 2], "releases": 20}
+DESIGNS["nests"] = {"occasions": 20, "releases": 2, "visits": 4}
+DESIGNS |= dict.fromkeys(
+    ["tag loss", "known fates", "recoveries", "live and dead"], DESIGNS["survival"]
+)
 CASES = [
     *((name, "auto") for name in MODELS),
     *(("mean only", method) for method in ("nuts", "gimh", "augmentation", "rjmcmc", "mcwm")),
     *((name, "hmc") for name in ("mean only", "survival", "entries")),
-    *((name, "gibbs") for name in ("Mt", "logits", "groups", "entries")),
+    *((name, "gibbs") for name in ("Mt", "logits", "groups", "entries", "live and dead", "nests")),
     *((name, "markov-basis") for name in ("ghosts", "bands")),
 ]
 

@@ -15,7 +15,7 @@ class MisidentifiedFit(Fit):
         from jaxcr.models.misidentified.plots import panels
         from jaxcr.models.open.plots import overview
 
-        return overview(self, Survival.rates, panels(self, self.model._belief)) | super()._plots()
+        return overview(self, Survival(), panels(self, self.model._belief)) | super()._plots()
 
 
 class BandReadFit(MisidentifiedFit, SurvivalFit):

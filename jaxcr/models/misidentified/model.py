@@ -178,7 +178,7 @@ class BandReadError(Misidentified):
     intervals: float | Sequence[float] | None = None
     typical_interval: float | None = field(default=None, kw_only=True)
 
-    _process = Survival
+    _process = Survival()
     _errors, _formulas, _built_in = Misreads, ("phi", "p"), ("time", "Time", "group")
 
     def __post_init__(self) -> None:

@@ -21,12 +21,15 @@ from jaxcr.design.terms import Scaling
 from jaxcr.models import assessment, cautions, empirical
 from jaxcr.models.empirical import LikeAnimals
 from jaxcr.models.individuals import Variation
-from jaxcr.models.open.census import Census
+from jaxcr.models.open import flows
+from jaxcr.models.open.census import Census, GrowingCensus
 from jaxcr.models.open.checks import check_possible
 from jaxcr.models.open.gibbs import as_blocks
 from jaxcr.models.open.identifiability import confounded
 from jaxcr.models.open.layout import OpenLayout
+from jaxcr.models.open.packing import packed
 from jaxcr.models.open.panels import Panels
+from jaxcr.models.open.period_census import PeriodCensus
 from jaxcr.models.open.population import OpenPopulation, OpenStructure
 from jaxcr.models.open.predictors import OpenPredictors
 from jaxcr.models.open.records import read_records
@@ -71,7 +74,10 @@ def bind(settings: OpenSettings, data: Histories) -> Bound:
     bound = Bound(
         offers,
         priors,
-        order=(*layout.grids, "N_t", "entries", *terms, *(k for k in priors if k not in COUNTS)),
+        order=(
+            *(*layout.grids, *layout.reports, "N_t", "unmarked", "growth", "entries"),
+            *(*terms, *(k for k in priors if k not in COUNTS)),
+        ),
         dims=dims,
         coords=coords,
         warnings=(
@@ -91,13 +97,23 @@ def bind(settings: OpenSettings, data: Histories) -> Bound:
     if settings.counted and layout.described.checkable:
         build = partial(_as_empirical, layout, records, population)
         check = empirical.alternative(build, layout.variables, records.carried)
+        check = check._replace(total="unmarked") if settings.secondary else check
         bound = replace(bound, empirical=check)
-    if not settings.counted:
-        return bound
-    census = Census.build(
-        records.histories > 0, records.removed, records.places[:, 0], records.counts
+    return replace(bound, derive=_census(layout, records).draw) if settings.counted else bound
+
+
+def _census(layout: OpenLayout, records: OpenRecords) -> GrowingCensus | PeriodCensus:
+    caught, groups, timetable = records.histories > 0, records.places[:, 0], layout.timetable
+    if timetable.is_robust:
+        caught = np.logical_or.reduceat(caught, timetable.first_steps, axis=1)
+        can_return = len(layout.chain.living) > 1
+        own = records.removed, groups, records.pools, records.counts
+        return PeriodCensus.build(caught, *own, can_return)
+    taken = *layout.reports, *layout.variables.labels
+    names = tuple(name for name in ("growth", "N_gross") if name not in taken)
+    return GrowingCensus(
+        Census.build(caught, records.removed, groups, records.counts), timetable.gaps, names
     )
-    return replace(bound, derive=census.draw)
 
 
 def join(settings: OpenSettings, data: Histories) -> OpenBinding:
@@ -126,7 +142,7 @@ def join(settings: OpenSettings, data: Histories) -> OpenBinding:
     if settings.counted:
         given = settings.priors, settings.fixed
         unseen, total_words = empirical.unseen_animals(records, settings.request.empirical, *given)
-        words = total_words | words
+        words = ({"unmarked": "1/N"} if settings.secondary else total_words) | words
     population = _population(layout, space, predictors, records, unseen)
     strata = unseen if isinstance(unseen, LikeAnimals) else None
     return OpenBinding(layout, records, rows, population, strata, words)
@@ -149,7 +165,7 @@ def itemised(joined: OpenBinding, data: Histories) -> Itemised:
     whole = replace(population, known=None, panels=None, hidden=histories, counts=records.counts)
     if layout.settings.counted:
         whole = replace(whole, census_nodes=Integrated.build(whole).grid)
-    unseen_like = strata.of_rows[rows] if strata else records.places[rows, 0]
+    unseen_like = strata.of_rows[rows] if strata else records.pools[rows]
     sources = partial(_sources, joined)
     return Itemised(Integrated.build(whole), pd.Series(data.counts), rows, unseen_like, sources)
 
@@ -196,9 +212,12 @@ def _population(
         hidden = whole_histories(layout, records.select(latent), np.ones(latent.sum()), size)
         counts = pad(records.counts[latent], size, 0)
     known, panels = (None, None) if latent.all() else _known(layout, records.select(~latent))
+    known = packed(layout, known) if known and not panels else known
     like = None
     if isinstance(unseen, LikeAnimals):
-        like, unseen = records.select(unseen.rows), stratum_abundance(unseen.seen)
+        like, unseen = unseen.rows, stratum_abundance(unseen.seen)
+    settings = layout.settings
+    census = flows.OfPeriods(settings.secondary) if settings.secondary else flows.of_entries
     return OpenPopulation(
         space=space,
         abundance=unseen,
@@ -207,10 +226,12 @@ def _population(
         panels=panels,
         hidden=hidden,
         counts=counts,
-        missed=unseen_releases(layout, like) if layout.settings.counted else None,
+        missed=unseen_releases(layout, records, like) if settings.counted else None,
         census_nodes=None,
         log_jacobian=variation.log_jacobian(records),
-        structure=OpenStructure(layout.chain, variation, empirical=like is not None),
+        structure=OpenStructure(
+            layout.chain, variation, like is not None, census if settings.counted else None
+        ),
     )
 
 

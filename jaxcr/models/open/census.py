@@ -17,6 +17,9 @@ FLOWS = "_flows"
 """Expected numbers, by step and group: of the seen animals alive up to their first capture,
 and after it; and, for one animal never seen, of being alive, and of entering."""
 
+MEAN_SURVIVAL = "_mean_survival"
+"""By interval and group."""
+
 
 class Census(NamedTuple):
     """Animals by occasion and group."""
@@ -68,3 +71,28 @@ class Census(NamedTuple):
         return values | {
             k: xp.swapaxes(x, -1, -2) if by_group else x[..., 0] for k, x in counts.items()
         }
+
+
+class GrowingCensus(NamedTuple):
+    """A census, with the growth that it shows and the gross number of animals that entered.
+
+    The gross number takes in those that entered and died between two occasions, if both happen at
+    an even rate (Schwarz and Arnason 1996).
+    """
+
+    census: Census
+    gaps: np.ndarray
+    names: tuple[str, ...]  # Those of the two that are wanted.
+
+    def draw(self, random: Random, values: Values) -> Values:
+        xp, values = random.xp, self.census.draw(random, values)
+        survival = xp.swapaxes(xp.asarray(values.pop(MEAN_SURVIVAL), float), -1, -2)
+        survival = xp.clip(survival if "N_group" in values else survival[..., 0, :], 1e-9, 1 - 1e-6)
+        alive, entries = values["N_t"], values["entries"]
+        later = entries[..., 1:] * -xp.log(survival) / (1 - survival)
+        ratios = alive[..., 1:] / xp.maximum(alive[..., :-1], 1)
+        found = {
+            "growth": ratios ** (1 / xp.array(self.gaps.tolist())),
+            "N_gross": xp.round(entries[..., 0] + later.sum(axis=-1)),
+        }
+        return values | {name: found[name] for name in self.names}

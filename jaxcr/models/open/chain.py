@@ -23,6 +23,7 @@ class MarkovChain:
         counted: Whether animals enter unmarked, from a state of waiting that comes before all the
             process's own. Otherwise each is followed from its marking.
         reveals: Whether each event shows the state. Then a history can be cut at every capture.
+        marks_by_chance: Whether the event of marking is modelled, instead of taken as given.
         is_conjugate: Whether every chance is a product of rates and their complements, so that
             given the states each rate has a binomial likelihood.
     """
@@ -30,6 +31,7 @@ class MarkovChain:
     process: Process
     counted: bool
     reveals: bool = False
+    marks_by_chance: bool = False
     is_conjugate: bool = False
 
     @cached_property
@@ -57,22 +59,43 @@ class MarkovChain:
         return list(self.process.states)[:-1]
 
     @cached_property
+    def is_final(self) -> np.ndarray:
+        """(1 + events,): for each code of a history, whether nothing is recorded after it."""
+        blocks = np.repeat(list(self.events), list(self.events.values()))
+        return np.r_[False, np.isin(blocks, self.process.final_events)]
+
+    @cached_property
     def marks(self) -> np.ndarray:
         """(events,): whether an animal can be marked by each."""
-        initial = self.process.initial(example_chances(self.process))
-        return np.asarray(self.dense(initial, self.events)).sum(axis=0)[:, 0, 0] > 0
+        return self._at_marking.sum(axis=1) > 0
 
     @cached_property
     def revealed(self) -> np.ndarray:
-        """(events, states): 1 where the state can give the event."""
-        emission = self.emission(example_chances(self.process))
-        return np.asarray(self.dense(emission, self.outcomes)[:, :-1, 0, 0] > 0, dtype=float).T
+        """(events, states): 1 where the state can give the event, at marking or later."""
+        return 1.0 * (self._at_marking | self._after_marking)
+
+    @cached_property
+    def revealing(self) -> Matrix:
+        """The same, by block."""
+        chances = example_chances(self.process)
+        pairs = *self.emission(chances), *self.process.initial(chances)
+        return {pair: 1.0 for pair in pairs if pair[1] != UNSEEN}
 
     @cached_property
     def has_dead_ends(self) -> bool:
         """Whether some event cannot directly follow another. A history may then be impossible."""
         moves = self.dense(self.transition(example_chances(self.process)), self.states)[..., 0, 0]
-        return not (self.revealed @ moves @ self.revealed.T).all()
+        return not (self.revealed[~self.is_final[1:]] @ moves @ self._after_marking.T).all()
+
+    @cached_property
+    def _at_marking(self) -> np.ndarray:
+        initial = self.process.initial(example_chances(self.process))
+        return np.asarray(self.dense(initial, self.events))[..., 0, 0].T > 0
+
+    @cached_property
+    def _after_marking(self) -> np.ndarray:
+        emission = self.emission(example_chances(self.process))
+        return np.asarray(self.dense(emission, self.outcomes))[:, :-1, 0, 0].T > 0
 
     def transition(self, chances: Values) -> Matrix:
         moves = self.process.transition(chances)
@@ -124,20 +147,25 @@ def chain_of(process: Process, counted: bool) -> MarkovChain:
         is_conjugate &= np.allclose(x * y, xy * one)  # Only products of powers multiply so.
     _check_blocks(chain, process.initial(first), chain.events)
     totals = chain.dense(process.initial(first), chain.events).sum(axis=0)
-    if not np.allclose(totals[totals > 0], 1):
-        raise ModelError("For each event that marks, the initial chances must sum to 1.")
-    reveals = bool((chain.revealed.sum(axis=1) == 1).all())
-    return replace(chain, reveals=reveals, is_conjugate=bool(is_conjugate))
+    marks_by_chance = not np.allclose(totals[totals > 0], 1)
+    if marks_by_chance and not np.isclose(totals.sum(), 1):
+        raise ModelError("The initial chances must sum to 1, for each event or over them all.")
+    reveals = not marks_by_chance and bool((chain.revealed.sum(axis=1) <= 1).all())
+    return replace(
+        chain, reveals=reveals, marks_by_chance=marks_by_chance, is_conjugate=bool(is_conjugate)
+    )
 
 
 def example_chances(process: Process, seed: int = 0) -> Values:
     """For one step, and with no special values."""
     rng, chances = np.random.default_rng(seed), {}
-    for name in "entry", *(rate.name for rate in process.rates):
+    for name in "entry", *process.needs, *(rate.name for rate in process.rates):
         chances[name] = rng.uniform(0.2, 0.8, (1, 1, 1))
         chances[f"1 - {name}"] = 1 - chances[name]
     states = len(next(iter(process.states.values())))
-    return chances | {"psi": rng.dirichlet(np.full(states, 5), states)[..., None, None]}
+    chances["psi"] = rng.dirichlet(np.full(states, 5), states)[..., None, None]
+    seen = rng.dirichlet(np.full(states - process.hidden_states, 5))
+    return chances | {"initial": np.pad(seen, (0, process.hidden_states))[:, None, None]}
 
 
 def spans(sizes: Mapping[str, int]) -> dict[str, slice]:

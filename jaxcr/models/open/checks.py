@@ -17,6 +17,8 @@ from jaxcr.models.open.releases import OpenRecords, Releases, whole_histories
 from jaxcr.models.open.timescale import rescaled_logit
 
 _IMPOSSIBLE = 1e-11  # A chance fixed at 0 is held as 2e-16, and a belief may magnify that.
+# Of intervals' chances and of occasions'. No possible history is nearly impossible under them all.
+_LOGITS = (0.0, -5.0), (5.0, -5.0), (-5.0, -5.0), (5.0, 0.0)
 
 
 def check_possible(
@@ -30,32 +32,39 @@ def check_possible(
     is_certain = any(np.isin(value, (0, 1)).any() for value in layout.settings.fixed.values())
     if not (layout.settings.forbidden or is_certain or layout.chain.has_dead_ends):
         return
-    # Under these values no possible history is nearly impossible.
-    vectors = {name: np.zeros(x.shape[-1]) for name, x in predictors.typical.items()}
-    unit = 1 if predictors.conversion else 1 / layout.typical_interval
-    by_kind = {"survival": rescaled_logit(5.0, unit, np), "interval": 0.0, "capture": -5.0}
-    for name, rate in layout.settings.rates.items():
-        logit = by_kind[rate.kind]
-        typical, predictor = predictors.typical[name], layout.grids[name].predictor
-        logits = np.ravel(typical @ predictor.known_part(fixed))
-        logits = np.where(np.abs(logits) > CERTAIN - 1, logits, logit)
-        rows = typical.reshape(-1, typical.shape[-1])
-        vectors[name] = np.linalg.lstsq(rows, np.broadcast_to(logits, len(rows)))[0]
     shares = {name: fixed.get(name, own.mask) > 0 for name, own in layout.shares.items()}
     shares = {name: x / x.sum(axis=-1, keepdims=True) for name, x in shares.items()}
-    releases = whole_histories(layout, with_first_levels(records), np.ones(len(records.counts)))
-    found, tallies = (
-        filtered_at(layout.chain, predictors, releases, [Resolved(vectors, shares, {})]),
-        releases.tallies,
-    )
-    wrong = (tallies.seen * (found.caught[..., 0] < _IMPOSSIBLE)).any(axis=1)
-    wrong |= tallies.missed * (found.missed[..., 0] < _IMPOSSIBLE) > 0
+    points = [Resolved(_vectors(layout, predictors, fixed, own), shares, {}) for own in _LOGITS]
+    weights = np.ones(len(records.counts))
+    releases = whole_histories(layout, with_first_levels(records), weights, in_windows=False)
+    found, tallies = filtered_at(layout.chain, predictors, releases, points), releases.tallies
+    wrong = (tallies.seen * (found.caught.max(axis=-1) < _IMPOSSIBLE)).any(axis=1)
+    wrong |= tallies.missed * (found.missed.max(axis=-1) < _IMPOSSIBLE) > 0
     for row, occasion in np.argwhere(wrong.T):
         raise DataError(
             f"{data._origin.where(row, data._origin.columns[occasion])}: by occasion "
             f"{data.occasions[occasion]} this history is impossible under the model's fixed "
             "values or forbidden moves. Correct the one or the other."
         )
+
+
+def _vectors(
+    layout: OpenLayout, predictors: OpenPredictors, fixed: Values, logits: tuple[float, float]
+) -> Values:
+    """Coefficients that keep the cells that are fixed at 0 or 1, and make survival high."""
+    vectors = {name: np.zeros(x.shape[-1]) for name, x in predictors.typical.items()}
+    unit = 1 if predictors.conversion else 1 / layout.typical_interval
+    by_kind = {
+        "survival": rescaled_logit(5.0, unit, np),
+        "recruitment": np.log(0.05 / layout.typical_interval),
+    }
+    for name, rate in layout.settings.rates.items():
+        typical, predictor = predictors.typical[name], layout.grids[name].predictor
+        known = np.ravel(typical @ predictor.known_part(fixed))
+        wanted = by_kind.get(rate.kind, logits[rate.is_on_occasions])
+        wanted = np.where(np.abs(known) > CERTAIN - 1, known, wanted)
+        vectors[name] = np.linalg.lstsq(typical.reshape(-1, typical.shape[-1]), wanted)[0]
+    return vectors
 
 
 def with_first_levels(records: OpenRecords) -> OpenRecords:

@@ -35,7 +35,7 @@ class SurvivalFit(Fit):
 
 
 class OpenFit(SurvivalFit):
-    """A fit whose `plot` can show "survival", "capture", "transitions" or "abundance"."""
+    """A fit whose `plot` can show each of its rates, such as "survival" or "capture"."""
 
     model: Open
 
@@ -47,9 +47,9 @@ class OpenFit(SurvivalFit):
         `JollySeber` before the first capture. It is the mean over 1,000 of the draws.
         """
         with jax.enable_x64(True):
-            return state_chances(self.model._parsed, self.data, self._pooled)
+            return state_chances(*self.model._adapted(self.data), self._pooled)
 
     def _plots(self) -> Plots:
         from jaxcr.models.open.plots import overview
 
-        return overview(self, self.model._process.rates, {}) | super()._plots()
+        return overview(self, self.model._process, {}) | super()._plots()

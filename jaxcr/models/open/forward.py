@@ -146,8 +146,7 @@ def _step(
         belief = {
             name: x * emission.get((name, UNSEEN), 0) * scale for name, x in predicted.items()
         }
-        pattern = {pair: 1.0 for pair in emission if pair[1] != UNSEEN}
-        for name, is_shown in _given(events, pattern, chain.states).items():
+        for name, is_shown in _given(events, chain.revealing, chain.states).items():
             belief[name] = belief[name] + is_shown
     else:
         fits = _given(events | {UNSEEN: is_missed[None]}, emission, chain.states)

@@ -86,9 +86,10 @@ class ConjugateCells(Blocks):
         counts = {name: x[..., 0] for name, x in counts.items()}
 
         shapes = {name: jnp.asarray(prior) for name, prior in self.priors.items()}
-        for name, kind, *_ in chain.process.rates:
+        for rate in chain.process.rates:
+            name = rate.name
             trials = jnp.stack([counts[name], counts[f"1 - {name}"]], axis=-1)
-            if kind == "capture":
+            if rate.kind == "capture":
                 trials *= tallies.sampled[:, None, :, None]
             at = jnp.asarray(self.members[name])[self.cells[name]]
             shapes[name] = _added(shapes[name], at, trials, 1)
@@ -105,7 +106,7 @@ def as_blocks(layout: OpenLayout, population: OpenPopulation) -> ConjugateCells 
     """The model as conjugate cells, if its formulas, its priors and its data allow."""
     predictors, given = population.predictors, layout.settings.priors
     plain = predictors.lengths is None and not (layout.described.kinds or population.space.fixed)
-    if not (layout.chain.reveals and layout.chain.is_conjugate):
+    if not (layout.chain.reveals and layout.chain.is_conjugate) or predictors.recruitment:
         return None
     if (
         not plain

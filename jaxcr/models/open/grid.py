@@ -10,14 +10,18 @@ import numpy as np
 
 from jaxcr.design.arrays import Values
 from jaxcr.design.formula import Formula
-from jaxcr.design.links import LOG_RATE, LOGIT
+from jaxcr.design.links import LOG_RATE, LOGIT, Link
 from jaxcr.design.predictor import Predictor, grid_cells, grid_shape
 from jaxcr.errors import ModelError
 from jaxcr.models.open.moves import Moves
 from jaxcr.models.open.timescale import median_interval
 from jaxcr.models.variables import Variables
 
+EARLIER, JUST_CAUGHT = 1, 2
+"""The responses besides 0: to a capture earlier in the period, or on the occasion before."""
+
 _MOST_CELLS = 50_000
+_SHOWN_ALONG_A_TREND = 12
 _LOG_RATIO = LOG_RATE._replace(remark="on the log of each move's chance over that of staying")
 
 
@@ -36,6 +40,8 @@ class Grid:
         initial_ages: In occasions, for each level of the label that gives them.
         moves: If it is psi's, and has a formula for them. They then take the place of the states.
         given, known, is_ordered: As in `Predictor`.
+        periods: In a robust design, the primary period of each step. Those are then its occasions.
+        most_shown: If it has more cells than this, only some along a trend are reported.
     """
 
     name: str
@@ -55,6 +61,9 @@ class Grid:
     given: Collection[str] = ()
     known: Collection[str] = ()
     is_ordered: bool = False
+    link: Link = LOGIT
+    periods: np.ndarray | None = None
+    most_shown: float = np.inf
 
     @cached_property
     def axes(self) -> dict[str, list]:
@@ -63,14 +72,12 @@ class Grid:
         on_grid = used if self.name == "entry" else {*self.formula.fixed_variables, *built_in}
         axes = {name: levels for name, levels in variables.class_axes.items() if name in on_grid}
         axes |= {name: own.levels for name, own in variables.changing.items() if name in used}
-        by_elapsed_time = "Age" in used and self.ages and self.age_step is None
-        if self._by_occasion or by_elapsed_time:
-            axes["time"] = [self.occasions[t] for t in self.times]
+        axes |= self._time_axes
         if built_in & {"cohort", "Cohort"}:
             axes["cohort"] = list(self.occasions[:-1])
         if used & {"age", "Age"} and self.ages:
             axes["age"] = list(self.ages)
-        axes |= {name: [0, 1] for name in ("transient", "B") if name in built_in}
+        axes |= {name: [0, 1] for name in ("transient", "b", "B") if name in built_in}
         if self.moves:
             axes["move"] = list(self.moves.labels)
         elif "state" in used and self.states:
@@ -97,19 +104,28 @@ class Grid:
     def labelled(self) -> dict[str, list]:
         """Its dimensions in the draws. Those that differ between phi and p have names to match."""
         names = {"time": "interval"} if self.lag else {"age": "capture_age"} if self.ages else {}
-        return {names.get(name, name): levels for name, levels in self.shown.axes.items()}
+        axes = zip(self.shown.axes.items(), self.thinning, strict=True)
+        return {names.get(name, name): levels[kept] for (name, levels), kept in axes}
+
+    @property
+    def thinning(self) -> tuple[slice, ...]:
+        """The part of each axis of `shown` that is reported."""
+        is_large = math.prod(self.shown.shape) > self.most_shown
+        trends = {"time", "age"} - set(self.formula.variables) if is_large else ()
+        return tuple(
+            slice(None, None, -(-len(levels) // _SHOWN_ALONG_A_TREND) if name in trends else None)
+            for name, levels in self.shown.axes.items()
+        )
 
     @cached_property
     def predictor(self) -> Predictor:
         variables, cells = self.variables, grid_cells(self.axes)
-        in_cells = {}
-        if "time" in cells:
-            in_cells["Time"] = self.clock[self.times][cells["time"]]
+        in_cells, levels = self._in_time(cells)
         if "age" in cells and self.ages:
             in_cells["Age"] = self._elapsed(cells)
         if "Cohort" in variables.built_in and "cohort" in cells:
             in_cells["Cohort"] = self.clock[cells["cohort"]]
-        levels = variables.occasion_levels(self.times) | self._off_grid
+        levels |= variables.occasion_levels(self.times) | self._off_grid
         if self.moves:
             in_cells["state"], in_cells["to"] = (
                 x[cells["move"]] for x in (self.moves.origins, self.moves.destinations)
@@ -119,13 +135,11 @@ class Grid:
             raise ModelError(
                 f"Only psi's formula can use move or to, as {self.formula.text!r} does."
             )
-        is_rate = self.name not in ("entry", "psi")
-        for name in set(variables.by_occasion) & set(self.formula.variables):
-            in_cells[name] = variables.on_occasions(name, self.times, self.occasions)[cells["time"]]
+        is_rate = self.name not in ("entry", "psi", "initial")
         return Predictor(
             name=self.name,
             formula=self.formula,
-            link=LOGIT if is_rate else _LOG_RATIO if self.moves else LOG_RATE,
+            link=self.link if is_rate else _LOG_RATIO if self.moves else LOG_RATE,
             axes=self.axes,
             in_cells=in_cells,
             levels=levels,
@@ -137,17 +151,22 @@ class Grid:
             known=self.known,
             shown=self.shown.axes,
             is_ordered=self.is_ordered,
+            nested=("period", "time") if "occasion" in self.axes else (),
         )
 
-    def places(self, classes: np.ndarray, cohorts: np.ndarray, caught_last: Any) -> Values:
+    def places(
+        self, classes: np.ndarray, cohorts: np.ndarray, responses: Any, step: np.ndarray
+    ) -> Values:
         """The cell that holds, or any where none does; and any effect that is off the grid.
 
-        Each is (steps, states or 1, releases or 1), and `caught_last` broadcasts to that.
+        Each is (steps, states or 1, releases or 1). `responses` and `step` broadcast to that.
         """
-        step, labels = np.arange(len(self.occasions))[:, None, None], self._class_places(classes)
-        occasion = step - self.lag
-        along = {"time": np.searchsorted(self.times, occasion), "cohort": cohorts}
-        along |= {"transient": 1 * (step == cohorts + 1), "B": 1 * np.asarray(caught_last)}
+        if self.periods is not None:
+            step, cohorts = self.periods[step], self.periods[cohorts]
+        occasion, labels = step - self.lag, self._class_places(classes)
+        along = self._time_places(occasion) | {"cohort": cohorts}
+        along |= {"transient": 1 * (step == cohorts + 1)}
+        along |= {"b": 1 * np.not_equal(responses, 0), "B": 1 * np.equal(responses, JUST_CAUGHT)}
         along |= labels
         for name, own in self.variables.changing.items():
             along[name] = own.sequences[labels[f"_{name}"], occasion.clip(0)]
@@ -159,12 +178,16 @@ class Grid:
             along["state"] = np.arange(len(self.states))[:, None]
         if self.moves:
             along["move"] = np.arange(len(self.moves.labels))[:, None]
-        cells = 0 * occasion + self._ravel(along, self.axes)
+        cells = 0 * occasion + self.cell_at(along)
         of_releases = {name: own[None, None] for name, own in labels.items()}
         effects = self.predictor.off_grid if self._off_grid else []
         return {self.name: cells} | {
             own.name: self.predictor.places(own, cells, of_releases) for own in effects
         }
+
+    def cell_at(self, along: Mapping[str, np.ndarray]) -> np.ndarray:
+        """From a place along each axis. One beyond an end is that end."""
+        return self._ravel(along, self.axes)
 
     def sample(self, classes: np.ndarray, numbers: Values, counts: np.ndarray) -> np.ndarray:
         """A short matrix with the design's mean cross-product over the classes that were seen."""
@@ -184,7 +207,36 @@ class Grid:
 
     @property
     def _by_occasion(self) -> bool:
-        return bool({"time", "Time", *self.variables.by_occasion} & set(self.formula.variables))
+        periods = {"period", "Period"} & set(self.variables.built_in)
+        names = {"time", "Time", *periods, *self.variables.by_occasion}
+        return bool(names & set(self.formula.variables))
+
+    @property
+    def _time_axes(self) -> dict[str, list]:
+        by_elapsed_time = "Age" in self.formula.variables and self.ages and self.age_step is None
+        if self._by_occasion or by_elapsed_time:
+            return {"time": [self.occasions[t] for t in self.times]}
+        return {}
+
+    def _time_places(self, occasion: np.ndarray) -> Values:
+        return {"time": np.searchsorted(self.times, occasion)}
+
+    def _in_time(self, cells: Values) -> tuple[Values, dict[str, list]]:
+        """In each cell, the variables that go with the occasion; and any factor's levels."""
+        if "time" not in cells:
+            return {}, {}
+        in_cells = self._covariates(cells["time"]) | {"Time": self.clock[self.times][cells["time"]]}
+        if self.periods is None:
+            return in_cells, {}
+        aliases = {"period": cells["time"], "Period": in_cells["Time"]}
+        aliases = {name: x for name, x in aliases.items() if name in self.variables.built_in}
+        return in_cells | aliases, {"period": self.axes["time"]} if "period" in aliases else {}
+
+    def _covariates(self, places: np.ndarray) -> Values:
+        """Those of the occasions, at these places among its times."""
+        names = set(self.variables.by_occasion) & set(self.formula.variables)
+        on_occasions = self.variables.on_occasions
+        return {name: on_occasions(name, self.times, self.occasions)[places] for name in names}
 
     def _elapsed(self, cells: Mapping[str, np.ndarray]) -> np.ndarray:
         """`Age` in each cell. In those that no animal can be in, intervals are typical."""

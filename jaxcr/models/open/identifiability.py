@@ -10,12 +10,12 @@ import jax
 import numpy as np
 
 from jaxcr.design import ridges
-from jaxcr.design.arrays import Values
+from jaxcr.design.arrays import Array, Values
 from jaxcr.models.open.chain import MarkovChain
 from jaxcr.models.open.checks import filtered_at, with_first_levels
 from jaxcr.models.open.forward import safe_log
 from jaxcr.models.open.layout import OpenLayout
-from jaxcr.models.open.predictors import OpenPredictors, Resolved
+from jaxcr.models.open.predictors import KNOWN_ENTRY, OpenPredictors, Resolved
 from jaxcr.models.open.releases import OpenRecords, Releases, m_array_rows
 
 _MOST_ELEMENTS = 4_000_000
@@ -34,7 +34,7 @@ def confounded(
     if not size:
         return ()
     records = replace(with_first_levels(records), sampled=layout.sampled[records.places[:, 0]])
-    releases, totals = m_array_rows(layout, records), _free_totals(layout)
+    releases, totals = m_array_rows(layout, records), _free_totals(layout, records)
     points = [moved(step) for step in ridges.steps(size)]
     slopes = np.zeros((0, size + len(totals)))
     chunk = max(_MOST_ELEMENTS // (len(points) * releases.tallies.seen[..., 0].size), 1)
@@ -53,7 +53,9 @@ def confounded(
 
     shown = np.array([_reported(predictors, point) for point in points])
     moves = np.vstack([ridges.derivatives(shown.T) @ flat[:size], flat[size:]])
-    also = " So do N_t and entries on their occasions." if layout.settings.counted else ""
+    also = (
+        " So do N_t, entries and growth on their occasions." if layout.settings.has_entries else ""
+    )
     return ridges.ridge_warnings([*_names(layout), *totals], moves, also)
 
 
@@ -85,7 +87,17 @@ def _coordinates(
     return int(ends[-1]), moved
 
 
-def _free_totals(layout: OpenLayout) -> list[str]:
+def _free_totals(layout: OpenLayout, records: OpenRecords) -> list[str]:
+    """The name of each pool's, if it is estimated."""
+    if layout.timetable.is_robust:
+        some, groups = (
+            records.select(np.unique(records.pools, return_index=True)[1]),
+            layout.variables.groups,
+        )
+        cells = zip(some.places[:, 0], layout.timetable.periods[some.cohorts] + 1, strict=True)
+        return [
+            f"N_t[{groups[k]}, {period}]" if groups else f"N_t[{period}]" for k, period in cells
+        ]
     if not layout.settings.counted or {"N", "N_group"} & set(layout.settings.fixed):
         return []
     return [f"N_group[{group}]" for group in layout.variables.groups] or ["N"]
@@ -95,7 +107,13 @@ def _some(releases: Releases, own: slice) -> Releases:
     tallies, cells = jax.tree.map(
         lambda x: x[..., own] if x.shape[-1] > 1 else x, (releases.tallies, releases.cells)
     )
-    return replace(releases, tallies=tallies, cells=cells, groups=releases.groups[own])
+    return replace(
+        releases,
+        tallies=tallies,
+        cells=cells,
+        groups=releases.groups[own],
+        pools=releases.pools[own],
+    )
 
 
 def _slopes(
@@ -110,11 +128,19 @@ def _slopes(
     unmarked = tallies.observed.sum(axis=(0, 1)) == 0
     released = np.cumsum(tallies.observed.sum(axis=1), axis=0) > tallies.observed.sum(axis=1)
     followed = (released | unmarked) & (tallies.seen.any(axis=(0, 1)) | tallies.missed.any(axis=0))
+    if predictors.lengths is not None and not predictors.lengths.all():
+        followed &= ~unmarked | _in_first_period(predictors.lengths, releases.cells[KNOWN_ENTRY])
     log_missed = safe_log(found.missed, np) * followed[..., None]
     logs = safe_log(found.caught, np) + (log_missed.cumsum(axis=0) - log_missed)[:, None]
     steps, states, own = np.nonzero(followed[:, None] & (found.caught[..., 0] > 1e-14))
-    counted = unmarked[own, None] * (releases.groups[own, None] == np.arange(totals))
+    counted = unmarked[own, None] * (releases.pools[own, None] == np.arange(totals))
     return np.hstack([ridges.derivatives(np.asarray(logs)[steps, states, own]), counted])
+
+
+def _in_first_period(lengths: Array, entries: Array) -> np.ndarray:
+    """(steps, releases). In a robust design, a pool of the unmarked is followed no longer."""
+    clock = np.cumsum(lengths)[:, None]
+    return np.asarray(clock == np.sum(clock * entries[:, 0], axis=0))
 
 
 def _reported(predictors: OpenPredictors, point: Resolved) -> np.ndarray:

@@ -1,10 +1,10 @@
 """Simulate a Markov chain for each animal, on the host."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from jaxcr.design.arrays import Values
+from jaxcr.design.arrays import Array, Values
 from jaxcr.models.open.chain import MarkovChain, chain_of, spans
 from jaxcr.models.open.process import Matrix
 
@@ -15,19 +15,21 @@ def simulated_histories(
     start: np.ndarray,
     first_event: np.ndarray,
     rng: np.random.Generator,
-    after_capture: Values | None = None,
+    after_capture: Sequence[Values] = (),
+    responses: Callable[[np.ndarray], np.ndarray] = np.zeros_like,
 ) -> np.ndarray:
     """(animals, occasions) of 0 for unseen, or 1 + the event's place.
 
     Args:
         chances: As `forward` takes them, with the animals as the releases.
         start: The occasion on which each is marked, or on which it enters if the chain is counted.
-        first_event: The place of the event by which each is marked.
-        after_capture: The chances for an animal that was caught on the occasion before, if others.
+        first_event: The place of the event by which each is marked, unless the chain models that.
+        after_capture: The chances under each response but 0, if they are others.
+        responses: As in `Timetable`.
     """
     is_marked, chain = not chain.counted, chain_of(chain.process, counted=False)
     count, steps = len(start), len(next(iter(chances.values())))
-    animals = np.arange(count)
+    animals, is_over = np.arange(count), np.zeros(count, dtype=bool)
     state, histories = np.zeros(count, dtype=int), np.zeros((steps, count), dtype=int)
 
     def by_animal(matrix: Matrix, columns: Mapping[str, int]) -> np.ndarray:
@@ -35,26 +37,33 @@ def simulated_histories(
         table = chain.dense(matrix, columns)[..., 0]
         return np.broadcast_to(table, (*table.shape[:2], count))
 
+    def marking(now: Values) -> tuple[np.ndarray, np.ndarray]:
+        """The state and the event of each animal, if it is marked now."""
+        if chain.reveals:
+            return chain.revealed.argmax(axis=1)[first_event], first_event
+        initial = by_animal(chain.process.initial(now), chain.events)
+        if chain.marks_by_chance:
+            return np.divmod(pick(initial.reshape(-1, count), rng.random(count)), len(chain.codes))
+        return pick(initial[:, first_event, animals], rng.random(count)), first_event
+
     for t in range(steps):
         now = {name: x[t] for name, x in chances.items()}
-        if after_capture is not None and t:
-            was_caught = histories[t - 1, :, None] > 0
-            now = {name: np.where(was_caught, after_capture[name][t], x) for name, x in now.items()}
+        for response, own in enumerate(after_capture, 1):
+            holds = responses(histories > 0)[t, :, None] == response
+            now = {name: np.where(holds, own[name][t], x) for name, x in now.items()}
         moves = by_animal(chain.transition(now), chain.states)[state, :, animals].T
         state = _next_state(moves, chain, rng)
-        first_state = chain.revealed.argmax(axis=1)[first_event] if is_marked else 0
-        if is_marked and not chain.reveals:
-            initial = by_animal(chain.process.initial(now), chain.events)
-            first_state = pick(initial[:, first_event, animals], rng.random(count))
+        first_state, marked_by = marking(now) if is_marked else (0, 0)
         state = np.where(start == t, first_state, state)
         records = by_animal(chain.emission(now), chain.outcomes)[state, :, animals].T
         event = pick(records, rng.random(count))
-        event = np.where(is_marked & (start == t), first_event, event)
-        histories[t] = np.where((start <= t) & (event < len(chain.codes)), event + 1, 0)
+        event = np.where(is_marked & (start == t), marked_by, event)
+        histories[t] = np.where((start <= t) & (event < len(chain.codes)) & ~is_over, event + 1, 0)
+        is_over |= chain.is_final[histories[t]]
     return histories.T
 
 
-def pick(shares: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+def pick(shares: Array, uniform: np.ndarray) -> np.ndarray:
     """A place along the first axis for each animal."""
     return np.sum(shares.cumsum(axis=0)[:-1] < uniform, axis=0)
 

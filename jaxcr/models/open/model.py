@@ -10,15 +10,15 @@ import pandas as pd
 from jaxcr.contracts.assessment import Assessment
 from jaxcr.contracts.model import Bound, Model, Response, Simulator, StudyDesign, Truth
 from jaxcr.data.histories import Histories
-from jaxcr.data.text import cell_text
 from jaxcr.design.formula import ANIMAL, Formula, parse_formula
 from jaxcr.errors import ModelError, positive_number, whole_number
 from jaxcr.models.open import binding, simulation
 from jaxcr.models.open.assessment import assess
+from jaxcr.models.open.fieldwork import RECAPTURES, Censuses, Fieldwork
 from jaxcr.models.open.prediction import predicted, responses
 from jaxcr.models.open.process import Process
 from jaxcr.models.open.settings import OpenSettings
-from jaxcr.models.open.survival import Movement, Survival
+from jaxcr.models.open.survival import Survival
 from jaxcr.models.open.timescale import checked_intervals, median_interval
 from jaxcr.models.variables import KINDS, check_kinds, checked_mixtures, independent_in_format_1
 
@@ -38,27 +38,48 @@ class Open(Model[Histories]):
     typical_interval: float | None = None
     mixtures: int | None = None
 
-    _process: ClassVar[type[Process]] = Survival
+    _fieldwork: ClassVar[Fieldwork] = RECAPTURES
     _instead_of_total = "JollySeber does."
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._freeze("covariates")
-        object.__setattr__(self, "intervals", checked_intervals(self.intervals))
+        object.__setattr__(self, "intervals", self._checked_intervals())
         if self.typical_interval is not None:
             interval = positive_number("typical_interval", self.typical_interval)
             object.__setattr__(self, "typical_interval", interval)
         check_kinds(self._parsed.kinds, list(self._parsed.request.names), KINDS)
 
     @property
+    def _process(self) -> Process:
+        return Survival()
+
+    def _formula(self, name: str) -> str:
+        """That of a rate."""
+        return getattr(self, name)
+
+    def _checked_intervals(self) -> float | tuple[float, ...] | None:
+        return checked_intervals(self.intervals)
+
+    def _adapted(self, data: Histories) -> tuple[OpenSettings, Histories]:
+        """The settings as these data complete them, and the data in the process's own terms."""
+        return self._parsed, data
+
+    def _designed(self, design: StudyDesign) -> tuple[OpenSettings, StudyDesign]:
+        """Likewise for a study that is to be simulated."""
+        return self._parsed, design
+
+    @property
     def _parsed(self) -> OpenSettings:
-        """With a formula for each of the process's rates, from the argument of its name."""
-        formulas = {
-            rate.name: parse_formula(getattr(self, rate.name)) for rate in self._process.rates
-        }
+        """Arguments that a model lacks have their defaults."""
+        formulas = {x.name: parse_formula(self._formula(x.name)) for x in self._process.rates}
         return OpenSettings(
             process=self._process,
+            fieldwork=self._fieldwork,
             formulas=formulas,
+            initial_age=_checked_column(getattr(self, "initial_age", None)),
+            age_classes=_checked_classes(getattr(self, "age_classes", None)),
+            age_in_occasions=bool(getattr(self, "age_in_occasions", False)),
             effects=_effects(getattr(self, "heterogeneity", False), formulas),
             mixtures=checked_mixtures(self.mixtures, list(formulas.values())),
             kinds=self.covariates or {},
@@ -93,16 +114,16 @@ class Open(Model[Histories]):
         return super()._meanings() | meanings
 
     def _bind(self, data: Histories) -> Bound:
-        return binding.bind(self._parsed, data)
+        return binding.bind(*self._adapted(data))
 
     def _assess(self, data: Histories) -> Assessment:
-        return assess(self._parsed, data)
+        return assess(*self._adapted(data), data)
 
     def _simulator(self, truth: Truth, design: StudyDesign) -> Simulator:
-        return simulation.simulator(self._parsed, truth, design)
+        return simulation.simulator(truth, *self._designed(design))
 
     def _truths(self, design: StudyDesign, count: int, rng: np.random.Generator) -> list[dict]:
-        return simulation.truths(self._parsed, design, count, rng)
+        return simulation.truths(*self._designed(design), count, rng)
 
     def _predict(
         self,
@@ -111,12 +132,20 @@ class Open(Model[Histories]):
         new: pd.DataFrame,
         name: str | None = None,
     ) -> np.ndarray:
-        return predicted(
-            binding.join(self._parsed, data), name or self._parsed.survival, draws, new
-        )
+        joined = binding.join(*self._adapted(data))
+        return predicted(joined, name or next(iter(joined.layout.settings.rates)), draws, new)
 
     def _responses(self, data: Histories) -> list[Response]:
-        return responses(binding.join(self._parsed, data))
+        return responses(binding.join(*self._adapted(data)))
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ByAge(Open):
+    """One that takes the arguments of `CJS` for age."""
+
+    age_classes: int | None = None
+    age_in_occasions: bool = False
+    initial_age: str | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -151,60 +180,6 @@ class CJS(Open):
     age_in_occasions: bool = field(default=False, kw_only=True)
     initial_age: str | None = field(default=None, kw_only=True)
 
-    @property
-    def _parsed(self) -> OpenSettings:
-        return super()._parsed._replace(
-            initial_age=_checked_column(self.initial_age),
-            age_classes=_checked_classes(self.age_classes),
-            age_in_occasions=bool(self.age_in_occasions),
-        )
-
-
-@dataclass(frozen=True, repr=False)
-class Multistate(Open):
-    """Survival, and movement between states that are seen at capture (Arnason-Schwarz).
-
-    An animal survives by the state that it leaves, then moves, and is caught by its new state.
-
-    Args:
-        phi, p: As in `CJS`, and over `state`.
-        psi: The factors by which the matrix of moves differs, such as "~ time". Any other formula
-            is for the log of each move's chance over that of staying, with coefficients for each
-            move unless it uses `move`, `state` or `to`.
-        forbidden: Pairs of states (from, to) between which no animal moves in one step.
-        priors: As in `CJS`, like the other arguments. psi takes a Dirichlet.
-    """
-
-    phi: str = "~ 0 + state"
-    p: str = "~ 0 + state"
-    psi: str = "~ 1"
-    forbidden: Sequence[Sequence[str | int]] = ()
-    age_classes: int | None = None
-    age_in_occasions: bool = field(default=False, kw_only=True)
-    initial_age: str | None = field(default=None, kw_only=True)
-
-    _process = Movement
-
-    def __post_init__(self) -> None:
-        pairs = list(self.forbidden) if np.iterable(self.forbidden) else [None]
-        if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
-            raise ModelError(
-                f"forbidden= is a list of pairs like [('A', 'C')], not {self.forbidden!r}."
-            )
-        object.__setattr__(self, "forbidden", tuple(tuple(map(cell_text, pair)) for pair in pairs))  # type: ignore
-        super().__post_init__()
-
-    @property
-    def _parsed(self) -> OpenSettings:
-        settings = super()._parsed
-        return settings._replace(
-            formulas=settings.formulas | {"psi": _shares_formula(self.psi)},
-            initial_age=_checked_column(self.initial_age),
-            forbidden=self.forbidden,  # type: ignore
-            age_classes=_checked_classes(self.age_classes),
-            age_in_occasions=bool(self.age_in_occasions),
-        )
-
 
 @dataclass(frozen=True, repr=False)
 class JollySeber(Open):
@@ -223,10 +198,12 @@ class JollySeber(Open):
     entry: str | None = "~ 0 + time"
     heterogeneity: bool | str = False
 
+    _fieldwork = Censuses()
+
     @property
     def _parsed(self) -> OpenSettings:
         settings = super()._parsed
-        entry = {} if self.entry is None else {"entry": _shares_formula(self.entry)}
+        entry = {} if self.entry is None else {"entry": shares_formula(self.entry)}
         return settings._replace(formulas=settings.formulas | entry, counted=True)
 
     def _settings(self) -> dict[str, Any]:
@@ -244,7 +221,7 @@ def _checked_column(given: object) -> str | None:
     return given
 
 
-def _shares_formula(text: str) -> Formula:
+def shares_formula(text: str) -> Formula:
     formula = parse_formula(text)
     if formula.by_animal:
         raise ModelError(f"Only a rate such as phi or p takes (1 | {ANIMAL}), and not {text!r}.")

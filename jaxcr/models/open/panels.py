@@ -21,7 +21,7 @@ from jaxcr.models.open.forward import ByBlock, first_belief, joint_step, safe_lo
 from jaxcr.models.open.layout import OpenLayout
 from jaxcr.models.open.predictors import OpenPredictors, Resolved, chance_of
 from jaxcr.models.open.process import Rate
-from jaxcr.models.open.releases import OpenRecords
+from jaxcr.models.open.releases import OpenRecords, has_ended
 
 _WIDTHS = 32, 64, 128, 256, 512, 1024
 _OVERHEAD = 50  # A step costs as much as so many more animals would.
@@ -71,11 +71,13 @@ class Panels:
     def build(cls, layout: OpenLayout, records: OpenRecords) -> "Panels | None":
         """None if there are too few animals, too few alike, or a panel's would differ in more."""
         psi = layout.linears.get("psi")
-        if layout.by_last_capture or (psi and len(psi.predictor.monomials) > 1):
+        has_own_entry = any(rate.kind == "recruitment" for rate in layout.chain.process.rates)
+        if layout.responds or has_own_entry or (psi and len(psi.predictor.monomials) > 1):
             return None
         count, steps = records.histories.shape
         cohorts = records.cohorts
-        kinds = distinct_rows(records.places, records.sampled, cohorts * layout.settings.by_age)[1]
+        by_cohort = layout.settings.by_age or bool(layout.settings.secondary)
+        kinds = distinct_rows(records.places, records.sampled, cohorts * by_cohort)[1]
         costs = [
             np.ceil(np.bincount(kinds) / width).sum() * (width + _OVERHEAD) for width in _WIDTHS
         ]
@@ -88,7 +90,7 @@ class Panels:
         animals = Animals(
             events=records.histories[rows].swapaxes(1, 2).astype(np.int16),
             marked=marked[rows].astype(np.int16),
-            last=np.where(records.removed, last_seen, steps)[rows].astype(np.int16),
+            last=np.where(has_ended(layout, records), last_seen, steps)[rows].astype(np.int16),
             counts=records.counts[rows] * is_used,
             numbers={name: x[rows, 0] for name, x in numbers.items()},
         )

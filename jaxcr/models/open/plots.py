@@ -1,7 +1,7 @@
 """Pictures of an open population: what changes over time, and the moves between states."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxcr.design.abundance import COUNTS
-from jaxcr.models.open.process import Rate
+from jaxcr.models.open.process import Derived, Process, Rate
 from jaxcr.plots.panels import COLOURS, Panel, Plots, estimate, with_overview
 from jaxcr.results.posterior import Posterior
 
@@ -18,6 +18,8 @@ _MARKERS = "osD^v<>PX"
 _MOST_SERIES = 9
 _ALONG = {
     "interval": "occasion at which the interval starts",
+    "start": "occasion on which it starts",
+    "period": "period",
     "time": "occasion",
     "occasion": "occasion",
     "age": "occasions since marking",
@@ -25,17 +27,19 @@ _ALONG = {
 }
 
 
-def overview(fit: Posterior, rates: Sequence[Rate], more: Mapping[str, Panel]) -> Plots:
+def overview(fit: Posterior, process: Process, more: Mapping[str, Panel]) -> Plots:
     """A plot for each parameter that is in the draws, and for each of `more`; and all together."""
     panels: dict[str, Panel] = {}
-    for name, kind, plot, meaning in rates:
-        if name in fit.draws:
-            label, on_occasions = f"{name} ({meaning})", kind == "capture"
-            panels[plot] = partial(series, fit, name, label, on_occasions=on_occasions)
+    each: list[Rate | Derived] = [*process.rates, *process.derived]
+    for own in (own for own in each if own.name in fit.draws):
+        label, on_occasions = f"{own.name} ({own.meaning})", getattr(own, "is_on_occasions", False)
+        panels[own.plot] = partial(series, fit, own.name, label, on_occasions=on_occasions)
     if "psi" in fit.draws:
         panels["transitions"] = partial(_transitions, fit, "psi", "psi (chance of the move)")
     if "N_t" in fit.draws:
-        panels["abundance"] = partial(series, fit, "N_t", "N_t (animals alive)")
+        panels["abundance"] = partial(series, fit, "N_t", "N_t (animals present)")
+    if "growth" in fit.draws and "growth" not in panels:
+        panels["growth"] = partial(series, fit, "growth", "growth (of N_t, per unit of time)")
     panels |= more
     total = [partial(estimate, fit)] if "N" in fit.draws else []
     return with_overview(panels, *total) if panels else {}
@@ -44,10 +48,14 @@ def overview(fit: Posterior, rates: Sequence[Rate], more: Mapping[str, Panel]) -
 def series(fit: Posterior, name: str, label: str, axes: Axes, on_occasions: bool = False) -> None:
     """Medians and 95% intervals over time, or else age; what varies with neither is drawn level."""
     variable = fit.draws[name]
+    variable = variable.rename({dim: str(dim).removeprefix(f"{name}_") for dim in variable.dims})
     along = next((dim for dim in _ALONG if dim in variable.dims), None)
     if along is None:
         along, times = ("time", np.s_[1:]) if on_occasions else ("interval", np.s_[:-1])
-        variable = variable.expand_dims({along: list(fit.data.occasions[times])})
+        labels = fit.data.occasions
+        if fit.data.secondary and not on_occasions:
+            labels = range(1, len(fit.data.secondary) + 1)
+        variable = variable.expand_dims({along: list(labels[times])})
     limits = variable.quantile([0.025, 0.5, 0.975], ("chain", "draw"))
     others = [dim for dim in limits.dims if dim not in ("quantile", along)]
     labels = list(itertools.product(*(limits[dim].values for dim in others)))
@@ -70,7 +78,15 @@ def series(fit: Posterior, name: str, label: str, axes: Axes, on_occasions: bool
         for text in (*legend.get_texts(), legend.get_title()):
             text.set_parse_math(False)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.set(xlabel=_ALONG[along], ylabel=label, ylim=(0, None if name in COUNTS else 1.02))
+    is_chance = name not in (*COUNTS, "growth") and limits.max() <= 1
+    # Daily survival would be lost against the top.
+    least = 2 * float(limits.min()) - 1 if is_chance and limits.min() > 0.8 else 0
+    xlabel = _ALONG[along].replace(
+        "occasion", "period", bool(fit.data.secondary and along == "interval")
+    )
+    axes.set(
+        xlabel=xlabel, ylabel=label, ylim=(least, 1 + 0.02 * (1 - least) if is_chance else None)
+    )
     axes.set_title("Medians and 95% intervals", fontsize="medium")
 
 

@@ -6,7 +6,6 @@ Where first captures are not modelled there is no group of unseen animals, and s
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
@@ -17,9 +16,8 @@ from jaxcr.design.arrays import Array, Values, pytree, static
 from jaxcr.design.parameters import Space
 from jaxcr.integrate.nodes import Integrals, Nodes
 from jaxcr.models.individuals import Variation
-from jaxcr.models.open.census import FLOWS
 from jaxcr.models.open.chain import MarkovChain
-from jaxcr.models.open.forward import forward, log_likelihood, weight_of
+from jaxcr.models.open.forward import forward, log_likelihood
 from jaxcr.models.open.panels import Panels
 from jaxcr.models.open.predictors import OpenPredictors, Resolved
 from jaxcr.models.open.releases import Releases
@@ -34,6 +32,7 @@ class OpenStructure(NamedTuple):
     chain: MarkovChain
     variation: Variation
     empirical: bool  # Whether the unseen have a row for each stratum, and not for each group.
+    flows: Callable[..., Values] | None  # From the population and `Resolved`, what a census needs.
 
 
 @pytree
@@ -90,7 +89,7 @@ class OpenPopulation:
         resolved = self.predictors.resolve(values)
         if self.panels is None or self.known is None:
             return self._log_records(resolved, self.known, _NO_VARIATES).sum() + self.log_jacobian
-        chain, variation, _ = self.structure
+        chain, variation, *_ = self.structure
         individuals = self.known.individuals
         log_covariates = individuals.conditioned(variation, values).log_density
         log_covariates += individuals.log_shares(variation, values)
@@ -103,7 +102,8 @@ class OpenPopulation:
     def shown(self, resolved: Resolved) -> Values:
         shown = self.predictors.shown(resolved, self.space.fixed)
         shown |= self.structure.variation.correlations(resolved.values, self.space.fixed)
-        return shown | {FLOWS: self._flows(resolved)} if self.missed else shown
+        flows = self.structure.flows
+        return shown if flows is None else shown | flows(self, resolved)
 
     def log_integrals(
         self, resolved: Resolved, releases: Releases | None, nodes: Nodes, tilt: Tilt
@@ -112,47 +112,12 @@ class OpenPopulation:
         terms = self._log_records(resolved, releases, nodes.variates, tilt)
         return logsumexp(terms + jnp.log(nodes.weights), axis=-1)
 
-    def _flows(self, resolved: Resolved) -> Array:
-        """What `Census.draw` needs, as (4, steps, groups)."""
+    def log_tilted(self, resolved: Resolved, tilt: Tilt) -> Array:
+        """The log likelihood of the animals that were seen."""
         assert self.census_nodes is not None
-        unseen_nodes, seen_nodes = self.census_nodes
-
-        def on_the_living(weights: Array) -> Values:
-            living = self.structure.chain.living
-            return {weight_of(block): weights[:, None, :, None] for block in living}
-
-        def total(factors: Array) -> Array:
-            def for_seen(chances: Values, releases: Releases) -> Values:
-                is_seen = releases.tallies.observed.sum(axis=1)
-                was_marked = jnp.cumsum(is_seen, axis=0) > is_seen
-                unmarked, marked = factors[:2, :, releases.groups]
-                return chances | on_the_living(jnp.where(was_marked, marked, unmarked))
-
-            def for_unseen(chances: Values, releases: Releases) -> Values:
-                alive, entering = factors[2:, :, releases.groups]
-                entry = chances["entry"] * entering[:, None, :, None]
-                return chances | on_the_living(alive) | {"entry": entry}
-
-            known = self._log_records(resolved, self.known, _NO_VARIATES, for_seen)
-            hidden = self.counts @ self.log_integrals(resolved, self.hidden, seen_nodes, for_seen)
-            unseen = self.log_integrals(resolved, self.missed, unseen_nodes, for_unseen)
-            return known.sum() + hidden + self._shares_of_unseen(unseen) @ unseen
-
-        return jax.grad(total)(
-            jnp.ones((4, self.predictors.steps, self.structure.variation.groups))
-        )
-
-    def _shares_of_unseen(self, log_missed: Array) -> Array:
-        """Each row's share of its group's unseen animals, as a constant."""
-        if not self.structure.empirical:
-            return jnp.ones_like(log_missed)
-        assert self.missed is not None
-        odds = 1 / jnp.expm1(-jax.lax.stop_gradient(log_missed))
-        expected, groups = self.abundance.seen * odds + 1e-30, self.missed.groups
-        return (
-            expected
-            / jax.ops.segment_sum(expected, groups, self.structure.variation.groups)[groups]
-        )
+        known = self._log_records(resolved, self.known, _NO_VARIATES, tilt)
+        hidden = self.log_integrals(resolved, self.hidden, self.census_nodes.seen, tilt)
+        return known.sum() + self.counts @ hidden
 
     def _log_records(
         self,
@@ -164,12 +129,14 @@ class OpenPopulation:
         """(rows, nodes): the log density of the captures, and of the covariates that are known."""
         if releases is None:
             return jnp.zeros((0, variates.shape[-1]))
-        chain, variation, _ = self.structure
+        chain, variation, *_ = self.structure
         tallies, individuals, values = releases.tallies, releases.individuals, resolved.values
         variates = individuals.for_candidates(variates)
         numbers, log_covariates = individuals.numbers(variation, values, variates)
         log_covariates += individuals.log_shares(variation, values)
 
+        if releases.packing:
+            numbers = {name: x[releases.packing.owners[:, None]] for name, x in numbers.items()}
         linked = self.predictors.linked(resolved, releases.cells, numbers)
         for name, effect in individuals.effects(variation, values, variates).items():
             linked[name] += effect
@@ -178,5 +145,7 @@ class OpenPopulation:
         filtered = forward(chain, chances, tallies.observed)
 
         terms = log_likelihood(filtered, tallies.seen, tallies.missed, tallies.first_captures)
+        if releases.packing:  # Only their sum is then known.
+            return terms.sum(keepdims=True) + releases.packing.first_captures @ log_covariates
         terms = terms + (tallies.first_captures * log_covariates)[:, None]
         return individuals.summed(jnp.broadcast_to(terms, (len(terms), variates.shape[-1])))

@@ -15,17 +15,22 @@ from jaxcr.design.predictor import Predictor
 from jaxcr.design.priors import Fixed
 from jaxcr.design.random_effects import RandomEffects
 from jaxcr.design.terms import Coefficients
+from jaxcr.models.open.derived import Report
 from jaxcr.models.open.moves import matrices
-from jaxcr.models.open.process import Rate
+from jaxcr.models.open.process import Rate, sole_survival
+from jaxcr.models.open.recruitment import entry_shares, waiting_chances
 from jaxcr.models.open.shares import Shares
 from jaxcr.models.open.timescale import Conversion
+
+KNOWN_ENTRY = "_entry"
+"""Among the places: 1 at the step on which an animal enters, where that is not modelled."""
 
 
 class Resolved(NamedTuple):
     """One value of the parameters."""
 
     vectors: Values  # The coefficients of each formula that has any.
-    shares: Values  # Of psi and entry, where the model has them.
+    shares: Values  # Of psi, initial and entry, where the model has them.
     values: Values  # The rest: the random effects' sd, and the covariates' distributions.
 
 
@@ -63,16 +68,23 @@ class OpenPredictors:
     reported: Mapping[str, Array]  # The same for the cells that are shown, where those are others.
     lengths: Array | None  # Of the steps, in the time of survival's formula; unless all are 1.
     conversion: Conversion | None  # Unless that time is the user's unit.
+    derived: tuple[Report, ...]
     shares: tuple[Shares, ...] = static()
     monomials: tuple[tuple[str, tuple[Monomial, ...]], ...] = static()  # Of each that has a basis
     rates: tuple[Rate, ...] = static()
+    needs: tuple[str, ...] = static()  # As in `Process`
     counted: bool = static()
     steps: int = static()
     entry_by_time: bool = static()
 
     @property
     def survival(self) -> str:
-        return next(rate.name for rate in self.rates if rate.kind == "survival")
+        return sole_survival(self.rates)
+
+    @property
+    def recruitment(self) -> str:
+        """The name of the recruits per animal, if entry follows from them."""
+        return next((rate.name for rate in self.rates if rate.kind == "recruitment"), "")
 
     @property
     def sources(self) -> list[str]:
@@ -96,12 +108,15 @@ class OpenPredictors:
         if "entry" not in resolved.vectors:
             return resolved
         rates = xp.exp(xp.minimum(self.typical["entry"] @ resolved.vectors["entry"], 60))
-        lengths = xp.ones(self.steps) if self.lengths is None else self.lengths
-        lengths = lengths if self.conversion is None else lengths * self.conversion.interval
-        later = (rates if self.entry_by_time else rates[..., None]) * lengths[1:]
+        later = (rates if self.entry_by_time else rates[..., None]) * self.gaps(xp)
         ratios = xp.concatenate([xp.ones_like(later[..., :1]), later], axis=-1)
         entry = ratios / ratios.sum(axis=-1, keepdims=True)
         return resolved._replace(shares=resolved.shares | {"entry": entry})
+
+    def gaps(self, xp: ModuleType = jnp) -> Array:
+        """The lengths of the steps after the first, in the user's unit."""
+        lengths = xp.ones(self.steps) if self.lengths is None else self.lengths
+        return lengths[1:] * (1 if self.conversion is None else self.conversion.interval)
 
     def linked(
         self, resolved: Resolved, places: Values, numbers: Values | None, xp: ModuleType = jnp
@@ -113,7 +128,7 @@ class OpenPredictors:
             numbers: The animals' own, as `Individuals.numbers` gives them. With None the animals
                 are typical.
         """
-        linked, on_occasions = {}, [rate.name for rate in self.rates if rate.kind == "capture"]
+        linked, on_occasions = {}, [rate.name for rate in self.rates if rate.is_on_occasions]
         for name, monomials in self.monomials:
             if numbers is None:
                 linked[name] = self._typical_logits(name, resolved, places, xp)
@@ -130,12 +145,15 @@ class OpenPredictors:
         elif psi is not None:
             each = xp.asarray(psi).reshape(-1, *psi.shape[-2:])[places["psi"][:, 0]]
             linked["psi"] = xp.moveaxis(each, 1, -1)[..., None]
+        if "initial" in resolved.shares:
+            initial = xp.asarray(resolved.shares["initial"])[:, None, None]
+            linked["initial"] = xp.broadcast_to(initial, (len(places["initial"]), *initial.shape))
         entry = resolved.shares.get("entry")
         if entry is not None:
             shares = xp.asarray(entry).reshape(-1, self.steps)[places["entry"][0, 0]]
             linked["entry"] = shares.T[:, None, :, None]
-        elif self.counted:  # All are there from the start.
-            linked["entry"] = xp.asarray(np.eye(self.steps)[0])[:, None, None, None]
+        elif self.counted and not self.recruitment:
+            linked["entry"] = xp.asarray(places[KNOWN_ENTRY], float)[..., None]
         return linked
 
     def slopes(self, name: str, resolved: Resolved, places: Values, xp: ModuleType = jnp) -> Array:
@@ -160,23 +178,32 @@ class OpenPredictors:
 
     def chances(self, linked: Values, sampled: Array, xp: ModuleType = jnp) -> Values:
         """What a `Process` is given at each step. `sampled` is (steps, releases or 1)."""
-        chances = {"psi": linked["psi"]} if "psi" in linked else {}
-        lengths = None if self.lengths is None else self.lengths[:, None, None, None]
-        for rate in self.rates:
-            chances |= chance_of(rate, linked[rate.name], lengths, sampled[:, None, :, None], xp)
-        if self.counted:  # From the share that enters at each step, to that of those still waiting.
-            now = linked["entry"]
-            later = xp.concatenate([xp.cumsum(now[:0:-1], axis=0)[::-1], xp.zeros_like(now[:1])])
-            waiting = xp.maximum(now + later, 1e-15)
-            chances |= {"entry": now / waiting, "1 - entry": later / waiting}
-        return chances
+        chances: Values = {name: linked[name] for name in ("psi", "initial") if name in linked}
+        # Releases have fewer steps than the study only if all are equally long.
+        lengths = None if self.lengths is None else self.lengths[: len(sampled), None, None, None]
+        is_sampled = sampled[:, None, :, None]
+        for rate in (rate for rate in self.rates if rate.kind != "recruitment"):
+            chances |= chance_of(rate, linked[rate.name], lengths, is_sampled, xp)
+        for name in self.needs:
+            holds = is_sampled if name == "sampled" else lengths > 0  # type: ignore[operator]
+            chances |= {name: 1.0 * holds, f"1 - {name}": 1.0 - holds}
+        return chances | waiting_chances(self.entries(linked, xp), xp) if self.counted else chances
+
+    def entries(self, linked: Values, xp: ModuleType = jnp) -> Array:
+        """The share that enters at each step."""
+        if not self.recruitment:
+            return linked["entry"]
+        typical = 1 if self.conversion is None else self.conversion.interval
+        log_phi = -xp.logaddexp(0, -linked[self.survival][1:]) / typical
+        gaps = self.gaps(xp)[:, None, None, None]
+        return entry_shares(log_phi, linked[self.recruitment][1:], gaps, xp)
 
     def shown_logits(self, name: str, resolved: Resolved) -> Array:
         return self.reported.get(name, self.typical[name]) @ resolved.vectors[name]
 
     def chance(self, name: str, logits: Array, xp: ModuleType = jnp) -> Array:
         """A rate from the logits of its formula. Survival is per unit of time."""
-        chances = from_link("logit", logits, xp)
+        chances = from_link("log" if name == self.recruitment else "logit", logits, xp)
         if name != self.survival or self.conversion is None:
             return chances
         return chances ** (1 / self.conversion.interval)
@@ -193,6 +220,12 @@ class OpenPredictors:
             shown |= free_terms
             if name not in ("entry", "psi") and free_terms:
                 shown[name] = self.chance(name, self.shown_logits(name, resolved))
+        for report in self.derived:
+            if not set(report.rates) <= set(fixed):
+                tables = (
+                    self.chance(k, self.typical[k] @ resolved.vectors[k]) for k in report.rates
+                )
+                shown[report.name] = report(*tables)
         return {name: x for name, x in shown.items() if name not in fixed}
 
 

@@ -5,7 +5,7 @@ Gibbs steps, simulation and the check of identifiability all follow from the dec
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple, Self
 
@@ -24,21 +24,46 @@ of the two, as psi has.
 
 
 class Rate(NamedTuple):
-    """A chance that has a formula for its logit.
+    """A chance that has a formula for its logit; or the recruits per animal, for their log.
 
     Attributes:
         name: That of its argument, its draws and its priors.
-        kind: "survival" is per unit of time, and is raised to the length of each interval. An
-            "interval" chance holds from one occasion to the next, however far apart they are. A
-            "capture" chance holds on an occasion, and is 0 if that was not sampled.
+        kind: "survival" is per unit of time, and is raised to the length of each interval;
+            "recruitment" is per unit too. An "interval" chance holds from one occasion to the next,
+            however far apart they are. So does a "move", which only a later capture can show. A
+            "capture" chance holds on an occasion after marking, and is 0 if that was not sampled.
+            An "occasion" chance is the same but for that 0, and a "marking" chance holds on the
+            occasion of marking too.
         plot: The name of its plot.
         meaning: For that plot's axis.
+        first: The place of the first interval in which it can act.
     """
 
     name: str
-    kind: Literal["survival", "interval", "capture"]
+    kind: Literal["survival", "recruitment", "interval", "move", "capture", "occasion", "marking"]
     plot: str
     meaning: str
+    first: int = 0
+
+    @property
+    def is_on_occasions(self) -> bool:
+        return self.kind in ("capture", "occasion", "marking")
+
+
+class Derived(NamedTuple):
+    """What users report that follows from some rates of intervals, cell by cell.
+
+    Attributes:
+        function: Of those rates, in order.
+        is_per_unit: Whether it is given survival per unit of time, or else over each interval.
+    """
+
+    name: str
+    rates: tuple[str, ...]
+    function: Callable[..., Array]
+    plot: str
+    meaning: str
+    is_per_unit: bool = True
 
 
 @dataclass(frozen=True)
@@ -53,16 +78,33 @@ class Process(ABC):
     The methods are given one step's chances by name, such as `chances["phi"]`, and each one's
     complement as `chances["1 - phi"]`, which keeps the digits that a subtraction would lose. Each
     is (states or 1, releases, nodes), and psi is (from, to, releases, nodes).
+
+    Attributes:
+        surviving: What its survival is the chance of.
+        has_one_code: Whether a second code in the data must be a slip.
+        final_events: The blocks after which an animal is followed no further.
+        needs: Any of "sampled" and "elapsed", which then come among the chances. They are 1 or 0:
+            whether the step's occasion was sampled, and whether any time has passed since the last.
     """
 
-    rates: ClassVar[tuple[Rate, ...]]  # Exactly one is of the kind "survival".
-    surviving: ClassVar[str] = "surviving and staying in the study"  # What that one means.
-    has_one_code: ClassVar[bool] = False  # Whether a second code in the data must be a slip.
+    surviving: ClassVar[str] = "surviving and staying in the study"
+    has_one_code: ClassVar[bool] = False
+    final_events: ClassVar[tuple[str, ...]] = ()
+    needs: ClassVar[tuple[str, ...]] = ()
+    derived: ClassVar[tuple[Derived, ...]] = ()
 
-    @classmethod
-    def for_codes(cls, codes: tuple[str, ...]) -> Self:
+    def for_codes(self, codes: tuple[str, ...]) -> Self:
         """For data that hold these codes besides 0."""
-        return cls()
+        return self
+
+    @property
+    def hidden_states(self) -> int:
+        """How many, at the end of the first block, are never seen."""
+        return 0
+
+    @property
+    @abstractmethod
+    def rates(self) -> tuple[Rate, ...]: ...
 
     @property
     @abstractmethod
@@ -84,6 +126,7 @@ class Process(ABC):
         """For a state and an event, the chance that an animal which is marked so is in that state.
 
         By default, marking is the first event, and shows that the animal is in the first state.
+        If the chances sum to 1 only over all the events together, they model that event too.
         """
         return {(next(iter(self.states)), next(iter(self.events))): 1.0}
 
@@ -91,3 +134,9 @@ class Process(ABC):
 def one_each(*names: str) -> dict[str, tuple[str, ...]]:
     """Blocks of one state."""
     return {name: (name,) for name in names}
+
+
+def sole_survival(rates: tuple[Rate, ...]) -> str:
+    """The name of the rate of survival; or "" if there is none, or several."""
+    names = [rate.name for rate in rates if rate.kind == "survival"]
+    return names[0] if len(names) == 1 else ""

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcr.data.histories import Histories, by_occasion, time_varying
+from jaxcr.design.arrays import distinct_rows
 from jaxcr.design.labels import places_of
 from jaxcr.design.predictor import MIXTURE
 from jaxcr.errors import DataError, ModelError, listed
@@ -24,7 +25,8 @@ from jaxcr.models.variables import Carried, Variables
 def read_records(settings: OpenSettings, data: Histories) -> tuple[OpenLayout, OpenRecords]:
     """With a record for each row of the data."""
     follows_animals = settings.by_age or settings.effects or MIXTURE in settings.request.names
-    check_histories(data, settings.process.has_one_code, bool(settings.counted or follows_animals))
+    is_whole = bool(settings.counted or follows_animals)
+    check_histories(data, settings.process.has_one_code, is_whole, settings.fieldwork.layouts)
     chain = chain_of(settings.process.for_codes(data.states), settings.counted)
     data = recoded(data, chain)
     _check_markings(data, chain)
@@ -43,17 +45,32 @@ def read_records(settings: OpenSettings, data: Histories) -> tuple[OpenLayout, O
     sampled = np.array([data.sampled[group == g].any(axis=0) for g in range(variables.sizes[0])])
     # An animal's own dots count only while it is marked and free.
     free = marked & (~data.removed[:, None] | (caught[:, ::-1].cumsum(axis=1)[:, ::-1] > 0))
-    own = np.where(free, data.sampled, sampled[group])
+    own = np.where(free | settings.fieldwork.is_watched, data.sampled, sampled[group])
     layout = OpenLayout(settings, data.occasions, chain, sampled, variables, described)
     if not settings.counted and not (free[:, :-1] & free[:, 1:]).any():
         raise ModelError("No animal was released before the last occasion, so none could survive.")
+    timetable, cohorts = layout.timetable, np.argmax(caught, axis=1)
+    cohorts = timetable.first_steps[timetable.periods[cohorts]]
+    if settings.fieldwork.is_watched:
+        layout = replace(layout, oldest=_oldest(layout, carried, free.sum(axis=1) - 1))
     return layout, OpenRecords(
         counts=data.counts,
         **carried._asdict(),
         histories=data.histories,
         removed=data.removed,
         sampled=own,
+        cohorts=cohorts,
+        pools=distinct_rows(group, cohorts)[1] if timetable.is_robust else group,
     )
+
+
+def _oldest(layout: OpenLayout, carried: Carried, followed: np.ndarray) -> int:
+    """From the intervals for which each row was followed."""
+    initial = layout.formula_grids.initial_ages
+    if initial is None:
+        return int(followed.max())
+    place = 1 + list(layout.variables.labels).index(layout.variables.initial_age)
+    return int(np.max(initial[carried.places[:, place]] + followed))
 
 
 def recoded(data: Histories, chain: MarkovChain) -> Histories:
@@ -77,6 +94,12 @@ def _check_markings(data: Histories, chain: MarkovChain) -> None:
         raise DataError(
             f"{data._origin.where(int(row), data._origin.columns[first[row]])}: in this model no "
             f"history can begin with {chain.codes[events[row]]!r}."
+        )
+    is_final = chain.is_final[data.histories]
+    for row, occasion in np.argwhere((data.histories > 0) & (is_final.cumsum(axis=1) > is_final)):
+        raise DataError(
+            f"{data._origin.where(row, data._origin.columns[occasion])}: on occasion "
+            f"{data.occasions[occasion]} this animal is met after it was found dead."
         )
 
 
@@ -119,12 +142,12 @@ def _with_interval_covariates(settings: OpenSettings, data: Histories) -> Histor
         stem = matching(name, series)
         if stem is None or matching(name, [*covariates, *time_varying(data)]):
             continue
-        on_occasions = (k for k, rate in settings.rates.items() if rate.kind == "capture")
+        on_occasions = (k for k, rate in settings.rates.items() if rate.is_on_occasions)
         misused = [k for k in on_occasions if name in settings.formulas[k].variables]
-        if misused:
+        if misused and data.sampled[:, -1].any():
             raise ModelError(
                 f"{name} has a value for each interval ({listed(series[stem])}), which suits "
-                f"{settings.survival}. For {misused[0]}, give it one for each occasion."
+                f"survival. For {misused[0]}, give it one for each occasion."
             )
         last = series[stem][-1]
         number = re.search("[0-9]+$", last)[0]  # type: ignore

@@ -2,7 +2,8 @@
 
 A release is one animal with its whole history, or else a row of the m-array: all who were released
 alike, followed only until each is next caught. Either way it says which events the belief about it
-takes in, and how many animals were seen and missed at each step.
+takes in, and how many animals were seen and missed at each step. Where none is followed for long,
+as with nests, each has only a window of the study's steps, from its own start.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxcr.data.spells import Spells, spells
-from jaxcr.design.arrays import Array, Values, distinct_rows, pad, pytree, row_bucket
+from jaxcr.design.arrays import Array, Values, bucket, distinct_rows, pad, pytree, row_bucket
 from jaxcr.models.individuals import Individuals
 from jaxcr.models.open.layout import OpenLayout
 from jaxcr.models.rows import Rows, never_seen
@@ -26,10 +27,12 @@ class OpenRecords(Rows):
     histories: np.ndarray
     removed: np.ndarray
     sampled: np.ndarray
+    cohorts: np.ndarray  # The occasion of marking; in a robust design, the first of that period.
+    pools: np.ndarray  # The unmarked of its group; in a robust design, those of that period too.
 
     @property
-    def cohorts(self) -> np.ndarray:
-        return np.argmax(self.histories > 0, axis=1)
+    def counted_in(self) -> np.ndarray:
+        return self.pools
 
 
 class Tallies(NamedTuple):
@@ -42,6 +45,13 @@ class Tallies(NamedTuple):
     first_captures: Array  # The animals whose marking, and so covariates, it accounts for.
 
 
+class Packing(NamedTuple):
+    """If releases share lanes, the tallies and the cells are by lane."""
+
+    owners: Int[Array, "steps lanes"]  # The release in each place
+    first_captures: Float[Array, " releases"]
+
+
 @pytree
 class Releases:
     """A row of animals has a release for each class that it could be in."""
@@ -49,7 +59,9 @@ class Releases:
     tallies: Tallies
     cells: Values  # `Grid.places` for each parameter.
     groups: Int[Array, " releases"]
+    pools: Int[Array, " releases"]
     individuals: Individuals  # Its candidates are the releases.
+    packing: Packing | None = None
 
 
 def lacks_walks(records: OpenRecords) -> np.ndarray:
@@ -58,17 +70,28 @@ def lacks_walks(records: OpenRecords) -> np.ndarray:
     return (np.isnan(records.walks) & marked[:, None]).any(axis=(1, 2))
 
 
+def has_ended(layout: OpenLayout, records: OpenRecords) -> np.ndarray:
+    """For each row, whether it is followed no further than its last record."""
+    return records.removed | layout.chain.is_final[records.histories].any(axis=1)
+
+
 def whole_histories(
-    layout: OpenLayout, records: OpenRecords, weights: np.ndarray, size: int = 0
+    layout: OpenLayout,
+    records: OpenRecords,
+    weights: np.ndarray,
+    size: int = 0,
+    in_windows: bool = True,
 ) -> Releases:
     """A release for each history, padded to `size` rows."""
     size = max(size, len(weights))
     own = _spells(layout, records)
-    tallies = _tally(layout, records, own, own.rows, weights[own.rows], size)
-    first_captures = pad(weights, size, 0)
-    return _releases(
-        layout, _padded(records, size), tallies._replace(first_captures=first_captures)
+    window = _window(layout, own, records.cohorts[own.rows], own.rows, size, in_windows)
+    tallies = _tally(layout, own, own.rows, weights[own.rows], window)
+    records = _padded(records, size)
+    tallies = tallies._replace(
+        sampled=window.of(records.sampled), first_captures=pad(weights, size, 0)
     )
+    return _releases(layout, records, tallies, window.steps)
 
 
 def m_array_rows(layout: OpenLayout, records: OpenRecords) -> Releases:
@@ -78,45 +101,84 @@ def m_array_rows(layout: OpenLayout, records: OpenRecords) -> Releases:
 
 def fewest_rows(layout: OpenLayout, records: OpenRecords) -> Releases:
     """The same, padded. Where nothing changes with time, all releases are as good as the first."""
-    pooled = layout.timeless and bool(records.sampled.all())
-    return _by_release(layout, records, pooled, partial(row_bucket, least=4, costly=16))
+    is_regular = layout.settings.fieldwork.is_watched or bool(layout.sampled.all())
+    return _by_release(
+        layout, records, layout.timeless and is_regular, partial(row_bucket, least=4, costly=16)
+    )
 
 
 def _by_release(
     layout: OpenLayout, records: OpenRecords, pooled: bool, size_for: Callable[[int], int]
 ) -> Releases:
-    own, cohorts = _spells(layout, records), records.cohorts
-    founding = own.starts == (-1 if layout.settings.counted else cohorts[own.rows])
-    if pooled:
-        own = own._replace(starts=0 * own.starts, ends=own.ends - own.starts)
-    kinds = distinct_rows(records.places, records.sampled, cohorts * layout.settings.by_age)[1]
-    first, releases = distinct_rows(kinds[own.rows], own.starts, own.origins)
+    own = _spells(layout, records)
+    is_founding = own.starts == (-1 if layout.settings.counted else records.cohorts[own.rows])
+    is_kept = is_founding | (own.destinations >= 0) | (own.ends > own.starts + 1)
+    own, is_founding = Spells(*(field[is_kept] for field in own)), is_founding[is_kept]
+    usual, shifts = layout.sampled | pooled, own.starts * pooled
+    schedules, odd_schedules = _schedules(usual[records.places[:, 0]], records.sampled, own, shifts)
+    own = own._replace(starts=own.starts - shifts, ends=own.ends - shifts)
+    by_cohort = layout.settings.by_age | (is_founding & layout.timetable.is_robust)
+    cohorts, classes = records.cohorts[own.rows] * by_cohort, distinct_rows(records.places)[1]
+    first, releases = distinct_rows(classes[own.rows], schedules, cohorts, own.starts, own.origins)
     size, weights = size_for(len(first)), records.counts[own.rows]
-    tallies = _tally(layout, records, own, releases, weights, size)
-    tallies = tallies._replace(first_captures=np.bincount(releases, weights * founding, size))
-    return _releases(layout, _padded(records.select(own.rows[first]), size), tallies)
+    window = _window(layout, own, own.starts, releases, size)
+    records, schedules = _padded(records.select(own.rows[first]), size), pad(schedules[first], size)
+    sampled = usual[records.places[:, 0]]
+    sampled[schedules >= 0] = odd_schedules[schedules[schedules >= 0]]
+    tallies = _tally(layout, own, releases, weights, window)._replace(
+        sampled=window.of(sampled),
+        first_captures=np.bincount(releases, weights * is_founding, size),
+    )
+    return _releases(layout, records, tallies, window.steps)
 
 
-def unseen_releases(layout: OpenLayout, like: OpenRecords | None = None) -> Releases:
-    """For the animals that `never_seen` describes."""
-    steps = len(layout.occasions)
-    rows = never_seen(layout.variables, steps, like)
+def _schedules(
+    usual: np.ndarray, sampled: np.ndarray, own: Spells, shifts: np.ndarray
+) -> tuple[Int[np.ndarray, " spells"], Bool[np.ndarray, "schedules occasions"]]:
+    """When each spell was sampled: -1 if as is usual, or else its place among the other schedules.
+
+    Args:
+        usual, sampled: (rows, occasions).
+        shifts: The steps by which each spell is to be brought forward.
+    """
+    so_far = np.pad(np.cumsum(sampled != usual, axis=1), ((0, 0), (1, 0)))
+    stops = own.ends + (own.destinations >= 0)
+    odd = np.flatnonzero(so_far[own.rows, stops] > so_far[own.rows, own.starts + 1])
+    places = np.full(len(own.rows), -1)
+    if not len(odd):
+        return places, usual[:0]
+    steps, rows = np.arange(usual.shape[1]) + shifts[odd, None], own.rows[odd]
+    within = (own.starts[odd, None] < steps) & (steps < stops[odd, None])
+    schedules = np.where(within, sampled[rows[:, None], steps * within], usual[rows])
+    first, places[odd] = distinct_rows(schedules)
+    return places, schedules[first]
+
+
+def unseen_releases(layout: OpenLayout, records: OpenRecords, like: np.ndarray | None) -> Releases:
+    """For the animals never seen: one of each pool, or one like each of these records."""
+    steps, timetable = len(layout.occasions), layout.timetable
+    some = records.select(np.unique(records.pools, return_index=True)[1] if like is None else like)
+    rows = never_seen(layout.variables, steps, None if like is None else some)
+    rows = rows.select(some.places[:, 0]) if like is None else rows
     count = len(rows.counts)
-    records = OpenRecords(
+    unseen = OpenRecords(
         **vars(rows),
         histories=np.zeros((count, steps), dtype=int),
         removed=np.zeros(count, dtype=bool),
         sampled=layout.sampled[rows.places[:, 0]],
+        cohorts=some.cohorts * timetable.is_robust,
+        pools=some.pools,
     )
     no_event = np.zeros((steps, len(layout.chain.codes), count))
+    in_its_period = timetable.periods[:, None] == timetable.periods[unseen.cohorts]
     tallies = Tallies(
         observed=no_event,
         seen=no_event,
-        missed=np.ones((steps, count)),
-        sampled=records.sampled.T,
-        first_captures=records.counts,
+        missed=1.0 * (in_its_period | (not timetable.is_robust)),
+        sampled=unseen.sampled.T,
+        first_captures=unseen.counts,
     )
-    return _releases(layout, records, tallies)
+    return _releases(layout, unseen, tallies, np.arange(steps)[:, None])
 
 
 def joined(first: Releases, second: Releases) -> tuple[Tallies, Values]:
@@ -134,52 +196,75 @@ def joined(first: Releases, second: Releases) -> tuple[Tallies, Values]:
 
 def _spells(layout: OpenLayout, records: OpenRecords) -> Spells:
     """If first captures are modelled, each animal also has a spell that leads to its first."""
-    own = spells(records.histories, records.removed)
+    own = spells(records.histories, has_ended(layout, records))
     if not layout.settings.counted:
         return own
     rows = np.arange(len(records.counts))
-    before = rows, -np.ones_like(rows), 0 * rows, records.cohorts, 0 * rows
+    before = rows, -np.ones_like(rows), 0 * rows, np.argmax(records.histories > 0, axis=1), 0 * rows
     return Spells(*map(np.concatenate, zip(before, own, strict=True)))
 
 
-def _tally(
+class _Window(NamedTuple):
+    offsets: Int[np.ndarray, " releases"]  # The study's step that is each one's first
+    steps: Int[np.ndarray, "steps releases"]  # And all of them. The last stands for any beyond.
+
+    def of(self, sampled: Bool[np.ndarray, "releases occasions"]) -> np.ndarray:
+        return np.take_along_axis(sampled.T, self.steps, axis=0)
+
+
+def _window(
     layout: OpenLayout,
-    records: OpenRecords,
     own: Spells,
+    offsets: np.ndarray,
     releases: np.ndarray,
-    weights: np.ndarray,
     size: int,
+    is_allowed: bool = True,
+) -> _Window:
+    """From each spell's release, and the step on which that begins."""
+    steps, of_releases = len(layout.occasions), np.zeros(size, dtype=int)
+    width = bucket(np.max(own.ends + (own.destinations >= 0) - offsets), least=2)
+    if not (is_allowed and layout.may_shift) or 4 * width > 3 * steps:
+        return _Window(of_releases, np.arange(steps)[:, None])
+    of_releases[releases] = offsets
+    return _Window(of_releases, np.minimum(np.arange(width)[:, None] + of_releases, steps - 1))
+
+
+def _tally(
+    layout: OpenLayout, own: Spells, releases: np.ndarray, weights: np.ndarray, window: _Window
 ) -> Tallies:
-    steps = len(layout.occasions)
+    """With `sampled` and `first_captures` still to be set."""
+    steps, size = len(window.steps), len(window.offsets)
+    starts, ends = (x - window.offsets[releases] for x in (own.starts, own.ends))
     observed, seen = np.zeros((2, steps, len(layout.chain.codes), size))
-    released, found = own.starts >= 0, own.destinations >= 0
-    observed[own.starts[released], own.origins[released], releases[released]] = 1
-    np.add.at(seen, (own.ends[found], own.destinations[found], releases[found]), weights[found])
+    released, found = starts >= 0, own.destinations >= 0
+    observed[starts[released], own.origins[released], releases[released]] = 1
+    np.add.at(seen, (ends[found], own.destinations[found], releases[found]), weights[found])
     changes = np.zeros((steps + 1, size))
-    np.add.at(changes, (own.starts + 1, releases), weights)
-    np.add.at(changes, (own.ends, releases), -weights)
-    sampled = np.ones((steps, size), dtype=bool)
-    sampled[:, releases] = records.sampled[own.rows].T
-    return Tallies(observed, seen, changes.cumsum(axis=0)[:-1], sampled, np.zeros(size))
+    np.add.at(changes, (starts + 1, releases), weights)
+    np.add.at(changes, (ends, releases), -weights)
+    return Tallies(observed, seen, changes.cumsum(axis=0)[:-1], np.ones(0), np.ones(0))
 
 
 def _padded(records: OpenRecords, size: int) -> OpenRecords:
     return records.map(lambda array: pad(array, size))
 
 
-def _releases(layout: OpenLayout, records: OpenRecords, tallies: Tallies) -> Releases:
+def _releases(
+    layout: OpenLayout, records: OpenRecords, tallies: Tallies, steps: np.ndarray
+) -> Releases:
     records, possible = records.candidates(layout.variables.sizes)
     tallies = Tallies(*(np.repeat(array, possible.shape[1], axis=-1) for array in tallies))
+    steps = np.repeat(steps, possible.shape[1], axis=1) if steps.shape[1] > 1 else steps
     if tallies.sampled.all():  # The chances may then be the same for all releases.
         tallies = tallies._replace(sampled=tallies.sampled[:, :1])
     ages = layout.clock - layout.clock[records.cohorts, None]
     classes = layout.described.class_of(records.places[:, : len(layout.described.sizes)])
     is_lacking = bool(lacks_walks(records).any())
-    caught_last = np.roll(tallies.observed.any(axis=1, keepdims=True), 1, axis=0)
-    caught_last[0] = False
+    responses = layout.timetable.responses(np.sum(tallies.observed, axis=1, keepdims=True) > 0)
     return Releases(
         tallies=tallies,
-        cells=layout.places(records.places, records.cohorts, caught_last),
+        cells=layout.places(records.places, records.cohorts, responses, steps[:, None]),
         groups=records.places[:, 0],
+        pools=records.pools,
         individuals=Individuals.build(records, possible, classes, ages, is_lacking),
     )

@@ -16,17 +16,20 @@ from jaxcr.models.open.settings import OpenSettings
 def notes(layout: OpenLayout, predictors: OpenPredictors) -> tuple[str, ...]:
     unit = f"per {layout.settings.interval_unit or 'unit of time'}"
     if layout.settings.intervals is None:
-        unit = "from one occasion to the next"
-    survival = layout.settings.survival
-    notes = [f"{survival} is the chance of {layout.chain.process.surviving}, {unit}"]
-    if (
-        predictors.conversion is not None
-        and layout.grids[survival].predictor.fixed_effects.cells is None
-    ):
+        unit = f"from one {'period' if layout.timetable.is_robust else 'occasion'} to the next"
+    survival, notes = layout.settings.survival, list(layout.settings.notes)
+    for rate in layout.settings.rates.values():
+        if rate.kind == "survival":
+            notes.append(f"{rate.name} is the chance of {layout.chain.process.surviving}, {unit}")
+        if rate.kind == "recruitment":
+            notes.append(f"{rate.name} is the {rate.meaning}, {unit}")
+    if predictors.conversion and layout.grids[survival].predictor.fixed_effects.cells is None:
         notes.append(
             f"{survival}'s formula is for {layout.typical_interval:g} units of time, a typical "
             "interval; its coefficients are per unit, and exact for the average animal"
         )
+    if layout.settings.overall == 0:
+        notes.append(f"{survival}_overall is over all {len(layout.timetable.gaps):,} intervals")
     numbers = (*layout.variables.statics.names, *layout.variables.walks)
     if numbers:
         rates = " and ".join(layout.settings.rates)
@@ -48,11 +51,14 @@ def notes(layout: OpenLayout, predictors: OpenPredictors) -> tuple[str, ...]:
 def doubts_before_fitting(layout: OpenLayout, records: OpenRecords) -> list[str]:
     settings = layout.settings
     doubts = distribution_doubts(layout.described, records, settings.kinds)
-    if (records.histories > 0).sum(axis=1).max() == 1:
+    has_captures = any(rate.kind == "capture" for rate in settings.rates.values())
+    if has_captures and (records.histories > 0).sum(axis=1).max() == 1:
         bounded = not settings.counted or {"N", "N_group", "p"} & set(settings.fixed)
         plain = "There are no recaptures, so nothing tells death from a low chance of capture."
         doubts.append(plain if bounded else NO_RECAPTURES)
-    return list(filter(None, [*doubts, _unscaled_moves(layout)]))
+    moves = [name for name, rate in settings.rates.items() if rate.kind == "move"]
+    moves += ["psi"] if settings.has_states and len(layout.states) > 1 else []
+    return list(filter(None, [*doubts, *(_unscaled(layout, name) for name in moves)]))
 
 
 def against_the_dates(settings: OpenSettings, data: Histories) -> list[str]:
@@ -66,17 +72,19 @@ def against_the_dates(settings: OpenSettings, data: Histories) -> list[str]:
     ]
 
 
-def _unscaled_moves(layout: OpenLayout) -> str:
-    """A warning, if one matrix of moves serves for intervals that differ."""
-    lengths, psi = layout.lengths[1:], layout.grids.get("psi")
-    if psi is None or len(layout.states) == 1 or "time" in psi.formula.variables:
+def _unscaled(layout: OpenLayout, name: str) -> str:
+    """A warning, if one chance of a move serves for intervals that differ."""
+    grid = layout.grids[name]
+    gaps = layout.timetable.gaps[grid.times]
+    is_certain = np.isin(layout.settings.fixed.get(name, 0.5), (0, 1)).all()
+    if is_certain or {"time", "period"} & set(grid.formula.variables):
         return ""
-    if lengths.max() <= EVEN * lengths.min():
+    if not len(gaps) or gaps.max() <= EVEN * gaps.min():
         return ""
     return (
-        f"The intervals are unequal ({listed(f'{x:g}' for x in np.unique(lengths))}), but psi is "
-        "not scaled to them as phi is: it is the chance of a move from one occasion to the next, "
-        "however far apart they are. For moves per unit of time, make the intervals equal by "
+        f"The intervals are unequal ({listed(f'{x:g}' for x in np.unique(gaps))}), but {name} is "
+        "not scaled to them as survival is: it is the chance of a move from one occasion to the "
+        "next, however far apart they are. For moves per unit of time, make the intervals equal by "
         "writing each occasion that was skipped as unsampled (a dot in every history). Or give "
-        "each interval its own moves, with psi='~ time'."
+        f"each interval its own moves, with {name}='~ time'."
     )

@@ -9,20 +9,23 @@ from jaxcr.design.formula import Formula
 from jaxcr.design.predictor import MIXTURE
 from jaxcr.design.priors import Fixed, Priors
 from jaxcr.errors import ModelError, listed
-from jaxcr.models.open.process import Process, Rate
+from jaxcr.models.open.fieldwork import RECAPTURES, Fieldwork
+from jaxcr.models.open.process import Process, Rate, sole_survival
 from jaxcr.models.variables import Request
 
 _FROM_MARKING = "cohort", "Cohort", "transient"
 
 
 class OpenSettings(NamedTuple):
-    process: type[Process]
-    formulas: dict[str, Formula]  # Each rate's; psi's if there are moves; entry's if animals enter.
+    process: Process
+    formulas: dict[str, Formula]  # Each rate's; and those of any of psi, initial and entry.
     kinds: Mapping[str, str]
     intervals: float | tuple[float, ...] | None
     priors: Priors
     fixed: Fixed
-    counted: bool = False  # Whether first captures are modelled too, which gives N.
+    fieldwork: Fieldwork = RECAPTURES
+    counted: bool = False  # Whether first captures are modelled too, which gives abundance.
+    secondary: tuple[int, ...] = ()  # The occasions in each period of a robust design.
     effects: tuple[str, ...] = ()  # The parameters with a random effect.
     age_classes: int | None = None
     forbidden: tuple[tuple[str, str], ...] = ()
@@ -32,6 +35,8 @@ class OpenSettings(NamedTuple):
     interval_unit: str = ""  # Such as "year", if the data's dates gave the intervals.
     mixtures: int = 2
     initial_age: str | None = None
+    overall: int | None = None  # The intervals over which survival is reported too; 0 for all.
+    notes: tuple[str, ...] = ()
 
     @property
     def rates(self) -> dict[str, Rate]:
@@ -39,21 +44,26 @@ class OpenSettings(NamedTuple):
 
     @property
     def survival(self) -> str:
-        """The name of the rate that is per unit of time."""
-        (name,) = (rate.name for rate in self.process.rates if rate.kind == "survival")
-        return name
+        return sole_survival(self.process.rates)
 
     @property
     def has_states(self) -> bool:
         return "psi" in self.formulas
 
     @property
+    def has_entries(self) -> bool:
+        """Whether it models when the unmarked enter. Otherwise each is there at once."""
+        return self.counted and not self.secondary
+
+    @property
     def request(self) -> Request:
         # The age of an animal that is not yet marked is unknown.
-        built_in = ["time", "Time"] if self.counted else ["time", "Time", "age", "Age"]
-        optional = ["B", MIXTURE, *([] if self.counted else _FROM_MARKING)]
+        built_in = ["time", "Time"] if self.has_entries else ["time", "Time", "age", "Age"]
+        optional = ["B", MIXTURE, *([] if self.has_entries else _FROM_MARKING)]
         if self.has_states:
             built_in, optional = [*built_in, "state"], [*optional, "move", "to"]
+        if self.secondary:
+            optional = [*optional, "period", "Period", "b"]
         formulas = list(self.formulas.values())
         return Request(
             formulas,
@@ -68,19 +78,20 @@ class OpenSettings(NamedTuple):
     @property
     def by_age(self) -> bool:
         """Whether it may matter when an animal was marked."""
-        return not self.counted and bool({"age", "Age", *_FROM_MARKING} & set(self.request.names))
+        names = {"age", "Age", *_FROM_MARKING} & set(self.request.names)
+        return not self.has_entries and bool(names)
 
-    def lengths(self, occasions: tuple[int, ...]) -> np.ndarray:
-        """Of each step. The first leads to the first occasion, and is a stand-in."""
+    def gaps(self, occasions: tuple[int, ...]) -> np.ndarray:
+        """The length of each interval between these occasions, or primary periods."""
         gaps, given = np.diff(occasions), np.asarray(self.intervals or 1.0)
-        if self.intervals is None and np.ptp(gaps):
+        if self.intervals is None and len(set(gaps)) > 1:
             raise ModelError(
                 f"The occasions {listed(occasions)} are unevenly spaced. Give the time between "
                 f"them, as intervals=[{listed(gaps)}], or intervals=1 if it is always the same."
             )
         if given.shape not in ((), gaps.shape):
             raise ModelError(
-                f"{len(occasions)} occasions have {len(gaps)} intervals, but intervals= gives "
-                f"{given.size}."
+                f"{len(occasions)} {'periods' if self.secondary else 'occasions'} have "
+                f"{len(gaps)} intervals, but intervals= gives {given.size}."
             )
-        return np.r_[1.0, np.broadcast_to(given, gaps.shape)]
+        return np.broadcast_to(given, gaps.shape).astype(float)

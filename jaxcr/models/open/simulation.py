@@ -1,17 +1,18 @@
 """Simulate an open population, animal by animal."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
 from jaxcr.contracts.model import Simulator, StudyDesign, Truth
-from jaxcr.data.histories import Histories, simulated
+from jaxcr.data.histories import Histories, simulated, with_origin
 from jaxcr.design.arrays import Values
 from jaxcr.design.labels import as_labels, levels_of
 from jaxcr.design.parameters import Declaration
@@ -19,7 +20,9 @@ from jaxcr.design.priors import Fixed, Priors
 from jaxcr.errors import ModelError, whole_number
 from jaxcr.models.covariates import Spread
 from jaxcr.models.drawn_covariates import as_columns, draw_covariates, implied_variables
+from jaxcr.models.empirical import until_seen
 from jaxcr.models.open.chain import chain_of
+from jaxcr.models.open.grid import EARLIER, JUST_CAUGHT
 from jaxcr.models.open.layout import OpenLayout
 from jaxcr.models.open.lives import pick, simulated_histories
 from jaxcr.models.open.predictors import OpenPredictors, Resolved
@@ -45,26 +48,27 @@ class SimulatedAnimals(NamedTuple):
     sampled: Bool[np.ndarray, "#animals occasions"]
 
 
-def simulator(settings: OpenSettings, truth: Truth, design: StudyDesign) -> Simulator:
+def simulator(truth: Truth, settings: OpenSettings, design: StudyDesign) -> Simulator:
     truth = {**settings.fixed, **truth}
-    for name in {"psi", "entry"} & truth.keys():  # A whole matrix has its own cells.
+    for name in {"psi", "initial", "entry"} & truth.keys():  # A whole matrix has its own cells.
         truth = {key: x for key, x in truth.items() if not key.startswith(f"{name}[")}
     layout, shared = _layout(settings._replace(priors={}, fixed=truth), truth, design)
     for grid in layout.linears.values():
         truth = grid.predictor.as_truth(truth)
     declared, predictors = _declare(layout, {}, truth, "The truth")
     is_grouped = bool(layout.variables.groups)
-    total = [total_name(is_grouped)] if settings.counted else []
+    total = [total_name(is_grouped)] if settings.has_entries else []
     needed = [name for name, own in layout.shares.items() if own.shape[-1] > 1]
     values = checked_truth(truth, declared, *total, *needed)
     for name, own in layout.shares.items():
         if (values.setdefault(name, np.ones(own.shape)) * ~own.mask).any():
             raise ModelError(f"The true {name} must be 0 for the moves that are forbidden.")
-    if settings.counted:
+    if settings.has_entries:
         numbers = np.reshape(true_totals(truth, is_grouped), (-1, 1, 1))
     else:
         numbers = _releases(layout, design["releases"])
-    return partial(_simulate, layout, predictors, values, numbers, shared)
+    settings.fieldwork.schedule(design, np.zeros((0, len(shared)), int), np.zeros(0))
+    return partial(_simulate, layout, predictors, values, numbers, shared, design)
 
 
 def truths(
@@ -74,7 +78,7 @@ def truths(
     layout, _ = _layout(settings, {**priors, **fixed, **numbered_labels(priors, fixed)}, design)
     declared, predictors = _declare(layout, priors, fixed, "fixed=")
     maps = predictors.coefficients.values()
-    drawn = truths_from_priors(declared, maps, priors, fixed, count, rng, settings.counted)
+    drawn = truths_from_priors(declared, maps, priors, fixed, count, rng, settings.has_entries)
     return [
         {name: x for name, x in truth.items() if name[0] != "_"}
         | {name: own(truth, np) for name, own in layout.shares.items()}
@@ -97,21 +101,25 @@ def _layout(
 ) -> tuple[OpenLayout, pd.DataFrame]:
     """The truth's dicts by label become lists."""
     optional = ["occasion_covariates", *(["states"] if settings.has_states else [])]
-    if settings.counted:
+    optional += settings.fieldwork.design
+    if settings.has_entries:
         check_design(design, ["occasions"], optional)
         groups = unpack(truth, "N_group") if "N_group" in truth else []
     else:
         check_design(design, ["occasions", "releases"], [*optional, "groups"])
         groups = _labels("groups", design["groups"], 2) if "groups" in design else []
     states = design.get("states", _last_length(truth.get("psi"))) if settings.has_states else 1
+    if "states" not in design and states is not None:
+        states -= settings.process.hidden_states
     if states is None:
         raise ModelError("The truth needs a matrix for psi, or the design needs states=.")
-    shared = occasion_table(design)
+    occasions = whole_number("occasions", design["occasions"], 1) + settings.fieldwork.has_fates
+    shared = occasion_table({**design, "occasions": occasions})
     variables = implied_variables(settings.request, truth, shared, groups)
-    sampled = np.ones((variables.sizes[0], len(shared)), dtype=bool)
+    sampled = np.tile(settings.fieldwork.sampled(occasions), (variables.sizes[0], 1))
     process = settings.process.for_codes(tuple(_labels("states", states, 1)))
-    occasions, chain = tuple(range(1, len(shared) + 1)), chain_of(process, settings.counted)
-    return OpenLayout(settings, occasions, chain, sampled, variables, variables), shared
+    labels, chain = tuple(range(1, occasions + 1)), chain_of(process, settings.counted)
+    return OpenLayout(settings, labels, chain, sampled, variables, variables), shared
 
 
 def _last_length(matrix: Any) -> int | None:
@@ -134,11 +142,16 @@ def _labels(name: str, given: Any, least: int) -> list[str]:
 
 def _releases(layout: OpenLayout, given: Any) -> np.ndarray:
     """(groups, occasions, events). None is marked on the last occasion unless the user says so."""
-    steps, marks = len(layout.occasions), layout.chain.marks
+    timetable, marks = layout.timetable, layout.chain.marks
+    if layout.chain.marks_by_chance:  # Then it is not the user who shares them out.
+        marks = np.arange(len(marks)) == np.argmax(marks)
+    steps = len(timetable.labels)
     states = marks.sum()
     try:
         numbers = np.asarray(given, dtype=float)
-        numbers = np.full(steps - 1, numbers) if not numbers.ndim else numbers
+        numbers = (
+            np.full(steps - (not timetable.is_robust), numbers) if not numbers.ndim else numbers
+        )
         numbers = np.broadcast_to(numbers.T, (states, len(numbers))).T
     except (TypeError, ValueError):
         numbers = np.zeros(0)
@@ -148,9 +161,9 @@ def _releases(layout: OpenLayout, given: Any) -> np.ndarray:
             f"one for each occasion, or a row by state for each occasion; not {given!r}."
         )
     whole_number("The sum of releases=", numbers.sum(), 1, MOST_ANIMALS)
-    by_event = np.zeros((layout.variables.sizes[0], steps, len(marks)), dtype=int)
-    by_event[:, : len(numbers), marks] = numbers
-    return by_event
+    by_event = np.zeros((len(layout.occasions), len(marks)), dtype=int)
+    by_event[np.ix_(timetable.first_steps[: len(numbers)], marks)] = numbers
+    return np.tile(by_event, (layout.variables.sizes[0], 1, 1))
 
 
 def _simulate(
@@ -159,40 +172,106 @@ def _simulate(
     values: Values,
     numbers: np.ndarray,
     shared: pd.DataFrame,
+    design: StudyDesign,
     rng: np.random.Generator,
 ) -> Histories:
     resolved = layout.resolved(predictors, layout.with_effects(values, rng))
     group, start, first_event = np.repeat(np.argwhere(numbers >= 0), numbers.ravel(), axis=0).T
-    ages = layout.clock - layout.clock[start, None]
-    places, carried = draw_covariates(layout.variables, resolved.values, group, ages, rng)
-    animals = SimulatedAnimals(places, carried, start, first_event, layout.sampled[:1])
-    histories = live(layout, predictors, resolved, animals, rng)
-    columns = as_columns(layout.variables, places, carried, histories > 0)
-    data = simulated(histories[histories.any(axis=1)], columns, shared)
-    return replace(data, states=layout.chain.codes)
+
+    def animals(rows: np.ndarray) -> SimulatedAnimals:
+        ages = layout.clock - layout.clock[start[rows], None]
+        places, carried = draw_covariates(layout.variables, resolved.values, group[rows], ages, rng)
+        since_marking = np.arange(len(layout.occasions)) - start[rows, None]
+        sampled = layout.settings.fieldwork.schedule(design, since_marking, _left(layout, places))
+        return SimulatedAnimals(places, carried, start[rows], first_event[rows], sampled)
+
+    must_be_seen = layout.timetable.is_robust
+    lived = lives(layout, predictors, resolved, animals, len(start), must_be_seen, rng)
+    return recorded(layout, *lived, shared)
 
 
-def live(
+def _left(layout: OpenLayout, places: np.ndarray) -> np.ndarray:
+    """The intervals from each one's marking to the end of the time that survival is wanted for."""
+    initial, overall = layout.formula_grids.initial_ages, layout.settings.overall
+    if not overall or initial is None:
+        return np.full(len(places), overall or len(layout.occasions))
+    place = 1 + list(layout.variables.labels).index(layout.variables.initial_age)
+    return overall - initial[places[:, place]]
+
+
+def lives(
+    layout: OpenLayout,
+    predictors: OpenPredictors,
+    resolved: Resolved,
+    animals: Callable[[np.ndarray], SimulatedAnimals],
+    count: int,
+    must_be_seen: bool,
+    rng: np.random.Generator,
+) -> tuple[SimulatedAnimals, np.ndarray]:
+    """So many animals and their histories.
+
+    Args:
+        animals: Draws one for each of some places among them.
+        must_be_seen: Whether one that is never seen is drawn again.
+    """
+    tries: list[tuple[SimulatedAnimals, np.ndarray]] = []
+
+    def numbered(rows: np.ndarray) -> np.ndarray:
+        """Each one's number among those that were seen in all the tries, or 0."""
+        own = animals(rows)
+        histories = _histories(layout, predictors, resolved, own, rng)
+        is_kept = histories.any(axis=1) | (not must_be_seen)
+        so_far = sum(len(earlier) for _, earlier in tries)
+        own = own._replace(sampled=np.broadcast_to(own.sampled, histories.shape))
+        tries.append(jax.tree.map(lambda x: x[is_kept], (own, histories)))
+        return is_kept * (so_far + np.cumsum(is_kept))
+
+    numbers = until_seen(count, numbered) if count else numbered(np.arange(0))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[numbers[numbers > 0] - 1], *tries)
+
+
+def recorded(
+    layout: OpenLayout, animals: SimulatedAnimals, histories: np.ndarray, shared: pd.DataFrame
+) -> Histories:
+    """The data of those that were seen."""
+    fieldwork, seen = layout.settings.fieldwork, histories.any(axis=1)
+    columns = as_columns(layout.variables, animals.places, animals.numbers, histories > 0)
+    data = replace(
+        simulated(histories[seen], columns, shared),
+        states=layout.chain.codes,
+        sampled=animals.sampled[seen] | (histories[seen] == 1),
+        removed=np.full(seen.sum(), fieldwork.is_watched),
+    )
+    secondary = layout.settings.secondary or None
+    return with_origin(data, layout=fieldwork.layouts[0], secondary=secondary)
+
+
+def _histories(
     layout: OpenLayout,
     predictors: OpenPredictors,
     resolved: Resolved,
     animals: SimulatedAnimals,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Their histories. If first captures are modelled, they start when they enter."""
+    """Where entry is modelled, they start when they enter."""
     places, numbers, start, first_event, sampled = animals
     own = {name: values[..., None] for name, values in numbers.items()}
     sds = {name: resolved.values[f"{name}_sd"] for name in layout.settings.effects}
     effects = {name: rng.normal(0, sd, (len(start), 1)) for name, sd in sds.items()}
 
-    def linked(caught_last: bool) -> Values:
-        each = predictors.linked(resolved, layout.places(places, start, caught_last), own, np)
+    def linked(response: int) -> Values:
+        each = predictors.linked(resolved, layout.places(places, start, response), own, np)
         return each | {name: each[name] + effect for name, effect in effects.items()}
 
-    usual = linked(caught_last=False)
-    chances, after_capture = predictors.chances(usual, sampled.T, np), None
-    if layout.by_last_capture:
-        after_capture = predictors.chances(linked(caught_last=True), sampled.T, np)
-    if layout.settings.counted:
-        start = pick(usual["entry"][:, 0, :, 0], rng.random(len(start)))
-    return simulated_histories(layout.chain, chances, start, first_event, rng, after_capture)
+    each = [linked(response) for response in [0] + [EARLIER, JUST_CAUGHT] * layout.responds]
+    chances, timetable = [predictors.chances(x, sampled.T, np) for x in each], layout.timetable
+    if layout.settings.has_entries:
+        start = pick(predictors.entries(each[0], np)[:, 0, :, 0], rng.random(len(start)))
+    histories = simulated_histories(
+        layout.chain, chances[0], start, first_event, rng, chances[1:], timetable.responses
+    )
+    if not timetable.is_robust:
+        return histories
+    # One that is missed in its first period is just another of the next one's unmarked.
+    in_first_period = timetable.periods == timetable.periods[start, None]
+    return histories * (histories * in_first_period).any(axis=1, keepdims=True)

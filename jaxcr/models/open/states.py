@@ -34,7 +34,7 @@ def state_chances(
     # Without the shortcut of cutting at each capture, the weights reach every step of a history.
     structure = population.structure._replace(chain=replace(layout.chain, reveals=False))
     population = replace(population, structure=structure)
-    releases = whole_histories(layout, records, np.ones(len(records.counts)))
+    releases = whole_histories(layout, records, np.ones(len(records.counts)), in_windows=False)
     nodes = fixed_nodes(population.integrals(releases), 1, shared=False)
     count = len(next(iter(draws.values())))
     each = [
@@ -46,14 +46,16 @@ def state_chances(
     stacked = jax.tree.map(lambda *parts: np.stack(parts), *each)
     alive = np.moveaxis(np.asarray(_mean_living(population, releases, nodes, stacked)), -1, 0)
     chances = np.concatenate([alive, 1 - alive.sum(axis=-1, keepdims=True)], axis=-1).clip(0, 1)
-    caught = records.histories > 0
-    chances[(caught.cumsum(axis=1) == 0) & (not settings.counted)] = np.nan
-    chances[(caught[:, ::-1].cumsum(axis=1)[:, ::-1] == 0) & records.removed[:, None]] = np.nan
+    is_early = np.arange(len(data.occasions)) < records.cohorts[:, None]
+    is_late = records.histories[:, ::-1].cumsum(axis=1)[:, ::-1] == 0
+    is_known_dead = layout.chain.is_final[records.histories].any(axis=1)
+    chances[is_early & (not settings.has_entries)] = np.nan
+    chances[is_late & (records.removed & ~is_known_dead)[:, None]] = np.nan
     labels = [label for block in layout.chain.process.states.values() for label in block]
     coords = {
         "row": range(len(rows)),
         "occasion": list(data.occasions),
-        "state": [*labels[:-1], "absent"] if settings.counted else labels,
+        "state": [*labels[:-1], "absent"] if settings.has_entries else labels,
     }
     return xr.DataArray(chances[rows], coords, name="probability")
 
@@ -78,6 +80,4 @@ def _mean_living(
     def add(so_far: jax.Array, resolved: Resolved) -> tuple[jax.Array, None]:
         return so_far + jax.grad(total)(ones, resolved), None
 
-    return jax.lax.scan(add, 0 * ones, draws)[0] / len(
-        draws.vectors[population.predictors.survival]
-    )
+    return jax.lax.scan(add, 0 * ones, draws)[0] / len(jax.tree.leaves(draws)[0])

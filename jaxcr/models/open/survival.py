@@ -1,13 +1,14 @@
-"""The processes of the Cormack-Jolly-Seber and the Arnason-Schwarz models."""
+"""The process of the Cormack-Jolly-Seber and the Jolly-Seber models."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from jaxcr.design.arrays import Values
 from jaxcr.models.open.process import UNSEEN, Matrix, Process, Rate, one_each
 
 SURVIVAL = Rate("phi", "survival", plot="survival", meaning="chance of surviving")
+TRUE_SURVIVAL = SURVIVAL._replace(name="S")
 CAPTURE = Rate("p", "capture", plot="capture", meaning="chance of capture")
 
 
@@ -15,14 +16,16 @@ CAPTURE = Rate("p", "capture", plot="capture", meaning="chance of capture")
 class Survival(Process):
     """An animal lives until it dies or leaves for good, and may be caught while it lives."""
 
-    codes: tuple[str, ...]
+    codes: tuple[str, ...] = ("1",)
 
-    rates = SURVIVAL, CAPTURE
     has_one_code = True
 
-    @classmethod
-    def for_codes(cls, codes: tuple[str, ...]) -> Self:
-        return cls(codes)
+    def for_codes(self, codes: tuple[str, ...]) -> Self:
+        return replace(self, codes=codes)
+
+    @property
+    def rates(self) -> tuple[Rate, ...]:
+        return SURVIVAL, CAPTURE
 
     @property
     def states(self) -> Mapping[str, tuple[str, ...]]:
@@ -45,18 +48,3 @@ class Survival(Process):
             ("alive", UNSEEN): chances["1 - p"],
             ("dead", UNSEEN): 1.0,
         }
-
-
-@dataclass(frozen=True)
-class Movement(Survival):
-    """A survivor then moves among several states, and a capture shows which it is in."""
-
-    has_one_code = False
-
-    @property
-    def states(self) -> Mapping[str, tuple[str, ...]]:
-        return {"alive": self.codes} | one_each("dead")
-
-    def transition(self, chances: Values) -> Matrix:
-        survives_and_moves = chances["phi"][:, None] * chances["psi"]
-        return {**super().transition(chances), ("alive", "alive"): survives_and_moves}

@@ -25,12 +25,15 @@ from jaxcr.design.priors import Fixed, Priors
 from jaxcr.errors import positive_number
 
 
-def checked_intervals(given: Any) -> float | tuple[float, ...] | None:
+def checked_intervals(given: Any, may_be_zero: bool = False) -> float | tuple[float, ...] | None:
     """The argument `intervals=`."""
     if given is None:
         return None
     if np.iterable(given) and not isinstance(given, str):
-        return tuple(positive_number("An interval", length) for length in given)
+        return tuple(
+            0.0 if may_be_zero and length == 0 else positive_number("An interval", length)
+            for length in given
+        )
     return positive_number("An interval", given)
 
 

@@ -1,8 +1,7 @@
 """Whether an animal is there to be detected: throughout its survey, or from entry until death.
 
 Given its centre, an animal of an open population follows a Jolly-Seber chain over the surveys,
-whose emission is the closed spatial likelihood. With f recruits for each animal alive, the shares
-that enter are as 1, f, f (phi + f), f (phi + f)^2, ... (Pradel 1996).
+whose emission is the closed spatial likelihood.
 """
 
 from collections.abc import Callable
@@ -19,6 +18,7 @@ from jaxcr.design.arrays import Array, Values, pytree
 from jaxcr.models.open.census import FLOWS
 from jaxcr.models.open.chain import MarkovChain, chain_of
 from jaxcr.models.open.forward import ByBlock, first_belief, joint_step, safe_log, total_of
+from jaxcr.models.open.recruitment import entry_shares, waiting_chances
 from jaxcr.models.open.survival import Survival
 from jaxcr.models.spatial.detection import Rates
 
@@ -32,7 +32,7 @@ Hazards = Float[Array, "rows visits nodes"]
 
 
 def life_chain() -> MarkovChain:
-    return chain_of(Survival(("1",)), counted=True)
+    return chain_of(Survival(), counted=True)
 
 
 @pytree
@@ -71,16 +71,9 @@ class Turnover:
         intervals, lengths = np.arange(len(self.lengths))[:, None], self.lengths[:, None]
         logit_phi, log_f = (rates.linear(name, profiles, intervals, xp) for name in ("phi", "f"))
         log_phi = -xp.logaddexp(0, -logit_phi)
-        log_survival, log_growth = lengths * log_phi, lengths * xp.logaddexp(log_phi, log_f)
-        first = xp.zeros((1, len(profiles)))
-        log_sizes = xp.concatenate([first, xp.cumsum(log_growth, axis=0)])
-        new_share = xp.concatenate([first + 1, -xp.expm1(log_survival - log_growth)])
-        entries = new_share * xp.exp(log_sizes - log_sizes.max(axis=0))
-        later = xp.concatenate([xp.cumsum(entries[:0:-1], axis=0)[::-1], first])
-        waiting = xp.maximum(entries + later, 1e-15)
-        log_survival = xp.concatenate([first, log_survival])
+        log_survival = xp.concatenate([xp.zeros((1, len(profiles))), lengths * log_phi])
         chances = {"phi": xp.exp(log_survival), "1 - phi": -xp.expm1(log_survival)}
-        chances |= {"entry": entries / waiting, "1 - entry": later / waiting}
+        chances |= waiting_chances(entry_shares(log_phi, log_f, lengths, xp), xp)
         return {name: chance[:, None, :, None] for name, chance in chances.items()}
 
     def log_records(

@@ -1,0 +1,151 @@
+"""Survival from marked animals that are found dead (Seber 1970; Burnham 1993)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxcr.data.histories import Histories
+from jaxcr.data.live_dead import of_another_type
+from jaxcr.design.arrays import Array, Values
+from jaxcr.models.open.fates import DeadFinds, LiveAndDeadFinds, seem_watched, with_fates
+from jaxcr.models.open.model import ByAge
+from jaxcr.models.open.process import UNSEEN, Derived, Matrix, Process, Rate, one_each
+from jaxcr.models.open.settings import OpenSettings
+from jaxcr.models.open.survival import CAPTURE, TRUE_SURVIVAL
+
+REPORTING = Rate("r", "interval", plot="reporting", meaning="chance that a death is reported")
+FIDELITY = Rate("F", "move", plot="fidelity", meaning="chance of staying in the study area")
+
+
+def _dies_and_is_reported(survival: Array, reporting: Array) -> Array:
+    return (1 - survival) * reporting
+
+
+RECOVERY = Derived(
+    "f", ("S", "r"), _dies_and_is_reported, "recovery", "chance of a recovery", is_per_unit=False
+)
+
+
+@dataclass(frozen=True)
+class Recovery(Process):
+    """An animal is never met alive again. Its death is reported soon, or never."""
+
+    surviving = "surviving"
+    final_events = ("found dead",)
+    derived = (RECOVERY,)
+
+    @property
+    def rates(self) -> tuple[Rate, ...]:
+        return TRUE_SURVIVAL, REPORTING
+
+    @property
+    def states(self) -> Mapping[str, tuple[str, ...]]:
+        return one_each("alive", "newly dead", "dead")
+
+    @property
+    def events(self) -> Mapping[str, tuple[str, ...]]:
+        return {"caught": ("1",), "found dead": ("2",)}
+
+    def transition(self, chances: Values) -> Matrix:
+        return {
+            ("alive", "alive"): chances["S"],
+            ("alive", "newly dead"): chances["1 - S"],
+            ("newly dead", "dead"): 1.0,
+            ("dead", "dead"): 1.0,
+        }
+
+    def emission(self, chances: Values) -> Matrix:
+        return {
+            ("alive", UNSEEN): 1.0,
+            ("newly dead", "found dead"): chances["r"],
+            ("newly dead", UNSEEN): chances["1 - r"],
+            ("dead", UNSEEN): 1.0,
+        }
+
+
+@dataclass(frozen=True)
+class RecaptureAndRecovery(Recovery):
+    """It can be caught until it leaves for good, and is found dead wherever it dies."""
+
+    derived = ()  # type: ignore[assignment]
+
+    @property
+    def rates(self) -> tuple[Rate, ...]:
+        return TRUE_SURVIVAL, CAPTURE, REPORTING, FIDELITY
+
+    @property
+    def states(self) -> Mapping[str, tuple[str, ...]]:
+        return one_each("alive", "gone", "newly dead", "dead")
+
+    def transition(self, chances: Values) -> Matrix:
+        return {
+            **super().transition(chances),
+            ("alive", "alive"): chances["S"] * chances["F"],
+            ("alive", "gone"): chances["S"] * chances["1 - F"],
+            ("gone", "gone"): chances["S"],
+            ("gone", "newly dead"): chances["1 - S"],
+        }
+
+    def emission(self, chances: Values) -> Matrix:
+        return {
+            **super().emission(chances),
+            ("alive", "caught"): chances["p"],
+            ("alive", UNSEEN): chances["1 - p"],
+            ("gone", UNSEEN): 1.0,
+        }
+
+
+@dataclass(frozen=True, repr=False)
+class DeadRecovery(ByAge):
+    """Survival from rings or tags that are sent in when their animals die.
+
+    The draws have Brownie's recovery rate `f` too, which is (1 - S) r.
+
+    Args:
+        S, r: Formulas as in `CJS`, like the other arguments, for survival and for the chance that
+            a death is reported.
+    """
+
+    S: str = "~ 1"
+    r: str = "~ 1"
+
+    _fieldwork = DeadFinds()
+
+    @property
+    def _process(self) -> Process:
+        return Recovery()
+
+    def _adapted(self, data: Histories) -> tuple[OpenSettings, Histories]:
+        settings, data = with_fates(self._parsed, data)
+        if ((data.histories == 1).sum(axis=1) > 1).any() or seem_watched(data):
+            raise of_another_type(data)
+        return settings, replace(data, sampled=np.ones_like(data.sampled))
+
+
+@dataclass(frozen=True, repr=False)
+class LiveDead(ByAge):
+    """True survival, apart from leaving for good, from live recaptures and dead recoveries.
+
+    Args:
+        S, p, r, F: Formulas as in `CJS`, like the other arguments, for survival, capture, the
+            chance that a death is reported, and the chance that a survivor stays in the area.
+    """
+
+    S: str = "~ 1"
+    p: str = "~ 1"
+    r: str = "~ 1"
+    F: str = "~ 1"
+
+    _fieldwork = LiveAndDeadFinds()
+
+    @property
+    def _process(self) -> Process:
+        return RecaptureAndRecovery()
+
+    def _adapted(self, data: Histories) -> tuple[OpenSettings, Histories]:
+        settings, data = with_fates(self._parsed, data)
+        is_narrower = seem_watched(data) or (data.histories == 1).sum(axis=1).max() == 1
+        if is_narrower and "p" not in (*self.fixed, *self.priors) and not data._is_simulated:
+            raise of_another_type(data, "Or give p a prior or a fixed value.")
+        return settings, data

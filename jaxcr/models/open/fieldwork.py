@@ -1,0 +1,76 @@
+"""How a study gets its records: the data that it gives, when it looks, and how a fit is checked."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxcr.contracts.model import StudyDesign
+from jaxcr.data import layouts
+from jaxcr.data.histories import Histories
+from jaxcr.models import tallies
+from jaxcr.models.open import directed
+
+
+class Fieldwork:
+    """By default, marked animals are sought alive on each occasion.
+
+    Attributes:
+        layouts: Those of the data that it takes. A simulation gives the first.
+        advice: As in `Assessment`.
+        design: Further arguments of `simulate`, which `schedule` reads.
+        has_fates: Whether deaths are recorded, so that one more occasion ends the last interval.
+        is_watched: Whether each animal has a schedule of its own, whose end is no loss on capture.
+    """
+
+    layouts: ClassVar[tuple[str, ...]] = layouts.LIVE, layouts.M_ARRAY
+    advice: ClassVar[Mapping[str, str]] = {
+        directed.TRANSIENCE: (
+            "Try transient in the formula for phi, or age with initial_age=; JollySeber takes "
+            "mixture."
+        ),
+        directed.TRAP_DEPENDENCE: "Try B in the formula for p; or mixture, if animals may differ.",
+        "m-array": "Try time or (1 | time) in the formulas for phi and p.",
+        "capture frequencies": "Try mixture or (1 | animal) in the formula for p.",
+    }
+    design: ClassVar[tuple[str, ...]] = ()
+    has_fates: ClassVar[bool] = False
+    is_watched: ClassVar[bool] = False
+
+    def tallies(self, data: Histories) -> tallies.Tallies:
+        if data._layout == layouts.M_ARRAY:
+            return tallies.m_array(data) | directed.trap_dependence(data)
+        parts = tallies.m_array, tallies.frequencies, directed.transience, directed.trap_dependence
+        return tallies.together(*parts)(data)
+
+    def sampled(self, occasions: int) -> Bool[np.ndarray, " occasions"]:
+        """The occasions of a simulated study on which the living are sought."""
+        return np.ones(occasions, dtype=bool)
+
+    def schedule(
+        self,
+        design: StudyDesign,
+        since_marking: Int[np.ndarray, "animals occasions"],
+        left: np.ndarray,
+    ) -> Bool[np.ndarray, "#animals occasions"]:
+        """The same for each animal. `left` is the intervals for which it is to be followed."""
+        return self.sampled(since_marking.shape[1])[None]
+
+
+class Censuses(Fieldwork):
+    """The unmarked are caught as the marked are, and tell of abundance."""
+
+    layouts = (layouts.LIVE,)
+    advice: ClassVar[Mapping[str, str]] = {
+        **Fieldwork.advice,
+        "catch by occasion": "Try time in the formula for p.",
+        "first captures": "Try entry='~ 0 + time'; or in Pradel, f='~ time'.",
+    }
+
+    def tallies(self, data: Histories) -> tallies.Tallies:
+        parts = tallies.m_array, tallies.frequencies, tallies.by_occasion
+        return tallies.together(*parts, directed.transience, directed.trap_dependence)(data)
+
+
+RECAPTURES = Fieldwork()

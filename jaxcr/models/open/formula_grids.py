@@ -1,0 +1,181 @@
+"""The grid of each formula: the occasions, ages and states in which its parameter acts."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxcr.design.links import LOG_RATE
+from jaxcr.design.predictor import MIXTURE
+from jaxcr.errors import ModelError, suggest
+from jaxcr.models.open.given_labels import ages_meant
+from jaxcr.models.open.grid import Grid
+from jaxcr.models.open.moves import Moves, for_each_move
+from jaxcr.models.open.process import Process, Rate
+from jaxcr.models.open.settings import OpenSettings
+from jaxcr.models.open.timetable import Timetable
+from jaxcr.models.open.within_periods import SecondaryGrid
+from jaxcr.models.variables import Variables
+
+_OLDEST = 200
+_SINCE_MARKING = "age", "Age", "cohort", "Cohort", "transient"
+_MOST_SHOWN_OF_THE_WATCHED = 400  # Daily records would give thousands of cells.
+
+
+@dataclass(frozen=True)
+class FormulaGrids:
+    """`oldest` is the greatest age that any animal reaches, in occasions, if that is known."""
+
+    settings: OpenSettings
+    process: Process
+    occasions: tuple[int, ...]
+    timetable: Timetable
+    sampled: Bool[np.ndarray, " occasions"]
+    variables: Variables
+    oldest: int | None
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """Those of the first block, which are the levels of `state` in a formula."""
+        return next(iter(self.process.states.values()))
+
+    def of(self, name: str) -> Grid:
+        rate, steps = self.settings.rates.get(name), np.arange(len(self.timetable.labels))
+        if rate is not None:
+            return self._on_occasions(rate) if rate.is_on_occasions else self._on_intervals(rate)
+        if name != "psi":
+            return self._grid(Grid, name)(times=steps[1:], lag=0)
+        own = self._by_age(name)(times=steps[:-1], lag=1, ages=self._ages[0])
+        if has_a_coefficient_per_cell(own):
+            return own
+        moves = Moves(self.states, self.allowed_moves)
+        return replace(own, formula=for_each_move(own.formula), moves=moves)
+
+    @cached_property
+    def allowed_moves(self) -> Bool[np.ndarray, "from to"]:
+        allowed = np.ones((len(self.states),) * 2, dtype=bool)
+        for pair in self.settings.forbidden:
+            for state in set(pair) - set(self.states):
+                raise ModelError(
+                    f"forbidden= names the state {state!r}. {suggest(state, self.states)}"
+                )
+            allowed[self.states.index(pair[0]), self.states.index(pair[1])] = False
+        for state in np.array(self.states)[~allowed.any(axis=1)]:
+            raise ModelError(f"forbidden= leaves an animal in state {state} nowhere to go.")
+        return allowed
+
+    @cached_property
+    def initial_ages(self) -> np.ndarray | None:
+        """In occasions, for each level of their label."""
+        if not self.variables.initial_age:
+            return None
+        settings, names = self.settings, self.settings.request.names
+        if not {"age", "Age"} & set(names):
+            raise ModelError("initial_age= changes only age and Age, but no formula has either.")
+        if "Age" in names and not self.timetable.is_even and not settings.age_in_occasions:
+            raise ModelError(
+                "With uneven intervals and initial_age=, Age must count occasions: give "
+                "age_in_occasions=True, or keep each skipped occasion as an unsampled one."
+            )
+        ages = ages_meant(self.variables.labels[self.variables.initial_age])
+        if ages.dtype == float and not settings.age_in_occasions:
+            ages = ages / self.timetable.typical_gap
+        if not np.allclose(ages, ages.round(), atol=0.1) or ages.max() > _OLDEST:
+            raise ModelError(
+                f"Each initial age must be a whole number of intervals, up to {_OLDEST}. It is in "
+                "the unit of intervals=, or in occasions if age_in_occasions=True."
+            )
+        return ages.round().astype(int)
+
+    def _on_intervals(self, rate: Rate) -> Grid:
+        end = len(self.timetable.labels) - 1
+        if rate.kind == "move" and self.settings.fieldwork.has_fates:
+            end = np.flatnonzero(self.sampled).max()
+        grid = self._by_age(rate.name)(times=np.arange(rate.first, end), lag=1, ages=self._ages[0])
+        if self.timetable.is_robust:
+            self._refuse({"b", "B"} & set(self.variables.built_in), rate, "Only p can.")
+            starts = {
+                k: x[self.timetable.last_steps] for k, x in self.variables.by_occasion.items()
+            }
+            variables = self.variables._replace(by_occasion=starts)
+            grid = replace(grid, variables=variables, periods=self.timetable.periods)
+        return replace(grid, link=LOG_RATE) if rate.kind == "recruitment" else grid
+
+    def _on_occasions(self, rate: Rate) -> Grid:
+        """No capture on the first occasion is modelled, unless animals are counted."""
+        at_marking = rate.kind == "marking"
+        is_modelled = (np.arange(len(self.sampled)) > 0) | self.settings.counted | at_marking
+        times = np.flatnonzero(self.sampled & is_modelled)
+        if self.timetable.is_robust:
+            by_age = {"age", "Age", *self.variables.built_in} & {*_SINCE_MARKING}
+            self._refuse(by_age, rate, "That would tell the marked from the unmarked.")
+            grid = self._grid(SecondaryGrid, rate.name)(
+                times=times, lag=0, secondary=self.settings.secondary
+            )
+            clock = self.timetable.clock[self.timetable.periods]
+            return replace(grid, occasions=self.occasions, clock=clock)
+        ages = self._ages[0]
+        ages = range(ages.start + (not at_marking), ages.stop + 1) if ages else ages
+        grid = self._by_age(rate.name)(times=times, lag=0, ages=ages)
+        seen = len(self.states) - self.process.hidden_states
+        return replace(grid, states=grid.states[:seen])
+
+    def _grid(self, kind: type[Grid], name: str) -> partial[Grid]:
+        settings = self.settings
+        mixed = [k for k in reversed(settings.rates) if MIXTURE in settings.formulas[k].variables]
+        return partial(
+            kind,
+            *(name, settings.formulas[name], self.variables, self.timetable.labels),
+            clock=self.timetable.clock,
+            given={*settings.priors, *settings.fixed},
+            known=settings.fixed,
+            is_ordered=self.variables.has_mixture
+            and [name] == _captures_first(mixed, settings)[:1],
+            most_shown=_MOST_SHOWN_OF_THE_WATCHED if settings.fieldwork.is_watched else np.inf,
+        )
+
+    def _by_age(self, name: str) -> partial[Grid]:
+        age_step = self.timetable.typical_gap if self.timetable.is_even else None
+        return partial(
+            self._grid(Grid, name),
+            states=self.states if self.settings.has_states else (),
+            age_step=1.0 if self.settings.age_in_occasions else age_step,
+            capped=self._ages[1],
+            initial_ages=self.initial_ages,
+        )
+
+    @cached_property
+    def _ages(self) -> tuple[range, bool]:
+        """Those at which an interval can start; and whether the last holds all older ones too."""
+        settings, intervals = self.settings, len(self.timetable.gaps)
+        initial = np.zeros(1, int) if self.initial_ages is None else self.initial_ages
+        youngest = 0 if settings.overall else int(initial.min())
+        oldest = intervals + int(initial.max()) if self.oldest is None else self.oldest
+        if settings.overall is not None:
+            oldest = max(oldest, youngest + (settings.overall or intervals))
+        reached = oldest - youngest
+        count = 0 if settings.has_entries else min(settings.age_classes or reached, reached)
+        return range(youngest, youngest + count), count < reached
+
+    def _refuse(self, names: set[str], rate: Rate, reason: str) -> None:
+        formula = self.settings.formulas[rate.name]
+        for name in names & set(formula.variables):
+            raise ModelError(
+                f"In a robust design {rate.name} cannot use {name}, as {formula.text!r} does. "
+                f"{reason}"
+            )
+
+
+def has_a_coefficient_per_cell(grid: Grid) -> bool:
+    """Whether its formula is the full cross of its axes."""
+    factors = set(grid.formula.variables) <= set(grid.axes)
+    return (
+        factors
+        and grid.predictor.fixed_effects.cells is not None
+        and len(grid.predictor.basis) == grid.predictor.basis.shape[-1]
+    )
+
+
+def _captures_first(names: list[str], settings: OpenSettings) -> list[str]:
+    return sorted(names, key=lambda name: settings.rates[name].kind != "capture")

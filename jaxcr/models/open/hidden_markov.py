@@ -1,0 +1,231 @@
+"""A user's own hidden Markov model: states, events, and matrices of chances (Pradel 2005)."""
+
+import keyword
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxcr.data.text import cell_text
+from jaxcr.design.arrays import Values
+from jaxcr.design.expressions import Expression
+from jaxcr.errors import ModelError, listed, suggest
+from jaxcr.models.open.model import ByAge
+from jaxcr.models.open.process import UNSEEN, Matrix, Process, Rate, one_each
+from jaxcr.models.open.written_matrices import parsed, written
+
+_TAKEN = "psi", "entry", "initial", "sampled", "elapsed", "chain", "draw", "N"
+_TRIES = 200
+_ZERO = Expression("number", (0,))
+
+Entries = Sequence[Any] | Callable[..., Any]
+Table = tuple[tuple[Expression, ...], ...]
+
+
+@dataclass(frozen=True)
+class UsersProcess(Process):
+    """An animal is marked in a state by `start`, and then has one of that state's events."""
+
+    names: tuple[str, ...]
+    codes: tuple[str, ...]  # The first is for unseen.
+    parameters: tuple[str, ...]
+    survivals: tuple[str, ...]
+    start: tuple[Expression, ...]
+    moves: Table
+    records: Table
+
+    needs = ("sampled",)
+    surviving = "surviving"
+
+    @cached_property
+    def rates(self) -> tuple[Rate, ...]:
+        def kind(name: str) -> Any:
+            if name in self.survivals:
+                return "survival"
+            if name in _used(*self.moves):
+                return "move"
+            before, after = (self._at_random(changed) for changed in ("", name))
+            is_same = all(np.allclose(x, after[pair]) for pair, x in before.items())
+            return "occasion" if is_same else "marking"
+
+        return tuple(Rate(name, kind(name), name, "a chance") for name in self.parameters)
+
+    @property
+    def states(self) -> Mapping[str, tuple[str, ...]]:
+        return one_each(*self.names)
+
+    @property
+    def events(self) -> Mapping[str, tuple[str, ...]]:
+        return one_each(*self.codes[1:])
+
+    def initial(self, chances: Values) -> Matrix:
+        found: dict[tuple[str, str], Any] = {}
+        for name, share, row in zip(self.names, self.start, self.records, strict=True):
+            if _evaluated([name], [share], chances):
+                events = _evaluated(self.codes[1:], row[1:], chances)
+                seen = sum(events.values()) + 1e-30
+                # With one event there is no choice, whatever its chance.
+                given_seen = {k: 1.0 if len(events) == 1 else x / seen for k, x in events.items()}
+                found |= {(name, k): share.evaluate(chances, np) * x for k, x in given_seen.items()}
+        return found
+
+    def transition(self, chances: Values) -> Matrix:
+        rows = zip(self.names, self.moves, strict=True)
+        return {
+            (k, to): x for k, row in rows for to, x in _evaluated(self.names, row, chances).items()
+        }
+
+    def emission(self, chances: Values) -> Matrix:
+        found: dict[tuple[str, str], Any] = {}
+        for name, row in zip(self.names, self.records, strict=True):
+            own = _evaluated((UNSEEN, *self.codes[1:]), row, chances)
+            found |= {(name, event): chances["sampled"] * x for event, x in own.items()}
+            found[name, UNSEEN] = found.get((name, UNSEEN), 0) + chances["1 - sampled"]
+        return found
+
+    def check(self) -> None:
+        """At many values of the parameters, each row must sum to 1 and have nothing below 0."""
+        chances = _random_chances(self.parameters, _TRIES)
+        rows = {"initial=": self.start}
+        for matrix, table in ("transition=", self.moves), ("emission=", self.records):
+            rows |= {
+                f"the row for {k!r} in {matrix}": x for k, x in zip(self.names, table, strict=True)
+            }
+        for label, row in rows.items():
+            entries = np.array([entry.evaluate(chances, np) * np.ones(_TRIES) for entry in row])
+            wrong = ~np.isclose(entries.sum(axis=0), 1, rtol=1e-6) | (entries < -1e-9).any(axis=0)
+            for place in np.flatnonzero(wrong):
+                at = listed(
+                    f"{k} = {chances[k][place]:.2f}" for k in self.parameters if k in _used(row)
+                )
+                raise ModelError(
+                    f"The chances of {label} must each be 0 or more, and sum to 1. They are "
+                    f"{listed(f'{x:.3g}' for x in entries[:, place])}{at and f' where {at}'}. "
+                    "Write a choice among three as a, (1 - a) * b and '*', which is the rest."
+                )
+        for name, share, row in zip(self.names, self.start, self.records, strict=True):
+            if share != _ZERO and set(row[1:]) == {_ZERO}:
+                raise ModelError(f"initial= marks animals as {name!r}, in which none is ever seen.")
+        for name in set(self.parameters) - _used(self.start, *self.moves, *self.records):
+            raise ModelError(f"The parameter {name} is in none of the matrices.")
+
+    def _at_random(self, changed: str) -> Matrix:
+        chances = _random_chances(self.parameters, 5)
+        swapped = {changed: chances.get(f"1 - {changed}"), f"1 - {changed}": chances.get(changed)}
+        return self.initial(chances | swapped)
+
+
+@dataclass(frozen=True, repr=False)
+class HiddenMarkov(ByAge):
+    """Your own model of marked animals, whose states change and are seen only in part.
+
+    Each entry of a matrix is a number, or arithmetic on the parameters such as "phi * (1 - loss)".
+    One entry in a row may be "*", for what the others leave. A matrix may also be a function that
+    takes parameters by name, and returns its rows.
+
+    Args:
+        states: Their names.
+        events: The codes in the histories. The first is 0, for not seen.
+        parameters: The formula for the logit of each, as in `CJS`, like the other arguments.
+        initial: The share of each state at marking. The event at marking follows `emission`, given
+            that the animal was seen.
+        transition: A row for each state, with the chance of each on the next occasion.
+        emission: A row for each state, with the chance of each event.
+        survival: The parameters that are per unit of time, and so are scaled to `intervals`.
+    """
+
+    states: Sequence[str] = ()
+    events: Sequence[str | int] = ()
+    parameters: Mapping[str, str] = field(default_factory=dict)
+    initial: Entries = ()
+    transition: Entries = ()
+    emission: Entries = ()
+    survival: str | Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        self._freeze("parameters")
+        for name in "states", "events", "survival":
+            object.__setattr__(self, name, _labels(name, getattr(self, name)))
+        object.__setattr__(self, "events", tuple(str(code).upper() for code in self.events))
+        self._check_names()
+        states, events = len(self.states), len(self.events)
+        shapes = {
+            "initial": (states,),
+            "transition": (states, states),
+            "emission": (states, events),
+        }
+        for name, shape in shapes.items():
+            object.__setattr__(
+                self, name, written(name, getattr(self, name), self.parameters, shape)
+            )
+        self._process.check()
+        super().__post_init__()
+
+    @cached_property
+    def _process(self) -> UsersProcess:
+        def table(name: str, rows: Any) -> Table:
+            return tuple(parsed(name, row, self.parameters) for row in rows)
+
+        return UsersProcess(
+            names=tuple(self.states),
+            codes=tuple(map(str, self.events)),
+            parameters=tuple(self.parameters),
+            survivals=tuple(self.survival),
+            start=table("initial", [self.initial])[0],
+            moves=table("transition", self.transition),
+            records=table("emission", self.emission),
+        )
+
+    def _formula(self, name: str) -> str:
+        return self.parameters[name]
+
+    def _check_names(self) -> None:
+        if len(self.states) < 2 or not self.parameters:
+            raise ModelError(
+                "HiddenMarkov needs two or more states=, and a formula in parameters=."
+            )
+        if (
+            len(self.events) < 2
+            or self.events[0] != "0"
+            or any(len(str(x)) != 1 for x in self.events)
+        ):
+            raise ModelError(
+                f"events= lists the codes in the histories, with 0 first, like [0, 1, 2]; not "
+                f"{list(self.events)}."
+            )
+        for name in self.parameters:
+            if (
+                not str(name).isidentifier()
+                or keyword.iskeyword(name)
+                or name in _TAKEN
+                or name[0] == "_"
+            ):
+                raise ModelError(f"A parameter cannot be called {name!r}. Give it another name.")
+        for name in set(self.survival) - set(self.parameters):
+            raise ModelError(f"survival= names {name!r}. {suggest(name, self.parameters)}")
+
+
+def _labels(name: str, given: Any) -> tuple[str, ...]:
+    labels = tuple(
+        map(cell_text, [given] if isinstance(given, str) or not np.iterable(given) else given)
+    )
+    if len(set(labels)) < len(labels):
+        raise ModelError(f"{name}= repeats a label: {list(labels)}.")
+    return labels
+
+
+def _evaluated(columns: Iterable[str], row: Iterable[Expression], chances: Values) -> Values:
+    """The entries that are not 0."""
+    return {k: x.evaluate(chances, np) for k, x in zip(columns, row, strict=True) if x != _ZERO}
+
+
+def _used(*rows: Iterable[Expression]) -> set[str]:
+    return {name.removeprefix("1 - ") for row in rows for entry in row for name in entry.variables}
+
+
+def _random_chances(names: Sequence[str], count: int) -> Values:
+    values = np.random.default_rng(0).uniform(0.01, 0.99, (len(names), count))
+    chances = dict(zip(names, values, strict=True))
+    return chances | {f"1 - {name}": 1 - x for name, x in chances.items()}

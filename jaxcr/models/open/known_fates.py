@@ -1,0 +1,137 @@
+"""Survival of animals or nests whose every death is noticed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from jaxcr.data import layouts
+from jaxcr.data.histories import Histories, individual
+from jaxcr.data.nests import AGE_FOUND
+from jaxcr.design.arrays import Values
+from jaxcr.errors import ModelError, whole_number
+from jaxcr.models.naming import matching
+from jaxcr.models.open.fates import as_known_fates
+from jaxcr.models.open.model import ByAge
+from jaxcr.models.open.process import UNSEEN, Matrix, Process, Rate, one_each
+from jaxcr.models.open.settings import OpenSettings
+from jaxcr.models.open.survival import TRUE_SURVIVAL
+from jaxcr.models.open.watching import NestVisits, Tracking
+from jaxcr.models.reading_variables import check_histories
+
+
+@dataclass(frozen=True)
+class Visited(Process):
+    """Each visit shows whether it is alive. A death may have been at any time since the last."""
+
+    surviving = "surviving"
+    final_events = ("found dead",)
+    needs = ("sampled",)
+
+    @property
+    def rates(self) -> tuple[Rate, ...]:
+        return (TRUE_SURVIVAL,)
+
+    @property
+    def states(self) -> Mapping[str, tuple[str, ...]]:
+        return one_each("alive", "dead")
+
+    @property
+    def events(self) -> Mapping[str, tuple[str, ...]]:
+        return {"found alive": ("1",), "found dead": ("2",)}
+
+    def transition(self, chances: Values) -> Matrix:
+        return {
+            ("alive", "alive"): chances["S"],
+            ("alive", "dead"): chances["1 - S"],
+            ("dead", "dead"): 1.0,
+        }
+
+    def emission(self, chances: Values) -> Matrix:
+        return {
+            ("alive", "found alive"): chances["sampled"],
+            ("alive", UNSEEN): chances["1 - sampled"],
+            ("dead", "found dead"): chances["sampled"],
+            ("dead", UNSEEN): chances["1 - sampled"],
+        }
+
+
+@dataclass(frozen=True)
+class Watched(Visited):
+    """An interval that was not watched counts for nothing: a death in it would be unknown."""
+
+    def transition(self, chances: Values) -> Matrix:
+        return {
+            ("alive", "alive"): chances["sampled"] * chances["S"] + chances["1 - sampled"],
+            ("alive", "dead"): chances["sampled"] * chances["1 - S"],
+            ("dead", "dead"): 1.0,
+        }
+
+
+@dataclass(frozen=True, repr=False)
+class KnownFate(ByAge):
+    """Survival of animals that are followed, as by radio. They may enter late, or be censored.
+
+    The draws have `S_overall` too: survival from the first occasion to the last.
+
+    Args:
+        S: The formula for survival, as in `CJS`, like the other arguments.
+    """
+
+    S: str = "~ 1"
+
+    _fieldwork = Tracking()
+
+    @property
+    def _process(self) -> Process:
+        return Watched()
+
+    @property
+    def _parsed(self) -> OpenSettings:
+        return super()._parsed._replace(overall=0)
+
+    def _adapted(self, data: Histories) -> tuple[OpenSettings, Histories]:
+        return as_known_fates(self._parsed, data)
+
+
+@dataclass(frozen=True, repr=False)
+class NestSurvival(ByAge):
+    """The daily survival of nests, from visits on any days (Dinsmore, White and Knopf 2002).
+
+    Args:
+        S: The formula for it, as in `CJS`, like the other arguments. `Time` is the days since the
+            first of the study, and `Age` the nest's age.
+        nesting_days: From the first egg to success. The draws then have `S_overall`, the chance
+            that a nest lasts so long.
+        initial_age: The column of ages when found. By default it is AgeFound, or follows from
+            MARK's AgeDay1.
+    """
+
+    S: str = "~ 1"
+    nesting_days: int | None = None
+
+    _fieldwork = NestVisits()
+
+    @property
+    def _process(self) -> Process:
+        return Visited()
+
+    @property
+    def _parsed(self) -> OpenSettings:
+        if self.nesting_days is None:
+            return super()._parsed._replace(notes=("nesting_days= would give nest success too",))
+        days = whole_number("nesting_days", self.nesting_days, 1, 400)
+        return super()._parsed._replace(
+            overall=days, notes=(f"S_overall is nest success: survival from age 0 to {days} days",)
+        )
+
+    def _adapted(self, data: Histories) -> tuple[OpenSettings, Histories]:
+        check_histories(data, one_state=False, layouts=[layouts.NEST])
+        settings = self._parsed
+        needs_ages = {"age", "Age"} & set(settings.request.names) and self.initial_age is None
+        if not needs_ages or data._is_simulated:
+            return settings, data
+        if not matching(AGE_FOUND, individual(data)):
+            raise ModelError(
+                f"{self.S!r} needs each nest's age on the day that it was found. Name that column "
+                "in initial_age=."
+            )
+        return settings._replace(initial_age=AGE_FOUND), data
