@@ -10,7 +10,12 @@ from bench import measure
 from bench.cases import CASES, DATA
 
 _NAMES = "robust", "voles", "ducks", "nests", "recoveries", "live and dead", "dippers"
-_MORE = "live and dead, by group", "voles, mixture", "nests, by age and habitat", "recoveries, by age"
+_MORE = (
+    "live and dead, by group",
+    "voles, mixture",
+    "nests, by age and habitat",
+    "recoveries, by age",
+)
 _TIME = "~ time"
 
 

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from jaxcr.data.read import read_histories
     from jaxcr.data.spatial.read import read_spatial
     from jaxcr.design.elicit import beta_prior
+    from jaxcr.examples import write_examples
     from jaxcr.models.closed.model import Closed
     from jaxcr.models.custom import Custom
     from jaxcr.models.distance.model import Distance
@@ -93,6 +94,7 @@ __all__ = [
     "read_spatial",
     "run_study",
     "simulate",
+    "write_examples",
 ]
 
 _HOMES = {
@@ -117,6 +119,7 @@ _HOMES = {
     "read_spatial": "data.spatial.read",
     "run_study": "study.running",
     "simulate": "api.simulation",
+    "write_examples": "examples",
 }
 
 

@@ -1,9 +1,13 @@
 """Every example in the README and docs/, and every notebook. Run them with `pytest -m examples`."""
 
 import ast
+import contextlib
+import io
 import json
+import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import types
@@ -18,37 +22,24 @@ from scipy import special, stats
 import jaxcr
 from bench import device
 from jaxcr.cli import main
-from tests import oracles, spatial_oracles
+from tests import oracles
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 # .ci/run installs and tests as the README does, and test_scripts.py runs the scripts.
 _RUN_ELSEWHERE = re.compile(r"python3 -m venv|apt-get|.*python -m bench|python scripts/")
+_BLOCK = re.compile(r"^(?:<!-- ([^\n]*) -->\n)?```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+_NUMBER = r"-?\d(?:,?\d)*(?:\.\d+)?"
+_REFRESH = bool(os.environ.get("JAXCR_REFRESH"))
 
 pytestmark = [pytest.mark.examples, pytest.mark.filterwarnings("ignore::FutureWarning")]
 
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
-    """Simulated data under the names that the examples use."""
     monkeypatch.chdir(tmp_path)
-    voles = oracles.covariate_study(70, 40.0, 10.0, -3.0, 0.07).rename(columns={"x": "mass"})
-    voles.to_csv("voles.csv", index=False)
-    captures, detectors, _ = spatial_oracles.plain_study()
-    captures.to_csv("captures.csv", index=False)
-    detectors.to_csv("detectors.csv", index=False)
-    lines = np.arange(120) % 20
-    survey = {"Region.Label": np.array(["north", "south"])[lines % 2], "Area": 50}
-    survey |= {"Sample.Label": lines, "Effort": 3}
-    survey["distance"] = np.abs(np.random.default_rng(0).normal(0, 150, 120))
-    pd.DataFrame(survey).to_csv("survey.csv", index=False)
-    birds = jaxcr.simulate(jaxcr.CJS(), {"phi": 0.6, "p": 0.8}, occasions=5, releases=30, seed=0)
-    records = ["".join(map(str, history)) for history in birds.histories]
-    Path("dipper.inp").write_text(
-        "".join(f"{x} {k % 2} {1 - k % 2};\n" for k, x in enumerate(records))
-    )
-    Path("bands.csv").write_text("\n".join(["ch", *records]))
+    jaxcr.write_examples()
     yield
     plt.close("all")
 
@@ -69,21 +60,61 @@ def _reduced(text):
 
 
 def blocks_of(page):
-    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), flags=re.DOTALL | re.MULTILINE)
+    """The comment before each, its language and its text."""
+    return _BLOCK.findall(page.read_text())
 
 
 def read_page(page):
-    names = {"jaxcr": jaxcr}
-    for language, code in blocks_of(page):
-        if language == "python":
-            execute(code, names)
+    """Run its blocks. Each that stands under a comment must be what the last one printed."""
+    names, printed, shown = {"jaxcr": jaxcr}, "", []
+    for comment, language, code in blocks_of(page):
+        if comment:
+            shown.append(_as_shown(comment, printed))
+            assert _REFRESH or _agree(code, shown[-1]), f"{page.name} should show:\n{shown[-1]}"
         elif language == "toml":
             Path("occasions.toml").write_text(_reduced(code))
-        for line in code.splitlines() if language == "sh" else ():
-            if not _RUN_ELSEWHERE.match(line):
-                program, *arguments = shlex.split(line, comments=True)
-                assert (Path(program).name, main(arguments)) == ("jaxcr", 0)
+        lines = code.splitlines() if language == "sh" else [code] * (language == "python")
+        for line in (line for line in lines if not _RUN_ELSEWHERE.match(line)):
+            with contextlib.redirect_stdout(io.StringIO()) as output:
+                _run(language, line, names)
+            printed = output.getvalue()
+    if _REFRESH:
+        texts = iter(shown)
+        page.write_text(_BLOCK.sub(lambda x: _rewritten(x, texts), page.read_text()))
+    quotes = " ".join(re.findall(r"^> (.*)", page.read_text(), re.MULTILINE))
+    figures = np.array(_numbers(" ".join(shown)))
+    for number in _numbers(" ".join(re.findall(r"\d+\.\d+|(?<=\*\*)\d+|\d+(?=\)| to )", quotes))):
+        assert np.isclose(figures, number, rtol=0.05).any(), (page.name, number)
     return names
+
+
+def _run(language, code, names):
+    if language == "python":
+        return execute(code, names)
+    program, *arguments = shlex.split(code, comments=True)
+    assert (Path(program).name, main(arguments)) == ("jaxcr", 0)
+
+
+def _as_shown(comment, printed):
+    """The first rows of a file; or an output, by default only up to its first blank line."""
+    if comment.startswith("rows: "):
+        return "".join(Path(comment.removeprefix("rows: ")).read_text().splitlines(True)[:4])
+    return printed if comment == "output: all" else printed.partition("\n\n")[0].rstrip() + "\n"
+
+
+def _agree(written, printed):
+    """In their words; and in the answer's figures, but for the error of another machine's draws."""
+    words = [re.sub(_NUMBER, "#", text).split() for text in (written, printed)]
+    answers = (_numbers("".join(re.findall(".*95% .*", text))) for text in (written, printed))
+    return words[0] == words[1] and np.allclose(*answers, rtol=0.05)
+
+
+def _numbers(text):
+    return [float(number.replace(",", "")) for number in re.findall(_NUMBER, text)]
+
+
+def _rewritten(block, texts):
+    return f"<!-- {block[1]} -->\n```text\n{next(texts)}```" if block[1] else block[0]
 
 
 @pytest.mark.filterwarnings(r"ignore:N presses.*its prior allows \(50\)")  # The deer's does.
@@ -92,6 +123,24 @@ def read_page(page):
 )
 def test_a_page_runs_without_warnings(page):
     read_page(page)
+
+
+def test_the_page_on_r():
+    probe = ["Rscript", "-e", "library(reticulate)"]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+        pytest.skip("R with reticulate is absent; on Debian it is r-cran-reticulate")
+    code = "".join(code for _, _, code in blocks_of(ROOT / "docs" / "from-r.md"))
+    code += """
+        stopifnot(is.data.frame(draws), nrow(draws) > 1000, file.exists("density.html"))
+        stopifnot(abs(median(draws$`phi[Male]`) - estimates["phi[Male]", "median"]) < 1e-9)
+        stopifnot(abs(median(draws$p) - 0.8) < 0.15)
+        stopifnot(abs(as_table(density$summary())["sigma", "median"] - 0.6) < 0.2)
+    """
+    Path("page.R").write_text(code)
+    python = os.environ | {"RETICULATE_PYTHON": sys.executable}
+    done = subprocess.run(["Rscript", "page.R"], env=python, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "Apparent survival" in done.stdout
 
 
 def test_the_links_lead_somewhere():
@@ -183,6 +232,20 @@ def test_spatial_density():
 def test_survival():
     row = read_notebook(4)["corrected"].summary().loc["phi"]
     assert abs(row["mean"] - 0.6) < 3.5 * row["sd"]
+
+
+def test_deaths_and_nests():
+    names = read_notebook(8)
+    assert names["table"]["probability"].idxmax() == "~ cover"
+    row = names["both"].summary().loc["S"]
+    assert abs(row["mean"] - 0.8) < 3.5 * row["sd"]
+
+
+def test_seasons_and_states():
+    names = read_notebook(9)
+    row, naive = (names[name].summary().loc["phi"] for name in ("with_loss", "naive"))
+    assert abs(row["mean"] - 0.85) < 3.5 * row["sd"]
+    assert naive["mean"] < row["mean"]
 
 
 def test_study_design():

@@ -11,7 +11,19 @@ from jaxcr.families import FAMILIES
 
 ROOT = Path(jaxcr.__file__).parent
 LAYERS = [
-    *("errors", "flags", "families", "data", "design", "integrate", "contracts", "samplers", "run"),
+    *(
+        "errors",
+        "markup",
+        "examples",
+        "flags",
+        "families",
+        "data",
+        "design",
+        "integrate",
+        "contracts",
+        "samplers",
+        "run",
+    ),
     *("results", "plots", "review", "api", "blocks", "study", "models", "demo", "cli", "__main__"),
 ]
 FILES = {

@@ -40,8 +40,15 @@ def compare(
         estimator: Of the evidence: "importance", "bridge", or "auto" for the first if it is sound.
         seed: By default, that of the first fit.
 
+    Returns:
+        A `Comparison`.
+
     Raises:
         ModelError: The comparison would be meaningless. The message says why.
+
+    Example:
+        >>> data = jaxcr.read_histories("voles.csv")
+        >>> jaxcr.compare({p: jaxcr.fit(jaxcr.Closed(p), data) for p in ("~ 1", "~ time")})
     """
     if (
         not isinstance(fits, Mapping)

@@ -15,8 +15,9 @@ from jaxcr.api.sampling import continue_chains
 from jaxcr.errors import DataError, warn, whole_number
 from jaxcr.families import family_of
 from jaxcr.results import diagnostics, storage
+from jaxcr.results.methods_text import methods_text
 from jaxcr.results.posterior import Posterior, for_arviz
-from jaxcr.results.report import report
+from jaxcr.results.report import as_html, report
 from jaxcr.results.writing import write_csv
 from jaxcr.review.checking import Check, check
 from jaxcr.review.likelihood import log_likelihood
@@ -38,10 +39,17 @@ class Fit(Posterior):
         method: The name of the method that made the draws.
         seed: The seed that makes them again.
         priors: Each parameter's prior or fixed value, in words.
+
+    Example:
+        >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
+        >>> print(fit)
     """
 
     def __repr__(self) -> str:
         return report(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def predict(self, newdata: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
         """`newdata` with the posterior of the capture probability for each row beside it.
@@ -49,6 +57,16 @@ class Fit(Posterior):
         It needs a column for each variable of the formula. A random effect is zero unless its
         factor is a column, and is drawn afresh for a new level. After `SCR` and `Distance` it needs
         a column `distance` too.
+
+        Args:
+            newdata: A DataFrame, or a dict of equally long lists.
+
+        Returns:
+            Its rows, with the columns mean, sd, median, q2.5 and q97.5.
+
+        Example:
+            >>> fit = jaxcr.fit(jaxcr.Closed("~ mass"), jaxcr.read_histories("voles.csv"), seed=1)
+            >>> fit.predict({"mass": [30, 50]})
         """
         return self._predicted(newdata, self.model._predict)
 
@@ -59,10 +77,18 @@ class Fit(Posterior):
             kind: "posterior", for every parameter; "prior", for each against its prior; "trace";
                 "autocorrelation"; "ceiling", for N against M; "effects", for what each variable of
                 a formula does; or "check".
+
+        Returns:
+            The figure.
+
+        Example:
+            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
+            >>> fit.plot("trace").savefig("trace.png")
         """
         from jaxcr.plots import panels
         from jaxcr.plots.diagnostics import diagnostic_plots
         from jaxcr.plots.effects import plot_effects
+        from jaxcr.plots.lettering import legible
 
         own = self._plots()
         general: Plots = {
@@ -70,10 +96,22 @@ class Fit(Posterior):
             "effects": lambda: plot_effects(self),
         }
         general |= diagnostic_plots(self, shown_apart=own)
-        return panels.chosen(own | general, kind)()
+        return legible(panels.chosen(own | general, kind)())
 
     def extend(self, draws: int, *, progress: bool | None = None) -> Self:
-        """A new fit, in which each of these chains has gone on for so many more draws."""
+        """A new fit, in which each of these chains has gone on for so many more draws.
+
+        Args:
+            draws: For each chain.
+            progress: Whether to show a bar on standard error. By default, only on long runs.
+
+        Returns:
+            The longer fit. This one stays as it is.
+
+        Example:
+            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
+            >>> longer = fit.extend(1000)
+        """
         draws = whole_number("draws", draws, 4, 10**9 // self.draws.sizes["chain"])
         so_far, provenance = self.draws.sizes["draw"], dict(self._provenance)
         provenance["extended"] = [*provenance.get("extended", []), so_far]
@@ -92,7 +130,15 @@ class Fit(Posterior):
         """Whether the data look like those that the fitted model makes. Print it, or `plot` it.
 
         Args:
+            replicates: The data sets to simulate. There are at least 20 for each statistic.
             seed: By default, the fit's.
+
+        Returns:
+            A `Check`.
+
+        Example:
+            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
+            >>> fit.check().flagged
         """
         seed = self.seed if seed is None else whole_number("seed", seed, 0)
         with jax.enable_x64(True):
@@ -105,6 +151,13 @@ class Fit(Posterior):
 
         Args:
             draws: The most to use of each chain, evenly spaced.
+
+        Returns:
+            An array by chain, draw and row.
+
+        Example:
+            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
+            >>> fit.log_likelihood(100)
         """
         with jax.enable_x64(True):
             self._bound()
@@ -116,6 +169,13 @@ class Fit(Posterior):
         Args:
             log_likelihood: Add each animal's, for `arviz.loo`. Only 1,000 draws of each chain are
                 then kept.
+
+        Returns:
+            That container.
+
+        Example:
+            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
+            >>> fit.to_arviz()
         """
         # A DataTree takes a slash in a name for a path.
         names = {
@@ -131,14 +191,43 @@ class Fit(Posterior):
             groups["log_likelihood"] = each.to_dataset(name="record")
         return for_arviz(groups)
 
+    def methods(self) -> str:
+        """A paragraph of methods to adapt for a paper, with its references.
+
+        Returns:
+            The text.
+
+        Example:
+            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
+            >>> print(fit.methods())
+        """
+        paragraph, *references = methods_text(self)
+        return "\n".join([paragraph, "", *references])
+
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit as one web page, with its pictures and checks, that needs no Python."""
+        """Write the fit as one web page, with its pictures and checks, that needs no Python.
+
+        Args:
+            path: The file to write.
+
+        Example:
+            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
+            >>> fit.report("voles.html")
+        """
         from jaxcr.api.page import write_page  # It loads Matplotlib.
 
         write_page(self, path, self.plot, self.check)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole fit as netCDF, for `jaxcr.load`. If that fails, an old file stays."""
+        """Write the whole fit as netCDF, for `jaxcr.load`. If that fails, an old file stays.
+
+        Args:
+            path: The file to write.
+
+        Example:
+            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
+            >>> fit.save("voles.nc")
+        """
         storage.save(self, path)
 
     def _predicted(self, newdata: Any, predict: Callable[..., np.ndarray]) -> pd.DataFrame:

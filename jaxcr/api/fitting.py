@@ -34,6 +34,8 @@ def fit(
     """Sample the posterior.
 
     Args:
+        model: Such as `Closed()` or `CJS()`.
+        data: What that model's reader returns, or `simulate`.
         method: "auto", "exact", "marginal", "hmc", "nuts", "gibbs", "mcwm", "mcmh", "gimh",
             "augmentation", "rjmcmc" or "markov-basis"; or an `HMC`, `NUTS`, `MCWM`,
             `Augmentation`, `RJMCMC` or `MarkovBasis` with settings.
@@ -44,11 +46,17 @@ def fit(
             gives way to float64 where its rounding would matter.
         progress: Whether to show a bar on standard error. By default, only on long runs.
 
+    Returns:
+        A `Fit`.
+
     Raises:
         DataError, ModelError: The data, the model or a setting cannot be used.
 
     Warns:
         FitWarning: The result may be wrong. The fit keeps these in `warnings`.
+
+    Example:
+        >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
     """
     model, seed = checked_model(model), checked_seed(seed)
     chains = hardware().chains if chains is None else chains
@@ -68,9 +76,17 @@ def kernel(model: Model, data: Any, method: str | Method = "auto") -> Kernel:
 
     A pilot run with a fixed seed settles its proposal and sizes. Nothing checks your chains.
 
-        k = jaxcr.kernel(model, data, "mcwm")
-        state = k.step(key2, k.init(key1))
-        k.read(state)["N"]
+    Args:
+        model, data, method: As in `fit`.
+
+    Returns:
+        A `Kernel`.
+
+    Example:
+        >>> import jax
+        >>> kernel = jaxcr.kernel(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), "marginal")
+        >>> state = kernel.init(jax.random.key(0))
+        >>> kernel.read(kernel.step(jax.random.key(1), state))["N"]
     """
     with jax.enable_x64(True):
         bound = checked_model(model)._bind(data)

@@ -59,6 +59,12 @@ class Fits(Sequence):
         status: A row for each data set: `failed`; `flagged`, if its fit has a warning; the
             `message` of either; and the `seconds` spent on it, compilation aside.
         seed: The seed that makes them all again.
+
+    Example:
+        >>> truth = {"N": 80, "p": 0.3}
+        >>> sets = jaxcr.simulate(jaxcr.Closed(), truth, occasions=4, replicates=3)
+        >>> fits = jaxcr.fit_many(jaxcr.Closed(), sets, seed=1)
+        >>> fits.status
     """
 
     status: pd.DataFrame
@@ -76,7 +82,17 @@ class Fits(Sequence):
         return f"Fits of {len(self):,} data sets: {failed:,} failed, {flagged:,} flagged"
 
     def summary(self) -> pd.DataFrame:
-        """Every fit's summary, by data set and parameter, with the column `flagged`."""
+        """Every fit's summary, by data set and parameter, with the column `flagged`.
+
+        Returns:
+            A DataFrame.
+
+        Example:
+            >>> truth = {"N": 80, "p": 0.3}
+            >>> sets = jaxcr.simulate(jaxcr.Closed(), truth, occasions=4, replicates=3)
+            >>> fits = jaxcr.fit_many(jaxcr.Closed(), sets, seed=1)
+            >>> fits.summary()
+        """
         made = {k: self[k] for k in np.flatnonzero(~self.status["failed"]).tolist()}
         if not all(isinstance(fit, Fit) for fit in made.values()):
             raise ModelError("These fits were reduced, so they have no summary.")
@@ -108,9 +124,10 @@ def fit_many(
     """Fit each data set as `fit` would, but with many in each call to the device.
 
     A data set's draws depend only on the seed and on its place. One that cannot be fitted leaves
-    a `Failure` in its place. The other arguments are those of `fit`.
+    a `Failure` in its place.
 
     Args:
+        model, chains, draws, warmup, seed, dtype, progress: As in `fit`.
         datasets: Any iterable. It is read only as fast as the fits are made.
         method: One for all, or a list with one for each data set.
         ess: Unless `draws` is given, each fit runs until every parameter has this ESS.
@@ -119,11 +136,19 @@ def fit_many(
         processes: How many share the work on a CPU. By default one for each core, up to 8, if
             there are 500 data sets or more.
 
+    Returns:
+        The `Fits`, in order.
+
     Raises:
         DataError, ModelError: A setting cannot be used, or no data set can be fitted.
 
     Warns:
         FitWarning: Once, if any fit failed or has a warning. `status` says which.
+
+    Example:
+        >>> truth = {"N": 80, "p": 0.3}
+        >>> sets = jaxcr.simulate(jaxcr.Closed(), truth, occasions=4, replicates=3)
+        >>> fits = jaxcr.fit_many(jaxcr.Closed(), sets, seed=1)
     """
     model, seed = checked_model(model), checked_seed(seed)
     sharing = checked_sharing(batch, processes)

@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
-import pandas as pd
 from matplotlib.figure import Figure
 
+from jaxcr import markup
 from jaxcr.errors import ModelError
+from jaxcr.results.methods_text import methods_text
 from jaxcr.results.posterior import Posterior
 from jaxcr.results.report import entries, formatted, headlines, with_units, without_the_many
 from jaxcr.results.writing import write_atomically
@@ -30,13 +31,19 @@ th, td { padding: .15rem .7rem; text-align: right; white-space: nowrap }
 tbody th { text-align: left; font-weight: normal } thead { border-bottom: 1px solid #222 }
 tbody tr:nth-child(even) { background: #f3f6f8 }
 dt { font-weight: bold; margin-top: .6rem } .aside { color: #555 }
-.headline { font-size: 1.3rem; font-weight: bold }
+.headline { font-size: 1.15rem; margin: .2rem 0; white-space: pre-wrap }
+.headline:first-of-type { font-weight: bold; margin-top: 1rem }
+.reference { margin: 0; font-size: .9rem }
 .warning { border-left: .35rem solid #D55E00; background: #fdf1e7; padding: .5rem .9rem }
 """
+_INTERVALS = (
+    "Each estimate is a median. Given the model and its priors, the true value lies in its "
+    "interval with probability 95%."
+)
 _COLUMNS = (
-    "With probability 95%, a value lies between q2.5 and q97.5, given the model and its priors. "
-    "The last four columns judge the computation, not the study: mcse is the error of the mean, "
-    "ess and ess_tail should be above 400, and r_hat at most 1.01."
+    "The interval runs from q2.5 to q97.5. The columns after sd judge the computation, not the "
+    "study: mcse is the error of the mean, ess and ess_tail should be above 400, and r_hat at "
+    "most 1.01."
 )
 _CHECKS = (
     "The data are set beside data simulated from the fitted model. A small p-value means that "
@@ -62,7 +69,7 @@ def write_page(
         '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-        _text("title", title),
+        markup.text("title", title),
         f"<style>{_STYLE}</style>",
         *_body(fit, plot, check),
         "</html>\n",
@@ -72,25 +79,31 @@ def write_page(
 
 def _body(fit: Posterior, plot: Callable[..., Figure], check: Callable[[], Check]) -> Iterator[str]:
     summary, (checks, misfit) = fit.summary(), _checks(check)
-    yield _text("h1", "Capture-recapture estimates")
-    yield _text("p", f"{fit.data._headline}. {fit.model._form()}", "aside")
-    yield from (_text("p", line, "headline") for line in headlines(summary))
-    yield from (_text("p", f"Warning: {text}", "warning") for text in (*fit.warnings, *misfit))
-    yield _text("h2", "Estimates")
+    yield markup.text("h1", "Capture-recapture estimates")
+    yield from (markup.text("p", line, "headline") for line in headlines(fit))
+    yield markup.text("p", f"{_INTERVALS} {fit.data._headline}.", "aside")
+    yield from (
+        markup.text("p", f"Warning: {text}", "warning") for text in (*fit.warnings, *misfit)
+    )
+    yield markup.text("h2", "Estimates")
     yield _picture(plot, "The estimates, with their 95% intervals")
     shown, folded = without_the_many(summary)
-    yield _table(with_units(formatted(shown), fit))
-    yield from (_text("p", line, "aside") for line in (*folded, _COLUMNS))
-    yield from (_text("h2", "Does the model fit?"), *checks)
-    yield _text("h2", "What was done")
+    yield markup.table(with_units(formatted(shown), fit))
+    yield from (markup.text("p", line, "aside") for line in (*folded, _COLUMNS))
+    yield from (markup.text("h2", "Does the model fit?"), *checks)
+    yield markup.text("h2", "What was done")
+    paragraph, *references = methods_text(fit)
+    yield from (markup.text("h3", "A paragraph of methods, to adapt"), markup.text("p", paragraph))
+    yield from (markup.text("p", reference, "reference") for reference in references)
+    yield markup.text("h3", "In detail")
     yield _definitions(entries(fit).items())
-    yield _text("pre", repr(fit.data))
-    yield _text("h2", "Can the computation be trusted?")
+    yield markup.text("pre", repr(fit.data))
+    yield markup.text("h2", "Can the computation be trusted?")
     for kind, words in _DIAGNOSTICS.items():
         if kind != "ceiling" or fit._provenance.get("ceiling"):
-            yield from (_text("p", words), _picture(partial(plot, kind), words))
+            yield from (markup.text("p", words), _picture(partial(plot, kind), words))
     versions = ", ".join(f"{name} {x}" for name, x in fit._provenance["versions"].items())
-    yield _text("p", f"Fitted with {versions}.", "aside")
+    yield markup.text("p", f"Fitted with {versions}.", "aside")
 
 
 def _checks(run_check: Callable[[], Check]) -> tuple[list[str], list[str]]:
@@ -98,31 +111,25 @@ def _checks(run_check: Callable[[], Check]) -> tuple[list[str], list[str]]:
     try:
         check = run_check()
     except ModelError as error:
-        return [_text("p", f"Not checked: {error}")], []
+        return [markup.text("p", f"Not checked: {error}")], []
     table = check.table.drop(columns="flagged").map("{:.3g}".format)
-    parts = [_text("p", f"{_CHECKS} {check._verdict}"), _table(table)]
+    parts = [markup.text("p", f"{_CHECKS} {check._verdict}"), markup.table(table)]
     return [*parts, _picture(check.plot, _CHECKS)], ([check._verdict] if check.flagged else [])
 
 
-def _text(tag: str, text: str, style: str = "") -> str:
-    attribute = f" class={style}" if style else ""
-    return f"<{tag}{attribute}>{escape(text)}</{tag}>"
-
-
 def _definitions(items: Iterable[tuple[str, list[str]]]) -> str:
-    parts = (_text("dt", term) + "".join(_text("dd", x) for x in texts) for term, texts in items)
+    parts = (
+        markup.text("dt", term) + "".join(markup.text("dd", x) for x in texts)
+        for term, texts in items
+    )
     return f"<dl>{''.join(parts)}</dl>"
-
-
-def _table(cells: pd.DataFrame) -> str:
-    return f"<div class=wide>{cells.to_html(border=0, escape=True, justify='right')}</div>"
 
 
 def _picture(draw: Callable[..., Any], words: str) -> str:
     try:
         figure = draw()
     except ModelError as error:
-        return _text("p", f"No picture: {error}", "aside")
+        return markup.text("p", f"No picture: {error}", "aside")
     picture = io.BytesIO()
     figure.savefig(picture, format="png", dpi=130)
     plt.close(figure)

@@ -19,6 +19,8 @@ def simulate(
     """Simulate a data set from the model, or a list of `replicates` of them.
 
     Args:
+        model: As for `fit`.
+        replicates: How many data sets. By default there is one, and no list.
         truth: A value for N and for each parameter that the model does not fix, named as in a
             fit's draws. `N_group` and `<covariate>_prob` are dicts by label. `D` may stand for N.
             In `SCR`, so may `D_expected`: N then varies between data sets, as a Poisson count.
@@ -31,6 +33,12 @@ def simulate(
             `releases`, the animals newly marked on each occasion, and take `groups`. `Multistate`
             takes `states`; `NestSurvival` the days between `visits`; and `RobustDesign` needs
             `secondary` in place of `occasions`.
+
+    Returns:
+        Data such as the model's reader returns, or a list of them.
+
+    Example:
+        >>> jaxcr.simulate(jaxcr.CJS(), {"phi": 0.7, "p": 0.5}, occasions=5, releases=30)
     """
     if not isinstance(truth, Mapping):
         raise ModelError(f"The truth is a dict such as {{'N': 100, 'p': 0.3}}, not {truth!r}.")

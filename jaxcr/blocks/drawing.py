@@ -18,9 +18,19 @@ def rejection(
     """One draw from a density that is known up to a constant.
 
     Args:
+        key: A JAX random key.
+        log_density: Of one draw, in JAX.
         proposal: A NumPyro distribution.
         log_bound: At least the largest value of `log_density(x) - proposal.log_prob(x)`. The draw
             is NaN if a proposal shows that it is not, or if a million are rejected.
+
+    Returns:
+        The draw.
+
+    Example:
+        >>> import jax
+        >>> from numpyro.distributions import Cauchy
+        >>> jaxcr.blocks.rejection(jax.random.key(0), lambda x: -x**2 / 2, Cauchy(), 1.4)
     """
 
     def attempt(carry: tuple) -> tuple:
@@ -42,8 +52,17 @@ def adaptive_rejection(key: Array, log_density: Callable[[Array], Array], points
     """One draw from a log-concave density on the whole line (Gilks and Wild 1992).
 
     Args:
+        key: A JAX random key.
+        log_density: Of one number, in JAX, up to a constant.
         points: Where the envelope first touches it. The draw is NaN unless the least lies below
             the mode and the greatest above it, and the density is concave wherever it was tried.
+
+    Returns:
+        The draw.
+
+    Example:
+        >>> import jax
+        >>> jaxcr.blocks.adaptive_rejection(jax.random.key(0), lambda x: -x**2, [-1.0, 1.0])
     """
     points = jnp.sort(jnp.asarray(points, float))
     slopes = jax.vmap(jax.grad(log_density))(points)

@@ -28,7 +28,13 @@ from jaxcr.samplers.gibbs import Sweep
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Run:
-    """The result of `run`. Its attributes mean what those of a fit do."""
+    """The result of `run`. Its attributes mean what those of a fit do.
+
+    Example:
+        >>> step = jaxcr.blocks.random_walk(lambda values: -values["x"] ** 2 / 2)
+        >>> run = jaxcr.blocks.run(jaxcr.blocks.gibbs(x=step), {"x": 0.0}, seed=1)
+        >>> run.draws
+    """
 
     draws: xr.Dataset
     seed: int
@@ -41,14 +47,45 @@ class Run:
         return "\n".join([formatted(self._summary).to_string(col_space=7), *warnings])
 
     def summary(self) -> pd.DataFrame:
+        """As that of a fit.
+
+        Returns:
+            A row for each number in the blocks.
+
+        Example:
+            >>> step = jaxcr.blocks.random_walk(lambda values: -values["x"] ** 2 / 2)
+            >>> run = jaxcr.blocks.run(jaxcr.blocks.gibbs(x=step), {"x": 0.0}, seed=1)
+            >>> run.summary()
+        """
         return self._summary.copy()
 
     def acceptance(self) -> pd.DataFrame:
-        """For each chain, and each block that takes a random walk."""
+        """For each chain, and each block that takes a random walk.
+
+        Returns:
+            The share of proposals that were accepted.
+
+        Example:
+            >>> step = jaxcr.blocks.random_walk(lambda values: -values["x"] ** 2 / 2)
+            >>> run = jaxcr.blocks.run(jaxcr.blocks.gibbs(x=step), {"x": 0.0}, seed=1)
+            >>> run.acceptance()
+        """
         return self._acceptance.copy()
 
     def plot(self, kind: str = "posterior") -> Any:
-        """Or "trace", or "autocorrelation"."""
+        """A picture of the draws.
+
+        Args:
+            kind: "posterior", "trace" or "autocorrelation".
+
+        Returns:
+            A Matplotlib figure.
+
+        Example:
+            >>> step = jaxcr.blocks.random_walk(lambda values: -values["x"] ** 2 / 2)
+            >>> run = jaxcr.blocks.run(jaxcr.blocks.gibbs(x=step), {"x": 0.0}, seed=1)
+            >>> run.plot("trace")
+        """
         from jaxcr.plots.diagnostics import chain_plots
         from jaxcr.plots.panels import Plots, chosen, plot_fit
 
@@ -69,8 +106,17 @@ def run(
     """Run a sweep from `gibbs`, compiled, with its chains side by side and in float64.
 
     Args:
+        sweep: What `gibbs` returns.
+        chains, draws, warmup, seed, progress: As in `jaxcr.fit`.
         start: A value for each block. Given a list of such, the chains take them in turn; spread
             them out, so that R-hat can see a chain that is stuck.
+
+    Returns:
+        A `Run`.
+
+    Example:
+        >>> step = jaxcr.blocks.random_walk(lambda values: -values["x"] ** 2 / 2)
+        >>> run = jaxcr.blocks.run(jaxcr.blocks.gibbs(x=step), {"x": 0.0}, seed=1)
     """
     if not isinstance(sweep, Gibbs):
         raise ModelError("The first argument is a sweep, such as blocks.gibbs(x=...).")

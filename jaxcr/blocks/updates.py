@@ -68,6 +68,13 @@ def gibbs(**updates: Callable) -> Gibbs:
     Args:
         updates: For each block a `random_walk`, a `slice_step`, or a function `(key, values)` in
             JAX that draws it from its full conditional. `values` holds every block by name.
+
+    Returns:
+        A sweep, for `run`.
+
+    Example:
+        >>> step = jaxcr.blocks.random_walk(lambda values: -values["x"] ** 2 / 2)
+        >>> run = jaxcr.blocks.run(jaxcr.blocks.gibbs(x=step), {"x": 0.0}, seed=1)
     """
     if not updates or not all(map(callable, updates.values())):
         raise ModelError("gibbs takes a function, a random_walk or a slice_step for each name.")
@@ -83,6 +90,13 @@ def random_walk(log_density: LogDensity, scale: float = 1.0) -> WalkUpdate:
             outside the support. If it gives a term for each element of the block, they must be
             independent given the rest; each is then accepted and tuned by itself.
         scale: The sd of the first proposals.
+
+    Returns:
+        An update, for `gibbs`.
+
+    Example:
+        >>> step = jaxcr.blocks.random_walk(lambda values: -values["x"] ** 2 / 2)
+        >>> run = jaxcr.blocks.run(jaxcr.blocks.gibbs(x=step), {"x": 0.0}, seed=1)
     """
     return WalkUpdate(log_density, positive_number("scale", scale))
 
@@ -93,5 +107,12 @@ def slice_step(log_density: LogDensity, width: float = 1.0) -> Slice:
     Args:
         log_density: As for `random_walk`.
         width: A rough guess at the posterior's.
+
+    Returns:
+        An update, for `gibbs`.
+
+    Example:
+        >>> step = jaxcr.blocks.slice_step(lambda values: -values["x"] ** 2 / 2)
+        >>> run = jaxcr.blocks.run(jaxcr.blocks.gibbs(x=step), {"x": 0.0}, seed=1)
     """
     return Slice(log_density, positive_number("width", width))

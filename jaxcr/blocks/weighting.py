@@ -18,7 +18,13 @@ from jaxcr.run import weights
 
 @dataclass(frozen=True, eq=False)
 class Weighted:
-    """The result of `importance`. The weights sum to 1, and `ess` is their effective number."""
+    """The result of `importance`. The weights sum to 1, and `ess` is their effective number.
+
+    Example:
+        >>> from numpyro.distributions import Cauchy
+        >>> weighted = jaxcr.blocks.importance(lambda x: -x**2 / 2, Cauchy(), seed=1)
+        >>> weighted.log_integral
+    """
 
     draws: np.ndarray = field(repr=False)
     weights: np.ndarray = field(repr=False)
@@ -27,7 +33,19 @@ class Weighted:
     ess: float
 
     def mean(self, function: Callable[[np.ndarray], Any] = np.asarray) -> np.ndarray:
-        """The posterior mean of a function, which takes all the draws at once."""
+        """The posterior mean of a function, which takes all the draws at once.
+
+        Args:
+            function: By default, the draws themselves.
+
+        Returns:
+            That mean.
+
+        Example:
+            >>> from numpyro.distributions import Cauchy
+            >>> weighted = jaxcr.blocks.importance(lambda x: -x**2 / 2, Cauchy(), seed=1)
+            >>> weighted.mean(lambda x: x**2)
+        """
         return np.tensordot(self.weights, np.asarray(function(self.draws), float), 1)
 
 
@@ -43,9 +61,18 @@ def importance(
         log_density: Of one draw, in JAX. It may be -inf or NaN outside the support.
         proposal: A NumPyro distribution whose tails are at least as heavy. A mixture with the
             prior is a sure defence.
+        draws: How many.
+        seed: The same seed gives the same draws.
+
+    Returns:
+        A `Weighted` sample.
 
     Warns:
         FitWarning: A few draws have most of the weight.
+
+    Example:
+        >>> from numpyro.distributions import Cauchy
+        >>> weighted = jaxcr.blocks.importance(lambda x: -x**2 / 2, Cauchy(), seed=1)
     """
     count, rng = whole_number("draws", draws, 100, 10**8), np.random.default_rng(checked_seed(seed))
     with jax.enable_x64(True):

@@ -14,7 +14,7 @@ from jaxcr.errors import DataError, ModelError
 
 def run() -> NoReturn:
     """As a process of its own."""
-    if sys.argv[1:2] not in (["fit"], ["demo"]):
+    if sys.argv[1:2] not in (["fit"], ["demo"], ["check"], ["compare"], ["report"]):
         sys.exit(main())
     hurry()
     leave(main())
@@ -27,9 +27,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # A label may not suit the console.
     os.environ["MPLBACKEND"] = "agg"  # Pictures only go to files.
     try:
-        from jaxcr.cli import commands
+        from jaxcr.cli import commands, saved_fits
 
-        getattr(commands, arguments.command)(arguments)
+        home = commands if hasattr(commands, arguments.command) else saved_fits
+        getattr(home, arguments.command)(arguments)
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

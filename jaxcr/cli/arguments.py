@@ -1,9 +1,16 @@
 """The commands' flags. Nothing heavy is imported here, so that --help is instant."""
 
 import argparse
-from collections.abc import Iterable
+import difflib
+import re
+import sys
+from collections.abc import Callable, Iterable
+from itertools import takewhile
+from typing import Any
 
 from jaxcr import __version__
+from jaxcr.cli.outputs import STANDARD_OUTPUT
+from jaxcr.errors import suggest
 from jaxcr.families import FAMILIES
 from jaxcr.flags import Flag
 
@@ -12,8 +19,39 @@ _METHODS = (
 )
 
 
+class _Parser(argparse.ArgumentParser):
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """A command's own parser refuses a flag that it lacks, and suggests the nearest."""
+        words = sys.argv[1:] if args is None else list(args)
+        known = self._option_string_actions
+        for word in takewhile("--".__ne__, words) if self._subparsers is None else ():
+            flag = word.partition("=")[0]
+            if re.fullmatch(r"--?[^\W\d][\w-]*", flag) and flag not in known:
+                self.exit(
+                    2, f"{self.prog}: error: there is no flag {flag}. {self._nearest(flag)}\n"
+                )
+        return super().parse_known_args(words, namespace)
+
+    def _check_value(self, action: argparse.Action, value: Any) -> None:
+        if action.choices is not None and value not in action.choices:
+            raise argparse.ArgumentError(
+                action, f"there is no {value!r}. {suggest(value, action.choices)}"
+            )
+
+    def _nearest(self, flag: str) -> str:
+        by_word = {name.lstrip("-").lower(): name for name in reversed(self._option_string_actions)}
+        word = flag.lstrip("-").lower().replace("_", "-")
+        longer = [own for own in by_word if len(word) > 2 and own.startswith(word)]
+        near = [
+            *difflib.get_close_matches(word, by_word, n=1, cutoff=0.8),
+            *longer,
+            *difflib.get_close_matches(word, by_word, n=1),
+        ]
+        return f"Did you mean {by_word[near[0]]}?" if near else f"{self.prog} --help lists them."
+
+
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="jaxcr", description="Bayesian capture-recapture in seconds.", allow_abbrev=False
     )
     parser.add_argument("--version", action="version", version=f"jaxcr {__version__}")
@@ -24,6 +62,8 @@ def build_parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
 
     _run_flags(command("demo", "Simulate a trapping study, and estimate its population."))
+    examples = command("examples", "Write the simulated files that the manual uses.")
+    examples.add_argument("folder", nargs="?", default=".", help="by default, this one")
     describe = command("describe", "Show how a file is understood.")
     _file_flags(describe)
     describe.add_argument("--m-array", action="store_true", help="show the histories' m-array too")
@@ -31,6 +71,7 @@ def build_parser() -> argparse.ArgumentParser:
     _file_flags(fit)
     _add(fit, (flag for own in FAMILIES.values() for flag in (*own.model_flags, *own.tables)))
     _run_flags(fit)
+    _saved_fit_commands(command)
     _study_flags(command("study", "Run a simulation study, or resume one."))
     return parser
 
@@ -71,8 +112,34 @@ def _run_flags(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="FIT.nc", help="save the fit")
     add("--plot", metavar="FILE.png", help="save a picture of the posterior")
     add("--report", metavar="FILE.html", help="save a web page with the estimates and their checks")
-    add("--json", action="store_true", help="print JSON instead of a report")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: on long runs")
+    _table_flags(add)
+
+
+def _saved_fit_commands(command: Callable[[str, str], argparse.ArgumentParser]) -> None:
+    add = command("check", "Show whether a saved fit's model suits its data.").add_argument
+    add("fit", metavar="FIT.nc")
+    add("--replicates", type=int, default=500, help="the data sets to simulate (default: 500)")
+    add("--seed", type=int, help="by default, the fit's")
+    add("--plot", metavar="FILE.png", help="save a picture of the data beside the model")
+    _table_flags(add)
+    add = command("compare", "Rank saved fits to the same data.").add_argument
+    add("fits", metavar="FIT.nc", nargs="+")
+    add("--by", choices=["evidence", "loo", "waic"], default="evidence", help="default: evidence")
+    add("--seed", type=int, help="by default, the first fit's")
+    _table_flags(add)
+    add = command("report", "Show a saved fit, or write it as a web page.").add_argument
+    add("fit", metavar="FIT.nc")
+    add("page", metavar="FILE.html", nargs="?", help="the web page to write")
+    add("--out", "--report", metavar="FILE.html", help="the same")
+    add("--plot", metavar="FILE.png", help="save a picture of the posterior")
+    _table_flags(add)
+
+
+def _table_flags(add: Callable[..., argparse.Action]) -> None:
+    add("--json", action="store_true", help="print JSON instead of a report")
+    text = "save the table of results; with no file, print it instead of a report"
+    add("--csv", "--summary", metavar="FILE.csv", nargs="?", const=STANDARD_OUTPUT, help=text)
 
 
 def _study_flags(parser: argparse.ArgumentParser) -> None:

@@ -90,6 +90,9 @@ class Model(ABC, Generic[Data]):
     priors: Priors = field(default_factory=dict)
     fixed: Fixed = field(default_factory=dict)
 
+    _title: ClassVar[str] = (
+        "a capture-recapture model"  # For a paragraph of methods, with a source.
+    )
     _instead_of_total: ClassVar[str] = ""  # What to tell a user who asks it for an N that it lacks.
 
     def __post_init__(self) -> None:
@@ -128,6 +131,10 @@ class Model(ABC, Generic[Data]):
         self, data: Data, draws: Mapping[str, np.ndarray], new: pd.DataFrame
     ) -> np.ndarray:
         """(draws, rows of `new`) of the model's real-scale value. `draws` has one leading axis."""
+
+    def _answers(self, data: Data) -> dict[str, str]:
+        """What users report, in the field's words, by its name in the draws. The chief is first."""
+        return {"N": "Abundance", "N_group": "Abundance by group", "p": "Chance of capture"}
 
     def _responses(self, data: Data) -> list[Response]:
         """Its parameters that have formulas."""

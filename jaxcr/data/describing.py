@@ -1,10 +1,12 @@
 """How any kind of data is shown when it is printed."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 
+from jaxcr import markup
 from jaxcr.errors import listed
 
 
@@ -13,8 +15,24 @@ def headline(source: str, sizes: Mapping[str, int]) -> str:
     return f"{source}: " + ", ".join(f"{n:,} {w}{'s' * int(n != 1)}" for w, n in sizes.items())
 
 
-def described(title: str, facts: Iterable[tuple[str, str]]) -> str:
-    return "\n".join([title, *(f"  {key:<19} {text}" for key, text in facts if text)])
+class Described(ABC):
+    """Data that show how they were understood: as text, and in a notebook as a table."""
+
+    @property
+    @abstractmethod
+    def _headline(self) -> str: ...
+
+    @abstractmethod
+    def _facts(self) -> Iterable[tuple[str, str]]:
+        """Those with no text are not shown."""
+
+    def __repr__(self) -> str:
+        lines = (f"  {key:<19} {text}" for key, text in self._facts() if text)
+        return "\n".join([self._headline, *lines])
+
+    def _repr_html_(self) -> str:
+        table = markup.facts((key, [text]) for key, text in self._facts())
+        return markup.for_a_notebook(markup.text("p", self._headline), table)
 
 
 def remarks(notes: Iterable[str], warnings: Iterable[str]) -> list[tuple[str, str]]:

@@ -18,7 +18,7 @@ from jaxcr.data.bands import (
     read_measured,
 )
 from jaxcr.data.columns import frame_of, read_covariates
-from jaxcr.data.describing import describe_column, described, headline, remarks
+from jaxcr.data.describing import Described, describe_column, headline, remarks
 from jaxcr.data.hints import Columns, Missing, checked_hints
 from jaxcr.data.sources import Source, open_table
 from jaxcr.data.table import Table
@@ -40,7 +40,7 @@ _ROLES = (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Distances:
+class Distances(Described):
     """Detections along lines or around points. Print them to see how the file was understood.
 
     Attributes:
@@ -51,6 +51,9 @@ class Distances:
         transects: A row for each: its `stratum`, that stratum's `area` in km², its name and its
             `effort`. None if the file names neither transects nor strata.
         bands: (detections, 2): where each one's band begins and ends. None if all are exact.
+
+    Example:
+        >>> print(jaxcr.read_distances("survey.csv", unit="m", effort_unit="km"))
     """
 
     distances: np.ndarray
@@ -70,10 +73,10 @@ class Distances:
     _assumed: tuple[str, ...] = ()  # Of "effort_unit", "area_unit" and each transect's "efforts".
     _conflicts: dict[str, str] = field(default_factory=dict)  # Why a covariate has no one value.
 
-    def __repr__(self) -> str:
+    def _facts(self) -> list[tuple[str, str]]:
         effort = self.effort and f"{self.effort:,.6g} ({self.effort_unit} of line, or points)"
         edges = np.unique(np.column_stack(self._measured)[self._measured.banded])
-        facts = [
+        return [
             (f"distances ({self.unit})", describe_column(pd.Series(self.distances))),
             ("edges of bands", listed((f"{edge:g}" for edge in edges), 12)),
             ("effort", effort or "not given, so there will be no density"),
@@ -82,7 +85,6 @@ class Distances:
             *(("unusable", problem) for problem in (self._problems | self._conflicts).values()),
             *remarks(self._notes, self.warnings),
         ]
-        return described(self._headline, facts)
 
     @property
     def _headline(self) -> str:
@@ -144,6 +146,7 @@ def read_distances(
     with no distance is a transect on which nothing was seen.
 
     Args:
+        source: A DataFrame, or the path of a text table or an .xlsx workbook.
         unit: Of the distances: "m" or "km". By default that in their header, or else "m".
         effort: The total length of line, or the number of visits to points, if the table has none.
         effort_unit: Of lengths of line. By default that in their header, or else `unit`.
@@ -155,11 +158,17 @@ def read_distances(
             transect, effort, stratum, area, object, observer, detected and species.
         missing, species: As in `read_histories`.
 
+    Returns:
+        The `Distances`.
+
     Raises:
         DataError: The source is wrong or ambiguous. The message says where, and what settles it.
 
     Warns:
         DataWarning: A reading may not be what was meant. The result keeps these in `warnings`.
+
+    Example:
+        >>> jaxcr.read_distances("survey.csv", unit="m", effort_unit="km")
     """
     if effort is not None and not (isinstance(effort, Real) and 0 < effort < np.inf):
         raise DataError(f"effort= is a positive number, not {effort!r}.")

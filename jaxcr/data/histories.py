@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data import layouts
-from jaxcr.data.describing import describe_column, described, headline, remarks
+from jaxcr.data.describing import Described, describe_column, headline, remarks
 from jaxcr.data.layouts import M_ARRAY
 from jaxcr.data.series import numbered
 from jaxcr.data.spells import Spells, spells
@@ -40,7 +40,7 @@ class Origin:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Histories:
+class Histories(Described):
     """Capture histories. Print one to see how its file was understood.
 
     Attributes:
@@ -54,6 +54,9 @@ class Histories:
         sampled: (rows, occasions). False where the file says that no sampling took place.
         removed: (rows,). True for animals not released after their last capture.
         occasion_covariates: A row for each occasion.
+
+    Example:
+        >>> jaxcr.read_histories("voles.csv").covariates
     """
 
     histories: np.ndarray
@@ -66,7 +69,7 @@ class Histories:
     occasion_covariates: pd.DataFrame
     _origin: Origin
 
-    def __repr__(self) -> str:
+    def _facts(self) -> list[tuple[str, str]]:
         caught = self.histories > 0
         times = np.bincount(caught.sum(axis=1), self.counts, minlength=2).astype(int)
         facts = {
@@ -90,8 +93,7 @@ class Histories:
                 "dead since": listed(self.counts @ (self.histories[:, 1:] == 2)),
                 "censored": facts["removed"],
             }
-        rows = [*facts.items(), *self._covariates(), *remarks(self._notes, self.warnings)]
-        return described(self._headline, rows)
+        return [*facts.items(), *self._covariates(), *remarks(self._notes, self.warnings)]
 
     @property
     def intervals(self) -> tuple[float, ...] | None:
@@ -109,7 +111,15 @@ class Histories:
         return self._origin.doubts
 
     def m_array(self) -> pd.DataFrame:
-        """For each release, by group and state: when and where the animals were next caught."""
+        """For each release, by group and state: when and where the animals were next caught.
+
+        Returns:
+            A row for each release, and a column for each later occasion.
+
+        Example:
+            >>> data = jaxcr.read_histories("dipper.inp", groups=2)
+            >>> data.m_array()
+        """
         return _m_array(self)
 
     @property

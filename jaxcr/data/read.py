@@ -87,11 +87,17 @@ def read_histories(
         fates: The meaning of any code in a column of fates that is not plain, such as
             `{"M": "dead"}`. The others are "alive" and "censored".
 
+    Returns:
+        The `Histories`.
+
     Raises:
         DataError: The source is wrong or ambiguous. The message says where, and what settles it.
 
     Warns:
         DataWarning: A reading may not be what was meant. The result keeps these in `warnings`.
+
+    Example:
+        >>> jaxcr.read_histories("dipper.inp", groups=["male", "female"])
     """
     hints = checked_hints(roles.checked_columns(columns, _ROLES), missing, date_order, tags)
     hints = replace(hints, fates=checked_fates(fates))

@@ -11,6 +11,16 @@ def beta_prior(mean: float, interval: tuple[float, float]) -> dist.Beta:
     """The Beta distribution with this mean that gives `interval` a probability of 95%.
 
     A Beta has only two parameters, so the two tails are in general unequal.
+
+    Args:
+        mean: Your best guess at a chance.
+        interval: The least and the greatest values that you find plausible.
+
+    Returns:
+        A NumPyro distribution, for `priors=`.
+
+    Example:
+        >>> jaxcr.Closed(priors={"p": jaxcr.beta_prior(0.3, (0.1, 0.5))})
     """
     try:
         low, high = map(float, interval)

@@ -43,6 +43,16 @@ class Custom(Model):
             The model keeps a copy. The data set's numeric occasion covariates are there too.
         priors: A NumPyro distribution for each parameter. "N" also takes "1/N" and "flat".
         fixed: Known values, which the functions get too.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> def log_record(values, animal, z):
+        ...     caught = animal["history"].sum()
+        ...     return caught * jnp.log(values["p"]) + (5 - caught) * jnp.log1p(-values["p"])
+        >>> def log_missed(values, z):
+        ...     return 5 * jnp.log1p(-values["p"])
+        >>> model = jaxcr.Custom(log_record, log_missed, priors={"p": "Beta(1, 1)"})
+        >>> jaxcr.fit(model, jaxcr.read_histories("voles.csv"), seed=1)
     """
 
     log_record: Callable[[Values, Values, Array], Array]
@@ -64,6 +74,9 @@ class Custom(Model):
         for name in reserved & {*self.priors, *self.fixed}:
             hint = "N needs log_missed." if name == "N" else "Rename it."
             raise ModelError(f"This model can have no parameter called {name}. {hint}")
+
+    def _answers(self, data: Histories) -> dict[str, str]:
+        return {"N": "Abundance"} | {name: "Parameter" for name in self.priors if name != "N"}
 
     def _bind(self, data: Any) -> Bound:
         population, places, words = self._join(data)

@@ -32,7 +32,14 @@ class Hypergeometric(Model[Histories]):
 
     Args:
         priors: For "N": "1/N" (the default), "flat" or a discrete NumPyro distribution.
+        fixed: It must be empty, since N is the only parameter.
+
+    Example:
+        >>> data = jaxcr.read_histories("voles.csv")
+        >>> jaxcr.fit(jaxcr.Hypergeometric(), data, seed=1)
     """
+
+    _title = "a closed-population model with samples of fixed size (Darroch 1958)"
 
     def _bind(self, data: Histories) -> Bound:
         check_histories(data)

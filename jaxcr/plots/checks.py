@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxcr.contracts.assessment import Compared
+from jaxcr.plots.lettering import legible
 from jaxcr.plots.panels import DARK, LIGHT, ORANGE, panels
 
 
@@ -24,7 +25,7 @@ def plot_check(p_values: pd.Series, compared: Mapping[str, Compared]) -> Figure:
         )
         axes.set_title(title, fontsize="medium", parse_math=False)
         axes.legend(fontsize="small", frameon=False)
-    return figure
+    return legible(figure)
 
 
 def _in_a_row(axes: Axes, own: Compared) -> None:

@@ -1,8 +1,8 @@
 """Pictures of a fit."""
 
 import math
-import re
 import textwrap
+import unicodedata
 from collections.abc import Callable, Mapping
 from functools import partial
 
@@ -18,6 +18,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxcr.design.abundance import COUNTS
 from jaxcr.errors import ModelError, suggest
+from jaxcr.results.answers import unit_of
 from jaxcr.results.diagnostics import scalars
 from jaxcr.results.posterior import Posterior
 
@@ -75,8 +76,8 @@ def side_by_side(parts: list[Panel]) -> Figure:
 
 def axis_label(name: str) -> str:
     stem = name.partition("[")[0]
-    is_density = re.fullmatch("D(_expected|_covered)?(_group|_stratum|_t)?(_individuals)?", stem)
-    unit = " (animals)" if stem in COUNTS else " (per km²)" if is_density else ""
+    unit = "animals" if stem in COUNTS else unit_of(stem)
+    unit = unit and f" ({unit})"
     return (name if len(name) <= _LINE + 6 else shortened([name])[0]) + unit
 
 
@@ -161,10 +162,12 @@ def shortened(labels: list[str], lines: int = 2) -> list[str]:
     """Wrapped, or without their middles if that takes more lines; numbered if then alike."""
 
     def cut(label: str) -> str:
-        wrapped = textwrap.wrap(label, _LINE)
+        is_wide = any(unicodedata.east_asian_width(own) in "WF" for own in label)
+        width = _LINE // 2 if is_wide else _LINE
+        wrapped = textwrap.wrap(label, width)
         if len(wrapped) <= lines:
             return "\n".join(wrapped)
-        half = _LINE * lines // 2 - 1
+        half = width * lines // 2 - 1
         return label[:half] + "\u2026" + ("\n" if lines > 1 else "") + label[-half:]
 
     short = [cut(label) for label in labels]

@@ -55,14 +55,47 @@ class Posterior:
         Args:
             rao_blackwell: Take N's row from `pmf` instead of from its draws. After the exact
                 method, it always is.
+
+        Returns:
+            A DataFrame, whose rows have names such as p[3].
+
+        Example:
+            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
+            >>> fit.summary().loc["N"]
         """
         return pd.DataFrame.from_dict(self._rows(rao_blackwell), orient="index", dtype=float)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The draws as a table, as for R or a spreadsheet.
+
+        Returns:
+            A row for each draw, with its chain and number, and a column for each row of `summary`.
+
+        Example:
+            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
+            >>> (fit.to_frame()["N"] > 80).mean()
+        """
+        chain, draw = np.indices((self.draws.sizes["chain"], self.draws.sizes["draw"])).reshape(
+            2, -1
+        )
+        columns = {name: values.ravel() for name, values in diagnostics.scalars(self.draws)}
+        return pd.DataFrame({"chain": chain, "draw": draw, **columns})
 
     def pmf(self, group: str | None = None) -> pd.Series:
         """The posterior probability of each value of N, or of N in one group.
 
         It is exact after the exact method. Otherwise it is Rao-Blackwellised where that can be
         done, and is the share of the draws where it cannot.
+
+        Args:
+            group: Its label. By default, N is the total.
+
+        Returns:
+            A Series, by N.
+
+        Example:
+            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
+            >>> fit.pmf().loc[:80].sum()  # The chance that N is at most 80
         """
         return self._posterior(group).pmf.rename("probability").rename_axis("N")
 
@@ -71,13 +104,29 @@ class Posterior:
 
         Args:
             over, under: The loss for each animal by which the estimate is too high, or too low.
+            group: Its label. By default, N is the total.
+
+        Returns:
+            A number of animals.
+
+        Example:
+            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
+            >>> fit.estimate(over=10)
         """
         if not (0 < over < np.inf and 0 < under < np.inf):
             raise ModelError(f"The losses must be positive, not over={over} and under={under}.")
         return abundance.quantile(self.pmf(group), under / (over + under))
 
     def acceptance(self) -> pd.DataFrame:
-        """The share of its proposals that each chain accepted. Without any, it has no column."""
+        """The share of its proposals that each chain accepted. Without any, it has no column.
+
+        Returns:
+            A row for each chain.
+
+        Example:
+            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
+            >>> fit.acceptance()
+        """
         others = "diverging", "negative", "energy", "n_steps", "step_size"
         rates = {k: x.mean("draw") for k, x in self._stats.items() if k not in others}
         return pd.DataFrame(rates, self.draws.indexes["chain"])

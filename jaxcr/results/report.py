@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcr.design.abundance import COUNTS
+from jaxcr import markup
+from jaxcr.results.answers import answers, rounded, unit_of
 from jaxcr.results.posterior import Posterior
 
 _WIDTH = 100
@@ -15,19 +16,31 @@ _MOST_EFFECTS, _MOST_CELLS = 10, 150
 
 
 def report(fit: Posterior) -> str:
-    """What was read and fitted, the estimates, and any warning."""
+    """The answer, any warning, all the estimates, and then what was read and fitted."""
     summary = fit.summary()
-    lines = [
-        line for title, paragraphs in entries(fit).items() for line in entry(title, *paragraphs)
-    ]
-    found = headlines(summary)
-    if found:
-        lines += ["", *found]
     shown, folded = without_the_many(summary)
-    lines += ["", with_units(formatted(shown), fit).to_string(col_space=7), *folded]
-    for warning in fit.warnings:
-        lines += ["", *entry("Warning", warning)]
-    return "\n".join(lines)
+    parts = [
+        headlines(fit),
+        *(entry("Warning", warning) for warning in fit.warnings),
+        [with_units(formatted(shown), fit).to_string(col_space=7), *folded],
+        [line for title, texts in entries(fit).items() for line in entry(title, *texts)],
+    ]
+    return "\n\n".join("\n".join(lines) for lines in parts if lines)
+
+
+def as_html(fit: Posterior) -> str:
+    """The same, for a notebook."""
+    shown, folded = without_the_many(fit.summary())
+    return markup.for_a_notebook(
+        markup.facts([("Estimates", headlines(fit)), *(("Warning", [x]) for x in fit.warnings)]),
+        markup.table(with_units(formatted(shown), fit)),
+        *(markup.text("p", line) for line in folded),
+        markup.facts(entries(fit).items()),
+    )
+
+
+def headlines(fit: Posterior) -> list[str]:
+    return answers(fit.summary(), fit.model._answers(fit.data), _units(fit))
 
 
 def without_the_many(summary: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
@@ -82,31 +95,6 @@ def as_plain_data(fit: Posterior) -> dict[str, Any]:
     }
 
 
-def headlines(summary: pd.DataFrame) -> list[str]:
-    forms = {
-        "D_expected": "D_expected = {} per km², 95% interval {} to {}",
-        "N": "N = {} (median), 95% interval {} to {}",
-        "D": "D = {} per km², 95% interval {} to {}",
-        "N_region": "N_region = {} in the whole region, 95% interval {} to {}",
-        "D_individuals": "D_individuals = {} per km², 95% interval {} to {}",
-        "N_region_individuals": "N_region_individuals = {}, 95% interval {} to {}",
-    }
-    by_survey = [str(row) for row in summary.index if str(row).startswith("D_expected_t[")]
-    if by_survey:  # The N of all who ever lived would be no headline.
-        ends = by_survey[0], by_survey[-1]
-        forms = {name: forms["D_expected"].replace("D_expected", _escaped(name)) for name in ends}
-    lines = []
-    for name in (name for name in forms if name in summary.index):
-        row = summary.loc[name]
-        cells = {k: f"{x:,.0f}" for k, x in row.items()} if name in COUNTS else _row(name, row)
-        lines.append(forms[name].format(*(cells[k] for k in ("median", "q2.5", "q97.5"))))
-    return lines
-
-
-def _escaped(text: str) -> str:
-    return text.replace("{", "{{").replace("}", "}}")
-
-
 def entry(title: str, *paragraphs: str) -> list[str]:
     lines = [
         line
@@ -119,23 +107,18 @@ def entry(title: str, *paragraphs: str) -> list[str]:
 
 
 def formatted(summary: pd.DataFrame) -> pd.DataFrame:
-    rows = {str(name): _row(str(name), row) for name, row in summary.iterrows()}
+    rows = {str(name): rounded(str(name), row) for name, row in summary.iterrows()}
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
 def with_units(table: pd.DataFrame, fit: Posterior) -> pd.DataFrame:
     """With a last column of units, if any row has one."""
-    by_name = {name: own.attrs.get("units", "") for name, own in fit.draws.data_vars.items()}
+    by_name = _units(fit)
     units = [by_name.get(row.partition("[")[0], "") for row in table.index]
     return table.assign(unit=units) if any(units) else table
 
 
-def _row(name: str, row: pd.Series) -> dict[str, str]:
-    """Figures to the second digit of the interval's spread, which heavy tails do not disturb."""
-    spread = (row["q97.5"] - row["q2.5"]) / 4 or abs(row["median"]) or 1
-    decimals = max(1 - math.floor(math.log10(spread)), 0)
-    whole = name.partition("[")[0] in COUNTS
-    cells = {c: f"{row[c]:.{0 if whole else decimals}f}" for c in ("median", "q2.5", "q97.5")}
-    cells |= {c: f"{row[c]:.{decimals}f}" for c in ("mean", "sd")}
-    checks = {"mcse": decimals + 1, "ess": 0, "ess_tail": 0, "r_hat": 3}
-    return cells | {c: f"{row[c]:.{places}f}" for c, places in checks.items() if c in row}
+def _units(fit: Posterior) -> dict[str, str]:
+    return {
+        str(name): own.attrs.get("units") or unit_of(str(name)) for name, own in fit.draws.items()
+    }

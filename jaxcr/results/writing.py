@@ -35,11 +35,14 @@ def write_figure(figure: Any, path: Path) -> None:
 
 
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
+    write_atomically(path, as_csv(frame).encode())
+
+
+def as_csv(frame: pd.DataFrame, line_end: str = "\r\n") -> str:
     """A spreadsheet would run a label that starts like a formula, so it gains an apostrophe."""
     safe = frame.copy()
     for name in frame.select_dtypes(exclude=["number", "bool"]):
         safe[name] = frame[name].str.replace(r"^(?=[\t\r]|\s*[=+\-@])", "'", regex=True)
-    text = safe.to_csv(
-        index=False, float_format="%.10g", quoting=csv.QUOTE_MINIMAL, lineterminator="\r\n"
+    return safe.to_csv(
+        index=False, float_format="%.10g", quoting=csv.QUOTE_MINIMAL, lineterminator=line_end
     )
-    write_atomically(path, text.encode())

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jaxcr import markup
 from jaxcr.contracts.assessment import Compared, Tally
 from jaxcr.errors import ModelError
 from jaxcr.results.posterior import Posterior
@@ -32,6 +33,10 @@ class Check:
     Attributes:
         table: For each statistic, its `observed` value, its mean over the `replicates`, the
             `p_value`, and whether it is `flagged` as a misfit.
+
+    Example:
+        >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
+        >>> fit.check().table
     """
 
     table: pd.DataFrame
@@ -40,6 +45,10 @@ class Check:
 
     def __repr__(self) -> str:
         return f"{self.table.to_string(float_format='{:.3g}'.format)}\n\n{self._verdict}"
+
+    def _repr_html_(self) -> str:
+        table = self.table.to_html(float_format="{:.3g}".format)
+        return markup.for_a_notebook(table, markup.facts([("Verdict", self._verdict.splitlines())]))
 
     @property
     def flagged(self) -> bool:
@@ -58,7 +67,15 @@ class Check:
         return {name: advice(name.removeprefix("variance of ")) for name in flagged}
 
     def plot(self) -> "Figure":
-        """The observed counts against the replicates' mean and 95% range."""
+        """The observed counts against the replicates' mean and 95% range.
+
+        Returns:
+            A Matplotlib figure.
+
+        Example:
+            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
+            >>> fit.check().plot()
+        """
         from jaxcr.plots.checks import plot_check
 
         return plot_check(self.table["p_value"], self._compared)

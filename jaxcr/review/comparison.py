@@ -1,6 +1,5 @@
 """The table that `compare` returns."""
 
-import html
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,8 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from jaxcr import markup
 from jaxcr.results import abundance
-from jaxcr.results.report import entry, headlines
+from jaxcr.results.answers import estimate, unit_of
+from jaxcr.results.report import entry
 from jaxcr.review.comparability import Entrants
 from jaxcr.review.criteria import Predictive
 from jaxcr.run.evidence import Evidence
@@ -22,6 +23,11 @@ class Comparison(pd.DataFrame):
         average: The posterior of N and of density, averaged over the models by their probabilities.
             It has only what means the same in all of them.
         notes, warnings: What was done to compare them, and why the result may be wrong.
+
+    Example:
+        >>> data = jaxcr.read_histories("voles.csv")
+        >>> fits = {p: jaxcr.fit(jaxcr.Closed(p), data) for p in ("~ 1", "~ time")}
+        >>> jaxcr.compare(fits).average
     """
 
     _metadata = ["average", "notes", "warnings"]  # noqa: RUF012
@@ -30,11 +36,15 @@ class Comparison(pd.DataFrame):
         return "\n".join([self.to_string(float_format=_number), *self._remarks()])
 
     def _repr_html_(self) -> str:
-        remarks = html.escape("\n".join(self._remarks()))
-        return f"{self.to_html(float_format=_number)}<pre>{remarks}</pre>"
+        remarks = [("Model-averaged", self._averaged()), *(("Note", [x]) for x in self.notes)]
+        remarks += [("Warning", [x]) for x in self.warnings]
+        return markup.for_a_notebook(self.to_html(float_format=_number), markup.facts(remarks))
+
+    def _averaged(self) -> list[str]:
+        return [estimate(name, row, unit_of(name)) for name, row in self.average.iterrows()]
 
     def _remarks(self) -> list[str]:
-        averaged = [f"Model-averaged {line}" for line in headlines(self.average)]
+        averaged = [f"Model-averaged {line}" for line in self._averaged()]
         parts = [averaged, *(entry("Note", note) for note in self.notes)]
         parts += [entry("Warning", warning) for warning in self.warnings]
         return [line for part in parts if part for line in ("", *part)]

@@ -41,6 +41,10 @@ class HMC(Method):
     Args:
         target_acceptance: The share of paths to be accepted. A higher one takes shorter steps,
             which are slower, and less apt to diverge. By default the steps are shortened as needed.
+
+    Example:
+        >>> data = jaxcr.read_histories("voles.csv")
+        >>> jaxcr.fit(jaxcr.Closed(), data, method=jaxcr.HMC(0.95), seed=1)
     """
 
     _name, _contract = "hmc", "marginal"
@@ -61,7 +65,7 @@ class HMC(Method):
     def _setup(self, offers: Offers, schedule: Schedule) -> Setup:
         target = offered(offers.marginal)
         if not is_large(target):
-            return self.after(run_pilot(target, schedule), schedule)
+            return self._after(run_pilot(target, schedule), schedule)
         compiling = threading.Thread(target=self._compile, args=(target, schedule), daemon=True)
         if not batched() and not target.rule:  # A rule may yet be refined, and change the program.
             compiling.start()
@@ -71,7 +75,7 @@ class HMC(Method):
         tuned = self._at_first(target, Basins.around(search), _near(search, schedule))
         return self._ready(warm_up(tuned, warmup_or(_WARMUP, schedule), schedule), schedule)
 
-    def after(self, pilot: Pilot, schedule: Schedule, reason: str = "") -> Setup:
+    def _after(self, pilot: Pilot, schedule: Schedule, reason: str = "") -> Setup:
         """From what a pilot has found."""
         tuned = self._at_first(pilot.target, pilot.basins, pilot.starts)
         return self._ready(warm_up(tuned, warmup_or(_WARMUP, schedule), schedule), schedule, reason)
@@ -150,6 +154,9 @@ class NUTS(HMC):
 
     Args:
         target_acceptance: As for `HMC`.
+
+    Example:
+        >>> method = jaxcr.NUTS(target_acceptance=0.99)  # For the method= of a fit
     """
 
     _name, _title, _usual_acceptance = "nuts", "No-U-Turn sampler", 0.9

@@ -29,6 +29,10 @@ class Augmentation(Method):
     Args:
         size: M, the most animals that the population (or each group) can hold. By default it is
             chosen, and enlarged if N presses on it.
+
+    Example:
+        >>> data = jaxcr.read_histories("voles.csv")
+        >>> jaxcr.fit(jaxcr.Closed(), data, method=jaxcr.Augmentation(400), seed=1)
     """
 
     _name, _contract = "augmentation", "counted"
@@ -53,6 +57,10 @@ class RJMCMC(Method):
             enlarged if N presses on it.
         jump: The distribution of a jump's length, whose scale adapts: "heavy"-tailed, or "uniform"
             as in Bonner and Schofield (2014).
+
+    Example:
+        >>> data = jaxcr.read_histories("voles.csv")
+        >>> jaxcr.fit(jaxcr.Closed(), data, method=jaxcr.RJMCMC(), seed=1)
     """
 
     _name, _contract = "rjmcmc", "counted"

@@ -33,6 +33,15 @@ class Kernel:
     """`init`, `step` and `read` are pure, and run in the caller's precision.
 
     A sampler that tunes itself does so in its first `warmup` steps. Discard those.
+
+    Attributes:
+        method: The name of its sampler.
+        warmup: The steps to discard.
+
+    Example:
+        >>> import jax
+        >>> kernel = jaxcr.kernel(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), "marginal")
+        >>> state = kernel.init(jax.random.key(0))
     """
 
     method: str
@@ -44,17 +53,57 @@ class Kernel:
         return f"Kernel(method={self.method!r}, warmup={self.warmup})"
 
     def init(self, key: Array) -> KernelState:
-        """A state near the posterior."""
+        """A state near the posterior.
+
+        Args:
+            key: A JAX random key.
+
+        Returns:
+            The state, a pytree.
+
+        Example:
+            >>> import jax
+            >>> kernel = jaxcr.kernel(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), "marginal")
+            >>> state = kernel.init(jax.random.key(0))
+        """
         sampler, starts, _ = self._copies()
         with full_precision():
             return _init(sampler, starts, key)
 
     def step(self, key: Array, state: KernelState) -> KernelState:
+        """One step of the chain.
+
+        Args:
+            key: A JAX random key.
+            state: From `init`, or from the last step.
+
+        Returns:
+            The next state.
+
+        Example:
+            >>> import jax
+            >>> kernel = jaxcr.kernel(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), "marginal")
+            >>> state = kernel.init(jax.random.key(0))
+            >>> state = kernel.step(jax.random.key(1), state)
+        """
         with full_precision():
             return _step(self._copies().sampler, key, state)
 
     def read(self, state: KernelState) -> Values:
-        """The state's values, named as in a fit's draws."""
+        """The state's values, named as in a fit's draws.
+
+        Args:
+            state: From `init` or `step`.
+
+        Returns:
+            A dict of arrays.
+
+        Example:
+            >>> import jax
+            >>> kernel = jaxcr.kernel(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), "marginal")
+            >>> state = kernel.init(jax.random.key(0))
+            >>> kernel.read(state)["N"]
+        """
         random = TracedRandom(jax.random.fold_in(as_key(state.seed), 1))
         sampler, _, derive = self._copies()
         with full_precision():

@@ -46,7 +46,7 @@ def _batched(
         found = weights.coverage(log_weights) if len(log_weights) >= 1000 else pilot.coverage
         if found.sound and _stuck(trace) and _affords_gradients(pilot):
             reason = "chosen because batched proposals left a chain standing still"
-            return Review(HMC().after(improved(pilot, trace, schedule), schedule, reason))
+            return Review(HMC()._after(improved(pilot, trace, schedule), schedule, reason))
         may_reach = may_have_arm and len(log_weights) >= _LONG and tails.has_an_arm(found)
         if may_reach or (not found.sound and second_chance):
             better = improved(pilot, trace, schedule)
@@ -92,4 +92,4 @@ def _uncovered(found: weights.Coverage) -> tuple[str, ...]:
 
 def _fall_back(pilot: Pilot, found: weights.Coverage, schedule: Schedule) -> Setup:
     reason = f"chosen because batched proposals did not cover the posterior ({found})"
-    return HMC().after(pilot, schedule, reason)
+    return HMC()._after(pilot, schedule, reason)

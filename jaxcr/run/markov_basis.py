@@ -27,6 +27,9 @@ class MarkovBasis(Method):
             columns are those of `latent_matrices`.
         moves: How many are proposed for each update of the parameters. By default, about twice
             the errors that the prior expects.
+
+    Example:
+        >>> method = jaxcr.MarkovBasis("simple", moves=16)  # For the method= of a fit
     """
 
     basis: Any = "dynamic"

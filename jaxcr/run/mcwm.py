@@ -42,6 +42,10 @@ class MCWM(Method):
         rule: "iid", "antithetic", "stratified", "sobol" or "importance".
         collapse: Whether N is summed out. False keeps it in the chain and updates the parameters
             in blocks, as Bonner and Schofield (2014) do.
+
+    Example:
+        >>> data = jaxcr.read_histories("voles.csv")
+        >>> jaxcr.fit(jaxcr.Closed("~ mass"), data, method=jaxcr.MCWM(rule="sobol"), seed=1)
     """
 
     _name, _contract = "mcwm", "population"

@@ -43,6 +43,11 @@ class Calibration:
         ranks: The truth's rank, from 0 to 99, with a row for each replicate that was fitted.
         errors: Why each of the others was not.
         seed: The seed that makes them again.
+
+    Example:
+        >>> model = jaxcr.Closed(priors={"N": "Poisson(80)"})
+        >>> result = jaxcr.calibrate(model, occasions=4, replicates=50, seed=1)
+        >>> result.passed
     """
 
     ranks: pd.DataFrame
@@ -66,6 +71,14 @@ class Calibration:
 
         A positive bias means that the posterior lies too high, and a positive spread that it is
         too wide. The test is Neyman's smooth one, on these two and two more components.
+
+        Returns:
+            A row for each parameter.
+
+        Example:
+            >>> model = jaxcr.Closed(priors={"N": "Poisson(80)"})
+            >>> result = jaxcr.calibrate(model, occasions=4, replicates=50, seed=1)
+            >>> result.summary()
         """
         terms = legvander(np.linspace(-1, 1, _LEVELS), _ORDER)
         basis, triangle = np.linalg.qr(terms)
@@ -78,7 +91,16 @@ class Calibration:
         return pd.DataFrame.from_dict(rows, orient="index", columns=["bias", "spread", "p_value"])
 
     def plot(self) -> "Figure":
-        """A histogram of each parameter's ranks, as a Matplotlib figure."""
+        """A histogram of each parameter's ranks, as a Matplotlib figure.
+
+        Returns:
+            The figure.
+
+        Example:
+            >>> model = jaxcr.Closed(priors={"N": "Poisson(80)"})
+            >>> result = jaxcr.calibrate(model, occasions=4, replicates=50, seed=1)
+            >>> result.plot()
+        """
         from jaxcr.study.plots import plot_ranks
 
         return plot_ranks(self.ranks, _LEVELS)
@@ -99,7 +121,16 @@ def calibrate(
     N needs a proper prior, and so does every parameter whose default prior is scaled to the data.
 
     Args:
+        model, method, seed, dtype, progress: As in `fit`.
+        replicates: The data sets to simulate and fit.
         design: `occasions` and the rest, as in `simulate`.
+
+    Returns:
+        A `Calibration`.
+
+    Example:
+        >>> model = jaxcr.Closed(priors={"N": "Poisson(80)"})
+        >>> result = jaxcr.calibrate(model, occasions=4, replicates=50, seed=1)
     """
     model, method, seed = (
         checked_model(model)._drawable(),

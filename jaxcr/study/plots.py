@@ -11,6 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import stats
 
+from jaxcr.plots.lettering import legible
 from jaxcr.study.spec import AXES
 
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -54,7 +55,7 @@ def plot_measures(rows: pd.DataFrame, estimate: str) -> Figure:
             text.set_parse_math(False)
     title = f"{rows['parameter'].iloc[0]}: means over replicates, with 95% Monte Carlo intervals"
     figure.suptitle(title, fontsize="medium", parse_math=False)
-    return figure
+    return legible(figure)
 
 
 def _label(axes: Any, ticks: list[str], along: str, title: str) -> None:
@@ -80,4 +81,4 @@ def plot_ranks(ranks: pd.DataFrame, levels: int, bins: int = 10) -> Figure:
     for axes in grid.flat[ranks.shape[1] :]:
         axes.remove()
     figure.suptitle("Calibrated: 99% of bars end in the band", fontsize="medium")
-    return figure
+    return legible(figure)

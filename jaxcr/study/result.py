@@ -27,6 +27,11 @@ class Study:
 
     Attributes:
         spec: What was asked, with every default filled in.
+
+    Example:
+        >>> spec = {"replicates": 10, "occasions": [4], "models": {"M0": {}}}
+        >>> study = jaxcr.run_study(spec | {"truths": {"a": {"N": 80, "p": 0.3}}})
+        >>> study.table
     """
 
     spec: dict
@@ -65,10 +70,12 @@ class Study:
 
     @property
     def finished(self) -> str:
+        """How many of the fits have been made, in words."""
         return f"{len(self._records):,} of {self._size:,} fits"
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """What went wrong in any of the fits."""
         records = [self._records[key] for key in sorted(self._records)]
         failed = [record["error"] for record in records if record["error"]]
         flagged = [record["warnings"][0] for record in records if record["warnings"]]
@@ -80,7 +87,19 @@ class Study:
         )
 
     def plot(self, parameter: str | None = None) -> "Figure":
-        """Each measure for one parameter, by default the first, as a Matplotlib figure."""
+        """Each measure for one parameter, by default the first, as a Matplotlib figure.
+
+        Args:
+            parameter: Its row's name in a fit's summary.
+
+        Returns:
+            The figure.
+
+        Example:
+            >>> spec = {"replicates": 10, "occasions": [4], "models": {"M0": {}}}
+            >>> study = jaxcr.run_study(spec | {"truths": {"a": {"N": 80, "p": 0.3}}})
+            >>> study.plot("N")
+        """
         from jaxcr.study.plots import plot_measures
 
         name = self._parameters[0] if parameter is None else parameter

@@ -48,6 +48,10 @@ def run_study(
         shard: (i, n) does only the i-th of n shares, counting from 1.
         merge: Fit nothing, but finish from the checkpoints in `out` and in these folders.
         batch, processes: As in `fit_many`.
+        progress: Whether to show a bar on standard error. By default, only on long runs.
+
+    Returns:
+        A `Study`.
 
     Raises:
         DataError, ModelError: The spec cannot be used, or `out` holds another study.
@@ -55,6 +59,10 @@ def run_study(
 
     Warns:
         FitWarning: Once, if any fit failed or has a warning.
+
+    Example:
+        >>> spec = {"replicates": 10, "occasions": [4], "models": {"M0": {}}}
+        >>> study = jaxcr.run_study(spec | {"truths": {"a": {"N": 80, "p": 0.3}}})
     """
     plan, sharing, hosts = read_spec(spec), checked_sharing(batch, processes), jax.process_count()
     folder = None if out is None else Path(os.path.expanduser(out))

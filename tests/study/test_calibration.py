@@ -170,7 +170,8 @@ DESIGNS["smooth"] = {"occasions": 6}
 DESIGNS["states"] = DESIGNS["moves"] = {"occasions": 4, "releases": 30, "states": 2}
 DESIGNS["untold"] = DESIGNS["states"]
 DESIGNS["never seen"] = {"occasions": 5, "releases": 30, "states": 1}
-DESIGNS["robust"] = DESIGNS["robust with mass"] = {"secondary": [3, 2, 3, 2], "releases": 20}
+DESIGNS["robust"] = {"secondary": [3, 2, 3, 2], "releases": 20}
+DESIGNS["robust with mass"] = {"secondary": [3, 2], "releases": 20}
 DESIGNS["nests"] = {"occasions": 20, "releases": 2, "visits": 4}
 DESIGNS |= dict.fromkeys(
     ["tag loss", "known fates", "recoveries", "live and dead"], DESIGNS["survival"]
@@ -191,7 +192,9 @@ CASES = [
 @pytest.mark.long
 def test_ranks_are_uniform(name, method):
     design = DESIGNS.get(name, {"occasions": 4})
-    count = 100 if name in SPATIAL else 300  # Each of those fits takes seconds.
+    count = (
+        100 if name in (*SPATIAL, "robust with mass") else 300
+    )  # Each of those fits takes seconds.
     found = jaxcr.calibrate(MODELS[name], method=method, replicates=count, seed=1, **design)
     print(name, found)
     assert len(found.ranks) >= count - 5

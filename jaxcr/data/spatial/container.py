@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.describing import describe_column, described, headline, remarks
+from jaxcr.data.describing import Described, describe_column, headline, remarks
 from jaxcr.errors import listed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Spatial:
+class Spatial(Described):
     """Spatial captures. Print them to see how their files were understood.
 
     Attributes:
@@ -29,6 +29,11 @@ class Spatial:
         warnings: The readings that may not be what was meant.
         occasion_covariates: A row for each occasion, one survey after another, if there are any.
         survey_covariates: Likewise a row for each survey.
+
+    Example:
+        >>> files = "captures.csv", "detectors.csv"
+        >>> data = jaxcr.read_spatial(*files, detector="proximity", unit="km")
+        >>> data.captures
     """
 
     captures: pd.DataFrame
@@ -49,7 +54,7 @@ class Spatial:
     occasion_covariates: pd.DataFrame = field(default_factory=pd.DataFrame)
     survey_covariates: pd.DataFrame = field(default_factory=pd.DataFrame)
 
-    def __repr__(self) -> str:
+    def _facts(self) -> list[tuple[str, str]]:
         width, height = np.ptp(self.detectors[["x", "y"]].to_numpy(), axis=0)
         counts = self.animals["survey"].value_counts()
         by_survey = listed(f"{name} ({counts.get(name, 0):,})" for name in self.surveys)
@@ -65,7 +70,7 @@ class Spatial:
             "occasion covariate": self.occasion_covariates,
             "survey covariate": self.survey_covariates,
         }
-        facts = [
+        return [
             ("detectors", f"{self.detector}, over {width:,.6g} x {height:,.6g} {self.unit}"),
             ("animals by survey", by_survey if len(self.surveys) > 1 else ""),
             ("by occasion", listed(by_occasion.astype(int))),
@@ -80,7 +85,6 @@ class Spatial:
             *(("unusable", problem) for problem in self._problems.values()),
             *remarks(self._notes, self.warnings),
         ]
-        return described(self._headline, facts)
 
     @property
     def _moved(self) -> int:

@@ -88,11 +88,18 @@ def read_spatial(
         survey_covariates: A table with a column `survey`; or a dict such as
             `{"mast": {"2019": 0.2, "2020": 1.4}}`, or with lists in the surveys' order of time.
 
+    Returns:
+        A `Spatial`.
+
     Raises:
         DataError: A source is wrong or ambiguous. The message says where, and what settles it.
 
     Warns:
         DataWarning: A reading may not be what was meant. The result keeps these in `warnings`.
+
+    Example:
+        >>> files = "captures.csv", "detectors.csv"
+        >>> data = jaxcr.read_spatial(*files, detector="proximity", unit="km")
     """
     detector, period = checked_kind(detector), checked_period(period)
     unit = None if unit is None else checked_unit(unit)

@@ -37,6 +37,10 @@ class Closed(Model[Histories]):
         mixtures: How many classes `mixture` has; by default, 2.
         priors: A NumPyro distribution for any parameter. "N" also takes "1/N" and "flat".
         fixed: A known value for any parameter.
+
+    Example:
+        >>> data = jaxcr.read_histories("voles.csv")
+        >>> jaxcr.fit(jaxcr.Closed("~ mass + time"), data, seed=1)
     """
 
     p: str = "~ 1"
@@ -44,6 +48,8 @@ class Closed(Model[Histories]):
     covariates: Mapping[str, str] | None = None
     independent_covariates: bool = field(default=False, kw_only=True)
     mixtures: int | None = field(default=None, kw_only=True)
+
+    _title = "a closed-population capture-recapture model (Otis et al. 1978)"
 
     def __post_init__(self) -> None:
         super().__post_init__()

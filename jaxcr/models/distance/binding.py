@@ -127,6 +127,7 @@ def bind(settings: DistanceSettings, data: Distances) -> Bound:
         order=(*estimates, CLUMPING.name, *layout.sigma.labels, "sigma", "z"),
         dims=dims,
         coords=coords,
+        units={"sigma": data.unit},
         warnings=(*_formula_doubts(settings, used), *remarks.doubts(used, data, region)),
         forewarnings=cautions.size_doubts(space.size, seen, seen),
         notes=(*notes, empirical.NOTE) if layout.empirical else tuple(notes),

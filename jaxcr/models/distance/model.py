@@ -38,6 +38,10 @@ class Distance(Model[Distances]):
         independent_covariates: Whether a number has the same mean at every level of a label.
         priors: A NumPyro distribution for any parameter. "N" also takes "1/N" and "flat".
         fixed: A known value for any parameter.
+
+    Example:
+        >>> data = jaxcr.read_distances("survey.csv", unit="m", effort_unit="km")
+        >>> jaxcr.fit(jaxcr.Distance(truncation=400), data, seed=1)
     """
 
     detection: str = "HN"
@@ -48,6 +52,8 @@ class Distance(Model[Distances]):
     independent_covariates: bool = field(default=False, kw_only=True)
     normal_covariates: bool = field(default=False, kw_only=True)
     shoulderless: bool = field(default=False, kw_only=True)
+
+    _title = "a distance-sampling model (Buckland et al. 2001)"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -98,6 +104,18 @@ class Distance(Model[Distances]):
 
     def _implied(self, truth: Truth, design: StudyDesign) -> dict[str, Any]:
         return simulation.simulator(self._parsed, truth, design).implied
+
+    def _answers(self, data: Distances) -> dict[str, str]:
+        counted = " of groups" if "size" in data.covariates else ""
+        return {
+            "D": f"Density{counted}",
+            "N_region": f"Number{counted} in the whole region",
+            "D_individuals": "Density of individuals",
+            "N_region_individuals": "Individuals in the whole region",
+            "D_stratum": f"Density{counted} by stratum",
+            "N": f"Number{counted} in the area searched",
+            "sigma": "Scale of the detection curve",
+        }
 
     def _bind(self, data: Distances) -> Bound:
         return binding.bind(self._parsed, data)

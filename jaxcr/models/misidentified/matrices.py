@@ -14,6 +14,16 @@ def latent_matrices(model: Model, occasions: int) -> tuple[pd.DataFrame, pd.Data
     Each has a column for every latent history, such as "1023": 0 is not caught, 1 caught and read
     correctly, 2 caught and misread, and 3 recorded in another's place. For `BandReadError`, A's
     last rows say that an occasion has as many 3s as 2s.
+
+    Args:
+        model: An `MtAlpha` or a `BandReadError`.
+        occasions: Their number.
+
+    Returns:
+        The two, as DataFrames.
+
+    Example:
+        >>> A, B = jaxcr.latent_matrices(jaxcr.MtAlpha(validation=(8, 9)), 3)
     """
     if not isinstance(model, Misidentified):
         raise ModelError(f"Only MtAlpha and BandReadError have latent matrices, not {model!r}.")

@@ -83,6 +83,9 @@ class Misidentified(Model[Histories]):
                         "animal's own can be trusted where it may be another."
                     )
 
+    def _answers(self, data: Histories) -> dict[str, str]:
+        return self._plain()._answers(data) | {"alpha": "Chance of a correct identification"}
+
     def _meanings(self) -> dict[str, object]:
         return self._plain()._meanings() | {"alpha": type(self)}
 
@@ -140,10 +143,15 @@ class MtAlpha(Misidentified):
         validation: (read correctly, read) among animals whose identity was known, like (8, 9).
         priors, fixed: As in `Closed`. alpha, the chance of a correct identification, needs a
             prior, a fixed value or `validation`.
+
+    Example:
+        >>> data = jaxcr.read_histories("scats.csv")
+        >>> jaxcr.fit(jaxcr.MtAlpha(validation=(45, 50)), data, seed=1)
     """
 
     p: str = "~ 0 + time"
 
+    _title = "a closed-population model with misidentification (Link et al. 2010)"
     _errors, _formulas, _built_in = Ghosts, ("p",), ("time", "Time")
 
     def _plain(self, *without: str) -> Closed:
@@ -171,6 +179,10 @@ class BandReadError(Misidentified):
             one uses `group`, marks are misread only within a group.
         intervals, typical_interval: As in `CJS`.
         validation, priors, fixed: As in `MtAlpha`.
+
+    Example:
+        >>> data = jaxcr.read_histories("bands.csv")
+        >>> jaxcr.fit(jaxcr.BandReadError(fixed={"alpha": 0.9}), data, seed=1)
     """
 
     phi: str = "~ 1"
@@ -178,6 +190,7 @@ class BandReadError(Misidentified):
     intervals: float | Sequence[float] | None = None
     typical_interval: float | None = field(default=None, kw_only=True)
 
+    _title = "a Cormack-Jolly-Seber model with misread marks (Bonner et al. 2016)"
     _process = Survival()
     _errors, _formulas, _built_in = Misreads, ("phi", "p"), ("time", "Time", "group")
 

@@ -103,13 +103,21 @@ class DeadRecovery(ByAge):
     The draws have Brownie's recovery rate `f` too, which is (1 - S) r.
 
     Args:
-        S, r: Formulas as in `CJS`, like the other arguments, for survival and for the chance that
+        S, r: Formulas as in `CJS`, for survival and for the chance that
             a death is reported.
+        intervals, typical_interval, priors, fixed: As in `CJS`.
+        covariates, independent_covariates, mixtures: Likewise.
+        age_classes, age_in_occasions, initial_age: Likewise.
+
+    Example:
+        >>> data = jaxcr.read_histories("rings.inp")
+        >>> jaxcr.fit(jaxcr.DeadRecovery(), data, seed=1)
     """
 
     S: str = "~ 1"
     r: str = "~ 1"
 
+    _title = "a dead-recovery model (Seber 1970)"
     _fieldwork = DeadFinds()
 
     @property
@@ -128,8 +136,15 @@ class LiveDead(ByAge):
     """True survival, apart from leaving for good, from live recaptures and dead recoveries.
 
     Args:
-        S, p, r, F: Formulas as in `CJS`, like the other arguments, for survival, capture, the
+        S, p, r, F: Formulas as in `CJS`, for survival, capture, the
             chance that a death is reported, and the chance that a survivor stays in the area.
+        intervals, typical_interval, priors, fixed: As in `CJS`.
+        covariates, independent_covariates, mixtures: Likewise.
+        age_classes, age_in_occasions, initial_age: Likewise.
+
+    Example:
+        >>> data = jaxcr.read_histories("swans.inp")
+        >>> jaxcr.fit(jaxcr.LiveDead(), data, seed=1)
     """
 
     S: str = "~ 1"
@@ -137,6 +152,7 @@ class LiveDead(ByAge):
     r: str = "~ 1"
     F: str = "~ 1"
 
+    _title = "a joint model of live recaptures and dead recoveries (Burnham 1993)"
     _fieldwork = LiveAndDeadFinds()
 
     @property

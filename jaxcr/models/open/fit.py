@@ -26,6 +26,17 @@ class SurvivalFit(Fit):
 
         It needs a column for each variable of that formula. A random effect is zero unless its
         factor is a column, and is drawn afresh for a new level. "psi" needs `from` and `to` too.
+
+        Args:
+            newdata: A DataFrame, or a dict of equally long lists.
+            parameter: The rate. By default it is survival.
+
+        Returns:
+            Its rows, with the columns mean, sd, median, q2.5 and q97.5.
+
+        Example:
+            >>> data = jaxcr.read_histories("dipper.inp", groups=2)
+            >>> jaxcr.fit(jaxcr.CJS("~ group"), data, seed=1).predict({"group": ["1", "2"]})
         """
         rates = [rate.name for rate in self.model._process.rates]
         rates += ["psi"] if hasattr(self.model, "psi") else []
@@ -45,6 +56,13 @@ class OpenFit(SurvivalFit):
         The last state is "dead", which takes in those that left for good, or after `JollySeber`
         "absent". NaN stands where the model says nothing: after a removal, and except after
         `JollySeber` before the first capture. It is the mean over 1,000 of the draws.
+
+        Returns:
+            An array by row, occasion and state.
+
+        Example:
+            >>> data = jaxcr.read_histories("dipper.inp", groups=2)
+            >>> jaxcr.fit(jaxcr.CJS(), data, seed=1).states()
         """
         with jax.enable_x64(True):
             return state_chances(*self.model._adapted(self.data), self._pooled)

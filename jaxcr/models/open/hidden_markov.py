@@ -50,7 +50,7 @@ class UsersProcess(Process):
             is_same = all(np.allclose(x, after[pair]) for pair, x in before.items())
             return "occasion" if is_same else "marking"
 
-        return tuple(Rate(name, kind(name), name, "a chance") for name in self.parameters)
+        return tuple(Rate(name, kind(name), name, "chance") for name in self.parameters)
 
     @property
     def states(self) -> Mapping[str, tuple[str, ...]]:
@@ -128,12 +128,26 @@ class HiddenMarkov(ByAge):
     Args:
         states: Their names.
         events: The codes in the histories. The first is 0, for not seen.
-        parameters: The formula for the logit of each, as in `CJS`, like the other arguments.
+        parameters: The formula for the logit of each, as in `CJS`.
         initial: The share of each state at marking. The event at marking follows `emission`, given
             that the animal was seen.
         transition: A row for each state, with the chance of each on the next occasion.
         emission: A row for each state, with the chance of each event.
         survival: The parameters that are per unit of time, and so are scaled to `intervals`.
+        intervals, typical_interval, priors, fixed: As in `CJS`.
+        covariates, independent_covariates, mixtures: Likewise.
+        age_classes, age_in_occasions, initial_age: Likewise.
+
+    Example:
+        >>> cjs = jaxcr.HiddenMarkov(
+        ...     states=["alive", "dead"],
+        ...     events=[0, 1],
+        ...     parameters={"phi": "~ 1", "p": "~ 1"},
+        ...     initial=[1, 0],
+        ...     transition=[["phi", "*"], [0, 1]],
+        ...     emission=[["*", "p"], [1, 0]],
+        ... )
+        >>> jaxcr.fit(cjs, jaxcr.read_histories("bands.csv"), seed=1)
     """
 
     states: Sequence[str] = ()
@@ -143,6 +157,8 @@ class HiddenMarkov(ByAge):
     transition: Entries = ()
     emission: Entries = ()
     survival: str | Sequence[str] = ()
+
+    _title = "a multievent, or hidden Markov, model (Pradel 2005)"
 
     def __post_init__(self) -> None:
         self._freeze("parameters")

@@ -73,11 +73,19 @@ class KnownFate(ByAge):
     The draws have `S_overall` too: survival from the first occasion to the last.
 
     Args:
-        S: The formula for survival, as in `CJS`, like the other arguments.
+        S: The formula for survival, as in `CJS`.
+        intervals, typical_interval, priors, fixed: As in `CJS`.
+        covariates, independent_covariates, mixtures: Likewise.
+        age_classes, age_in_occasions, initial_age: Likewise.
+
+    Example:
+        >>> data = jaxcr.read_histories("collars.csv", period="month")
+        >>> jaxcr.fit(jaxcr.KnownFate("~ Time"), data, seed=1)
     """
 
     S: str = "~ 1"
 
+    _title = "a known-fate model with staggered entry (Pollock et al. 1989)"
     _fieldwork = Tracking()
 
     @property
@@ -97,17 +105,25 @@ class NestSurvival(ByAge):
     """The daily survival of nests, from visits on any days (Dinsmore, White and Knopf 2002).
 
     Args:
-        S: The formula for it, as in `CJS`, like the other arguments. `Time` is the days since the
+        S: The formula for it, as in `CJS`. `Time` is the days since the
             first of the study, and `Age` the nest's age.
         nesting_days: From the first egg to success. The draws then have `S_overall`, the chance
             that a nest lasts so long.
         initial_age: The column of ages when found. By default it is AgeFound, or follows from
             MARK's AgeDay1.
+        intervals, typical_interval, priors, fixed: As in `CJS`.
+        covariates, independent_covariates, mixtures: Likewise.
+        age_classes, age_in_occasions: Likewise.
+
+    Example:
+        >>> data = jaxcr.read_histories("nests.csv")
+        >>> jaxcr.fit(jaxcr.NestSurvival(nesting_days=24), data, seed=1)
     """
 
     S: str = "~ 1"
     nesting_days: int | None = None
 
+    _title = "a model of daily nest survival (Dinsmore et al. 2002)"
     _fieldwork = NestVisits()
 
     @property

@@ -304,11 +304,11 @@ class OpenLayout:
             return axes | dict.fromkeys(["N_t", "unmarked"], by_period)
         if not self.settings.counted:
             return axes
-        axes = {
+        counts: dict[str, dict[str, Any]] = {
             "growth": groups | {"interval": list(self.occasions[:-1])},
             "N_gross": groups,
-        } | axes
-        return axes | dict.fromkeys(["N_t", "entries"], groups | by_occasion)
+        }
+        return counts | axes | dict.fromkeys(["N_t", "entries"], groups | by_occasion)
 
     def labelled(self) -> tuple[dict[str, tuple[str, ...]], dict[str, list]]:
         """The trailing dimensions of each name in the draws, and the labels along each.

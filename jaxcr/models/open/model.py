@@ -135,6 +135,22 @@ class Open(Model[Histories]):
         joined = binding.join(*self._adapted(data))
         return predicted(joined, name or next(iter(joined.layout.settings.rates)), draws, new)
 
+    def _answers(self, data: Histories) -> dict[str, str]:
+        settings = self._parsed
+        dated = self.intervals is None and data._origin.interval_unit
+        per = f"per {dated or ('interval' if self.intervals is None else 'unit of time')}"
+        words = {"N_t": "Animals present", "N": "Animals present at any time"}
+        for rate in settings.rates.values():
+            is_per_unit = rate.kind in ("survival", "recruitment")
+            words[rate.name] = f"{rate.meaning.capitalize()} {per * is_per_unit}".strip()
+        return words | {
+            "psi": "Chance of each move",
+            "growth": f"Population growth {per}",
+            f"{settings.survival}_overall": (
+                f"Chance of surviving {settings.overall or 'all the'} {dated or 'interval'}s"
+            ),
+        }
+
     def _responses(self, data: Histories) -> list[Response]:
         return responses(binding.join(*self._adapted(data)))
 
@@ -171,6 +187,10 @@ class CJS(Open):
             default it is the median interval, so that the unit of time changes nothing.
         priors: A NumPyro distribution for any parameter.
         fixed: A known value for any parameter.
+
+    Example:
+        >>> data = jaxcr.read_histories("dipper.inp", groups=2)
+        >>> jaxcr.fit(jaxcr.CJS(phi="~ time", p="~ group"), data, seed=1)
     """
 
     phi: str = "~ 1"
@@ -179,6 +199,8 @@ class CJS(Open):
     age_classes: int | None = None
     age_in_occasions: bool = field(default=False, kw_only=True)
     initial_age: str | None = field(default=None, kw_only=True)
+
+    _title = "a Cormack-Jolly-Seber model (Lebreton et al. 1992)"
 
 
 @dataclass(frozen=True, repr=False)
@@ -191,6 +213,11 @@ class JollySeber(Open):
             the log of the later entries over those present at first; None if no animal enters.
         heterogeneity, intervals, typical_interval, fixed: As in `CJS`.
         covariates, independent_covariates, priors: As in `Closed`, but none may vary in time.
+        mixtures: As in `CJS`.
+
+    Example:
+        >>> data = jaxcr.read_histories("newts.csv")
+        >>> jaxcr.fit(jaxcr.JollySeber(), data, seed=1)
     """
 
     phi: str = "~ 1"
@@ -198,6 +225,7 @@ class JollySeber(Open):
     entry: str | None = "~ 0 + time"
     heterogeneity: bool | str = False
 
+    _title = "a Jolly-Seber model (Schwarz and Arnason 1996)"
     _fieldwork = Censuses()
 
     @property

@@ -111,7 +111,14 @@ class Multistate(Open):
             `initial`, the states' shares at marking.
         delta: The formula for the chance that a capture tells the state.
         unseen: Labels for further states, in which no animal is ever caught.
-        priors: As in `CJS`, like the other arguments. psi and initial take a Dirichlet.
+        priors: As in `CJS`. psi and initial take a Dirichlet.
+        intervals, typical_interval, fixed: As in `CJS`.
+        covariates, independent_covariates, mixtures: Likewise.
+        age_classes, age_in_occasions, initial_age: Likewise.
+
+    Example:
+        >>> data = jaxcr.read_histories("geese.csv")
+        >>> jaxcr.fit(jaxcr.Multistate(), data, seed=1)
     """
 
     phi: str = _BY_STATE
@@ -124,6 +131,8 @@ class Multistate(Open):
     unknown: str | int | None = field(default=None, kw_only=True)
     delta: str = field(default=_BY_STATE, kw_only=True)
     unseen: str | Sequence[str | int] = field(default=(), kw_only=True)
+
+    _title = "a multistate capture-recapture model (Brownie et al. 1993)"
 
     def __post_init__(self) -> None:
         pairs = list(self.forbidden) if np.iterable(self.forbidden) else [None]

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxcr.design.abundance import COUNTS
 from jaxcr.models.open.process import Derived, Process, Rate
-from jaxcr.plots.panels import COLOURS, Panel, Plots, estimate, with_overview
+from jaxcr.plots.panels import COLOURS, Panel, Plots, estimate, shortened, with_overview
 from jaxcr.results.posterior import Posterior
 
 _MARKERS = "osD^v<>PX"
@@ -73,7 +73,7 @@ def series(fit: Posterior, name: str, label: str, axes: Axes, on_occasions: bool
         title = ", ".join(map(str, others)) + (
             f" (the first {len(shown)})" if shown != labels else ""
         )
-        texts = [", ".join(map(str, levels)) for levels in shown]
+        texts = shortened([", ".join(map(str, levels)) for levels in shown])
         legend = axes.legend(lines, texts, title=title, fontsize="small", ncols=1 + len(shown) // 4)
         for text in (*legend.get_texts(), legend.get_title()):
             text.set_parse_math(False)
@@ -105,5 +105,5 @@ def _transitions(fit: Posterior, name: str, label: str, axes: Axes) -> None:
         colour = "white" if middle[at] > 0.6 else "black"
         axes.text(at[1], at[0], text, ha="center", va="center", color=colour, fontsize="small")
     for set_ticks in axes.set_xticks, axes.set_yticks:
-        set_ticks(range(len(middle)), psi["to"].values, parse_math=False)
+        set_ticks(range(len(middle)), shortened(psi["to"].values.tolist()), parse_math=False)
     axes.set(xlabel="to state", ylabel="from state")

@@ -31,8 +31,15 @@ class Pradel(Open):
     The draws have `growth`, which is phi + f; and abundance, as after `JollySeber`.
 
     Args:
-        phi, p: As in `JollySeber`, like the other arguments.
+        phi, p: As in `JollySeber`.
         f: The formula for the log of the recruits in a unit of time, for each animal alive.
+        intervals, typical_interval, priors, fixed: As in `CJS`.
+        covariates, independent_covariates, mixtures: Likewise.
+        heterogeneity: Likewise.
+
+    Example:
+        >>> data = jaxcr.read_histories("newts.csv")
+        >>> jaxcr.fit(jaxcr.Pradel(), data, seed=1)
     """
 
     phi: str = "~ 1"
@@ -40,6 +47,7 @@ class Pradel(Open):
     f: str = "~ 1"
     heterogeneity: bool | str = False
 
+    _title = "a model of survival and recruitment (Pradel 1996)"
     _fieldwork = Censuses()
 
     @property

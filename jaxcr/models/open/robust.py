@@ -26,8 +26,8 @@ from jaxcr.models.open.survival import CAPTURE, SURVIVAL, Survival
 from jaxcr.models.open.timescale import checked_intervals
 from jaxcr.models.reading_variables import check_histories
 
-LEAVING = Rate("leave", "move", plot="leaving", meaning="chance of being away next time")
-STAYING_AWAY = Rate("stay_away", "move", "staying away", "chance of being away again", first=1)
+LEAVING = Rate("leave", "move", plot="leaving", meaning="chance of going away for a period")
+STAYING_AWAY = Rate("stay_away", "move", "staying away", "chance of staying away", first=1)
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ class RobustDesign(Open):
     The draws have `N_t`, the animals present in each period, and the `unmarked` among them.
 
     Args:
-        phi: As in `CJS`, like the other arguments, with periods in place of occasions.
+        phi: As in `CJS`, with periods in place of occasions.
         p: As in `Closed`, and over `period`. `time` is the occasion within a period, and `b` and
             `B` begin afresh in each.
         leave: The formula for the chance that an animal that is here is away in the next period
@@ -124,6 +124,12 @@ class RobustDesign(Open):
             which is random emigration.
         intervals: The time between the periods; or, as in MARK, between all the occasions, with 0
             within a period.
+        heterogeneity, age_classes, typical_interval, priors, fixed: As in `CJS`.
+        covariates, independent_covariates, mixtures: Likewise.
+
+    Example:
+        >>> data = jaxcr.read_histories("dolphins.csv", secondary=[4, 4, 4, 4])
+        >>> jaxcr.fit(jaxcr.RobustDesign(leave=None), data, seed=1)
     """
 
     phi: str = "~ 1"
@@ -133,6 +139,7 @@ class RobustDesign(Open):
     heterogeneity: bool | str = False
     age_classes: int | None = None
 
+    _title = "a robust-design model (Kendall et al. 1997)"
     _fieldwork = Periods()
     _instead_of_total = "It has N_t, for each period, in its summary."
 

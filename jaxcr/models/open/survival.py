@@ -7,8 +7,8 @@ from typing import Self
 from jaxcr.design.arrays import Values
 from jaxcr.models.open.process import UNSEEN, Matrix, Process, Rate, one_each
 
-SURVIVAL = Rate("phi", "survival", plot="survival", meaning="chance of surviving")
-TRUE_SURVIVAL = SURVIVAL._replace(name="S")
+SURVIVAL = Rate("phi", "survival", plot="survival", meaning="apparent survival")
+TRUE_SURVIVAL = SURVIVAL._replace(name="S", meaning="survival")
 CAPTURE = Rate("p", "capture", plot="capture", meaning="chance of capture")
 
 

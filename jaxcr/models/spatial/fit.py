@@ -31,7 +31,17 @@ class MappedFit(Fit):
     model: SpatialModel
 
     def centres(self) -> pd.DataFrame:
-        """Each seen animal's activity centre (posterior mean and sd), and its class's chances."""
+        """Each seen animal's activity centre (posterior mean and sd), and its class's chances.
+
+        Returns:
+            A row for each animal.
+
+        Example:
+            >>> files = "captures.csv", "detectors.csv"
+            >>> data = jaxcr.read_spatial(*files, detector="proximity", unit="km")
+            >>> fit = jaxcr.fit(jaxcr.SCR(buffer=3), data, seed=1)
+            >>> fit.centres()
+        """
         return self._maps.centres()
 
     def surface(self, path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
@@ -44,6 +54,15 @@ class MappedFit(Fit):
         Args:
             path: Where to save it too: as a GeoTIFF if the name ends in .tif or .tiff, with a band
                 for each column and survey, and otherwise as CSV.
+
+        Returns:
+            A row for each cell.
+
+        Example:
+            >>> files = "captures.csv", "detectors.csv"
+            >>> data = jaxcr.read_spatial(*files, detector="proximity", unit="km")
+            >>> fit = jaxcr.fit(jaxcr.SCR(buffer=3), data, seed=1)
+            >>> fit.surface("density.csv")
         """
         if path is not None and Path(path).suffix.lower() in (".tif", ".tiff"):
             write_atomically(Path(path), as_geotiff(self._surface, self.data))
@@ -59,7 +78,17 @@ class MappedFit(Fit):
         It needs a column for each variable of the formulas.
 
         Args:
+            newdata: A DataFrame, or a dict of equally long lists.
             parameter: "baseline", "sigma", "phi" or "f", for that instead.
+
+        Returns:
+            Its rows, with the columns mean, sd, median, q2.5 and q97.5.
+
+        Example:
+            >>> files = "captures.csv", "detectors.csv"
+            >>> data = jaxcr.read_spatial(*files, detector="proximity", unit="km")
+            >>> fit = jaxcr.fit(jaxcr.SCR(buffer=3), data, seed=1)
+            >>> fit.predict({"distance": [0, 0.5, 1]})
         """
         return self._predicted(newdata, partial(self.model._predict, name=parameter or ""))
 
@@ -127,6 +156,15 @@ class SpatialFit(MappedFit):
         Args:
             region: A rectangle, a shapely polygon, or the path of a shapefile or of GeoJSON.
             survey: Which one, if there are several.
+
+        Returns:
+            A row of summaries for each of the two.
+
+        Example:
+            >>> files = "captures.csv", "detectors.csv"
+            >>> data = jaxcr.read_spatial(*files, detector="proximity", unit="km")
+            >>> fit = jaxcr.fit(jaxcr.SCR(buffer=3), data, seed=1)
+            >>> fit.region((0, 0, 2, 2))
         """
         ground, surveys = read_habitat(region), self.data.surveys
         polygon = placed(ground.habitat, ground.crs, self.data)

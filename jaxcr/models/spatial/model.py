@@ -137,6 +137,20 @@ class SpatialModel(Model[Spatial]):
             for name, value in self._settings().items()
         }
 
+    def _answers(self, data: Spatial) -> dict[str, str]:
+        # In an open model, the N of all who ever lived would be no answer.
+        totals = {"N": "Animals in the habitat", "D": "Their density"}
+        if hasattr(self, "phi"):
+            totals = {"phi": "Apparent survival", "f": "Recruits per animal", "growth": "Growth"}
+        return {
+            "D_expected_t": "Density at each survey",
+            **({} if hasattr(self, "phi") else {"D_expected": "Density"}),
+            "D_expected_group": "Density by survey",
+            **totals,
+            "baseline": "Detection at an activity centre",
+            "sigma": "Spatial scale of detection",
+        }
+
     def _bind(self, data: Spatial) -> Bound:
         return binding.bind(self._parsed, data)
 
@@ -193,6 +207,11 @@ class SCR(SpatialModel):
         mixtures: How many classes `mixture` has; by default, 2.
         priors: A NumPyro distribution for any parameter. "N" also takes "1/N" and "flat".
         fixed: A known value for any parameter.
+
+    Example:
+        >>> files = "captures.csv", "detectors.csv"
+        >>> data = jaxcr.read_spatial(*files, detector="proximity", unit="km")
+        >>> fit = jaxcr.fit(jaxcr.SCR(buffer=3), data, seed=1)
     """
 
     detection: str = "HHN"
@@ -204,19 +223,27 @@ class SCR(SpatialModel):
     spacing: float | None = None
     covariates: Mapping[str, str] | None = None
 
+    _title = "a spatial capture-recapture model (Borchers and Efford 2008)"
+
 
 @dataclass(frozen=True, repr=False)
 class OpenSCR(SpatialModel):
     """`SCR` over several surveys, between which animals die and are recruited.
 
     An animal keeps its name and its activity centre throughout, and within a survey none enters or
-    leaves. The other arguments are those of `SCR`, but that `density` varies only in space.
+    leaves. `density` varies only in space.
 
     Args:
         phi, f: Formulas for the logit of survival, and for the log of the recruits for each animal
             alive, over `time`, `Time`, and covariates of the surveys and of the animals.
         intervals: The time from each survey to the next. phi and f are per unit of that time. By
             default it is 1, or the years between surveys that are named by their years.
+        detection, baseline, sigma, density, habitat, buffer, spacing: As in `SCR`.
+        habitat_crs, habitat_columns, covariates, independent_covariates: Likewise.
+        mixtures, priors, fixed: Likewise.
+
+    Example:
+        >>> model = jaxcr.OpenSCR(phi="~ time", f="~ 1", sigma="~ sex", buffer=3)
     """
 
     phi: str = "~ 1"
@@ -231,6 +258,7 @@ class OpenSCR(SpatialModel):
     covariates: Mapping[str, str] | None = None
     intervals: float | Sequence[float] | None = field(default=None, kw_only=True)
 
+    _title = "an open spatial capture-recapture model (Efford and Schofield 2020)"
     _formulas = *DETECTION, "density", *TURNOVER
 
     def __post_init__(self) -> None:

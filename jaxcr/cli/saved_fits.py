@@ -1,0 +1,60 @@
+"""The commands that take fits which `jaxcr fit --out` has saved."""
+
+import json
+import warnings
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import jaxcr
+from jaxcr.cli import outputs
+from jaxcr.errors import DataError, FitWarning, ModelError
+
+
+def check(arguments: Namespace) -> None:
+    from jaxcr.results.writing import write_figure
+
+    outputs.check_paths([arguments.fit], arguments.csv, picture=arguments.plot)
+    result = _loaded(arguments.fit).check(arguments.replicates, seed=arguments.seed)
+    if arguments.plot:
+        write_figure(result.plot(), Path(arguments.plot))
+    plain = {"statistics": _rows(result.table), "flagged": result.flagged, "advice": result.advice}
+    outputs.show(arguments, result, result.table.rename_axis("statistic"), lambda: plain)
+
+
+def compare(arguments: Namespace) -> None:
+    files = arguments.fits
+    outputs.check_paths(files, arguments.csv)
+    if len({Path(file).resolve() for file in files}) < max(len(files), 2):
+        raise ModelError("compare takes two or more different fits.")
+    stems = [Path(file).stem for file in files]
+    names = stems if len(set(stems)) == len(stems) else files
+    fits = {name: _loaded(file) for name, file in zip(names, files, strict=True)}
+    with warnings.catch_warnings(action="ignore", category=FitWarning):  # The table has them.
+        table = jaxcr.compare(fits, by=arguments.by, seed=arguments.seed)
+    plain = {"models": _rows(table), "average": _rows(table.average)}
+    plain |= {"notes": table.notes, "warnings": table.warnings}
+    outputs.show(arguments, table, table, lambda: plain, table.warnings)
+
+
+def report(arguments: Namespace) -> None:
+    page = arguments.out or arguments.page
+    if arguments.out and arguments.page:
+        raise ModelError("Name the web page once.")
+    outputs.check_paths([arguments.fit], page, arguments.csv, picture=arguments.plot)
+    if page and Path(page).suffix.lower() == ".nc":
+        raise OSError(f"Will not write a web page to {page}: report takes one fit.")
+    fit = _loaded(arguments.fit)
+    outputs.save_pictures(fit, arguments.plot, page)
+    outputs.show_fit(arguments, fit)
+
+
+def _loaded(file: str) -> Any:
+    fit = jaxcr.load(file)
+    if not isinstance(fit, jaxcr.Fit):
+        raise DataError(f"{file} holds a study, and not a fit.")
+    return fit
+
+
+def _rows(table: Any) -> Any:
+    return json.loads(table.to_json(orient="index", double_precision=15))
