@@ -90,6 +90,9 @@ def _body(fit: Posterior, plot: Callable[..., Figure], check: Callable[[], Check
     shown, folded = without_the_many(summary)
     yield markup.table(with_units(formatted(shown), fit))
     yield from (markup.text("p", line, "aside") for line in (*folded, _COLUMNS))
+    if folded:
+        whole = markup.table(with_units(formatted(summary), fit))
+        yield f"<details><summary>The full summary</summary>{whole}</details>"
     yield from (markup.text("h2", "Does the model fit?"), *checks)
     yield markup.text("h2", "What was done")
     paragraph, *references = methods_text(fit)

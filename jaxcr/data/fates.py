@@ -67,6 +67,8 @@ def speak_of_nests(texts: list[str]) -> bool:
 def read_fates(table: Table, column: str, of_nests: bool = False) -> tuple[Table, np.ndarray]:
     """Each row's meaning. A row that says nothing is of the living, and 1 flags a death."""
     places, texts = _distinct(table, column)
+    if not any(texts):
+        raise DataError(f"{table.source}: column {column!r} is empty, so no fate is known.")
     given = table.hints.fates
     is_flag = bool(re.fullmatch(_FLAGS_A_DEATH, column.casefold().strip("?")))
     are_flags = is_flag and all(to_flag(text) is not None for text in texts if text)

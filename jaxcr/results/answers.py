@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
 from jaxcr.design.abundance import COUNTS
@@ -18,10 +19,9 @@ def answers(summary: pd.DataFrame, words: Mapping[str, str], units: Mapping[str,
         rows, unit = summary[names == name], units.get(name, "")
         rows = rows[rows["q97.5"] > 0]  # A move that is forbidden is no estimate.
         if len(rows) > _MOST_LINES:
-            ends = (rows["median"].idxmin(), rows["median"].idxmax())
-            low, high = (f"{row} = {rounded(row, rows.loc[row])['median']}" for row in ends)
-            lines.append(f"{meaning}: from {low} to {high}{unit and ' '}{unit}; see the table")
-        elif len(rows) == 1:
+            meaning += f" (the lowest and the highest of {len(rows):,})"
+            rows = rows.iloc[np.argsort(rows["median"].to_numpy())[[0, -1]]]
+        if len(rows) == 1:
             lines.append(f"{meaning}: {estimate(rows.index[0], rows.iloc[0], unit)}")
         elif len(rows):
             lines += [f"{meaning}:", *(f"  {estimate(k, row, unit)}" for k, row in rows.iterrows())]

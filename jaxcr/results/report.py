@@ -12,7 +12,7 @@ from jaxcr.results.answers import answers, rounded, unit_of
 from jaxcr.results.posterior import Posterior
 
 _WIDTH = 100
-_MOST_EFFECTS, _MOST_CELLS = 10, 150
+_MOST_EFFECTS, _MOST_CELLS = 10, 50
 
 
 def report(fit: Posterior) -> str:

@@ -198,7 +198,7 @@ def test_ranks_are_uniform(name, method):
     found = jaxcr.calibrate(MODELS[name], method=method, replicates=count, seed=1, **design)
     print(name, found)
     assert len(found.ranks) >= count - 5
-    assert len(found.ranks.columns) > (name != "samples")
+    assert len(found.ranks.columns) > (name not in ("samples", "nests"))
     assert found.passed
 
 

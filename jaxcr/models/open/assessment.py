@@ -97,7 +97,7 @@ def _replicate(
         layout, *lives(layout, predictors, resolved, animals, count, must_be_seen, rng), shared
     )
     free, removed = assessment.removals(drawn.histories > 0, rates, rng)
-    return replace(drawn, histories=drawn.histories * free, removed=drawn.removed | removed)
+    return replace(drawn, histories=drawn.histories * free, removed=removed)
 
 
 def _of_the_population(

@@ -95,9 +95,7 @@ def as_known_fates(settings: OpenSettings, data: Histories) -> tuple[OpenSetting
         raise of_another_type(data)
     histories = np.pad(watched * (1 + died), ((0, 0), (1, 0)))
     histories[np.arange(len(histories)), np.argmax(data.histories > 0, axis=1)] = 1
-    data = replace(
-        data, histories=histories, sampled=histories > 0, removed=np.ones_like(data.removed)
-    )
+    data = replace(data, histories=histories, sampled=histories > 0)
     return settings, with_origin(data, layout=layouts.KNOWN_FATE)
 
 

@@ -9,9 +9,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from jaxcr.data.histories import Histories
 from jaxcr.design.abundance import COUNTS
 from jaxcr.models.open.process import Derived, Process, Rate
-from jaxcr.plots.panels import COLOURS, Panel, Plots, estimate, shortened, with_overview
+from jaxcr.plots.panels import COLOURS, Panel, Plots, estimate, posterior, shortened, with_overview
 from jaxcr.results.posterior import Posterior
 
 _MARKERS = "osD^v<>PX"
@@ -34,6 +35,11 @@ def overview(fit: Posterior, process: Process, more: Mapping[str, Panel]) -> Plo
     for own in (own for own in each if own.name in fit.draws):
         label, on_occasions = f"{own.name} ({own.meaning})", getattr(own, "is_on_occasions", False)
         panels[own.plot] = partial(series, fit, own.name, label, on_occasions=on_occasions)
+    for name in {f"{rate.name}_overall" for rate in process.rates} & set(fit.draws):
+        by_start = partial(series, fit, name, f"{name} (survival to the end)")
+        panels["overall"] = (
+            by_start if "start" in fit.draws[name].dims else partial(posterior, fit, name)
+        )
     if "psi" in fit.draws:
         panels["transitions"] = partial(_transitions, fit, "psi", "psi (chance of the move)")
     if "N_t" in fit.draws:
@@ -51,11 +57,8 @@ def series(fit: Posterior, name: str, label: str, axes: Axes, on_occasions: bool
     variable = variable.rename({dim: str(dim).removeprefix(f"{name}_") for dim in variable.dims})
     along = next((dim for dim in _ALONG if dim in variable.dims), None)
     if along is None:
-        along, times = ("time", np.s_[1:]) if on_occasions else ("interval", np.s_[:-1])
-        labels = fit.data.occasions
-        if fit.data.secondary and not on_occasions:
-            labels = range(1, len(fit.data.secondary) + 1)
-        variable = variable.expand_dims({along: list(labels[times])})
+        along = "time" if on_occasions else "interval"
+        variable = variable.expand_dims({along: _times(fit.data, on_occasions)})
     limits = variable.quantile([0.025, 0.5, 0.975], ("chain", "draw"))
     others = [dim for dim in limits.dims if dim not in ("quantile", along)]
     labels = list(itertools.product(*(limits[dim].values for dim in others)))
@@ -88,6 +91,13 @@ def series(fit: Posterior, name: str, label: str, axes: Axes, on_occasions: bool
         xlabel=xlabel, ylabel=label, ylim=(least, 1 + 0.02 * (1 - least) if is_chance else None)
     )
     axes.set_title("Medians and 95% intervals", fontsize="medium")
+
+
+def _times(data: Histories, on_occasions: bool) -> list[int]:
+    """The occasions of recapture, or those on which an interval starts."""
+    if on_occasions:
+        return np.array(data.occasions)[1:][data.sampled[:, 1:].any(axis=0)].tolist()
+    return list(range(1, len(data.secondary)) if data.secondary else data.occasions[:-1])
 
 
 def _transitions(fit: Posterior, name: str, label: str, axes: Axes) -> None:

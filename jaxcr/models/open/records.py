@@ -30,6 +30,8 @@ def read_records(settings: OpenSettings, data: Histories) -> tuple[OpenLayout, O
     chain = chain_of(settings.process.for_codes(data.states), settings.counted)
     data = recoded(data, chain)
     _check_markings(data, chain)
+    if settings.fieldwork.is_watched:  # None is followed beyond its last record.
+        data = replace(data, removed=np.ones_like(data.removed))
     if settings.intervals is None and data.intervals is not None:
         unit = data._origin.interval_unit
         settings = settings._replace(intervals=data.intervals, interval_unit=unit)

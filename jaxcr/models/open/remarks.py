@@ -32,8 +32,9 @@ def notes(layout: OpenLayout, predictors: OpenPredictors) -> tuple[str, ...]:
         notes.append(f"{survival}_overall is over all {len(layout.timetable.gaps):,} intervals")
     numbers = (*layout.variables.statics.names, *layout.variables.walks)
     if numbers:
-        rates = " and ".join(layout.settings.rates)
-        notes.append(f"{rates} are shown at the seen animals' typical {' and '.join(numbers)}")
+        rates = layout.settings.rates
+        shown = f"{' and '.join(rates)} {'are' if len(rates) > 1 else 'is'} shown"
+        notes.append(f"{shown} at the seen animals' typical {' and '.join(numbers)}")
     if layout.variables.initial_age:
         labels = layout.variables.labels[layout.variables.initial_age]
         ages = ages_meant(labels)

@@ -240,7 +240,6 @@ def recorded(
         simulated(histories[seen], columns, shared),
         states=layout.chain.codes,
         sampled=animals.sampled[seen] | (histories[seen] == 1),
-        removed=np.full(seen.sum(), fieldwork.is_watched),
     )
     secondary = layout.settings.secondary or None
     return with_origin(data, layout=fieldwork.layouts[0], secondary=secondary)
