@@ -14,6 +14,7 @@ from jaxcr import ModelError
 from jaxcr.cli import main
 from tests import fate_oracles, open_oracles, oracles, studies
 from tests.models.test_everyday_likelihoods import at_a_point
+from tests.test_families import EXAMPLES
 
 long, slow = pytest.mark.long, pytest.mark.slow
 ROBUST = {"phi": 0.7, "p": 0.35, "leave": 0.3, "stay_away": 0.6}
@@ -93,6 +94,18 @@ def test_the_robust_design_with_a_covariate_by_mcwm():
     one, two = (fit.summary().loc[rows] for fit in (usual, other))
     errors = oracles.Z * np.hypot(one["mcse"], two["mcse"]) + 0.02 * one["sd"]
     assert (abs(one["mean"] - two["mean"]) < errors).all()
+
+
+@slow
+@pytest.mark.parametrize("name", ["NestSurvival", "LiveDead"])
+def test_gibbs_agrees_with_the_default(name):
+    """The nests' releases share lanes."""
+    model, truth, design = EXAMPLES[name]
+    model = replace(model, S="~ time") if name == "NestSurvival" else model
+    data = jaxcr.simulate(model, truth, seed=0, **design)
+    fits = (jaxcr.fit(model, data, method=own, draws=5000, seed=1) for own in ("auto", "gibbs"))
+    one, two = (fit.summary() for fit in fits)
+    assert (abs(one["mean"] - two["mean"]) < oracles.Z * np.hypot(one["mcse"], two["mcse"])).all()
 
 
 @long

@@ -180,7 +180,7 @@ CASES = [
     *((name, "auto") for name in MODELS),
     *(("mean only", method) for method in ("nuts", "gimh", "augmentation", "rjmcmc", "mcwm")),
     *((name, "hmc") for name in ("mean only", "survival", "entries")),
-    *((name, "gibbs") for name in ("Mt", "logits", "groups", "entries", "live and dead", "nests")),
+    *((name, "gibbs") for name in ("Mt", "logits", "groups", "entries")),
     *((name, "markov-basis") for name in ("ghosts", "bands")),
 ]
 

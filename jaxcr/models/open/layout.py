@@ -157,7 +157,9 @@ class OpenLayout:
         found: Values = {}
         for name, grid in self.grids.items():
             own = grid if name in self.settings.rates or grid.moves else self.cells(name)
-            found |= own.places(classes, cohorts, responses, steps)
+            found |= own.places(
+                classes, cohorts, responses, steps.clip(max=len(self.occasions) - 1)
+            )
         if self.settings.counted and "entry" not in self.grids:
             found[KNOWN_ENTRY] = steps == (cohorts if self.timetable.is_robust else 0)
         return found

@@ -24,6 +24,8 @@ from jaxcr.models.open.timescale import Conversion
 
 KNOWN_ENTRY = "_entry"
 """Among the places: 1 at the step on which an animal enters, where that is not modelled."""
+OWN_LENGTHS = "_lengths"
+"""Among the places, and then the logits: the lengths of steps that are not the study's."""
 
 
 class Resolved(NamedTuple):
@@ -148,6 +150,8 @@ class OpenPredictors:
         if "initial" in resolved.shares:
             initial = xp.asarray(resolved.shares["initial"])[:, None, None]
             linked["initial"] = xp.broadcast_to(initial, (len(places["initial"]), *initial.shape))
+        if OWN_LENGTHS in places:
+            linked[OWN_LENGTHS] = places[OWN_LENGTHS][..., None]
         entry = resolved.shares.get("entry")
         if entry is not None:
             shares = xp.asarray(entry).reshape(-1, self.steps)[places["entry"][0, 0]]
@@ -179,8 +183,9 @@ class OpenPredictors:
     def chances(self, linked: Values, sampled: Array, xp: ModuleType = jnp) -> Values:
         """What a `Process` is given at each step. `sampled` is (steps, releases or 1)."""
         chances: Values = {name: linked[name] for name in ("psi", "initial") if name in linked}
-        # Releases have fewer steps than the study only if all are equally long.
+        # A window of the study's steps has its own lengths, unless all are equally long.
         lengths = None if self.lengths is None else self.lengths[: len(sampled), None, None, None]
+        lengths = linked.get(OWN_LENGTHS, lengths)
         is_sampled = sampled[:, None, :, None]
         for rate in (rate for rate in self.rates if rate.kind != "recruitment"):
             chances |= chance_of(rate, linked[rate.name], lengths, is_sampled, xp)

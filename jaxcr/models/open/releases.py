@@ -7,7 +7,7 @@ as with nests, each has only a window of the study's steps, from its own start.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from jaxcr.data.spells import Spells, spells
 from jaxcr.design.arrays import Array, Values, bucket, distinct_rows, pad, pytree, row_bucket
 from jaxcr.models.individuals import Individuals
 from jaxcr.models.open.layout import OpenLayout
+from jaxcr.models.open.predictors import OWN_LENGTHS
 from jaxcr.models.rows import Rows, never_seen
 
 
@@ -169,16 +170,21 @@ def unseen_releases(layout: OpenLayout, records: OpenRecords, like: np.ndarray |
         cohorts=some.cohorts * timetable.is_robust,
         pools=some.pools,
     )
-    no_event = np.zeros((steps, len(layout.chain.codes), count))
-    in_its_period = timetable.periods[:, None] == timetable.periods[unseen.cohorts]
+    # In a robust design, each is followed through just its own period.
+    window = np.arange(max(layout.settings.secondary, default=steps))[:, None]
+    window = window + unseen.cohorts if timetable.is_robust else window
+    last = timetable.last_steps[timetable.periods[unseen.cohorts]] if timetable.is_robust else steps
+    no_event = np.zeros((len(window), len(layout.chain.codes), count))
     tallies = Tallies(
         observed=no_event,
         seen=no_event,
-        missed=1.0 * (in_its_period | (not timetable.is_robust)),
-        sampled=unseen.sampled.T,
+        missed=np.ones(count) * (window <= last),
+        sampled=np.take_along_axis(unseen.sampled.T, window.clip(max=steps - 1), axis=0),
         first_captures=unseen.counts,
     )
-    return _releases(layout, unseen, tallies, np.arange(steps)[:, None])
+    releases = _releases(layout, unseen, tallies, window)
+    at_once = {OWN_LENGTHS: np.zeros((len(window), 1, 1))} if timetable.is_robust else {}
+    return replace(releases, cells=releases.cells | at_once)
 
 
 def joined(first: Releases, second: Releases) -> tuple[Tallies, Values]:
@@ -260,7 +266,8 @@ def _releases(
     ages = layout.clock - layout.clock[records.cohorts, None]
     classes = layout.described.class_of(records.places[:, : len(layout.described.sizes)])
     is_lacking = bool(lacks_walks(records).any())
-    responses = layout.timetable.responses(np.sum(tallies.observed, axis=1, keepdims=True) > 0)
+    caught = np.sum(tallies.observed, axis=1, keepdims=True) > 0
+    responses = layout.timetable.responses(caught) if caught.any() else 0
     return Releases(
         tallies=tallies,
         cells=layout.places(records.places, records.cohorts, responses, steps[:, None]),
