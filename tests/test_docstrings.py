@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+from functools import cache
 from pathlib import Path
 from pkgutil import resolve_name
 
@@ -55,6 +56,16 @@ def test_it_is_explained(public):
 def test_its_example_runs(public, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     jaxcr.write_examples()
-    examples = doctest.DocTestParser().get_examples(inspect.getdoc(public))
-    exec("".join(example.source for example in examples), {"jaxcr": jaxcr})
+    run(public, dict(first_names()))
     plt.close("all")
+
+
+@cache
+def first_names():
+    return run(jaxcr.fit, {"jaxcr": jaxcr})
+
+
+def run(public, names):
+    examples = doctest.DocTestParser().get_examples(inspect.getdoc(public))
+    exec("".join(example.source for example in examples), names)
+    return names

@@ -41,7 +41,6 @@ class Fit(Posterior):
         priors: Each parameter's prior or fixed value, in words.
 
     Example:
-        >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
         >>> print(fit)
     """
 
@@ -82,7 +81,6 @@ class Fit(Posterior):
             The figure.
 
         Example:
-            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
             >>> fit.plot("trace").savefig("trace.png")
         """
         from jaxcr.plots import panels
@@ -109,7 +107,6 @@ class Fit(Posterior):
             The longer fit. This one stays as it is.
 
         Example:
-            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
             >>> longer = fit.extend(1000)
         """
         draws = whole_number("draws", draws, 4, 10**9 // self.draws.sizes["chain"])
@@ -137,7 +134,6 @@ class Fit(Posterior):
             A `Check`.
 
         Example:
-            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
             >>> fit.check().flagged
         """
         seed = self.seed if seed is None else whole_number("seed", seed, 0)
@@ -156,7 +152,6 @@ class Fit(Posterior):
             An array by chain, draw and row.
 
         Example:
-            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
             >>> fit.log_likelihood(100)
         """
         with jax.enable_x64(True):
@@ -174,7 +169,6 @@ class Fit(Posterior):
             That container.
 
         Example:
-            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
             >>> fit.to_arviz()
         """
         # A DataTree takes a slash in a name for a path.
@@ -198,7 +192,6 @@ class Fit(Posterior):
             The text.
 
         Example:
-            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
             >>> print(fit.methods())
         """
         paragraph, *references = methods_text(self)
@@ -211,7 +204,6 @@ class Fit(Posterior):
             path: The file to write.
 
         Example:
-            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
             >>> fit.report("voles.html")
         """
         from jaxcr.api.page import write_page  # It loads Matplotlib.
@@ -225,7 +217,6 @@ class Fit(Posterior):
             path: The file to write.
 
         Example:
-            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
             >>> fit.save("voles.nc")
         """
         storage.save(self, path)

@@ -56,7 +56,8 @@ def fit(
         FitWarning: The result may be wrong. The fit keeps these in `warnings`.
 
     Example:
-        >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
+        >>> model = jaxcr.Closed()
+        >>> fit = jaxcr.fit(model, jaxcr.read_histories("voles.csv"), seed=1)
     """
     model, seed = checked_model(model), checked_seed(seed)
     chains = hardware().chains if chains is None else chains

@@ -90,9 +90,8 @@ class Model(ABC, Generic[Data]):
     priors: Priors = field(default_factory=dict)
     fixed: Fixed = field(default_factory=dict)
 
-    _title: ClassVar[str] = (
-        "a capture-recapture model"  # For a paragraph of methods, with a source.
-    )
+    _title: ClassVar[str] = "a capture-recapture model"  # For a paragraph of methods,
+    _source: ClassVar[tuple[str, str]] = "", ""  # with the authors and year, and where to find it.
     _instead_of_total: ClassVar[str] = ""  # What to tell a user who asks it for an N that it lacks.
 
     def __post_init__(self) -> None:

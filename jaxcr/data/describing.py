@@ -15,7 +15,7 @@ def headline(source: str, sizes: Mapping[str, int]) -> str:
     return f"{source}: " + ", ".join(f"{n:,} {w}{'s' * int(n != 1)}" for w, n in sizes.items())
 
 
-class Described(ABC):
+class Shown(ABC):
     """Data that show how they were understood: as text, and in a notebook as a table."""
 
     @property

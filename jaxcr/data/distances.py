@@ -18,7 +18,7 @@ from jaxcr.data.bands import (
     read_measured,
 )
 from jaxcr.data.columns import frame_of, read_covariates
-from jaxcr.data.describing import Described, describe_column, headline, remarks
+from jaxcr.data.describing import Shown, describe_column, headline, remarks
 from jaxcr.data.hints import Columns, Missing, checked_hints
 from jaxcr.data.sources import Source, open_table
 from jaxcr.data.table import Table
@@ -40,7 +40,7 @@ _ROLES = (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Distances(Described):
+class Distances(Shown):
     """Detections along lines or around points. Print them to see how the file was understood.
 
     Attributes:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data import layouts
-from jaxcr.data.describing import Described, describe_column, headline, remarks
+from jaxcr.data.describing import Shown, describe_column, headline, remarks
 from jaxcr.data.layouts import M_ARRAY
 from jaxcr.data.series import numbered
 from jaxcr.data.spells import Spells, spells
@@ -40,7 +40,7 @@ class Origin:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Histories(Described):
+class Histories(Shown):
     """Capture histories. Print one to see how its file was understood.
 
     Attributes:

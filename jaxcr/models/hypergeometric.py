@@ -39,7 +39,8 @@ class Hypergeometric(Model[Histories]):
         >>> jaxcr.fit(jaxcr.Hypergeometric(), data, seed=1)
     """
 
-    _title = "a closed-population model with samples of fixed size (Darroch 1958)"
+    _title = "a closed-population model with samples of fixed size"
+    _source = ("Darroch 1958", "Biometrika 45: 343-359")
 
     def _bind(self, data: Histories) -> Bound:
         check_histories(data)

@@ -1,7 +1,5 @@
 """A paragraph of methods that a user can adapt, with its references."""
 
-import re
-
 from jaxcr.results.posterior import Posterior
 
 _SAMPLERS = {
@@ -23,26 +21,10 @@ _OTHERWISE = "We made {run} by MCMC with Monte Carlo integration (Bonner and Sch
 _REFERENCES = {
     "Bonner and Schofield 2014": "Methods in Ecology and Evolution 5: 1305-1315",
     "Bonner et al. 2016": "Annals of Applied Statistics 10: 246-263",
-    "Borchers and Efford 2008": "Biometrics 64: 377-385",
-    "Brownie et al. 1993": "Biometrics 49: 1173-1187",
-    "Buckland et al. 2001": "Introduction to Distance Sampling. Oxford University Press",
-    "Burnham 1993": "In Marked Individuals in the Study of Bird Population, 199-213. Birkhäuser",
-    "Darroch 1958": "Biometrika 45: 343-359",
-    "Dinsmore et al. 2002": "Ecology 83: 3476-3488",
-    "Efford and Schofield 2020": "Biometrics 76: 392-402",
     "Green 1995": "Biometrika 82: 711-732",
     "Hoffman and Gelman 2014": "Journal of Machine Learning Research 15: 1593-1623",
-    "Kendall et al. 1997": "Ecology 78: 563-578",
-    "Lebreton et al. 1992": "Ecological Monographs 62: 67-118",
-    "Link et al. 2010": "Biometrics 66: 178-185",
     "Neal 2011": "In Handbook of Markov Chain Monte Carlo, 113-162. Chapman and Hall/CRC",
-    "Otis et al. 1978": "Wildlife Monographs 62: 1-135",
-    "Pollock et al. 1989": "Journal of Wildlife Management 53: 7-15",
-    "Pradel 1996": "Biometrics 52: 703-709",
-    "Pradel 2005": "Biometrics 61: 442-447",
     "Royle et al. 2007": "Journal of Computational and Graphical Statistics 16: 67-85",
-    "Schwarz and Arnason 1996": "Biometrics 52: 860-873",
-    "Seber 1970": "Biometrika 57: 313-318",
     "Tierney 1994": "Annals of Statistics 22: 1701-1728",
     "Vehtari et al. 2021": "Bayesian Analysis 16: 667-718",
 }
@@ -58,9 +40,10 @@ def methods_text(fit: Posterior) -> list[str]:
     for name, prior in fit.priors.items():
         by_prior.setdefault(prior, []).append(name)
     priors = "; ".join(f"{', '.join(names)}: {prior}" for prior, names in by_prior.items())
+    source, where = fit.model._source
+    title = f"{fit.model._title} ({source})" if source else fit.model._title
     sentences = [
-        f"We fitted {fit.model._title} to the data ({study}), by Bayesian inference in jaxcr "
-        f"{version}.",
+        f"We fitted {title} to the data ({study}), by Bayesian inference in jaxcr {version}.",
         f"The model was {fit.model._form()}.",
         f"The priors and fixed values were as follows. {priors}.",
         _SAMPLERS.get(fit.method, _OTHERWISE).format(run=run),
@@ -69,5 +52,5 @@ def methods_text(fit: Posterior) -> list[str]:
         "We report posterior medians, with 95% equal-tailed credible intervals.",
     ]
     text = " ".join(sentences)
-    cited = (name for name in _REFERENCES if re.search(rf"\({re.escape(name)}\)", text))
-    return [text, *(f"{name}. {_REFERENCES[name]}." for name in cited)]
+    references = sorted({**_REFERENCES, source: where}.items())
+    return [text, *(f"{name}. {own}." for name, own in references if name and f"({name})" in text)]

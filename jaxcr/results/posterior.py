@@ -60,7 +60,6 @@ class Posterior:
             A DataFrame, whose rows have names such as p[3].
 
         Example:
-            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
             >>> fit.summary().loc["N"]
         """
         return pd.DataFrame.from_dict(self._rows(rao_blackwell), orient="index", dtype=float)
@@ -72,7 +71,6 @@ class Posterior:
             A row for each draw, with its chain and number, and a column for each row of `summary`.
 
         Example:
-            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
             >>> (fit.to_frame()["N"] > 80).mean()
         """
         chain, draw = np.indices((self.draws.sizes["chain"], self.draws.sizes["draw"])).reshape(
@@ -94,7 +92,6 @@ class Posterior:
             A Series, by N.
 
         Example:
-            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
             >>> fit.pmf().loc[:80].sum()  # The chance that N is at most 80
         """
         return self._posterior(group).pmf.rename("probability").rename_axis("N")
@@ -110,7 +107,6 @@ class Posterior:
             A number of animals.
 
         Example:
-            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
             >>> fit.estimate(over=10)
         """
         if not (0 < over < np.inf and 0 < under < np.inf):
@@ -124,7 +120,6 @@ class Posterior:
             A row for each chain.
 
         Example:
-            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
             >>> fit.acceptance()
         """
         others = "diverging", "negative", "energy", "n_steps", "step_size"

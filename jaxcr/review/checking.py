@@ -35,7 +35,6 @@ class Check:
             `p_value`, and whether it is `flagged` as a misfit.
 
     Example:
-        >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
         >>> fit.check().table
     """
 
@@ -73,7 +72,6 @@ class Check:
             A Matplotlib figure.
 
         Example:
-            >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
             >>> fit.check().plot()
         """
         from jaxcr.plots.checks import plot_check

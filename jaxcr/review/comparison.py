@@ -25,9 +25,7 @@ class Comparison(pd.DataFrame):
         notes, warnings: What was done to compare them, and why the result may be wrong.
 
     Example:
-        >>> data = jaxcr.read_histories("voles.csv")
-        >>> fits = {p: jaxcr.fit(jaxcr.Closed(p), data) for p in ("~ 1", "~ time")}
-        >>> jaxcr.compare(fits).average
+        >>> jaxcr.compare({"constant": fit}).average
     """
 
     _metadata = ["average", "notes", "warnings"]  # noqa: RUF012

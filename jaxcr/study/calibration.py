@@ -45,7 +45,8 @@ class Calibration:
         seed: The seed that makes them again.
 
     Example:
-        >>> model = jaxcr.Closed(priors={"N": "Poisson(80)"})
+        >>> from dataclasses import replace
+        >>> model = replace(model, priors={"N": "Poisson(80)"})
         >>> result = jaxcr.calibrate(model, occasions=4, replicates=50, seed=1)
         >>> result.passed
     """
@@ -76,7 +77,8 @@ class Calibration:
             A row for each parameter.
 
         Example:
-            >>> model = jaxcr.Closed(priors={"N": "Poisson(80)"})
+            >>> from dataclasses import replace
+            >>> model = replace(model, priors={"N": "Poisson(80)"})
             >>> result = jaxcr.calibrate(model, occasions=4, replicates=50, seed=1)
             >>> result.summary()
         """
@@ -97,7 +99,8 @@ class Calibration:
             The figure.
 
         Example:
-            >>> model = jaxcr.Closed(priors={"N": "Poisson(80)"})
+            >>> from dataclasses import replace
+            >>> model = replace(model, priors={"N": "Poisson(80)"})
             >>> result = jaxcr.calibrate(model, occasions=4, replicates=50, seed=1)
             >>> result.plot()
         """
@@ -129,7 +132,8 @@ def calibrate(
         A `Calibration`.
 
     Example:
-        >>> model = jaxcr.Closed(priors={"N": "Poisson(80)"})
+        >>> from dataclasses import replace
+        >>> model = replace(model, priors={"N": "Poisson(80)"})
         >>> result = jaxcr.calibrate(model, occasions=4, replicates=50, seed=1)
     """
     model, method, seed = (

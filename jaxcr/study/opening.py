@@ -22,7 +22,6 @@ def load(path: str | os.PathLike[str]) -> Any:
         DataError: It is missing, damaged, something else, or from a newer jaxcr.
 
     Example:
-        >>> fit = jaxcr.fit(jaxcr.Closed(), jaxcr.read_histories("voles.csv"), seed=1)
         >>> fit.save("voles.nc")
         >>> jaxcr.load("voles.nc")
     """

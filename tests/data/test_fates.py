@@ -66,6 +66,11 @@ def test_marks_summary_of_known_fates(read):
     assert as_fitted(jaxcr.KnownFate(), data) == {"11.": 8, "12.": 2, ".11": 11, ".12": 1}
 
 
+def test_known_fates_with_a_code_for_each_occasion(read):
+    data = read("ch\n1112\n1010\n0102")
+    assert as_fitted(jaxcr.KnownFate(), data) == {"1112": 1, "111.": 1, ".112": 1}
+
+
 NESTS = {"111..2": 1, ".11111": 1, "...1.2": 1}
 
 

@@ -13,8 +13,7 @@ import jaxcr
 from jaxcr import ModelError
 from jaxcr.cli import main
 from tests import fate_oracles, open_oracles, oracles, studies
-from tests.models.test_everyday_likelihoods import at_a_point
-from tests.test_families import EXAMPLES
+from tests.models.test_everyday_likelihoods import at_a_point, nests_with_one_long_gap
 
 long, slow = pytest.mark.long, pytest.mark.slow
 ROBUST = {"phi": 0.7, "p": 0.35, "leave": 0.3, "stay_away": 0.6}
@@ -97,15 +96,29 @@ def test_the_robust_design_with_a_covariate_by_mcwm():
 
 
 @slow
-@pytest.mark.parametrize("name", ["NestSurvival", "LiveDead"])
+@pytest.mark.filterwarnings("ignore:The data say nothing")
+@pytest.mark.parametrize("name", ["nests", "live and dead"])
 def test_gibbs_agrees_with_the_default(name):
-    """The nests' releases share lanes."""
-    model, truth, design = EXAMPLES[name]
-    model = replace(model, S="~ time") if name == "NestSurvival" else model
-    data = jaxcr.simulate(model, truth, seed=0, **design)
-    fits = (jaxcr.fit(model, data, method=own, draws=5000, seed=1) for own in ("auto", "gibbs"))
+    model, truth, _ = SIMULATED[name]
+    if name == "nests":
+        model, data = jaxcr.NestSurvival("~ time"), nests_with_one_long_gap()
+    else:
+        data = jaxcr.simulate(model, truth, occasions=4, releases=50, seed=0)
+    fits = (jaxcr.fit(model, data, method=own, seed=1) for own in ("auto", "gibbs"))
     one, two = (fit.summary() for fit in fits)
     assert (abs(one["mean"] - two["mean"]) < oracles.Z * np.hypot(one["mcse"], two["mcse"])).all()
+
+
+@long
+def test_survival_over_many_weeks_is_not_quietly_lowered_by_their_priors():
+    design = {"occasions": 12, "releases": [60, *[0] * 11], "seed": 0}
+    data = jaxcr.simulate(jaxcr.KnownFate(), {"S": 0.97}, **design)
+    share = np.mean(data.histories[:, -1] == 1)
+    with pytest.warns(jaxcr.FitWarning, match="S_overall is too low"):
+        weekly = jaxcr.fit(jaxcr.KnownFate("~ time"), data, seed=1).summary().loc["S_overall"]
+    advised = jaxcr.fit(jaxcr.KnownFate("~ (1 | time)"), data, seed=1).summary().loc["S_overall"]
+    assert share - weekly["median"] > weekly["sd"]
+    assert abs(share - advised["median"]) < 0.5 * advised["sd"]
 
 
 @long

@@ -121,6 +121,25 @@ def test_nests_by_date_age_and_cover(formula):
     np.testing.assert_allclose(np.ravel(values["S_overall"])[[0, -1]], success)
 
 
+def nests_with_one_long_gap():
+    rng = np.random.default_rng(0)
+    found, active, failed = rng.integers([1, 1, 0], [25, 6, 2], (150, 3)).T
+    rows = np.column_stack([found, found + active, found + active + 2 * failed, failed])
+    table = pd.DataFrame(
+        [*rows, [1, 2, 30, 1]], columns=["FirstFound", "LastPresent", "LastChecked", "Fate"]
+    )
+    return jaxcr.read_histories(table.assign(cover=rng.random(151)))
+
+
+@pytest.mark.parametrize("formula", ["~ time", "~ Time + cover"])
+def test_nests_that_share_lanes(formula):
+    model, data = jaxcr.NestSurvival(formula), nests_with_one_long_gap()
+    with jax.enable_x64(True):
+        assert model._bind(data).offers.marginal.population.known.packing
+    _, whole, rows = at_a_point(model, data)
+    assert whole == pytest.approx(rows.sum(), rel=1e-9)
+
+
 @pytest.mark.parametrize("gaps", [(1, 1, 1), (3, 6, 3)])
 def test_pradel(gaps):
     histories = open_oracles.every_history(4, 1)
@@ -293,3 +312,31 @@ def test_a_users_own_model_can_be_multistate():
     fixed["psi"] = [[1 - x["ab"], x["ab"]], [x["ba"], 1 - x["ba"]]]
     wanted = at_a_point(jaxcr.Multistate(fixed=fixed), data)[2]
     np.testing.assert_allclose(rows, wanted + np.log(0.5), atol=1e-9)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("model", "truth", "design"),
+    [
+        (jaxcr.LiveDead("~ x"), {"p": 0.5, "r": 0.4, "F": 0.8}, {"occasions": 3}),
+        (jaxcr.KnownFate("~ x"), {}, {"occasions": 3}),
+        (
+            jaxcr.RobustDesign("~ x", stay_away=None),
+            {"p": 0.4, "leave": 0.2},
+            {"secondary": [2] * 3},
+        ),
+        (
+            jaxcr.Multistate("~ x", unknown="U"),
+            {"p": 0.5, "delta": 0.7, "initial": [0.4, 0.6], "psi": [[0.7, 0.3], [0.2, 0.8]]},
+            {"occasions": 4},
+        ),
+    ],
+)
+def test_many_animals_in_panels_add_up_to_each_alone(model, truth, design):
+    name = "S" if hasattr(model, "S") else "phi"
+    truth = truth | {f"{name}_Intercept": 1, f"{name}_x": 0.5, "x_mean": 0, "x_sd": 1}
+    data = jaxcr.simulate(model, truth, releases=300, seed=0, **design)
+    with jax.enable_x64(True):
+        assert model._bind(data).offers.marginal.population.panels
+    _, whole, rows = at_a_point(model, data)
+    assert whole == pytest.approx(rows.sum(), rel=1e-9)

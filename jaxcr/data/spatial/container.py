@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.describing import Described, describe_column, headline, remarks
+from jaxcr.data.describing import Shown, describe_column, headline, remarks
 from jaxcr.errors import listed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Spatial(Described):
+class Spatial(Shown):
     """Spatial captures. Print them to see how their files were understood.
 
     Attributes:

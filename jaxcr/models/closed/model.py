@@ -49,7 +49,8 @@ class Closed(Model[Histories]):
     independent_covariates: bool = field(default=False, kw_only=True)
     mixtures: int | None = field(default=None, kw_only=True)
 
-    _title = "a closed-population capture-recapture model (Otis et al. 1978)"
+    _title = "a closed-population capture-recapture model"
+    _source = ("Otis et al. 1978", "Wildlife Monographs 62: 1-135")
 
     def __post_init__(self) -> None:
         super().__post_init__()

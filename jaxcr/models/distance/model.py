@@ -53,7 +53,8 @@ class Distance(Model[Distances]):
     normal_covariates: bool = field(default=False, kw_only=True)
     shoulderless: bool = field(default=False, kw_only=True)
 
-    _title = "a distance-sampling model (Buckland et al. 2001)"
+    _title = "a distance-sampling model"
+    _source = ("Buckland et al. 2001", "Introduction to Distance Sampling. Oxford University Press")
 
     def __post_init__(self) -> None:
         super().__post_init__()

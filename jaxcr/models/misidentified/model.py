@@ -151,7 +151,8 @@ class MtAlpha(Misidentified):
 
     p: str = "~ 0 + time"
 
-    _title = "a closed-population model with misidentification (Link et al. 2010)"
+    _title = "a closed-population model with misidentification"
+    _source = ("Link et al. 2010", "Biometrics 66: 178-185")
     _errors, _formulas, _built_in = Ghosts, ("p",), ("time", "Time")
 
     def _plain(self, *without: str) -> Closed:
@@ -190,7 +191,8 @@ class BandReadError(Misidentified):
     intervals: float | Sequence[float] | None = None
     typical_interval: float | None = field(default=None, kw_only=True)
 
-    _title = "a Cormack-Jolly-Seber model with misread marks (Bonner et al. 2016)"
+    _title = "a Cormack-Jolly-Seber model with misread marks"
+    _source = ("Bonner et al. 2016", "Annals of Applied Statistics 10: 246-263")
     _process = Survival()
     _errors, _formulas, _built_in = Misreads, ("phi", "p"), ("time", "Time", "group")
 

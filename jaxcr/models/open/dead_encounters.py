@@ -10,7 +10,7 @@ from jaxcr.data.live_dead import of_another_type
 from jaxcr.design.arrays import Array, Values
 from jaxcr.models.open.fates import DeadFinds, LiveAndDeadFinds, seem_watched, with_fates
 from jaxcr.models.open.model import ByAge
-from jaxcr.models.open.process import UNSEEN, Derived, Matrix, Process, Rate, one_each
+from jaxcr.models.open.process import UNSEEN, DerivedRate, Matrix, Process, Rate, one_each
 from jaxcr.models.open.settings import OpenSettings
 from jaxcr.models.open.survival import CAPTURE, TRUE_SURVIVAL
 
@@ -22,7 +22,7 @@ def _dies_and_is_reported(survival: Array, reporting: Array) -> Array:
     return (1 - survival) * reporting
 
 
-RECOVERY = Derived(
+RECOVERY = DerivedRate(
     "f", ("S", "r"), _dies_and_is_reported, "recovery", "chance of a recovery", is_per_unit=False
 )
 
@@ -117,7 +117,8 @@ class DeadRecovery(ByAge):
     S: str = "~ 1"
     r: str = "~ 1"
 
-    _title = "a dead-recovery model (Seber 1970)"
+    _title = "a dead-recovery model"
+    _source = ("Seber 1970", "Biometrika 57: 313-318")
     _fieldwork = DeadFinds()
 
     @property
@@ -126,8 +127,10 @@ class DeadRecovery(ByAge):
 
     def _adapted(self, data: Histories) -> tuple[OpenSettings, Histories]:
         settings, data = with_fates(self._parsed, data)
-        if ((data.histories == 1).sum(axis=1) > 1).any() or seem_watched(data):
+        if ((data.histories == 1).sum(axis=1) > 1).any():
             raise of_another_type(data)
+        if seem_watched(data) and "r" not in (*self.fixed, *self.priors):
+            raise of_another_type(data, "Or give r a prior or a fixed value.")
         return settings, replace(data, sampled=np.ones_like(data.sampled))
 
 
@@ -152,7 +155,11 @@ class LiveDead(ByAge):
     r: str = "~ 1"
     F: str = "~ 1"
 
-    _title = "a joint model of live recaptures and dead recoveries (Burnham 1993)"
+    _title = "a joint model of live recaptures and dead recoveries"
+    _source = (
+        "Burnham 1993",
+        "In Marked Individuals in the Study of Bird Population, 199-213. Birkhäuser",
+    )
     _fieldwork = LiveAndDeadFinds()
 
     @property

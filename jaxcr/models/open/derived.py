@@ -1,4 +1,4 @@
-"""What is reported beside the rates: a process's `Derived` values, and overall survival."""
+"""What is reported beside the rates: a process's `DerivedRate` values, and overall survival."""
 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from jaxcr.design.arrays import Array, pytree, static
 from jaxcr.design.predictor import grid_shape
 from jaxcr.errors import ModelError
 from jaxcr.models.open.grid import Grid
-from jaxcr.models.open.process import Derived
+from jaxcr.models.open.process import DerivedRate
 
 _ALONG_A_LIFE = "time", "age", "cohort", "transient"
 
@@ -35,7 +35,7 @@ class Labelled(NamedTuple):
     axes: dict[str, list]
 
 
-def cell_by_cell(derived: Derived, grids: Mapping[str, Grid], survival: str) -> Labelled:
+def cell_by_cell(derived: DerivedRate, grids: Mapping[str, Grid], survival: str) -> Labelled:
     """It varies with all that any of its rates does."""
     own = [grids[name] for name in derived.rates]
     axes = {name: levels for grid in own for name, levels in grid.axes.items()}

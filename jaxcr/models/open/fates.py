@@ -79,18 +79,22 @@ def with_fates(settings: OpenSettings, data: Histories) -> tuple[OpenSettings, H
 def as_known_fates(settings: OpenSettings, data: Histories) -> tuple[OpenSettings, Histories]:
     """In MARK's pairs, L is 1 for each interval that was watched.
 
-    In a log, they run from that of an animal's first record to that of its last.
+    In a log, they run from that of an animal's first record to that of its last. With a code for
+    each occasion, they are those between its first and its last.
     """
     check_histories(
         data, one_state=False, layouts=(layouts.LIVE, layouts.KNOWN_FATE, *_WITH_DEATHS)
     )
     if data._layout == layouts.KNOWN_FATE:
         return settings, data
+    is_by_occasion = data._layout == layouts.LIVE and data.states == layouts.FATES
     settings, data = with_fates(settings, data)
     watched, died = data.histories[:, :-1] == 1, data.histories[:, 1:] == 2
     if data._layout == layouts.FATE_LOG:
         _check_followed(data)
         watched = (watched.cumsum(axis=1) > 0) & _has_any_from(watched | died)
+    if is_by_occasion:
+        watched = (watched.cumsum(axis=1) > 0) & _has_any_from(data.histories[:, 1:] > 0)
     if (died > watched).any():
         raise of_another_type(data)
     histories = np.pad(watched * (1 + died), ((0, 0), (1, 0)))

@@ -158,7 +158,8 @@ class HiddenMarkov(ByAge):
     emission: Entries = ()
     survival: str | Sequence[str] = ()
 
-    _title = "a multievent, or hidden Markov, model (Pradel 2005)"
+    _title = "a multievent, or hidden Markov, model"
+    _source = ("Pradel 2005", "Biometrics 61: 442-447")
 
     def __post_init__(self) -> None:
         self._freeze("parameters")

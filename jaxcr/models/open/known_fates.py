@@ -85,7 +85,8 @@ class KnownFate(ByAge):
 
     S: str = "~ 1"
 
-    _title = "a known-fate model with staggered entry (Pollock et al. 1989)"
+    _title = "a known-fate model with staggered entry"
+    _source = ("Pollock et al. 1989", "Journal of Wildlife Management 53: 7-15")
     _fieldwork = Tracking()
 
     @property
@@ -123,7 +124,8 @@ class NestSurvival(ByAge):
     S: str = "~ 1"
     nesting_days: int | None = None
 
-    _title = "a model of daily nest survival (Dinsmore et al. 2002)"
+    _title = "a model of daily nest survival"
+    _source = ("Dinsmore et al. 2002", "Ecology 83: 3476-3488")
     _fieldwork = NestVisits()
 
     @property

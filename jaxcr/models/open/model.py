@@ -200,7 +200,8 @@ class CJS(Open):
     age_in_occasions: bool = field(default=False, kw_only=True)
     initial_age: str | None = field(default=None, kw_only=True)
 
-    _title = "a Cormack-Jolly-Seber model (Lebreton et al. 1992)"
+    _title = "a Cormack-Jolly-Seber model"
+    _source = ("Lebreton et al. 1992", "Ecological Monographs 62: 67-118")
 
 
 @dataclass(frozen=True, repr=False)
@@ -225,7 +226,8 @@ class JollySeber(Open):
     entry: str | None = "~ 0 + time"
     heterogeneity: bool | str = False
 
-    _title = "a Jolly-Seber model (Schwarz and Arnason 1996)"
+    _title = "a Jolly-Seber model"
+    _source = ("Schwarz and Arnason 1996", "Biometrics 52: 860-873")
     _fieldwork = Censuses()
 
     @property

@@ -132,7 +132,8 @@ class Multistate(Open):
     delta: str = field(default=_BY_STATE, kw_only=True)
     unseen: str | Sequence[str | int] = field(default=(), kw_only=True)
 
-    _title = "a multistate capture-recapture model (Brownie et al. 1993)"
+    _title = "a multistate capture-recapture model"
+    _source = ("Brownie et al. 1993", "Biometrics 49: 1173-1187")
 
     def __post_init__(self) -> None:
         pairs = list(self.forbidden) if np.iterable(self.forbidden) else [None]

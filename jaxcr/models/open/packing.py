@@ -12,7 +12,7 @@ from jaxtyping import Int
 
 from jaxcr.design.arrays import Array, row_bucket
 from jaxcr.models.open.layout import OpenLayout
-from jaxcr.models.open.releases import Packing, Releases, Tallies
+from jaxcr.models.open.releases import Lanes, Releases, Tallies
 
 _LEAST_SAVING = 2.5  # Short of this factor, shapes that differ less between data sets are better.
 
@@ -51,7 +51,7 @@ def packed(layout: OpenLayout, releases: Releases) -> Releases:
         releases,
         tallies=Tallies(*by_step, np.zeros(lanes)),  # type: ignore[call-arg]
         cells=jax.tree.map(moved, releases.cells),
-        packing=Packing(by_lane(owners), tallies.first_captures),
+        packing=Lanes(by_lane(owners), tallies.first_captures),
     )
 
 

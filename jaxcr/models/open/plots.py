@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxcr.data.histories import Histories
 from jaxcr.design.abundance import COUNTS
-from jaxcr.models.open.process import Derived, Process, Rate
+from jaxcr.models.open.process import DerivedRate, Process, Rate
 from jaxcr.plots.panels import COLOURS, Panel, Plots, estimate, posterior, shortened, with_overview
 from jaxcr.results.posterior import Posterior
 
@@ -31,7 +31,7 @@ _ALONG = {
 def overview(fit: Posterior, process: Process, more: Mapping[str, Panel]) -> Plots:
     """A plot for each parameter that is in the draws, and for each of `more`; and all together."""
     panels: dict[str, Panel] = {}
-    each: list[Rate | Derived] = [*process.rates, *process.derived]
+    each: list[Rate | DerivedRate] = [*process.rates, *process.derived]
     for own in (own for own in each if own.name in fit.draws):
         label, on_occasions = f"{own.name} ({own.meaning})", getattr(own, "is_on_occasions", False)
         panels[own.plot] = partial(series, fit, own.name, label, on_occasions=on_occasions)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 from jaxcr.models.open.fieldwork import Censuses
 from jaxcr.models.open.model import Open
-from jaxcr.models.open.process import Derived, Process, Rate
+from jaxcr.models.open.process import DerivedRate, Process, Rate
 from jaxcr.models.open.settings import OpenSettings
 from jaxcr.models.open.survival import CAPTURE, SURVIVAL, Survival
 
 RECRUITMENT = Rate("f", "recruitment", plot="recruitment", meaning="number of recruits per animal")
-GROWTH = Derived("growth", ("phi", "f"), operator.add, "growth", "phi + f, per unit of time")
+GROWTH = DerivedRate("growth", ("phi", "f"), operator.add, "growth", "phi + f, per unit of time")
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,8 @@ class Pradel(Open):
     f: str = "~ 1"
     heterogeneity: bool | str = False
 
-    _title = "a model of survival and recruitment (Pradel 1996)"
+    _title = "a model of survival and recruitment"
+    _source = ("Pradel 1996", "Biometrics 52: 703-709")
     _fieldwork = Censuses()
 
     @property

@@ -50,7 +50,7 @@ class Rate(NamedTuple):
         return self.kind in ("capture", "occasion", "marking")
 
 
-class Derived(NamedTuple):
+class DerivedRate(NamedTuple):
     """What users report that follows from some rates of intervals, cell by cell.
 
     Attributes:
@@ -91,7 +91,7 @@ class Process(ABC):
     has_one_code: ClassVar[bool] = False
     final_events: ClassVar[tuple[str, ...]] = ()
     needs: ClassVar[tuple[str, ...]] = ()
-    derived: ClassVar[tuple[Derived, ...]] = ()
+    derived: ClassVar[tuple[DerivedRate, ...]] = ()
 
     def for_codes(self, codes: tuple[str, ...]) -> Self:
         """For data that hold these codes besides 0."""

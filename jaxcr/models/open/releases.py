@@ -46,7 +46,7 @@ class Tallies(NamedTuple):
     first_captures: Array  # The animals whose marking, and so covariates, it accounts for.
 
 
-class Packing(NamedTuple):
+class Lanes(NamedTuple):
     """If releases share lanes, the tallies and the cells are by lane."""
 
     owners: Int[Array, "steps lanes"]  # The release in each place
@@ -62,7 +62,7 @@ class Releases:
     groups: Int[Array, " releases"]
     pools: Int[Array, " releases"]
     individuals: Individuals  # Its candidates are the releases.
-    packing: Packing | None = None
+    packing: Lanes | None = None
 
 
 def lacks_walks(records: OpenRecords) -> np.ndarray:

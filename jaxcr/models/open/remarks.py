@@ -12,6 +12,8 @@ from jaxcr.models.open.predictors import OpenPredictors
 from jaxcr.models.open.releases import OpenRecords
 from jaxcr.models.open.settings import OpenSettings
 
+_NOTABLE = 0.65  # In posterior sd: a bias that brings a 95% interval's coverage down to 90%.
+
 
 def notes(layout: OpenLayout, predictors: OpenPredictors) -> tuple[str, ...]:
     unit = f"per {layout.settings.interval_unit or 'unit of time'}"
@@ -57,6 +59,7 @@ def doubts_before_fitting(layout: OpenLayout, records: OpenRecords) -> list[str]
         bounded = not settings.counted or {"N", "N_group", "p"} & set(settings.fixed)
         plain = "There are no recaptures, so nothing tells death from a low chance of capture."
         doubts.append(plain if bounded else NO_RECAPTURES)
+    doubts.append(_deaths_from_the_priors(layout, records))
     moves = [name for name, rate in settings.rates.items() if rate.kind == "move"]
     moves += ["psi"] if settings.has_states and len(layout.states) > 1 else []
     return list(filter(None, [*doubts, *(_unscaled(layout, name) for name in moves)]))
@@ -71,6 +74,26 @@ def against_the_dates(settings: OpenSettings, data: Histories) -> list[str]:
         "intervals= makes the occasions evenly spaced, but by their dates the gaps are "
         f"{listed(f'{gap:.3g}' for gap in dated)}. Leave it out, to use the dates."
     ]
+
+
+def _deaths_from_the_priors(layout: OpenLayout, records: OpenRecords) -> str:
+    """A uniform prior acts as one more death in each cell, and over the study those add up."""
+    settings = layout.settings
+    if settings.overall is None:
+        return ""
+    name = settings.survival
+    predictor = layout.grids[name].predictor
+    if {*settings.priors, *settings.fixed} & set(predictor.fixed_effects.names):
+        return ""
+    cells = sum(bool({"time", "age"} & dict(own.levels).keys()) for own in predictor.design.columns)
+    deaths = records.counts @ layout.chain.is_final[records.histories].any(axis=1)
+    if cells <= _NOTABLE * np.sqrt(deaths):
+        return ""
+    return (
+        f"{name}_overall is too low: {name} has a value of its own at each of many times, and "
+        f"their uniform priors act as about {cells:,} deaths beside the {deaths:,.0f} that were "
+        f"seen. For {name}_overall, fit '~ (1 | time)' or '~ s(Time)' instead."
+    )
 
 
 def _unscaled(layout: OpenLayout, name: str) -> str:

@@ -139,7 +139,8 @@ class RobustDesign(Open):
     heterogeneity: bool | str = False
     age_classes: int | None = None
 
-    _title = "a robust-design model (Kendall et al. 1997)"
+    _title = "a robust-design model"
+    _source = ("Kendall et al. 1997", "Ecology 78: 563-578")
     _fieldwork = Periods()
     _instead_of_total = "It has N_t, for each period, in its summary."
 

@@ -223,7 +223,8 @@ class SCR(SpatialModel):
     spacing: float | None = None
     covariates: Mapping[str, str] | None = None
 
-    _title = "a spatial capture-recapture model (Borchers and Efford 2008)"
+    _title = "a spatial capture-recapture model"
+    _source = ("Borchers and Efford 2008", "Biometrics 64: 377-385")
 
 
 @dataclass(frozen=True, repr=False)
@@ -258,7 +259,8 @@ class OpenSCR(SpatialModel):
     covariates: Mapping[str, str] | None = None
     intervals: float | Sequence[float] | None = field(default=None, kw_only=True)
 
-    _title = "an open spatial capture-recapture model (Efford and Schofield 2020)"
+    _title = "an open spatial capture-recapture model"
+    _source = ("Efford and Schofield 2020", "Biometrics 76: 392-402")
     _formulas = *DETECTION, "density", *TURNOVER
 
     def __post_init__(self) -> None:
