@@ -31,8 +31,7 @@ th, td { padding: .15rem .7rem; text-align: right; white-space: nowrap }
 tbody th { text-align: left; font-weight: normal } thead { border-bottom: 1px solid #222 }
 tbody tr:nth-child(even) { background: #f3f6f8 }
 dt { font-weight: bold; margin-top: .6rem } .aside { color: #555 }
-.headline { font-size: 1.15rem; margin: .2rem 0; white-space: pre-wrap }
-.headline:first-of-type { font-weight: bold; margin-top: 1rem }
+.meaning { margin: .8rem 0 0 } .headline { font-size: 1.15rem; font-weight: bold; margin: 0 }
 .reference { margin: 0; font-size: .9rem }
 .warning { border-left: .35rem solid #D55E00; background: #fdf1e7; padding: .5rem .9rem }
 """
@@ -80,7 +79,8 @@ def write_page(
 def _body(fit: Posterior, plot: Callable[..., Figure], check: Callable[[], Check]) -> Iterator[str]:
     summary, (checks, misfit) = fit.summary(), _checks(check)
     yield markup.text("h1", "Capture-recapture estimates")
-    yield from (markup.text("p", line, "headline") for line in headlines(fit))
+    for line in headlines(fit):
+        yield markup.text("p", line, "meaning" if line.endswith(":") else "headline")
     yield markup.text("p", f"{_INTERVALS} {fit.data._headline}.", "aside")
     yield from (
         markup.text("p", f"Warning: {text}", "warning") for text in (*fit.warnings, *misfit)

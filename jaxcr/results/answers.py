@@ -13,7 +13,7 @@ _MOST_LINES = 6  # For the cells of one parameter. More are summed up by their r
 
 
 def answers(summary: pd.DataFrame, words: Mapping[str, str], units: Mapping[str, str]) -> list[str]:
-    """A line or a few for each name in `words` that the summary has."""
+    """For each name in `words` that the summary has, a heading and then a line for each cell."""
     names, lines = pd.Index([str(row).partition("[")[0] for row in summary.index]), []
     for name, meaning in words.items():
         rows, unit = summary[names == name], units.get(name, "")
@@ -21,10 +21,8 @@ def answers(summary: pd.DataFrame, words: Mapping[str, str], units: Mapping[str,
         if len(rows) > _MOST_LINES:
             meaning += f" (the lowest and the highest of {len(rows):,})"
             rows = rows.iloc[np.argsort(rows["median"].to_numpy())[[0, -1]]]
-        if len(rows) == 1:
-            lines.append(f"{meaning}: {estimate(rows.index[0], rows.iloc[0], unit)}")
-        elif len(rows):
-            lines += [f"{meaning}:", *(f"  {estimate(k, row, unit)}" for k, row in rows.iterrows())]
+        if len(rows):
+            lines += [f"{meaning}:", *(estimate(k, row, unit) for k, row in rows.iterrows())]
     return lines
 
 

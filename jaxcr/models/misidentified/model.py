@@ -182,8 +182,7 @@ class BandReadError(Misidentified):
         validation, priors, fixed: As in `MtAlpha`.
 
     Example:
-        >>> data = jaxcr.read_histories("bands.csv")
-        >>> jaxcr.fit(jaxcr.BandReadError(fixed={"alpha": 0.9}), data, seed=1)
+        >>> model = jaxcr.BandReadError(phi="~ time", validation=(45, 50))
     """
 
     phi: str = "~ 1"

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcr.data.histories import Histories
 from jaxcr.data.text import cell_text
 from jaxcr.design.arrays import Values
 from jaxcr.design.expressions import Expression
@@ -194,6 +195,9 @@ class HiddenMarkov(ByAge):
             moves=table("transition", self.transition),
             records=table("emission", self.emission),
         )
+
+    def _answers(self, data: Histories) -> dict[str, str]:
+        return {name: f"The chance {name}" for name in self.parameters}
 
     def _formula(self, name: str) -> str:
         return self.parameters[name]
