@@ -178,9 +178,12 @@ def test_every_family_is_covered():
     assert {type(study(Units())[1]).__name__ for study in STUDIES} == set(FAMILIES)
 
 
-@pytest.mark.parametrize(
-    "study", [pytest.param(x, marks=[pytest.mark.slow] * (x is not cjs)) for x in STUDIES]
-)
+def marks_of(study):
+    roughly = pytest.mark.xfail(reason="f's default prior is per unit of time", strict=True)
+    return [pytest.mark.slow] * (study is not cjs) + [roughly] * (study.__name__ == "Pradel")
+
+
+@pytest.mark.parametrize("study", [pytest.param(x, marks=marks_of(x)) for x in STUDIES])
 @pytest.mark.long
 def test_units_change_nothing(study):
     (draws, factor, said), (others, other_factor, other_said) = (
