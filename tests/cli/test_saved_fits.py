@@ -47,6 +47,7 @@ def test_compare(run):
     assert "two or more" in run("compare", "constant.nc", "./constant.nc", status=2)
 
 
+@pytest.mark.long
 def test_report_and_the_summary_as_csv(run, saved):
     fit = jaxcr.load("constant.nc")
     assert run("report", "constant.nc", "--out", "a.html", "--csv", "a.csv") == f"{fit}\n"

@@ -285,6 +285,7 @@ def test_live_and_dead_with_no_dead_and_full_fidelity_is_cjs():
 
 
 @pytest.mark.parametrize("p", ["~ time + b", "~ x + (1 | animal)", "~ mixture + B"])
+@pytest.mark.long
 def test_a_robust_design_of_one_period_is_closed(p):
     histories = open_oracles.every_history(4, 1)
     table = open_oracles.frame(histories, x=np.cos(np.arange(15)))

@@ -39,6 +39,7 @@ def test_the_answer_comes_first_and_then_the_warnings(name):
     assert all("<table" in own._repr_html_() for own in (fit, fit.data))
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("error:Glyph", "error:constrained_layout")
 def test_awkward_labels_stay_text_and_stay_legible():
     labels = ["<b>$x$</b>", "山の上の森にある北側の大きな調査地", "a meadow by the old mill " * 6]
