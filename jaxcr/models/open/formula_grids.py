@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
@@ -21,6 +22,11 @@ from jaxcr.models.variables import Variables
 _OLDEST = 200
 _SINCE_MARKING = "age", "Age", "cohort", "Cohort", "transient"
 _MOST_SHOWN_OF_THE_WATCHED = 400  # Daily records would give thousands of cells.
+
+
+class _Ages(NamedTuple):
+    levels: range  # Those at which an interval can start, in occasions
+    is_capped: bool  # Whether the last holds all older animals too
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,7 @@ class FormulaGrids:
             return self._on_occasions(rate) if rate.is_on_occasions else self._on_intervals(rate)
         if name != "psi":
             return self._grid(Grid, name)(times=steps[1:], lag=0)
-        own = self._by_age(name)(times=steps[:-1], lag=1, ages=self._ages[0])
+        own = self._by_age(name)(times=steps[:-1], lag=1, ages=self._ages.levels)
         if has_a_coefficient_per_cell(own):
             return own
         moves = Moves(self.states, self.allowed_moves)
@@ -88,11 +94,20 @@ class FormulaGrids:
             )
         return ages.round().astype(int)
 
+    def ages_at_marking(self, places: np.ndarray) -> np.ndarray:
+        """For each row of `Carried.places`. They are 0 unless the user has named a column."""
+        if self.initial_ages is None:
+            return np.zeros(len(places), dtype=int)
+        column = 1 + list(self.variables.labels).index(self.variables.initial_age)
+        return self.initial_ages[places[:, column]]
+
     def _on_intervals(self, rate: Rate) -> Grid:
         end = len(self.timetable.labels) - 1
         if rate.kind == "move" and self.settings.fieldwork.has_fates:
             end = np.flatnonzero(self.sampled).max()
-        grid = self._by_age(rate.name)(times=np.arange(rate.first, end), lag=1, ages=self._ages[0])
+        grid = self._by_age(rate.name)(
+            times=np.arange(rate.first, end), lag=1, ages=self._ages.levels
+        )
         if self.timetable.is_robust:
             self._refuse({"b", "B"} & set(self.variables.built_in), rate, "Only p can.")
             starts = {
@@ -115,7 +130,7 @@ class FormulaGrids:
             )
             clock = self.timetable.clock[self.timetable.periods]
             return replace(grid, occasions=self.occasions, clock=clock)
-        ages = self._ages[0]
+        ages = self._ages.levels
         ages = range(ages.start + (not at_marking), ages.stop + 1) if ages else ages
         grid = self._by_age(rate.name)(times=times, lag=0, ages=ages)
         seen = len(self.states) - self.process.hidden_states
@@ -141,13 +156,12 @@ class FormulaGrids:
             self._grid(Grid, name),
             states=self.states if self.settings.has_states else (),
             age_step=1.0 if self.settings.age_in_occasions else age_step,
-            capped=self._ages[1],
+            capped=self._ages.is_capped,
             initial_ages=self.initial_ages,
         )
 
     @cached_property
-    def _ages(self) -> tuple[range, bool]:
-        """Those at which an interval can start; and whether the last holds all older ones too."""
+    def _ages(self) -> _Ages:
         settings, intervals = self.settings, len(self.timetable.gaps)
         initial = np.zeros(1, int) if self.initial_ages is None else self.initial_ages
         youngest = 0 if settings.overall else int(initial.min())
@@ -156,7 +170,7 @@ class FormulaGrids:
             oldest = max(oldest, youngest + (settings.overall or intervals))
         reached = oldest - youngest
         count = 0 if settings.has_entries else min(settings.age_classes or reached, reached)
-        return range(youngest, youngest + count), count < reached
+        return _Ages(range(youngest, youngest + count), is_capped=count < reached)
 
     def _refuse(self, names: set[str], rate: Rate, reason: str) -> None:
         formula = self.settings.formulas[rate.name]

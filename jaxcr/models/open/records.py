@@ -54,7 +54,8 @@ def read_records(settings: OpenSettings, data: Histories) -> tuple[OpenLayout, O
     timetable, cohorts = layout.timetable, np.argmax(caught, axis=1)
     cohorts = timetable.first_steps[timetable.periods[cohorts]]
     if settings.fieldwork.is_watched:
-        layout = replace(layout, oldest=_oldest(layout, carried, free.sum(axis=1) - 1))
+        last_ages = layout.formula_grids.ages_at_marking(carried.places) + free.sum(axis=1) - 1
+        layout = replace(layout, oldest=int(last_ages.max()))
     return layout, OpenRecords(
         counts=data.counts,
         **carried._asdict(),
@@ -64,15 +65,6 @@ def read_records(settings: OpenSettings, data: Histories) -> tuple[OpenLayout, O
         cohorts=cohorts,
         pools=distinct_rows(group, cohorts)[1] if timetable.is_robust else group,
     )
-
-
-def _oldest(layout: OpenLayout, carried: Carried, followed: np.ndarray) -> int:
-    """From the intervals for which each row was followed."""
-    initial = layout.formula_grids.initial_ages
-    if initial is None:
-        return int(followed.max())
-    place = 1 + list(layout.variables.labels).index(layout.variables.initial_age)
-    return int(np.max(initial[carried.places[:, place]] + followed))
 
 
 def recoded(data: Histories, chain: MarkovChain) -> Histories:

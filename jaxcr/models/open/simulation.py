@@ -192,11 +192,9 @@ def _simulate(
 
 def _left(layout: OpenLayout, places: np.ndarray) -> np.ndarray:
     """The intervals from each one's marking to the end of the time that survival is wanted for."""
-    initial, overall = layout.formula_grids.initial_ages, layout.settings.overall
-    if not overall or initial is None:
-        return np.full(len(places), overall or len(layout.occasions))
-    place = 1 + list(layout.variables.labels).index(layout.variables.initial_age)
-    return overall - initial[places[:, place]]
+    if not layout.settings.overall:
+        return np.full(len(places), len(layout.occasions))
+    return layout.settings.overall - layout.formula_grids.ages_at_marking(places)
 
 
 def lives(

@@ -27,6 +27,11 @@ from jaxcr.models.variables import check_kinds, checked_mixtures
 _DETECTIONS = ("HN", "EX", "HR", "HHN", "HEX", "HHR")
 _KINDS = ("categorical", "normal", "lognormal", "empirical")
 
+_OF_DETECTION = {
+    "baseline": "Detection at an activity centre",
+    "sigma": "Spatial scale of detection",
+}
+
 
 @dataclass(frozen=True, repr=False)
 class SpatialModel(Model[Spatial]):
@@ -138,17 +143,12 @@ class SpatialModel(Model[Spatial]):
         }
 
     def _answers(self, data: Spatial) -> dict[str, str]:
-        # In an open model, the N of all who ever lived would be no answer.
-        totals = {"N": "Animals in the habitat", "D": "Their density"}
-        if hasattr(self, "phi"):
-            totals = {"phi": "Apparent survival", "f": "Recruits per animal", "growth": "Growth"}
         return {
-            "D_expected_t": "Density at each survey",
-            **({} if hasattr(self, "phi") else {"D_expected": "Density"}),
+            "D_expected": "Density",
             "D_expected_group": "Density by survey",
-            **totals,
-            "baseline": "Detection at an activity centre",
-            "sigma": "Spatial scale of detection",
+            "N": "Animals in the habitat",
+            "D": "Their density",
+            **_OF_DETECTION,
         }
 
     def _bind(self, data: Spatial) -> Bound:
@@ -272,3 +272,13 @@ class OpenSCR(SpatialModel):
     @property
     def _parsed(self) -> SpatialSettings:
         return super()._parsed._replace(is_open=True, intervals=checked_intervals(self.intervals))
+
+    def _answers(self, data: Spatial) -> dict[str, str]:
+        """The N of all who ever lived would be no answer."""
+        return {
+            "D_expected_t": "Density at each survey",
+            "phi": "Apparent survival",
+            "f": "Recruits per animal",
+            "growth": "Growth",
+            **_OF_DETECTION,
+        }
