@@ -4,6 +4,8 @@ import argparse
 import os
 import platform
 import shutil
+import time
+import traceback
 from functools import partial
 from importlib.metadata import version
 
@@ -27,7 +29,9 @@ from bench import (
 from bench.cases import CASES, DATA
 
 PARTS = {case: partial(speed.warm, case) for case in CASES} | {
+    "walks": speed.walks,
     "cold": speed.cold,
+    "inflation": speed.inflation,
     "scaling": scaling.scaling,
     "rules": rules.rules,
     "studies": studies.studies,
@@ -59,8 +63,9 @@ PARTS = {case: partial(speed.warm, case) for case in CASES} | {
 _SIMULATED = {
     *("scaling", "rules", "studies", "areas", "animals", "reading"),
     *("weights", "snakes", "crowds", "device", "covariates", "buffers", "alarms", "clumps"),
-    *("directed", "national"),
+    *("directed", "national", "walks"),
 }
+_WITH_JAGS = {*CASES, "bears", "dipper", "geese", "swallows"} - _SIMULATED
 
 
 def main() -> None:
@@ -71,14 +76,25 @@ def main() -> None:
         parser.error(f"there is no part {unknown.pop()!r}")
     if set(parts) - _SIMULATED and not DATA.is_dir():
         parser.error(f"there are no data in {DATA}; set JAXCR_DATA")
-    if {*CASES, "bears", "dipper", "geese", "swallows"} & set(parts) and shutil.which(
-        "jags"
-    ) is None:
+    if _WITH_JAGS & set(parts) and shutil.which("jags") is None:
         parser.error("JAGS is not installed; on Debian or Ubuntu, run: apt-get install jags")
     libraries = ", ".join(f"{name} {version(name)}" for name in ("jaxcr", "jax", "numpyro"))
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {libraries}")
-    for part in parts:
+    failed = [part for part in parts if not _completes(part)]
+    if failed:
+        raise SystemExit(f"These parts failed: {', '.join(failed)}.")
+
+
+def _completes(part: str) -> bool:
+    """One part's failure must not lose the hours that the others take."""
+    start = time.perf_counter()
+    try:
         PARTS[part]()
+    except (Exception, SystemExit):
+        traceback.print_exc()
+        return False
+    print(f"\n`{part}` took {time.perf_counter() - start:.0f} s.", flush=True)
+    return True
 
 
 if __name__ == "__main__":

@@ -31,7 +31,7 @@ def wolverines() -> None:
 
 def areas() -> None:
     rows = []
-    for side in 25, 50, 100, 200:
+    for side in 25, 50, 100:
         seen, seconds, peak = measure.isolated(_by_area, side)
         rows.append([f"{side**2:,}", f"{seen:,}", f"{seconds:.1f}", f"{peak:.2f}"])
     measure.show("By the area surveyed", ["Detectors", "Seen", "s for 4 x 500", "Peak GB"], rows)

@@ -1,15 +1,17 @@
 """Effective draws of N a second, and the wait from a cold start, against JAGS and NUTS."""
 
 import os
+import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 
 from bench import measure
-from bench.cases import CASES
+from bench.cases import CASES, DATA
 
 PEERS = "JAGS", "NUTS", "textbook JAGS"  # The first two are marginalised by hand.
 _LEAST_ESS = 200
@@ -38,6 +40,28 @@ def warm(case: str) -> None:
     for name in CONTESTS.get(case, ["default"]):
         found[f"jaxcr {name}"] = measure.isolated(measure.jaxcr_speed, case, METHODS[name])
     compare(case, found)
+
+
+def walks() -> None:
+    """One fit, with its compilation, which is a small part of it."""
+    compare("walks, with compilation", {"jaxcr default": measure.isolated(_first_fit, "walks")})
+
+
+def _first_fit(case: str) -> measure.Speed:
+    import jaxcr
+
+    model, data = jaxcr.Closed(**CASES[case].settings), jaxcr.read_histories(CASES[case].frame())
+    start = time.perf_counter()
+    fit = jaxcr.fit(model, data, seed=1, progress=False)
+    return measure.speed(fit.draws["N"].values, time.perf_counter() - start)
+
+
+def inflation() -> None:
+    """The script prints its own table."""
+    print("\n## How much MCWM widens the posterior of N on scenario1\n", flush=True)
+    script = Path(__file__).parents[1] / "scripts" / "mcwm_inflation.py"
+    file = DATA / "closed" / "scenario1.csv"
+    subprocess.run([sys.executable, script, file, "--draws", "30000"], check=True)
 
 
 def compare(case: str, found: dict[str, measure.Speed], first: str = "N") -> None:

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -6,6 +7,9 @@ from pathlib import Path
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "agg")
+# Every core has a worker, so to share a compilation between threads only adds to its cost.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
+gc.set_threshold(50_000)  # Tracing makes many objects, and little garbage.
 
 
 def pytest_configure(config):
