@@ -37,6 +37,7 @@ from jaxcr.run.hardware import hardware, on_cpu
 from jaxcr.run.packing import Packed, Packing, pack, stacked
 
 _STAGES = 8  # How many stacks' worth of tasks may be under way.
+_ROOM = 2**18  # Numbers. A task that holds more counts as so many more tasks, to bound the memory.
 _COMPILING = threading.Lock()
 
 Task = tuple[Any, Callable[[], Any]]
@@ -92,6 +93,7 @@ class _Started:
     age: int
     routine: greenlet
     seconds: float = 0.0
+    load: int = 1  # The tasks that it counts as.
     call: Any = None
 
 
@@ -130,8 +132,9 @@ class _Scheduler:
         answered = next((call for call in self.calling if call.done()), None)
         if answered:
             return self._answer(answered)
-        under_way = sum(map(len, [*groups, *self.calling.values()]))
-        room = under_way < max(_STAGES, 2 * self.threads) * len(self.devices) * self.batch
+        loads = [task.load for group in (*groups, *self.calling.values()) for task in group]
+        most = max(_STAGES, 2 * self.threads) * len(self.devices) * self.batch
+        room = sum(loads) < most or len(loads) <= self.threads * len(self.devices)
         if not full and room and (fresh := next(self.fresh, None)):
             age, (key, work) = fresh
             return self._resume(_Started(key, age, greenlet(self._perform)), work)
@@ -160,7 +163,7 @@ class _Scheduler:
         kind, numbers = calls[0].kind, stacked([call.arguments for call in calls])
         if not group:
             del self.waiting[kind]
-        call = self.pool.submit(_call, kind, *numbers, self.devices)
+        call = self.pool.submit(_call, kind, numbers, self.devices)
         self.calling[call] = tasks
         return []
 
@@ -182,7 +185,7 @@ class _Scheduler:
         task.seconds += time.perf_counter() - start
         if task.routine.dead:
             return [Done(task.key, reply, task.seconds)]
-        task.call = reply
+        task.call, task.load = reply, max(task.load, reply.arguments.size // _ROOM)
         group = self.waiting.setdefault(reply.kind, [])
         bisect.insort(group, task, key=lambda task: task.age)
         return []
@@ -199,29 +202,30 @@ class _Scheduler:
         work = program.work + packed.size
         height = batch_size(work, self.batch)
         abreast = batch_size(work * hardware().turns, height)
-        kind = _Kind(program.code, packed.packing, height, abreast)
+        # Bulky arrays must be copied to be stacked, which pays only for those that run abreast.
+        kind = _Kind(program.code, packed.packing, abreast if packed.bulky else height, abreast)
         answer = greenlet.getcurrent().parent.switch(_Call(kind, packed))
         if isinstance(answer, Exception):
             raise answer
         return answer[0]
 
 
-def _call(kind: _Kind, reals: np.ndarray, wholes: np.ndarray, devices: tuple) -> tuple:
+def _call(kind: _Kind, numbers: tuple[Array, ...], devices: tuple) -> tuple:
     """The stacked outputs, their tree, and the seconds that they took."""
     if kind.code.float32:
-        reals, wholes = narrowed(reals), narrowed(wholes)
+        numbers = tuple(map(narrowed, numbers))
     with jax.enable_x64(not kind.code.float32):
         with _COMPILING:
-            shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (reals, wholes))
+            shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in numbers)
             program = _compiled(kind, shapes, devices)
         start = time.perf_counter()
-        outputs, made = jax.tree.flatten(program(reals, wholes))
+        outputs, made = jax.tree.flatten(program(*numbers))
         return list(map(np.asarray, outputs)), made, time.perf_counter() - start
 
 
 @lru_cache(maxsize=256)
 def _compiled(kind: _Kind, shapes: tuple, devices: tuple) -> Callable[..., Any]:
-    def one(numbers: tuple[Array, Array]) -> Any:
+    def one(numbers: tuple[Array, ...]) -> Any:
         return kind.code.apply(*kind.packing.unpack(*numbers))
 
     def stack(*numbers: Array) -> Any:

@@ -1,7 +1,8 @@
 """A marginal density at any number of points, on the host or inside a traced program.
 
 A lone fit waits mostly for compilation, so its searches run in NumPy and share one small program
-for the density. A batch waits mostly for Python, so there the same searches are traced whole.
+for the density. A batch waits mostly for Python, so there the same searches are traced whole,
+unless the density is so costly that Python's share is small.
 """
 
 from collections.abc import Callable
@@ -21,6 +22,8 @@ from jaxcr.run.hardware import hardware
 
 Found = TypeVar("Found")
 _DEAR = 50_000  # Work. One call of so costly a density does not keep every core busy.
+_TRACED_IN_BUDGET = 128  # A search is traced if so many of its densities fit in one batch.
+_FEW = 16  # Points. Most of a search's calls ask for about so many.
 
 
 class Surface(Protocol):
@@ -38,17 +41,21 @@ class Surface(Protocol):
 
 def explore(search: Callable[..., Found], target: Marginal, points: int, *arrays: Any) -> Found:
     """`search(surface, *arrays)`, which asks for the density of about so many points at once."""
-    if batched():
+    if _is_traced(target):
         return Program(_traced, target, search, work=points * target.work)(*arrays)
     return search(Density(target), *arrays)
 
 
 def under_each(targets: tuple[Marginal, ...], points: np.ndarray) -> list[tuple]:
     """The log density and the summary of each row, for each target."""
-    if batched():
+    if all(map(_is_traced, targets)):
         work = len(points) * sum(target.work for target in targets)
         return Program(_traced_each, targets, work=work)(points)
     return [Density(target)(points) for target in targets]
+
+
+def _is_traced(target: Marginal) -> bool:
+    return batched() and _TRACED_IN_BUDGET * target.work <= hardware().budget
 
 
 class Density:
@@ -58,7 +65,7 @@ class Density:
 
     def __init__(self, target: Marginal, float32: bool = False, most: int = 64) -> None:
         """`most` is the most points in one call."""
-        work = target.work
+        work, most = target.work, _FEW if batched() and not _is_traced(target) else most
         self._space, self._batch = target.space, batch_size(work, most)
         self._evaluate = Program(_evaluate, target, work=self._batch * work, float32=float32)
         self._lanes = hardware().lanes if work > _DEAR and not batched() else 1

@@ -13,6 +13,7 @@ import numpy as np
 from jaxcr.design.arrays import Array
 from jaxcr.errors import ModelError
 from jaxcr.run.hardware import hardware, on_cpu
+from jaxcr.run.packing import BULKY
 
 _MOST_AT_ONCE = 2**30
 
@@ -57,7 +58,7 @@ class Program:
         leaves, self._tree = jax.tree.flatten(subject)
         self._leaves = [narrowed(leaf) for leaf in leaves] if float32 else leaves
         # Each call copies a NumPy array. On a CPU that is the quicker way only if they are small.
-        if not on_cpu() or any(np.size(leaf) > 2**15 for leaf in leaves):
+        if not on_cpu() or any(np.size(leaf) > BULKY for leaf in leaves):
             self._leaves = jax.device_put(self._leaves)
 
     def __call__(self, *arrays: Any) -> Any:

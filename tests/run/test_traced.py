@@ -1,5 +1,8 @@
 """What the fits of a batch trace whole gives what a lone fit finds step by step."""
 
+import os
+import subprocess
+import sys
 from functools import partial
 
 import jax
@@ -11,7 +14,7 @@ import jaxcr
 from jaxcr.run import convergence, traced_mixing, weights
 from jaxcr.run.batching import together
 from jaxcr.run.climbing import ByDifferences
-from jaxcr.run.packing import pack, stacked
+from jaxcr.run.packing import BULKY, pack, stacked
 from jaxcr.run.search import find_modes
 
 
@@ -21,8 +24,11 @@ def both_ways(*works):
         return [(work(), each.result) for work, each in zip(works, done, strict=True)]
 
 
-def test_the_same_modes_are_found():
+@pytest.mark.parametrize("is_traced", [True, False])
+def test_the_same_modes_are_found(is_traced, monkeypatch):
     """Seen every other year, the animals may stay put or alternate."""
+    if not is_traced:  # As for a costly density.
+        monkeypatch.setattr("jaxcr.run.density._TRACED_IN_BUDGET", 2**30)
     model = jaxcr.Multistate(fixed={"phi": 1.0, "p": 0.5})
     with jax.enable_x64(True):
         targets = [
@@ -70,9 +76,47 @@ def test_packing_loses_nothing():
     data = jaxcr.simulate(jaxcr.CJS(), {"phi": 0.8, "p": 0.5}, occasions=4, releases=9, seed=0)
     with jax.enable_x64(True):
         whole = jaxcr.CJS()._bind(data).offers.marginal, np.uint32([2**32 - 1]), True, None, -np.inf
+        whole += np.arange(BULKY + 1), np.linspace(0, 1, 2 * BULKY).reshape(2, -1)
         packing = pack(whole).packing
         again = packing.unpack(*(rows[1] for rows in stacked([pack(whole)] * 2)))
         assert pack(again).packing is packing
     assert jax.tree.structure(again) == jax.tree.structure(whole)
     for ours, theirs in zip(*map(jax.tree.leaves, (again, whole)), strict=True):
         np.testing.assert_array_equal(ours, theirs, strict=True)
+
+
+def test_a_bulky_array_goes_to_the_device_once():
+    model = jaxcr.CJS("~ x")
+    table = pd.DataFrame({"ch": "1101", "x": np.linspace(0, 1, BULKY + 1)})
+    with jax.enable_x64(True):
+        target = model._bind(jaxcr.read_histories(table)).offers.marginal
+        first, second = (stacked([pack((target, step))])[2:] for step in (1, 2))
+    assert first
+    assert all(one is other for one, other in zip(first, second, strict=True))
+
+
+BULKY_CALLS = """
+import numpy as np
+from jaxcr.run.batching import together
+from jaxcr.run.device import Program
+from jaxcr.run.packing import BULKY
+
+def cell(table, place):
+    return table[place]
+
+def task(k, size, float32):
+    table = np.full(size, k + 1e-10)
+    return lambda: Program(cell, table, work=1, float32=float32)(7)
+
+for size in BULKY + 1, 20 * BULKY:  # Several go abreast, or one.
+    for float32, kind in (False, np.float64), (True, np.float32):
+        tasks = ((k, task(k, size, float32)) for k in range(3))
+        done = sorted(each for part in together(tasks) for each in part)
+        assert [each.result for each in done] == [kind(k + 1e-10) for k in range(3)], done
+"""
+
+
+@pytest.mark.parametrize("devices", ["1", "2"])
+def test_each_task_gets_its_own_bulky_array(devices):
+    env = os.environ | {"JAX_NUM_CPU_DEVICES": devices}
+    subprocess.run([sys.executable, "-c", BULKY_CALLS], env=env, check=True)

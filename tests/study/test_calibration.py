@@ -145,7 +145,8 @@ DESIGNS = {"walk": {"occasions": 3}, "samples": {"occasions": 2, "samples": [30,
 DESIGNS["spatial"] = {"detectors": spatial_oracles.detectors(), "detector": "multi", "occasions": 4}
 DESIGNS |= dict.fromkeys(SPATIAL, DESIGNS["spatial"])
 DESIGNS["transient responses"] = DESIGNS["spatial"] | {"detector": "proximity"}
-_BAITS = {f"bait{t + 1}": np.sin(np.arange(16) * (t + 1)) for t in range(2)}
+# Of two strengths, since a fit's cost follows the number of distinct values.
+_BAITS = {f"bait{t + 1}": np.arange(16) // (t + 1) % 2 - 0.5 for t in range(2)}
 DESIGNS["weather"] = {
     "detectors": spatial_oracles.detectors().assign(**_BAITS),
     "detector": "count",
