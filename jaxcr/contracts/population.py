@@ -9,6 +9,7 @@ from jax.scipy.special import logsumexp
 from jaxcr.design.abundance import Abundance
 from jaxcr.design.arrays import Array, Values
 from jaxcr.design.parameters import Space
+from jaxcr.integrate.deterministic import BEYOND_REACH
 from jaxcr.integrate.nodes import Integrals, Nodes
 
 
@@ -79,9 +80,13 @@ def log_records(population: Population, values: Values, nodes: Nodes) -> Array:
 
 
 def log_chance_seen(population: Population, values: Values, nodes: Nodes) -> Array:
-    """(groups,). A sum of positive terms: 1 - P0 would lose its digits when captures are rare."""
+    """(groups,). A sum of positive terms: 1 - P0 would lose its digits when captures are rare.
+
+    Animals beyond the outermost nodes count as seen. Or else a population that lay so far from its
+    sample would seem never to be seen at all, and dividing by that would raise a false mode.
+    """
     chances = -jnp.expm1(population.log_missed(values, nodes.variates))
-    return jnp.minimum(jnp.log(jnp.sum(nodes.weights * chances, axis=-1)), 0)
+    return jnp.minimum(jnp.log(jnp.sum(nodes.weights * chances, axis=-1) + BEYOND_REACH), 0)
 
 
 def estimate_summed(

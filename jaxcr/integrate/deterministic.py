@@ -49,6 +49,7 @@ def gauss_hermite(order: int, dimensions: int) -> Nodes:
 
 # For rare captures the integrand peaks as many sd out as the logit's own sd, so reach far.
 _REACH = 12.0
+BEYOND_REACH = 1e-30  # No more of a normal lies farther out, in up to three dimensions.
 
 
 @lru_cache(maxsize=8)

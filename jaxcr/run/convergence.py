@@ -19,6 +19,7 @@ from jaxcr.design.arrays import Array
 
 MOST_R_HAT, LEAST_ESS = 1.01, 400
 TAILS = 0.05, 0.95
+_TELLING, _USELESS = 1_000, 100  # Draws of each chain that show how it mixes; and an ESS.
 _FEW_LAGS = 24  # Up to this many, counting coincidences is quicker than a Fourier transform.
 
 
@@ -45,6 +46,10 @@ class Goal(NamedTuple):
         """About how many times as long the run must be. R-hat's excess falls as it lengthens."""
         excess = (found.r_hat - 1) / (MOST_R_HAT - 1)
         return max(self.ess / found.ess, self.ess_tail / found.ess_tail, excess)
+
+    def is_hopeless(self, found: Mixing, draws: int) -> bool:
+        """Whether even the longest run would be of no use, at the rate of these draws."""
+        return draws >= _TELLING and found.ess * self.most_draws / draws < min(_USELESS, self.ess)
 
     def of(self, found: Mixing) -> str:
         """How far a run has come, for a progress bar."""

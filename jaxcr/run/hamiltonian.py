@@ -32,6 +32,7 @@ _SPARE_WORK = 30_000_000  # Of each chain. Cheap draws go on for so long, beyond
 _MOST_DRAWS = 5_000
 _LEAST_BFMI = 0.3
 _STUCK = 0.02  # The ESS, as a share of the draws, under which fixed paths have failed.
+_POOR_PATHS = "chosen because paths in lockstep mixed poorly"
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,8 @@ class HMC(Method):
             return Review(details=details, warnings=checked.warnings + warnings)
 
         leaps = tuned.path_length / tuned.step_size + 1
-        spare = 0 if is_large(tuned.target) else _SPARE_WORK / (leaps * (tuned.target.work + 200))
+        is_cheap = not is_large(tuned.target) and reason != _POOR_PATHS  # NUTS's will be long.
+        spare = is_cheap * _SPARE_WORK / (leaps * (tuned.target.work + 200))
         bent = "ridges straightened" if tuned.metrics[0].is_bent else ""
         return Setup(
             self._name,
@@ -145,7 +147,7 @@ class HMC(Method):
             return None
         nuts = NUTS(self.target_acceptance)
         tuned = replace(tuned.with_metrics_from(tuned.slopes(trace))[0], kind=nuts._kind())
-        return nuts._ready(tuned, schedule, "chosen because paths in lockstep mixed poorly", 1)
+        return nuts._ready(tuned, schedule, _POOR_PATHS, 1)
 
 
 @dataclass(frozen=True)

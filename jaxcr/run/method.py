@@ -119,7 +119,7 @@ def _attempt(
         if goal is None:
             break
         worst = convergence.worst(checks)
-        if draws >= goal.most_draws or goal.shortfall(worst) <= 1:
+        if draws >= goal.most_draws or goal.shortfall(worst) <= 1 or goal.is_hopeless(worst, draws):
             warnings += goal.warnings(worst) if schedule.ess else ()
             break
         # A short run's shortfall is rough, so the dearer a draw is, the sooner is the next look.

@@ -1,5 +1,6 @@
 """Closed models from the user's side: defaults, awkward data and mistakes."""
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -78,6 +79,16 @@ def test_no_recaptures_with_a_covariate():
         result = fit(table, "~ mass")
     assert "no recaptures" in str(caught[0].message)
     assert np.isfinite(result.summary()).all(axis=None)
+
+
+def test_a_population_far_from_its_sample_is_no_mode():
+    """There the few that can be caught lie beyond the nodes, 14 sd above the mean."""
+    table = TABLE[oracles.histories(TABLE).sum(axis=1) == 1]
+    near, far = np.array([-3, 0, 40, np.log(9)]), np.array([-50, 60, -230, np.log(18)])
+    with jax.enable_x64(True):
+        target = jaxcr.Closed("~ mass")._bind(jaxcr.read_histories(table)).offers.marginal
+        for rule in target, target.refined(), target.refined().refined():
+            assert rule.evaluate(far)[0] < rule.evaluate(near)[0] - 100
 
 
 def test_one_group_with_no_recaptures():

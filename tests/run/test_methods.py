@@ -212,3 +212,13 @@ def test_the_published_algorithm_inflates_the_sd_as_published(rule, size, report
     )
     ratio = float(result.draws["N"].std()) / studies.mean_only_exact(table)["N"][1]
     assert ratio == pytest.approx(reported, abs=rounding)
+
+
+@pytest.mark.long
+def test_chains_that_barely_move_are_stopped_early(monkeypatch):
+    """Or else the run would go on to 100,000 draws."""
+    stuck = jaxcr.run.convergence.Mixing(ess=5, r_hat=2, ess_tail=5)
+    monkeypatch.setattr("jaxcr.run.convergence.worst", lambda checks: stuck)
+    with pytest.warns(jaxcr.FitWarning, match="The ESS reached only 5"):
+        [fit] = jaxcr.fit_many(studies.MEAN_ONLY, [studies.mean_only_study()[0]], ess=400, seed=1)
+    assert 1_000 <= fit.draws.sizes["draw"] < 20_000
