@@ -6,9 +6,29 @@ import pytest
 from scipy import stats
 
 import jaxcr
+from jaxcr.run.choice import METHODS
 from tests import oracles, studies
+from tests.models import test_misidentified as ghosts
 
 slow = pytest.mark.slow
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_method_on_a_small_study(method):
+    if method in studies.POPULATION_METHODS:
+        model, (data, exact) = studies.MEAN_ONLY, studies.mean_only_study()
+    elif method == "markov-basis":
+        model = jaxcr.MtAlpha(priors=ghosts.VAGUE | {"N": "Poisson(9)"})
+        data, exact = ghosts.read(*ghosts.GHOSTS), {"N": ghosts.exact_ghosts("Poisson(9)")["N"]}
+    else:
+        table = oracles.plain_study(60, 0.25, 0.25, 0.25, 0.25)
+        model, data = jaxcr.Closed(), jaxcr.read_histories(table)
+        totals = np.arange(len(table), 3000.0)
+        weights = oracles.cells_posterior(table, totals, -np.log(totals))
+        exact = {"N": oracles.moments(totals, weights)}
+    fit = jaxcr.fit(model, data, method=method, seed=1)
+    assert fit.method == method
+    oracles.assert_matches(fit.draws, exact, studies.allowance(method))
 
 
 @pytest.mark.long
