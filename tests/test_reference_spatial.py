@@ -133,6 +133,7 @@ def test_house_mice_by_night(shared):
     assert found == pytest.approx((121_400, 0.0658, 3.82), rel=0.01)
 
 
+@pytest.mark.long
 def test_deer_mice_that_return_to_a_trap(shared):
     fit = jaxcr.fit(jaxcr.SCR("HN", "~ bk", buffer=80), secr_survey(shared, "deermouse"), seed=1)
     assert_near(fit, {"D_expected": 851, "baseline[0]": 0.0775, "baseline[1]": 0.321, "sigma": 25})

@@ -81,6 +81,7 @@ def test_no_recaptures_with_a_covariate():
     assert np.isfinite(result.summary()).all(axis=None)
 
 
+@pytest.mark.long
 def test_a_population_far_from_its_sample_is_no_mode():
     """There the few that can be caught lie beyond the nodes, 14 sd above the mean."""
     table = TABLE[oracles.histories(TABLE).sum(axis=1) == 1]

@@ -153,6 +153,7 @@ def test_mt_with_a_poisson_prior_and_normal_logits():
     oracles.assert_matches(fit.draws, {"N": oracles.moments(totals, oracles.normalise(log_masses))})
 
 
+@pytest.mark.long
 def test_pintails():
     """Recoveries of 1,612 banded northern pintails over 11 years, from the same slides."""
     recovered = [32, 20, 8, 5, 1, 2, 0, 2, 1, 1, 0]

@@ -65,6 +65,7 @@ def by_stage(formula="~ stage + mass"):
         return jaxcr.fit(jaxcr.Closed(formula), stages(), seed=1)
 
 
+@pytest.mark.long
 def test_a_number_that_goes_with_a_label():
     summary = by_stage().summary()
     assert not by_stage().warnings

@@ -171,6 +171,7 @@ CAPTURE = {
     ("p", "leave", "stay_away"),
     list(zip(CAPTURE, [TIME, TIME, None, "~ 0 + period"], [TIME, None, None, TIME], strict=True)),
 )
+@pytest.mark.long
 def test_robust_design(p, leave, stay_away):
     histories, gaps = open_oracles.every_history(7, 1), np.array([1, 2, 1])
     data = read(histories, secondary=SECONDARY, occasion_covariates={"rain": RAIN})
@@ -188,6 +189,7 @@ def test_robust_design(p, leave, stay_away):
 
 
 @pytest.mark.parametrize("kind", ["normal", "empirical"])
+@pytest.mark.long
 def test_robust_design_with_a_covariate(kind):
     histories = open_oracles.every_history(4, 1)
     x = np.cos(np.arange(len(histories)))

@@ -282,6 +282,7 @@ def test_a_posterior_against_weighted_draws_of_the_prior(formula):
         )
 
 
+@pytest.mark.long
 def test_a_mixture_and_its_evidence_against_a_grid():
     prior = {"p": "Beta(4, 6)"}
     model, truth = (

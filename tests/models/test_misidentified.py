@@ -156,6 +156,7 @@ def test_without_errors_it_is_cjs(method):
     assert fit.draws["errors"].max() == 0
 
 
+@pytest.mark.long
 def test_simulated_records_have_their_exact_chances():
     """Three animals marked at once, and seen again once at most: (0, 1, 2, 3) records."""
     model, truth = jaxcr.BandReadError(), {"phi": 0.6, "p": 0.7, "alpha": 0.4}

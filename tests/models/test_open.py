@@ -105,6 +105,7 @@ def exact_abundance():
 @pytest.mark.parametrize(
     "method", ["auto", *(pytest.param(m, marks=slow) for m in ("gibbs", "augmentation", "mcwm"))]
 )
+@pytest.mark.long
 def test_abundance_against_a_grid(method):
     model = jaxcr.JollySeber(priors={"N": "Poisson(90)"})
     fit = jaxcr.fit(model, jaxcr.read_histories(SMALL), method=method, seed=1)

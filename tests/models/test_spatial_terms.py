@@ -231,6 +231,7 @@ def test_against_brute_force(case):
     assert np.std(errors, axis=0).max() < 0.02
 
 
+@pytest.mark.long
 def test_one_open_survey_is_a_closed_one():
     data, found = read("proximity", 1, jaxcr.SCR())[0], []
     for kind in jaxcr.SCR, jaxcr.OpenSCR:

@@ -16,6 +16,7 @@ def near(draws, exact):
 
 
 @pytest.mark.filterwarnings("ignore:The data cannot separate")
+@pytest.mark.long
 def test_a_thin_ridge():
     """Under uniform priors, and given the last phi p, the share of its log that is phi's is too."""
     model = jaxcr.CJS("~ time", "~ time")

@@ -37,6 +37,7 @@ def test_a_proposal_that_misses_the_tails_is_fitted_again(monkeypatch):
     oracles.assert_matches(result.draws, studies.mean_only_study()[1])
 
 
+@pytest.mark.long
 def test_falls_back_to_hmc_if_no_proposal_covers_the_posterior(monkeypatch):
     real = weights.single
     monkeypatch.setattr(weights, "single", lambda centre, shape: real(centre, shape / 1000))
@@ -68,6 +69,7 @@ def test_quadrature_is_refined_when_the_logit_varies_widely():
 
 
 @half_are_uncatchable
+@pytest.mark.long
 def test_the_rule_is_mended_before_the_proposal_is_blamed(monkeypatch):
     real, blamed = marginal.run_pilot, []
 

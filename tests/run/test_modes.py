@@ -122,6 +122,7 @@ def every_other_year():
     return data, oracles.moments(leave_1, weights)
 
 
+@pytest.mark.long
 def test_movement_that_is_seen_every_other_year():
     data, exact = every_other_year()
     fit = jaxcr.fit(jaxcr.Multistate("~ 1", "~ 1", fixed={"phi": 1}), data, seed=1)

@@ -64,6 +64,7 @@ def test_three_million(both, one, precision, method):
     oracles.assert_matches(result.draws, {"N": (wanted["mean"], wanted["sd"])}, allowance)
 
 
+@pytest.mark.long
 def test_many_data_sets():
     tables = [oracles.covariate_study(70 + k, -1.5, seed=k) for k in range(3)]
     sets = [jaxcr.read_histories(table) for table in tables]

@@ -25,6 +25,7 @@ def both_ways(*works):
 
 
 @pytest.mark.parametrize("is_traced", [True, False])
+@pytest.mark.long
 def test_the_same_modes_are_found(is_traced, monkeypatch):
     """Seen every other year, the animals may stay put or alternate."""
     if not is_traced:  # As for a costly density.
@@ -117,6 +118,7 @@ for size in BULKY + 1, 20 * BULKY:  # Several go abreast, or one.
 
 
 @pytest.mark.parametrize("devices", ["1", "2"])
+@pytest.mark.long
 def test_each_task_gets_its_own_bulky_array(devices):
     env = os.environ | {"JAX_NUM_CPU_DEVICES": devices}
     subprocess.run([sys.executable, "-c", BULKY_CALLS], env=env, check=True)

@@ -43,6 +43,7 @@ def assert_same(study, other):
     pd.testing.assert_frame_equal(*tables, check_exact=True)
 
 
+@pytest.mark.long
 def test_the_table_is_what_a_loop_would_give(done):
     sets = jaxcr.simulate(jaxcr.Closed(), {"N": 150, "p": 0.35}, occasions=6, replicates=30, seed=5)
     fits = jaxcr.fit_many(jaxcr.Closed("~ time"), sets, seed=5)
@@ -157,6 +158,7 @@ def test_failures_are_counted_and_left_out():
     assert 0 < row["failed"] == study.replicates["failed"].sum()
 
 
+@pytest.mark.long
 def test_groups_and_labels_are_compared_by_name():
     truth = {"N_group": {"west": 300, "east": 100}, "p": [0.5, 0.3]}
     spec = {"replicates": 2, "occasions": 5, "models": {"m": {"p": "~ 0 + group"}}}
