@@ -2,6 +2,7 @@
 
 import threading
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, ClassVar
 
@@ -32,7 +33,6 @@ _SPARE_WORK = 30_000_000  # Of each chain. Cheap draws go on for so long, beyond
 _MOST_DRAWS = 5_000
 _LEAST_BFMI = 0.3
 _STUCK = 0.02  # The ESS, as a share of the draws, under which fixed paths have failed.
-_POOR_PATHS = "chosen because paths in lockstep mixed poorly"
 
 
 @dataclass(frozen=True)
@@ -103,18 +103,27 @@ class HMC(Method):
             Chains(tuned.sampler(), tuned.starts, 0, own, "").compile()
 
     def _ready(
-        self, tuned: Tuned, schedule: Schedule, reason: str = "", retries: int = _RETRIES
+        self,
+        tuned: Tuned,
+        schedule: Schedule,
+        reason: str = "",
+        retries: int = _RETRIES,
+        *,
+        long_paths: bool = False,
     ) -> Setup:
+        """With `long_paths`, draws will cost more than their tuning suggests, so none are spare."""
+        again = partial(self._ready, schedule=schedule, reason=reason, long_paths=long_paths)
+
         def review(trace: Trace) -> Review:
             checked = refine(tuned.target, flat(trace.positions))
             going_on = tuned.from_the_ends_of(trace)
             if checked.target is not tuned.target:
                 finer = replace(going_on, target=checked.target)
-                return Review(self._ready(finer, schedule, reason, retries))
+                return Review(again(finer, retries=retries))
             if trace.stats["diverging"].any() and retries and self.target_acceptance is None:
                 better = going_on.with_metrics_from(tuned.slopes(trace))[0]
                 shorter = replace(better, step_size=_SHORTER * tuned.step_size)
-                return Review(self._ready(shorter, schedule, reason, retries - 1))
+                return Review(again(shorter, retries=retries - 1))
             instead = self._instead(going_on, trace, schedule)
             if instead is not None:
                 return Review(instead)
@@ -122,7 +131,7 @@ class HMC(Method):
             return Review(details=details, warnings=checked.warnings + warnings)
 
         leaps = tuned.path_length / tuned.step_size + 1
-        is_cheap = not is_large(tuned.target) and reason != _POOR_PATHS  # NUTS's will be long.
+        is_cheap = not is_large(tuned.target) and not long_paths
         spare = is_cheap * _SPARE_WORK / (leaps * (tuned.target.work + 200))
         bent = "ridges straightened" if tuned.metrics[0].is_bent else ""
         return Setup(
@@ -147,7 +156,8 @@ class HMC(Method):
             return None
         nuts = NUTS(self.target_acceptance)
         tuned = replace(tuned.with_metrics_from(tuned.slopes(trace))[0], kind=nuts._kind())
-        return nuts._ready(tuned, schedule, _POOR_PATHS, 1)
+        reason = "chosen because paths in lockstep mixed poorly"
+        return nuts._ready(tuned, schedule, reason, retries=1, long_paths=True)
 
 
 @dataclass(frozen=True)
