@@ -49,20 +49,22 @@ def surveys() -> None:
         voles.frame().to_csv(file, index=False)
         script = Path(__file__).parent / "peers" / "nuts.py"
         commands = [[sys.executable, str(script), voles.peer_model, str(file)]]
-        for name, *flags in SURVEYS.values():
+        tables = [Path(folder) / f"{place}.csv" for place in range(len(SURVEYS))]
+        for (name, *flags), table in zip(SURVEYS.values(), tables, strict=True):
             fit = [sys.executable, "-m", "jaxcr", "fit", str(DATA / "distance" / name)]
-            commands.append([*fit, "--model=distance", "--seed=1", *flags])
+            commands.append([*fit, "--model=distance", "--seed=1", f"--csv={table}", *flags])
         seconds = np.zeros((3, len(commands)))
         for turn, place in np.ndindex(seconds.shape):
             with mock.patch.dict(os.environ, XDG_CACHE_HOME=f"{folder}/{turn}-{place}"):
                 seconds[turn, place] = measure.cold_seconds([commands[place]], repeats=1)[0]
+        densities = [pd.read_csv(table, index_col=0).loc["D"] for table in tables]
     unit, *ours = np.median(seconds, axis=0)
     rows = [
-        [name, f"{own:.1f}", f"{own / unit:.2f}"] for name, own in zip(SURVEYS, ours, strict=True)
+        [name, f"{D['median']:.3g} ({D['q2.5']:.3g} to {D['q97.5']:.3g})", f"{own / unit:.2f}"]
+        for name, D, own in zip(SURVEYS, densities, ours, strict=True)
     ]
-    measure.show(
-        f"A whole process; NUTS on the voles took {unit:.1f} s", ["Survey", "s", "Ratio"], rows
-    )
+    title = f"A whole process; a unit is {unit:.1f} s"
+    measure.show(title, ["Survey", "D per km²", "Units"], rows)
 
 
 def _coverage(settings: dict) -> list[str]:

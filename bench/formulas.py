@@ -9,7 +9,7 @@ from bench.cases import DATA
 
 _SWALLOWS = DATA / "open" / "swallows.csv"
 _NAMES = ["phi_care", "phi_year_sd", "phi_family_sd", "p_family_sd", "p_Time"]
-_JAGS_STEPS = 15_000
+_JAGS_STEPS = 20_000
 _SETS, _DESIGN = 200, {"occasions": 7, "releases": 100}
 _TESTS = ["transience (3.SR)", "trap dependence (2.CT)"]
 

@@ -64,14 +64,16 @@ def show(
     from jaxcr.results.writing import as_csv, write_csv
 
     is_text = not (arguments.json or arguments.csv == STANDARD_OUTPUT)
-    if is_text or arguments.json:
-        print(result if is_text else json.dumps(as_plain_data(), indent=2))
-    else:
-        print(as_csv(table.reset_index(), "\n"), end="")
-    if not (is_text and sys.stdout.isatty()):  # Someone may read only the numbers.
-        warn(doubts)
-    if arguments.csv not in (None, STANDARD_OUTPUT):
-        write_csv(table.reset_index(), Path(arguments.csv))
+    try:
+        if is_text or arguments.json:
+            print(result if is_text else json.dumps(as_plain_data(), indent=2))
+        else:
+            print(as_csv(table.reset_index(), "\n"), end="")
+    finally:  # A reader that stops early, as `head` does, must cost no file and no warning.
+        if arguments.csv not in (None, STANDARD_OUTPUT):
+            write_csv(table.reset_index(), Path(arguments.csv))
+        if not (is_text and sys.stdout.isatty()):  # Someone may read only the numbers.
+            warn(doubts)
 
 
 def _paths(names: Iterable[str | None]) -> list[Path]:

@@ -1,7 +1,9 @@
 """An analysis that goes on from saved fits; and flags that are misspelt."""
 
 import io
+import contextlib
 import json
+import os
 
 import pandas as pd
 import pytest
@@ -55,6 +57,16 @@ def test_report_and_the_summary_as_csv(run, saved):
         pd.read_csv("a.csv", index_col=0).rename_axis(None), fit.summary(), check_dtype=False
     )
     assert "Otis et al. 1978. Wildlife Monographs" in (saved / "a.html").read_text()
+
+
+def test_a_closed_pipe_costs_no_file(saved, monkeypatch):
+    """As under `jaxcr report constant.nc --csv piped.csv | head -1`."""
+    monkeypatch.chdir(saved)
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w", buffering=1) as pipe, contextlib.redirect_stdout(pipe):
+        assert main(["report", "constant.nc", "--csv", "piped.csv"]) == 141
+    assert "N" in pd.read_csv("piped.csv", index_col=0).index
 
 
 @pytest.mark.parametrize(
