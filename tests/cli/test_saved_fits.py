@@ -1,7 +1,7 @@
 """An analysis that goes on from saved fits; and flags that are misspelt."""
 
-import io
 import contextlib
+import io
 import json
 import os
 
