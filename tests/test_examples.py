@@ -66,7 +66,7 @@ def blocks_of(page):
 
 def read_page(page):
     """Run its blocks. Each that stands under a comment must be what the last one printed."""
-    names, printed, shown = {"jaxcr": jaxcr}, "", []
+    names, printed, shown = {}, "", []
     for comment, language, code in blocks_of(page):
         if comment:
             shown.append(_as_shown(comment, printed))

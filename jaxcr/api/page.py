@@ -32,7 +32,7 @@ tbody th { text-align: left; font-weight: normal } thead { border-bottom: 1px so
 tbody tr:nth-child(even) { background: #f3f6f8 }
 dt { font-weight: bold; margin-top: .6rem } .aside { color: #555 }
 .meaning { margin: .8rem 0 0 } .headline { font-size: 1.15rem; font-weight: bold; margin: 0 }
-.reference { margin: 0; font-size: .9rem }
+.reference { margin: 0; font-size: .9rem } .warning, .verdict { white-space: pre-line }
 .warning { border-left: .35rem solid #D55E00; background: #fdf1e7; padding: .5rem .9rem }
 """
 _INTERVALS = (
@@ -116,8 +116,9 @@ def _checks(run_check: Callable[[], Check]) -> tuple[list[str], list[str]]:
     except ModelError as error:
         return [markup.text("p", f"Not checked: {error}")], []
     table = check.table.drop(columns="flagged").map("{:.3g}".format)
-    parts = [markup.text("p", f"{_CHECKS} {check._verdict}"), markup.table(table)]
-    return [*parts, _picture(check.plot, _CHECKS)], ([check._verdict] if check.flagged else [])
+    words = [markup.text("p", _CHECKS), markup.text("p", check._verdict, "verdict")]
+    section = [*words, markup.table(table), _picture(check.plot, _CHECKS)]
+    return section, ([check._verdict] if check.flagged else [])
 
 
 def _definitions(items: Iterable[tuple[str, list[str]]]) -> str:

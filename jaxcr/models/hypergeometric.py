@@ -25,6 +25,8 @@ from jaxcr.models.closed.records import sampled_by_group
 from jaxcr.models.reading_variables import check_histories
 from jaxcr.models.truths import check_design
 
+_ADVICE = "Try Closed, which lets animals differ; or N's prior may be at odds with the data."
+
 
 @dataclass(frozen=True, repr=False)
 class Hypergeometric(Model[Histories]):
@@ -71,6 +73,7 @@ class Hypergeometric(Model[Histories]):
             records=records_of(data),
             replicate=lambda values, rng: _simulate(values["N"], sizes, rng),
             tallies=tallies.frequencies,
+            advice={"capture frequencies": _ADVICE},
         )
 
     def _simulator(self, truth: Truth, design: StudyDesign) -> Simulator:
