@@ -62,6 +62,11 @@ class Marginal(Protocol):
 
 
 @jax.jit
+def evaluated(target: Marginal, position: Array) -> tuple[Array, Array]:
+    """All programs that use it share the work of tracing it, and of tracing its gradient."""
+    return target.evaluate(position)
+
+
 def log_density(target: Marginal, position: Array) -> Array:
-    """Without the summary. All programs that differentiate it share the work of tracing that."""
-    return target.evaluate(position)[0]
+    """Without the summary."""
+    return evaluated(target, position)[0]

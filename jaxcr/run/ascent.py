@@ -45,7 +45,7 @@ class ByGradients:
             rise = np.sum((gradient @ axes) ** 2) / 2  # That which Newton's method foresees
             if rise < LEVEL:
                 break
-        return Mode.at(position, np.zeros(0), axes, height, converged=bool(rise < 1))
+        return Mode.at(position, self._at.summary(position), axes, height, bool(rise < 1))
 
     def tops(self, starts: np.ndarray, known: list[Mode]) -> tuple[np.ndarray, np.ndarray]:
         def has_arrived(position: np.ndarray) -> bool:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.contracts.marginal import Marginal, log_density
+from jaxcr.contracts.marginal import Marginal, evaluated
 from jaxcr.design.arrays import Array, pad
 from jaxcr.design.parameters import Space
 from jaxcr.run.device import Program, batch_size, batched, map_batched
@@ -96,7 +96,7 @@ class _Traced:
         self._target = target
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
-        return map_batched(lambda x: _at(self._target, x), points, self._target.work)
+        return map_batched(lambda x: evaluated(self._target, x), points, self._target.work)
 
     def start(self) -> Array:
         return self._target.space.start()
@@ -114,12 +114,6 @@ def _evaluate(target: Marginal, points: Array) -> tuple[Array, Array]:
     return jax.vmap(target.evaluate)(points)
 
 
-@jax.jit
-def _at(target: Marginal, position: Array) -> tuple[Array, Array]:
-    """All its uses share the work of tracing it."""
-    return target.evaluate(position)
-
-
 class Gradient:
     """The log density at one position, and its gradient."""
 
@@ -127,9 +121,13 @@ class Gradient:
         self._program = Program(_height_and_gradient, target, work=4 * target.work)
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
-        height, gradient = self._program(position)
+        (height, _), gradient = self._program(position)
         return float(height), np.asarray(gradient)
 
+    def summary(self, position: np.ndarray) -> np.ndarray:
+        (_, summary), _ = self._program(position)
+        return np.asarray(summary)
 
-def _height_and_gradient(target: Marginal, position: Array) -> tuple[Array, Array]:
-    return jax.value_and_grad(log_density, argnums=1)(target, position)
+
+def _height_and_gradient(target: Marginal, position: Array) -> tuple[tuple[Array, Array], Array]:
+    return jax.value_and_grad(evaluated, argnums=1, has_aux=True)(target, position)

@@ -256,8 +256,9 @@ def test_the_buffer_and_the_spacing_are_reviewed(settings, message):
     ],
 )
 def test_awkward_data_are_warned_of(rows, detector, message):
+    data = read(rows, detector=detector, columns={"animal": "animal"})
     with pytest.warns(jaxcr.FitWarning) as caught:
-        jaxcr.fit(jaxcr.SCR(buffer=3), read(rows, detector=detector), draws=200, seed=1)
+        jaxcr.fit(jaxcr.SCR(buffer=3), data, draws=200, seed=1)
     assert any(message in str(warning.message) for warning in caught)
 
 

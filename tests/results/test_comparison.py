@@ -91,6 +91,17 @@ def test_the_reference_bayes_factors(shared, name, estimator):
     )
 
 
+def test_the_evidence_of_a_model_with_n_and_many_parameters():
+    """From 15 parameters on, the mode is found by gradients."""
+    table = oracles.plain_study(60, *np.linspace(0.1, 0.3, 16))
+    caught = oracles.histories(table)
+    hits, totals = caught.sum(axis=0), np.arange(len(table), 500)
+    ways = special.gammaln(totals) - special.gammaln(totals - len(table) + 1)
+    cells = special.betaln(hits + 1, totals[:, None] - hits + 1).sum(axis=1)
+    own = fit(jaxcr.Closed("~ time"), jaxcr.read_histories(table))
+    assert_evidence(own, special.logsumexp(ways + cells))
+
+
 @slow
 @pytest.mark.parametrize("estimator", ["importance", "bridge"])
 def test_the_stated_error_is_the_real_one(estimator):

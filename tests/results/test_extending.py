@@ -63,7 +63,10 @@ def test_the_chains_go_on_from_their_whole_states(model, method, settings, monke
         return run(chains, *arguments)
 
     monkeypatch.setattr(jaxcr.run.chains.Chains, "run", spied)
-    assert jaxcr.load(tmp_path / "fit.nc").extend(20)._details == fit._details
+    longer = jaxcr.load(tmp_path / "fit.nc").extend(20)
+    of_the_run = "gradients a draw", "divergences", "BFMI"  # The rest are the sampler's settings.
+    changed = set(longer._details) ^ set(fit._details)
+    assert all(any(words in detail for words in of_the_run) for detail in changed)
     np.testing.assert_array_equal(starts[0], fit._ends.states)
 
 
