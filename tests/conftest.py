@@ -1,4 +1,5 @@
 import gc
+import itertools
 import os
 import shutil
 import tempfile
@@ -10,6 +11,7 @@ os.environ.setdefault("MPLBACKEND", "agg")
 # Every core has a worker, so to share a compilation between threads only adds to its cost.
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 gc.set_threshold(50_000)  # Tracing makes many objects, and little garbage.
+_SLOW_TESTS_RUN = itertools.count(1)
 
 
 def pytest_configure(config):
@@ -18,6 +20,20 @@ def pytest_configure(config):
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxcr-")
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+@pytest.fixture(autouse=True)
+def light_heap(request):
+    """JAX keeps all that it has traced, and each search of the heap would go through it again."""
+    yield
+    if request.node.get_closest_marker("slow"):
+        if next(_SLOW_TESTS_RUN) % 30 == 0:  # Or a worker grows by 1 GB in five minutes.
+            import jax
+
+            jax.clear_caches()
+            gc.unfreeze()
+        gc.collect()
+        gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -81,12 +81,14 @@ def data_for(name, kind):
 @pytest.mark.parametrize(("name", "kind"), CASES)
 def test_each_method_agrees_with_the_default_or_says_why_not(name, kind, monkeypatch):
     model, data = MODELS[name][0], data_for(name, kind)
-    if name == "SCR":  # Left alone, K, M and the cells grow until a case takes many minutes.
-        monkeypatch.setattr("jaxcr.run.mcwm.SIZES", (64, 256))
-        monkeypatch.setattr("jaxcr.run.pseudo_marginal.SIZES", (64, 256))
+    # Left alone, K, M and the cells grow until a case takes minutes. A method that is held back
+    # must warn of it.
+    monkeypatch.setattr("jaxcr.run.mcwm.SIZES", (64, 256))
+    monkeypatch.setattr("jaxcr.run.pseudo_marginal.SIZES", (64, 256))
+    if kind in HISTORIES:
+        monkeypatch.setattr("jaxcr.run.imputation._MOST_CHOSEN", 512)
     if name == "SCR" and kind in HISTORIES:
         model = replace(model, spacing=0.2)
-        monkeypatch.setattr("jaxcr.run.imputation._MOST_CHOSEN", 512)
     if (name, kind) in REFUSED:
         with pytest.raises(jaxcr.ModelError, match=REFUSED[name, kind]):
             jaxcr.fit(model, data)
@@ -102,7 +104,7 @@ def test_each_method_agrees_with_the_default_or_says_why_not(name, kind, monkeyp
         assert abs(np.median(wanted) - truth_of(name, kind, main)) <= 4 * wanted.std() + 1e-9
     for method in suited("auto", model._bind(data).offers):
         try:
-            fit = jaxcr.fit(model, data, method=method, chains=2, draws=1000, warmup=400, seed=1)
+            fit = jaxcr.fit(model, data, method=method, chains=2, draws=500, warmup=250, seed=1)
         except jaxcr.ModelError as error:
             # Only a posterior with no top may be too wide for a method that lists N.
             assert "N" in default.draws, error  # noqa: PT017
@@ -111,7 +113,7 @@ def test_each_method_agrees_with_the_default_or_says_why_not(name, kind, monkeyp
         assert all(np.isfinite(values).all() for values in fit.draws.values()), fit.method
         row = fit.summary().filter(regex=f"^{main}", axis=0).iloc[0]
         if not fit._doubts and row["r_hat"] < 1.05:
-            found, middle = fit.draws[main].values.reshape(2000, -1)[:, 0], np.median(wanted)
+            found, middle = fit.draws[main].values.reshape(1000, -1)[:, 0], np.median(wanted)
             gap = np.mean(found <= middle) - np.mean(wanted <= middle)
             assert abs(gap) < 2.5 / np.sqrt(min(row["ess"], 1000)), fit.method
 

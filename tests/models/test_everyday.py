@@ -87,7 +87,7 @@ def test_the_robust_design_with_a_covariate_by_mcwm():
     truth = {"phi": 0.7, "leave": 0.2, "p_Intercept": -0.5, "p_x": 0.6, "x_mean": 0, "x_sd": 1}
     model = jaxcr.RobustDesign(p="~ x", stay_away=None)
     data = jaxcr.simulate(model, truth, secondary=[4, 4, 4], releases=[50, 20, 20], seed=0)
-    usual, other = (jaxcr.fit(model, data, method=own, seed=1) for own in ("auto", "mcwm"))
+    usual, other = (jaxcr.fit(model, data, method=x, draws=3000, seed=1) for x in ("auto", "mcwm"))
     assert "the sum of unmarked is about" in str(usual)
     rows = [*truth, "N_t[1]", "N_t[3]"]
     one, two = (fit.summary().loc[rows] for fit in (usual, other))
@@ -104,7 +104,7 @@ def test_gibbs_agrees_with_the_default(name):
         model, data = jaxcr.NestSurvival("~ time"), nests_with_one_long_gap()
     else:
         data = jaxcr.simulate(model, truth, occasions=4, releases=50, seed=0)
-    fits = (jaxcr.fit(model, data, method=own, seed=1) for own in ("auto", "gibbs"))
+    fits = (jaxcr.fit(model, data, method=own, draws=3000, seed=1) for own in ("auto", "gibbs"))
     one, two = (fit.summary() for fit in fits)
     assert (abs(one["mean"] - two["mean"]) < oracles.Z * np.hypot(one["mcse"], two["mcse"])).all()
 

@@ -1,5 +1,6 @@
 """What every kernel promises, for every model that it suits."""
 
+import gc
 import re
 
 import jax
@@ -120,6 +121,7 @@ def test_kernel(study, method):
         return kernel.read(state)
 
     keys, chains = jax.random.split(jax.random.key(0), count), jax.jit(jax.vmap(chain))
+    gc.freeze()  # The check searches the whole heap, many times over.
     with jax.checking_leaks():
         traced = chains.trace(keys)
     program = traced.lower().compile()

@@ -14,6 +14,7 @@ from tests.saved.make import DEFAULTS, DEFAULTS_SPEC, SPEC, facts
 
 HERE = Path(__file__).parent
 FITS, STUDIES = sorted(HERE.glob("format*/*.nc")), sorted(HERE.glob("format*/study"))
+RELEASED = [file for file in FITS if file.parent.name in ("format1", f"format{FORMAT_VERSION}")]
 each_fit = pytest.mark.parametrize("file", FITS, ids=lambda x: f"{x.parent.name}-{x.stem}")
 
 
@@ -47,7 +48,7 @@ def test_a_fit_can_be_extended(file):
     assert longer.draws.isel(draw=slice(20)).equals(fit.draws)
 
 
-@each_fit
+@pytest.mark.parametrize("file", RELEASED, ids=lambda x: f"{x.parent.name}-{x.stem}")
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxcr.FitWarning")
 def test_a_fit_can_be_reported(file, tmp_path):

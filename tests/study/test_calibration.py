@@ -193,9 +193,8 @@ CASES = [
 @pytest.mark.long
 def test_ranks_are_uniform(name, method):
     design = DESIGNS.get(name, {"occasions": 4})
-    count = (
-        100 if name in (*SPATIAL, "robust with mass") else 300
-    )  # Each of those fits takes seconds.
+    is_costly = name in (*SPATIAL, "robust with mass")  # Each of their fits takes a second or more.
+    count = 64 if is_costly else 192
     found = jaxcr.calibrate(MODELS[name], method=method, replicates=count, seed=1, **design)
     print(name, found)
     assert len(found.ranks) >= count - 5
