@@ -28,6 +28,8 @@ STUDIES = {
         jaxcr.simulate(_WALK, _WALK_TRUTH | {"mass_step_sd": 0.3}, occasions=4, seed=0),
     ),
 }
+# Each of these shares its use of the model with another method, so one study is enough for it.
+_VARIANTS = "nuts", "mcwm-blocks", "mcmh", "rjmcmc-uniform"
 CASES = [
     pytest.param(
         study,
@@ -37,6 +39,7 @@ CASES = [
     )
     for study in STUDIES
     for name, method in studies.POPULATION_METHODS.items()
+    if study == "covariate" or name not in _VARIANTS
 ]
 
 _PLAIN = jaxcr.simulate(jaxcr.Closed(), {"N": 80, "p": 0.25}, occasions=3, seed=0)
@@ -69,7 +72,7 @@ STUDIES |= {
 CASES += [
     pytest.param(study, method, marks=pytest.mark.slow)
     for study in ("spatial", "distance")
-    for method in ("marginal", "hmc", "nuts", "mcwm", "gimh", "augmentation", "rjmcmc")
+    for method in ("marginal", "hmc", "mcwm", "gimh", "augmentation", "rjmcmc")
 ]
 
 _OPEN = jaxcr.JollySeber(), {"N": 150, "phi": 0.8, "p": 0.5, "entry": [0.5, 0.25, 0.25]}
@@ -85,7 +88,7 @@ CASES += [
     for study, methods in {
         "entries": ("marginal", "gibbs", "gimh", "rjmcmc"),
         "frailty": ("marginal", "mcwm"),
-        "states": ("marginal", "hmc", "nuts", "gibbs"),
+        "states": ("marginal", "hmc", "gibbs"),
     }.items()
     for method in methods
 ]
