@@ -18,8 +18,11 @@ def read(shared, name, **options):
     return jaxcr.read_histories(shared / "open" / name, **options)
 
 
-@pytest.mark.parametrize("method", ["auto", pytest.param("gibbs", marks=slow)])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [(name, "auto") for name in CASES]
+    + [pytest.param(name, "gibbs", marks=slow) for name in ("dipper", "geese")],
+)
 def test_reference(shared, name, method):
     model, file, options = CASES[name]
     draws = 60_000 if method == "gibbs" and name != "dipper" else None

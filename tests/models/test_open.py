@@ -217,7 +217,8 @@ RECOVERED = {
 def test_the_truth_is_recovered_and_mcwm_agrees(case):
     model, truth, design = RECOVERED[case]
     data = jaxcr.simulate(model, truth, occasions=6, seed=0, **design)
-    default, mcwm = (jaxcr.fit(model, data, method=m, seed=1).summary() for m in ("auto", "mcwm"))
+    default = jaxcr.fit(model, data, seed=1).summary()
+    mcwm = jaxcr.fit(model, data, method="mcwm", draws=2500, seed=1).summary()
     for name, value in truth.items():
         for _, row in default[
             default.index.str.partition("[").get_level_values(0) == name

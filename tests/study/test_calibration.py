@@ -186,11 +186,21 @@ CASES = [
 ]
 
 
+# The slow tier has every method, and the default on the plainer models.
+IN_THE_SLOW_TIER = {
+    *("mean only", "Mt", "samples", "covariate", "ghosts", "distance", "binomial"),
+    *("survival", "states", "tag loss", "known fates", "nests", "recoveries"),
+}
+
+
+def marks_of(name):
+    return [pytest.mark.long] * (name == "M0") + [pytest.mark.slow] * (name in IN_THE_SLOW_TIER)
+
+
+@pytest.mark.calibration
 @pytest.mark.parametrize(
-    ("name", "method"),
-    [pytest.param(*case, marks=[pytest.mark.slow] * (case[0] != "M0")) for case in CASES],
+    ("name", "method"), [pytest.param(*case, marks=marks_of(case[0])) for case in CASES]
 )
-@pytest.mark.long
 def test_ranks_are_uniform(name, method):
     design = DESIGNS.get(name, {"occasions": 4})
     is_costly = name in (*SPATIAL, "robust with mass")  # Each of their fits takes a second or more.
@@ -240,7 +250,7 @@ def test_priors_that_cannot_be_drawn_from(model, message):
         jaxcr.calibrate(model, occasions=3)
 
 
-@pytest.mark.slow
+@pytest.mark.calibration
 @pytest.mark.parametrize("difference", [{}, {"x_by_sex": "Normal(0, 1)"}])
 def test_a_number_with_a_label(difference):
     priors = dict.fromkeys(["p_Intercept", "p_x", "p_sex", "x_mean"], "Normal(0, 0.5)")
