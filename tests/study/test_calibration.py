@@ -186,20 +186,21 @@ CASES = [
 ]
 
 
-# The slow tier has every method, and the default on the plainer models.
+# The slow tier has these plainer models, by every method but the costly Markov basis.
 IN_THE_SLOW_TIER = {
     *("mean only", "Mt", "samples", "covariate", "ghosts", "distance", "binomial"),
     *("survival", "states", "tag loss", "known fates", "nests", "recoveries"),
 }
 
 
-def marks_of(name):
-    return [pytest.mark.long] * (name == "M0") + [pytest.mark.slow] * (name in IN_THE_SLOW_TIER)
+def marks_of(name, method):
+    is_slow = name in IN_THE_SLOW_TIER and method != "markov-basis"
+    return [pytest.mark.long] * (name == "M0") + [pytest.mark.slow] * is_slow
 
 
 @pytest.mark.calibration
 @pytest.mark.parametrize(
-    ("name", "method"), [pytest.param(*case, marks=marks_of(case[0])) for case in CASES]
+    ("name", "method"), [pytest.param(*case, marks=marks_of(*case)) for case in CASES]
 )
 def test_ranks_are_uniform(name, method):
     design = DESIGNS.get(name, {"occasions": 4})
