@@ -53,10 +53,10 @@ def side_by_side(draws: Mapping[str, Any], names: Sequence[str]) -> np.ndarray:
 
 
 def median_speed(run: Callable[[int], np.ndarray]) -> Speed:
-    """After a first call that compiles, the median of five, or of those that begin in a minute."""
+    """After a first call that compiles, the median of five, or of those that begin within 20 s."""
     run(0)
     runs: list[tuple[np.ndarray, float]] = []
-    while len(runs) < 5 and sum(seconds for _, seconds in runs) < 60:
+    while len(runs) < 5 and sum(seconds for _, seconds in runs) < 20:
         start = time.perf_counter()
         runs.append((run(len(runs) + 1), time.perf_counter() - start))
     return sorted(speed(*pair) for pair in runs)[(len(runs) - 1) // 2]
