@@ -80,7 +80,9 @@ def main() -> None:
         parser.error("JAGS is not installed; on Debian or Ubuntu, run: apt-get install jags")
     libraries = ", ".join(f"{name} {version(name)}" for name in ("jaxcr", "jax", "numpyro"))
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {libraries}")
+    start = time.perf_counter()
     failed = [part for part in parts if not _completes(part)]
+    print(f"\nThe run took {(time.perf_counter() - start) / 60:.0f} minutes.")
     if failed:
         raise SystemExit(f"These parts failed: {', '.join(failed)}.")
 

@@ -52,10 +52,10 @@ def covariates() -> None:
 
 
 def buffers() -> None:
-    """One Poisson population, fitted within 3.5, 5 and 8 sigma of a 4 by 4 array."""
+    """One Poisson population, fitted within 3.5 and 8 sigma of a 4 by 4 array."""
     rows = []
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        for buffer in 2.1, 3, 4.8:
+        for buffer in 2.1, 4.8:
             halves = pool.map(_spatial_fits, [buffer] * 2, [0, 1])
             fits = [fit for half in halves for fit in half]
             expected, warned, _ = _shares(fits, "D_expected", 1)

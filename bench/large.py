@@ -24,8 +24,8 @@ _FILES = {
 _ANIMALS, _OCCASIONS = (10_000, 100_000), 20
 _FOR_WOLVES, _FOR_SWALLOWS = 1_400, 4_600  # As few draws as give NUTS an ESS of about 1,000.
 # The warm-up and the draws of each of the peer's chains.
-_LONG = {"wolves": (1000, 10_000), "salmon": (1000, 10_000), "geese": (1000, 4000)}
-_LONG["swallows"] = 500, 6000
+_LONG = {"wolves": (500, 5000), "salmon": (500, 5000), "geese": (700, 2000)}
+_LONG["swallows"] = 500, 4000
 _COSTLY = 400, 1000
 
 

@@ -24,7 +24,7 @@ def scaling() -> None:
 
     rows = []
     for method in "auto", "mcwm":
-        for total in 1_350, 13_500, 135_000:
+        for total in 13_500, 135_000:
             seen, seconds, peak = measure.isolated(_by_seen, total, method)
             each = f"{seconds / seen * 1e3:.2f}"
             rows.append([method, f"{seen:,}", f"{seconds:.1f}", each, f"{peak:.2f}"])
