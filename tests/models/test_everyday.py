@@ -104,7 +104,7 @@ def test_gibbs_agrees_with_the_default(name):
         model, data = jaxcr.NestSurvival("~ time"), nests_with_one_long_gap()
     else:
         data = jaxcr.simulate(model, truth, occasions=4, releases=50, seed=0)
-    fits = (jaxcr.fit(model, data, method=own, draws=3000, seed=1) for own in ("auto", "gibbs"))
+    fits = (jaxcr.fit(model, data, method=own, seed=1) for own in ("auto", "gibbs"))
     one, two = (fit.summary() for fit in fits)
     assert (abs(one["mean"] - two["mean"]) < oracles.Z * np.hypot(one["mcse"], two["mcse"])).all()
 
