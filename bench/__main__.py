@@ -7,8 +7,11 @@ import shutil
 import time
 import traceback
 from functools import partial
-from importlib.metadata import version
 
+import jax
+import numpyro
+
+import jaxcr
 from bench import (
     device,
     distance,
@@ -71,14 +74,20 @@ _WITH_JAGS = {*CASES, "bears", "dipper", "geese", "swallows"} - _SIMULATED
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default, all")
-    parts = parser.parse_args().parts or list(PARTS)
+    parser.add_argument("--quick", action="store_true", help="for device: small sizes")
+    arguments = parser.parse_args()
+    parts = arguments.parts or list(PARTS)
+    if arguments.quick:
+        if parts != ["device"]:
+            parser.error("--quick is for the part device alone")
+        PARTS["device"] = partial(device.device, quick=True)
     if unknown := set(parts) - set(PARTS):
         parser.error(f"there is no part {unknown.pop()!r}")
     if set(parts) - _SIMULATED and not DATA.is_dir():
         parser.error(f"there are no data in {DATA}; set JAXCR_DATA")
     if _WITH_JAGS & set(parts) and shutil.which("jags") is None:
         parser.error("JAGS is not installed; on Debian or Ubuntu, run: apt-get install jags")
-    libraries = ", ".join(f"{name} {version(name)}" for name in ("jaxcr", "jax", "numpyro"))
+    libraries = ", ".join(f"{x.__name__} {x.__version__}" for x in (jaxcr, jax, numpyro))
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {libraries}")
     start = time.perf_counter()
     failed = [part for part in parts if not _completes(part)]

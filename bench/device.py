@@ -1,148 +1,98 @@
-"""Each kind of sampler on JAX's default device, timed and checked against this machine's CPU.
+"""The main job on the GPU and on the CPU: timed, and checked one against the other.
 
-The data are simulated, and JAGS is not needed. An answer is right if each parameter's mean and sd
-agree with those of the default method, run in float64 on the CPU from another seed.
+It needs no data files, no JAGS and none of the extras. Without a GPU, the CPU stands in for one,
+which tests every branch of the code and measures nothing.
 """
 
-import os
-import time
+import tempfile
+import traceback
 import warnings
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import NamedTuple
 from unittest import mock
 
+import jax
+import loky
 import numpy as np
+import pandas as pd
 
+import jaxcr
 from bench import measure
+from bench.device_jobs import Job, Result, jobs
+from jaxcr.run import hardware
+from jaxcr.run.batching import cores
 
 _MOST_ERRORS = 5  # Monte Carlo standard errors.
-_ALLOWED = 0.04  # In sd: what MCWM, float32 and the integration rules may add.
-_DATASETS = {"Closed": 1_000, "CJS": 32}
-
-_RATES, _SQUARE = {"phi": 0.8, "p": 0.5}, np.indices((7, 7)).reshape(2, -1)
-_ARRAY = {"detector": range(49), "x": _SQUARE[0], "y": _SQUARE[1]}
-# The model's arguments, the truth and the design.
-STUDIES: dict[str, tuple[dict, dict, dict]] = {
-    "Closed": (
-        {"p": "~ x"},
-        {"N": 400, "p_Intercept": -0.7, "p_x": 0.6, "x_mean": 0, "x_sd": 1},
-        {"occasions": 5},
-    ),
-    "SCR": (
-        {"buffer": 3},
-        {"N": 150, "baseline": 0.3, "sigma": 0.6},
-        {"occasions": 5, "detectors": _ARRAY, "detector": "proximity", "unit": "km"},
-    ),
-    "Multistate": (
-        {},
-        _RATES | {"psi": [[0.7, 0.3], [0.2, 0.8]]},
-        {"occasions": 5, "releases": 50},
-    ),
-    "CJS": (
-        {"phi": "~ time", "p": "~ time"},
-        {"phi": [0.7] * 11, "p": [0.5] * 11},
-        {"occasions": 12, "releases": 100},
-    ),
-    "MtAlpha": ({"validation": (90, 100)}, {"N": 100, "p": 0.4, "alpha": 0.9}, {"occasions": 4}),
-    "BandReadError": (
-        {"validation": (90, 100)},
-        _RATES | {"alpha": 0.9},
-        {"occasions": 5, "releases": 30},
-    ),
-}
+_ALLOWED = 0.04  # In sd: what MCWM and the integration rules may add.
 
 
-class Case(NamedTuple):
-    family: str
-    method: str = "auto"
-    dtype: str = "float64"
-    many: bool = False  # Whether the data set is fitted many times over, by `fit_many`.
+class Runs(NamedTuple):
+    first: Result  # With compilation, and the start of any workers.
+    again: Result  # From the same seed.
 
 
-CASES = [
-    Case("Closed"),
-    Case("Closed", dtype="float32"),
-    *(Case("Closed", method) for method in ("nuts", "mcwm", "gimh", "augmentation", "rjmcmc")),
-    Case("Closed", many=True),
-    *(Case("SCR", dtype=dtype) for dtype in ("float64", "float32")),
-    *(Case("Multistate", method) for method in ("auto", "gibbs")),
-    Case("CJS"),  # Its 22 parameters call for "hmc".
-    Case("CJS", many=True),
-    *(Case("MtAlpha", method) for method in ("auto", "markov-basis")),
-    Case("BandReadError"),
-]
+def device(quick: bool = False) -> None:
+    card = jax.devices()[0].device_kind
+    name = f"{jax.local_device_count()} x {card}" if hardware.gpu_platform() else "no GPU"
+    print(f"With {name}, and {cores()} cores.", flush=True)
+    if not hardware.gpu_platform():
+        print("The CPU takes the GPU's branches, so the times say nothing of a GPU.", flush=True)
+    header = ["Job", "GPU: first, s", "again", "CPU: first, s", "again", "CPU / GPU", "Answers"]
+    rows = []
+    for title, job in jobs(quick).items():
+        rows.append([title, *_compared(job)])
+        print(" | ".join(rows[-1]), flush=True)
+    measure.show(f"With {name}, and {cores()} cores", header, rows)
+    if faults := [row[0] for row in rows if row[-1] != "agree"]:
+        raise SystemExit(f"These went wrong: {'; '.join(faults)}.")
 
 
-class Found(NamedTuple):
-    rate: float  # The least effective draws a second.
-    moments: np.ndarray  # (parameters, 2): the mean and the sd,
-    errors: np.ndarray  # and their Monte Carlo errors.
+def _compared(job: Job) -> list[str]:
+    """A job's row of the table."""
+    with tempfile.TemporaryDirectory() as folder:
+        job.write(Path(folder))
+        try:
+            gpu, cpu = (_twice(job, Path(folder), on) for on in ("gpu", "cpu"))
+        except Exception as error:  # The other jobs may still say something.
+            traceback.print_exc()
+            return [*[""] * 5, f"FAILED: {type(error).__name__}"]
+    times = [f"{result.seconds:.3g}" for result in (*gpu, *cpu)]
+    return [*times, f"{cpu.again.seconds / gpu.again.seconds:.2g}", verdict(gpu, cpu)]
 
 
-def device() -> None:
-    import jax
-
-    kind, on_cpu = jax.devices()[0].device_kind, jax.default_backend() == "cpu"
-    standards = list(dict.fromkeys(Case(case.family) for case in CASES))
-    with mock.patch.dict(os.environ, JAX_PLATFORMS="cpu"):
-        peers = measure.isolated(_run_all, standards if on_cpu else [*standards, *CASES], 100)
-    rows, wrong = [], 0
-    for case, own in _run_all(CASES, 1).items():
-        right = agree(own, peers[Case(case.family)])
-        ratio = "" if on_cpu else f"{own.rate / peers[case].rate:.3g}"
-        label = f"{case.family}, {_DATASETS[case.family]:,} data sets" if case.many else case.family
-        verdict = "right" if right else "WRONG"
-        rows.append([label, case.method, case.dtype, f"{own.rate:,.0f}", ratio, verdict])
-        wrong += not right
-    header = ["Model", "Method", "Precision", "Least ESS/s", "/ the CPU", "Answer"]
-    measure.show(f"After compilation, on {jax.device_count()} x {kind}", header, rows)
-    if wrong:
-        raise SystemExit(f"{wrong} of the answers on this device are wrong.")
+def _twice(job: Job, folder: Path, device: str) -> Runs:
+    platform = hardware.gpu_platform() or "cpu"
+    jax.clear_caches()
+    with (
+        mock.patch.object(hardware, "gpu_platform", return_value=platform),
+        warnings.catch_warnings(action="ignore", category=jaxcr.FitWarning),
+    ):
+        runs = Runs(*(job.run(folder, device, folder / f"{device}-{run}") for run in Runs._fields))
+    loky.get_reusable_executor(reuse=True).shutdown(kill_workers=True)
+    return runs
 
 
-def agree(own: Found, standard: Found) -> bool:
-    limits = (
-        _MOST_ERRORS * np.hypot(own.errors, standard.errors) + _ALLOWED * standard.moments[:, 1:]
+def verdict(gpu: Runs, cpu: Runs) -> str:
+    if not all(runs.first.posterior.equals(runs.again.posterior) for runs in (gpu, cpu)):
+        return "ONE SEED GAVE TWO ANSWERS"
+    return "agree" if agree(gpu.first.posterior, cpu.first.posterior) else "DIFFER"
+
+
+def agree(one: pd.DataFrame, other: pd.DataFrame) -> bool:
+    """Whether each mean and sd does, in every data set and on average over them.
+
+    The Monte Carlo error of an sd is under that of the mean, up to a kurtosis of 5.
+    """
+    if not one.index.equals(other.index) or one.isna().any(axis=None):
+        return False
+    gaps = (one - other)[["mean", "sd"]].div(other["sd"], axis=0)
+    errors = np.hypot(one["mcse"], other["mcse"]) / other["sd"]
+    squares = (errors**2).groupby("parameter")
+    trials = (
+        (gaps, errors),
+        (gaps.groupby("parameter").mean(), np.sqrt(squares.sum()) / squares.size()),
     )
-    return bool(np.all(np.abs(own.moments - standard.moments) <= limits))
-
-
-def summarised(draws: np.ndarray, seconds: float) -> Found:
-    """From (chain, draw, parameter)."""
-    from arviz_stats.base import array_stats
-
-    each = np.moveaxis(draws.astype(float), 2, 0)
-    errors = [
-        (array_stats.mcse(x), array_stats.mcse((x - x.mean()) ** 2) / (2 * x.std())) for x in each
-    ]
-    moments = [(x.mean(), x.std()) for x in each]
-    return Found(min(map(measure.bulk_ess, each)) / seconds, np.array(moments), np.array(errors))
-
-
-def _run_all(cases: list[Case], seed: int) -> Mapping[Case, Found]:
-    return {case: _run(case, seed) for case in dict.fromkeys(cases)}
-
-
-def _run(case: Case, seed: int) -> Found:
-    import jaxcr
-
-    settings, truth, design = STUDIES[case.family]
-    model = getattr(jaxcr, case.family)(**settings)
-    data = jaxcr.simulate(model, truth, seed=0, **design)
-    options = {"method": case.method, "dtype": case.dtype, "seed": seed, "progress": False}
-
-    def kept(fit: Any) -> np.ndarray:
-        return measure.side_by_side(fit.draws, list(truth))
-
-    def run(whole: bool) -> np.ndarray:
-        if not case.many:
-            return kept(jaxcr.fit(model, data, draws=None if whole else 100, **options))
-        datasets = [data] * (_DATASETS[case.family] if whole else 2)
-        fits = jaxcr.fit_many(model, datasets, draws=500, processes=1, reduce=kept, **options)
-        return np.concatenate(list(fits))
-
-    with warnings.catch_warnings(action="ignore", category=jaxcr.FitWarning):
-        run(whole=False)  # It compiles.
-        start = time.perf_counter()
-        draws = run(whole=True)
-    return summarised(draws, time.perf_counter() - start)
+    return all(
+        gap.abs().le(_MOST_ERRORS * error + _ALLOWED, axis=0).all(axis=None)
+        for gap, error in trials
+    )

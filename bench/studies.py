@@ -8,15 +8,26 @@ from unittest import mock
 import numpy as np
 
 from bench import measure
-from bench.device import STUDIES
 
 _SETS = 1_000
 _FOR_NUTS = 200  # Each takes it the same time, so these stand for all.
 _WARMUP, _DRAWS = 150, 1600  # As short as gives NUTS an ESS of about 1,000 in every set.
 _NAMES = "N", "p_Intercept", "p_x", "x_mean", "x_sd"
-_OTHERS = {
+_SQUARE = np.indices((7, 7)).reshape(2, -1)
+_ARRAY = {"detector": range(49), "x": _SQUARE[0], "y": _SQUARE[1]}
+# The model's arguments, the truth and the design.
+_STUDIES: dict[str, tuple[dict, dict, dict]] = {
+    "Closed": (
+        {"p": "~ x"},
+        {"N": 400, "p_Intercept": -0.7, "p_x": 0.6, "x_mean": 0, "x_sd": 1},
+        {"occasions": 5},
+    ),
     "CJS": ({}, {"phi": 0.8, "p": 0.5}, {"occasions": 6, "releases": 40}),
-    "SCR": STUDIES["SCR"],
+    "SCR": (
+        {"buffer": 3},
+        {"N": 150, "baseline": 0.3, "sigma": 0.6},
+        {"occasions": 5, "detectors": _ARRAY, "detector": "proximity", "unit": "km"},
+    ),
 }
 
 
@@ -56,7 +67,7 @@ def studies() -> None:
 def _simulated(family: str, count: int) -> tuple[Any, list]:
     import jaxcr
 
-    settings, truth, design = (STUDIES | _OTHERS)[family]
+    settings, truth, design = _STUDIES[family]
     model = getattr(jaxcr, family)(**settings)
     return model, list(jaxcr.simulate(model, truth, replicates=count, seed=1, **design))
 
@@ -94,7 +105,7 @@ def _nuts(at_once: int) -> Batch:
     """Sampling alone, with no diagnostics."""
     from bench.peers import nuts
 
-    run = nuts.study_sampler(STUDIES["Closed"][2]["occasions"], _WARMUP, _DRAWS // nuts.CHAINS)
+    run = nuts.study_sampler(_STUDIES["Closed"][2]["occasions"], _WARMUP, _DRAWS // nuts.CHAINS)
     datasets = _simulated("Closed", _FOR_NUTS)[1]
     rows = max(len(data.histories) for data in datasets)
     tables = [

@@ -9,6 +9,7 @@ use, so that reading a file does not wait for JAX.
 """
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
 
 from jaxcr.errors import DataError, DataWarning, FitWarning, ModelError
@@ -49,6 +50,9 @@ if TYPE_CHECKING:
     from jaxcr.study.running import run_study
 
 __version__ = "0.2.0"
+
+# Otherwise JAX takes three quarters of a GPU as it starts, and no second process can use the card.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 __all__ = [
     "CJS",

@@ -45,6 +45,12 @@ def light_heap(request):
         gc.freeze()
 
 
+@pytest.fixture
+def gpu(monkeypatch):
+    """The CPU stands in for a GPU. All that depends on the device follows from this one answer."""
+    monkeypatch.setattr("jaxcr.run.hardware.gpu_platform", lambda: "cpu")
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of public data sets, which is no part of the project."""

@@ -10,6 +10,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import tomllib
 import types
 from pathlib import Path
 
@@ -197,12 +198,23 @@ def colab(monkeypatch):
 
 
 @pytest.mark.usefixtures("colab")
-def test_the_install_cell_keeps_the_jax_that_is_there(monkeypatch):
+@pytest.mark.parametrize("cuda", [None, "cuda12", "cuda13"])
+def test_the_install_cell_lets_jax_move_with_its_plugin_and_keeps_numpy(monkeypatch, cuda):
     (code,), commands = {cells_of(notebook)[0] for notebook in NOTEBOOKS}, []
-    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    monkeypatch.setattr("importlib.util.find_spec", {f"jax_{cuda}_plugin": True}.get)
     monkeypatch.setattr(subprocess, "run", lambda command, check: commands.append(command))
     exec(code, {})
-    assert f"jax=={sys.modules['jax'].__version__}" in commands[0]
+    assert f"numpy=={np.__version__}" in commands[0]
+    assert [x for x in commands[0] if x.startswith("jax")] == ([f"jax[{cuda}]"] if cuda else [])
+
+
+def test_the_notebooks_import_only_what_the_install_brings():
+    needed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    brought = {x.partition(">")[0] for x in needed} | {"jaxcr", "bench", "google"}
+    texts = [code for notebook in NOTEBOOKS for code in cells_of(notebook)]
+    texts += [file.read_text() for file in ROOT.glob("bench/device*.py")]
+    imported = re.findall(r"^\s*(?:from|import) (\w+)", "\n".join(texts), re.MULTILINE)
+    assert set(imported) - sys.stdlib_module_names <= brought
 
 
 def test_the_first_estimate():
@@ -255,15 +267,32 @@ def test_study_design():
 
 
 def test_your_device(monkeypatch, capsys):
-    monkeypatch.setattr(device, "CASES", device.CASES[:2])
+    first = dict([next(iter(device.jobs(quick=True).items()))])
+    monkeypatch.setattr(device, "jobs", lambda quick: first)
     read_notebook(7)
-    assert capsys.readouterr().out.count("| right |") == 2
+    assert capsys.readouterr().out.count("| agree |") == 1
 
 
-@pytest.mark.parametrize(("mean", "sd", "right"), [(0, 1, True), (0.2, 1, False), (0, 1.2, False)])
-def test_the_benchmark_tells_a_wrong_answer(mean, sd, right):
-    standard, own = np.random.default_rng(0).normal(size=(2, 4, 2000, 1))
-    assert device.agree(*(device.summarised(x, 1) for x in (mean + sd * own, standard))) == right
+@pytest.mark.parametrize(
+    ("sets", "mean", "sd", "right"),
+    [
+        (1, 0, 1, True),
+        (1, 0.4, 1, False),
+        (1, 0, 1.4, False),
+        (1, np.nan, 1, False),
+        (200, 0, 1, True),
+        (200, 0.07, 1, False),  # Too little to show in any one data set.
+        (200, 0, 0.93, False),
+    ],
+)
+def test_the_benchmark_tells_a_wrong_answer(sets, mean, sd, right):
+    def posterior(draws):
+        index = pd.MultiIndex.from_product([range(sets), ["N"]], names=["replicate", "parameter"])
+        sds = draws.std(axis=1)
+        return pd.DataFrame({"mean": draws.mean(axis=1), "sd": sds, "mcse": sds / 1000**0.5}, index)
+
+    standard, other = np.random.default_rng(0).normal(size=(2, sets, 1000))
+    assert device.agree(posterior(mean + sd * other), posterior(standard)) == right
 
 
 def _on_a_grid(log_density, **axes):

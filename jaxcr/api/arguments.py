@@ -8,6 +8,8 @@ import numpy as np
 from jaxcr.contracts.model import Model
 from jaxcr.errors import ModelError, whole_number
 from jaxcr.run.chains import Schedule
+from jaxcr.run.hardware import preferred, requested
+from jaxcr.run.workers import Sharing
 
 
 def checked_model(model: object) -> Model:
@@ -21,11 +23,13 @@ def checked_seed(seed: int | None) -> int:
     return secrets.randbelow(2**31) if seed is None else whole_number("seed", seed, 0)
 
 
-def checked_sharing(batch: int | None, processes: int | None) -> dict[str, int | None]:
-    return {
-        name: None if value is None else whole_number(name, value, 1, most)
-        for name, value, most in (("batch", batch, 2**16), ("processes", processes, 1024))
-    }
+def checked_sharing(device: str | None, batch: int | None, processes: int | None) -> Sharing:
+    """A batch of any size takes the GPU, so that no fit's draws depend on how many there are."""
+    return Sharing(
+        requested(device) or preferred("gpu"),
+        None if batch is None else whole_number("batch", batch, 1, 2**16),
+        None if processes is None else whole_number("processes", processes, 1, 1024),
+    )
 
 
 def checked_schedule(

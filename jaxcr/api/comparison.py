@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxcr.api.arguments import checked_schedule, checked_seed
@@ -16,6 +15,7 @@ from jaxcr.review.criteria import predictive
 from jaxcr.run import evidence
 from jaxcr.run.chains import Schedule
 from jaxcr.run.conjugate import log_sum
+from jaxcr.run.hardware import running_on
 from jaxcr.run.pilot import run_pilot
 
 _CRITERIA = ("evidence", "loo", "waic")
@@ -63,7 +63,7 @@ def compare(
         raise ModelError("prior= and estimator= are for by='evidence'.")
     seed = checked_seed(next(iter(fits.values())).seed if seed is None else seed)
     schedule = checked_schedule(seed, progress=None)
-    with jax.enable_x64(True):
+    with running_on(next(iter(fits.values()))._hardware):
         entrants = {
             name: comparability.Entrant(fit, fit._bound().offers, fit.model._assess(fit.data))
             for name, fit in fits.items()

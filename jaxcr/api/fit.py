@@ -6,7 +6,6 @@ from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, cast
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -22,6 +21,8 @@ from jaxcr.results.writing import write_csv
 from jaxcr.review.checking import Check, check
 from jaxcr.review.likelihood import log_likelihood
 from jaxcr.review.summarising import summarise
+from jaxcr.run.hardware import running_on
+from jaxcr.run.placement import placed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -113,9 +114,11 @@ class Fit(Posterior):
         so_far, provenance = self.draws.sizes["draw"], dict(self._provenance)
         provenance["extended"] = [*provenance.get("extended", []), so_far]
         rng = np.random.default_rng([self.seed, so_far, provenance.get("replicate", 0), 1])
-        with jax.enable_x64(True):
+        with running_on(self._hardware):
             bound = self._bound()
             outcome = continue_chains(self, bound, draws, progress, rng)
+            if provenance.get("device") != self._hardware.name:
+                provenance |= placed()
             longer = summarise(
                 self.model, self.data, self.seed, bound, outcome, provenance, earlier=self
             )
@@ -137,7 +140,7 @@ class Fit(Posterior):
             >>> fit.check().flagged
         """
         seed = self.seed if seed is None else whole_number("seed", seed, 0)
-        with jax.enable_x64(True):
+        with running_on(self._hardware):
             return check(self, whole_number("replicates", replicates, 100, 10**5), seed)
 
     def log_likelihood(self, draws: int = 1000) -> xr.DataArray:
@@ -154,7 +157,7 @@ class Fit(Posterior):
         Example:
             >>> fit.log_likelihood(100)
         """
-        with jax.enable_x64(True):
+        with running_on(self._hardware):
             self._bound()
             return log_likelihood(self, whole_number("draws", draws, 1))
 

@@ -1,8 +1,8 @@
 """One model fitted to one data set."""
 
+from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxcr.api.arguments import checked_model, checked_schedule, checked_seed
@@ -14,9 +14,10 @@ from jaxcr.review.summarising import provenance_of, summarise
 from jaxcr.run.basins import unweighed
 from jaxcr.run.chains import Schedule
 from jaxcr.run.choice import set_up
-from jaxcr.run.hardware import hardware
+from jaxcr.run.hardware import CPU, requested, running_on
 from jaxcr.run.kernel import Kernel, Parts
 from jaxcr.run.method import Method
+from jaxcr.run.placement import placed, quicker_for
 
 
 def fit(
@@ -29,6 +30,7 @@ def fit(
     warmup: int | None = None,
     seed: int | None = None,
     dtype: str = "float64",
+    device: str | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Sample the posterior.
@@ -41,9 +43,11 @@ def fit(
             `Augmentation`, `RJMCMC` or `MarkovBasis` with settings.
         chains: By default, 4 on a CPU and 32 on a GPU.
         draws, warmup: Steps kept and discarded in each chain. The defaults depend on the method.
-        seed: The same seed gives the same draws. By default one is chosen, and kept in the fit.
+        seed: The same seed gives the same draws on the same kind of device. By default one is
+            chosen, and kept in the fit.
         dtype: The chains' precision, whatever JAX's own setting is. "float32" is for GPUs, and
             gives way to float64 where its rounding would matter.
+        device: "cpu" or "gpu". By default a GPU, if there is one, takes only a large fit.
         progress: Whether to show a bar on standard error. By default, only on long runs.
 
     Returns:
@@ -59,14 +63,19 @@ def fit(
         >>> model = jaxcr.Closed()
         >>> fit = jaxcr.fit(model, jaxcr.read_histories("voles.csv"), seed=1)
     """
-    model, seed = checked_model(model), checked_seed(seed)
-    chains = hardware().chains if chains is None else chains
-    schedule = checked_schedule(seed, chains, draws, warmup, dtype, progress=progress)
-    with jax.enable_x64(True):
+    model, seed, asked_for = checked_model(model), checked_seed(seed), requested(device)
+    schedule = checked_schedule(
+        seed, CPU.chains if chains is None else chains, draws, warmup, dtype, progress=progress
+    )
+    with running_on():
         bound = model._bind(data)
-        warn(bound.forewarnings, Forewarning)
+    warn(bound.forewarnings, Forewarning)
+    hardware = asked_for or quicker_for(bound.offers, schedule)
+    if chains is None:
+        schedule = replace(schedule, chains=hardware.chains)
+    with running_on(hardware):
         outcome = run_chains(bound, method, schedule)
-        provenance = provenance_of(bound, method, schedule)
+        provenance = provenance_of(bound, method, schedule) | placed(asked_for is not None)
         posterior = summarise(model, data, seed, bound, outcome, provenance)
     warn(message for message in posterior.warnings if message not in bound.forewarnings)
     return as_fit(posterior)
@@ -89,10 +98,11 @@ def kernel(model: Model, data: Any, method: str | Method = "auto") -> Kernel:
         >>> state = kernel.init(jax.random.key(0))
         >>> kernel.read(kernel.step(jax.random.key(1), state))["N"]
     """
-    with jax.enable_x64(True):
+    with running_on():
         bound = checked_model(model)._bind(data)
-        warn(bound.forewarnings, Forewarning)
-        schedule = Schedule(np.random.default_rng(0), unreviewed=True)
+    warn(bound.forewarnings, Forewarning)
+    schedule = Schedule(np.random.default_rng(0), unreviewed=True)
+    with running_on(requested(None) or quicker_for(bound.offers, schedule)):
         setup = set_up(method, bound.offers, schedule)
     warn((*bound.warnings, *setup.warnings))
     if setup.basins is not None:

@@ -26,6 +26,7 @@ from jaxcr.review.summarising import provenance_of, summarise
 from jaxcr.run.chains import Schedule, progress_bar
 from jaxcr.run.choice import checked_method
 from jaxcr.run.method import Method
+from jaxcr.run.placement import placed
 from jaxcr.run.workers import perform
 
 
@@ -116,6 +117,7 @@ def fit_many(
     ess: int = 1_000,
     seed: int | None = None,
     dtype: str = "float64",
+    device: str | None = None,
     reduce: Callable[[Fit], Any] | None = None,
     batch: int | None = None,
     processes: int | None = None,
@@ -123,18 +125,19 @@ def fit_many(
 ) -> Fits:
     """Fit each data set as `fit` would, but with many in each call to the device.
 
-    A data set's draws depend only on the seed and on its place. One that cannot be fitted leaves
-    a `Failure` in its place.
+    A data set's draws depend only on the seed, its place and the kind of device. One that cannot
+    be fitted leaves a `Failure` in its place.
 
     Args:
         model, chains, draws, warmup, seed, dtype, progress: As in `fit`.
         datasets: Any iterable. It is read only as fast as the fits are made.
         method: One for all, or a list with one for each data set.
         ess: Unless `draws` is given, each fit runs until every parameter has this ESS.
+        device: "cpu" or "gpu". By default, the GPU if there is one.
         reduce: What to keep of each fit, such as `lambda fit: fit.summary().loc["N"]`.
         batch: The most data sets in one call to a device.
-        processes: How many share the work on a CPU. By default one for each core, up to 8, if
-            there are 500 data sets or more.
+        processes: How many share the work, and the GPU if it is used. By default one for each
+            core, up to 8, if there are 500 data sets or more.
 
     Returns:
         The `Fits`, in order.
@@ -151,7 +154,7 @@ def fit_many(
         >>> fits = jaxcr.fit_many(jaxcr.Closed(), sets, seed=1)
     """
     model, seed = checked_model(model), checked_seed(seed)
-    sharing = checked_sharing(batch, processes)
+    sharing = checked_sharing(device, batch, processes)
     schedule = checked_schedule(seed, chains, draws, warmup, dtype, ess)
     if isinstance(datasets, str | pd.DataFrame) or not isinstance(datasets, Iterable):
         raise DataError(f"fit_many takes a list of data sets, not a {type(datasets).__name__}.")
@@ -168,7 +171,7 @@ def fit_many(
     total = len(datasets) if isinstance(datasets, Sized) else None
     with (
         progress_bar(progress, total, "fitting", "set", smoothing=0) as bar,
-        closing(perform(tasks(), total, **sharing)) as finished,
+        closing(perform(tasks(), total, sharing)) as finished,
     ):
         for index, result, seconds in itertools.chain.from_iterable(finished):
             data = given.pop(index)
@@ -196,7 +199,7 @@ def fit_replicate(
     schedule = replace(schedule, rng=stream(seed, index, use=1))
     bound = model._bind(data)
     outcome = run_chains(bound, method, schedule)
-    provenance = provenance_of(bound, method, schedule) | {"replicate": index}
+    provenance = provenance_of(bound, method, schedule) | placed() | {"replicate": index}
     return as_fit(summarise(model, data, seed, bound, outcome, provenance))
 
 

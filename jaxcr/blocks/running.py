@@ -22,6 +22,7 @@ from jaxcr.results import diagnostics
 from jaxcr.results.report import entry, formatted
 from jaxcr.run import convergence
 from jaxcr.run.chains import Chains, Starts
+from jaxcr.run.hardware import requested, running_on
 from jaxcr.samplers.base import Tuning
 from jaxcr.samplers.gibbs import Sweep
 
@@ -101,6 +102,7 @@ def run(
     draws: int = 2000,
     warmup: int = 1000,
     seed: int | None = None,
+    device: str | None = None,
     progress: bool | None = None,
 ) -> Run:
     """Run a sweep from `gibbs`, compiled, with its chains side by side and in float64.
@@ -108,6 +110,7 @@ def run(
     Args:
         sweep: What `gibbs` returns.
         chains, draws, warmup, seed, progress: As in `jaxcr.fit`.
+        device: "cpu" or "gpu". By default the CPU, which suits small steps that come in turn.
         start: A value for each block. Given a list of such, the chains take them in turn; spread
             them out, so that R-hat can see a chain that is stuck.
 
@@ -122,7 +125,7 @@ def run(
         raise ModelError("The first argument is a sweep, such as blocks.gibbs(x=...).")
     seed = checked_seed(seed)
     schedule = checked_schedule(seed, chains, draws, warmup, progress=progress)
-    with jax.enable_x64(True):
+    with running_on(requested(device)):
         each = [_checked(sweep, own) for own in ([start] if isinstance(start, Mapping) else start)]
         if len(set(map(_shapes, each))) != 1:
             raise ModelError("start= takes one or more dicts, whose values have the same shapes.")

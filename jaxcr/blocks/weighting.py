@@ -14,6 +14,7 @@ from jaxcr.design.priors import as_distribution
 from jaxcr.design.randomness import as_key, random_keys
 from jaxcr.errors import ModelError, warn, whole_number
 from jaxcr.run import weights
+from jaxcr.run.hardware import running_on
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +76,7 @@ def importance(
         >>> weighted = jaxcr.blocks.importance(lambda x: -x**2 / 2, Cauchy(), seed=1)
     """
     count, rng = whole_number("draws", draws, 100, 10**8), np.random.default_rng(checked_seed(seed))
-    with jax.enable_x64(True):
+    with running_on():
         proposal = as_distribution("the proposal", proposal)
 
         def log_weight(x: Array) -> Array:

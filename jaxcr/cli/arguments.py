@@ -108,6 +108,7 @@ def _run_flags(parser: argparse.ArgumentParser) -> None:
     add("--draws", type=int, help="kept in each chain")
     add("--warmup", type=int, help="discarded in each chain")
     add("--dtype", choices=["float64", "float32"], default="float64", help="float32 is for GPUs")
+    add("--device", choices=["cpu", "gpu"], help="by default, a GPU only for a large fit")
     add = parser.add_argument_group("output").add_argument
     add("--out", metavar="FIT.nc", help="save the fit")
     add("--plot", metavar="FILE.png", help="save a picture of the posterior")
@@ -146,8 +147,9 @@ def _study_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("spec", metavar="SPEC.toml", help="the truths, designs, models and methods")
     add("--out", metavar="DIR", required=True, help="for checkpoints, tables and figures")
+    add("--device", choices=["cpu", "gpu"], help="by default, the GPU if there is one")
     add("--batch", type=int, help="the most data sets in one call to a device")
-    add("--processes", type=int, help="how many share the work on a CPU")
+    add("--processes", type=int, help="how many share the work, and any GPU")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: on long runs")
     add = parser.add_argument_group("a job array").add_argument
     add("--shard", type=_share, metavar="I/N", help="do only the I-th of N shares, from 1/N to N/N")

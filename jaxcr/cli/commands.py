@@ -55,9 +55,13 @@ def examples(arguments: Namespace) -> None:
 def study(arguments: Namespace) -> None:
     # A scheduler ends a job with SIGTERM. As an interruption, it lets finished fits be saved.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    if arguments.distributed or arguments.coordinator or arguments.process:
-        _join_processes(arguments)
-    passed = "shard", "merge", "batch", "processes", "progress"
+    if bool(arguments.coordinator) != bool(arguments.process):
+        raise ModelError("--coordinator and --process go together.")
+    if arguments.distributed or arguments.coordinator:
+        from jaxcr.study.hosts import join_processes
+
+        join_processes(arguments.coordinator, arguments.process)
+    passed = "shard", "merge", "device", "batch", "processes", "progress"
     options = {name: getattr(arguments, name) for name in passed}
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         result = jaxcr.run_study(arguments.spec, arguments.out, **options)
@@ -69,21 +73,6 @@ def study(arguments: Namespace) -> None:
     else:
         print("When every shard has run, repeat the command with --merge in place of --shard.")
     outputs.warn(result.warnings if not (result.complete and sys.stdout.isatty()) else ())
-
-
-def _join_processes(arguments: Namespace) -> None:
-    import jax
-
-    place, count = arguments.process or (None, None)
-    if bool(arguments.coordinator) != bool(arguments.process):
-        raise ModelError("--coordinator and --process go together.")
-    try:
-        jax.distributed.initialize(arguments.coordinator, count, place and place - 1)
-    except (ValueError, RuntimeError) as error:
-        raise ModelError(
-            f"Cannot join the other processes ({error}). Outside Slurm or Open MPI, give "
-            "--coordinator HOST:PORT and --process I/N."
-        ) from None
 
 
 def _check_outputs(arguments: Namespace) -> None:
@@ -102,7 +91,7 @@ def _method(arguments: Namespace) -> Any:
 
 
 def _fit_and_report(model: Any, data: Any, arguments: Namespace) -> None:
-    passed = "chains", "draws", "warmup", "seed", "dtype", "progress"
+    passed = "chains", "draws", "warmup", "seed", "dtype", "device", "progress"
     settings = {name: getattr(arguments, name) for name in passed}
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # The report has them.
         warnings.simplefilter("always", Forewarning)

@@ -17,6 +17,7 @@ from jaxcr.plots.panels import COLOURS, LIGHT, ORANGE, Plots, axis_label, panels
 from jaxcr.results.diagnostics import scalars
 from jaxcr.results.posterior import Posterior
 from jaxcr.run.device import map_batched
+from jaxcr.run.hardware import running_on
 
 _MOST_SHOWN, _MOST_CHAINS, _POINTS, _LAGS = 9, 4, 500, 50
 _PRIOR_DRAWS = 20_000
@@ -97,7 +98,7 @@ def _ceiling(fit: Posterior) -> Figure:
 
 def _priors(fit: Posterior, shown_apart: Collection[str]) -> Figure:
     """Those that overlap their priors most (Gimenez, Morgan and Brooks 2009)."""
-    with jax.enable_x64(True):
+    with running_on():
         priors = _prior_draws(fit).drop_vars(list(shown_apart), errors="ignore")
     posteriors, found = dict(scalars(fit.draws)), {}
     for name, prior in scalars(priors):

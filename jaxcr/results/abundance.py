@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -10,6 +9,7 @@ from jaxtyping import Float
 
 from jaxcr.contracts.model import Model
 from jaxcr.design.abundance import Abundance, build_abundance, log_complement, log_weights
+from jaxcr.run.hardware import running_on
 
 _MOST_VALUES, _MOST_TERMS = 100_000, 20_000_000
 
@@ -40,7 +40,7 @@ def posterior(model: Model, kept: xr.Dataset, totals: np.ndarray, group: int | N
         return Averaged(pmf, np.zeros(totals.shape))
     if "seen" not in kept or (group is None and len(kept["seen"]) > 1):
         return frequencies(totals)
-    with jax.enable_x64(True):
+    with running_on():
         abundance, _ = build_abundance(kept["seen"].values, model.priors, model.fixed)
     return rao_blackwell(abundance, group or 0, totals, kept["log_p_seen"].values[..., group or 0])
 

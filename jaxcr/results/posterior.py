@@ -14,6 +14,7 @@ from jaxcr.errors import ModelError, suggest
 from jaxcr.results import abundance, diagnostics
 from jaxcr.run import convergence
 from jaxcr.run.chains import Ends, flat
+from jaxcr.run.hardware import Hardware, preferred, requested
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -133,6 +134,11 @@ class Posterior:
     @property
     def _groups(self) -> list[str]:
         return list(self.draws["group"].values.tolist()) if "N_group" in self.draws else []
+
+    @property
+    def _hardware(self) -> Hardware:
+        """For further work on this fit: the kind of device that made it, if there is one here."""
+        return requested(None) or preferred(self._provenance.get("device", "cpu"))
 
     def _bound(self) -> Bound:
         """The model joined to its data again, which must give what was fitted."""

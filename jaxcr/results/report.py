@@ -67,6 +67,8 @@ def entries(fit: Posterior) -> dict[str, list[str]]:
         run += f", extended after {' and '.join(f'{stop:,}' for stop in stops)}"
     for name, rates in fit.acceptance().items():
         run += f"; {str(name).replace('_', ' ')} {rates.mean():.2f}"
+    if fit._provenance.get("where"):
+        run += f"; {fit._provenance['where']}"
     return {
         "Data": [fit.data._headline, *fit.data._notes],
         "Model": [fit.model._form(), *fit._provenance.get("notes", ())],
@@ -87,6 +89,7 @@ def as_plain_data(fit: Posterior) -> dict[str, Any]:
         "chains": fit.draws.sizes["chain"],
         "draws": fit.draws.sizes["draw"],
         "seed": fit.seed,
+        "device": fit._provenance.get("device"),
         "summary": {
             name: {column: x if math.isfinite(x) else None for column, x in row.items()}
             for name, row in summary.items()

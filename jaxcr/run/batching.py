@@ -33,7 +33,7 @@ from jaxcr.run.device import (
     map_in_turns,
     narrowed,
 )
-from jaxcr.run.hardware import hardware, on_cpu
+from jaxcr.run.hardware import SCOPE, Hardware, Scope, running_on
 from jaxcr.run.packing import Packed, Packing, pack, stacked
 
 _STAGES = 8  # How many stacks' worth of tasks may be under way.
@@ -51,7 +51,7 @@ class Done(NamedTuple):
 
 
 def together(
-    tasks: Iterable[Task], batch: int | None = None, threads: int | None = None
+    tasks: Iterable[Task], hardware: Hardware, batch: int | None = None, threads: int | None = None
 ) -> Iterator[list[Done]]:
     """Run keyed tasks in float64, and give what has finished, at least twice a second.
 
@@ -61,7 +61,7 @@ def together(
         batch: The most tasks in one call on one device.
         threads: The most calls at once. With 1 they are made in the caller's thread.
     """
-    scheduler = _Scheduler(iter(tasks), batch, threads)
+    scheduler = _Scheduler(iter(tasks), hardware, batch, threads)
     try:
         while (finished := scheduler.proceed()) is not None:
             yield finished
@@ -80,6 +80,14 @@ class _Kind(NamedTuple):
     packing: Packing
     height: int  # Of a stack on one device,
     abreast: int  # and how many of those are under one `vmap`.
+
+    def apply(self, *numbers: Array) -> Any:
+        """To a stack of packed arguments."""
+
+        def one(row: tuple[Array, ...]) -> Any:
+            return self.code.apply(*self.packing.unpack(*row))
+
+        return map_in_turns(one, numbers, self.abreast)
 
 
 class _Call(NamedTuple):
@@ -115,11 +123,14 @@ class _Scheduler:
     Two threads of Python are slower than one, because NumPy hands the GIL over at every call.
     """
 
-    def __init__(self, tasks: Iterator[Task], batch: int | None, threads: int | None) -> None:
-        self.batch = batch or hardware().stack
-        self.threads = threads or (cores() if on_cpu() else 2)  # A scan fills only one core.
+    def __init__(
+        self, tasks: Iterator[Task], hardware: Hardware, batch: int | None, threads: int | None
+    ) -> None:
+        self.hardware, self.batch = hardware, batch or hardware.stack
+        # A scan fills only one core of a CPU. A GPU needs one call in hand and one on its way.
+        self.threads = threads or (cores() if hardware.name == "cpu" else 2)
         self.pool = _InPlace() if threads == 1 else ThreadPoolExecutor(self.threads)
-        self.devices, self.fresh = tuple(jax.local_devices()), enumerate(tasks)
+        self.devices, self.fresh = hardware.devices, enumerate(tasks)
         self.waiting: dict[_Kind, list[_Started]] = {}
         self.calling: dict[Future, list[_Started]] = {}
 
@@ -160,10 +171,11 @@ class _Scheduler:
         height = self._height(group)
         tasks, group[:] = group[:height], group[height:]
         calls = [task.call for task in tasks + tasks[:1] * (height - len(tasks))]
-        kind, numbers = calls[0].kind, stacked([call.arguments for call in calls])
+        with jax.default_device(self.devices[0]):
+            kind, numbers = calls[0].kind, stacked([call.arguments for call in calls])
         if not group:
             del self.waiting[kind]
-        call = self.pool.submit(_call, kind, numbers, self.devices)
+        call = self.pool.submit(_call, kind, numbers, self.hardware)
         self.calling[call] = tasks
         return []
 
@@ -180,7 +192,7 @@ class _Scheduler:
 
     def _resume(self, task: _Started, message: Any) -> list[Done]:
         start = time.perf_counter()
-        with jax.enable_x64(True):
+        with running_on(self.hardware):
             reply = task.routine.switch(message)
         task.seconds += time.perf_counter() - start
         if task.routine.dead:
@@ -191,17 +203,19 @@ class _Scheduler:
         return []
 
     def _perform(self, work: Callable[[], Any]) -> Any:
-        WAIT.set(self._wait)
+        WAIT.set(self._wait)  # A greenlet begins with no context of its own.
+        SCOPE.set(Scope(self.hardware))
         try:
             return work()
         except Exception as error:  # Whatever befalls one task must not end the others.
             return error
 
     def _wait(self, program: Program, arguments: tuple) -> Any:
-        packed = pack((program.subject, arguments))
+        with jax.default_device(self.devices[0]):
+            packed = pack((program.subject, arguments))
         work = program.work + packed.size
         height = batch_size(work, self.batch)
-        abreast = batch_size(work * hardware().turns, height)
+        abreast = batch_size(work * self.hardware.turns, height)
         # Bulky arrays must be copied to be stacked, which pays only for those that run abreast.
         kind = _Kind(program.code, packed.packing, abreast if packed.bulky else height, abreast)
         answer = greenlet.getcurrent().parent.switch(_Call(kind, packed))
@@ -210,29 +224,27 @@ class _Scheduler:
         return answer[0]
 
 
-def _call(kind: _Kind, numbers: tuple[Array, ...], devices: tuple) -> tuple:
+def _call(kind: _Kind, numbers: tuple[Array, ...], hardware: Hardware) -> tuple:
     """The stacked outputs, their tree, and the seconds that they took."""
     if kind.code.float32:
         numbers = tuple(map(narrowed, numbers))
-    with jax.enable_x64(not kind.code.float32):
+    with running_on(hardware), jax.enable_x64(not kind.code.float32):
         with _COMPILING:
             shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in numbers)
-            program = _compiled(kind, shapes, devices)
+            program = _compiled(kind, shapes, hardware)
         start = time.perf_counter()
         outputs, made = jax.tree.flatten(program(*numbers))
         return list(map(np.asarray, outputs)), made, time.perf_counter() - start
 
 
 @lru_cache(maxsize=256)
-def _compiled(kind: _Kind, shapes: tuple, devices: tuple) -> Callable[..., Any]:
-    def one(numbers: tuple[Array, ...]) -> Any:
-        return kind.code.apply(*kind.packing.unpack(*numbers))
-
-    def stack(*numbers: Array) -> Any:
-        return map_in_turns(one, numbers, kind.abreast)
-
-    function: Callable[..., Any] = stack
+def _compiled(kind: _Kind, shapes: tuple, hardware: Hardware) -> Callable[..., Any]:
+    function: Callable[..., Any] = kind.apply
+    devices = hardware.devices
     if len(devices) > 1:
         mesh, rows = Mesh(np.array(devices), ("data",)), PartitionSpec("data")
-        function = jax.shard_map(stack, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
-    return jax.jit(function).lower(*shapes).compile(compiler_options())
+        function = jax.shard_map(
+            function, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False
+        )
+    with jax.default_device(devices[0]):
+        return jax.jit(function).lower(*shapes).compile(compiler_options(hardware.name))

@@ -1,7 +1,7 @@
 """The one way from host code to a compiled program, and the budget that batches are cut to."""
 
-from collections.abc import Callable, Hashable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from types import ModuleType
@@ -12,10 +12,21 @@ import numpy as np
 
 from jaxcr.design.arrays import Array
 from jaxcr.errors import ModelError
-from jaxcr.run.hardware import hardware, on_cpu
+from jaxcr.run.hardware import SCOPE, hardware, scope
 from jaxcr.run.packing import BULKY
 
 _MOST_AT_ONCE = 2**30
+_COMPILER_OPTIONS: dict[str, dict[str, Any]] = {
+    # XLA's older emitters compile a third sooner, and their code is as fast.
+    "cpu": {"xla_cpu_use_fusion_emitters": False},
+    # So that a seed gives the same draws: sums are made in a fixed order, yet not one term at a
+    # time, and no kernel is chosen by timing it.
+    "gpu": {
+        "xla_gpu_exclude_nondeterministic_ops": True,
+        "xla_gpu_enable_scatter_determinism_expander": True,
+        "xla_gpu_autotune_level": 0,
+    },
+}
 
 State = TypeVar("State")
 
@@ -56,44 +67,69 @@ class Program:
         if batched():
             return
         leaves, self._tree = jax.tree.flatten(subject)
-        self._leaves = [narrowed(leaf) for leaf in leaves] if float32 else leaves
-        # Each call copies a NumPy array. On a CPU that is the quicker way only if they are small.
-        if not on_cpu() or any(np.size(leaf) > BULKY for leaf in leaves):
-            self._leaves = jax.device_put(self._leaves)
+        self._scope, self._device = scope(), hardware().devices[0]
+        self._jitted = _jitted(hardware().name)
+        self._leaves: Sequence[Array]
+        with self._on_device():
+            if hardware().name == "gpu":
+                self._leaves = [_sent_once(leaf, float32) for leaf in leaves]
+                return
+            self._leaves = [narrowed(leaf) for leaf in leaves] if float32 else leaves
+            # Each call copies a NumPy array, which is the quicker way only if all are small.
+            if any(np.size(leaf) > BULKY for leaf in leaves):
+                self._leaves = jax.device_put(self._leaves)
 
     def __call__(self, *arrays: Any) -> Any:
         wait = WAIT.get()
         if wait is not None:
             return wait(self, arrays)
-        with jax.enable_x64(not self.code.float32):
-            return _alone()(self.code, self._tree, self._leaves, arrays)
+        with self._on_device():
+            return self._jitted(self.code, self._tree, self._leaves, arrays)
 
     def compile(self, *arrays: Any) -> None:
         """Make ready for a call with such arrays, without making it."""
-        with jax.enable_x64(not self.code.float32):
-            _alone().lower(self.code, self._tree, self._leaves, arrays).compile()
+        with self._on_device():
+            self._jitted.lower(self.code, self._tree, self._leaves, arrays).compile()
+
+    @contextmanager
+    def _on_device(self) -> Iterator[None]:
+        """A call may come from any thread, and each has its own settings."""
+        token = SCOPE.set(self._scope)
+        try:
+            with jax.enable_x64(not self.code.float32), jax.default_device(self._device):
+                yield
+        finally:
+            SCOPE.reset(token)
 
 
 WAIT: ContextVar[Callable[[Program, tuple], Any] | None] = ContextVar("wait", default=None)
 """Set where a fit is one of many. It then hands over each call, to be made along with theirs."""
 
 
+def _sent_once(leaf: Array, float32: bool) -> jax.Array:
+    """All the programs of a fit share one copy of its data on the card."""
+    sent, key = scope().sent, (id(leaf), float32)
+    if key not in sent:
+        sent[key] = leaf, jax.device_put(narrowed(leaf) if float32 else leaf, hardware().devices[0])
+    return sent[key][1]
+
+
 @cache
-def _alone() -> jax.stages.Wrapped:
+def _jitted(name: str) -> jax.stages.Wrapped:
     def apply(code: Code, tree: Any, leaves: Sequence[Array], arrays: tuple) -> Any:
         return code.apply(tree.unflatten(leaves), arrays)
 
-    return jax.jit(apply, static_argnums=(0, 1), compiler_options=compiler_options())
+    return jax.jit(apply, static_argnums=(0, 1), compiler_options=compiler_options(name))
 
 
 @cache
-def compiler_options() -> dict[str, Any]:
-    """XLA's older emitters for CPUs compile a third sooner, and their code is as fast."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: None).lower().compile(options)
-    except jax.errors.JaxRuntimeError:  # This XLA no longer has them.
-        return {}
+def compiler_options(name: str) -> dict[str, Any]:
+    """Those for the device of this name that this release of XLA still has."""
+    nothing, options = jax.jit(lambda: None).lower(), {}
+    for option, value in _COMPILER_OPTIONS[name].items():
+        with suppress(jax.errors.JaxRuntimeError):
+            nothing.compile({option: value})
+            options[option] = value
     return options
 
 

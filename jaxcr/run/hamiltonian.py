@@ -6,7 +6,6 @@ from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, ClassVar
 
-import jax
 import numpy as np
 
 from jaxcr.contracts import Offers, offered
@@ -18,6 +17,7 @@ from jaxcr.run.adaptation import Tuned, warm_up
 from jaxcr.run.basins import Basins
 from jaxcr.run.chains import Chains, Schedule, Starts, Trace, flat
 from jaxcr.run.device import batched
+from jaxcr.run.hardware import Scope, entering, scope
 from jaxcr.run.method import ENOUGH, Method, Review, Setup, warmup_or
 from jaxcr.run.mode import Mode
 from jaxcr.run.pilot import Pilot, climber_for, is_large, run_pilot, survey
@@ -67,7 +67,8 @@ class HMC(Method):
         target = offered(offers.marginal)
         if not is_large(target):
             return self._after(run_pilot(target, schedule), schedule)
-        compiling = threading.Thread(target=self._compile, args=(target, schedule), daemon=True)
+        ahead = partial(self._compile, target, schedule, scope())
+        compiling = threading.Thread(target=ahead, daemon=True)
         if not batched() and not target.rule:  # A rule may yet be refined, and change the program.
             compiling.start()
         target, search = survey(target, climber_for, schedule.rng)
@@ -93,13 +94,13 @@ class HMC(Method):
             self._kind(), target, basins, starts._replace(rest=starts.rest[:, :0]), acceptance
         )
 
-    def _compile(self, target: Marginal, schedule: Schedule) -> None:
+    def _compile(self, target: Marginal, schedule: Schedule, of_the_fit: Scope) -> None:
         """Take a step from nowhere in particular, while another thread looks for the mode."""
         size = target.space.size
         search = Search((Mode(np.zeros(size), np.zeros(0), np.eye(size), 0.0, True),))
         own = replace(schedule, rng=np.random.default_rng(0), progress=False)
-        tuned = self._at_first(target, Basins.around(search), _near(search, own))
-        with jax.enable_x64(True):  # Each thread has its own setting.
+        with entering(of_the_fit):  # Each thread has its own settings.
+            tuned = self._at_first(target, Basins.around(search), _near(search, own))
             Chains(tuned.sampler(), tuned.starts, 0, own, "").compile()
 
     def _ready(

@@ -12,19 +12,25 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 import pandas as pd
 from numpy.polynomial.legendre import legvander
 from scipy import stats
 
-from jaxcr.api.arguments import checked_model, checked_schedule, checked_seed, stream
+from jaxcr.api.arguments import (
+    checked_model,
+    checked_schedule,
+    checked_seed,
+    checked_sharing,
+    stream,
+)
 from jaxcr.api.many import Failure, fit_replicate
 from jaxcr.contracts.model import Model, StudyDesign, Truth
 from jaxcr.errors import DataError, FitWarning, ModelError, whole_number
 from jaxcr.results.diagnostics import scalars
 from jaxcr.run.chains import Schedule, progress_bar
 from jaxcr.run.choice import checked_method
+from jaxcr.run.hardware import running_on
 from jaxcr.run.method import Method
 from jaxcr.run.workers import perform
 from jaxcr.study.truth import true_scalars
@@ -116,6 +122,7 @@ def calibrate(
     replicates: int = 500,
     seed: int | None = None,
     dtype: str = "float64",
+    device: str | None = None,
     progress: bool | None = None,
     **design: Any,
 ) -> Calibration:
@@ -125,6 +132,7 @@ def calibrate(
 
     Args:
         model, method, seed, dtype, progress: As in `fit`.
+        device: As in `fit_many`.
         replicates: The data sets to simulate and fit.
         design: `occasions` and the rest, as in `simulate`.
 
@@ -143,14 +151,15 @@ def calibrate(
     )
     count = whole_number("replicates", replicates, 20)
     schedule = checked_schedule(seed, dtype=dtype, ess=400)
-    with jax.enable_x64(True):
+    sharing = checked_sharing(device, None, None)
+    with running_on():
         truths = model._truths(design, count, np.random.default_rng(seed))
     task = partial(_ranks, model, design, method, schedule, seed)
     tasks = ((index, partial(task, index, truth)) for index, truth in enumerate(truths))
     ranks, errors = {}, {}
     with (
         progress_bar(progress, count, "calibrating", "set", smoothing=0) as bar,
-        closing(perform(tasks, count, batch=None, processes=None)) as finished,
+        closing(perform(tasks, count, sharing)) as finished,
     ):
         for index, result, _ in itertools.chain.from_iterable(finished):
             if isinstance(result, DataError | ModelError):

@@ -16,9 +16,11 @@ from jaxcr.errors import DataError, FitWarning, ModelError, whole_number
 from jaxcr.run.batching import Done
 from jaxcr.run.chains import progress_bar
 from jaxcr.run.choice import suited
-from jaxcr.run.workers import perform
+from jaxcr.run.hardware import running_on
+from jaxcr.run.workers import Sharing, perform
 from jaxcr.study import checkpoints
 from jaxcr.study.checkpoints import Record, Records
+from jaxcr.study.hosts import wait_for_the_others
 from jaxcr.study.result import OUTPUTS, Study, write_outputs
 from jaxcr.study.spec import Cell, Spec, read_spec
 from jaxcr.study.truth import true_scalars
@@ -33,13 +35,14 @@ def run_study(
     *,
     shard: tuple[int, int] | None = None,
     merge: Sequence[PathLike] | None = None,
+    device: str | None = None,
     batch: int | None = None,
     processes: int | None = None,
     progress: bool | None = None,
 ) -> Study:
     """Simulate and fit every replicate of a grid of truths, designs, models and methods.
 
-    It uses every local device. After `jax.distributed.initialize`, call it in every process, with
+    It uses every local GPU. After `jax.distributed.initialize`, call it in every process, with
     a folder that all can see.
 
     Args:
@@ -47,7 +50,7 @@ def run_study(
         out: The folder for checkpoints, tables and figures. Work found there is not done again.
         shard: (i, n) does only the i-th of n shares, counting from 1.
         merge: Fit nothing, but finish from the checkpoints in `out` and in these folders.
-        batch, processes: As in `fit_many`.
+        device, batch, processes: As in `fit_many`.
         progress: Whether to show a bar on standard error. By default, only on long runs.
 
     Returns:
@@ -64,7 +67,9 @@ def run_study(
         >>> spec = {"replicates": 10, "occasions": [4], "models": {"M0": {}}}
         >>> study = jaxcr.run_study(spec | {"truths": {"a": {"N": 80, "p": 0.3}}})
     """
-    plan, sharing, hosts = read_spec(spec), checked_sharing(batch, processes), jax.process_count()
+    plan, hosts = read_spec(spec), jax.process_count()
+    # A merge fits nothing, and is often run on a login node that has no GPU.
+    sharing = checked_sharing(device if merge is None else None, batch, processes)
     folder = None if out is None else Path(os.path.expanduser(out))
     if folder is None and (shard or merge is not None or hosts > 1):
         raise ModelError("A study that is shared between jobs needs a folder: give out=.")
@@ -80,9 +85,7 @@ def run_study(
     else:
         records |= _run(plan, share, records, folder, sharing, progress)
     if hosts > 1:
-        from jax.experimental.multihost_utils import sync_global_devices
-
-        sync_global_devices("jaxcr study")
+        wait_for_the_others()
     if folder and (shard or hosts > 1):
         records |= checkpoints.read(folder, plan.description, repair=True)[1]
     study = Study(plan.description, records)
@@ -141,7 +144,7 @@ def _run(
     share: range,
     have: Records,
     folder: Path | None,
-    sharing: Mapping[str, int | None],
+    sharing: Sharing,
     progress: bool | None,
 ) -> Records:
     total, seed = sum(1 for _ in _left(plan, share, have)), plan.description["seed"]
@@ -160,7 +163,7 @@ def _run(
     try:
         with (
             progress_bar(progress, total, "study", "fit", smoothing=0) as bar,
-            closing(perform(tasks, total, **sharing)) as finished,
+            closing(perform(tasks, total, sharing)) as finished,
         ):
             for done in finished:
                 records = {each.key: _record(each) for each in done}
@@ -185,7 +188,7 @@ def _try_out(cell: Cell, seed: int) -> None:
     """Refuse now a model or a method that suits none of the first data sets."""
     for index in range(_TRIALS):
         try:
-            with jax.enable_x64(True):
+            with running_on():
                 suited(cell.method, cell.model._bind(cell.simulator(stream(seed, index))).offers)
             return
         except (DataError, ModelError) as error:

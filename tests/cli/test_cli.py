@@ -8,6 +8,7 @@ import pytest
 
 import jaxcr
 from jaxcr.cli import main
+from jaxcr.cli.advice import with_flags
 from tests import oracles
 
 
@@ -36,7 +37,7 @@ def test_fit_prints_saves_and_plots(file, tmp_path, capsys):
 def test_warnings_reach_both_the_json_and_standard_error(file, capsys):
     assert main(["fit", file, "--p", "~ mass", "--draws", "10", "--json"]) == 0
     out, err = capsys.readouterr()
-    assert json.loads(out)["warnings"][0] in err
+    assert with_flags(json.loads(out)["warnings"][0]) in err
 
 
 @pytest.mark.parametrize(

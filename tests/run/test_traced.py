@@ -14,12 +14,13 @@ import jaxcr
 from jaxcr.run import convergence, traced_mixing, weights
 from jaxcr.run.batching import together
 from jaxcr.run.climbing import ByDifferences
+from jaxcr.run.hardware import CPU
 from jaxcr.run.packing import BULKY, pack, stacked
 from jaxcr.run.search import find_modes
 
 
 def both_ways(*works):
-    done = sorted(each for part in together(enumerate(works)) for each in part)
+    done = sorted(each for part in together(enumerate(works), CPU) for each in part)
     with jax.enable_x64(True):
         return [(work(), each.result) for work, each in zip(works, done, strict=True)]
 
@@ -100,6 +101,7 @@ BULKY_CALLS = """
 import numpy as np
 from jaxcr.run.batching import together
 from jaxcr.run.device import Program
+from jaxcr.run.hardware import CPU
 from jaxcr.run.packing import BULKY
 
 def cell(table, place):
@@ -112,7 +114,7 @@ def task(k, size, float32):
 for size in BULKY + 1, 20 * BULKY:  # Several go abreast, or one.
     for float32, kind in (False, np.float64), (True, np.float32):
         tasks = ((k, task(k, size, float32)) for k in range(3))
-        done = sorted(each for part in together(tasks) for each in part)
+        done = sorted(each for part in together(tasks, CPU) for each in part)
         assert [each.result for each in done] == [kind(k + 1e-10) for k in range(3)], done
 """
 

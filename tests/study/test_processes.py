@@ -126,10 +126,38 @@ def test_shards_in_folders_of_their_own(spec, plain, start, tmp_path):
     assert jaxcr.load(tmp_path / "1").complete
 
 
-def test_two_processes_joined_over_loopback(plain, start, tmp_path):
+def free_port():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{free.getsockname()[1]}"
+        return free.getsockname()[1]
+
+
+# Reports the cards that JAX will open, and whether the work went to other processes.
+CARDS = """
+import jax, jaxcr.run.workers as workers
+real = workers._shared_out
+def spy(*given):
+    print("shared out, with the cards", jax.config.read("jax_cuda_visible_devices"))
+    return real(*given)
+workers._shared_out = spy
+"""
+
+
+@pytest.mark.parametrize(("chosen", "cards"), [("", "all"), ("2,3", "2,3")])
+def test_under_slurm_a_process_keeps_its_cards_and_its_workers(
+    plain, start, tmp_path, chosen, cards
+):
+    job = {"JOB_ID": 1, "STEP_NODELIST": "127.0.0.1", "NTASKS": 1, "PROCID": 0, "LOCALID": 0}
+    slurm = {f"SLURM_{name}": str(value) for name, value in job.items()}
+    slurm |= {"JAX_COORDINATOR_PORT": str(free_port()), "JAX_LOCAL_DEVICE_IDS": chosen}
+    flags = "--distributed", "--processes", "2"
+    (output,) = finish(start(tmp_path, *flags, before=CARDS, **slurm))
+    assert f"shared out, with the cards {cards}\n" in output
+    assert tables(tmp_path) == plain
+
+
+def test_two_processes_joined_over_loopback(plain, start, tmp_path):
+    address = f"127.0.0.1:{free_port()}"
     first, second = finish(
         *(start(tmp_path, "--coordinator", address, "--process", f"{k}/2") for k in (1, 2))
     )

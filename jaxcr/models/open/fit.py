@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-import jax
 import pandas as pd
 import xarray as xr
 
@@ -12,6 +11,7 @@ from jaxcr.api.fit import Fit, Plots
 from jaxcr.errors import ModelError
 from jaxcr.models.open.model import Open
 from jaxcr.models.open.states import state_chances
+from jaxcr.run.hardware import running_on
 
 
 class SurvivalFit(Fit):
@@ -64,7 +64,7 @@ class OpenFit(SurvivalFit):
             >>> data = jaxcr.read_histories("dipper.inp", groups=2)
             >>> jaxcr.fit(jaxcr.CJS(), data, seed=1).states()
         """
-        with jax.enable_x64(True):
+        with running_on():
             return state_chances(*self.model._adapted(self.data), self._pooled)
 
     def _plots(self) -> Plots:

@@ -28,6 +28,7 @@ from jaxcr.models.spatial.patches import Patch
 from jaxcr.models.spatial.raster import covered
 from jaxcr.models.spatial.settings import SpatialSettings
 from jaxcr.run.device import Program, batch_size
+from jaxcr.run.hardware import running_on
 
 _FEWEST_DRAWS, _DRAWS, _REGION_DRAWS = 50, 400, 4000
 _MOST_WORK = 200_000_000  # Over all the draws, unless they are the fewest.
@@ -45,7 +46,7 @@ class Maps:
     def __init__(self, settings: SpatialSettings, data: Spatial, draws: Values) -> None:
         """`draws` has one leading axis."""
         self.draws = _evenly(draws, _REGION_DRAWS)
-        with jax.enable_x64(True):
+        with running_on():
             self.study = study = join(settings, data)[0]
             self.layout, coefficients = study.layout, study.predictors.coefficients
             linears, fixed = self.layout.linears.values(), study.space.fixed
@@ -151,7 +152,7 @@ class Maps:
         target, total = self._target, len(self._positions)
         count = min(max(_MOST_WORK // max(target.work, 1), _FEWEST_DRAWS), most, total)
         size, places = batch_size(target.work, 32), np.linspace(0, total - 1, count).astype(int)
-        with jax.enable_x64(True):
+        with running_on():
             program = Program(_at_each, target, work=size * target.work)
         for rows in np.split(places, range(size, count, size)):
             seen, found, density = map(np.asarray, program(pad(self._positions[rows], size)))

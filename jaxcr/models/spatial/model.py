@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -23,6 +22,7 @@ from jaxcr.models.spatial.assessment import assess
 from jaxcr.models.spatial.meanings import COORDINATES
 from jaxcr.models.spatial.settings import DETECTION, TURNOVER, SpatialSettings
 from jaxcr.models.variables import check_kinds, checked_mixtures
+from jaxcr.run.hardware import running_on
 
 _DETECTIONS = ("HN", "EX", "HR", "HHN", "HEX", "HHR")
 _KINDS = ("categorical", "normal", "lognormal", "empirical")
@@ -169,7 +169,7 @@ class SpatialModel(Model[Spatial]):
         return prediction.predict(self._parsed, data, draws, new, name)
 
     def _responses(self, data: Spatial) -> list[Response]:
-        with jax.enable_x64(True):
+        with running_on():
             layout = binding.join(self._parsed, data)[0].layout
         fixed, labels = {**self.fixed, **layout.absorbed}, {"density": "relative density"}
         labels["sigma"] = f"sigma ({data.unit})"

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -13,6 +12,7 @@ from jaxcr.errors import ModelError, suggest
 from jaxcr.models.curves import log_curve
 from jaxcr.models.spatial.binding import join
 from jaxcr.models.spatial.settings import DETECTION, SpatialSettings
+from jaxcr.run.hardware import running_on
 
 
 def predict(
@@ -23,7 +23,7 @@ def predict(
     parameter: str,
 ) -> np.ndarray:
     """(draws, rows). With no parameter named, for one detector on one occasion with effort 1."""
-    with jax.enable_x64(True):
+    with running_on():
         layout = join(settings, data)[0].layout
     linears, values = layout.linears, {**settings.fixed, **layout.absorbed, **draws}
     count, known = len(draws["N"]), [name for name in linears if name != "density"]
