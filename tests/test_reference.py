@@ -8,16 +8,17 @@ import pytest
 import jaxcr
 from tests import studies
 
+_UNIFORM = {"p": "Beta(1, 1)"}
 MODELS = {
     "scenario1": studies.MEAN_ONLY,
     "scenario2": studies.MEAN_ONLY,
     "voles": studies.ALL_UNKNOWN,
     "scenario2-all-unknown": studies.ALL_UNKNOWN,
     "hare-M0": jaxcr.Closed(),
-    "hare-Mt": jaxcr.Closed("~ 0 + time"),
+    "hare-Mt": jaxcr.Closed("~ 0 + time", priors=_UNIFORM),
     "hare-Mh": jaxcr.Closed(heterogeneity=True),
     "cottontail-M0": jaxcr.Closed(),
-    "cottontail-Mt": jaxcr.Closed("~ time"),
+    "cottontail-Mt": jaxcr.Closed("~ time", priors=_UNIFORM),
     "cottontail-Mh": jaxcr.Closed(heterogeneity=True),
 }
 _HEAVY_TAILED = ("scenario2-all-unknown", "hare-Mh", "cottontail-Mh")

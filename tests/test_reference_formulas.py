@@ -36,7 +36,7 @@ def test_two_classes_of_cottontails(shared):
 def test_trap_response_of_dippers(shared):
     entry = json.loads((shared.parent / "reference.json").read_text())["dipper-trap-response"]
     data = jaxcr.read_histories(shared / entry["data"], groups=2)
-    summary = jaxcr.fit(jaxcr.CJS(p="~ B"), data, seed=1).summary()
+    summary = jaxcr.fit(jaxcr.CJS(p="~ B", priors={"p": "Beta(1, 1)"}), data, seed=1).summary()
     for (_, found), wanted in zip(summary.iterrows(), entry["posterior"].values(), strict=False):
         assert found["mean"] == pytest.approx(wanted["mean"], abs=0.1 * wanted["sd"])
         assert found["sd"] == pytest.approx(wanted["sd"], rel=0.05)

@@ -7,7 +7,11 @@ from tests.test_reference_spatial import assert_matches, entry
 
 slow = pytest.mark.slow
 CASES = {
-    "ghosts": (jaxcr.MtAlpha(priors={"alpha": "Beta(9, 1)"}), "ghosts.csv", 70_000),
+    "ghosts": (
+        jaxcr.MtAlpha(priors={"p": "Beta(1, 1)", "alpha": "Beta(9, 1)"}),
+        "ghosts.csv",
+        70_000,
+    ),
     "bands-0.5": (jaxcr.BandReadError(fixed={"alpha": 0.5}), "bands.csv", None),
     "bands-1.0": (jaxcr.BandReadError(fixed={"alpha": 1}), "bands.csv", None),
 }

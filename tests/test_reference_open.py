@@ -7,10 +7,13 @@ import jaxcr
 from tests.test_reference_spatial import entry
 
 slow = pytest.mark.slow
+GEESE = jaxcr.Multistate(
+    priors={"phi": "Beta(1, 1)", "p": "Beta(1, 1)", "psi": "Dirichlet([1, 1, 1])"}
+)
 CASES = {
     "dipper": (jaxcr.CJS(), "dipper.inp", {"groups": 2}),
-    "geese-500": (jaxcr.Multistate(), "geese-500.csv", {}),
-    "geese": (jaxcr.Multistate(), "geese.inp", {}),
+    "geese-500": (GEESE, "geese-500.csv", {}),
+    "geese": (GEESE, "geese.inp", {}),
 }
 
 

@@ -125,7 +125,6 @@ def secr_survey(shared, name, detector="multi", **settings):
 
 @pytest.mark.long
 def test_house_mice_by_night(shared):
-    """Ten uniform priors raise the ten small baselines, which puts sigma's median 0.4 sd lower."""
     model, data = jaxcr.SCR("HN", "~ time", buffer=20), secr_survey(shared, "housemouse")
     assert_near(jaxcr.fit(model, data, seed=1), {"D_expected": 121_400})
     density, values = likeliest(model, data)

@@ -25,7 +25,7 @@ _MOST_CELLS = 2**26
 def compare(
     fits: Mapping[Any, Fit],
     *,
-    by: str = "evidence",
+    by: str | None = None,
     prior: Mapping[Any, float] | None = None,
     estimator: str = "auto",
     seed: int | None = None,
@@ -34,9 +34,10 @@ def compare(
 
     Args:
         fits: By name.
-        by: "evidence", for Bayes factors, model probabilities and the model-averaged N; or "loo"
-            or "waic", for how well each predicts an animal that it was not shown.
-        prior: A weight for each name. By default the models are equally likely.
+        by: What gives each its `weight`: "loo" or "waic", for how well it predicts an animal that
+            it was not shown; or "evidence", for its posterior probability. By default it is "loo",
+            and the table has the evidence too.
+        prior: A prior weight for each name, which implies "evidence". By default they are equal.
         estimator: Of the evidence: "importance", "bridge", or "auto" for the first if it is sound.
         seed: By default, that of the first fit.
 
@@ -56,10 +57,12 @@ def compare(
         or not all(isinstance(x, Fit) for x in fits.values())
     ):
         raise ModelError("compare takes fits by name, like {'M0': first, 'Mt': second}.")
-    for name, given, known in ("by", by, _CRITERIA), ("estimator", estimator, evidence.ESTIMATORS):
+    by = "evidence" if by is None and prior is not None else by
+    choices = ("by", by or "loo", _CRITERIA), ("estimator", estimator, evidence.ESTIMATORS)
+    for name, given, known in choices:
         if given not in known:
             raise ModelError(f"{name}= cannot be {given!r}. {suggest(given, known)}")
-    if by != "evidence" and (prior is not None or estimator != "auto"):
+    if by in ("loo", "waic") and (prior is not None or estimator != "auto"):
         raise ModelError("prior= and estimator= are for by='evidence'.")
     seed = checked_seed(next(iter(fits.values())).seed if seed is None else seed)
     schedule = checked_schedule(seed, progress=None)
@@ -84,14 +87,21 @@ def compare(
         # A model that links covariates is scored as if it too had taken them as independent.
         for name in linked:
             lacks[name] = [*lacks[name], *entrants[name].assessment.described]
-        if by == "evidence":
-            weights = _weights(fits, prior)
-            found = _evidence(entrants, lacks, linked, estimator, schedule)
-            table = comparison.by_evidence(entrants, found, weights, notes)
-        else:
-            table = comparison.by_prediction(
-                entrants, *_predictive(entrants, lacks, linked, by, schedule), notes
-            )
+        weights, rankings, refusals = _weights(fits, prior), [], {}
+        for criterion in [by] if by else ["evidence", "loo"]:
+            try:
+                if criterion == "evidence":
+                    found = _evidence(entrants, lacks, linked, estimator, schedule)
+                    rankings.append(comparison.by_evidence(found, weights))
+                else:
+                    scores = _predictive(entrants, lacks, linked, criterion, schedule)
+                    rankings.append(comparison.by_prediction(*scores))
+            except ModelError as error:
+                refusals[criterion] = error
+        if not rankings:
+            raise next(iter(refusals.values()))
+        notes += [f"The table lacks the {name}. {error}" for name, error in refusals.items()]
+        table = comparison.tabulated(entrants, rankings, notes)
     warn(table.warnings)
     return table
 
@@ -112,6 +122,7 @@ def _evidence(
     schedule: Schedule,
 ) -> dict[Any, evidence.Evidence]:
     for name, (fit, offers, _) in entrants.items():
+        fit._bound_under_its_priors()
         if not (offers.marginal or offers.finite):
             raise ModelError(
                 f"The evidence of {name!r} cannot be computed: the likelihood of "

@@ -20,7 +20,7 @@ from jaxcr.results.report import as_html, report
 from jaxcr.results.writing import write_csv
 from jaxcr.review.checking import Check, check
 from jaxcr.review.likelihood import log_likelihood
-from jaxcr.review.summarising import summarise
+from jaxcr.review.summarising import on_assumptions, summarise
 from jaxcr.run.hardware import running_on
 from jaxcr.run.placement import placed
 
@@ -115,13 +115,12 @@ class Fit(Posterior):
         provenance["extended"] = [*provenance.get("extended", []), so_far]
         rng = np.random.default_rng([self.seed, so_far, provenance.get("replicate", 0), 1])
         with running_on(self._hardware):
-            bound = self._bound()
+            bound = self._bound_under_its_priors()
             outcome = continue_chains(self, bound, draws, progress, rng)
             if provenance.get("device") != self._hardware.name:
                 provenance |= placed()
-            longer = summarise(
-                self.model, self.data, self.seed, bound, outcome, provenance, earlier=self
-            )
+            found = outcome, provenance, on_assumptions(bound, outcome)
+            longer = summarise(self.model, self.data, self.seed, bound, *found, earlier=self)
         result = cast(Self, as_fit(longer))
         warn(result.warnings)
         return result

@@ -7,10 +7,9 @@ import numpy as np
 
 from jaxcr.api.arguments import checked_model, checked_schedule, checked_seed
 from jaxcr.api.fit import Fit, as_fit
-from jaxcr.api.sampling import run_chains
+from jaxcr.api.settling import sample_settled, settle
 from jaxcr.contracts.model import Model
 from jaxcr.errors import Forewarning, warn
-from jaxcr.review.summarising import provenance_of, summarise
 from jaxcr.run.basins import unweighed
 from jaxcr.run.chains import Schedule
 from jaxcr.run.choice import set_up
@@ -51,7 +50,7 @@ def fit(
         progress: Whether to show a bar on standard error. By default, only on long runs.
 
     Returns:
-        A `Fit`.
+        A `Fit`. Its `model` has written out whatever the data settled, such as a wider buffer.
 
     Raises:
         DataError, ModelError: The data, the model or a setting cannot be used.
@@ -68,15 +67,15 @@ def fit(
         seed, CPU.chains if chains is None else chains, draws, warmup, dtype, progress=progress
     )
     with running_on():
-        bound = model._bind(data)
+        settled = settle(model, data, method)
+    bound = settled.bound
     warn(bound.forewarnings, Forewarning)
     hardware = asked_for or quicker_for(bound.offers, schedule)
     if chains is None:
         schedule = replace(schedule, chains=hardware.chains)
     with running_on(hardware):
-        outcome = run_chains(bound, method, schedule)
-        provenance = provenance_of(bound, method, schedule) | placed(asked_for is not None)
-        posterior = summarise(model, data, seed, bound, outcome, provenance)
+        where = placed(asked_for is not None)
+        posterior = sample_settled(settled, data, method, schedule, seed, where)
     warn(message for message in posterior.warnings if message not in bound.forewarnings)
     return as_fit(posterior)
 
@@ -99,7 +98,7 @@ def kernel(model: Model, data: Any, method: str | Method = "auto") -> Kernel:
         >>> kernel.read(kernel.step(jax.random.key(1), state))["N"]
     """
     with running_on():
-        bound = checked_model(model)._bind(data)
+        bound = settle(checked_model(model), data, method).bound
     warn(bound.forewarnings, Forewarning)
     schedule = Schedule(np.random.default_rng(0), unreviewed=True)
     with running_on(requested(None) or quicker_for(bound.offers, schedule)):

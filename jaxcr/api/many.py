@@ -19,10 +19,9 @@ from jaxcr.api.arguments import (
     stream,
 )
 from jaxcr.api.fit import Fit, as_fit
-from jaxcr.api.sampling import run_chains
+from jaxcr.api.settling import sample_settled, settle
 from jaxcr.contracts.model import Model
 from jaxcr.errors import DataError, FitWarning, ModelError
-from jaxcr.review.summarising import provenance_of, summarise
 from jaxcr.run.chains import Schedule, progress_bar
 from jaxcr.run.choice import checked_method
 from jaxcr.run.method import Method
@@ -179,7 +178,7 @@ def fit_many(
             if failed:
                 first_error, result = first_error or result, Failure.of(result)
             else:
-                result = replace(result, model=model, data=data)
+                result = replace(result, model=result.model or model, data=data)
             message = " ".join(result.warnings)
             status[index] = failed, bool(message) and not failed, message, seconds
             results[index] = result if failed or reduce is None else reduce(result)
@@ -193,20 +192,25 @@ def fit_many(
 
 
 def fit_replicate(
-    model: Model, data: Any, method: str | Method, schedule: Schedule, seed: int, index: int
+    model: Model,
+    data: Any,
+    method: str | Method,
+    schedule: Schedule,
+    seed: int,
+    index: int,
+    as_written: bool = False,
 ) -> Fit:
     """What `fit` does, with the random numbers of this place among many data sets."""
     schedule = replace(schedule, rng=stream(seed, index, use=1))
-    bound = model._bind(data)
-    outcome = run_chains(bound, method, schedule)
-    provenance = provenance_of(bound, method, schedule) | placed() | {"replicate": index}
-    return as_fit(summarise(model, data, seed, bound, outcome, provenance))
+    settled, provenance = settle(model, data, method, as_written), placed() | {"replicate": index}
+    return as_fit(sample_settled(settled, data, method, schedule, seed, provenance))
 
 
-def _without_inputs(*arguments: Any) -> Fit:
+def _without_inputs(model: Model, *arguments: Any) -> Fit:
     """So that another process does not send back copies of what the caller has."""
     nothing: Any = None
-    return replace(fit_replicate(*arguments), model=nothing, data=nothing)
+    fit = fit_replicate(model, *arguments)
+    return replace(fit, model=nothing if fit.model is model else fit.model, data=nothing)
 
 
 def _paired(datasets: Iterable[Any], method: Any) -> Iterator[tuple[Any, str | Method]]:

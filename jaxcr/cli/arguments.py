@@ -126,7 +126,7 @@ def _saved_fit_commands(command: Callable[[str, str], argparse.ArgumentParser]) 
     _table_flags(add)
     add = command("compare", "Rank saved fits to the same data.").add_argument
     add("fits", metavar="FIT.nc", nargs="+")
-    add("--by", choices=["evidence", "loo", "waic"], default="evidence", help="default: evidence")
+    add("--by", choices=["evidence", "loo", "waic"], help="default: loo, beside the evidence")
     add("--seed", type=int, help="by default, the first fit's")
     _table_flags(add)
     add = command("report", "Show a saved fit, or write it as a web page.").add_argument

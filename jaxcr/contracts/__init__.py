@@ -26,6 +26,7 @@ class Offers:
     finite: Finite | None = None
     latent: LatentMultinomial | None = None
     summed: Abundance | None = None  # The prior on N, if the marginal alone has it.
+    for_exact: str = ""  # What the user could change for there to be a `finite`.
 
     @property
     def abundance(self) -> Abundance | None:

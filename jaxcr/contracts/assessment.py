@@ -45,6 +45,7 @@ class Itemised(NamedTuple):
         groups: Likewise its place in the summary.
         sources: From named draws, the parameters that are in the space but not among them.
         log_records: From the target and the parameters' values, each record's log density.
+        held: Parameters of which the data need say nothing.
     """
 
     target: Marginal
@@ -53,6 +54,7 @@ class Itemised(NamedTuple):
     groups: np.ndarray
     sources: Callable[[Values], Values] = lambda draws: {}
     log_records: Callable[[Any, Values], Array] = Integrated.log_records
+    held: tuple[str, ...] = ()
 
 
 class CovariateModel(Marginal, Protocol):

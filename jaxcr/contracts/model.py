@@ -1,8 +1,9 @@
 """What the rest of jaxcr asks of a model."""
 
 import dataclasses
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
@@ -14,11 +15,15 @@ from jaxcr.contracts import Offers
 from jaxcr.contracts.assessment import Assessment, Itemised
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.design.arrays import Values
+from jaxcr.design.levels import ON_DIFFERENCES
 from jaxcr.design.links import from_link
 from jaxcr.design.predictor import Predictor
 from jaxcr.design.priors import Fixed, Priors, write_prior
+from jaxcr.design.random_effects import MAY_BE_LARGE
 from jaxcr.design.randomness import Random
 from jaxcr.errors import ModelError
+
+_SINCE_FORMAT_5 = re.compile(f"{ON_DIFFERENCES}|{MAY_BE_LARGE}|typical (interval|effort)")
 
 Data = TypeVar("Data")
 """What a family's reader returns."""
@@ -32,11 +37,22 @@ StudyDesign = Mapping[str, Any]
 Simulator = Callable[[np.random.Generator], Any]
 
 
+class Revision(NamedTuple):
+    """Arguments of a model that the user left open, as the data settle them."""
+
+    arguments: Mapping[str, Any]
+    reason: str  # A note for the fit, unless they only write out what was meant.
+    for_any_method: bool = True  # Or else the methods for latent covariates go without it.
+    keeps_meanings: bool = True  # Whether each name in the draws means what it did.
+    unless_given: str = ""  # An argument that an earlier revision may have set, but not the user.
+
+
 class Alternative(NamedTuple):
     """The same model without the covariates' distribution, whose N is a check on the fit's."""
 
     build: Callable[[], Marginal]
     advice: str  # What to do if the two disagree.
+    revision: Revision | None = None  # What is done instead, if the user left it open.
     total: str = "N"  # The draws whose sum that N is.
 
 
@@ -81,6 +97,11 @@ class Bound:
     empirical: Alternative | None = None  # If N rests on a distribution of covariates.
     # The records' likelihoods, in which to look for ridges, if `review` has no better way.
     itemised: Itemised | None = None
+    # Defaults that these data overrule, in order; and any that the draws overrule.
+    revisions: Sequence[Revision] = ()
+    revised_by: Callable[[Values], Revision | None] = field(default=lambda draws: None)
+    refusal: str = ""  # Why these data can say nothing of it. A saved fit still opens.
+    since: int = 1  # The first format of fits in which the model had this likelihood for them.
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -147,6 +168,18 @@ class Model(ABC, Generic[Data]):
         """
         return {}
 
+    @classmethod
+    def _migrated(
+        cls, version: int, settings: Mapping[str, Any], priors: Mapping[str, str]
+    ) -> dict[str, Any]:
+        """Today's arguments for a saved fit, which has its priors in words."""
+        return {**settings, **cls._earlier_defaults(version, settings)}
+
+    def _is_as_in_format(self, version: int, bound: Bound) -> bool:
+        """Whether a study of this model, with these priors today, meant the same in that format."""
+        has_new_priors = any(_SINCE_FORMAT_5.search(words) for words in bound.priors.values())
+        return version >= bound.since and (version > 4 or not has_new_priors)
+
     def _in_format(self, version: int, arguments: Mapping[str, Any]) -> "Model":
         """The model that was meant in an earlier format, by a study that gives these arguments."""
         return dataclasses.replace(self, **self._earlier_defaults(version, self._settings()))
@@ -180,6 +213,13 @@ class Model(ABC, Generic[Data]):
             "fixed": {name: np.asarray(value).tolist() for name, value in self.fixed.items()},
         }
         return {k: dict(v) if isinstance(v, Mapping) else v for k, v in settings.items() if v}
+
+    def _every_setting(self) -> dict[str, Any]:
+        """With the defaults written out too, so that a later change of one changes no saved fit."""
+        given = self._settings()
+        empty = (f.name for f in dataclasses.fields(self) if f.name not in given)
+        values = {name: getattr(self, name) for name in empty}
+        return given | {k: {} if isinstance(x, Mapping) else x for k, x in values.items() if not x}
 
     def _form(self) -> str:
         """The model in words, without its priors and fixed values."""

@@ -88,10 +88,18 @@ def checked_edges(bands: Sequence[float]) -> np.ndarray:
 
 
 def put_into_bands(table: Table, measured: Measured, edges: np.ndarray) -> Measured:
-    """A distance on an edge goes to the band beyond it, unless that edge is the last."""
-    every = np.unique(np.r_[0, edges, np.inf]).round(10)
-    places = np.searchsorted(every, measured.near.round(10), side="right") - 1
-    places[(measured.near.round(10) == edges[-1].round(10)) & ~measured.banded] -= 1
+    """Distances on an edge were rounded to it from either side, so they go to each in turn.
+
+    None goes to a side on which nothing at all was recorded.
+    """
+    every, near = np.unique(np.r_[0, edges, np.inf]).round(10), measured.near.round(10)
+    places = np.searchsorted(every, near, side="right") - 1
+    on_edge = np.isin(near, every) & ~measured.banded & (near > 0)
+    is_farthest = on_edge & (near == every[-2]) & (measured.far.round(10).max(initial=0) == near)
+    is_nearest = (near == edges[0].round(10)) & (near.min(initial=np.inf) == near)
+    shared = np.flatnonzero(on_edge & ~is_farthest & ~is_nearest)
+    places[shared[np.argsort(near[shared], kind="stable")][1::2]] -= 1
+    places[is_farthest] -= 1
     regrouped = Measured(every[places], every[places + 1])
     split = measured.far.round(10) > regrouped.far
     if split.any():

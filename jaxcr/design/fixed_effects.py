@@ -3,16 +3,16 @@
 Users see coefficients in the units of their own columns. Default priors are placed on other
 coordinates, a linear map away, so that no choice of units or contrasts changes the answer:
 
-- where the factors give one coefficient per cell, each cell's probability is uniform; otherwise
-  the first term's are, and the other contrasts are normal;
+- the factors' cells have one level, whose probability is uniform, and normal differences from it,
+  for the reason in `levels.py`;
 - numeric columns are centred, made uncorrelated and scaled to unit variance, and their
-  coefficients are then normal. The probabilities above are those at the mean of these columns.
+  coefficients are then normal. The level is that at the mean of these columns.
 
 Under a log link, the link says what takes the place of a uniform probability. Since that map mixes
 the columns, all the fixed effects of a formula are one `Term`.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -20,10 +20,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Int
 
 from jaxcr.design.arrays import Array, Values, pytree, static
 from jaxcr.design.couplings import Ordering
+from jaxcr.design.levels import DIFFERENCE_SD, ON_DIFFERENCES, Levelled, level_and_differences
 from jaxcr.design.links import SLOPE_SD, Link, from_link, to_link
 from jaxcr.design.matrix import Design
 from jaxcr.design.parameters import Declaration
@@ -66,6 +67,7 @@ class FixedEffects:
 
     Attributes:
         basis: The design's, with an axis for each factor.
+        groupings: As `Design.groupings` gives them, for the cells of the basis.
         by_cell: Whether users may set the parameter itself, where each cell has a coefficient.
         is_whole: Whether they are all that tells its cells apart, there being no random effect.
         has_holes: Whether some cells are set apart. The basis then has one axis of the others.
@@ -74,6 +76,7 @@ class FixedEffects:
     name: str
     design: Design
     basis: Float[np.ndarray, "*grid monomials columns"]
+    groupings: Sequence[Int[np.ndarray, " cells"]]
     link: Link
     by_cell: bool
     is_whole: bool = True
@@ -149,7 +152,7 @@ class FixedEffects:
         if self.name in given and len(given) > 1:
             raise ModelError(f"Set {self.name} or its coefficients, not both: {sorted(given)}.")
         set_by_user = sorted(place for name in given for place in self.places.get(name, ()))
-        standard, uniform = self._standardiser(scaling.sample, set_by_user)
+        standard, level, raised = self._standardiser(scaling.sample, set_by_user)
         reported = tuple(
             Reported(name, places[0], places[-1] + 1, self.labels[name] is None)
             for name, places in self.places.items()
@@ -164,8 +167,8 @@ class FixedEffects:
         # A user's prior is on the coefficient itself, and a default one on its standardised form.
         to_sources = standard.copy()
         to_sources[set_by_user] = np.eye(len(standard))[set_by_user]
-        guess = to_sources @ np.linalg.solve(standard, np.where(uniform, scaling.level, 0.0))
-        declarations = [self._declaration(name, guess, uniform) for name in self.places]
+        guess = to_sources @ raised * scaling.level
+        declarations = [self._declaration(name, guess, level) for name in self.places]
         return declarations, LinearMap(np.linalg.inv(to_sources), (*self.places,), "", reported)
 
     def in_sources(self, term_map: LinearMap, coefficients: np.ndarray) -> Values:
@@ -183,28 +186,35 @@ class FixedEffects:
         used = {k: at for k, at in self.places.items() if np.abs(gaps[:, at]).max() > 1e-9}
         return Ordering.build(np.hstack([gaps[:, at] for at in used.values()]), tuple(used))
 
-    def _declaration(self, name: str, guess: np.ndarray, uniform: np.ndarray) -> Declaration:
-        first = self.places[name][0]
-        has_numbers = any(map(self.design.is_number, self.design.columns))
-        default: Callable[..., dist.Distribution] = partial(dist.Normal, 0.0, SLOPE_SD)
-        remark = (
-            " on the standardised column"
-            if self.design.is_number(self.design.columns[first])
-            else ""
+    def _declaration(self, name: str, guess: np.ndarray, level: int | None) -> Declaration:
+        places, are_numbers = (
+            self.places[name],
+            list(map(self.design.is_number, self.design.columns)),
         )
-        if uniform[first]:
-            default, remark = self.link.prior, " " + self.link.remark.format(self.name)
-            remark += " at the mean of the covariates" if has_numbers else ""
+        default: Callable[..., dist.Distribution]
+        if are_numbers[places[0]]:
+            default, remark = partial(dist.Normal, 0.0, SLOPE_SD), "on the standardised column"
+        elif places[0] != level:
+            default, remark = partial(dist.Normal, 0.0, DIFFERENCE_SD), ON_DIFFERENCES
+        else:
+            default, remark = self.link.prior, self.link.remark.format(self.name)
+            if are_numbers.count(False) > 1:
+                remark = remark.replace("on each", "on the mean")
+            remark += " at the mean of the covariates" if any(are_numbers) else ""
             remark += "" if self.is_whole else ", other effects aside"
-        value = guess[self.places[name]].reshape(self.shape(name))
-        return Declaration(
-            name, value, default, remark=remark, scaled=has_numbers or self.link.scaled
-        )
+            if len(places) > 1:
+                default = partial(
+                    Levelled, default(validate_args=False), DIFFERENCE_SD, len(places)
+                )
+                remark += f"; normal {ON_DIFFERENCES}"
+        value = guess[places].reshape(self.shape(name))
+        is_scaled = any(are_numbers) or self.link.scaled
+        return Declaration(name, value, default, remark=f" {remark}", scaled=is_scaled)
 
     def _standardiser(
         self, sample: np.ndarray, set_by_user: list[int]
-    ) -> tuple[Float[np.ndarray, "columns columns"], Bool[np.ndarray, " columns"]]:
-        """The map from coefficients to the default priors' coordinates, and which are cells."""
+    ) -> tuple[Float[np.ndarray, "columns columns"], int | None, Float[np.ndarray, " columns"]]:
+        """As `level_and_differences`, with the numbers too."""
         columns = self.design.columns
         factors = [j for j, column in enumerate(columns) if not self.design.is_number(column)]
         # The user's own columns go first, so that no default prior involves them.
@@ -212,17 +222,17 @@ class FixedEffects:
             set(range(len(columns))) - set(factors), key=lambda j: (j not in set_by_user, j)
         )
         order, count = factors + numbers, len(factors)
-        upper = self._triangle(sample, order)
-        upper[:count] = np.linalg.solve(upper[:count, :count], upper[:count])
-        uniform = np.zeros(len(columns), dtype=bool)
-        cells = self._saturated(self.basis[..., 0, factors])
-        if cells is not None:
-            upper[:count], uniform[factors] = cells @ upper[:count], True
-        elif factors:
-            uniform[self.design.terms[columns[factors[0]].term]] = True
+        upper, level, raised = self._triangle(sample, order), None, np.zeros(len(columns))
+        if factors:
+            coordinates, level, raised[factors] = level_and_differences(
+                self.basis[..., 0, factors].reshape(-1, count),
+                self.groupings,
+                [place for place, column in enumerate(factors) if column in set_by_user],
+            )
+            upper[:count] = coordinates @ np.linalg.solve(upper[:count, :count], upper[:count])
         standard = np.empty_like(upper)
         standard[np.ix_(order, order)] = upper
-        return standard, uniform
+        return standard, None if level is None else factors[level], raised
 
     def _triangle(self, sample: np.ndarray, order: list[int]) -> np.ndarray:
         """R of the columns' QR decomposition. Refuses a column that the earlier ones determine."""

@@ -4,6 +4,7 @@ Column j is `basis[cell, j]` times a monomial in the animal's own numeric covari
 combination of everything discrete: occasion, earlier capture, group, labels.
 """
 
+import itertools
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from types import ModuleType
 
 import numpy as np
 
-from jaxcr.design.arrays import Array, Scalar
+from jaxcr.design.arrays import Array, Scalar, distinct_rows
 from jaxcr.design.expressions import Expression
 from jaxcr.design.formula import Column, Formula
 from jaxcr.errors import ModelError
@@ -94,6 +95,26 @@ class Design:
             if not np.isfinite(basis[..., place]).all():
                 raise ModelError(f"The term {column.term!r} is undefined for some of its values.")
         return basis
+
+    def groupings(self, cells: Mapping[str, np.ndarray], size: int) -> list[np.ndarray]:
+        """For each factor of a term, and each interaction among those: every cell's level."""
+        values, levels = {**cells, **self._compared(cells)}, {}
+        for column in (column for column in self.columns if not self.is_number(column)):
+            factors: list[str | Expression] = [
+                *(name for name, _ in column.levels),
+                *column.numbers,
+            ]
+            for count in range(1, len(factors) + 1):
+                for together in itertools.combinations(factors, count):
+                    if frozenset(together) in levels:
+                        continue
+                    each = [
+                        cells[own] if isinstance(own, str) else own.evaluate(values, np)
+                        for own in together
+                    ]
+                    keys = (np.broadcast_to(own, size) * 1.0 for own in each)
+                    levels[frozenset(together)] = distinct_rows(*keys)[1]
+        return list(levels.values())
 
     def _compared(self, cells: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The labels themselves of each factor in a comparison; as numbers, if they are whole."""

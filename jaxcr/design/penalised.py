@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -53,6 +54,8 @@ class ScaledVariates:
 class Penalised(ABC):
     name: str  # Such as phi_site, to which _sd and _effect are added.
     start: int  # The place of its first column.
+
+    prior_scale: ClassVar[float] = 1.0  # Of the sd's half-normal, in `unit`s.
 
     @property
     @abstractmethod
@@ -111,7 +114,7 @@ class Penalised(ABC):
         sd = Declaration(
             self.sd,
             np.array(0.5 * unit),
-            partial(dist.HalfNormal, rounded(unit, unit)),
+            partial(dist.HalfNormal, rounded(self.prior_scale * unit, unit)),
             low=0,
             knee=_KNEE * unit,
             remark=self.remark,

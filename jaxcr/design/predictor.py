@@ -135,8 +135,9 @@ class Predictor:
         has_holes, is_whole = bool(self._named_cells), not self.penalised
         basis = self.basis[self._is_formulas] if has_holes else self.grid_basis
         own = basis[..., : len(self.design.columns)]
+        groupings = [x[self._is_formulas] for x in self.design.groupings(self._cells, self._size)]
         return FixedEffects(
-            self.name, self.design, own, self.link, self.by_cell, is_whole, has_holes
+            self.name, self.design, own, groupings, self.link, self.by_cell, is_whole, has_holes
         )
 
     @cached_property
@@ -245,9 +246,10 @@ class Predictor:
 
     def sources(self, coefficients: Coefficients, values: Values, count: int) -> Values:
         """The inverse of `coefficients`, for so many draws of users' values."""
+        vector = np.asarray(coefficients.undone(self.vector(values, (count,)), values))
         if coefficients.levelling is not None:
-            vector = self.vector(values, (count,))
-            values = values | coefficients.maps[0].draws(vector + vector @ coefficients.levelling.T)
+            vector = vector + vector @ coefficients.levelling.T
+        values = values | coefficients.by_term(vector)
         sources: Values = {}
         for term, term_map in zip(self.terms, coefficients.maps, strict=True):
             sources |= term.sources(term_map, values, count)
@@ -361,8 +363,8 @@ class Predictor:
     ) -> np.ndarray | None:
         """The data tell only the sum of a random effect's mean and of the fixed effects like it.
 
-        That sum is what is sampled. If it is that of many cells, it also takes their default
-        priors, which together would drag it towards a half and leave the rest to the random effect.
+        That sum is what is sampled. If it lies in several sources, it also takes their default
+        priors, which would otherwise hold it back and leave the rest to the random effect.
         """
         count, size = len(self.design.columns), self.basis.shape[-1]
         rows, levelling = self.basis[..., :count].reshape(-1, count), np.zeros((size, size))

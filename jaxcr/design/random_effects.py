@@ -10,11 +10,13 @@ from jaxtyping import Float, Int
 
 from jaxcr.design.arrays import Values
 from jaxcr.design.couplings import Centring
+from jaxcr.design.links import SLOPE_SD
 from jaxcr.design.matrix import Monomial
 from jaxcr.design.penalised import Penalised
 from jaxcr.design.terms import Scaling
 from jaxcr.errors import ModelError
 
+MAY_BE_LARGE = "so it may be large"
 _MOST_LEVELS = 2_000
 
 
@@ -30,6 +32,8 @@ class RandomEffects(Penalised):
     factors: Mapping[str, list]
     slope: int | None
     occurring: Mapping[str, np.ndarray]
+
+    prior_scale = SLOPE_SD  # A smaller one would hold a large sd down, where the levels are few.
 
     def __post_init__(self) -> None:
         if not 2 <= len(self.levels) <= _MOST_LEVELS:
@@ -48,7 +52,8 @@ class RandomEffects(Penalised):
 
     @property
     def remark(self) -> str:
-        return "" if self.slope is None else ", and the slopes are independent of other effects"
+        slopes = "" if self.slope is None else ", and the slopes are independent of other effects"
+        return f", {MAY_BE_LARGE}{slopes}"
 
     def places(self, cells: Values) -> Int[np.ndarray, "..."]:
         """Of the effect for these places of levels; -1 if there is none."""

@@ -87,6 +87,10 @@ class Coefficients:
         vector = jnp.concatenate([term_map(values) for term_map in self.maps])
         return vector if self.levelling is None else vector - self.levelling @ vector
 
+    def undone(self, vectors: Float[Array, "draws columns"], others: Values) -> Array:
+        """What the maps gave, from the coefficients and the sources of earlier predictors."""
+        return vectors
+
     def by_term(self, coefficients: Float[Array, "... columns"]) -> Values:
         """The draws of each term that is not fixed."""
         return {k: x for term_map in self.maps for k, x in term_map.draws(coefficients).items()}

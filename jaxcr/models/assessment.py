@@ -25,8 +25,9 @@ def sources(
 ) -> Values:
     """What the priors are placed on, from draws along one leading axis."""
     count, found = len(next(iter(draws.values()))), dict[str, np.ndarray]()
+    known = {name: np.broadcast_to(x, (count, *np.shape(x))) for name, x in fixed.items()}
     for predictor in predictors:
-        found |= predictor.sources(coefficients[predictor.name], fixed | draws, count)
+        found |= predictor.sources(coefficients[predictor.name], known | draws | found, count)
     return found
 
 

@@ -15,8 +15,9 @@ from jaxcr.design.abundance import Abundance, build_abundance
 from jaxcr.design.arrays import Array, distinct_rows, pad, row_bucket
 from jaxcr.design.priors import Fixed, Priors
 from jaxcr.errors import ModelError
+from jaxcr.models.covariate_defaults import as_empirical
 from jaxcr.models.rows import Rows
-from jaxcr.models.variables import Carried, Variables
+from jaxcr.models.variables import Carried, Request, Variables
 
 AnyRows = TypeVar("AnyRows", bound=Rows)
 
@@ -85,17 +86,25 @@ def without_distribution(
 
 
 def alternative(
-    build: Callable[[], Marginal], variables: Variables, carried: Carried
+    build: Callable[[], Marginal],
+    request: Request,
+    variables: Variables,
+    carried: Carried,
+    priors: Priors,
+    fixed: Fixed,
 ) -> Alternative:
     """For a model that takes `covariates=`."""
+    revision = as_empirical(request, variables, carried, priors, fixed, "the usual one changed N")
     name = next(iter(variables.kinds))
     advice = f"Fit with covariates={{{name!r}: 'empirical'}}, which assumes no distribution"
     if (carried.places < 0).any() or np.isnan(carried.statics).any():
         advice += " but needs every value"
     for name, values in zip(variables.statics.names, carried.statics.T, strict=True):
         if variables.kinds[name] == "normal" and np.nanmin(values) > 0:
-            return Alternative(build, f"{advice}; or, if {name} is skewed, try 'lognormal'.")
-    return Alternative(build, f"{advice}.")
+            return Alternative(
+                build, f"{advice}; or, if {name} is skewed, try 'lognormal'.", revision
+            )
+    return Alternative(build, f"{advice}.", revision)
 
 
 def borrowed(

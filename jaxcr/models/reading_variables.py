@@ -117,10 +117,11 @@ def _find(request: Request, data: Histories, name: str) -> str:
 
 
 def occasion_values(request: Request, column: pd.Series, name: str) -> np.ndarray:
-    if name in request.kinds:
+    if request.kinds.get(name, "categorical") != "categorical":
         raise ModelError(f"{name} varies by occasion alone, so it takes no distribution.")
     values = column.to_numpy()
-    return as_labels(values) if values.dtype != float or request.as_factor(name) else values
+    is_label = values.dtype != float or request.kind(name, "") == "categorical"
+    return as_labels(values) if is_label else values
 
 
 def _individual_values(

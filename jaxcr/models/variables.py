@@ -264,7 +264,9 @@ def check_kinds(given: Mapping[str, str], variables: Sequence[str], kinds: Seque
 
 
 def independent_in_format_1(version: int, formulas: Sequence[str | None]) -> dict[str, bool]:
-    """Then, a number had the same mean at every level of a label. That takes two covariates."""
+    """Then, a number had the same mean at every level of a label. That takes two variables.
+
+    Any name may be a column's: `age` is built into `CJS`, but is a covariate in `Closed`.
+    """
     names = {name for text in formulas if text for name in parse_formula(text).variables}
-    covariates = names - {"time", "Time", "b", "age", "Age", "state", "group"}
-    return {"independent_covariates": True} if version == 1 and len(covariates) > 1 else {}
+    return {"independent_covariates": True} if version == 1 and len(names) > 1 else {}

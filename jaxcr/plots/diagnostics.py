@@ -127,7 +127,7 @@ def _priors(fit: Posterior, shown_apart: Collection[str]) -> Figure:
 
 def _prior_draws(fit: Posterior) -> xr.Dataset:
     """Of all that follows from the parameters, and of N if its prior is proper."""
-    offers, rng = fit.model._bind(fit.data).offers, np.random.default_rng(fit.seed)
+    offers, rng = fit._bound_under_its_priors().offers, np.random.default_rng(fit.seed)
     drawn = {}
     prior = fit.model.priors.get("N", "1/N")
     if prior not in ("1/N", "flat") and "N" in fit.draws:

@@ -10,11 +10,13 @@ import pandas as pd
 import xarray as xr
 
 from jaxcr.contracts.model import Bound, Model
-from jaxcr.errors import ModelError, suggest
+from jaxcr.errors import ModelError, listed, suggest
 from jaxcr.results import abundance, diagnostics
 from jaxcr.run import convergence
 from jaxcr.run.chains import Ends, flat
 from jaxcr.run.hardware import Hardware, preferred, requested
+
+_AGAIN = "For this, fit it again: jaxcr.fit(fit.model, fit.data)."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,6 +66,28 @@ class Posterior:
             >>> fit.summary().loc["N"]
         """
         return pd.DataFrame.from_dict(self._rows(rao_blackwell), orient="index", dtype=float)
+
+    def modes(self) -> pd.DataFrame:
+        """The estimates within each mode of the posterior. Most posteriors have only one.
+
+        Returns:
+            A row for each mode and parameter: the mode's `share` of the draws, and mean, sd,
+            median, q2.5 and q97.5.
+
+        Example:
+            >>> fit.modes().loc[1]
+        """
+        draws = self.to_frame().drop(columns=["chain", "draw"])
+        labels = self._stats["mode"].values.ravel() if "mode" in self._stats else 0 * draws.index
+        parts = sorted((own for _, own in draws.groupby(labels) if len(own) > 1), key=len)[::-1]
+        tables = {
+            mode: pd.DataFrame(
+                {"share": len(own) / len(draws)} | diagnostics.describe(own.to_numpy(float)),
+                draws.columns,
+            )
+            for mode, own in enumerate(parts, 1)
+        }
+        return pd.concat(tables, names=["mode", "parameter"])
 
     def to_frame(self) -> pd.DataFrame:
         """The draws as a table, as for R or a spreadsheet.
@@ -123,7 +147,7 @@ class Posterior:
         Example:
             >>> fit.acceptance()
         """
-        others = "diverging", "negative", "energy", "n_steps", "step_size"
+        others = "diverging", "negative", "energy", "n_steps", "step_size", "mode"
         rates = {k: x.mean("draw") for k, x in self._stats.items() if k not in others}
         return pd.DataFrame(rates, self.draws.indexes["chain"])
 
@@ -148,6 +172,20 @@ class Posterior:
                 "Something that the model's functions read has changed since this fit was made, so "
                 "they are another model now. Restore it; or give it to the model as data=, which "
                 "keeps a copy."
+            )
+        if self._provenance.get("format", bound.since) < bound.since:
+            raise ModelError(f"This fit was made under a model that is now corrected. {_AGAIN}")
+        return bound
+
+    def _bound_under_its_priors(self) -> Bound:
+        """For all that needs the priors too, which a later release may no longer have."""
+        bound = self._bound()
+        names = {**self.priors, **bound.priors}
+        changed = [name for name in names if self.priors.get(name) != bound.priors.get(name)]
+        if changed:
+            raise ModelError(
+                "This fit was made under default priors that jaxcr no longer has, for "
+                f"{listed(changed)}. {_AGAIN}"
             )
         return bound
 

@@ -40,7 +40,16 @@ def as_html(fit: Posterior) -> str:
 
 
 def headlines(fit: Posterior) -> list[str]:
-    return answers(fit.summary(), fit.model._answers(fit.data), _units(fit))
+    words, units = fit.model._answers(fit.data), _units(fit)
+    lines = answers(fit.summary(), words, units)
+    if "mode" not in fit._stats:
+        return lines
+    modes = fit.modes().groupby("mode")
+    lines.append(f"These span {len(modes)} modes of the posterior. fit.modes() has each in full:")
+    for _, own in modes:
+        chief = answers(own.droplevel("mode"), words, units)[1:2]
+        lines.append("; ".join([f"{own['share'].iloc[0]:.0%} of the draws", *chief]))
+    return lines
 
 
 def without_the_many(summary: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:

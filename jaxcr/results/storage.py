@@ -18,7 +18,7 @@ from jaxcr.results.stored_data import read_data, write_data
 from jaxcr.results.writing import write_atomically
 from jaxcr.run.chains import Ends
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _FIRST_SEALED = 3  # The first format that ends in a checksum.
 _SEAL = b"\njaxcr sha256 "
 
@@ -31,7 +31,7 @@ def save(fit: Posterior, path: str | os.PathLike[str]) -> None:
             "fit.draws.to_netcdf(path), or a report with fit.report(path)."
         )
     described = {
-        "model": {"family": family.name, "settings": fit.model._settings()},
+        "model": {"family": family.name, "settings": fit.model._every_setting()},
         "method": {"name": fit.method, "details": fit._details},
         "seed": fit.seed,
         "priors": dict(fit.priors),
@@ -99,9 +99,9 @@ def _read_fit(tree: xr.DataTree, source: str, sealed: bool) -> Posterior:
     )
     if model["family"] not in FAMILIES:
         raise DataError(f"{source} is of the family {model['family']}, which this jaxcr lacks.")
-    model_class, settings = FAMILIES[model["family"]].model_class, model["settings"]
+    model_class = FAMILIES[model["family"]].model_class
     return Posterior(
-        model=model_class(**settings | model_class._earlier_defaults(version, settings)),
+        model=model_class(**model_class._migrated(version, model["settings"], priors)),
         data=read_data(tree["data"].to_dataset()),
         draws=_renamed(tree["posterior"].to_dataset(), unquote),
         method=method["name"],
@@ -111,7 +111,9 @@ def _read_fit(tree: xr.DataTree, source: str, sealed: bool) -> Posterior:
         _abundance=tree["abundance"].to_dataset(),
         _details=tuple(method["details"]),
         _doubts=tuple(warnings),
-        _provenance=provenance,
+        _provenance={"format": int(version)} | provenance
+        if version < FORMAT_VERSION
+        else provenance,
         _ends=_read_ends(tree["chains"].to_dataset()) if "chains" in tree else None,
     )
 

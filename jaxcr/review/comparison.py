@@ -1,7 +1,7 @@
 """The table that `compare` returns."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ class Comparison(pd.DataFrame):
     """A DataFrame with a row for each model, in the order given.
 
     Attributes:
-        average: The posterior of N and of density, averaged over the models by their probabilities.
+        average: The posterior of N and of density, averaged over the models by their `weight`.
             It has only what means the same in all of them.
         notes, warnings: What was done to compare them, and why the result may be wrong.
 
@@ -48,9 +48,15 @@ class Comparison(pd.DataFrame):
         return [line for part in parts if part for line in ("", *part)]
 
 
-def by_evidence(
-    entrants: Entrants, found: Mapping[Any, Evidence], prior: np.ndarray, notes: list[str]
-) -> Comparison:
+class Ranking(NamedTuple):
+    """By one criterion."""
+
+    columns: dict[str, Any]
+    weights: np.ndarray
+    warnings: list[str]
+
+
+def by_evidence(found: Mapping[Any, Evidence], prior: np.ndarray) -> Ranking:
     logs, errors, estimators, _ = zip(*found.values(), strict=True)
     chances = softmax(np.log(prior) + logs)
     columns = {
@@ -66,12 +72,12 @@ def by_evidence(
         for name, own in found.items()
         if not own.error < 0.25
     ]
-    return _table(entrants, columns, _average(entrants, chances, notes), notes, warnings)
+    return Ranking(columns, chances, warnings)
 
 
-def by_prediction(
-    entrants: Entrants, found: Mapping[Any, Predictive], animals: np.ndarray, notes: list[str]
-) -> Comparison:
+def by_prediction(found: Mapping[Any, Predictive], animals: np.ndarray) -> Ranking:
+    """The weights are as exp(elpd), like Akaike's (Yao et al. 2018)."""
+
     def total(each: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sums = each @ animals
         return sums, np.sqrt((each - sums[:, None] / animals.sum()) ** 2 @ animals)
@@ -92,12 +98,15 @@ def by_prediction(
         for name, own in found.items()
         if own.doubtful.any()
     ]
-    return _table(entrants, columns, pd.DataFrame(), notes, warnings)
+    return Ranking(columns, softmax(elpd), warnings)
 
 
-def _table(
-    entrants: Entrants, columns: dict, average: pd.DataFrame, notes: list[str], warnings: list[str]
-) -> Comparison:
+def tabulated(entrants: Entrants, rankings: list[Ranking], notes: list[str]) -> Comparison:
+    """The last ranking gives the weights."""
+    weights = rankings[-1].weights
+    columns = {"weight": weights} | {k: x for own in rankings for k, x in own.columns.items()}
+    warnings = [warning for own in rankings for warning in own.warnings]
+    average = _average(entrants, weights, notes)
     table = Comparison(columns, pd.Index(list(entrants), name="model", tupleize_cols=False))
     for name, entrant in entrants.items():
         warnings += [f"The fit {name!r} had a warning: {own}" for own in entrant.fit.warnings[:1]]

@@ -13,7 +13,6 @@ from jaxcr.contracts.model import Bound
 from jaxcr.design import ridges
 from jaxcr.design.arrays import Array, Values
 from jaxcr.design.couplings import Centring
-from jaxcr.design.parameters import Space
 from jaxcr.review.likelihood import by_row
 from jaxcr.run.device import Program
 
@@ -33,7 +32,7 @@ def confounded(bound: Bound, positions: np.ndarray, draws: Values) -> tuple[str,
     sds = np.sqrt(np.diag(covariance))
     centre = ridges.ordinary_point({"position": positions})["position"]
     widths = itemised.target.space.prior_extent(centre, sds)[1]
-    axes = np.delete(np.eye(len(centre)), _of_random_effects(itemised.target.space), axis=0)
+    axes = np.delete(np.eye(len(centre)), _held(itemised), axis=0)
     relative = axes @ (covariance / np.outer(widths, widths)) @ axes.T
     if not sds.all() or np.linalg.eigvalsh(relative).max(initial=0) < _NARROW**2:
         return ()
@@ -63,10 +62,12 @@ def confounded(bound: Bound, positions: np.ndarray, draws: Values) -> tuple[str,
     return ridges.ridge_warnings(names, np.vstack(moves), least=_MOVED)
 
 
-def _of_random_effects(space: Space) -> list[int]:
-    """Their places in a position. They are held still, since their prior is part of the model."""
+def _held(itemised: Itemised) -> list[int]:
+    """Their places in a position. Random effects are held, as their prior is part of the model."""
+    space = itemised.target.space
     centrings = (own for own in space.couplings if isinstance(own, Centring))
-    return space.places([name for own in centrings for name in (own.variates, own.sd)])
+    effects = [name for own in centrings for name in (own.variates, own.sd)]
+    return space.places([*effects, *itemised.held])
 
 
 def _slopes(

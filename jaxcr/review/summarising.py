@@ -45,12 +45,14 @@ def summarise(
     bound: Bound,
     outcome: Outcome,
     provenance: Mapping[str, Any],
+    verdict: Verdict,
     earlier: Posterior | None = None,
 ) -> Posterior:
     """Name the draws, and review them. JAX must be in float64.
 
     Args:
         provenance: As `provenance_of` gives it, with anything else to keep.
+        verdict: As `on_assumptions` gives it.
         earlier: That whose chains these continue.
     """
     trace, values, checks = outcome.trace, outcome.values, outcome.checks
@@ -60,13 +62,14 @@ def summarise(
         for name, x in trace.stats.items()
         if not name.startswith("_")
     }
+    if outcome.modes is not None:
+        stats["mode"] = outcome.modes
     if earlier is not None:
         values, stats = _after(earlier.draws, values), _after(earlier._stats, stats)
         log_p, checks = _after(earlier._abundance, log_p), convergence.check(values)
 
     pooled = {name: flat(x) for name, x in values.items()}
     positions = flat(trace.positions)
-    verdict = _on_assumptions(bound, positions, pooled)
     doubts = [*data.warnings, *bound.forewarnings, *bound.warnings]
     doubts += [*verdict.warnings, *outcome.warnings]
     if "N" in values:
@@ -78,6 +81,7 @@ def summarise(
         kinds = set(map(_kind, doubts))
         doubts += [doubt for doubt in earlier._doubts if _kind(doubt) not in kinds]
 
+    notes = *bound.notes, *bound.remarks(pooled), *verdict.notes
     return Posterior(
         model=model,
         data=data,
@@ -92,7 +96,7 @@ def summarise(
         _provenance={
             **provenance,
             "versions": {k: sys.modules[k].__version__ for k in _LIBRARIES if k in sys.modules},
-            "notes": [*bound.notes, *bound.remarks(pooled), *verdict.notes],
+            "notes": [*provenance.get("settled", ()), *notes],
             "ceiling": [] if outcome.ceiling is None else outcome.ceiling.tolist(),
         },
         _ends=outcome.ends,
@@ -100,11 +104,13 @@ def summarise(
     )
 
 
-def _on_assumptions(bound: Bound, positions: np.ndarray, draws: Values) -> Verdict:
+def on_assumptions(bound: Bound, outcome: Outcome) -> Verdict:
+    """Whether N rests on the distribution that is assumed for the covariates."""
     if bound.empirical is None:
         return Verdict()
-    build, advice, name = bound.empirical
-    totals = draws[name].reshape(len(draws[name]), -1).sum(axis=1)
+    build, advice, _, name = bound.empirical
+    positions = flat(outcome.trace.positions)
+    totals = outcome.values[name].reshape(len(positions), -1).sum(axis=1)
     if not np.ptp(totals):
         return Verdict()
     name = name if name == "N" else f"the sum of {name}"

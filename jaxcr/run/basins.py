@@ -84,6 +84,13 @@ class Basins(NamedTuple):
         ]
         return self._joined(parts)
 
+    def labels(self, positions: np.ndarray) -> np.ndarray | None:
+        """As `of`, if several basins hold a notable share of these positions."""
+        visited = self.of(positions)
+        return (
+            visited if np.sum(np.bincount(visited.ravel()) >= _NOTABLE * visited.size) > 1 else None
+        )
+
     def review(self, positions: np.ndarray) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """Details and warnings about the modes, from chains' positions as (chain, draw, size)."""
         count = len(self.shares)

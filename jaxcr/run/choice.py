@@ -52,11 +52,19 @@ def suited(method: str | Method, offers: Offers) -> list[Method]:
         return [METHODS[name]() for name in suitable if METHODS[name]._is_for(offers)]
     chosen = METHODS[method]() if isinstance(method, str) else method
     if chosen._name not in suitable:
+        advice = f" {offers.for_exact}" if isinstance(chosen, Exact) and offers.for_exact else ""
         raise ModelError(
             f"The method {chosen._name!r} does not suit this model with these priors. "
-            f"These do: {listed(suitable)}."
+            f"These do: {listed(suitable)}.{advice}"
         )
     return [chosen]
+
+
+def is_general(method: str | Method) -> bool:
+    """Whether it needs only a posterior density, and so takes any distribution of covariates."""
+    if checked_method(method) == "auto":
+        return True
+    return (METHODS[method] if isinstance(method, str) else method)._contract == "marginal"
 
 
 def write_method(method: str | Method) -> dict[str, Any]:

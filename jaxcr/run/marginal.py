@@ -1,6 +1,7 @@
 """The default for a `Marginal` with few parameters: batched independence Metropolis."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from jaxcr.samplers.independence import Independence
 
 _MOST_FOR_HMC = 5_000_000  # Work. Beyond it HMC takes too long to be called in unasked.
 _LONG = 4_000  # Draws, from which a few large weights are a sign and not noise.
+_EVEN = 0.85  # The efficiency from which a short run's sds were within its own error.
+_THOROUGH = 5_000  # Draws of each of four chains.
 _LONGEST_STAY = 0.02  # As a share of a chain's draws.
 
 
@@ -28,22 +31,31 @@ class Batched(Method):
         poor = pilot.coverage.efficiency < 0.1 or (schedule.unreviewed and not pilot.coverage.sound)
         if poor and _affords_gradients(pilot):
             return _fall_back(pilot, pilot.coverage, schedule)
-        may_have_arm = not batched() and pilot.proposal.skew is None
-        return _batched(pilot, schedule, True, may_have_arm)
+        return _batched(pilot, schedule, True, may_have_arm=pilot.proposal.skew is None)
 
 
 def _batched(
-    pilot: Pilot, schedule: Schedule, second_chance: bool, may_have_arm: bool = False
+    pilot: Pilot,
+    schedule: Schedule,
+    second_chance: bool,
+    may_have_arm: bool = False,
+    is_thorough: bool = False,
 ) -> Setup:
+    again = partial(_batched, schedule=schedule, is_thorough=is_thorough)
+
     def review(trace: Trace) -> Review:
         # The rule comes first: where it is wrong, the weights may be large through no other fault.
         checked = refine(pilot.target, flat(trace.positions))
         if checked.target is not pilot.target:
             refined = replace(pilot, target=checked.target)
-            return Review(_batched(refined, schedule, second_chance, may_have_arm))
+            return Review(again(refined, second_chance=second_chance, may_have_arm=may_have_arm))
         log_weights = flat(trace.reports["log_weight"]).astype(float)
         # A very short run says less about the weights than the pilot did.
         found = weights.coverage(log_weights) if len(log_weights) >= 1000 else pilot.coverage
+        # The short run of a batch shows a thin arm of the posterior only by a large weight or two.
+        is_uneven = found.pareto_k is not None and found.efficiency < _EVEN
+        if is_uneven and schedule.ess and not (schedule.draws or is_thorough):
+            return Review(_batched(pilot, schedule, second_chance, may_have_arm, is_thorough=True))
         if found.sound and _stuck(trace) and _affords_gradients(pilot):
             reason = "chosen because batched proposals left a chain standing still"
             return Review(HMC()._after(improved(pilot, trace, schedule), schedule, reason))
@@ -52,8 +64,8 @@ def _batched(
             better = improved(pilot, trace, schedule)
             if may_reach and better.basins.search is pilot.basins.search:
                 reaching = tails.with_arm(pilot, trace, schedule)
-                return Review(_batched(reaching, schedule, second_chance))
-            return Review(_batched(better, schedule, second_chance=False))
+                return Review(again(reaching, second_chance=second_chance))
+            return Review(again(better, second_chance=False))
         if not found.sound and _affords_gradients(pilot):
             return Review(_fall_back(improved(pilot, trace, schedule), found, schedule))
         return Review(details=(str(found),), warnings=checked.warnings + _uncovered(found))
@@ -67,6 +79,7 @@ def _batched(
     setup = Setup(
         "marginal", sampler, pilot.starts, warmup, draws, details, doubts, review, pilot.basins
     )
+    setup = replace(setup, least_draws=min(draws, _THOROUGH) if is_thorough else 0)
     return replace(setup, ess=ENOUGH) if sampler.work > COSTLY else setup
 
 

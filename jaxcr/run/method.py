@@ -22,6 +22,7 @@ DEAR = 50_000  # And beyond which it makes no more draws than are enough.
 _VERY_COSTLY = 1_000_000
 ENOUGH = 1_000  # The bulk and tail ESS at which such a run stops.
 _SHORTEST = 2_500
+_LONGEST = 16  # Times its usual length, for a run that has not converged.
 
 Derive = Callable[[Values], Values]
 """From the sampled values to all that users see, as `Bound.derive` gives it."""
@@ -55,6 +56,7 @@ class Setup:
     float32_most: int = 2**22
     ceiling: np.ndarray | None = None  # The largest N in each group that the sampler has room for.
     ess: int | None = None  # If given, the run goes on from `draws` until it has so many.
+    least_draws: int = 0  # For each of four chains, however few the ESS needs.
 
 
 class Outcome(NamedTuple):
@@ -67,6 +69,7 @@ class Outcome(NamedTuple):
     checks: convergence.Checks
     ceiling: np.ndarray | None
     ends: Ends
+    modes: np.ndarray | None  # That of each draw, if there are several.
 
 
 class Method(ABC):
@@ -103,7 +106,7 @@ def _attempt(
     if ends is not None:
         chains.resume(ends, words)
     draws, goal = _plan(setup, schedule)
-    draws, progress = chains.rounded(draws) if goal else draws, ""
+    draws, progress = chains.rounded(draws) if goal and (schedule.ess or setup.ess) else draws, ""
     while True:
         trace = chains.run(draws, progress)
         # A review costs some evaluations of the density. Where those are dear, it can wait.
@@ -149,6 +152,7 @@ def _attempt(
         checks,
         setup.ceiling,
         chains.ends(words),
+        setup.basins.labels(trace.positions) if setup.basins else None,
     )
 
 
@@ -159,8 +163,10 @@ def _plan(setup: Setup, schedule: Schedule) -> tuple[int, convergence.Goal | Non
     draws = min(setup.draws, max(4 * setup.draws // schedule.chains, _SHORTEST))
     ess = schedule.ess or setup.ess
     if not ess:
-        return draws, None
-    least = max(round(1.3 * ess / schedule.chains), 50)
+        return draws, convergence.Goal(
+            convergence.LEAST_ESS, convergence.LEAST_ESS, _LONGEST * draws
+        )
+    least = max(round(max(1.3 * ess, 4 * setup.least_draws) / schedule.chains), 50)
     most = max(4 * draws, 10 * least, 0 if schedule.ess else 4 * _SHORTEST)
     if schedule.ess:
         return least, convergence.Goal(ess, convergence.LEAST_ESS, most)

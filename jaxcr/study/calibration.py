@@ -190,7 +190,8 @@ def _ranks(
 ) -> dict[str, int]:
     """Among draws thinned until they are all but independent, with ties broken at random."""
     rng = stream(seed, index)
-    fit = fit_replicate(model, model._simulator(truth, design)(rng), method, schedule, seed, index)
+    data = model._simulator(truth, design)(rng)
+    fit = fit_replicate(model, data, method, schedule, seed, index, as_written=True)
     free = {name: value for name, value in truth.items() if name not in model.fixed}
     true, ranks = true_scalars(free, fit.draws), {}
     for name, values in scalars(fit.draws):

@@ -10,7 +10,7 @@ import sys
 import time
 import uuid
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +19,8 @@ from jaxcr.errors import DataError, ModelError, listed
 from jaxcr.families import FAMILIES
 from jaxcr.results.writing import write_atomically
 
-FORMAT, FORMAT_VERSION = "jaxcr study", 3
-EARLIER_DEFAULTS = {2: 3, 1: 1}
+FORMAT, FORMAT_VERSION = "jaxcr study", 4
+EARLIER_DEFAULTS = {3: 4, 2: 3, 1: 1}
 """For each earlier format, that of the saved fits whose defaults it has."""
 
 _MOST_RECORDS, _SECONDS = 1_000, 2.0
@@ -42,6 +42,11 @@ def paths_in(folder: Path) -> list[Path]:
 def description_in(folder: Path) -> dict | None:
     """The spec of the study that a folder holds, by its first checkpoint that is whole."""
     return next((content["spec"] for content in map(_content, paths_in(folder)) if content), None)
+
+
+def oldest_format(folders: Iterable[Path]) -> int:
+    contents = (_content(path) for folder in folders for path in paths_in(folder))
+    return min((own["format_version"] for own in contents if own), default=FORMAT_VERSION)
 
 
 def read(

@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import jax
 
 from jaxcr.api.arguments import checked_sharing, stream
 from jaxcr.api.many import Failure, fit_replicate
+from jaxcr.contracts.model import Bound
 from jaxcr.errors import DataError, FitWarning, ModelError, whole_number
 from jaxcr.run.batching import Done
 from jaxcr.run.chains import progress_bar
@@ -22,7 +24,7 @@ from jaxcr.study import checkpoints
 from jaxcr.study.checkpoints import Record, Records
 from jaxcr.study.hosts import wait_for_the_others
 from jaxcr.study.result import OUTPUTS, Study, write_outputs
-from jaxcr.study.spec import Cell, Spec, read_spec
+from jaxcr.study.spec import Cell, Spec, comparable, read_spec
 from jaxcr.study.truth import true_scalars
 
 PathLike = str | os.PathLike[str]
@@ -102,12 +104,22 @@ def run_study(
 
 
 def _as_begun(spec: PathLike | Mapping[str, Any], plan: Spec, folders: list[Path]) -> Spec:
-    """A study that was begun under an earlier format's defaults is finished under them."""
+    """A study that was begun under an earlier format's defaults is finished under them, or not."""
     begun = next(filter(None, map(checkpoints.description_in, folders)), plan.description)
-    if begun == plan.description:
+    if begun != plan.description:
+        earlier = (read_spec(spec, defaults) for defaults in checkpoints.EARLIER_DEFAULTS.values())
+        plan = next((own for own in earlier if begun == own.description), plan)
+    version = checkpoints.EARLIER_DEFAULTS.get(checkpoints.oldest_format(folders))
+    if version is None:
         return plan
-    earlier = (read_spec(spec, defaults) for defaults in checkpoints.EARLIER_DEFAULTS.values())
-    return next((own for own in earlier if begun == own.description), plan)
+    for cell in plan.cells:
+        if not cell.model._is_as_in_format(version, _try_out(cell, plan.description["seed"])):
+            raise ModelError(
+                f"This study was begun under defaults that jaxcr no longer has for the model "
+                f"{cell.labels[2]}, so it cannot go on. jaxcr.load still opens it. Run it again in "
+                "another folder."
+            )
+    return replace(plan, cells=[cell._replace(as_written=True) for cell in plan.cells])
 
 
 def _share(replicates: int, shard: tuple[int, int] | None) -> range:
@@ -184,13 +196,14 @@ def _left(plan: Spec, share: range, have: Records) -> Iterator[tuple[Cell, int]]
             yield from ((cell, k) for k in share[start:][:_ROUND] if (cell.labels, k) not in have)
 
 
-def _try_out(cell: Cell, seed: int) -> None:
-    """Refuse now a model or a method that suits none of the first data sets."""
+def _try_out(cell: Cell, seed: int) -> Bound:
+    """The model on the first data set that it and the method suit. Without one, refuse them now."""
     for index in range(_TRIALS):
         try:
             with running_on():
-                suited(cell.method, cell.model._bind(cell.simulator(stream(seed, index))).offers)
-            return
+                bound = cell.model._bind(cell.simulator(stream(seed, index)))
+            suited(cell.method, bound.offers)
+            return bound
         except (DataError, ModelError) as error:
             reason = error
     raise ModelError(f"Nothing can be fitted in the cell {', '.join(cell.labels)}. {reason}")
@@ -198,8 +211,10 @@ def _try_out(cell: Cell, seed: int) -> None:
 
 def _replicate(cell: Cell, seed: int, index: int) -> Record:
     data = cell.simulator(stream(seed, index))
-    fit = fit_replicate(cell.model, data, cell.method, cell.schedule, seed, index)
-    truth = true_scalars(cell.truth, fit.draws)
+    fit = fit_replicate(cell.model, data, cell.method, cell.schedule, seed, index, cell.as_written)
+    is_redefined = fit._provenance.get("redefined")
+    known = comparable(cell.truth, cell.model, fit.model) if is_redefined else cell.truth
+    truth = true_scalars(known, fit.draws)
     parameters = {name: {"true": truth.get(name)} | row for name, row in fit._rows().items()}
     return {"error": "", "warnings": list(fit.warnings), "parameters": parameters}
 

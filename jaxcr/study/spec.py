@@ -39,6 +39,7 @@ class Cell(NamedTuple):
     model: Model
     method: str | Method
     schedule: Schedule
+    as_written: bool = False  # Whether the data may settle none of the model's defaults.
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ def _build(given: Mapping[str, Any], defaults: int | None) -> Spec:
         values = {**source.fixed, **values}
         values |= source._implied(values, layout)
         for (name, model), (method, run) in itertools.product(models.items(), methods.items()):
-            known = _comparable(values, source, model)
+            known = comparable(values, source, model)
             schedule = checked_schedule(seed, **{key: run[key] for key in _RUN})
             labels = truth, design, name, method
             cells.append(Cell(labels, simulator, known, model, run["method"], schedule))
@@ -176,7 +177,7 @@ def _method(entry: Any, shared: Mapping[str, Any]) -> dict[str, Any]:
     return {"method": kind(**own) if kind else method, **run}
 
 
-def _comparable(truth: dict[str, Any], source: Model, model: Model) -> dict[str, Any]:
+def comparable(truth: Truth, source: Model, model: Model) -> Truth:
     """Under another formula, a coefficient of the same name means something else."""
     theirs, ours = source._meanings(), model._meanings()
     if theirs == ours and source._form() == model._form():

@@ -66,7 +66,7 @@ def test_a_total_effort_is_shared_among_the_transects(write):
         ("Distance from (m),Distance to (m),distance\n0,10,5\n10,25,17.5\n25,Inf,99\n", None),
         ("distance\n0-10\n10 to 25 m\n>25\n", None),
         ("point,Dist (m)\nA,<10\nA,11\u201325\nB,25+\n", None),
-        ("distance\n9.9\n25\n26\n", [0, 10, 25]),
+        ("distance\n9.9\n24\n26\n", [0, 10, 25]),
         ("distbegin,distend\n5,10\n10,15\n25,50\n", [0, 10, 25]),
     ],
 )

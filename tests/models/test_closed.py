@@ -31,12 +31,12 @@ def test_units_do_not_matter(scale, shift):
 
 
 @pytest.mark.parametrize("formula", ["~ time", "~ 0 + time"])
-def test_every_cell_is_uniform_whatever_the_contrasts(formula):
+def test_a_prior_on_each_cell_holds_whatever_the_contrasts(formula):
     table = oracles.plain_study(30, 0.1, 0.5, 0.8)
     totals = np.arange(len(table), 2000.0)
     masses = oracles.cells_posterior(table, totals, -np.log(totals), by_time=True)
     first = np.sum(masses * (table["y1"].sum() + 1) / (totals + 2))
-    result = fit(table, formula)
+    result = fit(table, formula, priors={"p": "Beta(1, 1)"})
     oracles.assert_matches(result.draws, {"N": oracles.moments(totals, masses)})
     row = result.summary().loc["p[1]"]
     assert abs(row["mean"] - first) < oracles.Z * row["mcse"]
@@ -113,7 +113,9 @@ def test_fifty_occasions_one_empty_and_an_animal_first_caught_on_the_last(method
     totals = np.arange(len(table), 1000.0)
     masses = oracles.cells_posterior(table, totals, -np.log(totals), by_time=True)
     data = jaxcr.read_histories(table)
-    result = jaxcr.fit(jaxcr.Closed("~ time"), data, method=method, draws=4000, seed=1)
+    result = jaxcr.fit(
+        jaxcr.Closed("~ time", priors={"p": "Beta(1, 1)"}), data, method=method, draws=4000, seed=1
+    )
     oracles.assert_matches(result.draws, {"N": oracles.moments(totals, masses)})
 
 
@@ -189,9 +191,11 @@ def test_a_table_that_was_not_read():
         jaxcr.fit(jaxcr.Closed(), TABLE)
 
 
-def test_a_code_taken_for_a_measurement_is_warned_of():
+def test_a_number_with_two_values_is_normal_only_with_a_warning():
+    table = TABLE.assign(mass=(TABLE["mass"] > 40).astype(int))
+    assert fit(table, "~ mass").model.covariates == {"mass": "empirical"}
     with pytest.warns(jaxcr.FitWarning, match="only two values"):
-        fit(TABLE.assign(mass=(TABLE["mass"] > 40).astype(int)), "~ mass")
+        fit(table, "~ mass", priors={"N": "flat"})
 
 
 def test_replicates_depend_on_their_place_alone():

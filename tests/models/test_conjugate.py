@@ -118,7 +118,9 @@ def test_groups_with_their_own_p_are_separate_studies(method):
     data = jaxcr.read_histories(
         pd.concat(t.assign(site=k) for k, t in tables.items()), groups="site"
     )
-    fit = jaxcr.fit(jaxcr.Closed("~ group"), data, method=method, seed=1)
+    fit = jaxcr.fit(
+        jaxcr.Closed("~ group", priors={"p": "Beta(1, 1)"}), data, method=method, seed=1
+    )
     for name, table in tables.items():
         totals = np.arange(len(table), 3000.0)
         masses = oracles.cells_posterior(table, totals, -np.log(totals))

@@ -266,7 +266,6 @@ def test_empirical_covariates_have_the_draws_of_normal_ones():
         ({"covariates": {"x": "normal"}}, False),
         ({"fixed": {"x_sd": 1}}, False),
         ({"priors": {"x_mean": "Normal(0, 1)"}}, False),
-        ({"normal_covariates": True}, False),
     ],
 )
 def test_when_covariates_are_empirical(settings, is_empirical):

@@ -1,6 +1,7 @@
 """Warnings of what the data cannot identify, and of formulas that mean something else."""
 
 import re
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,9 @@ import pytest
 
 import jaxcr
 from jaxcr.cli import main
+from jaxcr.run.hardware import running_on
 from tests import oracles, spatial_oracles
+from tests.studies import TAG_LOSS
 
 slow = pytest.mark.slow
 rng = np.random.default_rng(0)
@@ -169,7 +172,7 @@ def test_far_too_many_parameters_are_warned_of_before_the_wait(monkeypatch, caps
     def interrupted(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("jaxcr.api.fitting.run_chains", interrupted)
+    monkeypatch.setattr("jaxcr.api.settling.run_chains", interrupted)
     message = r"has 3\d\d parameters, but the data hold only \d+ captures"
     with pytest.warns(jaxcr.FitWarning, match=message), pytest.raises(KeyboardInterrupt):
         jaxcr.fit(jaxcr.Closed("~ den * time + den * mass"), ANIMALS)
@@ -185,15 +188,18 @@ def test_far_too_many_parameters_are_warned_of_before_the_wait(monkeypatch, caps
 
 
 @pytest.mark.parametrize(
-    ("intervals", "psi", "warned"),
-    [
-        ([2, 1, 1], "~ 1", True),
-        ([2, 1, 1], "~ time", False),
-        ([31, 28, 31], "~ 1", False),
-    ],
+    ("intervals", "psi", "is_scaled"),
+    [([2, 1, 1], "~ 1", True), ([2, 1, 1], "~ time", False), ([31, 28, 31], "~ 1", False)],
 )
-def test_moves_are_not_scaled_to_the_intervals(intervals, psi, warned):
-    table = pd.DataFrame({"ch": ["1212", "2101", "0122", "1110"]})
-    data = jaxcr.read_histories(table)
-    text = before_fitting(jaxcr.Multistate(psi=psi, intervals=intervals), data)
-    assert ("psi is not scaled" in text and "unsampled" in text) == warned
+def test_a_fit_says_if_its_moves_are_scaled(intervals, psi, is_scaled):
+    data = jaxcr.read_histories(pd.DataFrame({"ch": ["1212", "2101", "0122", "1110"]}))
+    with running_on():
+        notes = jaxcr.Multistate(psi=psi, intervals=intervals)._bind(data).notes
+    assert any("(psi) are for 1 unit" in note for note in notes) == is_scaled
+
+
+def test_the_moves_of_a_written_model_are_not_scaled():
+    data = jaxcr.simulate(
+        TAG_LOSS, {"phi": 0.7, "p": 0.5, "loss": 0.2}, occasions=4, releases=30, seed=0
+    )
+    assert "loss is not scaled" in before_fitting(replace(TAG_LOSS, intervals=[2, 1, 1]), data)

@@ -110,15 +110,13 @@ def test_gibbs_agrees_with_the_default(name):
 
 
 @long
-def test_survival_over_many_weeks_is_not_quietly_lowered_by_their_priors():
+def test_survival_over_many_weeks_is_not_lowered_by_their_priors():
     design = {"occasions": 12, "releases": [60, *[0] * 11], "seed": 0}
     data = jaxcr.simulate(jaxcr.KnownFate(), {"S": 0.97}, **design)
     share = np.mean(data.histories[:, -1] == 1)
-    with pytest.warns(jaxcr.FitWarning, match="S_overall is too low"):
-        weekly = jaxcr.fit(jaxcr.KnownFate("~ time"), data, seed=1).summary().loc["S_overall"]
-    advised = jaxcr.fit(jaxcr.KnownFate("~ (1 | time)"), data, seed=1).summary().loc["S_overall"]
-    assert share - weekly["median"] > weekly["sd"]
-    assert abs(share - advised["median"]) < 0.5 * advised["sd"]
+    for formula in "~ time", "~ (1 | time)":
+        found = jaxcr.fit(jaxcr.KnownFate(formula), data, seed=1).summary().loc["S_overall"]
+        assert abs(share - found["median"]) < 0.5 * found["sd"]
 
 
 @long

@@ -255,7 +255,7 @@ def test_a_posterior_against_weighted_draws_of_the_prior(formula):
         formula, fixed=fixed, priors={"phi_Intercept": "Normal(0, 1)"} if "s(" in formula else {}
     )
     fit = jaxcr.fit(model, data, seed=1)
-    sd = np.abs(rng.normal(size=(1_000_000, 1)))
+    sd = np.abs(rng.normal(0, 1 if "s(" in formula else 2.5, size=(1_000_000, 1)))
     if "s(" in formula:
         columns = fit.model._responses(data)[0].predictor.basis[:, 0, 2:-1]
         logits = rng.normal(size=sd.shape) + sd * rng.normal(size=(len(sd), 3)) @ columns.T

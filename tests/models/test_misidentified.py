@@ -17,7 +17,8 @@ from tests import open_oracles, oracles
 slow = pytest.mark.slow
 GHOSTS = ["111", "110", "011", "101", "100", "010", "010", "001"]
 BANDS = ["111", "110", "101", "100", "100", "011", "010"]
-VAGUE = {"alpha": "Beta(3, 2)"}
+UNIFORM = {"p": "Beta(1, 1)"}
+VAGUE = UNIFORM | {"alpha": "Beta(3, 2)"}
 TOTALS = np.arange(1, 200)
 N_PRIORS = {
     "Poisson(9)": stats.poisson(9).logpmf(TOTALS),
@@ -137,7 +138,7 @@ def test_without_errors_it_is_mt(method):
     table, totals = oracles.plain_study(80, 0.3, 0.4, 0.5), np.arange(200)
     totals += len(table)
     exact = oracles.cells_posterior(table, totals, -np.log(totals), by_time=True)
-    model = jaxcr.MtAlpha(fixed={"alpha": 1})
+    model = jaxcr.MtAlpha(priors=UNIFORM, fixed={"alpha": 1})
     fit = jaxcr.fit(model, jaxcr.read_histories(table), method=method, seed=1)
     oracles.assert_matches(fit.draws, {"N": oracles.moments(totals, exact)})
     assert fit.draws["errors"].max() == 0
@@ -229,6 +230,7 @@ def test_refusals(build, data, message):
 def test_the_command_line_and_the_saved_fit(write, tmp_path, capsys):
     file, out = str(write("ch\n" + "\n".join(GHOSTS))), tmp_path / "fit.nc"
     flags = ["--model", "mtalpha", "--prior", "N=Poisson(9)", "--seed", "1", "--json"]
+    flags += ["--prior", "p=Beta(1, 1)"]
     assert main(["fit", file, *flags, "--validation", "2/3", "--out", str(out)]) == 0
     mean, sd = exact_ghosts("Poisson(9)")["N"]
     summary = json.loads(capsys.readouterr().out)["summary"]

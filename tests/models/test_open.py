@@ -107,7 +107,7 @@ def exact_abundance():
 )
 @pytest.mark.long
 def test_abundance_against_a_grid(method):
-    model = jaxcr.JollySeber(priors={"N": "Poisson(90)"})
+    model = jaxcr.JollySeber(priors={"N": "Poisson(90)", "entry": "Dirichlet([1, 1, 1])"})
     fit = jaxcr.fit(model, jaxcr.read_histories(SMALL), method=method, seed=1)
     draws = dict(fit.draws) | {str(t): fit.draws["N_t"].sel(occasion=t) for t in (1, 2, 3)}
     draws["entries"] = fit.draws["entries"].sel(occasion=2)
@@ -174,9 +174,8 @@ def test_the_simulator_follows_the_brute_force_chances():
     data = jaxcr.simulate(model, MOVING, occasions=3, releases=[[0, 40_000, 0], [0, 0, 0]], seed=0)
     histories, counts = np.unique(data.histories, axis=0, return_counts=True)
     rates = lambda t, s: MOVING["phi"][s] ** [2, 0.5][t], lambda _, s: MOVING["p"][s]
-    chances = [
-        brute.history_chance(h, *rates, lambda _: np.array(PSI), states=3) for h in histories
-    ]
+    moves = [np.linalg.matrix_power(PSI, halves) for halves in (4, 1)]
+    chances = [brute.history_chance(h, *rates, moves.__getitem__, states=3) for h in histories]
     assert stats.chisquare(counts, 40_000 * np.array(chances)).pvalue > 1e-4
 
     truth = {"N": 40_000, "phi": 0.7, "p": [0.3, 0.5, 0.6], "entry": [0.5, 0.2, 0.3]}

@@ -72,6 +72,11 @@ def chance(model, values, history, sampled, row):
         weights = np.multiply.outer(WEIGHTS, weights)
     entry = np.resize(values.get("entry", [1, 0, 0, 0]), (2, 4))[group] if counted else None
     psi = np.resize(values["psi"], (3, 3, 3)) if "psi" in values else None
+    if psi is not None and "time" not in model.psi:
+        psi = [
+            np.linalg.matrix_power(x, round(t / min(lengths)))
+            for x, t in zip(psi, lengths, strict=True)
+        ]
     shares, total = np.resize(values.get("sex_prob", 1), (2, 2))[group], 0
     for sex in {"f": [0], "m": [1]}.get(row["sex"], [0, 1] if "sex_prob" in values else [0]):
         mean = np.resize(values.get("x_mean", 0), 2)[group]

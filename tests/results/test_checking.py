@@ -54,7 +54,7 @@ def test_time_behaviour_and_a_covariates_shape_are_seen():
     assert checked(jaxcr.Closed(), by_time).table.loc["catch by occasion", "flagged"]
     assert not checked(jaxcr.Closed("~ time"), by_time).flagged
     skewed = oracles.covariate_study(150, 0.0, 1.0, 0.0, 0.1).eval("x = exp(x)")
-    check = checked(jaxcr.Closed("~ x"), jaxcr.read_histories(skewed))
+    check = checked(jaxcr.Closed("~ x", covariates={"x": "normal"}), jaxcr.read_histories(skewed))
     assert check.table.loc["distribution of x", "flagged"]
     shy = jaxcr.simulate(jaxcr.Closed("~ b"), {"N": 400, "p": [0.5, 0.15]}, occasions=5, seed=0)
     assert checked(jaxcr.Closed(), shy).table.loc["first captures", "flagged"]

@@ -22,6 +22,7 @@ DATA, CAUGHT = jaxcr.read_histories(TABLE), oracles.histories(TABLE)
 TOTALS = np.arange(len(TABLE), 4000)
 WAYS = special.gammaln(TOTALS + 1) - special.gammaln(TOTALS - len(TABLE) + 1)
 MASSES = oracles.covariate_study(90, 0.0, 1.0, -0.5, 0.4)
+UNIFORM = {"p": "Beta(1, 1)"}
 
 
 def fit(model, data=DATA, **settings):
@@ -29,7 +30,7 @@ def fit(model, data=DATA, **settings):
 
 
 def assert_evidence(own, exact, **settings):
-    row = jaxcr.compare({"only": own}, **settings).loc["only"]
+    row = jaxcr.compare({"only": own}, by="evidence", **settings).loc["only"]
     assert row["log_evidence_error"] < 0.03
     assert abs(row["log_evidence"] - exact) < oracles.Z * row["log_evidence_error"] + 1e-6
 
@@ -58,7 +59,7 @@ def test_the_evidence_under_each_prior_on_n(given, log_prior):
 
 @cache
 def m0_and_mt():
-    return {"M0": fit(jaxcr.Closed()), "Mt": fit(jaxcr.Closed("~ time"))}
+    return {"M0": fit(jaxcr.Closed()), "Mt": fit(jaxcr.Closed("~ time", priors=UNIFORM))}
 
 
 @pytest.mark.parametrize("estimator", ["importance", "bridge"])
@@ -83,7 +84,7 @@ def test_probabilities_and_the_average(estimator):
 def test_the_reference_bayes_factors(shared, name, estimator):
     entry = json.loads((shared.parent / "reference.json").read_text())[f"{name}-Mt-over-M0"]
     data = jaxcr.read_histories(shared / entry["data"])
-    fits = {p: fit(jaxcr.Closed(p), data) for p in ("~ 1", "~ time")}
+    fits = {p: fit(jaxcr.Closed(p, priors=UNIFORM), data) for p in ("~ 1", "~ time")}
     table = jaxcr.compare(fits, estimator=estimator)
     print(table)
     assert table["log_evidence"].diff().iloc[1] == pytest.approx(
@@ -98,7 +99,7 @@ def test_the_evidence_of_a_model_with_n_and_many_parameters():
     hits, totals = caught.sum(axis=0), np.arange(len(table), 500)
     ways = special.gammaln(totals) - special.gammaln(totals - len(table) + 1)
     cells = special.betaln(hits + 1, totals[:, None] - hits + 1).sum(axis=1)
-    own = fit(jaxcr.Closed("~ time"), jaxcr.read_histories(table))
+    own = fit(jaxcr.Closed("~ time", priors=UNIFORM), jaxcr.read_histories(table))
     assert_evidence(own, special.logsumexp(ways + cells))
 
 
@@ -142,7 +143,7 @@ def test_the_evidence_of_ghosts():
         alpha = special.betaln(3 + caught.sum() - errors, 2 + errors) - special.betaln(3, 2)
         terms += [ghosts.log_ghost_ways(own, totals) + alpha + stats.poisson(9).logpmf(totals)]
     orders = special.gammaln(pd.Series(records).value_counts() + 1).sum()
-    model = jaxcr.MtAlpha(priors={"alpha": "Beta(3, 2)", "N": "Poisson(9)"})
+    model = jaxcr.MtAlpha(priors=test_misidentified.VAGUE | {"N": "Poisson(9)"})
     own = fit(model, test_misidentified.read(*records))
     assert_evidence(own, special.logsumexp(np.array(terms) + cells) + orders)
     with pytest.raises(jaxcr.ModelError, match="not independent"):
@@ -348,7 +349,13 @@ _X = jaxcr.Closed("~ x")
 def test_refusals(fits, message):
     fits = fits()
     with pytest.raises(jaxcr.ModelError, match=message):
-        jaxcr.compare(fits)
+        jaxcr.compare(fits, by="evidence")
+
+
+def test_by_default_what_has_no_evidence_is_still_ranked():
+    table = jaxcr.compare(_other(jaxcr.Closed(priors={"N": "Poisson(70)"}))())
+    assert "elpd" in table
+    assert "do not cancel" in table.notes[0]
 
 
 @pytest.mark.parametrize(

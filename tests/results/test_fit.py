@@ -135,7 +135,7 @@ def test_files_that_cannot_be_loaded(fit, tmp_path, write):
         with pytest.raises(jaxcr.DataError, match="damaged"):
             jaxcr.load(write(content))
     with h5netcdf.File(path, "a") as file:
-        assert file.attrs["format_version"] == 4
-        file.attrs["format_version"] = 5
+        assert file.attrs["format_version"] == 5
+        file.attrs["format_version"] = 6
     with pytest.raises(jaxcr.DataError, match="newer jaxcr"):
         jaxcr.load(path)

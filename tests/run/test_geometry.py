@@ -19,7 +19,7 @@ def near(draws, exact):
 @pytest.mark.long
 def test_a_thin_ridge():
     """Under uniform priors, and given the last phi p, the share of its log that is phi's is too."""
-    model = jaxcr.CJS("~ time", "~ time")
+    model = jaxcr.CJS("~ time", "~ time", priors=dict.fromkeys(["phi", "p"], "Beta(1, 1)"))
     truth = {"phi": np.linspace(0.6, 0.8, 8), "p": np.linspace(0.6, 0.4, 8)}
     fit = jaxcr.fit(model, jaxcr.simulate(model, truth, occasions=9, releases=3000, seed=0), seed=1)
     assert fit.method == "hmc"
@@ -33,7 +33,7 @@ def test_a_thin_ridge():
 @pytest.mark.parametrize("occasions", [9, pytest.param(21, marks=pytest.mark.long)])
 def test_estimates_on_the_boundary(occasions):
     """Where every animal alive is caught, each survival has a Beta posterior."""
-    model = jaxcr.CJS("~ time", fixed={"p": 1.0})
+    model = jaxcr.CJS("~ time", priors={"phi": "Beta(1, 1)"}, fixed={"p": 1.0})
     truth = {"phi": np.resize([1 - 1e-9, 0.5, 1e-9, 0.97], occasions - 1)}
     data = jaxcr.simulate(model, truth, occasions=occasions, releases=60, seed=0)
     fit = jaxcr.fit(model, data, seed=1)

@@ -55,10 +55,19 @@ def test_each_mode_gets_its_weight(method):
     assert_is_the_mixture(fit)
 
 
+def test_each_mode_is_shown_beside_the_answer():
+    fit = jaxcr.fit(THREE, ONE_ANIMAL, seed=1)
+    assert "These span 3 modes" in str(fit).partition("r_hat")[0]
+    modes = fit.modes()
+    whole = (modes["share"] * modes["mean"]).groupby("parameter", sort=False).sum()
+    np.testing.assert_allclose(whole, fit.summary()["mean"])
+    assert modes["sd"].groupby("parameter").max().min() < fit.summary()["sd"].max() / 2
+
+
 def test_the_evidence_counts_every_mode():
     fit = jaxcr.fit(THREE, ONE_ANIMAL, seed=1)
     for estimator in "importance", "bridge":
-        row = jaxcr.compare({"a": fit}, estimator=estimator).loc["a"]
+        row = jaxcr.compare({"a": fit}, by="evidence", estimator=estimator).loc["a"]
         assert abs(row["log_evidence"]) < oracles.Z * row["log_evidence_error"] < 0.05
 
 

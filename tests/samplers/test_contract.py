@@ -44,14 +44,15 @@ CASES = [
 
 _PLAIN = jaxcr.simulate(jaxcr.Closed(), {"N": 80, "p": 0.25}, occasions=3, seed=0)
 STUDIES |= {
-    "Mt": lambda: (jaxcr.Closed("~ time"), _PLAIN),
+    "Mt": lambda: (jaxcr.Closed("~ time", priors={"p": "Beta(1, 1)"}), _PLAIN),
+    "Mt by default": lambda: (jaxcr.Closed("~ time"), _PLAIN),
     "logits": lambda: (jaxcr.Closed("~ 0 + time", priors={"p_time": "Normal(-1, 1)"}), _PLAIN),
     "samples": lambda: (jaxcr.Hypergeometric(), _PLAIN),
 }
 CASES += [
     ("Mt", "exact"),
     ("samples", "exact"),
-    pytest.param("Mt", "gibbs", marks=pytest.mark.slow),
+    pytest.param("Mt by default", "gibbs", marks=pytest.mark.slow),
 ]
 CASES += [pytest.param("logits", "gibbs", marks=pytest.mark.slow)]
 

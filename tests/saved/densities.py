@@ -20,7 +20,7 @@ from tests.models import test_distance, test_distance_surveys
 from tests.models import test_open_likelihood as opened
 from tests.models import test_spatial_likelihood as spatial
 
-RECORD = Path(__file__).with_name("densities.json")
+RECORDS = [Path(__file__).with_name(f"densities{since}.json") for since in ("", "_format5")]
 
 
 def _closed(case, **settings):
@@ -96,7 +96,7 @@ STUDIES = {
         for name in spatial.CASES
     },
     "distance: empirical": partial(_distance, _LINES("HR", "~ x + side", transect="point")),
-    "distance: normal": partial(_distance, _LINES(sigma="~ x * side", normal_covariates=True)),
+    "distance: normal": partial(_distance, _LINES(sigma="~ x * side", covariates={"x": "normal"})),
     "distance: bands": partial(_distance, _LINES("HR"), bands=[2, 5, 12, 30]),
     "distance: strata": _strata,
     "ghosts": partial(_plain, jaxcr.MtAlpha(validation=(8, 9))),
@@ -131,11 +131,22 @@ def evaluated(name, positions=None):
     return {"priors": bound.priors, "positions": np.asarray(positions).tolist(), "numbers": numbers}
 
 
+def recorded():
+    records = (json.loads(file.read_text()) for file in RECORDS if file.exists())
+    return {name: own for record in records for name, own in record.items()}
+
+
 def main():
-    record = json.loads(RECORD.read_text()) if RECORD.exists() else {}
-    record |= {name: evaluated(name) for name in STUDIES if name not in record}
+    """Add to the last record each study that is new, or whose default priors have changed."""
+    known = recorded()
+    record = json.loads(RECORDS[-1].read_text()) if RECORDS[-1].exists() else {}
+    for name, study in STUDIES.items():
+        model, data = study()
+        with jax.enable_x64(True):
+            if name not in known or model._bind(data).priors != known[name]["priors"]:
+                record[name] = evaluated(name)
     lines = (f"{json.dumps(name)}: {json.dumps(own)}" for name, own in record.items())
-    RECORD.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    RECORDS[-1].write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 if __name__ == "__main__":

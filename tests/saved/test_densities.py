@@ -1,18 +1,16 @@
 """No change of design may move a model's density, its parameters or their priors."""
 
-import json
-
 import numpy as np
 import pytest
 
-from tests.saved.densities import RECORD, STUDIES, evaluated
+from tests.saved.densities import STUDIES, evaluated, recorded
 
 pytestmark = pytest.mark.long
 
 
 @pytest.mark.parametrize("name", STUDIES)
 def test_a_density_is_as_it_was_recorded(name):
-    wanted = json.loads(RECORD.read_text())[name]
+    wanted = recorded()[name]
     found = evaluated(name, wanted["positions"])
     assert found["priors"] == wanted["priors"]
     assert set(found["numbers"]) == set(wanted["numbers"])

@@ -20,11 +20,12 @@ from jaxcr.errors import ModelError
 from jaxcr.models import cautions, empirical
 from jaxcr.models.cautions import NO_RECAPTURES
 from jaxcr.models.closed import parameters
-from jaxcr.models.closed.cells import BetaCells, as_cells
+from jaxcr.models.closed.cells import BETA_PRIORS, BetaCells, as_cells
 from jaxcr.models.closed.identifiability import confounded
 from jaxcr.models.closed.layout import ClosedLayout, ClosedSettings
 from jaxcr.models.closed.population import ClosedPopulation, ClosedStructure, Known, PartlyKnown
 from jaxcr.models.closed.records import ClosedRecords, read_records, tally
+from jaxcr.models.covariate_defaults import codes_as_labels, where_not_normal
 from jaxcr.models.covariates import Spread
 from jaxcr.models.empirical import LikeAnimals
 from jaxcr.models.individuals import Individuals, Variation
@@ -48,11 +49,13 @@ def bind(settings: ClosedSettings, data: Histories) -> Bound:
     else:
         cells = as_cells(layout, records, population)
         is_finite = cells and isinstance(cells.prior, BetaCells) and not variables.groups
-        offers = Offers(
-            Integrated.build(population), population, cells, cells if is_finite else None
-        )
+        offers = Offers(Integrated.build(population), population, cells)
+        if cells and is_finite:
+            lacks = BETA_PRIORS if cells.coupled else ""
+            offers = replace(offers, finite=None if lacks else cells, for_exact=lacks)
     dims, coords = parameters.label_draws(layout)
     numbers, doubts = records.carried.numbers(variables, counts), _doubts(layout, records)
+    request, given = settings.request, (settings.priors, settings.fixed)
     bound = Bound(
         offers,
         priors,
@@ -70,10 +73,15 @@ def bind(settings: ClosedSettings, data: Histories) -> Bound:
         notes=(empirical.NOTE,)
         if strata
         else (*_unchecked(layout), *cautions.unseen_levels([settings.formula], variables.labels)),
+        revisions=[
+            *codes_as_labels(request, numbers, {*settings.priors, *settings.fixed}),
+            *where_not_normal(request, layout.described, records.carried, counts, *given),
+        ],
     )
     if layout.described.checkable:
         build = partial(_as_empirical, layout, records, population)
-        bound = replace(bound, empirical=empirical.alternative(build, variables, records.carried))
+        check = empirical.alternative(build, request, variables, records.carried, *given)
+        bound = replace(bound, empirical=check)
     if NO_RECAPTURES in doubts:  # That says it all.
         return bound
     return replace(

@@ -1,7 +1,8 @@
 """Closed models with one chance of capture to a cell, such as M0, Mt and Mb: `Blocks` and `Finite`.
 
 Given N, a cell's captures are binomial. Under a Beta prior its probability is Beta, and integrates
-out; under a normal prior its logit has a log-concave density.
+out; under a normal prior its logit has a log-concave density; and under the default prior of
+several cells a Beta draw is a proposal.
 """
 
 from collections.abc import Sequence
@@ -24,7 +25,12 @@ from jaxcr.design.terms import Coefficients
 from jaxcr.models.closed.layout import ClosedLayout
 from jaxcr.models.closed.population import ClosedPopulation
 from jaxcr.models.closed.records import ClosedRecords
-from jaxcr.models.conjugate import beta_priors, log_gammas
+from jaxcr.models.conjugate import JEFFREYS, CoupledCells, beta_priors, log_gammas, one_at_a_time
+
+BETA_PRIORS = (
+    "It needs a Beta prior on each cell, such as priors={'p': 'Beta(1, 1)'}. Over many sparse "
+    "cells that one pulls N down, which the default prior does not."
+)
 
 
 @pytree
@@ -71,6 +77,7 @@ def _draw_logit(key: Array, mean: Array, sd: Array, successes: Array, failures: 
 @pytree
 class CaptureCells(Blocks):
     prior: BetaCells | NormalLogits
+    coupled: CoupledCells | None  # The true prior, if `prior` serves only to propose.
     abundance: Abundance
     successes: Float[Array, " cells"]
     failures: Float[Array, " cells"]  # Among the animals seen
@@ -114,7 +121,12 @@ class CaptureCells(Blocks):
         return self.values(self._draw_logits(random, totals[..., None]), random.xp)
 
     def _update_logits(self, key: Array, state: BlocksState) -> BlocksState:
-        return state._replace(position=self._draw_logits(TracedRandom(key), state.rest))
+        if self.coupled is None:
+            return state._replace(position=self._draw_logits(TracedRandom(key), state.rest))
+        to_propose, to_accept = jax.random.split(key)
+        offered = self._draw_logits(TracedRandom(to_propose), state.rest)
+        logits = one_at_a_time(to_accept, state.position, offered, self.coupled.log_weight)
+        return state._replace(position=logits)
 
     def _update_totals(self, key: Array, state: BlocksState) -> BlocksState:
         log_p = self._log_p(state.position, jnp)
@@ -137,9 +149,13 @@ def as_cells(
         return None
     if effects.has_holes:
         return None
-    prior = _cell_prior(layout, population.space)
+    prior, coupled = _cell_prior(layout, population.space), None
     if prior is None:
-        return None
+        given = layout.settings.priors
+        coupled = CoupledCells.build(effects, population.coefficients, given, population.space)
+        if coupled is None or population.space.fixed:
+            return None
+        prior = BetaCells(*np.full((2, len(effects.from_cells)), JEFFREYS))
     members = np.round(layout.basis[:, :, 0] @ effects.from_cells)  # (groups, conditions, cells)
 
     def pooled(tallies: np.ndarray) -> np.ndarray:
@@ -149,6 +165,7 @@ def as_cells(
 
     return CaptureCells(
         prior,
+        coupled,
         population.abundance,
         pooled(records.successes),
         pooled(records.trials - records.successes),
@@ -156,7 +173,7 @@ def as_cells(
         population.coefficients,
         effects.from_cells,
         members.argmax(axis=-1).reshape(-1, *population.structure.p_shape)[0],
-        f"{prior.rule} steps for p, and N given p",
+        f"{prior.rule} {'proposals' if coupled else 'steps'} for p, and N given p",
     )
 
 
@@ -168,7 +185,11 @@ def _cell_prior(layout: ClosedLayout, space: Space) -> BetaCells | NormalLogits 
     if shapes is not None:
         return BetaCells(*shapes)
     prior = space.free[0].prior
-    if "p" not in priors and len(effects.places) == 1 and type(prior) is dist.Normal:
+    if (
+        len(effects.places) == 1
+        and set(effects.places) <= set(priors)
+        and type(prior) is dist.Normal
+    ):
         # With one term, each coefficient is a cell's logit, though maybe in another order.
         order = effects.from_cells.argmax(axis=0)
         mean, sd = (np.broadcast_to(x, order.shape)[order] for x in (prior.loc, prior.scale))

@@ -30,9 +30,10 @@ class Closed(Model[Histories]):
             `group` and `mixture` (a class that is never seen). It may hold random effects such as
             `(1 | time)`, and smooths such as `s(mass)`.
         heterogeneity: Whether each animal's logit has a normal random effect, of sd `p_sd`.
-        covariates: A column's distribution in the population: "normal" (the default for
-            numbers), "lognormal", "categorical" (for labels) or "random-walk" (time-varying).
-            "empirical" assumes none, for any covariate: it is Huggins's model.
+        covariates: A column's distribution in the population: "normal", "lognormal",
+            "categorical" (for labels) or "random-walk" (time-varying). "empirical" assumes none,
+            for any covariate: it is Huggins's model. By default a number is normal, or empirical
+            where the normal fails.
         independent_covariates: Whether a number has the same mean at every level of a label.
         mixtures: How many classes `mixture` has; by default, 2.
         priors: A NumPyro distribution for any parameter. "N" also takes "1/N" and "flat".

@@ -22,6 +22,7 @@ from jaxcr.design.randomness import Random
 from jaxcr.design.terms import Coefficients, Scaling
 from jaxcr.errors import ModelError
 from jaxcr.models import cautions, empirical
+from jaxcr.models.covariate_defaults import codes_as_labels
 from jaxcr.models.covariates import Spread, coded_as_numbers
 from jaxcr.models.distance import remarks
 from jaxcr.models.distance.clumping import CLUMPING
@@ -115,11 +116,13 @@ def bind(settings: DistanceSettings, data: Distances) -> Bound:
         itemised, groups = Integrated.build(population), 0 * profile_of
         if layout.described.checkable:
             build = partial(_by_profile, population)
-            alternative = empirical.alternative(build, layout.described, covariates)
+            described = settings.request, layout.described, covariates
+            alternative = empirical.alternative(build, *described, *given)
 
     dims, coords = _labels(used, region)
     notes = remarks.notes(used, data, region, grouped=sizes is not None)
     members = None if sizes is None else float(sizes.sum())
+    numbers = {name: used.columns[name] for name in layout.statics.names}
     estimates = [name + suffix for suffix in ("", "_individuals") for name in _ESTIMATES]
     return Bound(
         Offers(Integrated.build(population), population),
@@ -128,12 +131,13 @@ def bind(settings: DistanceSettings, data: Distances) -> Bound:
         dims=dims,
         coords=coords,
         units={"sigma": data.unit},
-        warnings=(*_formula_doubts(settings, used), *remarks.doubts(used, data, region)),
+        warnings=(*_formula_doubts(settings, used, numbers), *remarks.doubts(used, data, region)),
         forewarnings=cautions.size_doubts(space.size, seen, seen),
         notes=(*notes, empirical.NOTE) if layout.empirical else tuple(notes),
         derive=Derived(used.covered, seen, members, region, composition),
         review=remarks.review,
         empirical=alternative,
+        revisions=codes_as_labels(settings.request, numbers, {*settings.priors, *settings.fixed}),
         itemised=Itemised(
             itemised, pd.Series(1, used.rows), record_of, groups, log_records=_log_records
         ),
@@ -215,8 +219,9 @@ def _labels(
     return dims, coords
 
 
-def _formula_doubts(settings: DistanceSettings, used: Selection) -> list[str]:
-    numbers = {name: used.columns[name] for name in used.layout.statics.names}
+def _formula_doubts(
+    settings: DistanceSettings, used: Selection, numbers: dict[str, np.ndarray]
+) -> list[str]:
     unnamed = (name for name in used.layout.described.statics.names if name not in settings.kinds)
     doubts = [coded_as_numbers(name, numbers[name]) for name in unnamed]
     doubts += cautions.formula_doubts([settings.formula], numbers, settings.kinds)

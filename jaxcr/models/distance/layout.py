@@ -59,8 +59,7 @@ class DistanceSettings(NamedTuple):
     priors: Priors
     fixed: Fixed
     independent: bool
-    normal_covariates: bool
-    shoulderless: bool
+    any_shape: bool = False  # A truth may have a hazard rate with no shoulder.
 
     @property
     def request(self) -> Request:
@@ -72,7 +71,7 @@ class DistanceSettings(NamedTuple):
         most = math.inf
         if "z" in self.priors:
             most = np.max(bounds_of(as_distribution("z", self.priors["z"]).support)[1])
-        if self.shoulderless or "z" in self.fixed or most <= LEAST_SHAPE:
+        if self.any_shape or "z" in self.fixed or most <= LEAST_SHAPE:
             return SHAPE
         return SHAPE._replace(low=LEAST_SHAPE, remark=f" above {LEAST_SHAPE:g}")
 
@@ -102,7 +101,7 @@ class DistanceLayout:
         parameters = {declared.name for declared in variables.declare(defaultdict(Spread))}
         is_named = bool({"normal", "lognormal"} & set(settings.kinds.values()))
         is_set = bool(parameters & {*settings.priors, *settings.fixed})
-        if kinds and not (is_named or is_set or settings.normal_covariates):
+        if kinds and not (is_named or is_set):
             settings = settings._replace(kinds=dict.fromkeys(kinds, "empirical"))
             kinds = {name: "categorical" if name in labels else "empirical" for name in kinds}
         return cls(settings, kinds, labels, scale, observed)
@@ -139,7 +138,7 @@ class DistanceLayout:
         )
 
     def with_any_shape(self) -> "DistanceLayout":
-        return replace(self, settings=self.settings._replace(shoulderless=True))
+        return replace(self, settings=self.settings._replace(any_shape=True))
 
     def declare(
         self,

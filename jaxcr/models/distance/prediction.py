@@ -19,7 +19,10 @@ def predict(
 ) -> np.ndarray:
     """(draws, rows) of the chance of being seen at `distance`."""
     values, distances = {**settings.fixed, **draws}, np.abs(new_column(new, "distance", None))
-    log_sigma = select(settings, data).layout.sigma.predicted(values, new, len(draws["N"]))
+    used = select(settings, data)
+    if "size" in used.columns and "size" not in new:  # It is in the formula by default.
+        new = new.assign(size=used.columns["size"].mean())
+    log_sigma = used.layout.sigma.predicted(values, new, len(draws["N"]))
     z = np.reshape(values.get("z", 0), (-1, 1))
     return np.exp(log_curve(settings.curve, distances, log_sigma, z, np))
 

@@ -51,6 +51,7 @@ def bind_ghosts(
         marginal=Summed.build(captures, table),
         finite=as_finite(cells, table) if cells else None,  # type: ignore
         latent=None if known else latent,
+        for_exact=bound.offers.for_exact,
     )
     doubts = tuple(doubt for doubt in bound.warnings if not (known and doubt == NO_RECAPTURES))
     bound = replace(bound, priors=bound.priors | words, warnings=doubts, derive=sums.draw)

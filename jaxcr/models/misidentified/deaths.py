@@ -27,6 +27,8 @@ from jaxcr.design.randomness import Random, uniforms
 from jaxcr.models.misidentified.captures import OpenCaptures, log_lives
 from jaxcr.models.misidentified.misreads import IMPOSSIBLE, Misreads, log_choose
 
+_SELDOM, _LEAST_SHARE = 0.2, 0.01  # How often fewer are moved, and down to what share of the usual.
+
 
 class Lifespans(NamedTuple):
     last: Num[Array, " animals"]  # The last occasion on which each was alive.
@@ -145,8 +147,8 @@ class Deaths(Blocks):
     def _update_deaths(self, key: Array, state: BlocksState) -> BlocksState:
         """For a share of the animals, which the tuning sets. Each group is accepted by itself."""
         last, (values, logit, _) = state.hidden.last, self.model.linked(state.position)
-        shapes = last.shape, last.shape, self.log_spare.shape[:1], self.log_spare.shape[:2]
-        for_choice, for_deaths, for_rule, for_errors = uniforms(key, *shapes)
+        shapes = last.shape, last.shape, self.log_spare.shape[:1], self.log_spare.shape[:2], ()
+        for_choice, for_deaths, for_rule, for_errors, for_share = uniforms(key, *shapes)
         ending = log_lives(self.captures.log_steps(values))[1]
         ending = jnp.where(self._occasions < self.first[:, None], IMPOSSIBLE, ending[self.groups])
 
@@ -164,7 +166,9 @@ class Deaths(Blocks):
             return jnp.sum(log_proposals - ending, axis=1, where=self._occasions == last[:, None])
 
         log_k, shares, forth = at(last)
-        chosen = for_choice < state.scales["acceptance"]
+        # Where nearly all are seen, some states can be left only by a few animals at a time.
+        share = _LEAST_SHARE ** jnp.maximum(1 - for_share / _SELDOM, 0)
+        chosen = for_choice < state.scales["acceptance"] * share
         proposed = jnp.where(chosen, pick(for_deaths, jnp.exp(forth)), last)
         new_log_k, new_shares, back = at(proposed)
         hastings = chosen * (against_life(back, last) - against_life(forth, proposed))

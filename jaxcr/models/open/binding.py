@@ -11,7 +11,7 @@ from jaxcr.contracts import Offers
 from jaxcr.contracts.assessment import Itemised
 from jaxcr.contracts.empirical import Empirical, stratum_abundance
 from jaxcr.contracts.integrated import Integrated
-from jaxcr.contracts.model import Bound
+from jaxcr.contracts.model import Bound, Revision
 from jaxcr.data.histories import Histories
 from jaxcr.design.abundance import COUNTS, NO_ABUNDANCE, Abundance
 from jaxcr.design.arrays import Values, pad, row_bucket
@@ -19,6 +19,7 @@ from jaxcr.design.parameters import Space, build_space
 from jaxcr.design.priors import write_prior
 from jaxcr.design.terms import Scaling
 from jaxcr.models import assessment, cautions, empirical
+from jaxcr.models.covariate_defaults import as_empirical, codes_as_labels, where_not_normal
 from jaxcr.models.empirical import LikeAnimals
 from jaxcr.models.individuals import Variation
 from jaxcr.models.open import flows
@@ -41,7 +42,7 @@ from jaxcr.models.open.releases import (
     unseen_releases,
     whole_histories,
 )
-from jaxcr.models.open.remarks import against_the_dates, doubts_before_fitting, notes
+from jaxcr.models.open.remarks import against_the_dates, doubts_before_fitting, notes, refusal
 from jaxcr.models.open.settings import OpenSettings
 
 
@@ -89,17 +90,35 @@ def bind(settings: OpenSettings, data: Histories) -> Bound:
             population.space.size, counts.sum(), counts @ (records.histories > 0).sum(axis=1)
         ),
         notes=notes(layout, population.predictors) + ((empirical.NOTE,) if strata else ()),
+        revisions=_revisions(layout, records, numbers),
+        refusal=refusal(layout, records),
+        since=5 if layout.scaled_moves or layout.removed is not None else 1,
     )
-    if layout.chain.reveals and not layout.variables.has_mixture:
+    follows_the_unmarked = population.predictors.enters_by_period
+    if layout.chain.reveals and not (layout.variables.has_mixture or follows_the_unmarked):
         bound = replace(bound, review=partial(confounded, *given, records))
     else:  # It has no m-array, so ridges are looked for in the histories' own likelihoods.
         bound = replace(bound, itemised=itemised(joined, data))
-    if settings.counted and layout.described.checkable:
+    if settings.counted and layout.described.checkable and not follows_the_unmarked:
         build = partial(_as_empirical, layout, records, population)
-        check = empirical.alternative(build, layout.variables, records.carried)
+        described = settings.request, layout.variables, records.carried
+        check = empirical.alternative(build, *described, settings.priors, settings.fixed)
         check = check._replace(total="unmarked") if settings.secondary else check
         bound = replace(bound, empirical=check)
     return replace(bound, derive=_census(layout, records).draw) if settings.counted else bound
+
+
+def _revisions(layout: OpenLayout, records: OpenRecords, numbers: Values) -> list[Revision]:
+    settings, described = layout.settings, (layout.described, records.carried)
+    request, given = settings.request, (settings.priors, settings.fixed)
+    found = codes_as_labels(request, numbers, {*settings.priors, *settings.fixed})
+    found += where_not_normal(request, *described, records.counts, *given)
+    if len(settings.secondary) > 1 and "entry" not in layout.grids:
+        why = "those still unmarked grow shyer with each period"
+        found += filter(None, [as_empirical(request, *described, *given, why)])
+        if layout.described.kinds or settings.effects:
+            found.append(Revision({"entry": True}, f"entry is modelled, since {why}"))
+    return found
 
 
 def _census(layout: OpenLayout, records: OpenRecords) -> GrowingCensus | PeriodCensus:
@@ -167,7 +186,9 @@ def itemised(joined: OpenBinding, data: Histories) -> Itemised:
         whole = replace(whole, census_nodes=Integrated.build(whole).grid)
     unseen_like = strata.of_rows[rows] if strata else records.pools[rows]
     sources = partial(_sources, joined)
-    return Itemised(Integrated.build(whole), pd.Series(data.counts), rows, unseen_like, sources)
+    found = Itemised(Integrated.build(whole), pd.Series(data.counts), rows, unseen_like, sources)
+    is_a_nuisance = population.predictors.enters_by_period
+    return found._replace(held=layout.shares["entry"].sources) if is_a_nuisance else found
 
 
 def _sources(joined: OpenBinding, draws: Values) -> Values:

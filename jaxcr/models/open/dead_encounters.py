@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from types import ModuleType
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from jaxcr.models.open.fates import DeadFinds, LiveAndDeadFinds, seem_watched, w
 from jaxcr.models.open.model import ByAge
 from jaxcr.models.open.process import UNSEEN, DerivedRate, Matrix, Process, Rate, one_each
 from jaxcr.models.open.settings import OpenSettings
+from jaxcr.models.open.spans import Spans
 from jaxcr.models.open.survival import CAPTURE, TRUE_SURVIVAL
 
 REPORTING = Rate("r", "interval", plot="reporting", meaning="chance that a death is reported")
@@ -86,6 +88,14 @@ class RecaptureAndRecovery(Recovery):
             ("gone", "gone"): chances["S"],
             ("gone", "newly dead"): chances["1 - S"],
         }
+
+    @property
+    def scalable(self) -> tuple[str, ...]:
+        return ("F",)
+
+    def over(self, chances: Values, spans: Spans, xp: ModuleType) -> Values:
+        staying, leaving = spans.of_two_states(chances["1 - F"], 0 * chances["F"], xp)[0]
+        return {"F": staying, "1 - F": leaving}
 
     def emission(self, chances: Values) -> Matrix:
         return {

@@ -12,9 +12,9 @@ import numpy as np
 from jaxcr.design.arrays import Array, Values
 from jaxcr.models.open.census import FLOWS, MEAN_SURVIVAL
 from jaxcr.models.open.forward import weight_of
-from jaxcr.models.open.period_census import LAGS, PRESENT
+from jaxcr.models.open.period_census import LAGS, PRESENT, UNSEEN_PRESENT
 from jaxcr.models.open.population import OpenPopulation
-from jaxcr.models.open.predictors import Resolved
+from jaxcr.models.open.predictors import KNOWN_ENTRY, Resolved
 from jaxcr.models.open.releases import Releases
 
 
@@ -68,18 +68,42 @@ class OfPeriods:
             return population.log_tilted(resolved, tilt)
 
         shape = LAGS, len(self.secondary), population.structure.variation.groups
-        return {PRESENT: jax.grad(total)(jnp.ones(shape))}
+        found = {PRESENT: jax.grad(total)(jnp.ones(shape))}
+        if population.predictors.enters_by_period:
+            found[UNSEEN_PRESENT] = _present_among_the_unseen(population, resolved)
+        return found
+
+
+def _present_among_the_unseen(population: OpenPopulation, resolved: Resolved) -> Array:
+    """For each pool, and then 0s: the share of its unseen that were there, and still unmarked."""
+    assert population.census_nodes is not None
+    nodes, here = population.census_nodes.unseen, weight_of(population.structure.chain.living[0])
+
+    def log_missed(factor: Array) -> Array:
+        def tilt(chances: Values, releases: Releases) -> Values:
+            return chances | {here: jnp.where(releases.cells[KNOWN_ENTRY], factor, 1)[..., None]}
+
+        return population.log_integrals(resolved, population.missed, nodes, tilt)
+
+    unseen, present = jax.jvp(log_missed, (jnp.ones(()),), (jnp.ones(()),))
+    shares = _shares_of_unseen(population, unseen) * present
+    return jax.ops.segment_sum(shares, _pools(population), len(shares))
 
 
 def _shares_of_unseen(population: OpenPopulation, log_missed: Array) -> Array:
-    """Each row's share of its group's unseen animals, as a constant."""
+    """Each row's share of its pool's unseen animals, as a constant."""
     if not population.structure.empirical:
         return jnp.ones_like(log_missed)
     assert population.missed is not None
     odds = 1 / jnp.expm1(-jax.lax.stop_gradient(log_missed))
-    expected, groups = population.abundance.seen * odds + 1e-30, population.missed.groups
-    totals = jax.ops.segment_sum(expected, groups, population.structure.variation.groups)
-    return expected / totals[groups]
+    expected, pools = population.abundance.seen * odds + 1e-30, _pools(population)
+    return expected / jax.ops.segment_sum(expected, pools, len(pools))[pools]
+
+
+def _pools(population: OpenPopulation) -> Array:
+    """Of each row of the unseen, whose releases are one for each class that it may be in."""
+    assert population.missed is not None
+    return population.missed.pools.reshape(population.unseen.rows, -1)[:, 0]
 
 
 def _mean_survival(population: OpenPopulation, resolved: Resolved) -> Array:

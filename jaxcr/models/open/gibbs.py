@@ -1,10 +1,11 @@
-"""Open models with a Beta or Dirichlet prior in each cell, as `Blocks` for Gibbs sampling.
+"""Open models whose parameters are free in each cell, as `Blocks` for Gibbs sampling.
 
 Given the imputed states, every cell is Dirichlet. A position holds the logs of the gamma variates
-behind those.
+behind those. Under the default prior of several cells, which share a level, a draw is a proposal.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +14,16 @@ from jax.flatten_util import ravel_pytree
 
 from jaxcr.contracts.blocks import Blocks, BlocksState, Update
 from jaxcr.design.abundance import named_totals
-from jaxcr.design.arrays import Array, Values, pytree
+from jaxcr.design.arrays import Array, Values, pytree, static
 from jaxcr.design.randomness import Random, TracedRandom
-from jaxcr.models.conjugate import beta_priors, log_gammas
+from jaxcr.models.conjugate import JEFFREYS, CoupledCells, beta_priors, log_gammas, one_at_a_time
 from jaxcr.models.open.forward import forward
 from jaxcr.models.open.imputation import imputed_counts
 from jaxcr.models.open.layout import OpenLayout
 from jaxcr.models.open.population import OpenPopulation
 from jaxcr.models.open.predictors import Resolved
 from jaxcr.models.open.releases import Tallies, joined
+from jaxcr.models.open.shares import Shares
 
 
 @pytree
@@ -30,8 +32,10 @@ class ConjugateCells(Blocks):
     tallies: Tallies  # With a release at the end for each group's unseen animals.
     cells: Values
     priors: Values  # Concentrations, on the last axis.
+    coupled: dict[str, CoupledCells]  # The true priors of the rates for which those only propose.
     from_cells: Values  # For each rate: the matrix from the logits to the coefficients,
     members: Values  # and the logit that holds in each cell of the grid.
+    levelled: tuple[str, ...] = static()  # The shares for which the Dirichlet only proposes.
 
     rule = "Beta and Dirichlet steps, and the states by backward sampling"
 
@@ -78,7 +82,7 @@ class ConjugateCells(Blocks):
 
     def _update_cells(self, key: Array, state: BlocksState) -> BlocksState:
         position, rest, *_ = state
-        tallies, (for_states, for_cells) = self.tallies, jax.random.split(key)
+        tallies, (for_states, for_cells, to_accept) = self.tallies, jax.random.split(key, 3)
         unseen = rest - self.population.abundance.seen
         missed = tallies.missed + jnp.pad(unseen, (len(tallies.first_captures) - len(rest), 0))
         chain, chances = self.population.structure.chain, self._chances(position)
@@ -99,7 +103,44 @@ class ConjugateCells(Blocks):
         if "entry" in shapes:
             entered = counts["entry"][:, 0].T
             shapes["entry"] = _added(shapes["entry"], self.cells["entry"][0, 0], entered, 1)
-        return state._replace(position=log_gammas(TracedRandom(for_cells), ravel_pytree(shapes)[0]))
+        flat, unravel = ravel_pytree(shapes)
+        gammas = jnp.asarray(log_gammas(TracedRandom(for_cells), flat))
+        logs, drawn = unravel(jnp.asarray(position)), unravel(gammas)
+        keys = dict(zip(logs, jax.random.split(to_accept, len(logs)), strict=True))
+        for name, prior in self.coupled.items():
+            weight = partial(_weight_of_pairs, prior)
+            drawn[name] = one_at_a_time(keys[name], logs[name], drawn[name], weight)
+        for shares in self.population.predictors.shares:
+            if (name := shares.name) in self.levelled:
+                drawn[name] = self._moved(keys[name], shares, logs[name], drawn[name], shapes[name])
+        return state._replace(position=ravel_pytree(drawn)[0])
+
+    def _moved(
+        self, key: Array, shares: Shares, logs: Array, offered: Array, shapes: Array
+    ) -> Array:
+        """Entry by entry, since a whole row of sparse entries would seldom be accepted."""
+
+        def log_weight(flat: Array) -> Array:
+            table = jax.nn.softmax(flat.reshape(logs.shape), where=shares.mask)
+            parts = shares.parts(table)
+            terms = (
+                own.prior.log_prob(parts[own.name]).sum()
+                - (JEFFREYS - 1) * jnp.log(parts[own.name]).sum()
+                for own in self.population.space.only(parts).free
+            )
+            return jnp.array(list(terms)).sum()
+
+        # A row's sum says nothing of its shares, but must suit the counts that were just imputed.
+        for_sums, to_accept = jax.random.split(key)
+        log_sum = partial(jax.nn.logsumexp, axis=-1, where=shares.mask, keepdims=True)
+        logs = logs - log_sum(logs) + log_sum(log_gammas(TracedRandom(for_sums), shapes))
+        return one_at_a_time(to_accept, logs.ravel(), offered.ravel(), log_weight).reshape(
+            logs.shape
+        )
+
+
+def _weight_of_pairs(prior: CoupledCells, logs: Array) -> Array:
+    return prior.log_weight(logs[:, 0] - logs[:, 1])
 
 
 def as_blocks(layout: OpenLayout, population: OpenPopulation) -> ConjugateCells | None:
@@ -117,20 +158,30 @@ def as_blocks(layout: OpenLayout, population: OpenPopulation) -> ConjugateCells 
         return None
     if any(own.set_cells for own in layout.shares.values()):
         return None
-    priors, from_cells, members = {}, {}, {}
+    priors, coupled, from_cells, members = {}, {}, {}, {}
     for name, grid in layout.linears.items():
         effects = grid.predictor.fixed_effects
         shapes = beta_priors(effects, given, population.space)
         if shapes is None:
-            return None
+            prior = CoupledCells.build(
+                effects, predictors.coefficients[name], given, population.space
+            )
+            if prior is None:
+                return None
+            coupled[name], shapes = prior, np.full((2, len(effects.from_cells)), JEFFREYS)
         priors[name], from_cells[name] = shapes.T, effects.from_cells
         members[name] = np.argmax(grid.predictor.basis[:, 0] @ from_cells[name], axis=1)
-    priors |= {name: shares.concentrations(given) for name, shares in layout.shares.items()}
+    levelled = tuple(name for name, shares in layout.shares.items() if shares.is_levelled(given))
+    for name, shares in layout.shares.items():
+        own = shares.concentrations(given)
+        priors[name] = np.where(own > 0, own, JEFFREYS if name in levelled else 1.0)
     known, missed = population.known, population.missed
     tallies, cells = joined(known, missed) if missed else (known.tallies, known.cells)
     if missed:
         tallies.missed[:, len(known.groups) :] = 0
-    return ConjugateCells(population, tallies, cells, priors, from_cells, members)
+    return ConjugateCells(
+        population, tallies, cells, priors, coupled, from_cells, members, levelled
+    )
 
 
 def _added(table: jax.Array, at: Array, counts: Array, axes: int) -> jax.Array:

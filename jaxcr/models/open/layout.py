@@ -6,8 +6,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
+from jaxcr.data.periods import EVEN
 from jaxcr.design.arrays import Values
 from jaxcr.design.parameters import Declaration, check_names
 from jaxcr.design.predictor import Predictor
@@ -20,13 +21,24 @@ from jaxcr.models.open import derived
 from jaxcr.models.open.chain import MarkovChain
 from jaxcr.models.open.formula_grids import FormulaGrids, has_a_coefficient_per_cell
 from jaxcr.models.open.grid import Grid
-from jaxcr.models.open.predictors import KNOWN_ENTRY, OffGrid, OpenPredictors, Resolved
+from jaxcr.models.open.predictors import (
+    KNOWN_ENTRY,
+    REMOVED,
+    UNMARKED,
+    OffGrid,
+    OpenPredictors,
+    Resolved,
+)
 from jaxcr.models.open.settings import OpenSettings
 from jaxcr.models.open.shares import Shares
+from jaxcr.models.open.spans import Spans
 from jaxcr.models.open.timescale import (
     Conversion,
+    MeanSurvival,
+    PerUnit,
     entry_link,
     is_per_unit,
+    over_a_typical_interval,
     rescaled_logit,
     survival_link,
 )
@@ -44,6 +56,7 @@ class OpenLayout:
     Attributes:
         described: Only the covariates whose distributions are part of the model.
         oldest: As in `FormulaGrids`.
+        removed: The share of each catch that was not released, if recruitment depends on it.
     """
 
     settings: OpenSettings
@@ -53,6 +66,7 @@ class OpenLayout:
     variables: Variables
     described: Variables
     oldest: int | None = None
+    removed: Float[np.ndarray, "groups occasions"] | None = None
 
     def __post_init__(self) -> None:
         if len(self.occasions) < 2 or not self.sampled[:, 1:].any():
@@ -88,6 +102,25 @@ class OpenLayout:
         return self.settings.typical_interval or self.timetable.typical_gap
 
     @property
+    def move_interval(self) -> float:
+        """The time that a move's chance is for, where it is scaled."""
+        return self.settings.typical_interval or float(self.timetable.gaps.min())
+
+    @cached_property
+    def scaled_moves(self) -> tuple[str, ...]:
+        """Those for which one chance would otherwise serve in intervals that differ."""
+        gaps, formulas = self.timetable.gaps, self.settings.formulas
+        if not len(gaps) or gaps.max() <= EVEN * gaps.min():
+            return ()
+        sets = self.chain.process.scalable, ("psi",) if "psi" in formulas else ()
+        return tuple(
+            name
+            for names in sets
+            if not any("time" in formulas[own].variables for own in names)
+            for name in names
+        )
+
+    @property
     def timeless(self) -> bool:
         """Whether every step is like every other, for a marked animal on a sampled occasion."""
         axes = {axis for grid in self.grids.values() for axis in grid.axes}
@@ -117,13 +150,14 @@ class OpenLayout:
 
     @cached_property
     def shares(self) -> dict[str, Shares]:
-        """Those of psi, initial and entry that have a Dirichlet prior in each cell."""
-        found, count = {}, len(self.occasions)
+        """Those of psi, initial and entry that are free in each cell."""
+        found, count = {}, len(self.timetable.labels)
         psi = self.grids.get("psi")
         if psi and not psi.moves:
             allowed = self.formula_grids.allowed_moves
             shape = *self.cells("psi").shape, *allowed.shape
-            found["psi"] = Shares("psi", shape, tuple(map(tuple, allowed.tolist())))
+            pattern, staying = tuple(map(tuple, allowed.tolist())), tuple(range(len(allowed)))
+            found["psi"] = Shares("psi", shape, pattern, staying)
         if "initial" in self.grids:
             is_seen = np.arange(len(self.states))[::-1] >= self.chain.process.hidden_states
             found["initial"] = Shares("initial", is_seen.shape, (tuple(is_seen.tolist()),))
@@ -135,7 +169,7 @@ class OpenLayout:
                 )
             if "time" in entry.formula.variables and has_a_coefficient_per_cell(entry):
                 shape = *self.cells("entry").shape, count
-                found["entry"] = Shares("entry", shape, ((True,) * count,))
+                found["entry"] = Shares("entry", shape, ((True,) * count,), (0,))
         given = self.settings.priors, self.settings.fixed
         return {name: own.with_cells(self._axes[name], *given) for name, own in found.items()}
 
@@ -160,8 +194,11 @@ class OpenLayout:
             found |= own.places(
                 classes, cohorts, responses, steps.clip(max=len(self.occasions) - 1)
             )
-        if self.settings.counted and "entry" not in self.grids:
+        if self.timetable.is_robust or (self.settings.counted and "entry" not in self.grids):
             found[KNOWN_ENTRY] = steps == (cohorts if self.timetable.is_robust else 0)
+        if self.removed is not None:
+            found[REMOVED] = self.removed[classes[:, 0]].T[:, None]
+            found[UNMARKED] = self.grids["p"].places(classes, cohorts, 0, steps)["p"]
         return found
 
     @property
@@ -233,27 +270,46 @@ class OpenLayout:
         check_clashes(self.variables.labels, taken)
 
         interval, survival = self.typical_interval, self.grids.get(self.settings.survival)
-        if (
-            per_unit
-            or interval == 1
-            or (survival and is_per_unit(survival.predictor, priors, fixed))
-        ):
-            survival = None
-        per_unit = survival is None
+        converted = [
+            name
+            for name, rate in self.settings.rates.items()
+            if (name == self.settings.survival or rate.kind == "recruitment")
+            and not (per_unit or interval == 1)
+            and not is_per_unit(self.grids[name].predictor, priors, fixed)
+        ]
+        survival = survival if self.settings.survival in converted else None
         declared, coefficients = [], {}
         for name, grid in self.linears.items():
-            predictor, level = self._on_timescale(grid.predictor, per_unit)
+            predictor, level = self._on_timescale(grid.predictor, name not in converted)
             scaled = scaling(grid)._replace(level=level)
             own, coefficients[name] = predictor.declare(scaled, priors, fixed)
             declared += [d._replace(ends=d.ends or d.name == name) for d in own]
-        declared += [d for shares in self.shares.values() for d in shares.declare(priors, fixed)]
+        for name, shares in self.shares.items():
+            # A longer interval is expected to bring more entries.
+            sizes = np.r_[1, self.timetable.gaps] if name == "entry" else np.ones(shares.shape[-1])
+            declared += shares.declare(priors, fixed, sizes)
         typical = {name: spreads[name].mean for name in self.variables.walks}
         statics = self.variables.statics
         means = statics.named(np.array([[spreads[name].mean for name in statics.names]]), np)
         designs = {name: grid.predictor.at(typical | means) for name, grid in self.linears.items()}
+        conversions = {
+            name: Conversion.build(
+                self.grids[name].predictor.fixed_effects, designs[name], interval
+            )
+            for name in converted
+        }
+        conversion, time = (
+            conversions.pop(self.settings.survival, None),
+            interval if survival else 1.0,
+        )
+        for name, of_recruits in conversions.items():
+            mean = MeanSurvival.build(
+                coefficients[self.settings.survival], designs[self.settings.survival], time
+            )
+            coefficients[name] = PerUnit.build(coefficients[name], of_recruits, mean)
         psi = self.linears.get("psi")
         by_step = {name: grid.predictor for name, grid in self.linears.items() if name != "entry"}
-        lengths = self.timetable.lengths(1 if per_unit else interval)
+        lengths = self.timetable.lengths(time)
         predictors = OpenPredictors(
             coefficients=coefficients,
             bases={name: predictor.basis for name, predictor in by_step.items()},
@@ -270,16 +326,16 @@ class OpenLayout:
                 if grid.shown is not grid or any(kept.step for kept in grid.thinning)
             },
             lengths=lengths if (lengths != 1).any() or self.timetable.is_robust else None,
-            conversion=None
-            if survival is None
-            else Conversion.build(
-                survival.predictor.fixed_effects, designs[survival.name], interval
-            ),
+            conversion=conversion,
+            spans=Spans.build(self.timetable.lengths(self.move_interval))
+            if self.scaled_moves
+            else None,
+            process=self.chain.process,
+            scaled=self.scaled_moves,
+            first_steps=tuple(self.timetable.first_steps.tolist()),
             derived=tuple(own.report for own in self.reports.values()),
             shares=tuple(self.shares.values()),
             monomials=tuple((name, predictor.monomials) for name, predictor in by_step.items()),
-            rates=self.settings.process.rates,
-            needs=self.settings.process.needs,
             counted=self.settings.counted,
             steps=len(self.occasions),
             entry_by_time="time" in getattr(self.linears.get("entry"), "axes", ()),
@@ -296,14 +352,15 @@ class OpenLayout:
             axes["psi"] = self.cells("psi").labelled | {"from": states, "to": states}
         if "initial" in self.grids:
             axes["initial"] = {"state": list(self.states)}
-        by_occasion = {"occasion": list(self.occasions)}
+        by_occasion = {
+            "period" if self.timetable.is_robust else "occasion": list(self.timetable.labels)
+        }
         if "entry" in self.grids:
             axes["entry"] = self.cells("entry").labelled | by_occasion
         axes |= {name: own.axes for name, own in self.reports.items()}
         groups = {"group": self.variables.groups} if self.variables.groups else {}
         if self.timetable.is_robust:
-            by_period = groups | {"period": list(self.timetable.labels)}
-            return axes | dict.fromkeys(["N_t", "unmarked"], by_period)
+            return axes | dict.fromkeys(["N_t", "unmarked"], groups | by_occasion)
         if not self.settings.counted:
             return axes
         counts: dict[str, dict[str, Any]] = {
@@ -334,6 +391,8 @@ class OpenLayout:
         kind = rate.kind if rate else predictor.name
         if interval == 1 or kind not in ("entry", "recruitment", "survival"):
             return predictor, 0.0
+        if kind == "recruitment" and not per_unit:
+            return replace(predictor, link=over_a_typical_interval(predictor.link)), 0.0
         if kind != "survival":
             return replace(predictor, link=entry_link(interval)), -np.log(interval)
         half_survive = float(rescaled_logit(0.0, 1 / interval, np)) if per_unit else 0.0

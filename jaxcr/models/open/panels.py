@@ -72,7 +72,8 @@ class Panels:
         """None if there are too few animals, too few alike, or a panel's would differ in more."""
         psi = layout.linears.get("psi")
         has_own_entry = any(rate.kind == "recruitment" for rate in layout.chain.process.rates)
-        if layout.responds or has_own_entry or (psi and len(psi.predictor.monomials) > 1):
+        has_own_moves = layout.scaled_moves or (psi and len(psi.predictor.monomials) > 1)
+        if layout.responds or has_own_entry or has_own_moves:
             return None
         count, steps = records.histories.shape
         cohorts = records.cohorts

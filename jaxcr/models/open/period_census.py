@@ -19,9 +19,13 @@ LAGS = 3
 PRESENT = "_present"
 """The expected number of marked animals that are present, by lag, period and group."""
 
+UNSEEN_PRESENT = "_unseen_present"
+"""By pool, the share of its unseen animals that are present and unmarked, unless all are."""
+
 
 class PeriodCensus(NamedTuple):
     pools: Float[np.ndarray, "pools periods groups"]  # 1 where each pool of the unmarked belongs
+    seen: Float[np.ndarray, " pools"]
     certain: Float[np.ndarray, "lags periods groups"]  # The marked that were surely present,
     doubtful: Float[np.ndarray, "lags periods groups"]  # and those that may have been.
 
@@ -48,13 +52,16 @@ class PeriodCensus(NamedTuple):
             np.add.at(table, at, counts[:, None] * (holds & (last >= 0)))
         places = np.zeros((pools.max() + 1, *tables.shape[2:]))
         places[pools, np.argmax(caught, axis=1), groups] = 1
-        return cls(places, *tables)
+        return cls(places, np.bincount(pools, counts), *tables)
 
     def draw(self, random: Random, values: Values) -> Values:
         """`values` with N_t and unmarked, in place of the totals and the expected numbers."""
         xp, values = random.xp, dict(values)
-        pools, certain, doubtful = (xp.array(table.tolist()) for table in self)
+        pools, seen, certain, doubtful = (xp.array(table.tolist()) for table in self)
         totals = values.pop("N_group", values.pop("N")[..., None])
+        if UNSEEN_PRESENT in values:
+            shares = xp.asarray(values.pop(UNSEEN_PRESENT), float)[..., : len(seen)]
+            totals = seen + random.binomial(totals - seen, xp.clip(shares, 0, 1))
         unmarked = xp.tensordot(totals, pools, 1)
         expected = xp.asarray(values.pop(PRESENT), float) - certain
         chances = xp.clip(expected / xp.maximum(doubtful, 1), 0, 1)

@@ -17,9 +17,9 @@ from jaxcr.design.parameters import Space
 from jaxcr.integrate.nodes import Integrals, Nodes
 from jaxcr.models.individuals import Variation
 from jaxcr.models.open.chain import MarkovChain
-from jaxcr.models.open.forward import forward, log_likelihood
+from jaxcr.models.open.forward import forward, log_likelihood, safe_log
 from jaxcr.models.open.panels import Panels
-from jaxcr.models.open.predictors import OpenPredictors, Resolved
+from jaxcr.models.open.predictors import KNOWN_ENTRY, OpenPredictors, Resolved
 from jaxcr.models.open.releases import Releases
 
 _NO_VARIATES = np.zeros((1, 0, 1))
@@ -145,6 +145,11 @@ class OpenPopulation:
         filtered = forward(chain, chances, tallies.observed)
 
         terms = log_likelihood(filtered, tallies.seen, tallies.missed, tallies.first_captures)
+        if releases is self.missed and self.predictors.enters_by_period:
+            # A pool's unseen are all who were not first caught in its period, wherever they were.
+            is_earlier = jnp.cumsum(releases.cells[KNOWN_ENTRY][:, 0], axis=0) == 0
+            log_unmarked = jnp.sum(is_earlier[..., None] * safe_log(filtered.missed), axis=0)
+            terms = safe_log(jnp.exp(terms) - jnp.expm1(jnp.minimum(log_unmarked, 0)))
         if releases.packing:  # Only their sum is then known.
             return terms.sum(keepdims=True) + releases.packing.first_captures @ log_covariates
         terms = terms + (tallies.first_captures * log_covariates)[:, None]

@@ -17,13 +17,17 @@ from jaxcr.design.random_effects import RandomEffects
 from jaxcr.design.terms import Coefficients
 from jaxcr.models.open.derived import Report
 from jaxcr.models.open.moves import matrices
-from jaxcr.models.open.process import Rate, sole_survival
+from jaxcr.models.open.process import Process, Rate, sole_survival
 from jaxcr.models.open.recruitment import entry_shares, waiting_chances
 from jaxcr.models.open.shares import Shares
+from jaxcr.models.open.spans import Spans
 from jaxcr.models.open.timescale import Conversion
 
 KNOWN_ENTRY = "_entry"
-"""Among the places: 1 at the step on which an animal enters, where that is not modelled."""
+"""Among the places: 1 at the step on which an animal enters, or has entered at the latest."""
+REMOVED, UNMARKED = "_removed", "_unmarked"
+"""Among the places: the share of each catch that was not released, and p's cell for the unmarked.
+Among the logits, the first is that share of the population."""
 OWN_LENGTHS = "_lengths"
 """Among the places, and then the logits: the lengths of steps that are not the study's."""
 
@@ -70,14 +74,27 @@ class OpenPredictors:
     reported: Mapping[str, Array]  # The same for the cells that are shown, where those are others.
     lengths: Array | None  # Of the steps, in the time of survival's formula; unless all are 1.
     conversion: Conversion | None  # Unless that time is the user's unit.
+    spans: Spans | None  # The same in the time of the moves, if any is scaled.
     derived: tuple[Report, ...]
+    process: Process = static()
+    scaled: tuple[str, ...] = static()  # Those moves
+    first_steps: tuple[int, ...] = static()  # Of each period. Animals enter only then.
     shares: tuple[Shares, ...] = static()
     monomials: tuple[tuple[str, tuple[Monomial, ...]], ...] = static()  # Of each that has a basis
-    rates: tuple[Rate, ...] = static()
-    needs: tuple[str, ...] = static()  # As in `Process`
     counted: bool = static()
     steps: int = static()
     entry_by_time: bool = static()
+
+    @property
+    def rates(self) -> tuple[Rate, ...]:
+        return self.process.rates
+
+    @property
+    def enters_by_period(self) -> bool:
+        """Whether a robust design follows the unmarked from when they enter."""
+        return len(self.first_steps) < self.steps and any(
+            own.name == "entry" for own in self.shares
+        )
 
     @property
     def survival(self) -> str:
@@ -154,10 +171,16 @@ class OpenPredictors:
             linked[OWN_LENGTHS] = places[OWN_LENGTHS][..., None]
         entry = resolved.shares.get("entry")
         if entry is not None:
-            shares = xp.asarray(entry).reshape(-1, self.steps)[places["entry"][0, 0]]
+            shares = xp.asarray(entry).reshape(-1, len(self.first_steps))[places["entry"][0, 0]]
+            if self.enters_by_period:
+                shares = shares @ np.eye(self.steps)[list(self.first_steps)]
             linked["entry"] = shares.T[:, None, :, None]
         elif self.counted and not self.recruitment:
             linked["entry"] = xp.asarray(places[KNOWN_ENTRY], float)[..., None]
+        if REMOVED in places:
+            unmarked = {k: x for k, x in places.items() if k != REMOVED} | {"p": places[UNMARKED]}
+            p = from_link("logit", self.linked(resolved, unmarked, numbers, xp)["p"], xp)
+            linked[REMOVED] = places[REMOVED][..., None] * p
         return linked
 
     def slopes(self, name: str, resolved: Resolved, places: Values, xp: ModuleType = jnp) -> Array:
@@ -189,7 +212,11 @@ class OpenPredictors:
         is_sampled = sampled[:, None, :, None]
         for rate in (rate for rate in self.rates if rate.kind != "recruitment"):
             chances |= chance_of(rate, linked[rate.name], lengths, is_sampled, xp)
-        for name in self.needs:
+        if self.spans and "psi" in self.scaled:
+            chances["psi"] = self.spans.power(chances["psi"], xp)
+        if self.spans and set(self.process.scalable) & set(self.scaled):
+            chances |= self.process.over(chances, self.spans, xp)
+        for name in self.process.needs:
             holds = is_sampled if name == "sampled" else lengths > 0  # type: ignore[operator]
             chances |= {name: 1.0 * holds, f"1 - {name}": 1.0 - holds}
         return chances | waiting_chances(self.entries(linked, xp), xp) if self.counted else chances
@@ -201,7 +228,8 @@ class OpenPredictors:
         typical = 1 if self.conversion is None else self.conversion.interval
         log_phi = -xp.logaddexp(0, -linked[self.survival][1:]) / typical
         gaps = self.gaps(xp)[:, None, None, None]
-        return entry_shares(log_phi, linked[self.recruitment][1:], gaps, xp)
+        removed = linked[REMOVED][:-1] if REMOVED in linked else 0.0
+        return entry_shares(log_phi, linked[self.recruitment][1:], gaps, xp, removed)
 
     def shown_logits(self, name: str, resolved: Resolved) -> Array:
         return self.reported.get(name, self.typical[name]) @ resolved.vectors[name]

@@ -7,9 +7,11 @@ Gibbs steps, simulation and the check of identifiability all follow from the dec
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from types import ModuleType
 from typing import ClassVar, Literal, NamedTuple, Self
 
 from jaxcr.design.arrays import Array, Values
+from jaxcr.models.open.spans import Spans
 
 UNSEEN = "unseen"
 """The event that every process has, which a history writes as 0."""
@@ -30,7 +32,8 @@ class Rate(NamedTuple):
         name: That of its argument, its draws and its priors.
         kind: "survival" is per unit of time, and is raised to the length of each interval;
             "recruitment" is per unit too. An "interval" chance holds from one occasion to the next,
-            however far apart they are. So does a "move", which only a later capture can show. A
+            however far apart they are. So does a "move", which only a later capture can show,
+            unless its process can scale it. A
             "capture" chance holds on an occasion after marking, and is 0 if that was not sampled.
             An "occasion" chance is the same but for that 0, and a "marking" chance holds on the
             occasion of marking too.
@@ -98,6 +101,11 @@ class Process(ABC):
         return self
 
     @property
+    def scalable(self) -> tuple[str, ...]:
+        """Those of its moves for which it knows what a longer interval does."""
+        return ()
+
+    @property
     def hidden_states(self) -> int:
         """How many, at the end of the first block, are never seen."""
         return 0
@@ -121,6 +129,10 @@ class Process(ABC):
     @abstractmethod
     def emission(self, chances: Values) -> Matrix:
         """From each state to what is recorded: an event, or `UNSEEN`."""
+
+    def over(self, chances: Values, spans: Spans, xp: ModuleType) -> Values:
+        """The chances of its `scalable` moves over steps of these lengths. Each has all steps."""
+        return {}
 
     def initial(self, chances: Values) -> Matrix:
         """For a state and an event, the chance that an animal which is marked so is in that state.

@@ -11,6 +11,7 @@ from jaxcr.design.arrays import distinct_rows
 from jaxcr.design.labels import places_of
 from jaxcr.design.predictor import MIXTURE
 from jaxcr.errors import DataError, ModelError, listed
+from jaxcr.models.assessment import removal_rates
 from jaxcr.models.covariates import wrongly_signed
 from jaxcr.models.naming import matching
 from jaxcr.models.open.chain import MarkovChain, chain_of
@@ -56,6 +57,10 @@ def read_records(settings: OpenSettings, data: Histories) -> tuple[OpenLayout, O
     if settings.fieldwork.is_watched:
         last_ages = layout.formula_grids.ages_at_marking(carried.places) + free.sum(axis=1) - 1
         layout = replace(layout, oldest=int(last_ages.max()))
+    if data.removed.any() and any(own.kind == "recruitment" for own in chain.process.rates):
+        members = (group == place for place in range(len(sampled)))
+        shares = [removal_rates(caught, data.removed, data.counts * own) for own in members]
+        layout = replace(layout, removed=np.array(shares))
     return layout, OpenRecords(
         counts=data.counts,
         **carried._asdict(),

@@ -170,9 +170,10 @@ def unseen_releases(layout: OpenLayout, records: OpenRecords, like: np.ndarray |
         cohorts=some.cohorts * timetable.is_robust,
         pools=some.pools,
     )
-    # In a robust design, each is followed through just its own period.
-    window = np.arange(max(layout.settings.secondary, default=steps))[:, None]
-    window = window + unseen.cohorts if timetable.is_robust else window
+    # In a robust design, each is followed through just its own period, or from entry to its end.
+    is_brief = timetable.is_robust and "entry" not in layout.grids
+    window = np.arange(max(layout.settings.secondary) if is_brief else steps)[:, None]
+    window = window + unseen.cohorts if is_brief else window
     last = timetable.last_steps[timetable.periods[unseen.cohorts]] if timetable.is_robust else steps
     no_event = np.zeros((len(window), len(layout.chain.codes), count))
     tallies = Tallies(
@@ -183,7 +184,7 @@ def unseen_releases(layout: OpenLayout, records: OpenRecords, like: np.ndarray |
         first_captures=unseen.counts,
     )
     releases = _releases(layout, unseen, tallies, window)
-    at_once = {OWN_LENGTHS: np.zeros((len(window), 1, 1))} if timetable.is_robust else {}
+    at_once = {OWN_LENGTHS: np.zeros((len(window), 1, 1))} if is_brief else {}
     return replace(releases, cells=releases.cells | at_once)
 
 

@@ -12,8 +12,6 @@ from jaxcr.models.open.predictors import OpenPredictors
 from jaxcr.models.open.releases import OpenRecords
 from jaxcr.models.open.settings import OpenSettings
 
-_NOTABLE = 0.65  # In posterior sd: a bias that brings a 95% interval's coverage down to 90%.
-
 
 def notes(layout: OpenLayout, predictors: OpenPredictors) -> tuple[str, ...]:
     unit = f"per {layout.settings.interval_unit or 'unit of time'}"
@@ -29,6 +27,12 @@ def notes(layout: OpenLayout, predictors: OpenPredictors) -> tuple[str, ...]:
         notes.append(
             f"{survival}'s formula is for {layout.typical_interval:g} units of time, a typical "
             "interval; its coefficients are per unit, and exact for the average animal"
+        )
+    if layout.scaled_moves:
+        notes.append(
+            f"the chances of moves ({listed(layout.scaled_moves)}) are for "
+            f"{layout.move_interval:.3g} {layout.settings.interval_unit or 'unit'}(s) of time, and "
+            "are scaled to each interval"
         )
     if layout.settings.overall == 0:
         notes.append(f"{survival}_overall is over all {len(layout.timetable.gaps):,} intervals")
@@ -59,10 +63,28 @@ def doubts_before_fitting(layout: OpenLayout, records: OpenRecords) -> list[str]
         bounded = not settings.counted or {"N", "N_group", "p"} & set(settings.fixed)
         plain = "There are no recaptures, so nothing tells death from a low chance of capture."
         doubts.append(plain if bounded else NO_RECAPTURES)
-    doubts.append(_deaths_from_the_priors(layout, records))
     moves = [name for name, rate in settings.rates.items() if rate.kind == "move"]
-    moves += ["psi"] if settings.has_states and len(layout.states) > 1 else []
+    moves = [name for name in moves if name not in settings.process.scalable]
     return list(filter(None, [*doubts, *(_unscaled(layout, name) for name in moves)]))
+
+
+def refusal(layout: OpenLayout, records: OpenRecords) -> str:
+    """Where nothing but the default priors could bound the number of animals."""
+    settings, caught = layout.settings, records.histories > 0
+    given = {*settings.priors, *settings.fixed}
+    if not settings.counted or given & {"N", "N_group", *layout.grids["p"].predictor.names}:
+        return ""
+    advice = "If the chance of capture is known from elsewhere, give p a prior or a value."
+    if caught.sum(axis=1).max() == 1:
+        return (
+            f"There are no recaptures, so the data cannot say how many animals there are. {advice}"
+        )
+    if "leave" in settings.rates and "leave" not in given and max(settings.secondary) == 1:
+        return (
+            "Each period has one occasion, so the data cannot tell an animal that is away from one "
+            f"that is missed. Use leave=None, or JollySeber. {advice}"
+        )
+    return ""
 
 
 def against_the_dates(settings: OpenSettings, data: Histories) -> list[str]:
@@ -76,32 +98,12 @@ def against_the_dates(settings: OpenSettings, data: Histories) -> list[str]:
     ]
 
 
-def _deaths_from_the_priors(layout: OpenLayout, records: OpenRecords) -> str:
-    """A uniform prior acts as one more death in each cell, and over the study those add up."""
-    settings = layout.settings
-    if settings.overall is None:
-        return ""
-    name = settings.survival
-    predictor = layout.grids[name].predictor
-    if {*settings.priors, *settings.fixed} & set(predictor.fixed_effects.names):
-        return ""
-    cells = sum(bool({"time", "age"} & dict(own.levels).keys()) for own in predictor.design.columns)
-    deaths = records.counts @ layout.chain.is_final[records.histories].any(axis=1)
-    if cells <= _NOTABLE * np.sqrt(deaths):
-        return ""
-    return (
-        f"{name}_overall is too low: {name} has a value of its own at each of many times, and "
-        f"their uniform priors act as about {cells:,} deaths beside the {deaths:,.0f} that were "
-        f"seen. For {name}_overall, fit '~ (1 | time)' or '~ s(Time)' instead."
-    )
-
-
 def _unscaled(layout: OpenLayout, name: str) -> str:
     """A warning, if one chance of a move serves for intervals that differ."""
     grid = layout.grids[name]
     gaps = layout.timetable.gaps[grid.times]
     is_certain = np.isin(layout.settings.fixed.get(name, 0.5), (0, 1)).all()
-    if is_certain or {"time", "period"} & set(grid.formula.variables):
+    if is_certain or "time" in grid.formula.variables:
         return ""
     if not len(gaps) or gaps.max() <= EVEN * gaps.min():
         return ""

@@ -4,17 +4,19 @@ It is Kendall, Nichols and Hines's (1997), given the period in which each animal
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from types import ModuleType
 from typing import Any, ClassVar
 
 import numpy as np
 
 from jaxcr.contracts.assessment import Tally
-from jaxcr.contracts.model import StudyDesign
+from jaxcr.contracts.model import Bound, StudyDesign
 from jaxcr.data import layouts
 from jaxcr.data.histories import Histories, with_origin
 from jaxcr.data.secondary import checked_secondary, for_each_occasion, from_intervals
 from jaxcr.design.arrays import Values
+from jaxcr.design.formula import parse_formula
 from jaxcr.errors import DataError, ModelError
 from jaxcr.models import tallies
 from jaxcr.models.open import directed
@@ -22,6 +24,7 @@ from jaxcr.models.open.fieldwork import Fieldwork
 from jaxcr.models.open.model import Open
 from jaxcr.models.open.process import UNSEEN, Matrix, Process, Rate, one_each
 from jaxcr.models.open.settings import OpenSettings
+from jaxcr.models.open.spans import Spans
 from jaxcr.models.open.survival import CAPTURE, SURVIVAL, Survival
 from jaxcr.models.open.timescale import checked_intervals
 from jaxcr.models.reading_variables import check_histories
@@ -71,6 +74,17 @@ class Emigration(Survival):
             ("away", "dead"): chances["elapsed"] * chances["1 - phi"],
             ("dead", "dead"): 1.0,
         }
+
+    @property
+    def scalable(self) -> tuple[str, ...]:
+        return ("leave",) if self.is_random else ("leave", "stay_away")
+
+    def over(self, chances: Values, spans: Spans, xp: ModuleType) -> Values:
+        if self.is_random:  # Any number of such steps is like one.
+            return {}
+        here, away = spans.of_two_states(chances["leave"], chances["1 - stay_away"], xp)
+        names = "1 - leave", "leave", "1 - stay_away", "stay_away"
+        return dict(zip(names, (*here, *away), strict=True))
 
     def emission(self, chances: Values) -> Matrix:
         return {**super().emission(chances), ("away", UNSEEN): 1.0}
@@ -122,6 +136,9 @@ class RobustDesign(Open):
             (MARK's gamma''). With None, no animal is ever away.
         stay_away: Likewise for one that is away (gamma'). With None it is the same as `leave`,
             which is random emigration.
+        entry: Whether to follow the unmarked from when they enter. If animals differ, those still
+            unmarked grow shyer with each period, and only this allows for it. By default it is
+            done where needed. The draws then have `entry`, the share that enters by each period.
         intervals: The time between the periods; or, as in MARK, between all the occasions, with 0
             within a period.
         heterogeneity, age_classes, typical_interval, priors, fixed: As in `CJS`.
@@ -138,6 +155,7 @@ class RobustDesign(Open):
     stay_away: str | None = "~ 1"
     heterogeneity: bool | str = False
     age_classes: int | None = None
+    entry: bool | None = field(default=None, kw_only=True)
 
     _title = "a robust-design model"
     _source = ("Kendall et al. 1997", "Ecology 78: 563-578")
@@ -146,9 +164,18 @@ class RobustDesign(Open):
 
     @property
     def _process(self) -> Process:
+        if self.entry not in (None, True, False):
+            raise ModelError(f"entry is True or False, not {self.entry!r}.")
         if self.leave is None and self.stay_away not in (None, "~ 1"):
             raise ModelError("With leave=None no animal is away, so stay_away takes no formula.")
         return Survival() if self.leave is None else Emigration(is_random=self.stay_away is None)
+
+    def _bind(self, data: Histories) -> Bound:
+        bound = super()._bind(data)
+        is_open = [
+            own for own in bound.revisions if "entry" not in own.arguments or self.entry is None
+        ]
+        return replace(bound, revisions=is_open)
 
     def _checked_intervals(self) -> float | tuple[float, ...] | None:
         return checked_intervals(self.intervals, may_be_zero=True)
@@ -193,12 +220,14 @@ class RobustDesign(Open):
                 "RobustDesign needs the number of occasions in each period. Give them to "
                 f"{source}, as in secondary=[5, 4, 5]. With one occasion in each, use CJS."
             )
-        settings = settings._replace(secondary=secondary)
+        entry = {"entry": parse_formula("~ 0 + time")} if self.entry else {}
+        settings = settings._replace(secondary=secondary, formulas=settings.formulas | entry)
         return settings if len(secondary) > 1 else _in_one_period(settings)
 
     def _settings(self) -> dict[str, Any]:
         """None is not their default, so it must be kept."""
-        return super()._settings() | {"leave": self.leave, "stay_away": self.stay_away}
+        entry = {} if self.entry is None else {"entry": self.entry}
+        return super()._settings() | {"leave": self.leave, "stay_away": self.stay_away} | entry
 
 
 def _in_one_period(settings: OpenSettings) -> OpenSettings:

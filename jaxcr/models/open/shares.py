@@ -10,6 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxcr.design.arrays import Array, Values
+from jaxcr.design.levels import DIFFERENCE_SD, ON_DIFFERENCES, LevelledShares
 from jaxcr.design.own_cells import named_cells
 from jaxcr.design.parameters import Declaration, checked_value
 from jaxcr.design.priors import Fixed, Priors, as_distribution, write_prior
@@ -17,14 +18,20 @@ from jaxcr.errors import ModelError
 
 
 class Shares(NamedTuple):
-    """Rows that allow the same entries are one parameter, so the zeros are no part of any."""
+    """Rows that allow the same entries, under one kind of prior, are one parameter.
+
+    So the zeros are no part of any.
+    """
 
     name: str
     shape: tuple[int, ...]
     allowed: tuple[tuple[bool, ...], ...]  # The pattern of one cell: (rows, entries).
+    # For each row of a cell, the entry that its others are compared with in the default prior.
+    # Without these that prior is uniform.
+    baselines: tuple[int, ...] = ()
     # Where single entries are set, the pattern and these two span all the cells.
     known: tuple[tuple[float, ...], ...] = ()  # The fixed values, and else 0
-    weights: tuple[tuple[float, ...], ...] = ()  # The Dirichlet's, if an entry has a prior
+    weights: tuple[tuple[float, ...], ...] = ()  # As `concentrations` gives them
     set_cells: tuple[str, ...] = ()
 
     def with_cells(self, axes: Mapping[str, Sequence], priors: Priors, fixed: Fixed) -> "Shares":
@@ -74,8 +81,9 @@ class Shares(NamedTuple):
                 np.where(rows[key][own], prior.concentration1, rest),
                 True,
             )
-        tables: Any = (tuple(map(tuple, table.tolist())) for table in (allowed, known, weights))
-        return Shares(self.name, self.shape, *tables, set_cells=tuple(cells))  # type: ignore[misc]
+        tables = {"allowed": allowed, "known": known, "weights": weights}
+        frozen: Any = {name: tuple(map(tuple, table.tolist())) for name, table in tables.items()}
+        return self._replace(**frozen, set_cells=tuple(cells))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -100,16 +108,17 @@ class Shares(NamedTuple):
     def sources(self) -> tuple[str, ...]:
         return self.name, *self._parts
 
-    def parts(self, tables: np.ndarray) -> Values:
+    def parts(self, tables: Array) -> Values:
         """The inverse of a call, for draws along one leading axis."""
         free = tables.reshape(-1, *self._by_row) / np.maximum(self._left, 1e-300)
         return {name: free[at] for name, at in self._parts.items()}
 
     def concentrations(self, priors: Priors) -> np.ndarray:
+        """Of each row's Dirichlet prior; 0 where it has the default one of `LevelledShares`."""
         if self.weights:
             return np.reshape(self.weights, self.shape)
         if self.name not in priors:
-            return np.ones(self.shape)
+            return np.zeros(self.shape) if self.baselines else np.ones(self.shape)
         prior = as_distribution(self.name, priors[self.name])
         while isinstance(prior, dist.ExpandedDistribution | dist.Independent):
             prior = prior.base_dist
@@ -122,8 +131,12 @@ class Shares(NamedTuple):
             )
         return np.broadcast_to(prior.concentration, self.shape)
 
-    def declare(self, priors: Priors, fixed: Fixed) -> list[Declaration]:
-        """The user's prior, cut into parts, is each part's default."""
+    def declare(self, priors: Priors, fixed: Fixed, sizes: np.ndarray) -> list[Declaration]:
+        """The user's prior, cut into parts, is each part's default.
+
+        Args:
+            sizes: Those that the entries are expected to have, beside one another.
+        """
         if self.name in fixed:
             return [
                 Declaration(self.name, np.zeros(self.shape), dist.Dirichlet, 0, 1, True, ends=True)
@@ -132,15 +145,35 @@ class Shares(NamedTuple):
         for name, at in self._parts.items():
             own = concentrations[at]
             guess = np.full(own.shape, 1 / own.shape[-1])
-            declared.append(Declaration(name, guess, partial(dist.Dirichlet, own), 0, 1, True))
+            default = partial(dist.Dirichlet, own if own.any() else own + 1)
+            if self._is_levelled(own):
+                rows, entries = at[1].ravel(), at[2].ravel()
+                baselines = np.take(self.baselines, rows, mode="wrap")
+                places = np.argmax(entries == baselines[:, None], axis=1)  # Or else the first.
+                default = partial(LevelledShares.build, len(own), places, sizes[entries])
+            declared.append(Declaration(name, guess, default, 0, 1, True))
         return declared
 
     def in_words(self, priors: Priors) -> str:
+        if self.name in priors:
+            return write_prior(priors[self.name])
+        if not self.is_levelled(priors):
+            return "Dirichlet(1), which is uniform"
+        baseline = "staying" if len(self.baselines) > 1 else "the first"
         return (
-            write_prior(priors[self.name])
-            if self.name in priors
-            else "Dirichlet(1), which is uniform"
+            f"Logistic(0, 1) on the mean log odds against {baseline}, and "
+            f"Normal(0, {DIFFERENCE_SD}) {ON_DIFFERENCES}"
         )
+
+    def is_levelled(self, priors: Priors) -> bool:
+        """Whether any part has a prior that is no Dirichlet."""
+        concentrations = self.concentrations(priors).reshape(self._by_row)
+        return any(self._is_levelled(concentrations[at]) for at in self._parts.values())
+
+    @staticmethod
+    def _is_levelled(concentrations: np.ndarray) -> bool:
+        """A lone chance has no differences, and its logistic level is a uniform."""
+        return not concentrations.any() and concentrations.size > 2
 
     @property
     def mask(self) -> np.ndarray:
@@ -159,8 +192,10 @@ class Shares(NamedTuple):
 
     @property
     def _parts(self) -> dict[str, tuple]:
-        patterns = dict.fromkeys(row for row in self.allowed if sum(row) > 1)
+        has_prior = map(any, self.weights or self.allowed)
+        kinds = list(zip(self.allowed, has_prior, strict=True))
+        patterns = dict.fromkeys(kind for kind in kinds if sum(kind[0]) > 1)
         return {
-            f"_{self.name}{k}": (..., *np.ix_([row == own for row in self.allowed], own))
+            f"_{self.name}{k}": (..., *np.ix_([kind == own for kind in kinds], own[0]))
             for k, own in enumerate(patterns)
         }

@@ -76,9 +76,16 @@ def truths(
 ) -> list[dict]:
     priors, fixed = settings.priors, settings.fixed
     layout, _ = _layout(settings, {**priors, **fixed, **numbered_labels(priors, fixed)}, design)
-    declared, predictors = _declare(layout, priors, fixed, "fixed=")
+    declared, predictors = _declare(layout, priors, fixed, "fixed=", per_unit=False)
     maps = predictors.coefficients.values()
     drawn = truths_from_priors(declared, maps, priors, fixed, count, rng, settings.has_entries)
+    if predictors.conversion is not None:  # The priors were for a typical interval.
+        name = settings.survival
+        for truth in drawn:
+            vector = layout.grids[name].predictor.vector(truth)
+            vector, slope = map(np.asarray, predictors.conversion.per_unit(vector))
+            spread = {f"{name}_sd": truth[f"{name}_sd"] * slope} if f"{name}_sd" in truth else {}
+            truth |= predictors.coefficients[name].by_term(vector) | spread
     return [
         {name: x for name, x in truth.items() if name[0] != "_"}
         | {name: own(truth, np) for name, own in layout.shares.items()}
@@ -87,12 +94,12 @@ def truths(
 
 
 def _declare(
-    layout: OpenLayout, priors: Priors, fixed: Fixed, role: str
+    layout: OpenLayout, priors: Priors, fixed: Fixed, role: str, per_unit: bool = True
 ) -> tuple[list[Declaration], OpenPredictors]:
     """With stand-ins for what the data would scale. A truth is per unit of time."""
     spreads: Mapping[str, Spread] = defaultdict(Spread)
     return layout.declare(
-        lambda grid: grid.predictor.unscaled, spreads, priors, fixed, role, per_unit=True
+        lambda grid: grid.predictor.unscaled, spreads, priors, fixed, role, per_unit
     )
 
 
@@ -262,13 +269,15 @@ def _histories(
 
     each = [linked(response) for response in [0] + [EARLIER, JUST_CAUGHT] * layout.responds]
     chances, timetable = [predictors.chances(x, sampled.T, np) for x in each], layout.timetable
-    if layout.settings.has_entries:
+    first_period = timetable.periods[start]
+    if layout.settings.has_entries or predictors.enters_by_period:
         start = pick(predictors.entries(each[0], np)[:, 0, :, 0], rng.random(len(start)))
     histories = simulated_histories(
         layout.chain, chances[0], start, first_event, rng, chances[1:], timetable.responses
     )
     if not timetable.is_robust:
         return histories
-    # One that is missed in its first period is just another of the next one's unmarked.
-    in_first_period = timetable.periods == timetable.periods[start, None]
-    return histories * (histories * in_first_period).any(axis=1, keepdims=True)
+    # One that is first caught in another period is of another pool.
+    return (
+        histories * (timetable.periods[np.argmax(histories > 0, axis=1)] == first_period)[:, None]
+    )

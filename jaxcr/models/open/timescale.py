@@ -3,7 +3,8 @@
 Users give and see `phi` per unit of time. But a prior that is uniform on daily survival is far from
 uniform on monthly survival, and a straight line in the logit of one is bent in that of the other.
 So that the unit changes nothing, phi's formula and its default priors are for a typical interval.
-Only coefficients that the user has set, which are per unit, keep the formula on that scale.
+Only coefficients that the user has set, which are per unit, keep the formula on that scale. The
+default priors of recruitment are for a typical interval too.
 """
 
 from functools import partial
@@ -17,11 +18,12 @@ import numpyro.distributions as dist
 from jaxtyping import Float
 from numpyro.distributions import constraints
 
-from jaxcr.design.arrays import Array, Scalar, pytree
+from jaxcr.design.arrays import Array, Scalar, Values, pytree
 from jaxcr.design.fixed_effects import FixedEffects
 from jaxcr.design.links import LOGIT, Link
 from jaxcr.design.predictor import Predictor
 from jaxcr.design.priors import Fixed, Priors
+from jaxcr.design.terms import Coefficients
 from jaxcr.errors import positive_number
 
 
@@ -73,6 +75,10 @@ def survival_link(typical_interval: float, per_unit: bool) -> Link:
     return Link("logit", prior, remark)
 
 
+def over_a_typical_interval(link: Link) -> Link:
+    return link._replace(remark=f"{link.remark} over a typical interval")
+
+
 def entry_link(typical_interval: float) -> Link:
     """For the log of the entries in a unit of time."""
     prior = partial(dist.Logistic, -np.log(typical_interval), 1.0)
@@ -118,18 +124,74 @@ class Conversion:
         average = typical_design.reshape(-1, columns).mean(axis=0, keepdims=True)
         return cls(np.array(interval), average, levels)
 
-    def per_unit(self, coefficients: Array) -> tuple[Array, Array]:
-        """Also the factor by which a slope, or a random effect's sd, is multiplied."""
-        return self._rescaled(coefficients, 1 / self.interval, jnp)
+    def per_unit(self, coefficients: Array, log_phi: Array | None = None) -> tuple[Array, Array]:
+        """Also the factor by which a slope, or a random effect's sd, is multiplied.
 
-    def per_interval(self, coefficients: np.ndarray) -> tuple[Array, Array]:
+        They are survival's; or else recruitment's, where the log of survival per unit is given.
+        """
+        log_phi = None if log_phi is None else log_phi * self.interval
+        return self._rescaled(coefficients, 1 / self.interval, log_phi, jnp)
+
+    def per_interval(
+        self, coefficients: Array, log_phi: Array | None = None
+    ) -> tuple[Array, Array]:
         """The inverse, on the host, for coefficients along the last axis."""
-        return self._rescaled(coefficients, self.interval, np)
+        return self._rescaled(coefficients, self.interval, log_phi, np)
 
-    def _rescaled(self, coefficients: Array, power: Array, xp: ModuleType) -> tuple[Array, Array]:
+    def _rescaled(
+        self, coefficients: Array, power: Array, log_phi: Array | None, xp: ModuleType
+    ) -> tuple[Array, Array]:
         before = coefficients @ self.anchors.T
-        after = rescaled_logit(before, power, xp)
-        # The derivative of the one logit in the other is power (1 - phi) / (1 - phi^power).
-        log_slopes = xp.log(power) - xp.logaddexp(0, before) + xp.logaddexp(0, after)
+        if log_phi is None:
+            after = rescaled_logit(before, power, xp)
+            # The derivative of the one logit in the other is power (1 - phi) / (1 - phi^power).
+            log_slopes = xp.log(power) - xp.logaddexp(0, before) + xp.logaddexp(0, after)
+        else:  # The recruits are (phi + f)^power - phi^power.
+            gain = xp.maximum(xp.logaddexp(0, before - log_phi), 1e-30)
+            after = power * (log_phi + gain) + xp.log(-xp.expm1(-power * gain))
+            log_slopes = xp.log(power) + (power - 1) * (log_phi + gain) + before - after
         slope = xp.exp(log_slopes.mean(axis=-1, keepdims=True))
         return slope * coefficients + (after - slope * before) @ self.levels.T, slope[..., 0]
+
+
+@pytree
+class MeanSurvival:
+    """The log of survival per unit of time, in the average cell and animal."""
+
+    coefficients: Coefficients
+    row: Float[Array, " columns"]
+    interval: Array  # That of its formula.
+
+    @classmethod
+    def build(cls, own: Coefficients, design: np.ndarray, interval: float = 1.0) -> "MeanSurvival":
+        return cls(own, design.reshape(-1, design.shape[-1]).mean(axis=0), np.array(interval))
+
+    def __call__(self, values: Values) -> Array:
+        return jax.nn.log_sigmoid(self.row @ self.coefficients(values)) / self.interval
+
+
+@pytree
+class PerUnit(Coefficients):
+    """The coefficients of a formula per unit of time, whose sources are for a typical interval."""
+
+    conversion: Conversion | None = None
+    survival: MeanSurvival | None = None  # If they are recruitment's.
+
+    @classmethod
+    def build(
+        cls, own: Coefficients, conversion: Conversion, survival: MeanSurvival | None = None
+    ) -> "PerUnit":
+        return cls(own.maps, own.levelling, conversion, survival)
+
+    def __call__(self, values: Values) -> Float[Array, " columns"]:
+        assert self.conversion is not None
+        log_phi = self.survival(values) if self.survival else None
+        return self.conversion.per_unit(super().__call__(values), log_phi)[0]
+
+    def undone(self, vectors: Float[Array, "draws columns"], others: Values) -> Array:
+        assert self.conversion is not None
+        log_phi = None
+        if self.survival:
+            own = {name: others[name] for name in self.survival.coefficients.sources}
+            log_phi = np.asarray(jax.vmap(self.survival)(own))[:, None]
+        return self.conversion.per_interval(vectors, log_phi)[0]

@@ -10,7 +10,7 @@ import shapely
 from jaxcr.contracts import Offers
 from jaxcr.contracts.assessment import Itemised
 from jaxcr.contracts.empirical import Empirical
-from jaxcr.contracts.model import Alternative, Bound
+from jaxcr.contracts.model import Alternative, Bound, Revision
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.spatial.habitat import is_rectangle
 from jaxcr.data.spatial.over_time import in_order_of_time
@@ -22,9 +22,10 @@ from jaxcr.design.parameters import build_space
 from jaxcr.design.randomness import Random
 from jaxcr.errors import DataError, listed
 from jaxcr.models import cautions, empirical
+from jaxcr.models.covariate_defaults import codes_as_labels, where_not_normal
 from jaxcr.models.open.census import Census
 from jaxcr.models.spatial import checks
-from jaxcr.models.spatial.animals import read_animals
+from jaxcr.models.spatial.animals import read_animals, request_of
 from jaxcr.models.spatial.encounters import read_encounters
 from jaxcr.models.spatial.gridded import Gridded
 from jaxcr.models.spatial.layout import SpatialLayout
@@ -76,6 +77,20 @@ def bind(settings: SpatialSettings, data: Spatial) -> Bound:
         review=partial(checks.review, study),
         empirical=_alternative(study),
         itemised=itemised(gridded),
+        revisions=_revisions(study),
+        revised_by=partial(checks.wider_buffer, study),
+        since=1 if study.presence.lost is None else 5,
+    )
+
+
+def _revisions(study: SpatialStudy) -> list[Revision]:
+    seen, settings, request = study.seen, study.layout.settings, request_of(study.layout.meanings)
+    given = settings.priors, settings.fixed
+    found = codes_as_labels(request, checks.taken_as_numbers(study), {*given[0], *given[1]})
+    if study.is_empirical or not study.abundance.seen.all():
+        return found
+    return found + where_not_normal(
+        request, seen.variables, seen.carried, np.ones(seen.total), *given
     )
 
 
@@ -168,7 +183,10 @@ def _alternative(study: SpatialStudy) -> Alternative | None:
         return None
     build = partial(_without_distribution, study)
     if variables.statics.names:
-        return empirical.alternative(build, variables, carried)
+        given = study.layout.settings.priors, study.layout.settings.fixed
+        return empirical.alternative(
+            build, request_of(study.layout.meanings), variables, carried, *given
+        )
     advice = f"Join {listed(variables.labels)} into one column, with a label for each combination."
     return Alternative(build, advice)
 

@@ -3,6 +3,7 @@
 import numpy as np
 import shapely
 
+from jaxcr.contracts.model import Revision
 from jaxcr.data.spatial.cells import Cells
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.spatial.habitat import Habitat, is_rectangle
@@ -17,9 +18,11 @@ from jaxcr.models.spatial.likelihood import SpatialStudy
 from jaxcr.models.spatial.meanings import COORDINATES
 from jaxcr.models.spatial.one_draw import OneDraw
 from jaxcr.models.spatial.raster import by_survey, nearest, pairs_within, rasterise, tile_side
-from jaxcr.models.spatial.scales import detector_gap
+from jaxcr.models.spatial.scales import default_buffer, detector_gap
 
 _TOLERATED_BIAS, _PROBES = 0.02, 4000
+_LEAST_WIDENING = 1.5
+_LEAST_SHARE = 0.55  # Of the buffer that the largest sigma would have been given.
 
 
 def check_habitat(habitat: Habitat, data: Spatial) -> None:
@@ -56,7 +59,11 @@ def check_habitat(habitat: Habitat, data: Spatial) -> None:
 
 def doubts(study: SpatialStudy) -> tuple[str, ...]:
     layout, settings, data = study.layout, study.layout.settings, study.layout.data
-    found = [*cautions.formula_doubts(settings.formulas.values(), _numbers(study), settings.kinds)]
+    found = [
+        *cautions.formula_doubts(
+            settings.formulas.values(), taken_as_numbers(study), settings.kinds
+        )
+    ]
     observed = layout.variables.observed
     assumed = (name for name in observed if name not in settings.kinds and not study.is_empirical)
     found += filter(None, (coded_as_numbers(name, observed[name]) for name in assumed))
@@ -84,11 +91,30 @@ def doubts(study: SpatialStudy) -> tuple[str, ...]:
 
 def review(study: SpatialStudy, draws: Values) -> tuple[str, ...]:
     """Judge the buffer and the spacing by the posterior's medians."""
+    rates, shares, total = _at_the_medians(study, draws)
+    return tuple(filter(None, [_narrow(study, rates, shares, total), _coarse(study, rates)]))
+
+
+def wider_buffer(study: SpatialStudy, draws: Values) -> Revision | None:
+    """For a default one that is too narrow, unless the data cannot tell sigma at all."""
+    settings, data = study.layout.settings, study.layout.data
+    if settings.habitat is not None or not (settings.buffer and data._moved):
+        return None
+    rates, shares, total = _at_the_medians(study, draws)
+    enough = default_buffer(settings.curve, float(sigmas(rates).max()))
+    # A narrow buffer lowers sigma, and so hides some of its own bias.
+    if settings.buffer >= _LEAST_SHARE * enough and not _narrow(study, rates, shares, total):
+        return None
+    buffer = max(enough, float(f"{_LEAST_WIDENING * settings.buffer:.2g}"))
+    reason = f"the buffer was widened to {buffer:g} {data.unit}, to suit the widest movements"
+    return Revision({"buffer": buffer}, reason, keeps_meanings=False, unless_given="buffer")
+
+
+def _at_the_medians(study: SpatialStudy, draws: Values) -> tuple[Rates, np.ndarray, float]:
+    """Each class's rates and share, and N."""
     medians = {name: np.median(x, axis=0) for name, x in draws.items()}
     draw = OneDraw.of(study.layout, study.predictors, {**study.space.fixed, **medians})
-    rates, shares = draw.of_each_class()
-    found = _narrow(study, rates, shares, float(medians["N"])), _coarse(study, rates)
-    return tuple(filter(None, found))
+    return *draw.of_each_class(), float(medians["N"])
 
 
 def sigmas(rates: Rates) -> np.ndarray:
@@ -97,7 +123,7 @@ def sigmas(rates: Rates) -> np.ndarray:
     return np.exp(rates.linear("sigma", np.arange(profiles)[:, None], np.arange(cases), np))
 
 
-def _numbers(study: SpatialStudy) -> dict[str, np.ndarray]:
+def taken_as_numbers(study: SpatialStudy) -> dict[str, np.ndarray]:
     """The covariates that are taken as numbers, with a value for each thing that has one."""
     layout, data = study.layout, study.layout.data
     habitats, working = layout.habitats, layout.working

@@ -52,6 +52,7 @@ class Terms(NamedTuple):
     log_seen: Float[Array, "rows nodes"]  # The density of each row's record, profile and centre
     found: Float[Array, "patches profiles nodes"]  # The mass that is seen, were all of that profile
     chances: Float[Array, "groups profiles"]  # Its sum
+    presence: Presence  # As any removals have left it.
 
 
 @pytree
@@ -135,7 +136,12 @@ class Gridded:
             log_animals = core.animals.by_animal(logsumexp(terms.log_seen, axis=1))
             return core.animals.weights @ log_animals, shares() @ terms.chances[0]
 
-        return core.values(position) | core.presence.census(rates, shares, integrals)
+        presence = (
+            self.terms(rates, log_shares).presence
+            if core.presence.lost is not None
+            else core.presence
+        )
+        return core.values(position) | presence.census(rates, shares, integrals)
 
     def complete(self, random: Random, summary: Array) -> Values:
         return drawn_totals(self.core.abundance, random, summary)
@@ -159,22 +165,24 @@ class Gridded:
     def terms(self, rates: Rates, log_shares: Array) -> Terms:
         core, even, animals = self.core, self.even, self.core.animals
         log_masses, count = core.log_masses(rates), len(core.unseen)
-        log_seen = core.log_rows(rates, self.seen.sums)
-        log_rows = log_shares[animals.profiles] - log_masses[animals.groups]
-        log_seen += self.seen.log_masses(rates) + log_rows[:, None]
-
         (patches, profiles), visits = even.profiles.shape, animals.was_seen.shape[1]
         hazards = even.hazards(
             rates.hazard, jnp.repeat(even.profiles, visits, axis=0), count, is_positive=True
         )
         hazards = hazards.reshape(patches, visits, profiles, -1).swapaxes(1, 2)
         hazards = hazards.reshape(patches * profiles, visits, -1)
-        chances = core.presence.chance_seen(rates, even.profiles.ravel(), hazards)
-        masses = jnp.exp(even.log_masses(rates) - log_masses[even.groups, None])
-        found = even.weights[..., None] * masses[:, None] * chances.reshape(patches, profiles, -1)
+        shares = jnp.exp(even.log_masses(rates) - log_masses[even.groups, None])
+        masses = even.weights[..., None] * shares[:, None]
+        cells = rates, even.profiles.ravel(), hazards
+        presence = core.presence.depleted(*cells, masses.reshape(len(hazards), -1))
+        found = masses * presence.chance_seen(*cells).reshape(patches, profiles, -1)
         sums = jnp.zeros((len(log_masses), count))
+        sums = sums.at[even.groups[:, None], even.profiles].add(found.sum(-1))
+
+        log_seen = replace(core, presence=presence).log_rows(rates, self.seen.sums)
+        log_rows = log_shares[animals.profiles] - log_masses[animals.groups]
         return Terms(
-            log_seen, found, sums.at[even.groups[:, None], even.profiles].add(found.sum(-1))
+            log_seen + self.seen.log_masses(rates) + log_rows[:, None], found, sums, presence
         )
 
     def unseen_shares(self, log_shares: Array, chances: Array) -> Float[Array, "#groups profiles"]:
@@ -189,7 +197,7 @@ class Gridded:
     def _integrals(self, rates: Rates, log_shares: Array) -> tuple[Array, Array]:
         """Each seen animal's log density; and the log chance of being seen, by group or stratum."""
         core = self.core
-        log_seen, _, chances = self.terms(rates, log_shares)
+        log_seen, _, chances, _ = self.terms(rates, log_shares)
         if core.strata is None:
             chances = jnp.sum(chances * self.unseen_shares(log_shares, chances), axis=1)
         else:

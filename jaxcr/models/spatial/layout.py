@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -21,7 +21,16 @@ from jaxcr.errors import DataError, ModelError
 from jaxcr.models.covariates import Spread
 from jaxcr.models.curves import SHAPE
 from jaxcr.models.naming import check_clashes
-from jaxcr.models.open.timescale import entry_link, median_interval, survival_link
+from jaxcr.models.open.timescale import (
+    Conversion,
+    MeanSurvival,
+    PerUnit,
+    entry_link,
+    is_per_unit,
+    median_interval,
+    over_a_typical_interval,
+    survival_link,
+)
 from jaxcr.models.spatial import secr_names
 from jaxcr.models.spatial.detection import SpatialForm, SpatialPredictors
 from jaxcr.models.spatial.meanings import DistinctRows, Meanings
@@ -173,6 +182,10 @@ class SpatialLayout:
         self._check_names([declared.name for declared in others], priors, fixed, role)
         declared, coefficients = [], dict[str, Coefficients]()
         for name, linear in linears.items():
+            if name in self._converted:
+                linear = replace(
+                    linear, link=over_a_typical_interval(LOGIT if name == "phi" else LOG_RATE)
+                )
             own, coefficients[name] = linear.declare(
                 self._scaling(name), priors, {**fixed, **self.absorbed}
             )
@@ -182,6 +195,13 @@ class SpatialLayout:
         bases = dict(self._bases)
         for name in bases.keys() & TURNOVER:  # Their cases are the intervals themselves.
             bases[name] = bases[name][:, self.intervals.places]
+        for name in self._converted:
+            effects, design = linears[name].fixed_effects, linears[name].at(self.typical_numbers)
+            conversion = Conversion.build(effects, design, self._typical_interval)
+            mean = MeanSurvival.build(coefficients["phi"], self._reported["phi"])
+            coefficients[name] = PerUnit.build(
+                coefficients[name], conversion, mean if name == "f" else None
+            )
         predictors = SpatialPredictors(coefficients, bases, self._density, self._reported, form)
         return [*declared, *others], predictors
 
@@ -199,16 +219,43 @@ class SpatialLayout:
         factors = [name for linear in linears.values() for name in linear.axes]
         check_clashes(factors, [*names, *linears, "D", *(["group"] if grouped else [])])
 
+    @cached_property
+    def _typical_effort(self) -> float:
+        """Of a detector on an occasion."""
+        return float(np.median(self.data.effort[self.data.effort > 0]))
+
+    @property
+    def _typical_interval(self) -> float:
+        return median_interval(np.diff(self.meanings.times))
+
+    @cached_property
+    def _converted(self) -> list[str]:
+        """Those of phi and f whose default priors are for a typical interval, which is not 1."""
+        given = self.settings.priors, self.settings.fixed
+        return [
+            name
+            for name in TURNOVER
+            if name in self.linears
+            and self._typical_interval != 1
+            and not is_per_unit(self.linears[name], *given)
+        ]
+
     def _table_of(self, name: str) -> DistinctRows:
         if name == "density":
             return self.habitats
         return self.working if name in DETECTION else self.intervals
 
     def _link_of(self, name: str) -> Link:
+        if name == "baseline":
+            link, effort = LOG_RATE if self.settings.on_hazard else LOGIT, self._typical_effort
+            shifted = link._replace(
+                prior=partial(dist.Logistic, -math.log(effort), 1.0),
+                remark=f"on each {link.name} of {{0}}, which suits a typical effort of {effort:g}",
+            )
+            return link if effort == 1 else shifted
         if name not in TURNOVER:
-            baseline = LOG_RATE if self.settings.on_hazard else LOGIT
-            return {"baseline": baseline, "sigma": log_scale(self.spread)}.get(name, _LOG_RATIO)
-        typical = median_interval(np.diff(self.meanings.times))
+            return log_scale(self.spread) if name == "sigma" else _LOG_RATIO
+        typical = self._typical_interval
         if typical == 1:
             return LOGIT if name == "phi" else LOG_RATE
         return survival_link(typical, per_unit=True) if name == "phi" else entry_link(typical)
@@ -261,10 +308,10 @@ class SpatialLayout:
         sample = np.einsum("am,ckmj,k->ckaj", self._features(name), basis, np.sqrt(weights))
         sample = sample.reshape(-1, basis.shape[-1])
         if name == "baseline":
-            return Scaling(sample, -2.0, detections / 2)
+            return Scaling(sample, -2.0 - math.log(self._typical_effort), detections / 2)
         if name == "sigma":
             return Scaling(sample, math.log(self.spread), detections)
-        typical = median_interval(np.diff(self.meanings.times))
+        typical = 1.0 if name in self._converted else self._typical_interval
         guess = to_link("logit", np.array(0.6 ** (1 / typical)), np)
         return Scaling(
             sample, float(guess if name == "phi" else np.log(0.4 / typical)), animals / 8

@@ -43,8 +43,11 @@ class SpatialStudy(NamedTuple):
 
     @property
     def presence(self) -> Presence:
-        is_changing = "phi" in self.layout.linears
-        return Turnover(np.diff(self.layout.meanings.times)) if is_changing else Resident()
+        if "phi" not in self.layout.linears:
+            return Resident()
+        was_seen, is_gone = self.encounters.was_seen, self.encounters.is_gone
+        lost = np.diff(is_gone.sum(axis=0)) / np.maximum(was_seen.sum(axis=0)[:-1], 1)
+        return Turnover(np.diff(self.layout.meanings.times), lost if lost.any() else None)
 
     @property
     def areas(self) -> Float[np.ndarray, "grounds kinds"]:

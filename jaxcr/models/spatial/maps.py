@@ -164,7 +164,7 @@ def _at_each(target: Gridded, positions: Array) -> Given:
     def at(position: Array) -> Given:
         core, even = target.core, target.even
         rates, log_shares = core.resolve(core.space.constrain(position)[0])
-        log_seen, found, chances = target.terms(rates, log_shares)
+        log_seen, found, chances, _ = target.terms(rates, log_shares)
         log_animals = core.animals.by_animal(logsumexp(log_seen, axis=1))
         shares = jnp.broadcast_to(target.unseen_shares(log_shares, chances), chances.shape)
         return Given(

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from operator import itemgetter
 from types import ModuleType
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +40,8 @@ def life_chain() -> MarkovChain:
 class Resident:
     """In a closed population."""
 
+    lost: ClassVar[None] = None  # As in `Turnover`. Here nothing follows from it.
+
     def log_records(
         self, rates: Rates, profiles: Array, hazards: Hazards, was_seen: Array, is_gone: Array
     ) -> Float[Array, "rows nodes"]:
@@ -53,6 +56,11 @@ class Resident:
     def census(self, rates: Rates, shares: Callable[..., Array], integrals: Callable) -> Values:
         return {}
 
+    def depleted(
+        self, rates: Rates, profiles: Array, hazards: Hazards, masses: Array
+    ) -> "Resident":
+        return self
+
 
 @pytree
 class Turnover:
@@ -60,11 +68,41 @@ class Turnover:
 
     Attributes:
         lengths: Of the intervals between the surveys.
+        lost: The share of each survey's animals that was not released, if any was not.
+        removed: That share of the population, as `depleted` finds it.
         factors: If given, they weight the states of which `Census` needs the expected numbers.
     """
 
     lengths: Float[Array, " intervals"]
+    lost: Float[Array, " intervals"] | None = None
+    removed: Float[Array, "intervals profiles"] | None = None
     factors: Float[Array, "4 surveys"] | None = None
+
+    def depleted(
+        self,
+        rates: Rates,
+        profiles: Int[Array, " rows"],
+        hazards: Hazards,
+        masses: Float[Array, "rows nodes"],
+    ) -> "Turnover":
+        """Removals thin the animals near the detectors, and recruits settle anywhere.
+
+        Args:
+            masses: The share of the habitat at each node. The rest is out of reach.
+        """
+        if self.lost is None:
+            return self
+        count, intervals = len(rates.classes), np.arange(len(self.lengths))[:, None]
+        logit_phi, log_f = (rates.linear(k, np.arange(count), intervals) for k in ("phi", "f"))
+        phi = jax.nn.sigmoid(logit_phi)
+        survivors = (phi / (phi + jnp.exp(log_f))) ** self.lengths[:, None] * jnp.ones(count)
+        crowding, removed = jnp.ones_like(masses), []  # The density over its mean.
+        for survey in range(len(self.lengths)):
+            taken = -self.lost[survey] * jnp.expm1(-hazards[:, survey]) * crowding
+            removed.append(jax.ops.segment_sum(jnp.sum(masses * taken, axis=1), profiles, count))
+            left, old = 1 - removed[-1][profiles, None], survivors[survey][profiles, None]
+            crowding = old * (crowding - taken) / jnp.maximum(left, 1e-6) + 1 - old
+        return replace(self, removed=jnp.stack(removed))
 
     def chances(self, rates: Rates, profiles: Int[Array, " rows"], xp: ModuleType = jnp) -> Values:
         """Those of the chain but for p, each as (surveys, 1, rows, 1)."""
@@ -73,7 +111,8 @@ class Turnover:
         log_phi = -xp.logaddexp(0, -logit_phi)
         log_survival = xp.concatenate([xp.zeros((1, len(profiles))), lengths * log_phi])
         chances = {"phi": xp.exp(log_survival), "1 - phi": -xp.expm1(log_survival)}
-        chances |= waiting_chances(entry_shares(log_phi, log_f, lengths, xp), xp)
+        removed = 0.0 if self.removed is None else self.removed[:, profiles]
+        chances |= waiting_chances(entry_shares(log_phi, log_f, lengths, xp, removed), xp)
         return {name: chance[:, None, :, None] for name, chance in chances.items()}
 
     def log_records(
