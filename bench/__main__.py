@@ -13,6 +13,7 @@ import numpyro
 
 import jaxcr
 from bench import (
+    defaults,
     device,
     distance,
     everyday,
@@ -55,6 +56,7 @@ PARTS = {case: partial(speed.warm, case) for case in CASES} | {
     "ghosts": partial(misidentified.contest, "ghosts"),
     "snakes": partial(misidentified.contest, "snakes"),
     "crowds": misidentified.crowds,
+    "defaults": defaults.defaults,
     "covariates": intervals.covariates,
     "buffers": intervals.buffers,
     "alarms": intervals.alarms,
@@ -66,7 +68,7 @@ PARTS = {case: partial(speed.warm, case) for case in CASES} | {
 _SIMULATED = {
     *("scaling", "rules", "studies", "areas", "animals", "reading"),
     *("weights", "snakes", "crowds", "device", "covariates", "buffers", "alarms", "clumps"),
-    *("directed", "national", "walks"),
+    *("directed", "national", "walks", "defaults"),
 }
 _WITH_JAGS = {*CASES, "bears", "dipper", "geese", "swallows"} - _SIMULATED
 

@@ -73,7 +73,7 @@ def _coverage(settings: dict) -> list[str]:
     rng = np.random.default_rng(0)
     data_sets = [jaxcr.read_distances(_survey(rng, **settings)) for _ in range(SETS)]
     with warnings.catch_warnings(action="ignore", category=jaxcr.FitWarning):
-        model = jaxcr.Distance(truncation=_WIDTH)
+        model = jaxcr.Distance("HN", truncation=_WIDTH)
         summaries = list(jaxcr.fit_many(model, data_sets, seed=1, reduce=lambda fit: fit.summary()))
     suffix, truth = ("_individuals", 4 * _DENSITY) if "groups" in settings else ("", _DENSITY)
     shares = [

@@ -17,7 +17,7 @@ _HEADER = ["Truth and model", "Covered", "Warned", "Either"]
 
 
 def covariates() -> None:
-    """The default for a number is normal. These are simulated here, and not by jaxcr."""
+    """These are simulated here, and not by jaxcr."""
     import jaxcr
 
     def young_and_adults(rng: np.random.Generator) -> tuple[np.ndarray, dict]:
@@ -38,11 +38,11 @@ def covariates() -> None:
             table = pd.DataFrame(caught * 1).rename(columns=lambda t: f"y{t + 1}").assign(**columns)
             yield jaxcr.read_histories(table[caught.any(axis=1)])
 
-    empirical = {"mass": "empirical"}
+    normal = {"mass": "normal"}
     studies = {
         "Mass goes with stage": (young_and_adults, jaxcr.Closed("~ stage + mass")),
         "Mass is lognormal": (skewed, jaxcr.Closed("~ mass")),
-        "The same, fitted as empirical": (skewed, jaxcr.Closed("~ mass", covariates=empirical)),
+        "The same, named as normal": (skewed, jaxcr.Closed("~ mass", covariates=normal)),
     }
     rows = [
         [name, *_shares(_fitted(model, list(data_sets(draw))), "N", 300)]

@@ -33,7 +33,7 @@ def _speed(case: str, moves: int | None) -> measure.Speed:
     method = ("MarkovBasis", {"moves": moves}) if moves else "auto"
     if case == "ghosts":
         data = jaxcr.read_histories(DATA / "misid" / "ghosts.csv")
-        model = jaxcr.MtAlpha(priors={"alpha": "Beta(9, 1)"})
+        model = jaxcr.MtAlpha(priors={"p": "Beta(1, 1)", "alpha": "Beta(9, 1)"})
         return measure.fit_speed(model, data, method, ["N", "alpha", "p"])
     truth = {"phi": [0.66, 1, *[0.93] * 7], "p": 0.346, "alpha": 8 / 9}
     design = {"releases": [61, 41, *[0] * 8], "occasion_covariates": {"period": _PERIODS}}

@@ -75,7 +75,12 @@ def _jaxcr(case: str, method: str) -> measure.Speed:
     import jaxcr
 
     data = _read(case)
-    model = jaxcr.Multistate() if data.histories.max() > 1 else jaxcr.CJS()
+    uniform = {
+        "phi": "Beta(1, 1)",
+        "p": "Beta(1, 1)",
+        "psi": "Dirichlet([1, 1, 1])",
+    }  # As the peers
+    model = jaxcr.Multistate(priors=uniform) if data.histories.max() > 1 else jaxcr.CJS()
     return measure.fit_speed(model, data, method, _names(data.histories))
 
 
