@@ -246,5 +246,7 @@ def _compiled(kind: _Kind, shapes: tuple, hardware: Hardware) -> Callable[..., A
         function = jax.shard_map(
             function, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False
         )
+    # In JAX 0.11 a CPU's FFT waits on the pool that it runs in, so two at once can wait for ever.
+    unshared = {"xla_cpu_multi_thread_eigen": False} if kind.code.has_fft else {}
     with jax.default_device(devices[0]):
-        return jax.jit(function).lower(*shapes).compile(compiler_options(hardware.name))
+        return jax.jit(function).lower(*shapes).compile(compiler_options(hardware.name) | unshared)

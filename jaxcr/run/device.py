@@ -37,6 +37,7 @@ class Code(NamedTuple):
     function: Callable[..., Any]
     settings: tuple[Hashable, ...]
     float32: bool
+    has_fft: bool = False
 
     def apply(self, subject: Any, arrays: tuple) -> Any:
         with full_precision():
@@ -62,8 +63,10 @@ class Program:
         *settings: Hashable,
         work: int,
         float32: bool = False,
+        has_fft: bool = False,
     ) -> None:
-        self.code, self.subject, self.work = Code(function, settings, float32), subject, work
+        self.code = Code(function, settings, float32, has_fft)
+        self.subject, self.work = subject, work
         if batched():
             return
         leaves, self._tree = jax.tree.flatten(subject)

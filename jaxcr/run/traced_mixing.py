@@ -20,7 +20,8 @@ def check(values: Values) -> Checks:
         return convergence.check(values)
     columns = [x.reshape(*x.shape[:2], -1).transpose(2, 0, 1) for x in values.values()]
     scalars = np.concatenate(columns, dtype=float)
-    rows = iter(Program(_mixing_of_each, None, work=8 * scalars.size)(scalars).tolist())
+    program = Program(_mixing_of_each, None, work=8 * scalars.size, has_fft=True)
+    rows = iter(program(scalars).tolist())
     return {
         name: [Mixing(*next(rows)) for _ in own] for name, own in zip(values, columns, strict=True)
     }
