@@ -30,7 +30,7 @@ class Job(NamedTuple):
 
 def jobs(quick: bool) -> dict[str, Job]:
     """By their titles. A batch fills one of a GPU's stacks in each process."""
-    side, processes = 7 if quick else 20, min(max(cores(), 2), 8)
+    side, processes = 5 if quick else 20, min(max(cores(), 2), 8)
     sets = processes * (8 if quick else 128)
     by_covariate = partial(_fit, _histories, jaxcr.Closed("~ x"))
     chosen = {

@@ -117,7 +117,7 @@ def test_misreads_against_brute_force(method):
 def test_marks_are_misread_within_their_group(method):
     groups = tuple(BANDS[::2]), tuple(BANDS[1::2])
     data = read(*BANDS, group=[*"abababa"])
-    model = jaxcr.BandReadError("~ 0 + group", "~ 0 + group", priors=VAGUE)
+    model = jaxcr.BandReadError("~ 0 + group", "~ 0 + group", priors=VAGUE | {"phi": "Beta(1, 1)"})
     fit = jaxcr.fit(model, data, method=method, seed=1)
     grid = open_oracles.midpoints(40)
     phi, p, alpha = np.meshgrid(grid, grid, grid, indexing="ij", sparse=True)
