@@ -55,6 +55,7 @@ def intervals(row: Row, replicates: int) -> pd.DataFrame:
             [row.read(table) for table in tables],
             seed=1,
             reduce=lambda fit: np.quantile(row.reported(fit.draws), [0.5, 0.025, 0.975]).tolist(),
+            batch=row.batch,
             progress=False,
         )
     ends = [own or [np.nan] * 3 for own in found]

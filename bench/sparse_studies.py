@@ -20,6 +20,7 @@ class Row(NamedTuple):
     simulate: Callable[[np.random.Generator], Simulated]
     reported: Callable[[Any], np.ndarray]  # From a fit's draws
     read: Callable[[Any], Any] = partial(jaxcr.read_histories, layout="live")
+    batch: int | None = None  # 1 where the fits differ in shape, so that a stack would be padding
 
 
 def _table(histories: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
@@ -396,6 +397,7 @@ ROWS = {
         shy_and_bold,
         _last_over_first,
         _IN_PERIODS,
+        batch=1,
     ),
     "harvest": Row(
         "`Pradel`'s f, with 30% of each catch removed", jaxcr.Pradel(), harvest, partial(_mean, "f")
@@ -432,6 +434,7 @@ ROWS = {
         roaming_males,
         _EXPECTED_DENSITY,
         partial(_spatial, detector="proximity", occasions=6),
+        batch=1,
     ),
     "cover": Row(
         "The same by 4 kinds of cover, with 100 days of effort",
@@ -446,5 +449,6 @@ ROWS = {
         spatial_harvest,
         partial(_mean, "f"),
         partial(_spatial, detector="proximity", occasions=3),
+        batch=1,
     ),
 }
