@@ -24,6 +24,7 @@ _ROUNDING = 0.8  # Of a corner, in the same sd.
 _PENALTIES = 1e-1, 1e-3, 1e-5  # Those that are tried, on the square of each coefficient.
 _STRETCHES = 1.5, 2.2, 3.2, 4.5
 _PROBES = 24  # At each stretch.
+_STEEPEST = 1e100  # Beyond this slope a climb has left the posterior, and its square may overflow.
 _DEEPEST = 14  # How far below the top, in log density, a crest still matters.
 
 
@@ -110,7 +111,7 @@ def _uphill(
     (height, gradient), length = probe(position), 0.5
     for _ in range(5):
         slope = gradient @ axes
-        if not np.isfinite(slope).all():
+        if not (abs(slope) < _STEEPEST).all():
             break
         if slope @ slope < 1:
             return position, gradient, height

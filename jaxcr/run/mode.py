@@ -98,8 +98,9 @@ def _step(density: Surface, at: _Ascent) -> _Ascent:
     best = xp.argmax(heights)
     with np.errstate(invalid="ignore"):
         rise = xp.where(is_finite, heights[best] - heights[0], at.rise)
-    rescaled = xp.abs(xp.log(xp.linalg.svd(turn, compute_uv=False))).max()
-    is_top = (rescaled < 0.2) & ((best == 0) | (gradient @ gradient < 0.01))
+    scales = xp.linalg.svd(turn, compute_uv=False)
+    keeps_axes = (scales.min() > np.exp(-0.2)) & (scales.max() < np.exp(0.2))
+    is_top = keeps_axes & ((best == 0) | (gradient @ gradient < 0.01))
     is_settled = is_top | ~xp.isfinite(heights[0])
     return _Ascent(
         trials[best], summaries[best], heights[best], axes, rise, is_settled, at.steps + 1

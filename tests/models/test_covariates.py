@@ -76,10 +76,11 @@ def test_a_number_that_goes_with_a_label():
 
 @slow
 def test_taking_them_as_independent_is_warned_of_with_both_figures():
+    named = {"covariates": {"mass": "normal"}, "independent_covariates": True}
     with pytest.warns(jaxcr.FitWarning, match=DECIDES) as found:
-        fit = jaxcr.fit(replace(by_stage().model, independent_covariates=True), stages(), seed=1)
+        fit = jaxcr.fit(replace(by_stage().model, **named), stages(), seed=1)
     assumed, empirical = figures(str(found[0].message))
-    assert assumed == pytest.approx(fit.estimate(), abs=1)
+    assert assumed == pytest.approx(np.median(fit.draws["N"]), abs=1)
     assert empirical == pytest.approx(by_stage().estimate(), rel=0.03)
     assert assumed > 1.5 * empirical
 
@@ -220,10 +221,11 @@ def test_a_model_gets_no_credit_for_knowing_that_adults_are_heavy(kind, by):
 
 
 @slow
-def test_a_skewed_covariate_is_warned_of_and_the_advice_mends_it():
+def test_a_skewed_covariate_named_as_normal_is_warned_of_and_the_advice_mends_it():
     table = skewed(np.random.default_rng(0), 600, 0.8)
+    normal = jaxcr.Closed("~ mass", covariates={"mass": "normal"})
     with pytest.warns(jaxcr.FitWarning, match=f"{DECIDES}.*'mass': 'empirical'") as found:
-        jaxcr.fit(jaxcr.Closed("~ mass"), jaxcr.read_histories(table), seed=1)
+        jaxcr.fit(normal, jaxcr.read_histories(table), seed=1)
     model = jaxcr.Closed("~ mass", covariates={"mass": "empirical"})
     row = jaxcr.fit(model, jaxcr.read_histories(table), seed=1).summary().loc["N"]
     assert abs(figures(str(found[0].message))[1] - row["median"]) < 0.3 * row["sd"]
@@ -231,11 +233,11 @@ def test_a_skewed_covariate_is_warned_of_and_the_advice_mends_it():
 
 
 @slow
-def test_the_check_holds_where_values_are_missing():
+def test_a_skewed_covariate_gives_the_right_n_where_values_are_missing():
     table = skewed(np.random.default_rng(0), 600, 0.8)
     table.loc[::10, "mass"] = np.nan
-    with pytest.warns(jaxcr.FitWarning, match=f"{DECIDES}.*needs every value"):
-        jaxcr.fit(jaxcr.Closed("~ mass"), jaxcr.read_histories(table), seed=1)
+    row = jaxcr.fit(jaxcr.Closed("~ mass"), jaxcr.read_histories(table), seed=1).summary().loc["N"]
+    assert abs(row["median"] - 600) < 3 * row["sd"]
 
 
 def two_labels(rng, total):
@@ -247,12 +249,11 @@ def two_labels(rng, total):
 
 
 @slow
-def test_labels_that_go_together_are_warned_of():
+def test_labels_that_go_together_give_the_right_n():
     effects, labels = two_labels(rng := np.random.default_rng(0), 600)
     data = jaxcr.read_histories(caught(rng, effects - 1, **labels))
-    with pytest.warns(jaxcr.FitWarning, match=DECIDES) as found:
-        jaxcr.fit(jaxcr.Closed("~ sex + stage"), data, seed=1)
-    assert figures(str(found[0].message))[1] == pytest.approx(600, rel=0.1)
+    fit = jaxcr.fit(jaxcr.Closed("~ sex + stage"), data, seed=1)
+    assert fit.estimate() == pytest.approx(600, rel=0.1)
 
 
 @slow
