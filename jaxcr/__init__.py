@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from jaxcr.api.fitting import fit, kernel
     from jaxcr.api.many import fit_many
     from jaxcr.api.simulation import simulate
-    from jaxcr.data.distances import read_distances
-    from jaxcr.data.read import read_histories
+    from jaxcr.data.distance.read import read_distances
+    from jaxcr.data.histories.read import read_histories
     from jaxcr.data.spatial.read import read_spatial
     from jaxcr.design.elicit import beta_prior
     from jaxcr.examples import write_examples
@@ -118,8 +118,8 @@ _HOMES = {
     "kernel": "api.fitting",
     "latent_matrices": "models.misidentified.matrices",
     "load": "study.opening",
-    "read_distances": "data.distances",
-    "read_histories": "data.read",
+    "read_distances": "data.distance.read",
+    "read_histories": "data.histories.read",
     "read_spatial": "data.spatial.read",
     "run_study": "study.running",
     "simulate": "api.simulation",

@@ -1,7 +1,7 @@
 """The study that `jaxcr demo` simulates and fits."""
 
 from jaxcr.api.simulation import simulate
-from jaxcr.data.histories import Histories
+from jaxcr.data.histories.container import Histories
 from jaxcr.models.closed.model import Closed
 
 _TRUTH = {"N": 300, "p_Intercept": -4.0, "p_mass": 0.07, "mass_mean": 40.0, "mass_sd": 10.0}

@@ -21,9 +21,9 @@ class Reader(NamedTuple):
     implied_by: tuple[Flag, ...] = ()  # These choose its first family, if no other is named.
 
 
-_ANY_TABLE = flags.COLUMN, flags.MISSING, flags.SPECIES
-_DATED = flags.OCCASIONS, flags.COVARIATES, flags.PERIOD, flags.DATE_ORDER, flags.TAGS
-_TYPE = flags.LAYOUT, flags.SECONDARY, flags.FATE
+_ANY_TABLE = flags.COLUMN, flags.MISSING, flags.SPECIES, flags.TAGS, flags.SKIP
+_DATED = flags.OCCASIONS, flags.COVARIATES, flags.PERIOD, flags.DATE_ORDER, flags.SAME_ANIMAL
+_TYPE = flags.LAYOUT, flags.SECONDARY, flags.FATE, flags.CODE, flags.KEEP_STATE
 _DETECTORS = flags.DETECTORS, flags.DETECTOR
 _UNITS = flags.UNIT, flags.EFFORT_UNIT, flags.AREA_UNIT
 HISTORIES = Reader(
@@ -45,7 +45,10 @@ SPATIAL_CAPTURES = Reader(
     ),
     implied_by=_DETECTORS,
 )
-DISTANCES = Reader("read_distances", (*_ANY_TABLE, *_UNITS, flags.EFFORT, flags.BANDS, flags.SHEET))
+DISTANCES = Reader(
+    "read_distances",
+    (*_ANY_TABLE, *_UNITS, flags.EFFORT, flags.FRACTION, flags.VISITS, flags.BANDS, flags.SHEET),
+)
 
 
 @dataclass(frozen=True)

@@ -147,7 +147,32 @@ GROUPS = _flag(
 COVARIATES = _flag(
     _FILE, "--covariates", "the covariates to keep, or their names", "A,B", type=_count_or_names
 )
-SHEET = _flag(_FILE, "--sheet", "the sheet of a workbook")
+SHEET = _flag(
+    _FILE,
+    "--sheet",
+    "the sheet of a workbook (repeatable, for the tables of one study)",
+    action="append",
+    convert=lambda sheets: sheets if len(sheets) > 1 else sheets[0],
+)
+SKIP = _flag(
+    _FILE,
+    "--skip",
+    "lines to leave out, or all that cannot be read",
+    "12,40|invalid",
+    convert=lambda text: text if text == "invalid" else _names(text),
+)
+SAME_ANIMAL = _flag(
+    _FILE, "--same-animal", "a table of tags that were replaced", "FILE", files=lambda file: [file]
+)
+CODE = _pairs(
+    _FILE,
+    "--code --codes",
+    "what a code in the histories stands for; = if each is as written",
+    "CODE=MEANT",
+    argument="codes",
+    convert=lambda pairs: {code: meant for code, meant in pairs if code or meant},
+)
+KEEP_STATE = _flag(_FILE, "--keep-state", "of two in one occasion", choices=["first", "last"])
 COLUMN = _pairs(
     _FILE,
     "--column --columns",
@@ -169,15 +194,21 @@ PERIOD = _flag(
 )
 DATE_ORDER = _flag(_FILE, "--date-order", "of day, month and year", choices=["dmy", "mdy", "ymd"])
 SPECIES = _flag(_FILE, "--species", "the one to keep")
-TAGS = _flag(_FILE, "--tags", "whether 007 and 7 are two animals", choices=["exact", "loose"])
+TAGS = _flag(
+    _FILE, "--tags", "whether 007 and 7, or bR and BR, are two", choices=["exact", "loose"]
+)
 LAYOUT = _flag(_FILE, "--layout", "live, live-dead, m-array, recovery-matrix or nest")
 SECONDARY = _flag(
-    _FILE, "--secondary", "the occasions in each period of a robust design", "5,4,5", type=_numbers
+    _FILE,
+    "--secondary",
+    "the occasions in each period of a robust design",
+    "5,4,5|burst",
+    type=lambda text: text if text == "burst" else _numbers(text),
 )
 FATE = _pairs(
     _FILE,
     "--fate --fates",
-    "what a code means: alive, dead or censored",
+    "what a code means: alive, dead, censored or removed",
     "CODE=FATE",
     argument="fates",
 )
@@ -224,6 +255,8 @@ UNIT = _flag(_PLACES, "--unit", "of coordinates or distances (default: m)", choi
 EFFORT = _flag(_PLACES, "--effort", "the lines' total length, or the visits to points", type=float)
 EFFORT_UNIT = _flag(_PLACES, "--effort-unit", "of lines (default: --unit)", choices=["m", "km"])
 AREA_UNIT = _flag(_PLACES, "--area-unit", "of strata (default: km2)", choices=["km2", "ha", "m2"])
+FRACTION = _flag(_PLACES, "--fraction", "of the circle or strip that was watched", type=float)
+VISITS = _flag(_PLACES, "--visits", "to each transect, if its effort is for one", type=int)
 BANDS = _flag(
     _PLACES, "--bands", "put distances into bands with these edges", "0,10,25", type=_numbers
 )

@@ -17,6 +17,8 @@ _SLOW_TESTS_RUN = itertools.count(1)
 
 def pytest_configure(config):
     """Most of the tests' time is compilation, so all processes of one run share its results."""
+    state = os.environ["XDG_STATE_HOME"] = tempfile.mkdtemp(prefix="jaxcr-")
+    config.add_cleanup(lambda: shutil.rmtree(state, ignore_errors=True))
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxcr-")
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"

@@ -8,6 +8,7 @@ from typing import NoReturn
 
 from jaxcr.cli.advice import with_flags
 from jaxcr.cli.arguments import build_parser
+from jaxcr.cli.outputs import remember
 from jaxcr.cli.startup import hurry, leave
 from jaxcr.errors import DataError, ModelError
 
@@ -43,4 +44,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("jaxcr: interrupted", file=sys.stderr)
         return 130
+    finally:
+        remember(arguments)
     return 0

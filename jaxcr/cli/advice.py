@@ -8,6 +8,7 @@ _READING = {
     *("columns", "missing", "period", "date_order", "species", "tags", "layout", "crs", "unit"),
     *("occasions", "groups", "covariates", "form", "detector", "effort_unit", "intervals"),
     *("habitat_crs", "habitat_columns", "area_unit", "bands", "secondary", "fates", "unknown"),
+    *("skip", "keep_state", "codes", "visits", "fraction"),
 }
 
 
@@ -16,7 +17,7 @@ def with_flags(message: str) -> str:
 
     def explained(found: re.Match[str]) -> str:
         try:
-            value = ast.literal_eval(found[2])
+            value = ast.literal_eval(found[2].replace("...", "'CHOOSE'"))
         except (ValueError, SyntaxError):
             return found[0]
         return f"{found[0]} ({_flags(found[1], value)})" if found[1] in _READING else found[0]
@@ -25,8 +26,9 @@ def with_flags(message: str) -> str:
 
 
 def _flags(argument: str, value: object) -> str:
-    flag = "--" + argument.replace("_", "-").replace("columns", "column").replace("fates", "fate")
+    flag = "--" + re.sub("(?<=column)s|(?<=fate|code)s", "", argument.replace("_", "-"))
     if isinstance(value, dict):
+        value = value or {"": ""}
         return " ".join(f"{flag} {_quoted(f'{key}={_text(own)}')}" for key, own in value.items())
     text = _text(value)
     return f"{flag}{'=' if text.startswith('-') else ' '}{_quoted(text)}"

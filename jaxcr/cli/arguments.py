@@ -78,7 +78,10 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _file_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "file", help="a text table, an .xlsx workbook, or a file of MARK or secr, or a Camtrap DP"
+        "file",
+        nargs="+",
+        help="a text table, an .xlsx workbook, a file of MARK, E-SURGE or secr, or a Camtrap DP; "
+        "or several tables of one study",
     )
     names = [name.lower() for name in FAMILIES]
     default = f"default: {names[0]}" + "".join(
@@ -139,6 +142,7 @@ def _saved_fit_commands(command: Callable[[str, str], argparse.ArgumentParser]) 
 
 def _table_flags(add: Callable[..., argparse.Action]) -> None:
     add("--json", action="store_true", help="print JSON instead of a report")
+    add("--overwrite", action="store_true", help="even a file that jaxcr did not write")
     text = "save the table of results; with no file, print it instead of a report"
     add("--csv", "--summary", metavar="FILE.csv", nargs="?", const=STANDARD_OUTPUT, help=text)
 

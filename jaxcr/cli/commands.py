@@ -76,9 +76,9 @@ def study(arguments: Namespace) -> None:
 
 
 def _check_outputs(arguments: Namespace) -> None:
-    inputs = getattr(arguments, "file", None), *families.input_files(arguments)
+    inputs = *getattr(arguments, "file", ()), *families.input_files(arguments)
     files = arguments.out, arguments.report, arguments.csv, *families.tables(arguments).values()
-    outputs.check_paths(inputs, *files, picture=arguments.plot)
+    outputs.claim(arguments, inputs, *files)
 
 
 def _method(arguments: Namespace) -> Any:

@@ -31,8 +31,9 @@ def read(arguments: Namespace) -> Any:
     for flag in reader.flags:
         if flag.if_absent and flag not in given:
             raise DataError(flag.if_absent)
+    source = arguments.file if len(arguments.file) > 1 else arguments.file[0]
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # The data keep them.
-        return getattr(jaxcr, reader.name)(arguments.file, **_as_arguments(given))
+        return getattr(jaxcr, reader.name)(source, **_as_arguments(given))
 
 
 def model(arguments: Namespace) -> Any:

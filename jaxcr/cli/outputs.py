@@ -1,12 +1,16 @@
 """Where a command's results go. Nothing heavy is imported until it is needed."""
 
+import hashlib
 import json
 import os
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+import platformdirs
 
 from jaxcr.cli.advice import with_flags
 
@@ -19,10 +23,9 @@ def warn(messages: Iterable[str]) -> None:
         print(f"jaxcr: warning: {with_flags(message)}", file=sys.stderr)
 
 
-def check_paths(
-    inputs: Iterable[str | None], *files: str | None, picture: str | None = None
-) -> None:
-    """Refuse now what would otherwise fail, or destroy the data, after a long run."""
+def claim(arguments: Namespace, inputs: Iterable[str | None], *files: str | None) -> None:
+    """Refuse now what would otherwise fail, or destroy someone's work, after a long run."""
+    picture, claimed = getattr(arguments, "plot", None), {}
     taken = _paths(inputs)
     taken += [own for path in taken if os.path.isdir(path) for own in path.glob("*.csv")]
     for path in _paths([*files, picture]):
@@ -31,8 +34,38 @@ def check_paths(
         if path.resolve() in [other.resolve() for other in taken]:
             raise OSError(f"Will not write over {path}, which this command also uses.")
         taken.append(path)
+        if path.is_file() and not (arguments.overwrite or _is_ours(path)):
+            raise OSError(
+                f"Will not write over {path}, which jaxcr did not write, or which has changed "
+                "since. Name another file, or give --overwrite."
+            )
+        claimed[path] = _stamp(path)
+    arguments.claimed = claimed
     if picture and Path(picture).suffix[1:].lower() not in _PICTURES:
         raise OSError(f"--plot takes a name that ends in .{', .'.join(_PICTURES)}.")
+
+
+def remember(arguments: Namespace) -> None:
+    """Keep a checksum of each file that the command wrote, so that a later one may replace it."""
+    for path, before in getattr(arguments, "claimed", {}).items():
+        if _stamp(path) not in (before, None):
+            with suppress(OSError):  # Then the later command asks for --overwrite.
+                _record_of(path).parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+                _record_of(path).touch()
+
+
+def _is_ours(path: Path) -> bool:
+    """A saved fit says so itself, at its end."""
+    return b"\njaxcr sha256 " in path.read_bytes()[-100:] or _record_of(path).exists()
+
+
+def _record_of(path: Path) -> Path:
+    checksum = hashlib.sha256(path.read_bytes()).hexdigest()
+    return platformdirs.user_state_path("jaxcr") / "written" / checksum
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    return (path.stat().st_ino, path.stat().st_mtime_ns) if path.is_file() else None
 
 
 def save_pictures(fit: Any, picture: str | None, page: str | None) -> None:

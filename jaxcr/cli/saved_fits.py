@@ -14,7 +14,7 @@ from jaxcr.errors import DataError, FitWarning, ModelError
 def check(arguments: Namespace) -> None:
     from jaxcr.results.writing import write_figure
 
-    outputs.check_paths([arguments.fit], arguments.csv, picture=arguments.plot)
+    outputs.claim(arguments, [arguments.fit], arguments.csv)
     result = _loaded(arguments.fit).check(arguments.replicates, seed=arguments.seed)
     if arguments.plot:
         write_figure(result.plot(), Path(arguments.plot))
@@ -24,7 +24,7 @@ def check(arguments: Namespace) -> None:
 
 def compare(arguments: Namespace) -> None:
     files = arguments.fits
-    outputs.check_paths(files, arguments.csv)
+    outputs.claim(arguments, files, arguments.csv)
     if len({Path(file).resolve() for file in files}) < max(len(files), 2):
         raise ModelError("compare takes two or more different fits.")
     stems = [Path(file).stem for file in files]
@@ -41,9 +41,9 @@ def report(arguments: Namespace) -> None:
     page = arguments.out or arguments.page
     if arguments.out and arguments.page:
         raise ModelError("Name the web page once.")
-    outputs.check_paths([arguments.fit], page, arguments.csv, picture=arguments.plot)
     if page and Path(page).suffix.lower() == ".nc":
         raise OSError(f"Will not write a web page to {page}: report takes one fit.")
+    outputs.claim(arguments, [arguments.fit], page, arguments.csv)
     fit = _loaded(arguments.fit)
     outputs.save_pictures(fit, arguments.plot, page)
     outputs.show_fit(arguments, fit)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.text import cell_text
+from jaxcr.data.tables.cells import cell_text
 
 
 def as_labels(values: Any) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcr.data.histories import Histories
+from jaxcr.data.histories.container import Histories
 from jaxcr.design.arrays import Values
 from jaxcr.design.predictor import Predictor
 from jaxcr.design.terms import Coefficients

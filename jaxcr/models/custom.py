@@ -15,8 +15,8 @@ from jaxcr.contracts import Offers
 from jaxcr.contracts.assessment import Assessment, Itemised
 from jaxcr.contracts.integrated import Integrated
 from jaxcr.contracts.model import Bound, Model, Simulator, StudyDesign, Truth
-from jaxcr.data.histories import Histories
-from jaxcr.data.layouts import LIVE, ROBUST
+from jaxcr.data.histories.container import Histories
+from jaxcr.data.histories.layouts import LIVE, ROBUST
 from jaxcr.design.abundance import COUNTS, NO_ABUNDANCE, Abundance, build_abundance
 from jaxcr.design.arrays import Array, Values, distinct_rows, pad, pytree, row_bucket, static
 from jaxcr.design.parameters import Declaration, Space, build_space

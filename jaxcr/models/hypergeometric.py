@@ -11,7 +11,7 @@ from scipy.special import betaln
 from jaxcr.contracts import Offers
 from jaxcr.contracts.assessment import Assessment
 from jaxcr.contracts.model import Bound, Model, Simulator, StudyDesign, Truth
-from jaxcr.data.histories import Histories, simulated
+from jaxcr.data.histories.container import Histories, simulated
 from jaxcr.design.abundance import Abundance, build_abundance
 from jaxcr.design.arrays import Array, Values, pytree
 from jaxcr.design.parameters import check_names

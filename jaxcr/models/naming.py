@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from jaxcr.data.text import fold
+from jaxcr.data.tables.cells import fold
 from jaxcr.design.formula import Formula
 from jaxcr.errors import ModelError, listed
 

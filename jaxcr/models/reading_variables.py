@@ -5,9 +5,9 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.histories import Histories, individual, time_varying
-from jaxcr.data.layouts import LIVE, M_ARRAY
-from jaxcr.data.live_dead import of_another_type
+from jaxcr.data.histories.container import Histories, individual, time_varying
+from jaxcr.data.histories.layouts import LIVE, M_ARRAY
+from jaxcr.data.histories.live_dead import of_another_type
 from jaxcr.design.estimable import MOST_LEVELS
 from jaxcr.design.labels import as_labels, levels_of, places_of
 from jaxcr.design.predictor import MIXTURE
@@ -29,7 +29,9 @@ def check_histories(
     if whole and data._origin.layout == M_ARRAY:
         raise DataError(
             f"{data._origin.source} is an m-array, which does not say which animal was which. That "
-            "suits CJS by time and group, but no estimate of N, age, mixture or effect of animals."
+            "suits CJS by time and group, but no estimate of N, mixture or effect of animals. Ages "
+            "need one m-array for those marked young and one for adults, who include the young "
+            "once caught again; and in the model, age_classes=2 and initial_age='group'."
         )
     if data._layout not in layouts:
         raise of_another_type(data)

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.contracts.assessment import Tally
-from jaxcr.data.histories import Histories, next_captures
+from jaxcr.data.histories.container import Histories, next_captures, spells
 from jaxcr.data.spatial.container import Spatial
-from jaxcr.data.spells import spells
 from jaxcr.models.naming import matching
 
 _BINS, _MOST_TIMES, _MOST_IN_A_ROW = 8, 15, 120

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.contracts.model import StudyDesign, Truth
-from jaxcr.data.assemble import as_frame, read_by_occasion
-from jaxcr.data.limits import LIMITS
+from jaxcr.data.histories.assemble import as_frame, read_by_occasion
+from jaxcr.data.tables.table import LIMITS
 from jaxcr.design.arrays import Values
 from jaxcr.design.labels import as_labels, levels_of
 from jaxcr.design.parameters import Declaration, check_names, checked_value

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxcr.data.columns import frame_of
-from jaxcr.data.distances import Distances
-from jaxcr.data.histories import Histories, Origin
+from jaxcr.data.distance.read import Distances
+from jaxcr.data.histories.container import Histories, Origin
 from jaxcr.data.spatial.container import Spatial
+from jaxcr.data.tables.columns import frame_of
 
 _KINDS = {"spatial": Spatial, "distances": Distances}
 
@@ -73,7 +73,10 @@ def _write_histories(data: Histories) -> xr.Dataset:
         "removed": ("row", data.removed),
         "lines": ("row", origin.lines),
     }
-    described: dict[str, Any] = {"states": data.states, "origin": vars(origin) | {"lines": None}}
+    if origin.at_risk is not None:
+        arrays["at_risk"] = (("row", "interval"), origin.at_risk)
+    plain = {name: x for name, x in vars(origin).items() if name not in ("lines", "at_risk")}
+    described: dict[str, Any] = {"states": data.states, "origin": plain}
     for field, dim in ("covariates", "row"), ("occasion_covariates", "occasion"):
         described[field] = _write_frame(getattr(data, field), field, dim, arrays)
     attrs = {name: json.dumps(value) for name, value in described.items()}
@@ -95,5 +98,7 @@ def _read_histories(dataset: xr.Dataset) -> Histories:
         sampled=dataset["sampled"].values,
         removed=dataset["removed"].values,
         occasion_covariates=frame("occasion_covariates", "occasion"),
-        _origin=Origin(**origin | {"lines": dataset["lines"].values}),
+        _origin=Origin(
+            **origin | {k: dataset[k].values for k in ("lines", "at_risk") if k in dataset}
+        ),
     )

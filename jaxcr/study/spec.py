@@ -10,7 +10,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +18,7 @@ import pandas as pd
 from jaxcr import families
 from jaxcr.api.arguments import checked_schedule
 from jaxcr.contracts.model import Model, Simulator, Truth
-from jaxcr.data.sources import content_of
-from jaxcr.data.text import decode, read_bytes
+from jaxcr.data.tables.sources import content_of, decode
 from jaxcr.errors import DataError, ModelError, suggest, whole_number
 from jaxcr.run.chains import Schedule
 from jaxcr.run.choice import METHODS, checked_method
@@ -62,7 +60,7 @@ def read_spec(
     if not isinstance(source, str | os.PathLike):
         raise ModelError(f"A study's spec is a TOML file or a dict, not {type(source).__name__}.")
     try:
-        given = tomllib.loads(decode(read_bytes(Path(source).expanduser()), str(source))[0])
+        given = tomllib.loads(decode(content_of(source), str(source)))
     except tomllib.TOMLDecodeError as error:
         raise DataError(f"{source} is not valid TOML: {error}") from None
     with _within(str(source)):

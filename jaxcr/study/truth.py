@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxcr.contracts.model import Truth
-from jaxcr.data.text import cell_text
+from jaxcr.data.tables.cells import cell_text
 from jaxcr.results.diagnostics import scalar_names
 
 

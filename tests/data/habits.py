@@ -82,7 +82,8 @@ def written(study, rng, habits=True):
     form = pick(rng, [_log, _log, _wide, _tally])
     header, body, dated = form(study, traits, rng, habit, either, causes)
     if habit():
-        body.append([pick(rng, ["Total", "TOTAL", "Totals:"]), *["9"] * (len(header) - 1)])
+        blanks = [""] * (len(header) - 2)
+        body.append([pick(rng, ["Total", "TOTAL", "Totals:"]), str(len(body)), *blanks])
     if habit():
         body += [
             [],
@@ -202,7 +203,7 @@ def written_survey(survey, rng, habits=True):
         headers = [day.isoformat() for day in days]
     elif style == "dates":
         headers = either(
-            [["Setup_date", "Retrieval_date"], ["Date set", "Date removed"], ["Start", "End"]]
+            [["Deployed", "Retrieved"], ["Date set", "Date removed"], ["Start", "End"]]
         )
         uses = [[dated_as(days[k], form) for k in np.flatnonzero(row)[[0, -1]]] for row in uses]
     detectors = [[name, x, y, *headers]]

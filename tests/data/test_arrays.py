@@ -114,7 +114,7 @@ def test_a_repeat_at_a_proximity_detector_is_dropped(read):
 def test_surveys_under_other_names(read):
     rows = "".join(f"{k},1,A,{2020 + k % 2}\n" for k in range(6))
     assert read("ID,SO,Trap,X.Session\n" + rows).surveys == ("2020", "2021")
-    with pytest.warns(DataWarning, match="columns={'survey': 'Year'}"):
+    with pytest.raises(DataError, match="'survey': 'Year'"):
         read("ID,SO,Trap,Year\n" + rows)
     assert read("ID,SO,Trap,Year\n" + rows, columns={"session": "Year"}).surveys == ("2020", "2021")
 
@@ -164,11 +164,11 @@ CAMERAS = (
     [
         (
             None,
-            [[1, 1, 1, 1, 0, 0, 0, 0], [0, 1, 1, 0, 0, 1, 1, 1]],
+            [[0.5, 1, 1, 0.5, 0, 0, 0, 0], [0, 0.5, 1, 0, 0, 1, 1, 0.5]],
             [[0, 2, 0, 1], [0, 3, 0, 1], [1, 8, 1, 1]],
         ),
-        (3, [[3, 1, 0], [2, 1, 2]], [[0, 1, 0, 2], [1, 3, 1, 1]]),
-        ("month", [[3, 1], [2, 3]], [[0, 1, 0, 2], [1, 2, 1, 1]]),
+        (3, [[2.5, 0.5, 0], [1.5, 1, 1.5]], [[0, 1, 0, 2], [1, 3, 1, 1]]),
+        ("month", [[2.5, 0.5], [1.5, 2.5]], [[0, 1, 0, 2], [1, 2, 1, 1]]),
     ],
 )
 def test_camtrapr(read, period, effort, captures):
@@ -201,8 +201,7 @@ def test_cameras_that_rest_for_months_are_two_surveys(read):
 
 def test_a_count_that_is_each_animals_total(read):
     rows = "".join(f"{name},{t + 1},A,{n}\n" for name, n in (("a", 3), ("b", 5)) for t in range(n))
-    with pytest.warns(DataWarning, match="each animal's number of rows"):
-        assert read("animal,occasion,trap,Count\n" + rows).captures["count"].sum() == 8
+    assert read("animal,occasion,trap,Count\n" + rows).captures["count"].sum() == 8
 
 
 def test_dated_captures_with_days_that_had_none(read):
@@ -250,6 +249,16 @@ def test_camtrap_dp(package):
     assert np.ptp(data.detectors["y"]) == pytest.approx(1112.29, abs=0.05)
 
 
+def test_a_deployment_whose_clock_was_wrong(package):
+    file = package / "deployments.csv"
+    flags = "timestampIssues", "false", "true", "false"
+    file.write_text("".join(map("{},{}\n".format, file.read_text().split(), flags)))
+    with pytest.raises(DataError, match=r"(?s)2 lines cannot.*times are wrong"):
+        jaxcr.read_spatial(package, detector="count", species="Lynx lynx")
+    data = jaxcr.read_spatial(package, detector="count", species="Lynx lynx", skip="invalid")
+    assert (data.effort[0].tolist(), len(data.captures)) == ([0.5, 0.25, 0], 1)
+
+
 def test_a_package_with_rounded_places_or_no_individuals(package):
     described = package / "datapackage.json"
     described.write_text(json.dumps({"coordinatePrecision": 0.01}))
@@ -275,4 +284,4 @@ def test_the_public_files(shared):
     days = np.loadtxt(shared / "spatial/tigerTraps.csv", delimiter=",", skiprows=1)[:, 3:]
     np.testing.assert_array_equal(tigers.effort, days)
     cats = read("camtrapR-records.csv", "camtrapR-cameras.csv")
-    assert (len(cats.animals), cats.effort.sum(axis=1).tolist()) == (3, [43, 44, 38])
+    assert (len(cats.animals), cats.effort.sum(axis=1).tolist()) == (3, [42, 43, 37.5])

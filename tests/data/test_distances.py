@@ -85,6 +85,28 @@ def test_some_distances_in_bands_and_some_exact(write):
     assert data.bands.tolist() == [[0, 10], [7, 7]]
 
 
+@pytest.mark.parametrize(
+    ("header", "values", "arguments", "efforts"),
+    [
+        ("repeats", "33", {}, [6, 15]),
+        ("visits", "12", {}, [2, 10]),
+        ("Sampling fraction", ("0.5", "0.1"), {}, [1, 0.5]),
+        ("passes", "23", {"columns": {"visits": "passes"}, "fraction": 0.5}, [2, 7.5]),
+        ("repeats", "33", {"columns": {"visits": None}}, [2, 5]),
+        ("visit", "12", {"visits": 2}, [4, 10]),
+    ],
+)
+def test_visits_and_fractions_multiply_the_effort(write, header, values, arguments, efforts):
+    text = "line,effort,{},distance\nA,2,{},5\nB,5,{},\n".format(header, *values)
+    data = jaxcr.read_distances(write(text), **arguments)
+    assert (data.transects["effort"].tolist(), data.effort) == (efforts, sum(efforts))
+
+
+def test_an_object_that_is_written_twice_counts_once(write):
+    data = jaxcr.read_distances(write("object,distance\n1,5\n1,5\n2,9\n"))
+    assert (data.distances.tolist(), data.left_out["line"].tolist()) == ([5, 9], [3])
+
+
 def test_midpoints_are_questioned():
     table = pd.DataFrame({"distance": [5, 17.5, 37.5] * 8})
     with pytest.warns(DataWarning, match=r"midpoints.*bands=\[0, 10, 25, 50\]"):
@@ -106,14 +128,9 @@ def test_two_observers_are_one_team(write):
 @pytest.mark.parametrize(
     ("text", "distances", "message"),
     [
-        ("object,distance\n1,5\n1,5\n2,9\n", [5, 9], "line 3. Each object counts once"),
         ("object,distance\n1,5\n2,9\n1,7\n", [5, 9, 7], "All were counted"),
-        ("object,observer,distance\n1,a,5\n1,b,7\n", [5], "each numbered their own"),
-        ("Station,Effort,distance\nA,1,5\nB,1,\n", [5], "taken to give the transect"),
         ("walk,Effort,distance\nA,1,5\nB,1,6\n", [5, 6], "no column names the transects"),
         ("transect,effort,area,distance\nA,1,3,5\nB,1,4,6\n", [5, 6], "no area was used"),
-        ("line,effort,distance\nT1,1,5\nT-1,1,6\n", [5, 6], "'T1' and 'T-1'.*own effort"),
-        ("stratum,effort,distance\nEast,1,5\nEast.,1,6\n", [5, 6], "own area"),
         (
             "stratum,area,line,effort,distance\n"
             + "".join(f"{year},9,{k},{k},{k}\n" for year in (2020, 2021) for k in (1, 2, 3)),
@@ -143,6 +160,14 @@ def test_doubts(write, text, distances, message):
         ("distbegin,distend\n10,5\n", {}, "line 2.*less than distbegin"),
         ("distbegin,distend\n0,\n10,20\n", {}, "line 2.*Only the last band"),
         ("distbegin,distend\n0,20\n", {"bands": [0, 10, 20]}, "would split the band"),
+        ("object,observer,distance\n1,a,5\n1,b,7\n", {}, "each numbered their own"),
+        ("line,effort,visit,distance\nA,2,1,5\nA,2,2,6\n", {}, r"visits=\.\.\..*visits=1"),
+        ("point,effort,repeats,distance\nA,2,2,5\nB,3,3,6\n", {}, "may have to multiply"),
+        ("point,effort,multiplier,distance\nA,2,8,5\n", {}, "is no share"),
+        (FLAT.replace(",3,1\n", ",,4\n"), {}, "line 3.*has a size.*skip="),
+        ("line,effort,distance\nT1,1,5\nT-1,1,6\n", {}, "'T1' and 'T-1' may be one transect"),
+        ("stratum,effort,distance\nEast,1,5\nEast.,1,6\n", {}, "one stratum.*tags='exact'"),
+        (FLAT, {"fraction": 2}, "up to 1"),
         ("distbegin\n0\n", {}, "needs a column distend"),
     ],
 )

@@ -1,11 +1,14 @@
 """Files of deaths, nests and robust designs; and the model that each is said to be for."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxcr
-from jaxcr import DataError, DataWarning
-from jaxcr.data.live_dead import data_type
+from jaxcr import DataError
+from jaxcr.data.histories.fates import meaning_of
+from jaxcr.data.histories.live_dead import data_type
+from tests import oracles
 
 
 @pytest.fixture
@@ -15,7 +18,7 @@ def read(write):
 
 def records(data):
     """Each history with a dot where no one looked, and how many share it."""
-    codes = np.where(data.sampled | (data.histories > 0), data.histories.astype(str), ".")
+    codes = np.where((data.sampled > 0) | (data.histories > 0), data.histories.astype(str), ".")
     found = {}
     for row, count in zip(map("".join, codes), data.counts.tolist(), strict=True):
         found[row] = found.get(row, 0) + count
@@ -79,6 +82,13 @@ NESTS = {"111..2": 1, ".11111": 1, "...1.2": 1}
     [
         ("Nest Survival Group=1;\n/* a */ 3 5 8 1 1;\n4 8 8 0 1;\n6 6 8 1 1;", "a.inp"),
         ("3 5 8 1 1;\n4 8 8 0 1;\n6 6 8 1 1;", "a.inp"),
+        ("/*a*/ 3 5 8 1 1\n/*b*/ 4 8 8 0 1\n/*c*/ 6 6 8 1 1", "a.txt"),
+        ("FirstFound,LastPresent,LastChecked,Fate\n3,5,8,0\n4,8,8,1\n6,6,8,0", "a.csv"),
+        (
+            "nest,a,b,c,fate\nx,2020-05-03,2020-05-05,2020-05-08,1\n"
+            "y,2020-05-04,2020-05-08,2020-05-08,0\nz,2020-05-06,2020-05-06,2020-05-08,1",
+            "a.csv",
+        ),
         ("FirstFound\tLastPresent\tLastChecked\tFate\n3\t5\t8\t1\n4\t8\t8\t0\n6\t6\t8\t1", "a.txt"),
         (
             "Nest,Date found,Last active,Last checked,Outcome\na,2020-05-03,2020-05-05,2020-05-08,"
@@ -150,10 +160,127 @@ def test_a_winters_deaths_belong_to_the_summer_before(read):
         jaxcr.fit(jaxcr.KnownFate(), data)
 
 
-def test_a_death_in_a_trap_leaves_a_trapping_log_as_it_is(read):
-    log = "tag,date,status\n" + "".join(f"{k},2020-06-0{1 + k % 3},alive\n" for k in range(9))
-    with pytest.warns(DataWarning, match="'dead'.*layout='live-dead'"):
-        assert not read(log + "0,2020-06-03,dead\n")._has_fates
+TRAPPING = "tag,date,state of health\n" + "".join(
+    f"{k % 5},2020-06-{13 + k // 4},well\n" for k in range(12)
+)
+
+
+def test_a_death_on_a_day_of_trapping_is_a_removal_or_a_carcass(read):
+    log = TRAPPING + "2,2020-06-15,dead\n"
+    for options in {}, {"secondary": [1, 2]}, {"layout": "live"}:
+        with pytest.raises(DataError, match=r"line 14.*fates=\{'dead': \.\.\.\}"):
+            read(log, **options)
+    with pytest.raises(DataError, match="choose one"):
+        read(log, fates={"dead": ...})
+    removed = read(log, fates={"dead": "removed"}, secondary=[1, 2])
+    assert (removed.histories.sum(), removed.removed.tolist()) == (13, [0, 0, 1, 0, 0])
+    found = read(log, fates={"dead": "dead"}, layout="live")
+    assert (found.histories.sum(), found.left_out["line"].tolist()) == (12, [14])
+    assert read(log.replace("dead", "Died in trap")).removed.sum() == 1
+    assert read("id,y1,y2,fate\na,1,0,DOA\nb,1,1,released").removed.tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("phrase", "meaning"),
+    [
+        *((x, "dead") for x in ("dead, collar recovered", "Wolf kill", "killed by a car", "Mort")),
+        *((x, "censored") for x in ("collar dead", "alive; collar dropped", "fall-off", "Cens")),
+        *((x, None) for x in ("survived harvest", "failed", "not dead", "dead?", "dead/fall-off")),
+        *((x, None) for x in ("mortality signal", "collar recovered", "dead (probably)")),
+    ],
+)
+def test_a_fate_is_known_only_as_a_whole_phrase(phrase, meaning):
+    assert meaning_of(phrase) == meaning
+
+
+@pytest.mark.parametrize(("dead", "alive"), ["10", "01"])
+def test_the_survivors_show_which_flag_is_a_death(read, dead, alive):
+    rows = [
+        f"a,2020-01-01,2020-02-20,{dead}",
+        *(f"{k},2020-01-01,2020-03-30,{alive}" for k in "bc"),
+    ]
+    data = read("\n".join(["id,entry,exit,status", *rows]))
+    assert (data.histories == 2).any(axis=1).tolist() == [True, False, False]
+    with pytest.raises(DataError, match="Choose for each code"):
+        read("\n".join(["id,entry,exit,status", *rows[:2]]))
+
+
+def test_known_fates_count_the_time_at_risk(read):
+    """Most are followed for a part of a year, and one is collared twice."""
+    rng = np.random.default_rng(0)
+    entry, lives, followed = (
+        rng.integers(30, size=80),
+        rng.exponential(900, 80),
+        rng.integers(50, 700, 80),
+    )
+    days, died = np.minimum(lives.astype(int), followed), lives < followed
+    table = pd.DataFrame({"id": np.arange(80) + 100, "fate": np.where(died, "dead", "censored")})
+    table["start"] = np.datetime64("2020-03-01") + entry
+    table["end"] = table["start"] + pd.to_timedelta(days, "D")
+    again = (
+        table[~died]
+        .head(1)
+        .assign(start=pd.Timestamp("2022-06-01"), end=pd.Timestamp("2022-06-30"))
+    )
+    data = jaxcr.read_histories(pd.concat([table, again]), period="year")
+    years, grid = (days.sum() + 80 + 30) / 365.25, np.linspace(0.01, 0.99, 2000)
+    weights = oracles.normalise(died.sum() * np.log(-np.log(grid)) + years * np.log(grid))
+    fit = jaxcr.fit(jaxcr.KnownFate(), data, seed=1)
+    oracles.assert_matches(fit.draws, {"S": oracles.moments(grid, weights)})
+    assert not fit.check(100).flagged
+
+
+def test_a_recovery_year_follows_the_marking_whatever_else_is_seen(read):
+    seen = "".join(f"C,{2018 + k // 12}-{k % 12 + 1:02}-15,resighted\n" for k in range(6, 24))
+    data = read(RINGS + seen, period="year")
+    assert (data.histories == 2).argmax(axis=1).tolist() == [1, 2, 0, 0, 0]
+
+
+RINGED = "Ring,Ringing date\nA,2018-06-10\nB,2018-06-12\nC,2018-06-12\nD,2019-06-11\nE,2019-06-20\n"
+FOUND = "RING NO,Date\nA,22/11/2018\nB,20/02/2020\n"
+
+
+def test_ringings_and_recoveries_in_each_form(read, write, tmp_path):
+    wanted = records(read(RINGS, period="year"))
+    files = [write(RINGED, "ringed.csv"), write(FOUND, "recoveries.csv")]
+    with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
+        for name, file in zip("ab", files, strict=True):
+            pd.read_csv(file).to_excel(book, sheet_name=name, index=False)
+    options = {"source": tmp_path / "book.xlsx", "sheet": ["a", "b"], "period": "year"}
+    with pytest.raises(DataError, match="layout='live-dead'"):
+        jaxcr.read_histories(**options)
+    one_row = pd.read_csv(files[0]).assign(Recovered=["2018-11-22", "2020-02-20", *[None] * 3])
+    for data in (
+        jaxcr.read_histories(files, period="year"),
+        jaxcr.read_histories(**options, layout="live-dead"),
+        jaxcr.read_histories(one_row, period="year"),
+    ):
+        assert records(data) == wanted
+    write(FOUND + "Z,25/02/2020\n", "recoveries.csv")
+    with pytest.raises(DataError, match=r"recoveries\.csv, line 4.*no earlier record"):
+        jaxcr.read_histories(files, period="year")
+    data = jaxcr.read_histories(files, period="year", skip={"recoveries.csv": [4]})
+    assert records(data) == wanted
+    years = read("2018,2019,2020\n1,1,0\n1,0,1\n1,0,0\n0,1,0\n0,1,0", layout="live-dead")
+    assert years.histories.tolist() == data.histories.tolist()
+
+
+def test_movebanks_deployments(read):
+    data = read(
+        "tag-id,animal-id,deploy-on-date,deploy-off-date,deployment-end-type\n"
+        "t1,a,2020-05-01 09:00:00.000,2020-05-02 23:59:00.000,removal\n"
+        "t1,b,2020-05-03 09:00:00.000,2020-05-06 23:59:00.000,equipment-failure\n"
+        "t2,a,2020-05-05 09:00:00.000,2020-05-06 23:59:00.000,dead\n"
+    )
+    assert as_fitted(jaxcr.KnownFate(), data) == {"111..12": 1, "..11111": 1}
+
+
+def test_nest_numbers_that_come_again(read):
+    visits = "1,2020-05-03,active", "1,2020-05-08,failed"
+    text = "site,nest,date,status\n" + "".join(f"{k},{x}\n" for k in "AB" for x in visits)
+    with pytest.raises(DataError, match=r"\['site', 'nest'\]"):
+        read(text)
+    assert records(read(text, columns={"animal": ["site", "nest"]})) == {"1....2": 2}
 
 
 @pytest.mark.parametrize(

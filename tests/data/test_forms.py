@@ -144,7 +144,8 @@ def test_mark_records_may_share_and_span_lines():
     [
         ("101 1 0;", {}, r"groups=2.*covariates=\['xa'\]"),
         ("101 1 0;", {"groups": 3}, "cannot be 3 group"),
-        ("101 1;\n011 1\n110 1;\n111 1;", {}, "line 2.*ends with a semicolon"),
+        ("101 1;\n011\n1 110 1;\n111 1;", {}, "line 2.*ends with a semicolon"),
+        ("0100 1;\n0002 1;\nUnmarked Seen Group=1;\n96 68;", {}, "mark-resight"),
         ("101 1;\n/* open\n011 1;", {}, "line 2: this comment is never closed"),
         ("101 1;\n01 1;", {}, "line 2.*different length"),
         ("101 1;\n011 x;", {}, "line 2.*not a frequency"),
@@ -155,6 +156,19 @@ def test_mark_records_may_share_and_span_lines():
 def test_wrong_mark_files(text, arguments, message):
     with pytest.raises(jaxcr.DataError, match=message):
         read(text, ".inp", **arguments)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "H: S: RC: $COV:sex\n102 2 0 f\n/* a note */\n011 3 -1 m\n",
+        "H:A1984 H: H:A1986 S: COV:sex\n1 0 2 2 f\n0 1 1 -3 m\n",
+    ],
+)
+def test_the_headed_form(text):
+    data = read(text, ".txt")
+    assert (data.histories.tolist(), data.counts.tolist()) == ([[1, 0, 2], [0, 1, 1]], [2, 3])
+    assert (data.removed.tolist(), data.covariates["sex"].tolist()) == ([False, True], ["f", "m"])
 
 
 def test_rows_per_capture_sort_their_covariates_into_kinds():
@@ -180,6 +194,16 @@ def test_rows_per_capture_sort_their_covariates_into_kinds():
         ("id,date\na,2024-01-02 06:30\n", {"occasions": ["2024-01-01", "2024-01-02"]}, [0, 1]),
         ("id,occasion,caught\na,1,0\na,2,1\n", {}, [0, 1]),
         ("id,occasion,state\na,1,B\na,2,A\n", {}, [2, 1]),
+        ("id,occasion,state\na,1,B\na,2,\na,3,A\n", {}, [2, 3, 1]),
+        ("id,occasion,state\na,1,0\na,2,0\n", {}, [1, 1]),
+        ("id,occasion,state\na,1,B\na,1,A\na,2,B\na,3,A", {"keep_state": "first"}, [2, 2, 1]),
+        ("id,occasion,state\na,1,B\na,1,A\na,2,B\na,3,A", {"keep_state": "last"}, [1, 2, 1]),
+        ("id,occasion\na,1\nb,2\nc,3\n", {"same_animal": {"a": "b", "c": "b"}}, [1, 1, 1]),
+        (
+            "id,trip,date\na,Z,2024-06-13\n?,A,2024-07-13\n",
+            {"columns": {"occasion": "trip"}, "missing": "?"},
+            [1, 0],
+        ),
     ],
 )
 def test_occasions_of_rows_per_capture(text, arguments, wanted):
@@ -192,9 +216,9 @@ def test_occasions_of_rows_per_capture(text, arguments, wanted):
         ("id,occasion,group\na,1,f\na,2,m\n", "line 3, column 'group'.*earlier row"),
         ("id,occasion\na,1\nb,2\nc,x\n", "line 4.*not an occasion"),
         ("id,year\na,1990\na,1993\n", "no captures in year 1991, 1992"),
-        ("id,date\na,01/02/2024\na,02/01/2024\n", "day/month or month/day"),
+        ("id,date\na,01/02/2024\na,02/01/2024\n", "day/month/year.*month/day/year"),
         ("id,occasion,hit\na,1,0\na,2,1\n", "columns={'caught': 'hit'}"),
-        ("id,occasion,state\na,1,A\na,1,B\n", "contradicts"),
+        ("id,occasion,state\na,1,A\na,1,B\n", "keep_state='first'"),
     ],
 )
 def test_wrong_rows_per_capture(text, message):

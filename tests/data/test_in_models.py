@@ -82,14 +82,25 @@ def test_damage_anywhere_in_a_saved_fit_is_found(doubted, tmp_path):
 
 def test_the_flags_in_a_warning_settle_it(log, tmp_path, capsys):
     path = tmp_path / "log.csv"
-    log.rename(columns={"Tag No.": "Vole ID"}).to_csv(path, index=False)
+    log.to_csv(path, index=False)
     assert main(["describe", str(path)]) == 0
-    flags = ['--column "animal=Vole ID"', "--missing U"]
+    flags = ["--missing U"]
     errors = capsys.readouterr().err
     assert all(f"({flag})" in errors for flag in flags)
     assert main(["describe", str(path), *shlex.split(" ".join(flags)), "--period", "day"]) == 0
     shown = capsys.readouterr()
     assert (shown.err, "7, 7, 28, 7 (unit: day)" in shown.out) == ("", True)
+
+
+def test_no_command_writes_over_a_file_that_is_not_its_own(doubted, tmp_path, capsys):
+    doubted.save(tmp_path / "fit.nc")
+    (table := tmp_path / "table.csv").write_text("parameter,my notes\n")
+    command = ["report", str(tmp_path / "fit.nc"), "--csv", str(table)]
+    assert (main(command), table.read_text()) == (2, "parameter,my notes\n")
+    assert "--overwrite" in capsys.readouterr().err
+    assert (main([*command, "--overwrite"]), main(command)) == (0, 0)
+    table.write_text(table.read_text() + "my notes\n")
+    assert main(command) == 2
 
 
 def test_a_file_for_each_survey_on_the_command_line(write, capsys):

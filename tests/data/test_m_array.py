@@ -1,7 +1,10 @@
 """An m-array as input, in the forms in which they are published."""
 
+import itertools
+
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxcr
@@ -41,6 +44,34 @@ def test_forms(form, write):
 def test_faults(text, message, write):
     with pytest.raises(jaxcr.DataError, match=message):
         jaxcr.read_histories(write(text), layout="m-array")
+
+
+def test_a_pair_of_them_has_the_likelihood_of_two_ages(write):
+    """The young join the adults' once they are caught again."""
+    rng, first = np.random.default_rng(0), np.repeat(np.arange(4), 30)
+    caught = (rng.random((120, 5)) < 0.4) & (np.arange(5) > first[:, None])
+    caught[np.arange(120), first] = True
+    is_young, arrays = np.arange(120) % 3 > 0, np.zeros((2, 4, 5), int)
+    for history, young in zip(caught, is_young, strict=True):
+        times = [*np.flatnonzero(history), 5]
+        for k, (release, following) in enumerate(itertools.pairwise(times)):
+            if release < 4:
+                arrays[int(young and k == 0), release, following - 1] += 1
+    files = [
+        write("a,b,c,d,never\n" + "\n".join(",".join(map(str, x)) for x in own), f"{name}.csv")
+        for name, own in zip(("adult", "young"), arrays, strict=True)
+    ]
+    table = (
+        pd.DataFrame(caught * 1).add_prefix("y").assign(group=np.where(is_young, "young", "adult"))
+    )
+    model = jaxcr.CJS("~ age", "~ age", age_classes=2, initial_age="group")
+    with jax.enable_x64(True):
+        found = []
+        for data in jaxcr.read_histories(table), jaxcr.read_histories(files, layout="m-array"):
+            target = model._bind(data).offers.marginal
+            position = np.linspace(-1, 1, target.space.size)
+            found.append(jax.jit(type(target).evaluate)(target, position)[0].item())
+    assert found[0] == pytest.approx(found[1])
 
 
 def test_it_has_the_likelihood_of_the_whole_histories_and_allows_no_more():

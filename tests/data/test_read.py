@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxcr
-from jaxcr.data.limits import LIMITS
+from jaxcr.data.tables.table import LIMITS
 
 CLEAN = "y1,y2,y3,mass,site\n0,1,1,37.5,Rivière\n1,0,0,46,B\n1,1,0,,B\n"
 
@@ -80,6 +80,7 @@ def test_frames_and_workbooks(write, tmp_path):
         (CLEAN.replace("y1,y2,y3", "a,b,c"), {"occasions": 3}),
         (CLEAN.replace("\n", ",x\n"), {"covariates": ["mass", "site"]}),
         ("ch,mass,site\n11,37.5,Rivière\n100,46,B\n110,,B\n", {"occasions": 3}),
+        ("ch,mass,site\n11.0,37.5,Rivière\n100.0,4\uff16,B\n110.0,,B\n", {"occasions": 3}),
         ("011,37.5,Rivière\n100,46,B\n110,,B\n", {"covariates": ["mass", "site"]}),
     ],
 )
@@ -99,7 +100,7 @@ def test_frequencies_removals_states_and_unsampled_occasions(write):
     assert list(data.covariates["group"]) == ["1", "2"]
     for part in (
         "5 animals",
-        "dropped 1 all-zero row",
+        "line 5: never caught",
         "frequency of 0",
         "A (3), B (5)",
         "not sampled",
@@ -151,7 +152,6 @@ def test_tags_and_doubtful_numbers_stay_text(write):
         ("ch\n1.01E+20\n", "spreadsheet"),
         ("ch,freq\n11,1.5\n", "line 2, column 'freq'"),
         ('ch,freq\n11,"1,000"\n', "line 2, column 'freq'"),
-        ("ch,freq,count\n11,1,2\n", "mean the same thing"),
         ("ch,group\n11,\n10,a\n", "line 2.*names no group"),
         ("ch,freq\n11,2000000000\n", "animals; the limit is"),
         ("ch\n" + "1" * 1001, "occasions; the limit is"),

@@ -19,7 +19,7 @@ NAMES = {"covariates": ["sex"], "detector_covariates": ["tree", "height"]}
 def read(write):
     def read(captures=CAPTURES, traps=TRAPS, detector="multi", **settings):
         files = write(captures, "captures.txt"), write(traps, "traps.txt")
-        return jaxcr.read_spatial(*files, detector=detector, tags="exact", **settings)
+        return jaxcr.read_spatial(*files, detector=detector, **{"tags": "exact"} | settings)
 
     return read
 
@@ -39,8 +39,8 @@ def assert_as_written(data):
 
 
 def test_a_survey_in_two_spellings_is_one(read):
-    data = read(CAPTURES.replace("may 07 -3", "May 07 -3"), **NAMES)
-    assert_as_written(data)
+    data = read("may a 2 A2\nMay a 3 A2\n", tags=None)
+    assert (data.surveys, len(data.animals)) == (("may",), 1)
     assert "took 'May' as 'may'" in repr(data)
 
 
@@ -145,6 +145,6 @@ def test_a_name_that_starts_like_a_comment_is_not_dropped(book, write, tmp_path)
 
 
 def test_one_name_in_another_case_or_width_is_one_animal(read):
-    data = read("animal,occasion,detector\nF1,1,A\nf1,2,B\nF\uff11,3,B\n", HEADED)
+    data = read("animal,occasion,detector\nF1,1,A\nf1,2,B\nF\uff11,3,B\n", HEADED, tags="loose")
     assert data.animals["animal"].tolist() == ["F1"]
     assert "took 'f1' as 'F1'" in str(data)

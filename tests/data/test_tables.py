@@ -77,6 +77,16 @@ DAYS = "2024-06-28", "2024-06-29", "2024-06-30"
         log("band,date,time", [f"{day},7:15 am" for day in DAYS]),
         log("Individual,Year,Month,Day", ["2024,Jun,28", "2024,Jun,29", "2024,Jun,30"]),
         log("Individual,when", DAYS),
+        wide("id,First,R1,R2"),
+        wide("id,Mon,Tue,Wed"),
+        wide("id,y1,y2,y3,count", extra="2 2 2 1 1"),
+        wide("id,y1,y2,y3,count", extra="9 0 4 4 17"),
+        wide("id,y1,y2,y3,frequency", extra="150010 150030 150050 150070 150090"),
+        wide().replace("v", "SD-").replace("SD-4", "Total"),
+        wide("site,id,y1,y2,y3").replace("\nv", "\nKey Largo,v"),
+        log("Lynx ID,captdate", DAYS),
+        log("tag,date", ["30-Dec-68", "31-Dec-68", "1-Jan-69"]),
+        log("tag  night", "123").replace(",", "\t"),
         log("animal,date", ["45446.3", "45447.4", "45448.3"]),
     ],
 )
@@ -87,42 +97,69 @@ def test_what_is_sure_is_read_without_a_warning(read, text):
 
 
 @pytest.mark.parametrize(
-    ("text", "advice", "right_at_once"),
+    ("text", "advice"),
     [
-        (wide("id,First,R1,R2"), {"occasions": ["First", "R1", "R2"]}, True),
-        (wide("id,Mon,Tue,Wed"), {"occasions": ["Mon", "Tue", "Wed"]}, True),
-        (wide("id,y1,y2,y3,count", extra="2 2 2 1 1"), {"columns": {"freq": None}}, True),
-        (wide().replace("v0,1,0,1", "v0,1,0,0\nV0,0,0,1"), {"columns": {"animal": "id"}}, False),
-        (log("Lynx ID,date", DAYS), {"columns": {"animal": "Lynx ID"}}, True),
-        (log("tag,date", DAYS) + "Untagged,2024-06-28\n", {"missing": {"tag": ["Untagged"]}}, True),
-        (log("tag,date", ["6/1/24", "6/2/24", "6/3/24"]), {"date_order": "mdy"}, True),
-        (
-            log("tag,date", DAYS, ["A-07", *"bcde"]).replace("A-07", "a7", 1),
-            {"tags": "loose"},
-            False,
-        ),
+        (wide("id,a,b,c"), {"occasions": ["a", "b", "c"]}),
+        (wide().replace("v0,1,0,1", "v0,1,0,0\nV0,0,0,1"), {"columns": {"animal": "id"}}),
+        (log("tag,date", ["6/1/24", "6/2/24", "6/3/24"]), {"date_order": "mdy"}),
+        (log("tag,date", DAYS, ["A-07", *"bcde"]).replace("A-07", "a7", 1), {"tags": "loose"}),
+        (log("tag,date", DAYS, ["bR", "BR", *"cde"]), {"tags": "exact"}),
+        (log("tag,date", DAYS, ["Ada", "New", "Cy", "Di", "Ed"]), {"missing": {"tag": []}}),
+        (log("tag,date", DAYS, ["NA", "NB", "NC", "ND", "NE"]), {"missing": {"tag": []}}),
+        (log("tag,date", DAYS) + "a,yesterday\nb\n", {"skip": "invalid"}),
         (
             log("tag,date,Species", [f"{x},vole" for x in DAYS]) + "z,2024-06-28,shrew\n",
             {"species": "vole"},
-            False,
         ),
         (
-            log("tag,date", [f"{x} 23:10" for x in DAYS]).replace(
-                "c,2024-06-28 23:10", "c,2024-06-29 00:00"
-            ),
-            {"period": "night"},
-            True,
+            log("plot,clip,night", "123", ["E,1", "W,1", "W,2", "E,2", "E,3"]),
+            {"columns": {"animal": ["plot", "clip"]}},
         ),
     ],
 )
-def test_a_doubt_is_warned_of_and_its_advice_settles_it(read, text, advice, right_at_once):
+def test_two_readings_are_refused_and_the_advice_settles_it(read, text, advice):
     ((name, value),) = advice.items()
-    with pytest.warns(DataWarning, match=re.escape(f"{name}={value!r}")):
-        data = read(text)
-    assert data.warnings[0] in str(data)
-    if right_at_once:
-        assert_right(data)
+    with pytest.raises(DataError, match=re.escape(f"{name}={value!r}")):
+        read(text)
     assert_right(read(text, **advice))
+
+
+def test_every_line_is_in_the_data_or_left_out(read):
+    text = "Voles of the meadow\n" + wide() + "v5,0,0,0\nv6,1,?,0\nv7,1,1\nv8,1,1,1\n* it rained\n"
+    with pytest.raises(DataError, match=r"(?s)2 lines cannot be read.*line 9.*line 10"):
+        read(text)
+    data = read(text, skip=[9, 10, 11])
+    assert_right(data)
+    assert data.left_out["line"].tolist() == [1, 8, 9, 10, 11, 12]
+    assert data.left_out["text"].iloc[-1] == "* it rained"
+    assert read(text, skip="invalid").counts.sum() == 6
+
+
+@pytest.mark.parametrize(
+    "argument",
+    [
+        {"fates": {"DOA": "removed"}},
+        {"codes": {"7": "0"}},
+        {"same_animal": {"x": "y"}},
+        {"skip": [40]},
+        {"period": "month"},
+        {"species": "vole"},
+        {"secondary": "burst"},
+        {"columns": {"freq": ["y1", "y2"]}},
+        {"columns": {"state": "id"}},
+    ],
+)
+def test_no_argument_is_ignored(read, argument):
+    with pytest.raises(DataError, match=next(iter(argument))):
+        read(wide(), **argument)
+
+
+def test_a_code_that_stands_for_unseen(read):
+    text = "y1,y2,y3\n" + "1,3,1\n3,1,1\n1,1,3\n" * 3
+    with pytest.raises(DataError, match="no history has a 0"):
+        read(text)
+    assert read(text, codes={3: 0}).histories.sum() == 18
+    assert read(text, codes={}).states == ("1", "3")
 
 
 @pytest.mark.parametrize("name", ["XXX", "0"])
@@ -155,7 +192,7 @@ def test_a_record_number_is_not_the_animal(read):
 
 def test_two_columns_that_name_the_animals_differently(read):
     text = "ring,tag,occasion\n1,a,1\n1,b,2\n2,b,1\n"
-    with pytest.warns(DataWarning, match="'ring' tells them apart otherwise"):
+    with pytest.raises(DataError, match="tell the animals apart differently"):
         read(text)
     assert read(text, columns={"animal": "ring"}).histories.tolist() == [[1, 1], [1, 0]]
 
@@ -175,10 +212,10 @@ def test_headers_that_no_table_knows(read):
 
 @pytest.mark.parametrize("header", ["n", "No. of birds", "Number", "Anzahl"])
 def test_frequencies_under_other_names(read, header):
-    counts = [9, 4, 1, 12, 3, 1, 2, 7, 1]
-    text = f"ch,{header}\n" + "".join(f"{k + 1:04b},{n}\n" for k, n in enumerate(counts))
+    counts = [9, 4, 1, 12, 3, 1, 2, 7, 1, 5] * 3
+    text = f"ch,{header}\n" + "".join(f"{k + 1:05b},{n}\n" for k, n in enumerate(counts))
     if header == "Anzahl":
-        with pytest.warns(DataWarning, match="columns={'freq': 'Anzahl'}"):
+        with pytest.raises(DataError, match="'freq': 'Anzahl'"):
             read(text)
     data = read(text, columns={"freq": header} if header == "Anzahl" else None)
     assert data.counts.tolist() == counts
@@ -273,18 +310,23 @@ def test_a_listed_date_with_no_captures_is_an_occasion(read):
 def test_runs_of_trapping_that_cross_the_ends_of_months(read):
     runs = ["2024-04-30", "2024-05-01"], ["2024-06-10", "2024-06-11"], ["2024-08-30", "2024-08-31"]
     text = "tag,date\n" + "".join(f"{k},{day}\n" for k, t in CAPTURES for day in runs[t])
-    for period in None, "month":
-        with pytest.warns(DataWarning, match="period='burst'"):
-            read(text, period=period)
+    with pytest.warns(DataWarning, match="period='burst'"):
+        read(text, period="month")
+    assert read(text).secondary == read(text, secondary="burst").secondary == (2, 2, 2)
     data = read(text, period="burst")
     assert_right(data)
     assert data.intervals == (1, 81 / 41)
 
 
+def test_bursts_are_found_beside_a_far_longer_break(read):
+    firsts = np.datetime64("2024-05-13") + np.array([0, 21, 42, 700])
+    text = "tag,date\n" + "".join(f"a,{day + k}\n" for day in firsts for k in range(3))
+    assert len(read(text, period="burst").occasions) == 4
+
+
 def test_nights_that_are_numbered_within_sessions(read):
     text = "tag,session,night\na,1,1\na,2,1\nb,1,2\nb,2,2\n"
-    with pytest.warns(DataWarning, match=r"\['session', 'night'\]"):
-        read(text)
+    assert read(text).secondary == (2, 2)
     data = read(text, columns={"occasion": ["session", "night"]}, layout="live")
     assert data.histories.tolist() == [[1, 0, 1, 0], [0, 1, 0, 1]]
 
@@ -325,30 +367,17 @@ def test_a_triangle_of_counts_must_be_named(read):
         read("V1,V2,V3,V4\n9,2,0,30\n0,7,1,22\n0,0,8,19\n")
 
 
-def test_occupancy_and_a_robust_design_are_questioned(read):
+def test_occupancy_is_questioned(read):
     with pytest.warns(DataWarning, match="occupancy"):
         read(pairs("000", "101", "011", "110"), "sites.inp")
-    rng = np.random.default_rng(1)
-
-    def study(survival):
-        alive = np.cumprod(rng.random((1500, 12)) < survival, axis=1)
-        caught = alive * (rng.random(alive.shape) < 0.5)
-        return pd.DataFrame(caught[caught.any(axis=1)]).add_prefix("y")
-
-    with pytest.warns(DataWarning, match="robust design"):
-        jaxcr.read_histories(study(np.tile([0.6, 1, 1], 4)))
-    for _ in range(30):
-        assert not jaxcr.read_histories(study(rng.uniform(0.6, 0.95, 12))).warnings
 
 
 def test_distances_by_other_headers(write):
     text = (
         "Line;Length (km);Perp. dist (m);Herd size;Detected\nA;1.200,5;12;3;1\nA;1.200,5;40;1;0\n"
-        "B;2.000;7,5;2;1\nTotal;3200;;5;\n"
+        "B;2.000;7,5;2;1\nTotal;3200;;6;\n"
     )
-    with pytest.warns(DataWarning, match=r"columns={'effort': 'Length \(km\)'}"):
-        jaxcr.read_distances(write(text))
-    data = jaxcr.read_distances(write(text), columns={"effort": "Length (km)"})
+    data = jaxcr.read_distances(write(text))
     assert (data.distances.tolist(), data.covariates["size"].tolist()) == ([12, 7.5], [3, 2])
     assert (data.unit, data.effort, data.effort_unit) == ("m", 3200.5, "km")
     with pytest.raises(DataError, match="is in m"):

@@ -85,7 +85,7 @@ def test_abundance_in_each_period_with_the_rates_known(leaves):
 @slow
 def test_the_robust_design_with_a_covariate_by_mcwm():
     truth = {"phi": 0.7, "leave": 0.2, "p_Intercept": -0.5, "p_x": 0.6, "x_mean": 0, "x_sd": 1}
-    model = jaxcr.RobustDesign(p="~ x", stay_away=None)
+    model = jaxcr.RobustDesign(p="~ x", stay_away=None, covariates={"x": "normal"}, entry=False)
     data = jaxcr.simulate(model, truth, secondary=[4, 4, 4], releases=[50, 20, 20], seed=0)
     usual, other = (jaxcr.fit(model, data, method=x, draws=3000, seed=1) for x in ("auto", "mcwm"))
     assert "the sum of unmarked is about" in str(usual)

@@ -112,7 +112,7 @@ def test_nests_by_date_age_and_cover(formula):
         ]
 
     model = jaxcr.NestSurvival(formula, nesting_days=14)
-    data = jaxcr.read_histories(pd.DataFrame(rows, columns=names))
+    data = jaxcr.read_histories(pd.DataFrame(rows, columns=names), missing={"cover": []})
     values = assert_agrees(model, data, chances, [row[0] for row in rows])
     cover = np.mean([row[5] for row in rows])
     success = [

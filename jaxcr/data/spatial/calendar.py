@@ -5,18 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcr.data import periods, roles
-from jaxcr.data.date_columns import DateColumns, date_columns, no_dates
-from jaxcr.data.dated_occasions import check_length
-from jaxcr.data.dates import DAY, Dates, read_dates
-from jaxcr.data.hints import as_texts
-from jaxcr.data.limits import LIMITS
-from jaxcr.data.occasions import occasion_numbers
-from jaxcr.data.periods import Period
+from jaxcr.data.histories.occasions import check_length, occasion_numbers
 from jaxcr.data.spatial.deployments import daily_effort
 from jaxcr.data.spatial.detectors import Detectors
 from jaxcr.data.spatial.surveys import stated_length
-from jaxcr.data.table import Table
+from jaxcr.data.tables import periods, roles
+from jaxcr.data.tables.date_columns import DateColumns, date_columns, no_dates
+from jaxcr.data.tables.dates import DAY, Dates, read_dates
+from jaxcr.data.tables.hints import Period, as_texts
+from jaxcr.data.tables.table import LIMITS, Table
 from jaxcr.errors import DataError, listed
 
 _LONG_BREAK = 90 * DAY
@@ -77,11 +74,11 @@ def read_calendar(
             raise no_dates(table)
         return Calendar(table, layout, clock.numbers)
     listing = as_texts(given) if isinstance(given, list | tuple | np.ndarray | pd.Index) else ()
-    others = [*(deployments.texts(layout.table) if deployments else ()), *listing]
+    others = [] if deployments is None else list(deployments.texts(layout.table)), listing
     if clock.dated:
-        dates = clock.dated.read(table, others)
+        dates = clock.dated.read(table, *others)
     else:
-        dates = read_dates(others, table.hints.date_order, layout.table.source)
+        dates = read_dates([*others[0], *listing], table.hints.date_order, layout.table.source)
     table, rows = table.doubting(dates.doubt), len(surveys) if clock.dated else 0
     listed_from = len(dates.moments) - len(listing)
     own, of_cameras = dates.part(0, rows), dates.part(rows, listed_from)
@@ -184,7 +181,7 @@ def _without_effort(
 ) -> Calendar:
     """Only the captures' own dates, or those in `occasions=`, show when the detectors worked."""
     if period is None and periods.is_nocturnal(dates) and len(listing.moments) == 0:
-        table, period = table.doubting(periods.of_nights(column)), "night"
+        table, period = table.noting(periods.BY_NIGHT), "night"
     days, occasions, lengths = periods.days_of(dates, period), np.ones(len(surveys), dtype=int), {}
     has_usage = layout.effort.ndim == 2
     for survey in dict.fromkeys(surveys):

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxcr.data import roles
-from jaxcr.data.sources import content_of
 from jaxcr.data.spatial.places import spacing
-from jaxcr.data.table import Table
-from jaxcr.data.text import decode, to_number
+from jaxcr.data.tables import roles
+from jaxcr.data.tables.cells import to_flag, to_number
+from jaxcr.data.tables.sources import content_of, decode
+from jaxcr.data.tables.table import Table
 from jaxcr.errors import DataError
 
 _DESCRIPTION = "datapackage.json"
@@ -52,9 +52,12 @@ def is_package(observations: Table, deployments: Table) -> bool:
 
 def by_station(observations: Table, deployments: Table) -> tuple[Table, Table]:
     """Deployments at one location are one detector."""
-    deployments.reject(
+    deployments.refuse(
         "deploymentID", deployments.cells["deploymentID"].duplicated().to_numpy(), "comes twice."
     )
+    if "timestampIssues" in deployments.names:
+        reason = "says that this deployment's times are wrong, so its records fit no occasion."
+        deployments.reject("timestampIssues", deployments.each("timestampIssues", to_flag), reason)
     stations = _stations(deployments)
     deployments = deployments.doubting(_doubt_of_rounding(deployments))
     observations = _of_animals(observations)
@@ -77,7 +80,7 @@ def by_station(observations: Table, deployments: Table) -> tuple[Table, Table]:
 def _of_animals(table: Table) -> Table:
     """An event may be classified both whole and picture by picture, so one level is used."""
     if "observationType" in table.names:
-        table = table.select((table.cells["observationType"] == "animal").to_numpy())
+        table = table.without((table.cells["observationType"] != "animal").to_numpy(), "no animal")
     animal = roles.find(table, "animal")
     if animal is None or table.blank(animal).all():
         raise DataError(
@@ -96,8 +99,7 @@ def _of_animals(table: Table) -> Table:
             f"{len(lost)} individual(s), such as {min(lost)!r}, are named only at the level of "
             "media, and only events were used. Name them in their events too."
         )
-    note = f"used the observations at the level of {level}"
-    return table.select(events if level == "event" else media).noting(note)
+    return table.without(~(events if level == "event" else media), f"not at the level of {level}")
 
 
 def _stations(table: Table) -> np.ndarray:
@@ -141,7 +143,7 @@ def _doubt_of_rounding(table: Table) -> str:
 
 def _description(path: Path) -> dict:
     try:
-        described = json.loads(decode(content_of(path), str(path))[0])
+        described = json.loads(decode(content_of(path), str(path)))
     except json.JSONDecodeError as error:
         raise DataError(f"{path} is not JSON: {error}") from None
     if not isinstance(described, dict):

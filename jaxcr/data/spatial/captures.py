@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from jaxcr.data import roles
-from jaxcr.data.animals import loose_name
 from jaxcr.data.spatial import secr
 from jaxcr.data.spatial.detectors import Detectors, plain_names
 from jaxcr.data.spatial.places import has_places, read_places, strays
-from jaxcr.data.table import Table
-from jaxcr.data.text import to_number
+from jaxcr.data.tables import roles
+from jaxcr.data.tables.animals import loose_name
+from jaxcr.data.tables.cells import to_number
+from jaxcr.data.tables.table import Table
 from jaxcr.errors import DataError, suggest
 
 _BEYOND_REACH = 8  # Of an animal, in radii of the array that it lives on.
@@ -61,7 +61,7 @@ def find_detectors(
     named = roles.sure(table, "detector")
     if named or not has_places(table):
         table, column = _detector_column(table, named, detectors["detector"])
-        table.reject(column, table.blank(column), "names no detector.")
+        table.require_names(column, "detector")
         return *_by_name(table, column, surveys, detectors), [column]
     table, (x, y), points, *_ = read_places(table)
     points = to_plane(points)
@@ -71,7 +71,7 @@ def find_detectors(
         found[surveys == survey] = np.where(nearest < 0, -1, own.index[nearest])
     table.reject(x, found < 0, "and its y are the place of no known detector.")
     shared = detectors.duplicated(["survey", "x", "y"], keep=False).to_numpy()
-    table.reject(x, shared[found], "and its y are the place of two detectors. Give its name.")
+    table.refuse(x, shared[found], "and its y are the place of two detectors. Give its name.")
     return table, found, [x, y]
 
 

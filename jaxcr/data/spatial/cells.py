@@ -8,8 +8,8 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from jaxcr.data.limits import check_limit
 from jaxcr.data.spatial import projection
+from jaxcr.data.tables.table import check_limit
 from jaxcr.errors import DataError
 
 _FEW_CELLS = 2500  # Fewer are halved when they are laid anew, so that their edge moves less.

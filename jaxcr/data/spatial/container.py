@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.describing import Shown, describe_column, headline, remarks
+from jaxcr.data.tables.describing import Shown, describe_column, headline, remarks
+from jaxcr.data.tables.table import LeftOut
 from jaxcr.errors import listed
 
 
@@ -53,6 +54,7 @@ class Spatial(Shown):
     _given_crs: str | None = None  # That of the places in the files.
     occasion_covariates: pd.DataFrame = field(default_factory=pd.DataFrame)
     survey_covariates: pd.DataFrame = field(default_factory=pd.DataFrame)
+    _left_out: tuple[LeftOut, ...] = ()
 
     def _facts(self) -> list[tuple[str, str]]:
         width, height = np.ptp(self.detectors[["x", "y"]].to_numpy(), axis=0)
@@ -83,7 +85,7 @@ class Spatial(Shown):
                 for name, column in _shown(frame)
             ),
             *(("unusable", problem) for problem in self._problems.values()),
-            *remarks(self._notes, self.warnings),
+            *remarks(self.left_out, self._notes, self.warnings),
         ]
 
     @property

@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcr.data import roles
-from jaxcr.data.dates import DAY, Dates, is_date
-from jaxcr.data.limits import check_limit
-from jaxcr.data.periods import Period
-from jaxcr.data.table import Table
-from jaxcr.data.text import NUMBER, fold
+from jaxcr.data.tables import roles
+from jaxcr.data.tables.cells import NUMBER, fold
+from jaxcr.data.tables.dates import DAY, Dates, is_date
+from jaxcr.data.tables.hints import Period
+from jaxcr.data.tables.table import Table, check_limit
 from jaxcr.errors import DataError, listed
 
 _FAILURE = re.compile(
@@ -84,8 +83,9 @@ def daily_effort(
 ) -> tuple[np.datetime64, np.ndarray]:
     """The first day, and (detectors, days) of the share of each day on which a detector worked.
 
-    A date with no time counts whole, at either end. By night, a camera runs from the evening of
-    its set-up to the morning of its retrieval. Cameras at one station count as one.
+    A date with no time counts whole, at either end; but under camtrapR's headers, set-up and
+    retrieval are at noon, as they are there. By night, a camera runs from the evening of its set-up
+    to the morning of its retrieval. Cameras at one station count as one.
     """
     shape = len(deployments.columns), len(deployments.owners)
     moments, timed = dates.moments.reshape(shape), np.array(dates.timed.reshape(shape).any(axis=1))
@@ -97,6 +97,9 @@ def daily_effort(
     starts, ends = times[::2], times[1::2] + ~timed[1::2, None]
     if period == "night" and not timed[1]:
         ends[0] -= 1
+    elif list(map(fold, deployments.columns[:2])) == ["setupdate", "retrievaldate"]:
+        starts[0] += 0.5 * ~timed[0]
+        ends[0] -= 0.5 * ~timed[1]
     for name, start, end in zip(deployments.columns[1::2], starts, ends, strict=True):
         table.reject(name, end < start, "is before the date at which it began.")
         table.reject(name, np.isnan(start) & ~np.isnan(end), "ends a problem that never began.")
@@ -111,6 +114,9 @@ def daily_effort(
     working = shares(starts[0], ends[0])
     for start, end in zip(starts[1:], ends[1:], strict=True):
         working -= shares(np.maximum(start, starts[0]), np.minimum(end, ends[0]))
-    effort = np.zeros((deployments.owners.max() + 1, len(days)))
-    np.add.at(effort, deployments.owners, working.clip(0))
-    return zero + int(days[0]) * DAY, np.minimum(effort, 1).round(9)
+    # The cameras that were set on a day work together, and after those that were there before.
+    is_new = starts[0][:, None] > days
+    effort = np.zeros((2, deployments.owners.max() + 1, len(days)))
+    for own, counts in zip(effort, (is_new, ~is_new), strict=True):
+        np.maximum.at(own, deployments.owners, working * counts)
+    return zero + int(days[0]) * DAY, np.minimum(effort.sum(axis=0), 1).round(9)

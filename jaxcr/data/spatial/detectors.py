@@ -7,18 +7,17 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxcr.data import roles
-from jaxcr.data.columns import Covariate, one_for_each, read_covariates, read_labels
-from jaxcr.data.hints import Hints
-from jaxcr.data.limits import check_limit
 from jaxcr.data.spatial import projection, secr
 from jaxcr.data.spatial.deployments import Deployments, find_deployments
 from jaxcr.data.spatial.places import doubt_of_unit, looks_like_degrees, read_places
 from jaxcr.data.spatial.tables import open_spatial
 from jaxcr.data.spatial.usage import read_usage
-from jaxcr.data.table import Table
-from jaxcr.data.units import KILOMETRES
-from jaxcr.data.unknowns import with_unknowns
+from jaxcr.data.tables import roles
+from jaxcr.data.tables.columns import Covariate, one_for_each, read_covariates, read_labels
+from jaxcr.data.tables.hints import Hints
+from jaxcr.data.tables.table import Table, check_limit
+from jaxcr.data.tables.units import KILOMETRES
+from jaxcr.data.tables.unknowns import with_unknowns
 from jaxcr.errors import DataError
 
 
@@ -58,7 +57,7 @@ def from_table(table: Table, covariates: Sequence[str] | None, last: int | None)
     table, name = _name_column(table, [*axes, survey])
     keys = [column for column in (survey, name) if column]
     for column in keys:
-        table.reject(column, table.blank(column), "is no name.")
+        table.require_names(column, "survey" if column == survey else "detector")
     names, surveys = plain_names(table.cells[name]), None
     if survey:
         table, surveys = read_names(table, survey)
@@ -70,13 +69,13 @@ def from_table(table: Table, covariates: Sequence[str] | None, last: int | None)
     table, used, effort, days = read_usage(table, free, last)
     table, deployments = find_deployments(table, owners) if effort.ndim == 1 else (table, None)
     if deployments is None:
-        table.reject(
+        table.refuse(
             name, identities.duplicated().to_numpy(), "names a detector for the second time."
         )
     else:  # A station may have several cameras, or be set several times.
         apart = np.abs(places - places[first][owners]).max(axis=1)
         near = 0.001 if in_degrees else 0.02 * np.ptp(places, axis=0).max()
-        table.reject(name, apart > near, "names a detector that an earlier row puts elsewhere.")
+        table.refuse(name, apart > near, "names a detector that an earlier row puts elsewhere.")
         used = [*used, *deployments.columns]
     others = [k for k in free if k not in used and not (table.cells[k] == "/").all()]
     table = with_unknowns(table, others)
@@ -145,11 +144,13 @@ def on_a_plane(found: Detectors, unit: str | None, crs: str | None) -> Detectors
         raise DataError(f"{table.source} is in degrees. Leave out crs=, which is for its places.")
     crs = crs or found.crs
     if crs is None:
-        if looks_like_degrees(places, unit):
+        # Degrees need more decimals than a map's kilometres have.
+        is_rounded = stated == "km" and np.allclose(places, places.round(2), rtol=0, atol=1e-9)
+        if looks_like_degrees(places, unit) and not (is_rounded or found.unit == "km"):
             raise DataError(
                 f"{table.source}: x and y, near {places[0, 0]:g} and {places[0, 1]:g}, look like "
                 "degrees. If x is the longitude and y the latitude, give crs='EPSG:4326'. If they "
-                f"really are in {unit}, subtract the least x and y."
+                f"really are in {unit}, subtract the least x and y, or head them x (km) and y (km)."
             )
         return found._replace(
             table=table.doubting(doubt_of_unit(places, unit, bool(stated))), unit=unit

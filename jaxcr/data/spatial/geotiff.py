@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.limits import check_limit
-from jaxcr.data.sources import content_of
 from jaxcr.data.spatial.container import Spatial
-from jaxcr.data.units import KILOMETRES
+from jaxcr.data.tables.sources import content_of
+from jaxcr.data.tables.table import check_limit
+from jaxcr.data.tables.units import KILOMETRES
 from jaxcr.errors import DataError
 
 

@@ -14,18 +14,17 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from jaxcr.data import roles
-from jaxcr.data.columns import read_covariates
-from jaxcr.data.hints import Columns, Hints
-from jaxcr.data.limits import check_limit
-from jaxcr.data.sources import content_of, open_table
 from jaxcr.data.spatial import projection
 from jaxcr.data.spatial.cells import Cells, repeated, square_side, squared
 from jaxcr.data.spatial.geotiff import read_geotiff
 from jaxcr.data.spatial.places import read_places
-from jaxcr.data.table import Table
-from jaxcr.data.text import decode, fold, to_flag
-from jaxcr.data.unknowns import with_unknowns
+from jaxcr.data.tables import roles
+from jaxcr.data.tables.cells import fold, to_flag
+from jaxcr.data.tables.columns import read_covariates
+from jaxcr.data.tables.hints import Columns, Hints
+from jaxcr.data.tables.sources import content_of, decode, open_table
+from jaxcr.data.tables.table import Table, check_limit
+from jaxcr.data.tables.unknowns import with_unknowns
 from jaxcr.errors import DataError
 
 _FORMS = (
@@ -56,9 +55,9 @@ def read_habitat(given: Any, columns: Columns = None, covariates: Collection[str
         except ValueError:
             raise DataError(f"A habitat is {_FORMS}, whose columns are equally long.") from None
         # As a model keeps its cells. Their codes were questioned when they were first read.
-        return _from_table(open_table(frame), replace(hints, missing=()), covariates)
+        return _from_table(open_table(frame, hints), replace(hints, missing=()), covariates)
     if isinstance(given, pd.DataFrame) and not hasattr(given, "__geo_interface__"):
-        return _from_table(open_table(given), hints, covariates)
+        return _from_table(open_table(given, hints), hints, covariates)
     if isinstance(given, str) and re.match(r"\s*(MULTI)?POLYGON\s*\(", given):
         return Ground(_polygon(shapely.from_wkt(given, on_invalid="ignore")))
     if isinstance(given, str | os.PathLike):
@@ -105,14 +104,14 @@ def _from_file(path: Path, hints: Hints, covariates: Collection[str]) -> Ground:
     if suffix in (".tif", ".tiff"):
         return _from_raster(path, hints, covariates)
     if suffix not in (".shp", ".geojson", ".json"):
-        return _from_table(open_table(path), hints, covariates)
+        return _from_table(open_table(path, hints), hints, covariates)
     content = content_of(path)
     if suffix == ".shp":
         beside = (path.expanduser().with_suffix(own) for own in (".prj", ".PRJ"))
         texts = [own.read_text(errors="replace") for own in beside if own.is_file()]
         return _from_shapefile(content, str(path))._replace(crs=_known_crs(next(iter(texts), None)))
     try:
-        described = json.loads(decode(content, str(path))[0])
+        described = json.loads(decode(content, str(path)))
     except json.JSONDecodeError as error:
         raise DataError(f"{path} is not GeoJSON: {error}") from None
     return _from_geojson(described, str(path))
@@ -164,7 +163,7 @@ def _polygon(geometry: shapely.Geometry | None, source: str = "The habitat") -> 
 def _from_raster(path: Path, hints: Hints, covariates: Collection[str]) -> Ground:
     """A single band of 0 and 1 says which cells are habitat, whatever it is called."""
     frame, crs = read_geotiff(path)
-    table, band = replace(open_table(frame), source=str(path)), frame.columns[2]
+    table, band = open_table(frame, hints, name=str(path)), frame.columns[2]
     binary = frame.shape[1] == 3 and frame[band].isin([0, 1]).all()
     if binary and "habitat" not in hints.columns and fold(band) not in map(fold, covariates):
         hints = replace(hints, columns={**hints.columns, "habitat": (band,)})

@@ -1,6 +1,6 @@
 """Captures joined to their detectors and occasions, and checked against them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,21 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcr.data import roles
-from jaxcr.data.animals import animal_column, identified, read_tags
-from jaxcr.data.columns import frame_of, one_for_each, read_covariates, read_whole_numbers
 from jaxcr.data.spatial import captures as rows
 from jaxcr.data.spatial import projection
 from jaxcr.data.spatial.calendar import Calendar
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.spatial.detectors import Detectors, plain_names
 from jaxcr.data.spatial.surveys import laid_out, survey_lengths
-from jaxcr.data.table import Table
-from jaxcr.data.text import to_flag
-from jaxcr.data.unknowns import with_unknowns
+from jaxcr.data.tables import roles
+from jaxcr.data.tables.animals import animal_column, identified, read_tags
+from jaxcr.data.tables.cells import to_flag, to_number
+from jaxcr.data.tables.columns import frame_of, one_for_each, read_covariates, read_whole_numbers
+from jaxcr.data.tables.table import Table
+from jaxcr.data.tables.unknowns import with_unknowns
 from jaxcr.errors import DataError
 
 _MOST_OFF = 0.25  # The share of dated records that may fall when their camera was off.
+_MOST_REPEATS = 1000
 _MANY_ROWS = 8  # For a count that equals its animal's rows to be more than chance.
 
 
@@ -31,7 +32,6 @@ class Asked(NamedTuple):
 
     detector: str
     occasions: Any
-    species: str | Sequence[str] | None
     given_crs: str | None  # Of the places in the files.
 
 
@@ -99,6 +99,7 @@ def joined(
         crs=layout.crs,
         warnings=tuple(dict.fromkeys(table.doubts)),
         _given_crs=asked.given_crs,
+        _left_out=table.left_out,
     )
 
 
@@ -111,17 +112,19 @@ def _detections(
     asked: Asked,
 ) -> _Detections:
     table, animal = animal_column(calendar.table)
-    table, count, counts = _counts(table, animal, calendar)
-    real = (table.cells[animal] != "NONE").to_numpy() & (counts > 0)
-    dated = calendar.moments is not None
-    table, known = identified(table.select(real), animal, asked.species, must_choose=dated)
-    table, kept = table.select(known), np.flatnonzero(real)[known]
+    table, count, counts = _counts(table, animal, calendar, asked.detector)
+    is_none = pd.Series(table.cells[animal].to_numpy() == "NONE")  # secr's empty survey
+    if is_none.any():
+        is_none = is_none.groupby(labels).transform("all")
+    real = ~is_none.to_numpy() & (counts > 0)
+    table, known = identified(table.without(~real, "no detection"), animal)
+    kept = np.flatnonzero(real)[known]
     to_plane = partial(_to_plane, calendar.layout, asked.given_crs)
     table, places, where = rows.find_detectors(table, labels[kept], detectors, to_plane)
     table, working = _while_working(table, where[0], calendar, kept, places, effort, lengths)
     used = {name for name in (animal, count, roles.find(table, "survey"), *where) if name}
     kept = kept[working]
-    return _Detections(table.select(working), animal, used, kept, places[working], counts[kept])
+    return _Detections(table, animal, used, kept, places[working], counts[kept])
 
 
 def _as_recorded(
@@ -159,32 +162,32 @@ def _within_trials(
     return table, found
 
 
-def _counts(table: Table, animal: str, calendar: Calendar) -> tuple[Table, str | None, np.ndarray]:
-    """The detections in each row, and the column that gave them."""
+def _counts(
+    table: Table, animal: str, calendar: Calendar, detector: str
+) -> tuple[Table, str | None, np.ndarray]:
+    """The detections in each row, and the column that gave them. A count may be of ticks, too."""
     ones, column = np.ones(len(table.cells), dtype=int), roles.find(table, "count")
+    can_repeat = detector in ("count", "binomial")
     if column is None and (flag := roles.find(table, "detected")):
-        return table, flag, table.cells[flag].map(to_flag).ne(False).to_numpy(int)
+        return table, flag, table.each(flag, lambda text: to_flag(text) is not False, int)
     if column is None:
-        for guess in roles.likely(table, "count")[:1]:
-            table = _not_counting(table, guess, "was taken as a covariate")
+        for name in roles.likely(table, "count") if can_repeat else ():
+            if 1 < table.each(name, to_number, float).max() < _MOST_REPEATS:
+                raise roles.either(table, "count", name, "count the detections in each row")
         return table, None, ones
     counts = read_whole_numbers(table, column, "a count")
     table.reject(column, counts < 0, "is a negative count.")
-    if roles.given(table, "count") or counts.max() <= 1:
+    if roles.given(table, "count") or (counts == 1).all():
         return table, column, counts
-    if calendar.moments is not None and not np.isnat(calendar.moments).all():
-        return _not_counting(table, column, "may be the animals in a picture"), column, ones
-    totals = table.cells.groupby(animal)[animal].transform("size").to_numpy()
-    if len(counts) >= _MANY_ROWS and (counts == totals).all():
-        return _not_counting(table, column, "is each animal's number of rows"), column, ones
-    return table, column, counts
-
-
-def _not_counting(table: Table, column: str, reason: str) -> Table:
-    return table.doubting(
-        f"column {column!r} {reason}, so each row is one detection. If it counts detections, give "
-        f"{roles.advice('count', column)}; if not, {roles.advice('count', None)}."
-    )
+    by_animal = pd.Series(counts).groupby(pd.factorize(table.cells[animal].to_numpy())[0])
+    if len(counts) >= _MANY_ROWS and (counts == by_animal.transform("size")).all():
+        return table.noting(f"column {column!r} is each animal's number of rows"), column, ones
+    if len(counts) - by_animal.ngroups >= _MANY_ROWS and (by_animal.nunique() == 1).all():
+        return table, None, ones  # It never changes, so it is a fact about the animal.
+    is_timed = calendar.moments is not None and not np.isnat(calendar.moments).all()
+    if (is_timed and can_repeat) or (counts.max() > 1 and counts.min() == 0 and not can_repeat):
+        raise roles.either(table, "count", column, "count the detections in each row")
+    return table, column, counts.clip(max=1) if is_timed else counts
 
 
 def _to_plane(layout: Detectors, given_crs: str | None, points: np.ndarray) -> np.ndarray:
@@ -218,6 +221,7 @@ def _while_working(
     if off.sum() > max(_MOST_OFF * len(off), 1):
         raise DataError(f"{complaint} So are {off.sum():,} in all. {advice}, or give date_order=.")
     doubt = f"{complaint} All {off.sum():,} such record(s) were dropped. {advice}."
+    table = table.without(off, "its detector was off")
     return replace(table, doubts=(*table.doubts, doubt)), ~off
 
 

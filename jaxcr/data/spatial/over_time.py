@@ -7,17 +7,16 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxcr.data import roles
-from jaxcr.data.columns import frame_of, read_covariates, read_whole_numbers
-from jaxcr.data.framing import from_frame
-from jaxcr.data.hints import Hints
-from jaxcr.data.series import numbered, season_start
-from jaxcr.data.sources import Source, open_table
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.spatial.detectors import plain_names
-from jaxcr.data.table import Table
-from jaxcr.data.text import cell_text, to_number
-from jaxcr.data.unknowns import with_unknowns
+from jaxcr.data.tables import roles
+from jaxcr.data.tables.cells import cell_text, numbered, season_start, to_number
+from jaxcr.data.tables.columns import frame_of, read_covariates, read_whole_numbers
+from jaxcr.data.tables.framing import from_frame
+from jaxcr.data.tables.hints import Hints
+from jaxcr.data.tables.sources import Source, open_table
+from jaxcr.data.tables.table import Table
+from jaxcr.data.tables.unknowns import with_unknowns
 from jaxcr.errors import DataError, listed
 
 OverTime: TypeAlias = Source | Mapping[str, Any] | None
@@ -67,7 +66,7 @@ def with_covariates(
     data: Spatial, by_occasion: OverTime, by_survey: OverTime, hints: Hints | None = None
 ) -> Spatial:
     """From the arguments `occasion_covariates=` and `survey_covariates=`."""
-    hints = replace(hints or Hints(), columns={})
+    hints = replace(hints or Hints(), columns={}, skipped={})
     if by_occasion is not None:
         table = replace(_occasion_table(by_occasion, data), hints=hints)
         data = _added(data, "occasion_covariates", *_rows_of_occasions(table, data))
@@ -129,8 +128,7 @@ def _survey_table(given: Any, surveys: tuple[str, ...]) -> Table:
 def _opened(given: Any, argument: str) -> Table:
     if isinstance(given, Mapping):
         return from_frame(_frame(given, argument), argument)
-    table = open_table(given)
-    return replace(table, source=argument) if isinstance(given, pd.DataFrame) else table
+    return open_table(given, Hints(), name=argument)
 
 
 def _frame(columns: Mapping[str, Any], argument: str) -> pd.DataFrame:
@@ -209,7 +207,7 @@ def _added(
     names = [name for name in table.names if name not in keys]
     table = with_unknowns(table, names)
     covariates, columns = read_covariates(table, names), {}
-    for name, (values, _, _) in covariates.items():
+    for name, (values, *_) in covariates.items():
         columns[name] = np.full(rows, np.nan if values.dtype == float else None, values.dtype)
         columns[name][places] = values
     table = table.noting(*(own.note for own in covariates.values()))

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from jaxcr.data import roles
-from jaxcr.data.columns import read_numbers
-from jaxcr.data.table import Table
-from jaxcr.data.units import KILOMETRES
+from jaxcr.data.tables import roles
+from jaxcr.data.tables.columns import read_numbers
+from jaxcr.data.tables.table import Table
+from jaxcr.data.tables.units import KILOMETRES
 from jaxcr.errors import DataError
 
 _CLOSEST, _FARTHEST = 0.002, 100  # In km: the least and the most that detectors are set apart.

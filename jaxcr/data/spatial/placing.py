@@ -7,7 +7,7 @@ from jaxcr.data.spatial import projection
 from jaxcr.data.spatial.cells import Cells, reprojected
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.spatial.habitat import Habitat
-from jaxcr.data.units import KILOMETRES
+from jaxcr.data.tables.units import KILOMETRES
 from jaxcr.errors import DataError
 
 _PARTS = 200  # Of a polygon's width, into which its edges are cut, since they will bend.

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcr.data.units import KILOMETRES
+from jaxcr.data.tables.units import KILOMETRES
 from jaxcr.errors import DataError
 
 if TYPE_CHECKING:

@@ -1,15 +1,12 @@
 """`read_spatial`: captures and detectors, joined and checked."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcr.data import roles
-from jaxcr.data.hints import Columns, Hints, Missing, checked_hints
-from jaxcr.data.periods import Period, checked_period
-from jaxcr.data.sources import Source, content_of
 from jaxcr.data.spatial import camtrap_dp, projection
 from jaxcr.data.spatial import captures as rows
 from jaxcr.data.spatial.calendar import Clock, find_clock, read_calendar
@@ -29,10 +26,14 @@ from jaxcr.data.spatial.surveys import (
     survey_labels,
 )
 from jaxcr.data.spatial.tables import open_spatial
-from jaxcr.data.table import Table
-from jaxcr.data.text import cell_text
-from jaxcr.data.units import checked_unit
-from jaxcr.data.workbook import is_workbook
+from jaxcr.data.tables import roles
+from jaxcr.data.tables.accounting import Skip, accounted_for
+from jaxcr.data.tables.animals import SameAnimal, checked_same_animal
+from jaxcr.data.tables.cells import cell_text
+from jaxcr.data.tables.hints import Columns, Hints, Missing, Period, checked_hints
+from jaxcr.data.tables.sources import Source, content_of, is_workbook
+from jaxcr.data.tables.table import Table
+from jaxcr.data.tables.units import checked_unit
 from jaxcr.errors import DataError, DataWarning, suggest, warn
 
 KINDS = ("proximity", "count", "binomial", "multi", "single")
@@ -61,6 +62,8 @@ def read_spatial(
     crs: Any = None,
     occasion_covariates: OverTime = None,
     survey_covariates: OverTime = None,
+    same_animal: SameAnimal = None,
+    skip: Skip = None,
 ) -> Spatial:
     """Read captures and detectors. Print the result to see how they were understood.
 
@@ -79,7 +82,8 @@ def read_spatial(
         columns: Which header plays which role, in either table. The roles are animal, occasion,
             date, time, detector, x, y, longitude, latitude, survey, count, detected, species,
             usage, effort, setup and retrieval.
-        missing, date_order, species, tags: As in `read_histories`.
+        missing, date_order, species, tags, same_animal: As in `read_histories`.
+        skip: Likewise. A list of lines is of the captures.
         period: Groups dates into occasions, which are otherwise days. Effort is in days.
         crs: The coordinate reference system of x and y, such as "EPSG:32633". It is needed only to
             use a habitat that is in another, or for degrees that are headed x and y.
@@ -101,27 +105,33 @@ def read_spatial(
         >>> files = "captures.csv", "detectors.csv"
         >>> data = jaxcr.read_spatial(*files, detector="proximity", unit="km")
     """
-    detector, period = checked_kind(detector), checked_period(period)
+    detector = checked_kind(detector)
     unit = None if unit is None else checked_unit(unit)
     crs = None if crs is None else projection.checked_crs(crs, "crs=")
     if form not in (None, "detector", "xy"):
         raise DataError(f"form= is 'detector' or 'xy', not {form!r}.")
-    hints = checked_hints(roles.checked_columns(columns, _ROLES), missing, date_order, tags)
-    table, arrays = _open(captures, detectors, hints)
-    rows.check_width(table, form)
+    headers = roles.checked_columns(columns, _ROLES)
+    hints = checked_hints(headers, missing, species, period, date_order, tags)
+    names = _names(covariates), _names(detector_covariates)
 
-    cameras = any(own.has_header and roles.find(own, "setup") for own in arrays.values())
-    clock = find_clock(table, period, cameras)
-    table, labels = survey_labels(clock.table, clock.columns, dated=clock.dated is not None)
-    table, found = _detectors(table, arrays, labels, clock, occasions, _names(detector_covariates))
-    table = rows.with_header(table, found.names, found.places, form, _names(covariates))
-    roles.check_hints(table, found.table, *arrays.values())
-    layout = on_a_plane(found, unit, crs)
-    labels, surveys = all_surveys(table, labels, layout)
-    calendar = read_calendar(clock._replace(table=table), labels, layout, period, occasions)
-    asked = Asked(detector, occasions, species, crs or found.crs)
-    data = joined(calendar, clock.columns, labels, surveys, asked)
-    data = with_covariates(data, occasion_covariates, survey_covariates, hints)
+    def read(hints: Hints) -> Spatial:
+        table, arrays = _open(captures, detectors, hints)
+        rows.check_width(table, form)
+        cameras = any(own.has_header and roles.find(own, "setup") for own in arrays.values())
+        clock = find_clock(table, hints.heed("period"), cameras)
+        table, labels = survey_labels(clock.table, clock.columns, dated=clock.dated is not None)
+        table, found = _detectors(table, arrays, labels, clock, occasions, names[1])
+        table = rows.with_header(table, found.names, found.places, form, names[0])
+        roles.check_hints(table, found.table, *arrays.values())
+        layout = on_a_plane(found, unit, crs)
+        labels, surveys = all_surveys(table, labels, layout)
+        clock = clock._replace(table=table)
+        calendar = read_calendar(clock, labels, layout, hints.period, occasions)
+        asked = Asked(detector, occasions, crs or found.crs)
+        data = joined(calendar, clock.columns, labels, surveys, asked)
+        return with_covariates(data, occasion_covariates, survey_covariates, hints)
+
+    data = accounted_for(read, replace(hints, same_animal=checked_same_animal(same_animal)), skip)
     warn(data.warnings, DataWarning)
     return data
 
@@ -157,8 +167,10 @@ def _open(captures: Any, detectors: Any, hints: Hints) -> tuple[Table, dict[str 
         sources = dict(enumerate(detectors if isinstance(detectors, list | tuple) else [detectors]))
     if not sources:
         raise DataError("detectors= is empty. Give a file, or one for each survey.")
-    arrays = {key: open_spatial(source, "detectors", hints) for key, source in sources.items()}
-    table = open_spatial(captures, "captures", hints)
+    others = hints.for_other_tables
+    arrays = {key: open_spatial(source, "detectors", others) for key, source in sources.items()}
+    arrays = {key: roles.with_joined_names(own) for key, own in arrays.items()}
+    table = roles.with_joined_names(open_spatial(captures, "captures", hints))
     if list(arrays) == [0] and camtrap_dp.is_package(table, arrays[0]):
         table, arrays[0] = camtrap_dp.by_station(table, arrays[0])
     return table, arrays

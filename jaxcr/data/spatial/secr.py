@@ -1,18 +1,22 @@
 """The text files of the R package secr, which have at most a comment for a header."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from jaxcr.data import roles
-from jaxcr.data.delimited import split_rows
-from jaxcr.data.sources import Text
-from jaxcr.data.table import Row, Table
-from jaxcr.data.text import fold
+from jaxcr.data.tables import roles
+from jaxcr.data.tables.cells import fold
+from jaxcr.data.tables.hints import Hints
+from jaxcr.data.tables.sources import Text, split_rows
+from jaxcr.data.tables.table import Row, Table, bad_rows, unskipped
 from jaxcr.errors import DataError, listed
+
+SECR = "secr"
+"""The layout of its detectors, in which all that follows a / is covariates."""
 
 LEADING = ["survey", "animal", "occasion"]
 
@@ -21,12 +25,13 @@ def without_comments(text: str) -> str:
     return re.sub(r"(?m)^[ \t\"]*#.*$", "", text)
 
 
-def read_rows(text: Text, role: str) -> Table:
+def read_rows(text: Text, role: str, hints: Hints) -> Table:
     """Its columns go by the names in its last opening comment, where that has them all."""
     bare = re.sub(r"(?m)[ \t]+#.*$", "", without_comments(text.text))
     rows, separator = split_rows(bare, text.source)
     rows = [(line, _parted(cells) if role == "detectors" else cells) for line, cells in rows]
     rows = [(line, _trimmed(cells)) for line, cells in rows if any(cells)]
+    rows, left_out = unskipped(text.source, rows, hints)
     if not rows:
         raise DataError(f"{text.source} has no rows of data.")
     _check_widths(text.source, rows, role)
@@ -44,7 +49,7 @@ def read_rows(text: Text, role: str) -> Table:
         columns=names,
         dtype=object,
     )
-    return Table(text.source, cells, has_header=False, separator=separator)
+    return Table(text.source, cells, hints, False, separator=separator, left_out=tuple(left_out))
 
 
 def named(
@@ -84,7 +89,7 @@ def named_detectors(table: Table, covariates: Sequence[str] | None, last: int | 
         efforts, dropped = ["usage"], [*table.names[4:split], *dropped]
     elif len(efforts) == 1:
         efforts = ["effort"]
-    table = replace(table, cells=table.cells.drop(columns=dropped))
+    table = replace(table, cells=table.cells.drop(columns=dropped), layout=SECR)
     return named(table, ["detector", "x", "y", *efforts], covariates, "detector_covariates")
 
 
@@ -127,12 +132,15 @@ def _covariate_names(comment: str, role: str, first: list[str]) -> list[str]:
 def _check_widths(source: str, rows: list[Row], role: str) -> None:
     """The row that marks a survey with no detections may be short."""
     full = [row for row in rows if role != "captures" or row[1][1:2] != ["NONE"]]
-    for line, cells in full:
-        if len(cells) != len(full[0][1]):
-            raise DataError(
-                f"{source}, line {line}: {len(cells)} cells, where line {full[0][0]} has "
-                f"{len(full[0][1])}. Write NA for a missing value, and # before a comment."
-            )
+    width = Counter(len(cells) for _, cells in full).most_common(1)[0][0] if full else 0
+    faults = {
+        (source, line): f"{source}, line {line}: {len(cells)} cells, where others have {width}. "
+        "Write NA for a missing value, and # before a comment."
+        for line, cells in full
+        if len(cells) != width
+    }
+    if faults:
+        raise bad_rows(faults, len(rows))
 
 
 def _parted(cells: list[str]) -> list[str]:

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcr.data import roles
-from jaxcr.data.columns import frame_of
-from jaxcr.data.limits import check_limit
 from jaxcr.data.spatial.detectors import Detectors, read_names
-from jaxcr.data.table import Table
-from jaxcr.data.text import cell_text, to_number
+from jaxcr.data.tables import roles
+from jaxcr.data.tables.cells import cell_text, to_number
+from jaxcr.data.tables.columns import frame_of
+from jaxcr.data.tables.table import Table, check_limit
 from jaxcr.errors import DataError, listed
 
 
@@ -19,10 +18,13 @@ def survey_labels(table: Table, clock: list[str], dated: bool) -> tuple[Table, n
     """Each capture's survey, if a column says. `clock` is the columns that give its occasion."""
     column = roles.find(table, "survey")
     if column and column not in clock:
-        table.reject(column, table.blank(column), "names no survey.")
+        table.require_names(column, "survey")
         return read_names(table, column)
     for name in roles.likely(table, "survey") if not dated else ():
         if name not in clock and 1 < table.cells[name].nunique() <= len(table.cells) / 3:
+            # If the occasions run on through its values, nothing is counted twice.
+            if (table.cells.groupby(clock[0])[name].nunique() > 1).any():
+                raise roles.either(table, "survey", name, "divide the captures into surveys")
             return table.doubting(
                 f"all captures were taken as one survey, though column {name!r} has "
                 f"{listed(pd.unique(table.cells[name]), 6)}. If those are surveys, give "

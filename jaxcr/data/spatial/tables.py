@@ -6,14 +6,13 @@ from dataclasses import replace
 
 import pandas as pd
 
-from jaxcr.data import roles
-from jaxcr.data.framing import from_rows
-from jaxcr.data.hints import Hints
-from jaxcr.data.sources import Text, content_of, open_table
 from jaxcr.data.spatial import secr
-from jaxcr.data.table import Row, Table
-from jaxcr.data.text import NUMBER, decode, fold
-from jaxcr.data.workbook import is_workbook, read_sheets
+from jaxcr.data.tables import roles
+from jaxcr.data.tables.cells import NUMBER, fold
+from jaxcr.data.tables.framing import from_rows
+from jaxcr.data.tables.hints import Hints
+from jaxcr.data.tables.sources import Text, content_of, decode, is_workbook, open_table, read_sheets
+from jaxcr.data.tables.table import Row, Table
 from jaxcr.errors import DataError, listed
 
 _PLACES = ("x", "y", "longitude", "latitude")
@@ -23,19 +22,19 @@ _WHEN = ("occasion", "date")
 def open_spatial(source: object, role: str, hints: Hints) -> Table:
     """`role` is "captures" or "detectors". For secr's text, `has_header` is false."""
     if isinstance(source, pd.DataFrame):
-        return replace(open_table(source), source=f"The DataFrame of {role}", hints=hints)
+        return open_table(source, hints, name=f"The DataFrame of {role}")
     content = content_of(source)
     if is_workbook(content):
-        return replace(_sheet(content, str(source), role, hints), hints=hints)
-    text = Text(str(source), *decode(content, str(source)))
+        return _sheet(content, str(source), role, hints)
+    text = Text(str(source), decode(content, str(source)))
     bare = text._replace(text=secr.without_comments(text.text))
-    if _has_header(bare.text, role, hints):
-        table = bare.table()
-        if table.has_header:
-            lines = enumerate(text.text.replace('"', "").split("\n"), 1)
-            marked = ((k, x.strip().split(table.separator)) for k, x in lines if "#" in x)
-            return replace(_no_row_lost(table, marked), hints=hints)
-    return replace(secr.read_rows(text, role), hints=hints)
+    table = bare.table(hints) if _has_header(bare.text, role, hints) else None
+    if table is None or not table.has_header:
+        table = secr.read_rows(text, role, hints)
+    lines = enumerate(text.text.replace('"', "").split("\n"), 1) if "#" in text.text else ()
+    return _no_row_lost(
+        table, ((k, x.strip().split(table.separator)) for k, x in lines if "#" in x)
+    )
 
 
 def _has_header(text: str, role: str, hints: Hints) -> bool:
@@ -77,18 +76,21 @@ def _sheet(content: bytes, source: str, role: str, hints: Hints) -> Table:
             f"{source} must have one sheet of {role}, headed {wanted}; it has {len(found)} among "
             f"{listed(sheets) or 'its empty sheets'}. Name other headers with columns=."
         )
-    table = from_rows(f"{source}, sheet {found[0]!r}", sheets[found[0]], row_word="row")
+    table = from_rows(f"{source}, sheet {found[0]!r}", sheets[found[0]], hints, "row")
     return _no_row_lost(table, whole[found[0]])
 
 
 def _no_row_lost(table: Table, rows: Iterable[Row]) -> Table:
-    """Under a header, what looks like a comment may be the row of an animal called #12."""
-    for line, cells in rows:
+    """Comments among the rows are left out. Under a header, one may be an animal called #12."""
+    comments = []
+    for line, cells in (row for row in rows if row[1][0].startswith("#")):
         filled = list(filter(None, map(str.strip, cells)))
         like_data = len(filled) >= 3 and any(map(NUMBER.fullmatch, filled[1:]))
-        if like_data and re.match(r"#[^\s#]", cells[0]):
+        if table.has_header and like_data and re.match(r"#[^\s#]", cells[0]):
             raise DataError(
                 f"{table.source}, {table.row_word} {line}: {cells[0]!r} may begin a comment, or be "
                 "a name. For a comment, write a space after the #; for a name, leave the # out."
             )
-    return table
+        if table.has_header or line > table.cells.index[0]:
+            comments.append((table.source, line, "a comment", " ".join(filled)))
+    return replace(table, left_out=(*table.left_out, *comments))

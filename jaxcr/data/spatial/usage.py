@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcr.data import roles
-from jaxcr.data.columns import read_numbers
-from jaxcr.data.dates import header_dates, is_date_header
-from jaxcr.data.series import numbered
-from jaxcr.data.table import Table
-from jaxcr.data.text import MISSING, fold, to_flag, to_number
+from jaxcr.data.spatial.secr import SECR
+from jaxcr.data.tables import roles
+from jaxcr.data.tables.cells import MISSING, fold, numbered, to_flag, to_number
+from jaxcr.data.tables.columns import read_numbers
+from jaxcr.data.tables.dates import header_dates, is_date_header
+from jaxcr.data.tables.table import Table
 from jaxcr.errors import DataError, listed
 
 _SURE_STEMS = ("effort", "usage")
@@ -46,6 +46,8 @@ def read_usage(table: Table, free: list[str], last: int | None) -> Usage:
         if [number for number, _ in own] != list(range(1, len(own) + 1)):
             raise DataError(f"{table.source}: number the columns of effort from 1, with no gap.")
         return _from_columns(table, [name for _, name in own], by_occasion=True)
+    if table.layout == SECR:
+        return _from_columns(table, [constant] if constant else [])
     found = _unnamed(table, free, last)
     if found.columns or not constant:
         return found if found.columns else _total(found.table, free, last)
@@ -54,12 +56,12 @@ def read_usage(table: Table, free: list[str], last: int | None) -> Usage:
 
 def _chosen(table: Table, free: list[str]) -> list[str] | None:
     """Those in `columns=`, which may give the stem of numbered ones."""
-    headers = table.hints.columns.get("effort")
+    headers, named = table.hints.columns.get("effort"), roles.given(table, "effort")
     if headers and len(headers) == 1 and table.find(headers[0]) is None:
         for stem, own in numbered(free).items():
             if fold(stem) == fold(headers[0]):
                 return [name for _, name in own]
-    return roles.given(table, "effort")
+    return named
 
 
 def _unnamed(table: Table, free: list[str], last: int | None) -> Usage:
@@ -154,7 +156,7 @@ def _from_digits(table: Table, column: str) -> Usage:
     table.reject(column, ~texts.str.fullmatch("[0-9]+").to_numpy(bool), "is not like 1101.")
     lengths = texts.str.len().to_numpy()
     reason = f"is shorter than the longest usage, of {lengths.max()}. Were zeros stripped?"
-    table.reject(column, lengths < lengths.max(), reason)
+    table.refuse(column, lengths < lengths.max(), reason)
     digits = np.array([[*map(float, text)] for text in texts])
     if digits.max() > 1:
         table = table.doubting(

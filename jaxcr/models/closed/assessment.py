@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxcr.contracts.assessment import Assessment, Itemised
 from jaxcr.contracts.integrated import Integrated
-from jaxcr.data.histories import Histories, simulated
+from jaxcr.data.histories.container import Histories, simulated
 from jaxcr.design.abundance import totals_in
 from jaxcr.design.arrays import Values
 from jaxcr.models import assessment, tallies

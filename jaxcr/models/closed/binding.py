@@ -11,7 +11,7 @@ from jaxcr.contracts import Offers
 from jaxcr.contracts.empirical import Empirical, stratum_abundance
 from jaxcr.contracts.integrated import Integrated
 from jaxcr.contracts.model import Bound
-from jaxcr.data.histories import Histories
+from jaxcr.data.histories.container import Histories
 from jaxcr.design.abundance import Abundance
 from jaxcr.design.arrays import distinct_rows, pad, row_bucket
 from jaxcr.design.parameters import Space, build_space, check_names

@@ -6,7 +6,7 @@ occasion, and of those that were released, the ones caught again on each later o
 
 import numpy as np
 
-from jaxcr.data.histories import Histories
+from jaxcr.data.histories.container import Histories
 from jaxcr.design import ridges
 from jaxcr.design.arrays import Values
 from jaxcr.models.closed.layout import ClosedLayout

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxcr.contracts.assessment import Assessment
 from jaxcr.contracts.model import Bound, Model, Response, Simulator, StudyDesign, Truth
-from jaxcr.data.histories import Histories
+from jaxcr.data.histories.container import Histories
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import ModelError
 from jaxcr.models.closed.assessment import assess

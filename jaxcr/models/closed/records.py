@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from jaxcr.data.histories import Histories
+from jaxcr.data.histories.container import Histories
 from jaxcr.errors import DataError
 from jaxcr.models.closed.layout import ClosedLayout, ClosedSettings
 from jaxcr.models.reading_variables import check_histories, read_variables

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import expit
 
 from jaxcr.contracts.model import Simulator, StudyDesign, Truth
-from jaxcr.data.histories import Histories, simulated
+from jaxcr.data.histories.container import Histories, simulated
 from jaxcr.design.arrays import Values
 from jaxcr.design.matrix import linear_predictor
 from jaxcr.design.parameters import check_names

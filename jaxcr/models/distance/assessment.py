@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxcr.contracts.assessment import Assessment, Tally
-from jaxcr.data.columns import frame_of
-from jaxcr.data.distances import Distances
+from jaxcr.data.distance.read import Distances
+from jaxcr.data.tables.columns import frame_of
 from jaxcr.design.arrays import Values
 from jaxcr.models import assessment, tallies
 from jaxcr.models.described import describe, describe_together

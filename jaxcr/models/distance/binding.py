@@ -13,7 +13,7 @@ from jaxcr.contracts.assessment import Itemised
 from jaxcr.contracts.empirical import Empirical, stratum_abundance
 from jaxcr.contracts.integrated import Integrated
 from jaxcr.contracts.model import Bound
-from jaxcr.data.distances import Distances
+from jaxcr.data.distance.read import Distances
 from jaxcr.design.abundance import build_abundance
 from jaxcr.design.arrays import Array, Values, distinct_rows, pad, row_bucket
 from jaxcr.design.parameters import build_space

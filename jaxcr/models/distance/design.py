@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.contracts.model import StudyDesign
-from jaxcr.data.text import cell_text
-from jaxcr.data.transects import transect_table
-from jaxcr.data.units import SQUARE_KILOMETRES, checked_area_unit, checked_unit
+from jaxcr.data.distance.transects import transect_table
+from jaxcr.data.tables.cells import cell_text
+from jaxcr.data.tables.units import SQUARE_KILOMETRES, checked_area_unit, checked_unit
 from jaxcr.design.parameters import check_names
 from jaxcr.errors import ModelError, positive_number, whole_number
 from jaxcr.models.truths import check_design

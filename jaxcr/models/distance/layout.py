@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcr.data.units import KILOMETRES
+from jaxcr.data.tables.units import KILOMETRES
 from jaxcr.design.formula import Formula
 from jaxcr.design.links import log_scale
 from jaxcr.design.parameters import Declaration, check_names

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxcr.contracts.assessment import Assessment
 from jaxcr.contracts.model import Bound, Model, Response, Revision, Simulator, StudyDesign, Truth
-from jaxcr.data.distances import Distances
+from jaxcr.data.distance.read import Distances
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import ModelError, positive_number, suggest
 from jaxcr.models.distance import binding, prediction, simulation

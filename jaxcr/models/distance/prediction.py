@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.distances import Distances
+from jaxcr.data.distance.read import Distances
 from jaxcr.design.newdata import new_column
 from jaxcr.models.curves import log_curve
 from jaxcr.models.distance.layout import DistanceSettings

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxcr.data.distances import Distances
-from jaxcr.data.units import KILOMETRES
+from jaxcr.data.distance.read import Distances
+from jaxcr.data.tables.units import KILOMETRES
 from jaxcr.design.arrays import Values
 from jaxcr.errors import listed
 from jaxcr.models.distance.clumping import CLUMPING

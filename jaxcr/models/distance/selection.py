@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.distances import Distances
+from jaxcr.data.distance.read import Distances
 from jaxcr.design.labels import as_labels, levels_of, places_of
 from jaxcr.errors import DataError, ModelError, listed, suggest
 from jaxcr.models.distance.layout import DistanceLayout, DistanceSettings, Strip

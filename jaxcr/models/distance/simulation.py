@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxcr.contracts.model import Truth
-from jaxcr.data.columns import frame_of
-from jaxcr.data.distances import Distances
-from jaxcr.data.text import cell_text
+from jaxcr.data.distance.read import Distances
+from jaxcr.data.tables.cells import cell_text
+from jaxcr.data.tables.columns import frame_of
 from jaxcr.design.arrays import Values
 from jaxcr.design.parameters import checked_value
 from jaxcr.errors import ModelError, listed, positive_number, whole_number

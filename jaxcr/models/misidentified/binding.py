@@ -9,7 +9,7 @@ import numpy as np
 from jaxcr.contracts import Offers
 from jaxcr.contracts.latent import CaptureModel, ErrorModel, LatentMultinomial, LatentRows
 from jaxcr.contracts.model import Bound
-from jaxcr.data.histories import Histories, pooled
+from jaxcr.data.histories.container import Histories, pooled
 from jaxcr.design.abundance import build_abundance
 from jaxcr.design.arrays import Values, distinct_rows, pad, row_bucket
 from jaxcr.design.parameters import Space

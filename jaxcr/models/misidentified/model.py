@@ -12,7 +12,7 @@ import pandas as pd
 from jaxcr.contracts.assessment import Assessment
 from jaxcr.contracts.latent import ErrorModel
 from jaxcr.contracts.model import Bound, Model, Response, Simulator, StudyDesign, Truth
-from jaxcr.data.histories import Histories, pooled, simulated
+from jaxcr.data.histories.container import Histories, pooled, simulated
 from jaxcr.design.arrays import Values
 from jaxcr.design.formula import ANIMAL, parse_formula
 from jaxcr.errors import ModelError, listed, whole_number

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.contracts.assessment import Assessment
-from jaxcr.data.histories import Histories, with_origin
-from jaxcr.data.layouts import M_ARRAY
+from jaxcr.data.histories.container import Histories, with_origin
+from jaxcr.data.histories.layouts import M_ARRAY
 from jaxcr.design.abundance import totals_in
 from jaxcr.design.arrays import Values
 from jaxcr.models import assessment, tallies

@@ -12,7 +12,7 @@ from jaxcr.contracts.assessment import Itemised
 from jaxcr.contracts.empirical import Empirical, stratum_abundance
 from jaxcr.contracts.integrated import Integrated
 from jaxcr.contracts.model import Bound, Revision
-from jaxcr.data.histories import Histories
+from jaxcr.data.histories.container import Histories
 from jaxcr.design.abundance import COUNTS, NO_ABUNDANCE, Abundance
 from jaxcr.design.arrays import Values, pad, row_bucket
 from jaxcr.design.parameters import Space, build_space

@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jaxcr.data.histories import Histories
+from jaxcr.data.histories.container import Histories
 from jaxcr.design.arrays import Values
 from jaxcr.design.links import CERTAIN
 from jaxcr.errors import DataError

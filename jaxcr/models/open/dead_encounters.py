@@ -6,8 +6,8 @@ from types import ModuleType
 
 import numpy as np
 
-from jaxcr.data.histories import Histories
-from jaxcr.data.live_dead import of_another_type
+from jaxcr.data.histories.container import Histories
+from jaxcr.data.histories.live_dead import of_another_type
 from jaxcr.design.arrays import Array, Values
 from jaxcr.models.open.fates import DeadFinds, LiveAndDeadFinds, seem_watched, with_fates
 from jaxcr.models.open.model import ByAge

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcr.contracts.assessment import Tally
-from jaxcr.data.histories import Histories
+from jaxcr.data.histories.container import Histories
 
 TRANSIENCE, TRAP_DEPENDENCE = "transience (3.SR)", "trap dependence (2.CT)"
 

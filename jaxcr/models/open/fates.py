@@ -1,16 +1,16 @@
 """Records of deaths in the form that each model takes them; and how dead finds are checked."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
 from jaxcr.contracts.assessment import Tally
-from jaxcr.data import layouts
-from jaxcr.data.histories import Histories, with_origin
-from jaxcr.data.live_dead import from_pairs, of_another_type
+from jaxcr.data.histories import layouts
+from jaxcr.data.histories.container import Histories, with_origin
+from jaxcr.data.histories.live_dead import of_another_type, with_deaths
+from jaxcr.data.tables.periods import days_in
 from jaxcr.errors import DataError
 from jaxcr.models import tallies
 from jaxcr.models.open import directed
@@ -65,22 +65,19 @@ def with_fates(settings: OpenSettings, data: Histories) -> tuple[OpenSettings, H
     check_histories(data, one_state=False, layouts=(layouts.LIVE, *_WITH_DEATHS))
     if data._has_fates:
         return settings, data
-    are_dead = data.histories == 2
-    is_last = data.histories[:, ::-1].cumsum(axis=1)[:, ::-1] == data.histories
-    if data.states == layouts.FATES and is_last[are_dead].all():
-        note = "the code 2 is taken as found dead since the occasion before"
-        return _noting(settings, note), with_origin(data, layout=layouts.LIVE_DEAD)
-    with suppress(DataError):
-        paired = from_pairs(data)
-        return _noting(settings, "the histories are taken as MARK's LDLD pairs"), paired
-    raise of_another_type(data, "If they are LDLD pairs, layout='live-dead' will show the fault.")
+    try:
+        adapted = with_deaths(data)
+    except DataError:
+        advice = "If they are LDLD pairs, layout='live-dead' will show the fault."
+        raise of_another_type(data, advice) from None
+    return settings._replace(notes=(*settings.notes, adapted._notes[-1])), adapted
 
 
 def as_known_fates(settings: OpenSettings, data: Histories) -> tuple[OpenSettings, Histories]:
     """In MARK's pairs, L is 1 for each interval that was watched.
 
-    In a log, they run from that of an animal's first record to that of its last. With a code for
-    each occasion, they are those between its first and its last.
+    With a code for each occasion, they are those between an animal's first and its last. Dates
+    give the share of each for which it was at risk, and `sampled` then holds that.
     """
     check_histories(
         data, one_state=False, layouts=(layouts.LIVE, layouts.KNOWN_FATE, *_WITH_DEATHS)
@@ -90,16 +87,22 @@ def as_known_fates(settings: OpenSettings, data: Histories) -> tuple[OpenSetting
     is_by_occasion = data._layout == layouts.LIVE and data.states == layouts.FATES
     settings, data = with_fates(settings, data)
     watched, died = data.histories[:, :-1] == 1, data.histories[:, 1:] == 2
+    at_risk = data._origin.at_risk
     if data._layout == layouts.FATE_LOG:
         _check_followed(data)
         watched = (watched.cumsum(axis=1) > 0) & _has_any_from(watched | died)
+        watched &= True if at_risk is None else at_risk > 0
     if is_by_occasion:
         watched = (watched.cumsum(axis=1) > 0) & _has_any_from(data.histories[:, 1:] > 0)
     if (died > watched).any():
         raise of_another_type(data)
     histories = np.pad(watched * (1 + died), ((0, 0), (1, 0)))
     histories[np.arange(len(histories)), np.argmax(data.histories > 0, axis=1)] = 1
-    data = replace(data, histories=histories, sampled=histories > 0)
+    sampled = histories > 0
+    if at_risk is not None and days_in(data._origin.interval_unit) > 1:
+        shares = np.pad(at_risk, ((0, 0), (1, 0)))
+        sampled = np.where(shares > 0, shares, sampled)
+    data = replace(data, histories=histories, sampled=sampled)
     return settings, with_origin(data, layout=layouts.KNOWN_FATE)
 
 
@@ -129,7 +132,3 @@ def _check_followed(data: Histories) -> None:
 
 def _has_any_from(flags: np.ndarray) -> np.ndarray:
     return flags[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
-
-
-def _noting(settings: OpenSettings, note: str) -> OpenSettings:
-    return settings._replace(notes=(*settings.notes, note))

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxcr.contracts.model import StudyDesign
-from jaxcr.data import layouts
-from jaxcr.data.histories import Histories
+from jaxcr.data.histories import layouts
+from jaxcr.data.histories.container import Histories
 from jaxcr.models import tallies
 from jaxcr.models.open import directed
 

@@ -9,8 +9,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.histories import Histories, individual, time_varying
-from jaxcr.data.text import fold, to_number
+from jaxcr.data.histories.container import Histories, individual, time_varying
+from jaxcr.data.tables.cells import fold, to_number
 from jaxcr.design.labels import as_labels, levels_of, places_of
 from jaxcr.errors import DataError, ModelError, listed, suggest
 from jaxcr.models.naming import matching

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxcr.data.histories import Histories
-from jaxcr.data.text import cell_text
+from jaxcr.data.histories.container import Histories
+from jaxcr.data.tables.cells import cell_text
 from jaxcr.design.arrays import Values
 from jaxcr.design.expressions import Expression
 from jaxcr.errors import ModelError, listed, suggest

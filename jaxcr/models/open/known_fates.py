@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from jaxcr.data import layouts
-from jaxcr.data.histories import Histories, individual
-from jaxcr.data.nests import AGE_FOUND
+from jaxcr.data.histories import layouts
+from jaxcr.data.histories.container import Histories, individual
+from jaxcr.data.histories.nests import AGE_FOUND
+from jaxcr.data.tables.periods import days_in
 from jaxcr.design.arrays import Values
 from jaxcr.errors import ModelError, whole_number
 from jaxcr.models.naming import matching
@@ -66,6 +67,45 @@ class Watched(Visited):
         }
 
 
+@dataclass(frozen=True)
+class Timed(Visited):
+    """Dates show the share of each interval that was watched, up to the very `day` of a death.
+
+    The likelihood is that of a constant hazard within the interval. A death on an earlier day is
+    an event too, which only a replicate of the data can have.
+    """
+
+    day: float  # In intervals
+
+    final_events = ("found dead", "died sooner")  # type: ignore[assignment]
+
+    @property
+    def events(self) -> Mapping[str, tuple[str, ...]]:
+        return {**super().events, "died sooner": ("3",)}
+
+    def transition(self, chances: Values) -> Matrix:
+        survives = chances["S"] ** chances["sampled"]
+        return {
+            ("alive", "alive"): survives,
+            ("alive", "dead"): 1 - survives,
+            ("dead", "dead"): 1.0,
+        }
+
+    def emission(self, chances: Values) -> Matrix:
+        share = chances["sampled"]
+        survives = chances["S"] ** share
+        to_the_last_day = chances["S"] ** ((share - self.day) * (share > self.day))
+        unwatched = (share == 0) + 1e-12
+        dies = 1 - survives + unwatched
+        return {
+            ("alive", "found alive"): 1.0 * (share > 0),
+            ("alive", UNSEEN): 1.0 * (share == 0),
+            ("dead", "found dead"): (to_the_last_day - survives) / dies,
+            ("dead", "died sooner"): (1 - to_the_last_day) / dies,
+            ("dead", UNSEEN): unwatched / dies,
+        }
+
+
 @dataclass(frozen=True, repr=False)
 class KnownFate(ByAge):
     """Survival of animals that are followed, as by radio. They may enter late, or be censored.
@@ -98,7 +138,10 @@ class KnownFate(ByAge):
         return super()._parsed._replace(overall=0)
 
     def _adapted(self, data: Histories) -> tuple[OpenSettings, Histories]:
-        return as_known_fates(self._parsed, data)
+        settings, data = as_known_fates(self._parsed, data)
+        if data.sampled.dtype == bool:
+            return settings, data
+        return settings._replace(process=Timed(1 / days_in(data._origin.interval_unit))), data
 
 
 @dataclass(frozen=True, repr=False)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxcr.data.periods import EVEN
+from jaxcr.data.tables.periods import EVEN
 from jaxcr.design.arrays import Values
 from jaxcr.design.parameters import Declaration, check_names
 from jaxcr.design.predictor import Predictor

@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxcr.data.codes import UNTOLD
-from jaxcr.data.histories import Histories
-from jaxcr.data.text import cell_text
+from jaxcr.data.histories.codes import UNTOLD
+from jaxcr.data.histories.container import Histories
+from jaxcr.data.tables.cells import cell_text
 from jaxcr.design.arrays import Array, Values
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import DataError, ModelError, listed

@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxcr.data.histories import Histories
+from jaxcr.data.histories.container import Histories
 from jaxcr.design.abundance import COUNTS
 from jaxcr.models.open.process import DerivedRate, Process, Rate
 from jaxcr.plots.panels import COLOURS, Panel, Plots, estimate, posterior, shortened, with_overview

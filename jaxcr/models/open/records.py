@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcr.data.histories import Histories, by_occasion, time_varying
+from jaxcr.data.histories.container import Histories, by_occasion, time_varying
 from jaxcr.design.arrays import distinct_rows
 from jaxcr.design.labels import places_of
 from jaxcr.design.predictor import MIXTURE
@@ -25,7 +25,8 @@ from jaxcr.models.variables import Carried, Variables
 
 def read_records(settings: OpenSettings, data: Histories) -> tuple[OpenLayout, OpenRecords]:
     """With a record for each row of the data."""
-    follows_animals = settings.by_age or settings.effects or MIXTURE in settings.request.names
+    by_age = settings.by_age and not settings.has_two_ages
+    follows_animals = by_age or settings.effects or MIXTURE in settings.request.names
     is_whole = bool(settings.counted or follows_animals)
     check_histories(data, settings.process.has_one_code, is_whole, settings.fieldwork.layouts)
     chain = chain_of(settings.process.for_codes(data.states), settings.counted)

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxcr.data.spells import Spells, spells
+from jaxcr.data.histories.container import Spells, spells
 from jaxcr.design.arrays import Array, Values, bucket, distinct_rows, pad, pytree, row_bucket
 from jaxcr.models.individuals import Individuals
 from jaxcr.models.open.layout import OpenLayout
@@ -124,7 +124,7 @@ def _by_release(
     size, weights = size_for(len(first)), records.counts[own.rows]
     window = _window(layout, own, own.starts, releases, size)
     records, schedules = _padded(records.select(own.rows[first]), size), pad(schedules[first], size)
-    sampled = usual[records.places[:, 0]]
+    sampled = usual[records.places[:, 0]].astype(records.sampled.dtype)
     sampled[schedules >= 0] = odd_schedules[schedules[schedules >= 0]]
     tallies = _tally(layout, own, releases, weights, window)._replace(
         sampled=window.of(sampled),
@@ -262,7 +262,7 @@ def _releases(
     records, possible = records.candidates(layout.variables.sizes)
     tallies = Tallies(*(np.repeat(array, possible.shape[1], axis=-1) for array in tallies))
     steps = np.repeat(steps, possible.shape[1], axis=1) if steps.shape[1] > 1 else steps
-    if tallies.sampled.all():  # The chances may then be the same for all releases.
+    if (tallies.sampled == 1).all():  # The chances may then be the same for all releases.
         tallies = tallies._replace(sampled=tallies.sampled[:, :1])
     ages = layout.clock - layout.clock[records.cohorts, None]
     classes = layout.described.class_of(records.places[:, : len(layout.described.sizes)])

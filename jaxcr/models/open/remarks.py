@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxcr.data.histories import Histories
-from jaxcr.data.periods import EVEN
+from jaxcr.data.histories.container import Histories
+from jaxcr.data.tables.periods import EVEN
 from jaxcr.errors import listed
 from jaxcr.models.cautions import NO_RECAPTURES, distribution_doubts, unseen_levels
 from jaxcr.models.open.given_labels import ages_meant

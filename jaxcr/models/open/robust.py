@@ -12,9 +12,9 @@ import numpy as np
 
 from jaxcr.contracts.assessment import Tally
 from jaxcr.contracts.model import Bound, StudyDesign
-from jaxcr.data import layouts
-from jaxcr.data.histories import Histories, with_origin
-from jaxcr.data.secondary import checked_secondary, for_each_occasion, from_intervals
+from jaxcr.data.histories import layouts
+from jaxcr.data.histories.container import Histories, with_origin
+from jaxcr.data.histories.secondary import checked_secondary, for_each_occasion, from_intervals
 from jaxcr.design.arrays import Values
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import DataError, ModelError

@@ -81,6 +81,12 @@ class OpenSettings(NamedTuple):
         names = {"age", "Age", *_FROM_MARKING} & set(self.request.names)
         return not self.has_entries and bool(names)
 
+    @property
+    def has_two_ages(self) -> bool:
+        """Whether all are adults after one interval, so that a release needs only its own age."""
+        by_marking = {"Age", *_FROM_MARKING} & set(self.request.names)
+        return self.age_classes == 2 and self.initial_age is not None and not by_marking
+
     def gaps(self, occasions: tuple[int, ...]) -> np.ndarray:
         """The length of each interval between these occasions, or primary periods."""
         gaps, given = np.diff(occasions), np.asarray(self.intervals or 1.0)

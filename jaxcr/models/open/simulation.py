@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from jaxcr.contracts.model import Simulator, StudyDesign, Truth
-from jaxcr.data.histories import Histories, simulated, with_origin
+from jaxcr.data.histories.container import Histories, simulated, with_origin
 from jaxcr.design.arrays import Values
 from jaxcr.design.labels import as_labels, levels_of
 from jaxcr.design.parameters import Declaration
@@ -244,7 +244,7 @@ def recorded(
     data = replace(
         simulated(histories[seen], columns, shared),
         states=layout.chain.codes,
-        sampled=animals.sampled[seen] | (histories[seen] == 1),
+        sampled=(animals.sampled[seen] > 0) | (histories[seen] == 1),
     )
     secondary = layout.settings.secondary or None
     return with_origin(data, layout=fieldwork.layouts[0], secondary=secondary)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from jaxcr.data.histories import Histories
+from jaxcr.data.histories.container import Histories
 from jaxcr.design.arrays import Array, Values
 from jaxcr.integrate.deterministic import fixed_nodes
 from jaxcr.integrate.nodes import Nodes

@@ -7,9 +7,8 @@ import numpy as np
 
 from jaxcr.contracts.assessment import Tally
 from jaxcr.contracts.model import StudyDesign
-from jaxcr.data import layouts
-from jaxcr.data.histories import Histories
-from jaxcr.data.spells import Spells, spells
+from jaxcr.data.histories import layouts
+from jaxcr.data.histories.container import Histories, Spells, spells
 from jaxcr.errors import whole_number
 from jaxcr.models.open.fieldwork import Fieldwork
 from jaxcr.models.tallies import Tallies
@@ -34,7 +33,7 @@ class Tracking(Fieldwork):
         lengths = self._lengths(own)
         spell = np.repeat(np.arange(len(lengths)), lengths)
         left = np.cumsum(lengths)[spell] - np.arange(len(spell))  # Intervals, with this one
-        died, rows = (own.destinations == 1)[spell], own.rows[spell]
+        died, rows = (own.destinations >= 1)[spell], own.rows[spell]
         deaths, survived = died / lengths[spell], np.where(died, (left - 1) / lengths[spell], 1)
         dates = own.ends[spell] - left
         since_marking = dates - np.argmax(data.histories > 0, axis=1)[rows]

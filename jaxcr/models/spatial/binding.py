@@ -15,7 +15,7 @@ from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.spatial.habitat import is_rectangle
 from jaxcr.data.spatial.over_time import in_order_of_time
 from jaxcr.data.spatial.placing import placed
-from jaxcr.data.units import KILOMETRES
+from jaxcr.data.tables.units import KILOMETRES
 from jaxcr.design.abundance import Abundance, build_abundance, expected_totals
 from jaxcr.design.arrays import Values
 from jaxcr.design.parameters import build_space

@@ -18,7 +18,7 @@ from jaxtyping import Float
 from scipy.sparse import csr_array
 
 from jaxcr.data.spatial.container import Spatial
-from jaxcr.data.units import KILOMETRES
+from jaxcr.data.tables.units import KILOMETRES
 from jaxcr.design.arrays import Array, Values, pad
 from jaxcr.design.predictor import grid_cells
 from jaxcr.models import assessment

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.series import numbered
 from jaxcr.data.spatial.cells import Cells
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.spatial.over_time import survey_times
+from jaxcr.data.tables.cells import numbered
 from jaxcr.design.labels import as_labels, levels_of, places_of
 from jaxcr.design.predictor import MIXTURE
 from jaxcr.errors import DataError, ModelError, listed, suggest

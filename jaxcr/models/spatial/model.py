@@ -10,10 +10,10 @@ import pandas as pd
 
 from jaxcr.contracts.assessment import Assessment
 from jaxcr.contracts.model import Bound, Model, Response, Simulator, StudyDesign, Truth
-from jaxcr.data import roles
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.spatial.habitat import Ground, Habitat, as_plain, in_words, read_habitat
 from jaxcr.data.spatial.projection import checked_crs
+from jaxcr.data.tables import roles
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import DataWarning, ModelError, positive_number, suggest, warn
 from jaxcr.models.open.timescale import checked_intervals

@@ -14,9 +14,9 @@ import shapely
 from jaxtyping import Int
 from scipy.spatial import KDTree
 
-from jaxcr.data.limits import LIMITS
 from jaxcr.data.spatial.cells import Cells
 from jaxcr.data.spatial.habitat import Habitat, is_rectangle
+from jaxcr.data.tables.table import LIMITS
 from jaxcr.design.arrays import Array
 from jaxcr.errors import ModelError
 

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.contracts.model import Simulator, StudyDesign, Truth
-from jaxcr.data.limits import LIMITS
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.spatial.detectors import read_detectors
 from jaxcr.data.spatial.over_time import with_covariates
 from jaxcr.data.spatial.read import checked_kind
 from jaxcr.data.spatial.surveys import checked_lengths, laid_out
-from jaxcr.data.text import cell_text
-from jaxcr.data.units import KILOMETRES, checked_unit
+from jaxcr.data.tables.cells import cell_text
+from jaxcr.data.tables.table import LIMITS
+from jaxcr.data.tables.units import KILOMETRES, checked_unit
 from jaxcr.design.arrays import Values
 from jaxcr.design.predictor import MIXTURE
 from jaxcr.errors import ModelError, listed, positive_number, whole_number

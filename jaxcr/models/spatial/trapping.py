@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxcr.data.columns import frame_of
 from jaxcr.data.spatial.container import Spatial
+from jaxcr.data.tables.columns import frame_of
 from jaxcr.design.arrays import Values
 from jaxcr.design.predictor import grid_cells
 from jaxcr.models.covariates import log_shares

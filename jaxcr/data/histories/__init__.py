@@ -1,0 +1,1 @@
+"""Capture histories, known fates, dead recoveries and nests."""
