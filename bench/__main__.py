@@ -13,6 +13,7 @@ import numpyro
 
 import jaxcr
 from bench import (
+    costs,
     defaults,
     device,
     distance,
@@ -62,13 +63,15 @@ PARTS = {case: partial(speed.warm, case) for case in CASES} | {
     "alarms": intervals.alarms,
     "clumps": distance.clumps,
     "surveys": distance.surveys,
+    "gradients": costs.gradients,
+    "programs": costs.programs,
     "reading": reading.reading,
     "device": device.device,
 }
 _SIMULATED = {
     *("scaling", "rules", "studies", "areas", "animals", "reading"),
     *("weights", "snakes", "crowds", "device", "covariates", "buffers", "alarms", "clumps"),
-    *("directed", "national", "walks", "defaults"),
+    *("directed", "national", "walks", "defaults", "gradients", "programs"),
 }
 _WITH_JAGS = {*CASES, "bears", "dipper", "geese", "swallows"} - _SIMULATED
 

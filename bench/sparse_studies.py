@@ -126,11 +126,12 @@ def ghosts(rng: np.random.Generator) -> Simulated:
     return _table(np.vstack([caught & ~is_misread, made_up])), 100
 
 
-def shy_and_bold(rng: np.random.Generator) -> Simulated:
-    """A robust design of four periods. The truth is the last N over the first."""
-    alive = _lives(np.repeat(np.arange(4), [400, 40, 40, 40]), 0.9, 4, rng)
+def shy_and_bold(animals: int, periods: int, rng: np.random.Generator) -> Simulated:
+    """A robust design with three occasions a period. The truth is the last N over the first."""
+    entries = np.repeat(np.arange(periods), [animals] + [animals // 10] * (periods - 1))
+    alive = _lives(entries, 0.9, periods, rng)
     is_bold = rng.random(len(alive)) < 0.5
-    caught = rng.random((len(alive), 12)) < np.where(is_bold, 0.5, 0.12)[:, None]
+    caught = rng.random((len(alive), 3 * periods)) < np.where(is_bold, 0.5, 0.12)[:, None]
     table = _table(caught & np.repeat(alive, 3, axis=1), sex=np.where(is_bold, "m", "f"))
     return table, alive[:, -1].sum() / alive[:, 0].sum()
 
@@ -387,16 +388,16 @@ ROWS = {
     "robust-sex": Row(
         "A robust design's last N over its first, by sex",
         jaxcr.RobustDesign(p="~ sex", leave=None),
-        shy_and_bold,
+        partial(shy_and_bold, 400, 4),
         _last_over_first,
         _IN_PERIODS,
     ),
     "robust-mixture": Row(
-        "The same, by a mixture",
+        "The same by a mixture, with half the animals and three periods",
         jaxcr.RobustDesign(p="~ mixture", leave=None),
-        shy_and_bold,
+        partial(shy_and_bold, 200, 3),
         _last_over_first,
-        _IN_PERIODS,
+        partial(_IN_PERIODS, secondary=[3] * 3),
         batch=1,
     ),
     "harvest": Row(

@@ -179,8 +179,7 @@ def test_every_family_is_covered():
 
 
 def marks_of(study):
-    roughly = pytest.mark.xfail(reason="f's default prior is per unit of time", strict=True)
-    return [pytest.mark.slow] * (study is not cjs) + [roughly] * (study.__name__ == "Pradel")
+    return [] if study is cjs else [pytest.mark.slow]
 
 
 @pytest.mark.parametrize("study", [pytest.param(x, marks=marks_of(x)) for x in STUDIES])

@@ -14,7 +14,7 @@ import pandas as pd
 
 import jaxcr
 from jaxcr.contracts.integrated import Integrated
-from tests import open_oracles
+from tests import fate_oracles, open_oracles, spatial_oracles, studies
 from tests.models import test_closed_likelihood as closed
 from tests.models import test_distance, test_distance_surveys
 from tests.models import test_open_likelihood as opened
@@ -48,6 +48,28 @@ def _plain(model):
     return model, jaxcr.read_histories(open_oracles.frame(histories))
 
 
+def _written(model, texts, **reading):
+    """With different numbers of each history, and a covariate of each kind."""
+    rows = np.arange(len(texts))
+    table = pd.DataFrame({"ch": ["".join(map(str, text)) for text in texts], "freq": 1 + rows % 4})
+    table = table.assign(x=np.sin(rows).round(2), site=np.resize([*"abcab"], len(rows)))
+    return model, jaxcr.read_histories(table, **{"layout": "live"} | reading)
+
+
+def _nests(model):
+    visits = [(k, k + 2 + k % 3, k + 5 + k % 3, k % 2, 1 + k % 4) for k in range(1, 13)]
+    visits = [(a, b, c if failed else b, failed, age) for a, b, c, failed, age in visits]
+    names = ["FirstFound", "LastPresent", "LastChecked", "Fate", "AgeFound"]
+    return model, jaxcr.read_histories(pd.DataFrame(visits, columns=names))
+
+
+def _open_spatial():
+    captures, traps, _ = spatial_oracles.plain_study()
+    captures = captures.assign(survey=1 + captures.index % 3)
+    data = jaxcr.read_spatial(captures, traps, detector="proximity", unit="km", occasions=4)
+    return jaxcr.OpenSCR(habitat=spatial_oracles.BOX, intervals=[1, 2]), data
+
+
 def _spatial(name):
     detector, settings = spatial.CASES[name]
     surveys = [spatial.survey(detector, k) for k in range(1 + ("surveys" in name))]
@@ -78,6 +100,35 @@ _MORE_OPEN = {
     "entries, empirical": (jaxcr.JollySeber("~ sex", "~ x", covariates={"x": "empirical"}), {}),
     "entries, a prior": (jaxcr.JollySeber(priors={"N_group": "Poisson(60)"}), {}),
 }
+_LIVE, _STATES = open_oracles.every_history(5, 1), open_oracles.every_history(3, 2)
+_PAIRS = list(fate_oracles.pairs(3))
+_RECOVERIES = [text for text in _PAIRS if text[::2].count("1") == 1]
+_WATCHED = [text for text in _PAIRS if "01" not in (text[:2], text[2:4], text[4:])]
+_DEATHS, _PERIODS = {"layout": "live-dead"}, {"secondary": [2, 1, 2]}
+_TERMS = {
+    "a random effect": {"p": "~ (1 | time)"},
+    "a random slope": {"p": "~ x + (0 + x | site)"},
+    "a smooth": {"p": "~ s(x)"},
+    "a mixture": {"p": "~ mixture"},
+    "single cells": {"p": "~ time", "fixed": {"p[2]": 0.4}, "priors": {"p[3]": "Beta(2, 3)"}},
+}
+_WRITTEN = {
+    **{f"closed: {name}": (jaxcr.Closed(**own), _LIVE, {}) for name, own in _TERMS.items()},
+    **{f"open: {name}": (jaxcr.CJS(**own), _LIVE, {}) for name, own in _TERMS.items()},
+    "open: transients": (jaxcr.CJS("~ transient", "~ B"), _LIVE, {}),
+    "open: a formula for moves": (jaxcr.Multistate(psi="~ x", intervals=[1, 3]), _STATES, {}),
+    "open: untold states": (jaxcr.Multistate(unknown=3), open_oracles.every_history(3, 3), {}),
+    "open: an unseen state": (jaxcr.Multistate("~ 1", "~ 1", unseen="9"), _STATES, {}),
+    "recruitment": (jaxcr.Pradel(f="~ time", intervals=[2, 3, 2, 2]), _LIVE, {}),
+    "robust": (jaxcr.RobustDesign(p="~ b", intervals=[1, 3]), _LIVE, _PERIODS),
+    "robust: random": (jaxcr.RobustDesign(p="~ period", stay_away=None), _LIVE, _PERIODS),
+    "robust: entry": (jaxcr.RobustDesign(p="~ site", leave=None, entry=True), _LIVE, _PERIODS),
+    "robust: one period": (jaxcr.RobustDesign(p="~ time"), _LIVE, {"secondary": [5]}),
+    "lost tags": (studies.TAG_LOSS, ["220", "210", "201", "200", "022", "021", "211"], {}),
+    "known fates": (jaxcr.KnownFate("~ time"), _WATCHED, _DEATHS),
+    "recoveries": (jaxcr.DeadRecovery("~ age", "~ time", age_classes=2), _RECOVERIES, _DEATHS),
+    "live and dead": (jaxcr.LiveDead("~ x", intervals=[1, 2, 1]), _PAIRS, _DEATHS),
+}
 _LINES = partial(jaxcr.Distance, truncation=30)
 STUDIES = {
     **{f"closed: {name}": partial(_closed, case) for name, case in closed.CASES.items()},
@@ -95,6 +146,12 @@ STUDIES = {
         for k in ("spatial", "centres")
         for name in spatial.CASES
     },
+    **{
+        name: partial(_written, model, texts, **own)
+        for name, (model, texts, own) in _WRITTEN.items()
+    },
+    "nests": partial(_nests, jaxcr.NestSurvival("~ Time + Age", nesting_days=9)),
+    "open spatial": _open_spatial,
     "distance: empirical": partial(_distance, _LINES("HR", "~ x + side", transect="point")),
     "distance: normal": partial(_distance, _LINES(sigma="~ x * side", covariates={"x": "normal"})),
     "distance: bands": partial(_distance, _LINES("HR"), bands=[2, 5, 12, 30]),
