@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from jaxcr.api.comparison import compare
     from jaxcr.api.fit import Fit
     from jaxcr.api.fitting import fit, kernel
+    from jaxcr.api.likelihood import likelihood
     from jaxcr.api.many import fit_many
     from jaxcr.api.simulation import simulate
     from jaxcr.data.distance.read import read_distances
@@ -33,11 +34,13 @@ if TYPE_CHECKING:
     from jaxcr.models.hypergeometric import Hypergeometric
     from jaxcr.models.misidentified.matrices import latent_matrices
     from jaxcr.models.misidentified.model import BandReadError, MtAlpha
+    from jaxcr.models.open.barker import Barker
     from jaxcr.models.open.dead_encounters import DeadRecovery, LiveDead
     from jaxcr.models.open.hidden_markov import HiddenMarkov
     from jaxcr.models.open.known_fates import KnownFate, NestSurvival
     from jaxcr.models.open.model import CJS, JollySeber
     from jaxcr.models.open.multistate import Multistate
+    from jaxcr.models.open.occupancy import Occupancy
     from jaxcr.models.open.pradel import Pradel
     from jaxcr.models.open.robust import RobustDesign
     from jaxcr.models.spatial.model import SCR, OpenSCR
@@ -63,6 +66,7 @@ __all__ = [
     "SCR",
     "Augmentation",
     "BandReadError",
+    "Barker",
     "Closed",
     "Custom",
     "DataError",
@@ -81,6 +85,7 @@ __all__ = [
     "MtAlpha",
     "Multistate",
     "NestSurvival",
+    "Occupancy",
     "OpenSCR",
     "Pradel",
     "RobustDesign",
@@ -92,6 +97,7 @@ __all__ = [
     "fit_many",
     "kernel",
     "latent_matrices",
+    "likelihood",
     "load",
     "read_distances",
     "read_histories",
@@ -117,6 +123,7 @@ _HOMES = {
     "fit_many": "api.many",
     "kernel": "api.fitting",
     "latent_matrices": "models.misidentified.matrices",
+    "likelihood": "api.likelihood",
     "load": "study.opening",
     "read_distances": "data.distance.read",
     "read_histories": "data.histories.read",

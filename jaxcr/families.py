@@ -130,7 +130,8 @@ def _resolved(given: type | str) -> Any:
 _OPEN_FIT = "jaxcr.models.open.fit:OpenFit"
 _TIMES = flags.INTERVALS, flags.TYPICAL_INTERVAL
 _SURVIVAL = flags.PHI, flags.P, *_TIMES
-_STATES = flags.PSI, flags.FORBIDDEN, flags.UNKNOWN, flags.DELTA, flags.UNSEEN
+_MOVES = flags.PSI, flags.FORBIDDEN
+_STATES = *_MOVES, flags.UNKNOWN, flags.DELTA, flags.UNSEEN
 _EMIGRATION = flags.LEAVE, flags.STAY_AWAY
 _ANIMALS, _AGES = (flags.DISTRIBUTION, flags.MIXTURES), (flags.AGE_CLASSES, flags.INITIAL_AGE)
 _FATES = flags.S, *_TIMES, *_ANIMALS, *_AGES
@@ -156,7 +157,7 @@ _BUILT_IN = (
     Family(
         "jaxcr.models.open.model:JollySeber",
         _OPEN_FIT,
-        settings=(*_SURVIVAL, *_ANIMALS, flags.ENTRY, flags.HETEROGENEITY),
+        settings=(*_SURVIVAL, *_ANIMALS, *_MOVES, flags.ENTRY, flags.HETEROGENEITY),
     ),
     Family(
         "jaxcr.models.open.pradel:Pradel",
@@ -166,7 +167,15 @@ _BUILT_IN = (
     Family(
         "jaxcr.models.open.robust:RobustDesign",
         _OPEN_FIT,
-        settings=(*_SURVIVAL, *_ANIMALS, *_EMIGRATION, flags.HETEROGENEITY, flags.AGE_CLASSES),
+        settings=(
+            *_SURVIVAL,
+            *_ANIMALS,
+            *_EMIGRATION,
+            *_MOVES,
+            flags.F,
+            flags.HETEROGENEITY,
+            flags.AGE_CLASSES,
+        ),
     ),
     Family(
         "jaxcr.models.open.hidden_markov:HiddenMarkov",
@@ -185,7 +194,17 @@ _BUILT_IN = (
     Family(
         "jaxcr.models.open.dead_encounters:LiveDead",
         _OPEN_FIT,
-        settings=(*_FATES, flags.P, flags.R, flags.FIDELITY),
+        settings=(*_FATES, flags.P, flags.R, flags.FIDELITY, *_MOVES),
+    ),
+    Family(
+        "jaxcr.models.open.barker:Barker",
+        _OPEN_FIT,
+        settings=(*_FATES, flags.P, flags.R, flags.FIDELITY, *flags.SIGHTINGS),
+    ),
+    Family(
+        "jaxcr.models.open.occupancy:Occupancy",
+        _OPEN_FIT,
+        settings=(*flags.OCCUPANCY, flags.P, *_TIMES, *_ANIMALS),
     ),
     Family(
         "jaxcr.models.misidentified.model:MtAlpha",

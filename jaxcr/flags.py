@@ -197,7 +197,7 @@ SPECIES = _flag(_FILE, "--species", "the one to keep")
 TAGS = _flag(
     _FILE, "--tags", "whether 007 and 7, or bR and BR, are two", choices=["exact", "loose"]
 )
-LAYOUT = _flag(_FILE, "--layout", "live, live-dead, m-array, recovery-matrix or nest")
+LAYOUT = _flag(_FILE, "--layout", "live, live-dead, m-array, recovery-matrix, nest or occupancy")
 SECONDARY = _flag(
     _FILE,
     "--secondary",
@@ -322,13 +322,26 @@ _DEATHS = "known fates, nests and dead recoveries"
 S = _flag(_DEATHS, "--S", 'for survival, such as "~ time"', "FORMULA")
 R = _flag(_DEATHS, "--r", "for the chance that a death is reported", "FORMULA")
 FIDELITY = _flag(_DEATHS, "--F", "for the chance of staying in the area", "FORMULA")
+SIGHTINGS = (
+    _flag(_DEATHS, "--R", "for the chance that a survivor is sighted", "FORMULA"),
+    _flag(_DEATHS, "--R-dead", "for that of one that then dies", "FORMULA"),
+    _flag(_DEATHS, "--F-return", "for the chance of returning to the area", "FORMULA"),
+)
 NESTING_DAYS = _flag(_DEATHS, "--nesting-days", "from the first egg to success", "N", type=int)
+
+_SITES = "occupancy of sites"
+OCCUPANCY = (
+    _flag(_SITES, "--occupancy", "for the chance that a site is occupied at first", "FORMULA"),
+    _flag(_SITES, "--colonisation", "for the chance that an empty site is taken", "FORMULA"),
+    _flag(_SITES, "--extinction", "for the chance that an occupied site is left", "FORMULA"),
+)
 
 _OWN = "your own hidden Markov model"
 HIDDEN_MARKOV = (
     _flag(_OWN, "--states", "their names", "A,B", type=_names),
     _flag(_OWN, "--events", "the codes in the histories", "0,1,2", type=_names),
     _pairs(_OWN, "--parameter", 'such as "p=~ time"', "NAME=FORMULA", argument="parameters"),
+    _pairs(_OWN, "--shares", "chances that sum to 1", "NAME=A,B,C", type=_series),
     _flag(_OWN, "--initial", "each state's share at marking", "1,0", type=_names),
     *(
         _flag(_OWN, name, "the next row (repeatable)", "ROW", type=_names, action="append")

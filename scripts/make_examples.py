@@ -109,6 +109,23 @@ def deaths() -> dict:
     }
 
 
+def sightings() -> dict:
+    truth = {"S": 0.7, "p": 0.5, "r": 0.3, "R": 0.4, "R_dead": 0.2, "F": 0.8, "F_return": 0.2}
+    trout = jaxcr.simulate(jaxcr.Barker(), truth, occasions=5, releases=80, seed=1).histories
+    live, heard = np.isin(trout[:, :-1], [1, 4]), np.array([0, 0, 1, 2, 2])[trout[:, 1:]]
+    counts = pd.Series(
+        texts(np.stack([live, heard], axis=-1).reshape(len(live), -1))
+    ).value_counts()
+    truth = {"occupancy_Intercept": -2, "occupancy_depth": 2, "depth_mean": 1.2, "depth_sd": 0.3}
+    truth |= {"p": 0.5, "colonisation": 0.2, "extinction": 0.3}
+    ponds = jaxcr.simulate(jaxcr.Occupancy("~ depth"), truth, sites=120, secondary=[3] * 3, seed=1)
+    visits = pd.DataFrame(ponds.histories, columns=[f"visit{k}" for k in ponds.occasions])
+    return {
+        "trout.inp": as_inp(counts.sort_index(ascending=False).reset_index()),
+        "ponds.csv": visits.join(ponds.covariates.round(2)),
+    }
+
+
 def places() -> dict:
     x, y = np.indices((6, 6)).reshape(2, -1)
     detectors = pd.DataFrame({"detector": [f"T{k + 1}" for k in range(36)], "x": x, "y": y})
@@ -138,6 +155,6 @@ def places() -> dict:
 
 
 if __name__ == "__main__":
-    for name, content in (live_recaptures() | deaths() | places()).items():
+    for name, content in (live_recaptures() | deaths() | sightings() | places()).items():
         text = content if isinstance(content, str) else content.to_csv(index=False)
         (Path(sys.argv[1]) / name).write_text(text)

@@ -115,3 +115,88 @@ def hidden(history, start, moves, records):
             chance = chance * moves(t)[before][now] * records(t)[now][history[t]]
         total += chance
     return total
+
+
+def barker(text, S, p, r, R, R_dead, F, F_return):
+    """Over every life of being here (h), outside (o) or dead (d) on each occasion."""
+    live, heard, first, total = text[::2], text[1::2], text.index("1") // 2, 0
+    for later in itertools.product("hod", repeat=len(live) - first):
+        chance = 1.0
+        for t, (now, then) in enumerate(itertools.pairwise(("h", *later)), first):
+            if t > first:
+                caught = p[t] if now == "h" else 0
+                chance *= caught if live[t] == "1" else 1 - caught
+            if now == "d":
+                chance *= then == "d" and heard[t] == "0"
+            elif then == "d":
+                unfound = {"0": 1 - R_dead[t], "2": R_dead[t]}
+                chance *= (1 - S[t]) * (r[t] if heard[t] == "1" else (1 - r[t]) * unfound[heard[t]])
+            else:
+                inside = F[t] if now == "h" else F_return[t]
+                chance *= S[t] * (inside if then == "h" else 1 - inside)
+                chance *= {"0": 1 - R[t], "1": 0, "2": R[t]}[heard[t]]
+        total += chance
+    return total
+
+
+def live_dead_states(text, S, p, r, F, psi):
+    """States are letters from A, and S, p and r are by state. It may leave at any time."""
+    live, dead = text[::2], text[1::2]
+    first, count, total = next(t for t, x in enumerate(live) if x != "0"), len(live), 0
+    for length in range(1, count - first + 2):  # The longest outlives the study.
+        for path in itertools.product(range(len(S)), repeat=length):
+            end = first + length - 1
+            chance = math.prod(S[a] * psi[a][b] for a, b in itertools.pairwise(path))
+            if end < count:
+                chance *= (1 - S[path[-1]]) * (r[path[-1]] if dead[end] == "1" else 1 - r[path[-1]])
+            chance *= path[0] == ord(live[first]) - 65 and dead.find("1") in (-1, end)
+            for last in range(first, end + 1):
+                here = F ** (last - first) * (1 - F if last < end else 1)
+                for t in range(first + 1, count):
+                    chances = {"0": 1}
+                    if t <= last:
+                        state = path[t - first]
+                        chances = {"0": 1 - p[state], chr(65 + state): p[state]}
+                    here *= chances.get(live[t], 0)
+                total += chance * here
+    return total
+
+
+def occupancy(text, secondary, first, colonisation, extinction, p):
+    """`p` is by visit, and the changes are by interval. A dot is a visit that was not made."""
+    seasons, total = np.repeat(np.arange(len(secondary)), secondary), 0
+    for path in itertools.product([0, 1], repeat=len(secondary)):
+        chance = float(first if path[0] else 1 - first)
+        for t, (now, then) in enumerate(itertools.pairwise(path)):
+            change = extinction[t] if now else colonisation[t]
+            chance *= change if now != then else 1 - change
+        for visit, code in enumerate(text):
+            found = p[visit] * path[seasons[visit]]
+            chance *= {".": 1, "0": 1 - found, "1": found}[code]
+        total += chance
+    return total
+
+
+def lives_in_periods(history, secondary, entry, initial, phi, psi, p, leave=0.0, stay_away=0.0):
+    """Each life, as (state, is here) or None for each period, with its and the history's chance.
+
+    `entry` and `initial` are by period, and phi and p by state. A newcomer is away as often as
+    animals are in the long run.
+    """
+    periods, count = np.split(np.array(history), np.cumsum(secondary)[:-1]), len(secondary)
+    away = leave / (leave + 1 - stay_away)
+    places = list(itertools.product(range(len(p)), [True, False] if leave else [True]))
+    for start, end in itertools.combinations(range(count + 1), 2):
+        for path in itertools.product(places, repeat=end - start):
+            chance = entry[start] * initial[start][path[0][0]] * (1 - away if path[0][1] else away)
+            for (state, is_here), (to, stays) in itertools.pairwise(path):
+                goes = leave if is_here else stay_away
+                chance *= phi[state] * psi[state][to] * (1 - goes if stays else goes)
+            chance *= 1 - phi[path[-1][0]] if end < count else 1
+            life = [None] * start + [*path] + [None] * (count - end)
+            for place, codes in zip(life, periods, strict=True):
+                chances = {0: 1}
+                if place and place[1]:
+                    chances = {0: 1 - p[place[0]], place[0] + 1: p[place[0]]}
+                chance *= math.prod(chances.get(code, 0) for code in codes)
+            yield life, chance

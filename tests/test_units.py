@@ -146,7 +146,9 @@ def distance(units):
 
 STUDIES = [closed, hypergeometric, cjs, walks, random_survival, multistate, jolly_seber]
 STUDIES += [simulated(x, {"S": "~ Time"}) for x in ("KnownFate", "DeadRecovery", "LiveDead")]
-STUDIES += [simulated(x, {"p": "~ Time"}) for x in ("Pradel", "RobustDesign")]
+STUDIES += [
+    simulated(x, {"p": "~ Time"}) for x in ("Pradel", "RobustDesign", "Barker", "Occupancy")
+]
 STUDIES += [simulated(x, None) for x in ("NestSurvival", "HiddenMarkov")]
 STUDIES += [ghosts, misreads, spatial, open_spatial, distance]
 

@@ -30,9 +30,9 @@ def simulate(
             `detectors`, `detector` and `unit`, as in `read_spatial`. `Distance` takes only `effort`
             and the units of `read_distances`, and `transects`, `area` and `strata`, under which a
             true `D` is the mean about which transects vary. Models of survival need
-            `releases`, the animals newly marked on each occasion, and take `groups`. `Multistate`
+            `releases`, the animals newly marked on each occasion, and take `groups`. One with `psi`
             takes `states`; `NestSurvival` the days between `visits`; and `RobustDesign` needs
-            `secondary` in place of `occasions`.
+            `secondary` in place of `occasions`. `Occupancy` needs `sites`, and takes `secondary`.
 
     Returns:
         Data such as the model's reader returns, or a list of them.

@@ -1,11 +1,13 @@
 """A `Marginal` from a `Population`: a population under a deterministic rule, with N summed out."""
 
+from jaxcr.contracts.likelihood import log_unseen
 from jaxcr.contracts.population import (
     Population,
     Quadrature,
     discrepancy,
     estimate_summed,
     log_records,
+    log_sample,
 )
 from jaxcr.design.abundance import drawn_totals
 from jaxcr.design.arrays import Array, Values, pytree, static
@@ -52,6 +54,10 @@ class Integrated:
 
     def evaluate(self, position: Array) -> tuple[Array, Array]:
         return estimate_summed(self.population, position, self.grid)
+
+    def log_likelihood(self, values: Values) -> Array:
+        log_density, log_p = log_sample(self.population, values, self.grid)
+        return log_density + log_unseen(values, self.population.abundance.seen, log_p)
 
     def log_records(self, values: Values) -> Array:
         return log_records(self.population, values, self.grid.seen)

@@ -13,6 +13,7 @@ import pandas as pd
 
 from jaxcr.contracts import Offers
 from jaxcr.contracts.assessment import Assessment, Itemised
+from jaxcr.contracts.likelihood import Parameters
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.design.arrays import Values
 from jaxcr.design.levels import ON_DIFFERENCES
@@ -97,6 +98,7 @@ class Bound:
     empirical: Alternative | None = None  # If N rests on a distribution of covariates.
     # The records' likelihoods, in which to look for ridges, if `review` has no better way.
     itemised: Itemised | None = None
+    parameters: Parameters | None = None  # If its likelihood has a closed form.
     # Defaults that these data overrule, in order; and any that the draws overrule.
     revisions: Sequence[Revision] = ()
     revised_by: Callable[[Values], Revision | None] = field(default=lambda draws: None)

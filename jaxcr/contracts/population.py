@@ -67,8 +67,14 @@ class Quadrature(NamedTuple):
 
 def estimate(population: Population, position: Array, grid: Quadrature) -> tuple[Array, Array]:
     """The log of the prior times the seen animals' density, and each group's log chance seen."""
-    values, log_density = population.space.constrain(position)
-    log_density += population.log_known(values)
+    values, log_prior = population.space.constrain(position)
+    log_density, log_p = log_sample(population, values, grid)
+    return log_prior + log_density, log_p
+
+
+def log_sample(population: Population, values: Values, grid: Quadrature) -> tuple[Array, Array]:
+    """The same without the prior."""
+    log_density = population.log_known(values)
     if population.seen.rows:
         log_density += jnp.sum(population.counts * log_records(population, values, grid.seen))
     return log_density, log_chance_seen(population, values, grid.unseen)

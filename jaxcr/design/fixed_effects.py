@@ -15,6 +15,7 @@ the columns, all the fixed effects of a formula are one `Term`.
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from types import ModuleType
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -128,13 +129,15 @@ class FixedEffects:
             return self.cells.shape[:-1]
         return (len(self.places[name]),) if self.labels[name] is not None else ()
 
-    def vector(self, values: Values, lead: tuple[int, ...]) -> Float[np.ndarray, "... columns"]:
-        def flat(name: str) -> np.ndarray:
-            return np.broadcast_to(values[name], lead + self.shape(name)).reshape(*lead, -1)
+    def vector(
+        self, values: Values, lead: tuple[int, ...], xp: ModuleType = np
+    ) -> Float[Array, "... columns"]:
+        def flat(name: str) -> Array:
+            return xp.broadcast_to(values[name], lead + self.shape(name)).reshape(*lead, -1)
 
         if self.cells is not None and not all(name in values for name in self.places):
-            return np.matmul(to_link(self.link.name, flat(self.name), np), self.from_cells.T)
-        return np.concatenate([flat(name) for name in self.places], axis=-1)
+            return xp.matmul(to_link(self.link.name, flat(self.name), xp), self.from_cells.T)
+        return xp.concatenate([flat(name) for name in self.places], axis=-1)
 
     def sources(self, term_map: TermMap, values: Values, count: int) -> Values:
         assert isinstance(term_map, LinearMap)

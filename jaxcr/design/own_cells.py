@@ -9,6 +9,7 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
@@ -104,14 +105,16 @@ class OwnCells:
         free = tuple(self.start + self.names.index(key) for key in self._free)
         return declared, Linked(tuple(self.cells), link, self._drawn, free)
 
-    def vector(self, values: Values, lead: tuple[int, ...]) -> Float[np.ndarray, "... columns"]:
+    def vector(
+        self, values: Values, lead: tuple[int, ...], xp: ModuleType = np
+    ) -> Float[Array, "... columns"]:
         each = [
-            to_link(self.link.name, np.asarray(values[key], float), np)
+            to_link(self.link.name, xp.asarray(values[key], float), xp)
             if key in values
             else values[self._drawn][..., self._free.index(key)]
             for key in self.cells
         ]
-        return np.stack([np.broadcast_to(own, lead) for own in each], axis=-1)
+        return xp.stack([xp.broadcast_to(own, lead) for own in each], axis=-1)
 
     def sources(self, term_map: TermMap, values: Values, count: int) -> Values:
         real = from_link(self.link.name, self.vector(values, (count,)), np)

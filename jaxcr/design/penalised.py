@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
+from types import ModuleType
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -127,9 +128,11 @@ class Penalised(ABC):
         known = tuple(name for name in self.names if name in fixed)
         return [sd, effects], ScaledVariates(self.name, self.start, len(zeros), known)
 
-    def vector(self, values: Values, lead: tuple[int, ...]) -> Float[np.ndarray, "... columns"]:
-        effects = np.broadcast_to(values[self.effect], (*lead, len(self.levels)))
-        return np.concatenate([effects, np.broadcast_to(values[self.sd], lead)[..., None]], axis=-1)
+    def vector(
+        self, values: Values, lead: tuple[int, ...], xp: ModuleType = np
+    ) -> Float[Array, "... columns"]:
+        effects = xp.broadcast_to(values[self.effect], (*lead, len(self.levels)))
+        return xp.concatenate([effects, xp.broadcast_to(values[self.sd], lead)[..., None]], axis=-1)
 
     def sources(self, term_map: TermMap, values: Values, count: int) -> Values:
         vector = self.vector(values, (count,))

@@ -11,13 +11,14 @@ from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxcr.design.arrays import Values
+from jaxcr.design.arrays import Array, Values
 from jaxcr.design.couplings import Centring
 from jaxcr.design.estimable import absent_columns, check_factors
 from jaxcr.design.fixed_effects import FixedEffects, LinearMap
@@ -205,7 +206,7 @@ class Predictor:
         if isinstance(maps[0], LinearMap):
             levelling = self._tie_the_means(declared, maps[0], {*priors, *fixed})
             self._order_the_classes(declared, maps[0])
-        return list(declared.values()), Coefficients(maps, levelling)
+        return list(declared.values()), Coefficients(self.name, maps, levelling)
 
     def places(self, term: RandomEffects, cells: np.ndarray, labels: Values) -> np.ndarray:
         """Of an effect off the grid, for animals in these cells with these places of labels."""
@@ -230,10 +231,10 @@ class Predictor:
         }
 
     def vector(
-        self, values: Values, lead: tuple[int, ...] = ()
-    ) -> Float[np.ndarray, "... columns"]:
+        self, values: Values, lead: tuple[int, ...] = (), xp: ModuleType = np
+    ) -> Float[Array, "... columns"]:
         """Its coefficients, from users' values that have the `lead` axes or none of them."""
-        return np.concatenate([term.vector(values, lead) for term in self.terms], axis=-1)
+        return xp.concatenate([term.vector(values, lead, xp) for term in self.terms], axis=-1)
 
     def known_part(self, fixed: Values) -> Float[np.ndarray, " columns"]:
         """The coefficients that give its cells that are fixed, and 0 for the others."""
@@ -299,7 +300,7 @@ class Predictor:
             for name in (*needed, *optional)
         }
         coefficients, rows = self.vector(values, (draws,)), self.rows(columns, len(new))
-        linear = coefficients @ rows.T
+        linear = np.matmul(coefficients, rows.T)
         in_formula = ~self.own_cells.members(columns, len(new)).any(axis=1)
         for term in self.penalised:
             if isinstance(term, RandomEffects) and term.factors.keys() <= columns.keys():

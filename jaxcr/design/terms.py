@@ -6,13 +6,14 @@ placed on, and what the samplers move.
 """
 
 from collections.abc import Collection, Mapping
+from types import ModuleType
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxcr.design.arrays import Array, Values, pytree
+from jaxcr.design.arrays import Array, Values, pytree, static
 from jaxcr.design.parameters import Declaration
 
 
@@ -60,11 +61,18 @@ class Term(Protocol):
     ) -> tuple[list[Declaration], TermMap]:
         """Its sources, given the names that the user has set."""
 
-    def vector(self, values: Values, lead: tuple[int, ...]) -> Float[np.ndarray, "... columns"]:
+    def vector(
+        self, values: Values, lead: tuple[int, ...], xp: ModuleType = np
+    ) -> Float[Array, "... columns"]:
         """Its coefficients, from users' values that have the `lead` axes or none of them."""
 
     def sources(self, term_map: TermMap, values: Values, count: int) -> Values:
         """The inverse of its map, for so many draws."""
+
+
+def coefficients_of(name: str) -> str:
+    """The key, among some values, of all a parameter's coefficients as one vector."""
+    return f"_coefficients of {name}"
 
 
 @pytree
@@ -76,6 +84,7 @@ class Coefficients:
             effects, and this matrix gives what that mean adds to each coefficient.
     """
 
+    name: str = static()  # Of the parameter
     maps: tuple[TermMap, ...]
     levelling: Float[Array, "columns columns"] | None = None
 
@@ -84,6 +93,11 @@ class Coefficients:
         return tuple(name for term_map in self.maps for name in term_map.sources)
 
     def __call__(self, values: Values) -> Float[Array, " columns"]:
+        """The values may hold the coefficients themselves, which no prior has then shaped."""
+        key = coefficients_of(self.name)
+        return values[key] if key in values else self.from_sources(values)
+
+    def from_sources(self, values: Values) -> Float[Array, " columns"]:
         vector = jnp.concatenate([term_map(values) for term_map in self.maps])
         return vector if self.levelling is None else vector - self.levelling @ vector
 

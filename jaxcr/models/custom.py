@@ -14,6 +14,7 @@ from numpyro.distributions import biject_to, constraints
 from jaxcr.contracts import Offers
 from jaxcr.contracts.assessment import Assessment, Itemised
 from jaxcr.contracts.integrated import Integrated
+from jaxcr.contracts.likelihood import Parameters
 from jaxcr.contracts.model import Bound, Model, Simulator, StudyDesign, Truth
 from jaxcr.data.histories.container import Histories
 from jaxcr.data.histories.layouts import LIVE, ROBUST
@@ -87,6 +88,7 @@ class Custom(Model):
             Offers(target, population),
             words,
             order=tuple(shapes),
+            parameters=Parameters(),
             dims={name: tuple(own) for name, own in axes.items()},
             coords={dim: labels for own in axes.values() for dim, labels in own.items()},
             notes=(("the groups are pooled",) if "group" in data.covariates else ()),

@@ -3,13 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy.special import betaln
 
 from jaxcr.contracts import Offers
 from jaxcr.contracts.assessment import Assessment
+from jaxcr.contracts.likelihood import Parameters, log_orders
 from jaxcr.contracts.model import Bound, Model, Simulator, StudyDesign, Truth
 from jaxcr.data.histories.container import Histories, simulated
 from jaxcr.design.abundance import Abundance, build_abundance
@@ -63,8 +66,13 @@ class Hypergeometric(Model[Histories]):
                 f"With {recaptures or 'no'} recapture{'s' * int(recaptures != 1)} and the prior "
                 f"{words['N']} on N, there is no posterior. Bound N, as in DiscreteUniform(36, 50)."
             )
-        offers = Offers(finite=Samples(abundance, sizes.astype(float)))
-        return Bound(offers, words, warnings=() if recaptures else (NO_RECAPTURES,))
+        samples = Samples(abundance, sizes.astype(float))
+        return Bound(
+            Offers(finite=samples),
+            words,
+            parameters=Parameters(target=Draws(seen, sizes)),
+            warnings=() if recaptures else (NO_RECAPTURES,),
+        )
 
     def _assess(self, data: Histories) -> Assessment:
         sizes = data.counts @ (data.histories > 0)
@@ -107,6 +115,18 @@ class Samples:
 
     def given(self, random: Random, totals: Array) -> Values:
         return {}
+
+
+class Draws(NamedTuple):
+    """The same samples as a `Likelihood`, which needs N."""
+
+    seen: Array
+    sizes: Array
+
+    def log_likelihood(self, values: Values) -> Array:
+        total = values["N"]
+        enough = jnp.maximum(total, self.seen)
+        return log_orders(total, self.seen) - log_orders(enough, self.sizes).sum()
 
 
 def _simulate(total: int, sizes: list[int], rng: np.random.Generator) -> Histories:

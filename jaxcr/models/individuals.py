@@ -30,6 +30,7 @@ class Variation(NamedTuple):
         labels: Those whose shares are part of the model.
         groups: How many there are.
         effects: The parameters on whose logit each animal has a normal random effect.
+        measured: Numbers that change with time, but are always known, and have no distribution.
     """
 
     statics: JointNormal
@@ -38,6 +39,7 @@ class Variation(NamedTuple):
     labels: tuple[str, ...]
     groups: int
     effects: tuple[str, ...]
+    measured: tuple[str, ...]
 
     @classmethod
     def build(
@@ -51,6 +53,7 @@ class Variation(NamedTuple):
             labels=tuple(described.labels),
             groups=described.sizes[0],
             effects=effects,
+            measured=() if described.walks else variables.walks,
         )
 
     def log_jacobian(self, rows: Rows) -> np.ndarray:
@@ -144,6 +147,7 @@ class Individuals:
             for k in range(used):
                 normal = normal + factor[..., k, None] * variates[:, None, k]
         numbers, occasions = variation.statics.named(normal), self.ages.shape[1]
+        numbers |= {name: self.walks[:, k, :, None] for k, name in enumerate(variation.measured)}
         for k, walk in enumerate(variation.walks):
             steps: Array = jnp.zeros((1, occasions, 1))
             if self.lacks_walks:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data.histories.container import Histories, individual, time_varying
-from jaxcr.data.histories.layouts import LIVE, M_ARRAY
+from jaxcr.data.histories.layouts import LIVE, M_ARRAY, OCCUPANCY
 from jaxcr.data.histories.live_dead import of_another_type
 from jaxcr.design.estimable import MOST_LEVELS
 from jaxcr.design.labels import as_labels, levels_of, places_of
@@ -34,7 +34,8 @@ def check_histories(
             "once caught again; and in the model, age_classes=2 and initial_age='group'."
         )
     if data._layout not in layouts:
-        raise of_another_type(data)
+        advice = "If their rows are sites, read them with layout='occupancy'."
+        raise of_another_type(data, advice if OCCUPANCY in layouts else "")
     if one_state and len(data.states) > 1:
         totals = np.bincount(data.histories.ravel())[1:]
         usual = data.states.index("1") if "1" in data.states else np.argmax(totals)
@@ -43,7 +44,8 @@ def check_histories(
             f"{data._origin.where(row, data._origin.columns[occasion])}: "
             f"{data.states[data.histories[row, occasion] - 1]!r} on occasion "
             f"{data.occasions[occasion]}. This model has 0 for unseen and one code for caught, "
-            f"but these histories hold {listed(data.states)}. Multistate takes several."
+            f"but these histories hold {listed(data.states)}. Multistate takes several, as do "
+            "other models with psi='~ 1'."
         )
 
 

@@ -262,4 +262,4 @@ def test_a_faulty_declaration(change, message):
             return super().transition(chances) | change
 
     with pytest.raises(jaxcr.ModelError, match=message):
-        chain_of(Faulty(), counted=False)
+        chain_of(Faulty(), has_entry=False)

@@ -64,6 +64,16 @@ STUDIES = [
     ),
     (jaxcr.DeadRecovery(), {"S": 0.6, "r": 0.3}, {"occasions": 4, "releases": 100}),
     (jaxcr.LiveDead(), {"S": 0.7, "p": 0.5, "r": 0.4, "F": 0.8}, {"occasions": 4, "releases": 50}),
+    (
+        jaxcr.Barker(fixed={"F_return": 0.2}),
+        {"S": 0.7, "p": 0.5, "r": 0.3, "R": 0.4, "R_dead": 0.2, "F": 0.8},
+        {"occasions": 4, "releases": 60},
+    ),
+    (
+        jaxcr.Occupancy(),
+        {"occupancy": 0.6, "p": 0.5, "colonisation": 0.2, "extinction": 0.3},
+        {"secondary": [3, 2, 3], "sites": 80},
+    ),
     (jaxcr.MtAlpha(validation=(18, 20)), {"N": 50, "p": 0.5, "alpha": 0.9}, {"occasions": 4}),
     (jaxcr.BandReadError(fixed={"alpha": 0.9}), _RATES, _MARKED),
 ]

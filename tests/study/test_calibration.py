@@ -94,6 +94,18 @@ MODELS = {
     "live and dead": jaxcr.LiveDead(
         priors={"S": "Beta(8, 3)", "p": "Beta(8, 6)", "F": "Beta(8, 2)"}
     ),
+    "robust recruits": jaxcr.RobustDesign(
+        f="~ 1",
+        stay_away=None,
+        priors=COUNT | _ALIVE | {"f": "Gamma(8, 20)", "leave": "Beta(3, 9)"},
+    ),
+    "robust states": jaxcr.RobustDesign(p="~ state", leave=None, psi="~ 1", priors=_ALIVE),
+    "entries by state": jaxcr.JollySeber(psi="~ 1", priors=COUNT | _ALIVE),
+    "deaths by state": jaxcr.LiveDead(
+        psi="~ 1", priors={"S": "Beta(8, 3)", "p": "Beta(8, 6)", "F": "Beta(8, 2)"}
+    ),
+    "sightings": jaxcr.Barker(priors={"S": "Beta(8, 3)", "p": "Beta(8, 6)", "R": "Beta(4, 6)"}),
+    "seasons": jaxcr.Occupancy(priors={"p": "Beta(8, 6)"}),
     "ghosts": jaxcr.MtAlpha(priors={"N": "Poisson(40)", "alpha": "Beta(8, 2)", **_CELLS}),
     "bands": jaxcr.BandReadError(validation=(7, 9), priors={"phi": "Beta(8, 3)", **_CELLS}),
 }
@@ -173,6 +185,11 @@ DESIGNS["untold"] = DESIGNS["states"]
 DESIGNS["never seen"] = {"occasions": 5, "releases": 30, "states": 1}
 DESIGNS["robust"] = {"secondary": [3, 2, 3, 2], "releases": 20}
 DESIGNS["robust with mass"] = {"secondary": [3, 2], "releases": 20}
+DESIGNS["robust recruits"] = {"secondary": [2, 2, 2]}
+DESIGNS["robust states"] = {"secondary": [3, 2, 3], "releases": 30, "states": 2}
+DESIGNS["entries by state"] = {"occasions": 4, "states": 2}
+DESIGNS["deaths by state"], DESIGNS["sightings"] = DESIGNS["states"], DESIGNS["survival"]
+DESIGNS["seasons"] = {"secondary": [3, 2, 3], "sites": 40}
 DESIGNS["nests"] = {"occasions": 20, "releases": 2, "visits": 4}
 DESIGNS |= dict.fromkeys(
     ["tag loss", "known fates", "recoveries", "live and dead"], DESIGNS["survival"]

@@ -11,7 +11,7 @@ from jaxcr.data.histories import layouts
 from jaxcr.data.histories.codes import Captures, to_states
 from jaxcr.data.histories.container import Histories, Origin, by_occasion, time_varying, with_origin
 from jaxcr.data.histories.frequencies import frequency_column
-from jaxcr.data.histories.live_dead import with_deaths
+from jaxcr.data.histories.live_dead import are_lettered_pairs, with_deaths
 from jaxcr.data.histories.other_types import question_type
 from jaxcr.data.tables.cells import fold
 from jaxcr.data.tables.columns import (
@@ -34,21 +34,26 @@ def assemble(captures: Captures, others: list[str], layout: str | None) -> Histo
     Args:
         layout: What the user says that they are. That which their table shows comes first.
     """
-    histories, states = to_states(captures)
+    is_lettered = layout in (None, layouts.LIVE_DEAD) and are_lettered_pairs(captures.codes)
+    layout = layouts.LIVE_DEAD if is_lettered else layout
+    histories, states = to_states(captures, may_mix=is_lettered)
     table, frequency = captures.table, frequency_column(captures, others)
     counts = np.ones(len(histories), dtype=np.int64)
     if frequency is not None:
         counts = read_whole_numbers(table, frequency, "a number of animals")
         table = table.noting(f"column {frequency!r} gives the animals per row")
     check_limit(table.source, "animals", int(np.abs(counts).sum(dtype=float)))
-    caught = histories.max(axis=1) > 0
+    caught, lack = histories.max(axis=1) > 0, "never caught"
+    if layout == layouts.OCCUPANCY:
+        caught, lack = (captures.codes != ".").any(axis=1), "never visited"
+        table.reject(frequency or "", counts < 0, "is not a number of sites.")
     kept = caught & (counts != 0)
     if not kept.any():
         raise DataError(f"{table.source} has no animal that was caught.")
     removed = counts < 0 if captures.removed is None else (counts < 0) | captures.removed
     if not (table.layout or layout):
         table = question_type(table, captures, np.abs(counts), removed)
-    table = table.without(~caught, "never caught").without(counts[caught] == 0, "a frequency of 0")
+    table = table.without(~caught, lack).without(counts[caught] == 0, "a frequency of 0")
     columns = _covariates(table, [name for name in others if name != frequency])
     notes = [column.note for column in columns.values() if column.note]
     shared = _shared_by_all(columns, captures.occasions)
@@ -61,7 +66,7 @@ def assemble(captures: Captures, others: list[str], layout: str | None) -> Histo
         counts=np.abs(counts[kept]),
         covariates=as_frame(columns, kept.sum()),
         occasions=captures.occasions,
-        states=states,
+        states=states or ("1",),
         sampled=captures.codes[kept] != ".",
         removed=removed[kept],
         occasion_covariates=as_frame(shared, len(captures.occasions)),

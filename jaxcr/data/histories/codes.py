@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Shaped
 
+from jaxcr.data.histories.layouts import OCCUPANCY
 from jaxcr.data.tables.cells import MISSING, cell_text
 from jaxcr.data.tables.periods import Timeline
 from jaxcr.data.tables.table import Table
@@ -82,6 +83,8 @@ def noted_codes(table: Table, names: Sequence[str]) -> tuple[Table, np.ndarray]:
     declared = {code.casefold() for name in names for code in table.hints.codes_for(name)}
     unsampled = np.array([text.casefold() in declared for text in texts])
     unsampled &= ~np.isin(codes, ["0", "1"])
+    if table.layout == OCCUPANCY and "0" in codes:  # Few surveys make every visit.
+        unsampled |= np.isin(texts, ["", *_DASHES])
     if "0" not in codes and len(names) > 1:
         table, codes = _with_zeros(table, texts, codes, ~unsampled)
     codes = np.where(unsampled, ".", codes)[places].reshape(cells.shape)
@@ -178,14 +181,15 @@ def one_code_each(
     return codes
 
 
-def to_states(captures: Captures) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Histories of 0, 1, 2, ... and the code that each state had."""
+def to_states(captures: Captures, may_mix: bool = False) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Histories of 0, 1, 2, ... and the code that each state had. `may_mix` digits and letters."""
     found, places, totals = np.unique(captures.codes, return_inverse=True, return_counts=True)
     digits = np.char.isdigit(found) & (found != "0")
     letters = np.char.isalpha(found)
     # States are all digits or all letters, so the rarer kind is a slip, such as O for 0.
     is_state = digits if totals[digits].sum() >= totals[letters].sum() else letters
     is_state |= (found == UNTOLD) & (digits.sum() > 1) & digits[is_state].all()
+    is_state |= (digits | letters) & may_mix
     table, places = captures.table, places.reshape(captures.codes.shape)
     stray = ~(is_state | np.isin(found, ["0", "."]))[places]
     for occasion in np.flatnonzero(stray.any(axis=0)):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcr.data.histories import layouts
 from jaxcr.data.histories.layouts import M_ARRAY
@@ -91,11 +91,18 @@ class Histories(Shown):
                 "released": listed(np.bincount(caught.argmax(axis=1), self.counts).astype(int)),
                 "occasions": facts["occasions"],
             }
+        elif self._layout == layouts.OCCUPANCY:
+            facts = {
+                "found at": f"{times[1:].sum():,} sites",
+                "detections by visit": facts["caught by occasion"],
+                "visits": facts["occasions"],
+                "visits not made": f"{self.counts @ (~self.sampled).sum(axis=1):,}",
+            }
         elif self._has_fates:
             marked = np.bincount(caught.argmax(axis=1), self.counts, caught.shape[1]).astype(int)
             facts = {
                 "first met": listed(marked[:-1]),
-                "dead since": listed(self.counts @ (self.histories[:, 1:] == 2)),
+                "dead since": listed(self.counts @ self._is_death[:, 1:]),
                 "censored": facts["removed"],
             }
         said = remarks(self.left_out, self._origin.notes, self.warnings)
@@ -138,17 +145,20 @@ class Histories(Shown):
                 "occasion": len(self.occasions),
                 "recapture": self.counts @ self.removed,
             }
+        elif self._layout == layouts.OCCUPANCY:
+            sizes = dict(zip(("site", "visit", "detection"), sizes.values(), strict=True))
         elif self._has_fates:
             words = ("nest", "day", "failure")
             words = words if self._layout == layouts.NEST else ("animal", "interval", "death")
-            deaths = self.counts @ (self.histories == 2).sum(axis=1)
+            deaths = self.counts @ self._is_death.sum(axis=1)
             numbers = self.counts.sum(), len(self.occasions) - 1, deaths
             sizes = dict(zip(words, numbers, strict=True))
         return headline(self._origin.source, sizes)
 
     @property
     def _layout(self) -> str:
-        return layouts.ROBUST if len(self.secondary or ()) > 1 else self._origin.layout
+        is_robust = len(self.secondary or ()) > 1 and self._origin.layout != layouts.OCCUPANCY
+        return layouts.ROBUST if is_robust else self._origin.layout
 
     @property
     def _is_simulated(self) -> bool:
@@ -156,7 +166,14 @@ class Histories(Shown):
 
     @property
     def _has_fates(self) -> bool:
-        return self._layout not in (layouts.LIVE, M_ARRAY, layouts.ROBUST)
+        return self._layout not in (layouts.LIVE, M_ARRAY, layouts.ROBUST, layouts.OCCUPANCY)
+
+    @property
+    def _is_death(self) -> Bool[np.ndarray, "rows occasions"]:
+        return self._has_code(layouts.DEAD if layouts.DEAD in self.states else layouts.FATES[1])
+
+    def _has_code(self, *codes: str) -> Bool[np.ndarray, "rows occasions"]:
+        return np.isin(["0", *self.states], codes)[self.histories]
 
     @property
     def _notes(self) -> tuple[str, ...]:

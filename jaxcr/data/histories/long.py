@@ -14,6 +14,7 @@ from jaxcr.data.histories.codes import (
     to_states,
 )
 from jaxcr.data.histories.fates import losses_on_capture
+from jaxcr.data.histories.layouts import OCCUPANCY
 from jaxcr.data.histories.occasions import Given, read_occasions, with_nesting
 from jaxcr.data.tables import roles
 from jaxcr.data.tables.animals import animal_column, identified, read_tags, refuse_shared_names
@@ -21,10 +22,16 @@ from jaxcr.data.tables.cells import fold, to_flag
 from jaxcr.data.tables.columns import read_covariate
 from jaxcr.data.tables.table import Table, check_limit
 from jaxcr.data.tables.unknowns import with_unknowns
+from jaxcr.errors import DataError
 
 
 def read_long(table: Table, occasions: Given, keep: list[str]) -> Captures:
     """Pivot the captures. The columns in `keep` become covariates of one kind or another."""
+    are_sites = table.layout == OCCUPANCY
+    if are_sites and not roles.find(table, "animal") and (site := table.find("site")):
+        table = replace(
+            table, hints=replace(table.hints, columns={**table.hints.columns, "animal": (site,)})
+        )
     table, animal = animal_column(table)
     table, fate, is_removed = losses_on_capture(table, animal)
     # A row with no animal, or one of another species, still shows that the traps were open.
@@ -43,7 +50,13 @@ def read_long(table: Table, occasions: Given, keep: list[str]) -> Captures:
 
     table, outcome, written = _codes(table, who, when, keep)
     order = np.argsort(times, kind="stable")
-    codes = one_code_each(table, who[order], when[order], written[order], shape, order)
+    if are_sites and outcome is None:
+        raise DataError(
+            f"{table.source} must have a row for every visit, and say whether it had a detection. "
+            f"Give {roles.advice('caught', 'the header of that column')}."
+        )
+    unlisted = "." if are_sites else "0"
+    codes = one_code_each(table, who[order], when[order], written[order], shape, order, unlisted)
     last = pd.Series(when).where(is_removed).groupby(who).transform("min").to_numpy()
     table.reject(animal, when > last, "is caught after it was removed.")
     table = table.noting(f"a row per capture, by {animal} and {' and '.join(found.columns)}")

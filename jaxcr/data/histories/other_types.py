@@ -22,10 +22,11 @@ _ROBUST = (
     "numbers in secondary="
 )
 _PAIRS = "in MARK's LDLD pairs, for which give layout='live-dead'"
+_SITES = "occupancy data, whose rows are sites, for which give layout='occupancy'"
 _IN_COMMENTS = {
     r"robust[ -]design|primary (period|session|occasion)|etype\s*=\s*r(obust|d)|"
     r"time intervals?[\s=]*([0-9.]+[ ,]+)*0[ ,]+[0-9]": _ROBUST,
-    r"occupancy": "occupancy data, whose rows are sites and not animals",
+    r"occupancy": _SITES,
     r"known[ -]fate|radio[ -]?(track|tag|collar)|telemetry|etype\s*=\s*known": (
         f"known fates, {_PAIRS}"
     ),
@@ -95,7 +96,7 @@ def question_type(
         return table.doubting(
             _doubt(
                 f"{never:,} of the {counts.sum():,} histories have no capture, and were dropped. "
-                "This may be occupancy data, whose rows are sites and not animals"
+                f"This may be {_SITES}"
             )
         )
     if captures.timeline.intervals is None and (blocks := _numbered_in_blocks(captures.occasions)):

@@ -93,9 +93,10 @@ def read_histories(
         tags: "loose" if 007 and 7, or bR and BR, are one animal; "exact" if they are two.
         layout: Needed only where the source does not show it. "live" is live recaptures, whatever
             they look like; "live-dead" is MARK's LDLD pairs, or a log with dates and fates; and
-            there are "m-array", "recovery-matrix" and "nest".
+            there are "m-array", "recovery-matrix" and "nest". With "occupancy" the rows are sites,
+            and those with no detection count.
         secondary: The occasions in each primary period of a robust design, such as `[5, 4, 5]`;
-            or "burst", for each run of dates.
+            or "burst", for each run of dates. For sites, the visits in each season.
         fates: The meaning of any code in a column of fates that is not plain: "alive", "dead",
             "censored", or "removed" for one that was caught and not released.
         codes: What a code in the histories stands for, such as `{"3": "0"}`.
@@ -128,8 +129,10 @@ def read_histories(
     )
     is_by_dates = isinstance(secondary, str) and secondary == "burst"
     lengths = "burst" if is_by_dates else checked_secondary(secondary)
-    if lengths and layout not in (None, layouts.LIVE):
-        raise DataError(f"secondary= is for live recaptures, and not for layout={layout!r}.")
+    if lengths and layout not in (None, layouts.LIVE, layouts.OCCUPANCY):
+        raise DataError(
+            f"secondary= is for live recaptures or sites, and not for layout={layout!r}."
+        )
     lists = map(
         _count_or_list, ("occasions", "groups", "covariates"), (occasions, groups, covariates)
     )
@@ -160,7 +163,7 @@ def _read(
     covariates: Any,
     hints: Hints,
 ) -> Histories:
-    layout = layouts.LIVE if lengths else layout
+    layout = (layout or layouts.LIVE) if lengths else layout
     tables = []
     for place, (source, sheet) in enumerate(parts):
         name = f"DataFrame {place + 1}" if len(parts) > 1 else "The DataFrame"
@@ -200,13 +203,16 @@ def _read(
         table = read_recovery_matrix(table)
     elif layout is None and not is_mark:
         refuse_other_tables(table)
+    elif layout == layouts.OCCUPANCY:
+        table = replace(table, layout=layout)
+        occasions = occasions or wide.in_seasons(table, lengths)
     kept = _kept(table, covariates)
     captures = _find_records(table, layout, occasions, kept)
     dropped = {*table.names} - {*kept} | {*captures.columns}
     data = assemble(captures, [k for k in captures.table.names if k not in dropped], layout)
     if lengths == "burst":
         lengths = from_dates(table.source, captures.timeline.dates)
-    elif layout is None and not data._has_fates:
+    elif not lengths and layout in (None, layouts.OCCUPANCY) and not data._has_fates:
         lengths = _shown_secondary(captures)
     if lengths:
         data = in_periods(data, lengths, table.intervals)
@@ -217,6 +223,8 @@ def _read(
 def _find_records(table: Table, layout: str | None, occasions: Any, keep: list[str]) -> Captures:
     """Of any type of data."""
     said = table.layout or layout
+    if said == layouts.OCCUPANCY:
+        return _find_captures(table, occasions, keep)
     if said in (None, layouts.NEST) and (visits := nests.visit_columns(table)):
         return nests.read_nests(replace(table, layout=layouts.NEST), visits)
     has_histories = roles.find(table, "history") or occasions is not None
@@ -353,7 +361,7 @@ def _by_animal(table: Table, occasions: Any) -> Captures | None:
             return wide.read_columns(table, found if occasions == len(found) else wider)
         if occasions is None:
             return wide.read_columns(widened, wider)
-    log = is_log(table)
+    log = is_log(table) or (table.layout == layouts.OCCUPANCY and bool(roles.find(table, "caught")))
     if occasions is None and not (log and _has_recaptures(table)):
         histories = [k for k in roles.likely(table, "history") if not log]
         if histories:

@@ -185,6 +185,15 @@ def by_name(table: Table) -> list[str] | None:
     return names
 
 
+def in_seasons(table: Table, secondary: object) -> list[str] | None:
+    """Columns such as A1, A2, B1, B2, if they are as many in each season as the user says."""
+    blocks = [[name for _, name in own] for own in decorated(table.names).values()]
+    blocks = [own for own in blocks if _hold_codes(_sample(table), own)]
+    if len(blocks) > 1 and tuple(map(len, blocks)) == secondary:
+        return [name for own in blocks for name in own]
+    return None
+
+
 def by_content(table: Table) -> list[str] | None:
     """Three or more columns side by side that hold only caught and unseen, and miss no animal."""
     sample = _sample(table)

@@ -10,6 +10,7 @@ from scipy.special import expit, logit
 from jaxcr.contracts import Offers
 from jaxcr.contracts.empirical import Empirical, stratum_abundance
 from jaxcr.contracts.integrated import Integrated
+from jaxcr.contracts.likelihood import Parameters
 from jaxcr.contracts.model import Bound
 from jaxcr.data.histories.container import Histories
 from jaxcr.design.abundance import Abundance
@@ -66,6 +67,7 @@ def bind(settings: ClosedSettings, data: Histories) -> Bound:
         ),
         dims=dims,
         coords=coords,
+        parameters=Parameters([layout.predictor]),
         warnings=cautions.formula_doubts([settings.formula], numbers, settings.kinds) + doubts,
         forewarnings=cautions.size_doubts(
             population.space.size, counts.sum(), counts @ records.successes.sum(axis=1)

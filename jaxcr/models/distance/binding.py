@@ -12,6 +12,7 @@ from jaxcr.contracts import Offers
 from jaxcr.contracts.assessment import Itemised
 from jaxcr.contracts.empirical import Empirical, stratum_abundance
 from jaxcr.contracts.integrated import Integrated
+from jaxcr.contracts.likelihood import Parameters
 from jaxcr.contracts.model import Bound
 from jaxcr.data.distance.read import Distances
 from jaxcr.design.abundance import build_abundance
@@ -110,7 +111,7 @@ def bind(settings: DistanceSettings, data: Distances) -> Bound:
         levels = tuple((name, len(own)) for name, own in layout.labels.items())
         composition = Composition(layout.statics.names, levels)
         population = Bootstrapped(space, abundance, detection, totals, composition)
-        itemised, groups = _by_profile(population).strata, profile_of
+        itemised, groups = cast(Integrated, _by_profile(population).strata), profile_of
     else:
         population = Parametric(space, abundance, detection, totals, tuple(layout.labels))
         itemised, groups = Integrated.build(population), 0 * profile_of
@@ -130,6 +131,7 @@ def bind(settings: DistanceSettings, data: Distances) -> Bound:
         order=(*estimates, CLUMPING.name, *layout.sigma.labels, "sigma", "z"),
         dims=dims,
         coords=coords,
+        parameters=Parameters([layout.sigma], target=itemised),
         units={"sigma": data.unit},
         warnings=(*_formula_doubts(settings, used, numbers), *remarks.doubts(used, data, region)),
         forewarnings=cautions.size_doubts(space.size, seen, seen),

@@ -124,6 +124,7 @@ def _with_errors(
     return replace(
         bound,
         offers=offers,
+        parameters=None,
         priors=bound.priors | belief.words,
         order=(*bound.order, "alpha", "errors"),
         dims=bound.dims | {"errors": ("occasion",)},

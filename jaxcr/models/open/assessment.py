@@ -49,7 +49,9 @@ def assess(settings: OpenSettings, data: Histories, given: Histories) -> Assessm
 
 def _subject(joined: OpenBinding) -> str:
     layout = joined.layout
-    if len(layout.settings.secondary) > 1:
+    if layout.settings.fieldwork.has_sites:
+        return "the detections at every site"
+    if layout.settings.has_pools and len(layout.settings.secondary) > 1:
         return "the captures, given each animal's first period"
     if layout.settings.counted:
         return assessment.CAUGHT + (", by group" if layout.described.groups else "")
@@ -71,7 +73,8 @@ def _as_m_array(
 def _only(described: Variables, records: OpenRecords) -> Carried:
     """The covariates that have a distribution."""
     statics = records.statics[:, : len(described.statics.names)]
-    return Carried(records.places[:, : len(described.sizes)], statics, records.walks)
+    walks = records.walks[:, : len(described.walks)]
+    return Carried(records.places[:, : len(described.sizes)], statics, walks)
 
 
 def _replicate(
@@ -92,7 +95,7 @@ def _replicate(
         own = joined.records.one_each()
         count, animals = len(own.counts), partial(_like_the_seen, joined, values, own, rng)
     # Animals that stand for those that were seen must be seen again.
-    must_be_seen = bool(joined.strata or layout.timetable.is_robust)
+    must_be_seen = bool(joined.strata or layout.settings.has_pools)
     drawn = recorded(
         layout, *lives(layout, predictors, resolved, animals, count, must_be_seen, rng), shared
     )
@@ -123,9 +126,10 @@ def _like_the_seen(
     layout, own = joined.layout, seen.select(rows)
     ages = layout.clock - layout.clock[own.cohorts, None]
     places, numbers = draw_covariates(layout.described, values, own.places[:, 0], ages, rng)
+    measured = dict(zip(layout.variables.walks, own.walks.swapaxes(0, 1), strict=True))
     return SimulatedAnimals(
         np.hstack([places, own.places[:, places.shape[1] :]]),
-        layout.variables.statics.named(own.statics, np) | numbers,
+        layout.variables.statics.named(own.statics, np) | measured | numbers,
         own.cohorts,
         own.histories[np.arange(len(places)), own.cohorts] - 1,
         own.sampled,

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -11,6 +12,7 @@ from jaxcr.contracts import Offers
 from jaxcr.contracts.assessment import Itemised
 from jaxcr.contracts.empirical import Empirical, stratum_abundance
 from jaxcr.contracts.integrated import Integrated
+from jaxcr.contracts.likelihood import Parameters
 from jaxcr.contracts.model import Bound, Revision
 from jaxcr.data.histories.container import Histories
 from jaxcr.design.abundance import COUNTS, NO_ABUNDANCE, Abundance
@@ -23,7 +25,7 @@ from jaxcr.models.covariate_defaults import as_empirical, codes_as_labels, where
 from jaxcr.models.empirical import LikeAnimals
 from jaxcr.models.individuals import Variation
 from jaxcr.models.open import flows
-from jaxcr.models.open.census import Census, GrowingCensus
+from jaxcr.models.open.census import Census, GrowingCensus, StateSplit
 from jaxcr.models.open.checks import check_possible
 from jaxcr.models.open.gibbs import as_blocks
 from jaxcr.models.open.identifiability import confounded
@@ -72,6 +74,9 @@ def bind(settings: OpenSettings, data: Histories) -> Bound:
     dims, coords = layout.labelled()
     terms = (name for grid in layout.linears.values() for name in grid.predictor.labels)
     numbers, counts = records.carried.numbers(layout.variables, records.counts), records.counts
+    numbers |= {
+        name: layout.variables.observed[name] for name in population.structure.variation.measured
+    }
     bound = Bound(
         offers,
         priors,
@@ -81,6 +86,11 @@ def bind(settings: OpenSettings, data: Histories) -> Bound:
         ),
         dims=dims,
         coords=coords,
+        parameters=Parameters(
+            [grid.predictor for grid in layout.linears.values()],
+            list(layout.shares),
+            partial(layout.as_modelled, population.predictors, xp=jnp),
+        ),
         warnings=(
             *cautions.formula_doubts(settings.formulas.values(), numbers, settings.kinds),
             *doubts_before_fitting(layout, records),
@@ -103,7 +113,7 @@ def bind(settings: OpenSettings, data: Histories) -> Bound:
         build = partial(_as_empirical, layout, records, population)
         described = settings.request, layout.variables, records.carried
         check = empirical.alternative(build, *described, settings.priors, settings.fixed)
-        check = check._replace(total="unmarked") if settings.secondary else check
+        check = check._replace(total="unmarked") if settings.has_pools else check
         bound = replace(bound, empirical=check)
     return replace(bound, derive=_census(layout, records).draw) if settings.counted else bound
 
@@ -113,7 +123,7 @@ def _revisions(layout: OpenLayout, records: OpenRecords, numbers: Values) -> lis
     request, given = settings.request, (settings.priors, settings.fixed)
     found = codes_as_labels(request, numbers, {*settings.priors, *settings.fixed})
     found += where_not_normal(request, *described, records.counts, *given)
-    if len(settings.secondary) > 1 and "entry" not in layout.grids:
+    if settings.has_pools and len(settings.secondary) > 1 and "entry" not in layout.grids:
         why = "those still unmarked grow shyer with each period"
         found += filter(None, [as_empirical(request, *described, *given, why)])
         if layout.described.kinds or settings.effects:
@@ -122,17 +132,21 @@ def _revisions(layout: OpenLayout, records: OpenRecords, numbers: Values) -> lis
 
 
 def _census(layout: OpenLayout, records: OpenRecords) -> GrowingCensus | PeriodCensus:
-    caught, groups, timetable = records.histories > 0, records.places[:, 0], layout.timetable
-    if timetable.is_robust:
-        caught = np.logical_or.reduceat(caught, timetable.first_steps, axis=1)
+    timetable, groups = layout.timetable, records.places[:, 0]
+    states = np.maximum.reduceat(records.histories, timetable.first_steps, axis=1)
+    split = None
+    if layout.settings.has_states:
+        split = StateSplit.build(states, len(layout.states), groups, records.counts, has_axis=True)
+    elif layout.settings.has_entries and len(layout.chain.living) > 1:
+        split = StateSplit.build(states, 1, groups, records.counts, has_axis=False)
+    if layout.settings.has_pools:
         can_return = len(layout.chain.living) > 1
         own = records.removed, groups, records.pools, records.counts
-        return PeriodCensus.build(caught, *own, can_return)
+        return PeriodCensus.build(states > 0, *own, can_return, split)
     taken = *layout.reports, *layout.variables.labels
     names = tuple(name for name in ("growth", "N_gross") if name not in taken)
-    return GrowingCensus(
-        Census.build(caught, records.removed, groups, records.counts), timetable.gaps, names
-    )
+    census = Census.build(states > 0, records.removed, groups, records.counts, split)
+    return GrowingCensus(census, timetable.gaps, names)
 
 
 def join(settings: OpenSettings, data: Histories) -> OpenBinding:
@@ -141,6 +155,10 @@ def join(settings: OpenSettings, data: Histories) -> OpenBinding:
     spreads = records.carried.spreads(variables, records.counts, layout.typical_interval)
     each = records.in_each_class(variables)
     numbers = each.carried.filled(variables, spreads)
+    if not layout.described.walks:  # A mean over the visits would hide how much they differ.
+        each_row = np.arange(len(each.counts))
+        at_a_visit = each.walks[each_row, :, each_row % len(layout.occasions)]
+        numbers |= dict(zip(variables.walks, at_a_visit.T, strict=True))
     information = _information(records)
     declared, predictors = layout.declare(
         lambda grid: Scaling(
@@ -161,7 +179,7 @@ def join(settings: OpenSettings, data: Histories) -> OpenBinding:
     if settings.counted:
         given = settings.priors, settings.fixed
         unseen, total_words = empirical.unseen_animals(records, settings.request.empirical, *given)
-        words = ({"unmarked": "1/N"} if settings.secondary else total_words) | words
+        words = ({"unmarked": "1/N"} if settings.has_pools else total_words) | words
     population = _population(layout, space, predictors, records, unseen)
     strata = unseen if isinstance(unseen, LikeAnimals) else None
     return OpenBinding(layout, records, rows, population, strata, words)
@@ -172,7 +190,7 @@ def _information(records: OpenRecords) -> float:
     caught = records.histories > 0
     released, again = (
         records.counts @ caught[:, :-1].sum(axis=1),
-        records.counts @ (caught.sum(axis=1) - 1),
+        records.counts @ (caught.sum(axis=1) - 1).clip(0),
     )
     return float(again * (1 - again / max(released, 1)))
 
@@ -238,7 +256,7 @@ def _population(
     if isinstance(unseen, LikeAnimals):
         like, unseen = unseen.rows, stratum_abundance(unseen.seen)
     settings = layout.settings
-    census = flows.OfPeriods(settings.secondary) if settings.secondary else flows.of_entries
+    census = flows.OfPeriods(settings.secondary) if settings.has_pools else flows.of_entries
     return OpenPopulation(
         space=space,
         abundance=unseen,

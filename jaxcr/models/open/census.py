@@ -6,9 +6,11 @@ chances follow from the expected numbers. That is exact where a group's animals 
 they differ the means are exact, and the first two chains spread a little too widely.
 """
 
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxcr.design.arrays import Array, Values
 from jaxcr.design.randomness import Random
@@ -20,6 +22,49 @@ and after it; and, for one animal never seen, of being alive, and of entering.""
 MEAN_SURVIVAL = "_mean_survival"
 """By interval and group."""
 
+BY_STATE = "_by_state"
+"""Expected numbers, by step, group and living state: of the seen animals, and of one never seen."""
+
+
+class StateSplit(NamedTuple):
+    """Animals that were alive and missed, shared among the states as they are expected to be.
+
+    The means are exact, and the spread is a little too wide.
+    """
+
+    caught: Float[np.ndarray, "periods groups states"]
+    first: Float[np.ndarray, "periods groups states"]  # Those among them that were new
+    has_axis: bool  # Whether the model has states; or else one, besides being away.
+
+    @classmethod
+    def build(
+        cls,
+        states: Int[np.ndarray, "rows periods"],
+        count: int,
+        groups: np.ndarray,
+        counts: np.ndarray,
+        has_axis: bool,
+    ) -> "StateSplit":
+        """From each row's state in each period, counted from 1; or 0 if it was missed."""
+        is_in = states[..., None] == np.arange(1, count + 1)
+        is_new = np.cumsum(states > 0, axis=1)[..., None] == 1
+        members = np.eye(groups.max() + 1)[groups] * counts[:, None]
+        caught, first = (np.einsum("rts,rg->tgs", x, members) for x in (is_in, is_in & is_new))
+        return cls(caught, first, has_axis)
+
+    def shared(self, random: Random, animals: Array, expected: Array, known: Array) -> Array:
+        """Those of `animals` in each state. `expected` has the `known`, and any states away."""
+        xp, states = random.xp, self.caught.shape[-1]
+        known = np.pad(known, [(0, 0)] * (known.ndim - 1) + [(0, expected.shape[-1] - states)])
+        shares = xp.maximum(expected - xp.array(known.tolist()), 0) + 1e-30
+        return random.multinomial(animals, shares)[..., :states]
+
+    def shown(self, missed: Array, by_group: bool, xp: ModuleType) -> Array:
+        """N_t, from (..., periods, groups, states) of those that were missed."""
+        present = xp.swapaxes(missed + xp.array(self.caught.tolist()), -3, -2)
+        present = present if by_group else present[..., 0, :, :]
+        return present if self.has_axis else present[..., 0]
+
 
 class Census(NamedTuple):
     """Animals by occasion and group."""
@@ -28,17 +73,24 @@ class Census(NamedTuple):
     last: np.ndarray  # Released, and never caught again.
     caught: np.ndarray
     passed: np.ndarray  # Missed between two captures.
+    split: StateSplit | None
 
     @classmethod
     def build(
-        cls, caught: np.ndarray, removed: np.ndarray, groups: np.ndarray, counts: np.ndarray
+        cls,
+        caught: np.ndarray,
+        removed: np.ndarray,
+        groups: np.ndarray,
+        counts: np.ndarray,
+        split: StateSplit | None = None,
     ) -> "Census":
         """From (rows, occasions) of whether they were caught, and the rest for each row."""
         so_far, to_come = caught.cumsum(axis=1), caught[:, ::-1].cumsum(axis=1)[:, ::-1]
         last = caught & (to_come == 1) & ~removed[:, None]
         kinds = caught & (so_far == 1), last, caught, ~caught & (so_far * to_come > 0)
         members = np.eye(groups.max() + 1)[groups]
-        return cls(*((kind.T * counts) @ members for kind in kinds))
+        first, released, all_caught, passed = ((kind.T * counts) @ members for kind in kinds)
+        return cls(first, released, all_caught, passed, split)
 
     def draw(self, random: Random, values: Values) -> Values:
         """`values` with N_t and entries in place of the flows."""
@@ -58,7 +110,7 @@ class Census(NamedTuple):
                 left.append(random.binomial(left[-1] + inflow[..., step, :], chances[..., step, :]))
             return xp.stack(left, axis=-2)
 
-        first, last, caught, passed = (xp.array(tally.tolist()) for tally in self)
+        first, last, caught, passed = (xp.array(tally.tolist()) for tally in self[:4])
         early, marked = early - first, marked - (caught - first)  # Alive, but missed.
         early = chain(first[::-1], first[::-1], early[..., ::-1, :])[..., ::-1, :]
         late = chain(last, last, marked - passed)
@@ -68,9 +120,13 @@ class Census(NamedTuple):
             "entries": first + xp.diff(early, axis=-2, prepend=0) + arrivals,
         }
         by_group = "N_group" in values
-        return values | {
-            k: xp.swapaxes(x, -1, -2) if by_group else x[..., 0] for k, x in counts.items()
-        }
+        counts = {k: xp.swapaxes(x, -1, -2) if by_group else x[..., 0] for k, x in counts.items()}
+        if self.split is not None:
+            of_seen, of_unseen = xp.moveaxis(xp.asarray(values.pop(BY_STATE), float), -4, 0)
+            missed = self.split.shared(random, passed + early + late, of_seen, self.split.caught)
+            missed += self.split.shared(random, unseen, of_unseen, 0 * self.split.caught)
+            counts["N_t"] = self.split.shown(missed, by_group, xp)
+        return values | counts
 
 
 class GrowingCensus(NamedTuple):
@@ -89,6 +145,7 @@ class GrowingCensus(NamedTuple):
         survival = xp.swapaxes(xp.asarray(values.pop(MEAN_SURVIVAL), float), -1, -2)
         survival = xp.clip(survival if "N_group" in values else survival[..., 0, :], 1e-9, 1 - 1e-6)
         alive, entries = values["N_t"], values["entries"]
+        alive = alive.sum(axis=-1) if alive.ndim > entries.ndim else alive
         later = entries[..., 1:] * -xp.log(survival) / (1 - survival)
         ratios = alive[..., 1:] / xp.maximum(alive[..., :-1], 1)
         found = {

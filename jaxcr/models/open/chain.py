@@ -10,9 +10,8 @@ import numpy as np
 
 from jaxcr.design.arrays import Array, Values
 from jaxcr.errors import ModelError, listed
+from jaxcr.models.open.combinators import WithEntry
 from jaxcr.models.open.process import UNSEEN, Matrix, Process
-
-WAITING = "not yet entered"
 
 
 @dataclass(frozen=True)
@@ -20,8 +19,8 @@ class MarkovChain:
     """A process, with what the rest of an open model needs to know of it.
 
     Attributes:
-        counted: Whether animals enter unmarked, from a state of waiting that comes before all the
-            process's own. Otherwise each is followed from its marking.
+        has_entry: Whether animals enter unmarked, from a state of waiting that comes before all
+            the process's own. Otherwise each is followed from its marking.
         reveals: Whether each event shows the state. Then a history can be cut at every capture.
         marks_by_chance: Whether the event of marking is modelled, instead of taken as given.
         is_conjugate: Whether every chance is a product of rates and their complements, so that
@@ -29,16 +28,19 @@ class MarkovChain:
     """
 
     process: Process
-    counted: bool
+    has_entry: bool
     reveals: bool = False
     marks_by_chance: bool = False
     is_conjugate: bool = False
 
     @cached_property
+    def _whole(self) -> Process:
+        return WithEntry(self.process) if self.has_entry else self.process
+
+    @cached_property
     def states(self) -> dict[str, int]:
         """The size of each block. Before the first occasion, every animal is in the first state."""
-        own = {name: len(labels) for name, labels in self.process.states.items()}
-        return {WAITING: 1} | own if self.counted else own
+        return {name: len(labels) for name, labels in self._whole.states.items()}
 
     @cached_property
     def events(self) -> dict[str, int]:
@@ -98,19 +100,10 @@ class MarkovChain:
         return np.asarray(self.dense(emission, self.outcomes))[:, :-1, 0, 0].T > 0
 
     def transition(self, chances: Values) -> Matrix:
-        moves = self.process.transition(chances)
-        if not self.counted:
-            return moves
-        first = next(iter(self.process.states))
-        return {
-            (WAITING, WAITING): chances["1 - entry"],
-            (WAITING, first): chances["entry"],
-            **moves,
-        }
+        return self._whole.transition(chances)
 
     def emission(self, chances: Values) -> Matrix:
-        records = self.process.emission(chances)
-        return {(WAITING, UNSEEN): 1.0, **records} if self.counted else records
+        return self._whole.emission(chances)
 
     def dense(self, matrix: Matrix, columns: Mapping[str, int], xp: ModuleType = np) -> Array:
         """(states, columns, releases, nodes), with its zeros written out."""
@@ -130,9 +123,9 @@ class MarkovChain:
 
 
 @lru_cache(maxsize=64)
-def chain_of(process: Process, counted: bool) -> MarkovChain:
+def chain_of(process: Process, has_entry: bool) -> MarkovChain:
     """Check a declaration, and find the shortcuts that it allows. No other place chooses them."""
-    chain = MarkovChain(process, counted)
+    chain = MarkovChain(process, has_entry)
     first, second = example_chances(process), example_chances(process, seed=1)
     both = {name: first[name] * second[name] for name in first}
     ones = {name: np.ones_like(value) for name, value in first.items()}
@@ -164,8 +157,10 @@ def example_chances(process: Process, seed: int = 0) -> Values:
         chances[f"1 - {name}"] = 1 - chances[name]
     states = len(next(iter(process.states.values())))
     chances["psi"] = rng.dirichlet(np.full(states, 5), states)[..., None, None]
-    seen = rng.dirichlet(np.full(states - process.hidden_states, 5))
-    return chances | {"initial": np.pad(seen, (0, process.hidden_states))[:, None, None]}
+    for choice in process.choices:
+        shares = rng.dirichlet(np.full(sum(choice.allowed), 5))
+        chances[choice.name] = np.pad(shares, (0, choice.excluded))[:, None, None]
+    return chances
 
 
 def spans(sizes: Mapping[str, int]) -> dict[str, slice]:

@@ -6,11 +6,18 @@ from types import ModuleType
 
 import numpy as np
 
+from jaxcr.data.histories import layouts
 from jaxcr.data.histories.container import Histories
 from jaxcr.data.histories.live_dead import of_another_type
 from jaxcr.design.arrays import Array, Values
-from jaxcr.models.open.fates import DeadFinds, LiveAndDeadFinds, seem_watched, with_fates
-from jaxcr.models.open.model import ByAge
+from jaxcr.models.open.fates import (
+    DeadFinds,
+    FindsByState,
+    LiveAndDeadFinds,
+    seem_watched,
+    with_fates,
+)
+from jaxcr.models.open.model import ByAge, ByState
 from jaxcr.models.open.process import UNSEEN, DerivedRate, Matrix, Process, Rate, one_each
 from jaxcr.models.open.settings import OpenSettings
 from jaxcr.models.open.spans import Spans
@@ -33,6 +40,8 @@ RECOVERY = DerivedRate(
 class Recovery(Process):
     """An animal is never met alive again. Its death is reported soon, or never."""
 
+    death: str = layouts.FATES[1]  # Its code in the histories.
+
     surviving = "surviving"
     final_events = ("found dead",)
     derived = (RECOVERY,)
@@ -47,7 +56,7 @@ class Recovery(Process):
 
     @property
     def events(self) -> Mapping[str, tuple[str, ...]]:
-        return {"caught": ("1",), "found dead": ("2",)}
+        return {"caught": ("1",), "found dead": (self.death,)}
 
     def transition(self, chances: Values) -> Matrix:
         return {
@@ -145,12 +154,14 @@ class DeadRecovery(ByAge):
 
 
 @dataclass(frozen=True, repr=False)
-class LiveDead(ByAge):
+class LiveDead(ByAge, ByState):
     """True survival, apart from leaving for good, from live recaptures and dead recoveries.
 
     Args:
         S, p, r, F: Formulas as in `CJS`, for survival, capture, the
             chance that a death is reported, and the chance that a survivor stays in the area.
+        psi, forbidden: As in `Multistate`. S and r may then differ by the `state` that an animal
+            is in as the interval begins.
         intervals, typical_interval, priors, fixed: As in `CJS`.
         covariates, independent_covariates, mixtures: Likewise.
         age_classes, age_in_occasions, initial_age: Likewise.
@@ -174,9 +185,18 @@ class LiveDead(ByAge):
 
     @property
     def _process(self) -> Process:
-        return RecaptureAndRecovery()
+        if self.psi is None:
+            return RecaptureAndRecovery()
+        return self._with_states(RecaptureAndRecovery(death=layouts.DEAD))
+
+    @property
+    def _parsed(self) -> OpenSettings:
+        settings = super()._parsed
+        return settings._replace(fieldwork=FindsByState()) if settings.has_states else settings
 
     def _adapted(self, data: Histories) -> tuple[OpenSettings, Histories]:
+        if self.psi is not None:
+            return with_fates(self._parsed, data, FindsByState.layouts)
         settings, data = with_fates(self._parsed, data)
         is_narrower = seem_watched(data) or (data.histories == 1).sum(axis=1).max() == 1
         if is_narrower and "p" not in (*self.fixed, *self.priors) and not data._is_simulated:

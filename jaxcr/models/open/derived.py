@@ -24,10 +24,12 @@ class Report:
     name: str = static()
     rates: tuple[str, ...] = static()
     function: Callable[..., Array] = static()
+    more: tuple[Array, ...] = ()  # Its further arguments
 
     def __call__(self, *tables: Array) -> Array:
         each = zip(tables, self.cells, self.lengths, strict=True)
-        return self.function(*(jnp.ravel(table)[cells] ** length for table, cells, length in each))
+        rates = (jnp.ravel(table)[cells] ** length for table, cells, length in each)
+        return self.function(*rates, *self.more)
 
 
 class Labelled(NamedTuple):
@@ -52,6 +54,17 @@ def cell_by_cell(derived: DerivedRate, grids: Mapping[str, Grid], survival: str)
         function=derived.function,
     )
     return Labelled(report, {"interval" if k == "time" else k: x for k, x in axes.items()})
+
+
+def running(derived: DerivedRate, grids: Mapping[str, Grid], moves: np.ndarray) -> Labelled:
+    """For each period, and for all else that any of its rates varies with."""
+    own = [grids[name] for name in derived.rates]
+    axes = {name: levels for grid in own for name, levels in grid.axes.items() if name != "time"}
+    along = dict(zip([*axes, "time"], np.indices((*grid_shape(axes), len(moves))), strict=True))
+    cells = tuple(grid.cell_at(along) + 0 * along["time"] for grid in own)
+    powers = (np.ones(()),) * len(own)
+    report = Report(cells, powers, derived.name, derived.rates, derived.function, (moves,))
+    return Labelled(report, axes | {"period": list(own[0].occasions)})
 
 
 def overall(grid: Grid, intervals: int) -> Labelled:

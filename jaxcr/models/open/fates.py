@@ -1,6 +1,6 @@
 """Records of deaths in the form that each model takes them; and how dead finds are checked."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import ClassVar
 
@@ -23,7 +23,7 @@ _TELLING_DEATHS = 10
 
 
 class DeadFinds(Fieldwork):
-    layouts = _WITH_DEATHS
+    layouts: ClassVar[tuple[str, ...]] = _WITH_DEATHS
     has_fates = True
     advice: ClassVar[Mapping[str, str]] = {
         "recovery matrix": "Try time or (1 | time) in the formulas for S and r.",
@@ -32,7 +32,7 @@ class DeadFinds(Fieldwork):
 
     def tallies(self, data: Histories) -> tallies.Tallies:
         count, marked = len(data.occasions), np.argmax(data.histories > 0, axis=1)
-        found = np.argmax(data.histories == 2, axis=1)  # 0 if never
+        found = np.argmax(data._is_death, axis=1)  # 0 if never
         matrix = np.bincount(marked * count + found, data.counts, count**2).reshape(count, count)
         ages = np.bincount((found - marked).clip(0), data.counts, count)[1:]
         return {
@@ -55,14 +55,24 @@ class LiveAndDeadFinds(DeadFinds):
     }
 
     def tallies(self, data: Histories) -> tallies.Tallies:
-        alive = replace(data, histories=1 * (data.histories[:, :-1] == 1), states=("1",))
-        alive = replace(alive, occasions=data.occasions[:-1])
+        alive = self.captures(data)
+        alive = replace(alive, histories=alive.histories[:, :-1], occasions=data.occasions[:-1])
         return super().tallies(data) | Fieldwork().tallies(alive)
 
+    def captures(self, data: Histories) -> Histories:
+        """Of the living alone. Death is the last code."""
+        return replace(data, histories=data.histories * ~data._is_death, states=data.states[:-1])
 
-def with_fates(settings: OpenSettings, data: Histories) -> tuple[OpenSettings, Histories]:
+
+class FindsByState(LiveAndDeadFinds):
+    layouts = (layouts.STATES_AND_DEATHS,)
+
+
+def with_fates(
+    settings: OpenSettings, data: Histories, taken: Collection[str] = _WITH_DEATHS
+) -> tuple[OpenSettings, Histories]:
     """A small file may not show that it has deaths. Here it is enough that it can have."""
-    check_histories(data, one_state=False, layouts=(layouts.LIVE, *_WITH_DEATHS))
+    check_histories(data, one_state=False, layouts=(layouts.LIVE, *taken))
     if data._has_fates:
         return settings, data
     try:
@@ -70,6 +80,7 @@ def with_fates(settings: OpenSettings, data: Histories) -> tuple[OpenSettings, H
     except DataError:
         advice = "If they are LDLD pairs, layout='live-dead' will show the fault."
         raise of_another_type(data, advice) from None
+    check_histories(adapted, one_state=False, layouts=taken)
     return settings._replace(notes=(*settings.notes, adapted._notes[-1])), adapted
 
 

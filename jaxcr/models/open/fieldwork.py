@@ -22,6 +22,9 @@ class Fieldwork:
         design: Further arguments of `simulate`, which `schedule` reads.
         has_fates: Whether deaths are recorded, so that one more occasion ends the last interval.
         is_watched: Whether each animal has a schedule of its own, whose end is no loss on capture.
+        has_sites: Whether the rows are sites that were chosen beforehand. One with no record then
+            counts, and what was measured at a visit is known whether or not anything was found.
+        without_repeats: A warning, if no row has two records.
     """
 
     layouts: ClassVar[tuple[str, ...]] = layouts.LIVE, layouts.M_ARRAY
@@ -37,6 +40,10 @@ class Fieldwork:
     design: ClassVar[tuple[str, ...]] = ()
     has_fates: ClassVar[bool] = False
     is_watched: ClassVar[bool] = False
+    has_sites: ClassVar[bool] = False
+    without_repeats: ClassVar[str] = (
+        "There are no recaptures, so nothing tells death from a low chance of capture."
+    )
 
     def tallies(self, data: Histories) -> tallies.Tallies:
         if data._layout == layouts.M_ARRAY:

@@ -39,7 +39,7 @@ class SurvivalFit(Fit):
             >>> jaxcr.fit(jaxcr.CJS("~ group"), data, seed=1).predict({"group": ["1", "2"]})
         """
         rates = [rate.name for rate in self.model._process.rates]
-        rates += ["psi"] if hasattr(self.model, "psi") else []
+        rates += ["psi"] if getattr(self.model, "psi", None) else []
         if parameter not in (None, *rates):
             raise ModelError(f"parameter is {' or '.join(map(repr, rates))}, not {parameter!r}.")
         return self._predicted(newdata, partial(self.model._predict, name=parameter))

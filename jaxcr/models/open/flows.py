@@ -8,9 +8,11 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxcr.design.arrays import Array, Values
-from jaxcr.models.open.census import FLOWS, MEAN_SURVIVAL
+from jaxcr.models.open.census import BY_STATE, FLOWS, MEAN_SURVIVAL
+from jaxcr.models.open.chain import spans
 from jaxcr.models.open.forward import weight_of
 from jaxcr.models.open.period_census import LAGS, PRESENT, UNSEEN_PRESENT
 from jaxcr.models.open.population import OpenPopulation
@@ -22,29 +24,36 @@ def of_entries(population: OpenPopulation, resolved: Resolved) -> Values:
     """What `Census.draw` and `GrowingCensus.draw` need."""
     assert population.census_nodes is not None
     nodes, groups = population.census_nodes.unseen, population.structure.variation.groups
+    chain, first_steps = population.structure.chain, np.array(population.predictors.first_steps)
+    living = {block: chain.states[block] for block in chain.living}
 
-    def on_the_living(weights: Array) -> Values:
-        living = population.structure.chain.living
-        return {weight_of(block): weights[:, None, :, None] for block in living}
+    def on_the_living(weights: Float[Array, "steps states releases"]) -> Values:
+        return {weight_of(block): weights[:, at, :, None] for block, at in spans(living).items()}
 
-    def total(factors: Array) -> Array:
+    def total(factors: Float[Array, "4 steps states groups"]) -> Array:
         def for_seen(chances: Values, releases: Releases) -> Values:
-            is_seen = releases.tallies.observed.sum(axis=1)
+            is_seen = releases.tallies.observed.sum(axis=1, keepdims=True)
             was_marked = jnp.cumsum(is_seen, axis=0) > is_seen
-            unmarked, marked = factors[:2, :, releases.groups]
+            unmarked, marked = factors[:2, ..., releases.groups]
             return chances | on_the_living(jnp.where(was_marked, marked, unmarked))
 
         def for_unseen(chances: Values, releases: Releases) -> Values:
-            alive, entering = factors[2:, :, releases.groups]
-            entry = chances["entry"] * entering[:, None, :, None]
+            alive, entering = factors[2:, ..., releases.groups]
+            entry = chances["entry"] * entering[:, :1, :, None]
             return chances | on_the_living(alive) | {"entry": entry}
 
         unseen = population.log_integrals(resolved, population.missed, nodes, for_unseen)
         seen = population.log_tilted(resolved, for_seen)
         return seen + _shares_of_unseen(population, unseen) @ unseen
 
-    flows = jax.grad(total)(jnp.ones((4, population.predictors.steps, groups)))
-    return {FLOWS: flows, MEAN_SURVIVAL: _mean_survival(population, resolved)}
+    shape = 4, population.predictors.steps, sum(living.values()), groups
+    flows = jax.grad(total)(jnp.ones(shape))[:, first_steps]
+    of_seen, survival = flows[0] + flows[1], _mean_survival(population, resolved)[first_steps[1:]]
+    by_state = of_seen[:-1, : survival.shape[1]] + 1e-30
+    found = {FLOWS: flows.sum(axis=2), MEAN_SURVIVAL: jnp.average(survival, 1, by_state)}
+    if "psi" in resolved.shares or len(living) > 1:
+        found[BY_STATE] = jnp.stack([of_seen, flows[2]]).swapaxes(-1, -2)
+    return found
 
 
 @dataclass(frozen=True)
@@ -56,37 +65,42 @@ class OfPeriods:
     def __call__(self, population: OpenPopulation, resolved: Resolved) -> Values:
         periods = np.repeat(np.arange(len(self.secondary)), self.secondary)[:, None]
         is_first = np.diff(periods, axis=0, prepend=-1) > 0
-        here = weight_of(population.structure.chain.living[0])
+        chain = population.structure.chain
+        here, states = weight_of(chain.living[0]), chain.states[chain.living[0]]
 
         def total(factors: Array) -> Array:
             def tilt(chances: Values, releases: Releases) -> Values:
                 met_in = jnp.where(releases.tallies.observed.sum(axis=1) > 0, periods, -1)
                 last = jnp.pad(jax.lax.cummax(met_in)[:-1], ((1, 0), (0, 0)), constant_values=-1)
                 own = factors[jnp.clip(periods - last, 1, LAGS) - 1, periods, releases.groups]
-                return chances | {here: jnp.where(is_first & (last >= 0), own, 1)[:, None, :, None]}
+                own = jnp.where((is_first & (last >= 0))[..., None], own, 1)
+                return chances | {here: own.swapaxes(1, 2)[..., None]}
 
             return population.log_tilted(resolved, tilt)
 
-        shape = LAGS, len(self.secondary), population.structure.variation.groups
+        shape = LAGS, len(self.secondary), population.structure.variation.groups, states
         found = {PRESENT: jax.grad(total)(jnp.ones(shape))}
-        if population.predictors.enters_by_period:
+        if population.predictors.enters_by_period or "psi" in resolved.shares:
             found[UNSEEN_PRESENT] = _present_among_the_unseen(population, resolved)
         return found
 
 
 def _present_among_the_unseen(population: OpenPopulation, resolved: Resolved) -> Array:
-    """For each pool, and then 0s: the share of its unseen that were there, and still unmarked."""
+    """For each pool, and then 0s: the share of its unseen that were in each state, unmarked."""
     assert population.census_nodes is not None
-    nodes, here = population.census_nodes.unseen, weight_of(population.structure.chain.living[0])
+    nodes, chain = population.census_nodes.unseen, population.structure.chain
+    here, ones = weight_of(chain.living[0]), jnp.ones(chain.states[chain.living[0]])
 
     def log_missed(factor: Array) -> Array:
         def tilt(chances: Values, releases: Releases) -> Values:
-            return chances | {here: jnp.where(releases.cells[KNOWN_ENTRY], factor, 1)[..., None]}
+            weights = jnp.where(releases.cells[KNOWN_ENTRY], factor[:, None], 1)
+            return chances | {here: weights[..., None]}
 
         return population.log_integrals(resolved, population.missed, nodes, tilt)
 
-    unseen, present = jax.jvp(log_missed, (jnp.ones(()),), (jnp.ones(()),))
-    shares = _shares_of_unseen(population, unseen) * present
+    unseen, slope = jax.linearize(log_missed, ones)
+    present = jax.vmap(slope, out_axes=1)(jnp.diag(ones))
+    shares = _shares_of_unseen(population, unseen)[:, None] * present
     return jax.ops.segment_sum(shares, _pools(population), len(shares))
 
 
@@ -107,11 +121,11 @@ def _pools(population: OpenPopulation) -> Array:
 
 
 def _mean_survival(population: OpenPopulation, resolved: Resolved) -> Array:
-    """(intervals, groups): over the classes, for animals with typical numbers."""
+    """(steps, states or 1, groups): over the classes, for animals with typical numbers."""
     unseen, predictors, structure = population.missed, population.predictors, population.structure
     assert unseen is not None
     linked = predictors.linked(resolved, unseen.cells, None)
-    survival = predictors.chances(linked, unseen.tallies.sampled)[predictors.survival][1:, 0, :, 0]
+    survival = predictors.chances(linked, unseen.tallies.sampled)[predictors.survival][..., 0]
     shares = jnp.exp(unseen.individuals.log_shares(structure.variation, resolved.values))
     shares = shares * (population.abundance.seen if structure.empirical else 1)
     members = shares[:, None] * jax.nn.one_hot(unseen.groups, structure.variation.groups)

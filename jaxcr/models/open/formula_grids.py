@@ -13,7 +13,7 @@ from jaxcr.errors import ModelError, suggest
 from jaxcr.models.open.given_labels import ages_meant
 from jaxcr.models.open.grid import Grid
 from jaxcr.models.open.moves import Moves, for_each_move
-from jaxcr.models.open.process import Process, Rate
+from jaxcr.models.open.process import Choice, Process, Rate
 from jaxcr.models.open.settings import OpenSettings
 from jaxcr.models.open.timetable import Timetable
 from jaxcr.models.open.within_periods import SecondaryGrid
@@ -50,9 +50,11 @@ class FormulaGrids:
         rate, steps = self.settings.rates.get(name), np.arange(len(self.timetable.labels))
         if rate is not None:
             return self._on_occasions(rate) if rate.is_on_occasions else self._on_intervals(rate)
-        if name != "psi":
+        if name == "entry":
             return self._grid(Grid, name)(times=steps[1:], lag=0)
-        own = self._by_age(name)(times=steps[:-1], lag=1, ages=self._ages.levels)
+        if name != "psi":
+            return self._of_choice(next(x for x in self.process.choices if x.name == name))
+        own = self._between_periods(name, np.arange(self._last_move))
         if has_a_coefficient_per_cell(own):
             return own
         moves = Moves(self.states, self.allowed_moves)
@@ -101,35 +103,61 @@ class FormulaGrids:
         column = 1 + list(self.variables.labels).index(self.variables.initial_age)
         return self.initial_ages[places[:, column]]
 
+    @property
+    def _last_move(self) -> int:
+        """One past the last interval whose moves a later capture can show."""
+        if self.settings.fieldwork.has_fates:
+            return int(np.flatnonzero(self.sampled).max())
+        return len(self.timetable.gaps)
+
     def _on_intervals(self, rate: Rate) -> Grid:
-        end = len(self.timetable.labels) - 1
-        if rate.kind == "move" and self.settings.fieldwork.has_fates:
-            end = np.flatnonzero(self.sampled).max()
-        grid = self._by_age(rate.name)(
-            times=np.arange(rate.first, end), lag=1, ages=self._ages.levels
-        )
-        if self.timetable.is_robust:
-            self._refuse({"b", "B"} & set(self.variables.built_in), rate, "Only p can.")
-            starts = {
-                k: x[self.timetable.last_steps] for k, x in self.variables.by_occasion.items()
-            }
-            variables = self.variables._replace(by_occasion=starts)
-            grid = replace(grid, variables=variables, periods=self.timetable.periods)
+        end = self._last_move if rate.kind == "move" else len(self.timetable.gaps)
+        grid = self._between_periods(rate.name, np.arange(rate.first, end))
         return replace(grid, link=LOG_RATE) if rate.kind == "recruitment" else grid
+
+    def _between_periods(self, name: str, times: np.ndarray) -> Grid:
+        grid = self._by_age(name)(times=times, lag=1, ages=self._ages.levels)
+        if not self.timetable.is_robust:
+            return grid
+        self._refuse({"b", "B"} & set(self.variables.built_in), name, "Only p can.")
+        starts = {k: x[self.timetable.last_steps] for k, x in self.variables.by_occasion.items()}
+        variables = self.variables._replace(by_occasion=starts)
+        return replace(grid, variables=variables, periods=self.timetable.periods)
+
+    def _of_choice(self, choice: Choice) -> Grid:
+        times = np.arange(len(self.timetable.labels))
+        if choice.is_on_occasions:
+            periods = self.timetable.periods if self.timetable.is_robust else None
+            grid = self._grid(Grid, choice.name)(times=times, lag=0, periods=periods)
+        else:
+            grid = self._between_periods(choice.name, times[:-1])
+        if not has_a_coefficient_per_cell(grid):
+            raise ModelError(
+                f"The formula for {choice.name} lists the labels by which its shares differ, as "
+                f"'~ time * sex' does; not {grid.formula.text!r}."
+            )
+        return grid
 
     def _on_occasions(self, rate: Rate) -> Grid:
         """No capture on the first occasion is modelled, unless animals are counted."""
+        if rate.kind == "start":
+            in_time = {"time", "Time", *self.variables.by_occasion}
+            in_time |= set(self.variables.built_in) - {MIXTURE}
+            self._refuse(in_time, rate.name, "It is for the first period alone.")
+            return self._grid(Grid, rate.name)(times=np.arange(1), lag=0)
         at_marking = rate.kind == "marking"
-        is_modelled = (np.arange(len(self.sampled)) > 0) | self.settings.counted | at_marking
+        is_modelled = np.arange(len(self.sampled)) > 0
+        is_modelled |= self.settings.models_first_records or at_marking
         times = np.flatnonzero(self.sampled & is_modelled)
         if self.timetable.is_robust:
             by_age = {"age", "Age", *self.variables.built_in} & {*_SINCE_MARKING}
-            self._refuse(by_age, rate, "That would tell the marked from the unmarked.")
+            self._refuse(by_age, rate.name, "That would tell the marked from the unmarked.")
             grid = self._grid(SecondaryGrid, rate.name)(
                 times=times, lag=0, secondary=self.settings.secondary
             )
             clock = self.timetable.clock[self.timetable.periods]
-            return replace(grid, occasions=self.occasions, clock=clock)
+            states = self.states if self.settings.has_states else ()
+            return replace(grid, occasions=self.occasions, clock=clock, states=states)
         ages = self._ages.levels
         ages = range(ages.start + (not at_marking), ages.stop + 1) if ages else ages
         grid = self._by_age(rate.name)(times=times, lag=0, ages=ages)
@@ -145,6 +173,7 @@ class FormulaGrids:
             clock=self.timetable.clock,
             given={*settings.priors, *settings.fixed},
             known=settings.fixed,
+            is_rate=name in settings.rates,
             is_ordered=self.variables.has_mixture
             and [name] == _captures_first(mixed, settings)[:1],
             most_shown=_MOST_SHOWN_OF_THE_WATCHED if settings.fieldwork.is_watched else np.inf,
@@ -169,15 +198,14 @@ class FormulaGrids:
         if settings.overall is not None:
             oldest = max(oldest, youngest + (settings.overall or intervals))
         reached = oldest - youngest
-        count = 0 if settings.has_entries else min(settings.age_classes or reached, reached)
+        count = min(settings.age_classes or reached, reached) if settings.has_ages else 0
         return _Ages(range(youngest, youngest + count), is_capped=count < reached)
 
-    def _refuse(self, names: set[str], rate: Rate, reason: str) -> None:
-        formula = self.settings.formulas[rate.name]
-        for name in names & set(formula.variables):
+    def _refuse(self, variables: set[str], name: str, reason: str) -> None:
+        formula = self.settings.formulas[name]
+        for variable in variables & set(formula.variables):
             raise ModelError(
-                f"In a robust design {rate.name} cannot use {name}, as {formula.text!r} does. "
-                f"{reason}"
+                f"In this model {name} cannot use {variable}, as {formula.text!r} does. {reason}"
             )
 
 

@@ -54,7 +54,7 @@ def forward(chain: MarkovChain, chances: Values, observed: Array, xp: ModuleType
     """
     observed = observed[..., None]
     is_seen = observed.sum(axis=1)
-    is_marking = is_seen * (xp.cumsum(is_seen, axis=0) == 1) * (not chain.counted)
+    is_marking = is_seen * (xp.cumsum(is_seen, axis=0) == 1) * (not chain.has_entry)
     shape = np.broadcast_shapes(observed.shape[-2:], *(x.shape[-2:] for x in chances.values()))
     start = first_belief(chain, shape, xp)
     scan: Any = _loop if xp is np else jax.lax.scan

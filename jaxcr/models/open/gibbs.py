@@ -156,7 +156,7 @@ def as_blocks(layout: OpenLayout, population: OpenPopulation) -> ConjugateCells 
         or layout.linears.keys() & {"entry", "psi"}
     ):
         return None
-    if any(own.set_cells for own in layout.shares.values()):
+    if layout.settings.choices or any(own.set_cells for own in layout.shares.values()):
         return None
     priors, coupled, from_cells, members = {}, {}, {}, {}
     for name, grid in layout.linears.items():

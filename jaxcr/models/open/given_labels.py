@@ -47,7 +47,9 @@ def with_given_labels(
     series, columns, changing = time_varying(data), {}, {}
     for name, column in given_columns(settings, data).items():
         if column in series:
-            changing[name], columns[f"_{name}"] = _sequences(data, name, series[column])
+            changing[name], columns[f"_{name}"] = _sequences(
+                data, name, series[column], settings.fieldwork.has_sites
+            )
         else:
             columns[name] = _complete(data, column, f"a random effect of {name}")
     if settings.initial_age is not None:
@@ -94,12 +96,14 @@ def _complete(data: Histories, column: str, use: str) -> np.ndarray:
     return labels
 
 
-def _sequences(data: Histories, name: str, columns: list[str]) -> tuple[Changing, np.ndarray]:
+def _sequences(
+    data: Histories, name: str, columns: list[str], are_sites: bool
+) -> tuple[Changing, np.ndarray]:
     """The distinct ones, and which each row has. Only an animal at large needs a label."""
     labels = np.column_stack([as_labels(data.covariates[own].to_numpy()) for own in columns])
     caught = data.histories > 0
     to_come = caught[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
-    is_needed = (caught.cumsum(axis=1) > 0) & (to_come | ~data.removed[:, None])
+    is_needed = are_sites | (caught.cumsum(axis=1) > 0) & (to_come | ~data.removed[:, None])
     for row, occasion in np.argwhere(is_needed & pd.isna(labels)):
         raise DataError(
             f"{data._origin.where(row, columns[occasion])} is missing. A label that changes must "

@@ -41,6 +41,7 @@ class Grid:
         moves: If it is psi's, and has a formula for them. They then take the place of the states.
         given, known, is_ordered: As in `Predictor`.
         periods: In a robust design, the primary period of each step. Those are then its occasions.
+        is_rate: False for chances that sum to 1, such as psi's.
         most_shown: If it has more cells than this, only some along a trend are reported.
     """
 
@@ -64,6 +65,7 @@ class Grid:
     link: Link = LOGIT
     periods: np.ndarray | None = None
     most_shown: float = np.inf
+    is_rate: bool = True
 
     @cached_property
     def axes(self) -> dict[str, list]:
@@ -135,16 +137,15 @@ class Grid:
             raise ModelError(
                 f"Only psi's formula can use move or to, as {self.formula.text!r} does."
             )
-        is_rate = self.name not in ("entry", "psi", "initial")
         return Predictor(
             name=self.name,
             formula=self.formula,
-            link=self.link if is_rate else _LOG_RATIO if self.moves else LOG_RATE,
+            link=self.link if self.is_rate else _LOG_RATIO if self.moves else LOG_RATE,
             axes=self.axes,
             in_cells=in_cells,
             levels=levels,
             individual=variables.numbers,
-            by_cell=is_rate,
+            by_cell=self.is_rate,
             observed=variables.observed,
             occurring=variables.occurring,
             given=self.given,
@@ -161,6 +162,7 @@ class Grid:
 
         Each is (steps, states or 1, releases or 1). `responses` and `step` broadcast to that.
         """
+        measured_on = (step - self.lag).clip(0)
         if self.periods is not None:
             step, cohorts = self.periods[step], self.periods[cohorts]
         occasion, labels = step - self.lag, self._class_places(classes)
@@ -169,7 +171,7 @@ class Grid:
         along |= {"b": 1 * np.not_equal(responses, 0), "B": 1 * np.equal(responses, JUST_CAUGHT)}
         along |= labels
         for name, own in self.variables.changing.items():
-            along[name] = own.sequences[labels[f"_{name}"], occasion.clip(0)]
+            along[name] = own.sequences[labels[f"_{name}"], measured_on]
         if self.ages:
             along["age"] = occasion - cohorts - self.ages[0]
         if self.ages and self.initial_ages is not None:

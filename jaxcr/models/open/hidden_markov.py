@@ -4,6 +4,7 @@ import keyword
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,11 @@ from jaxcr.data.histories.container import Histories
 from jaxcr.data.tables.cells import cell_text
 from jaxcr.design.arrays import Values
 from jaxcr.design.expressions import Expression
+from jaxcr.design.formula import parse_formula
 from jaxcr.errors import ModelError, listed, suggest
 from jaxcr.models.open.model import ByAge
-from jaxcr.models.open.process import UNSEEN, Matrix, Process, Rate, one_each
+from jaxcr.models.open.process import UNSEEN, Choice, Matrix, Process, Rate, one_each
+from jaxcr.models.open.settings import OpenSettings
 from jaxcr.models.open.written_matrices import parsed, written
 
 _TAKEN = "psi", "entry", "initial", "sampled", "elapsed", "chain", "draw", "N"
@@ -36,6 +39,7 @@ class UsersProcess(Process):
     start: tuple[Expression, ...]
     moves: Table
     records: Table
+    shares: tuple[tuple[str, tuple[str, ...]], ...] = ()  # Each row's name, and its entries'
 
     needs = ("sampled",)
     surviving = "surviving"
@@ -53,6 +57,14 @@ class UsersProcess(Process):
 
         return tuple(Rate(name, kind(name), name, "chance") for name in self.parameters)
 
+    @cached_property
+    def choices(self) -> tuple[Choice, ...]:
+        in_moves = _used(*self.moves)
+        return tuple(
+            Choice(name, f"{name}_share", labels, is_on_occasions=in_moves.isdisjoint(labels))
+            for name, labels in self.shares
+        )
+
     @property
     def states(self) -> Mapping[str, tuple[str, ...]]:
         return one_each(*self.names)
@@ -62,6 +74,7 @@ class UsersProcess(Process):
         return one_each(*self.codes[1:])
 
     def initial(self, chances: Values) -> Matrix:
+        chances = self._with_shares(chances)
         found: dict[tuple[str, str], Any] = {}
         for name, share, row in zip(self.names, self.start, self.records, strict=True):
             if _evaluated([name], [share], chances):
@@ -73,12 +86,13 @@ class UsersProcess(Process):
         return found
 
     def transition(self, chances: Values) -> Matrix:
-        rows = zip(self.names, self.moves, strict=True)
+        chances, rows = self._with_shares(chances), zip(self.names, self.moves, strict=True)
         return {
             (k, to): x for k, row in rows for to, x in _evaluated(self.names, row, chances).items()
         }
 
     def emission(self, chances: Values) -> Matrix:
+        chances = self._with_shares(chances)
         found: dict[tuple[str, str], Any] = {}
         for name, row in zip(self.names, self.records, strict=True):
             own = _evaluated((UNSEEN, *self.codes[1:]), row, chances)
@@ -88,34 +102,52 @@ class UsersProcess(Process):
 
     def check(self) -> None:
         """At many values of the parameters, each row must sum to 1 and have nothing below 0."""
-        chances = _random_chances(self.parameters, _TRIES)
+        chances = self._with_shares(self._random_chances(_TRIES))
         rows = {"initial=": self.start}
         for matrix, table in ("transition=", self.moves), ("emission=", self.records):
             rows |= {
                 f"the row for {k!r} in {matrix}": x for k, x in zip(self.names, table, strict=True)
             }
         for label, row in rows.items():
-            entries = np.array([entry.evaluate(chances, np) * np.ones(_TRIES) for entry in row])
+            entries = np.array(
+                [entry.evaluate(chances, np) * np.ones((1, _TRIES)) for entry in row]
+            )[:, 0]
             wrong = ~np.isclose(entries.sum(axis=0), 1, rtol=1e-6) | (entries < -1e-9).any(axis=0)
             for place in np.flatnonzero(wrong):
-                at = listed(
-                    f"{k} = {chances[k][place]:.2f}" for k in self.parameters if k in _used(row)
-                )
+                at = listed(f"{k} = {chances[k][0, place]:.2f}" for k in chances if k in _used(row))
                 raise ModelError(
                     f"The chances of {label} must each be 0 or more, and sum to 1. They are "
                     f"{listed(f'{x:.3g}' for x in entries[:, place])}{at and f' where {at}'}. "
-                    "Write a choice among three as a, (1 - a) * b and '*', which is the rest."
+                    "For a choice among three or more, name its entries in shares=."
                 )
         for name, share, row in zip(self.names, self.start, self.records, strict=True):
             if share != _ZERO and set(row[1:]) == {_ZERO}:
                 raise ModelError(f"initial= marks animals as {name!r}, in which none is ever seen.")
-        for name in set(self.parameters) - _used(self.start, *self.moves, *self.records):
+        used = _used(self.start, *self.moves, *self.records)
+        used |= {name for name, labels in self.shares if used & {*labels}}
+        for name in {*self.parameters, *dict(self.shares)} - used:
             raise ModelError(f"The parameter {name} is in none of the matrices.")
 
     def _at_random(self, changed: str) -> Matrix:
-        chances = _random_chances(self.parameters, 5)
+        chances = self._random_chances(5)
         swapped = {changed: chances.get(f"1 - {changed}"), f"1 - {changed}": chances.get(changed)}
         return self.initial(chances | swapped)
+
+    def _with_shares(self, chances: Values) -> Values:
+        """Each entry of a row of shares is a chance of its own in the matrices."""
+        entries = {
+            label: chances[name][place : place + 1]
+            for name, labels in self.shares
+            for place, label in enumerate(labels)
+        }
+        return chances | entries | {f"1 - {label}": 1 - x for label, x in entries.items()}
+
+    def _random_chances(self, count: int) -> Values:
+        rng = np.random.default_rng(0)
+        values = rng.uniform(0.01, 0.99, (len(self.parameters), 1, count))
+        chances = dict(zip(self.parameters, values, strict=True))
+        chances |= {f"1 - {name}": 1 - x for name, x in chances.items()}
+        return chances | {k: rng.dirichlet([1] * len(x), count).T for k, x in self.shares}
 
 
 @dataclass(frozen=True, repr=False)
@@ -135,6 +167,9 @@ class HiddenMarkov(ByAge):
         transition: A row for each state, with the chance of each on the next occasion.
         emission: A row for each state, with the chance of each event.
         survival: The parameters that are per unit of time, and so are scaled to `intervals`.
+        shares: Rows of chances that sum to 1, as in `{"move": ["stay", "north", "south"]}`. The
+            matrices use the entries' names. A row takes a Dirichlet prior, and a formula in
+            `parameters` for the labels by which it differs.
         intervals, typical_interval, priors, fixed: As in `CJS`.
         covariates, independent_covariates, mixtures: Likewise.
         age_classes, age_in_occasions, initial_age: Likewise.
@@ -158,12 +193,15 @@ class HiddenMarkov(ByAge):
     transition: Entries = ()
     emission: Entries = ()
     survival: str | Sequence[str] = ()
+    shares: Mapping[str, Sequence[str]] = field(default_factory=dict, kw_only=True)
 
     _title = "a multievent, or hidden Markov, model"
     _source = ("Pradel 2005", "Biometrics 61: 442-447")
 
     def __post_init__(self) -> None:
-        self._freeze("parameters")
+        self._freeze("parameters", "shares")
+        rows = {name: _labels("shares", labels) for name, labels in self.shares.items()}
+        object.__setattr__(self, "shares", MappingProxyType(rows))
         for name in "states", "events", "survival":
             object.__setattr__(self, name, _labels(name, getattr(self, name)))
         object.__setattr__(self, "events", tuple(str(code).upper() for code in self.events))
@@ -175,35 +213,50 @@ class HiddenMarkov(ByAge):
             "emission": (states, events),
         }
         for name, shape in shapes.items():
-            object.__setattr__(
-                self, name, written(name, getattr(self, name), self.parameters, shape)
-            )
+            object.__setattr__(self, name, written(name, getattr(self, name), self._symbols, shape))
         self._process.check()
         super().__post_init__()
 
     @cached_property
     def _process(self) -> UsersProcess:
         def table(name: str, rows: Any) -> Table:
-            return tuple(parsed(name, row, self.parameters) for row in rows)
+            return tuple(parsed(name, row, self._symbols) for row in rows)
 
         return UsersProcess(
             names=tuple(self.states),
             codes=tuple(map(str, self.events)),
-            parameters=tuple(self.parameters),
+            parameters=self._rates,
             survivals=tuple(self.survival),
             start=table("initial", [self.initial])[0],
             moves=table("transition", self.transition),
             records=table("emission", self.emission),
+            shares=tuple((name, tuple(labels)) for name, labels in self.shares.items()),
         )
 
+    @property
+    def _rates(self) -> tuple[str, ...]:
+        return tuple(name for name in self.parameters if name not in self.shares)
+
+    @property
+    def _symbols(self) -> list[str]:
+        """The names that the matrices may use."""
+        return [*self._rates, *(label for labels in self.shares.values() for label in labels)]
+
+    @property
+    def _parsed(self) -> OpenSettings:
+        settings = super()._parsed
+        rows = {name: parse_formula(self.parameters.get(name, "~ 1")) for name in self.shares}
+        return settings._replace(formulas=settings.formulas | rows)
+
     def _answers(self, data: Histories) -> dict[str, str]:
-        return {name: f"The chance {name}" for name in self.parameters}
+        chances = {name: f"The chance {name}" for name in self._rates}
+        return chances | {name: f"The shares {name}" for name in self.shares}
 
     def _formula(self, name: str) -> str:
         return self.parameters[name]
 
     def _check_names(self) -> None:
-        if len(self.states) < 2 or not self.parameters:
+        if len(self.states) < 2 or not self._rates:
             raise ModelError(
                 "HiddenMarkov needs two or more states=, and a formula in parameters=."
             )
@@ -216,15 +269,19 @@ class HiddenMarkov(ByAge):
                 f"events= lists the codes in the histories, with 0 first, like [0, 1, 2]; not "
                 f"{list(self.events)}."
             )
-        for name in self.parameters:
+        for name in (name for name, labels in self.shares.items() if len(labels) < 2):
+            raise ModelError(f"In shares=, {name} needs the names of two or more entries.")
+        names = [*self._symbols, *self.shares]
+        for name in names:
             if (
-                not str(name).isidentifier()
+                names.count(name) > 1
+                or not str(name).isidentifier()
                 or keyword.iskeyword(name)
                 or name in _TAKEN
                 or name[0] == "_"
             ):
                 raise ModelError(f"A parameter cannot be called {name!r}. Give it another name.")
-        for name in set(self.survival) - set(self.parameters):
+        for name in set(self.survival) - set(self._rates):
             raise ModelError(f"survival= names {name!r}. {suggest(name, self.parameters)}")
 
 
@@ -244,9 +301,3 @@ def _evaluated(columns: Iterable[str], row: Iterable[Expression], chances: Value
 
 def _used(*rows: Iterable[Expression]) -> set[str]:
     return {name.removeprefix("1 - ") for row in rows for entry in row for name in entry.variables}
-
-
-def _random_chances(names: Sequence[str], count: int) -> Values:
-    values = np.random.default_rng(0).uniform(0.01, 0.99, (len(names), count))
-    chances = dict(zip(names, values, strict=True))
-    return chances | {f"1 - {name}": 1 - x for name, x in chances.items()}

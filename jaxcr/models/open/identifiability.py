@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxcr.design import ridges
 from jaxcr.design.arrays import Array, Values
-from jaxcr.models.open.chain import MarkovChain
 from jaxcr.models.open.checks import filtered_at, with_first_levels
 from jaxcr.models.open.forward import safe_log
 from jaxcr.models.open.layout import OpenLayout
@@ -40,7 +39,7 @@ def confounded(
     chunk = max(_MOST_ELEMENTS // (len(points) * releases.tallies.seen[..., 0].size), 1)
     for start in range(0, len(releases.groups), chunk):
         more = _slopes(
-            layout.chain,
+            layout,
             predictors,
             _some(releases, slice(start, start + chunk)),
             points,
@@ -51,7 +50,7 @@ def confounded(
     if not flat.size:
         return ()
 
-    shown = np.array([_reported(predictors, point) for point in points])
+    shown = np.array([_reported(layout, predictors, point) for point in points])
     moves = np.vstack([ridges.derivatives(shown.T) @ flat[:size], flat[size:]])
     also = (
         " So do N_t, entries and growth on their occasions." if layout.settings.has_entries else ""
@@ -89,14 +88,16 @@ def _coordinates(
 
 def _free_totals(layout: OpenLayout, records: OpenRecords) -> list[str]:
     """The name of each pool's, if it is estimated."""
-    if layout.timetable.is_robust:
+    if layout.settings.has_pools:
         some, groups = (
             records.select(np.unique(records.pools, return_index=True)[1]),
             layout.variables.groups,
         )
         cells = zip(some.places[:, 0], layout.timetable.periods[some.cohorts] + 1, strict=True)
+        name = "unmarked" if layout.settings.has_states else "N_t"
         return [
-            f"N_t[{groups[k]}, {period}]" if groups else f"N_t[{period}]" for k, period in cells
+            f"{name}[{groups[k]}, {period}]" if groups else f"{name}[{period}]"
+            for k, period in cells
         ]
     if not layout.settings.counted or {"N", "N_group"} & set(layout.settings.fixed):
         return []
@@ -117,18 +118,18 @@ def _some(releases: Releases, own: slice) -> Releases:
 
 
 def _slopes(
-    chain: MarkovChain,
+    layout: OpenLayout,
     predictors: OpenPredictors,
     releases: Releases,
     points: list[Resolved],
     totals: int,
 ) -> np.ndarray:
     """Of the log of each expected count in the m-array, in the coordinates and in each log N."""
-    found, tallies = filtered_at(chain, predictors, releases, points), releases.tallies
+    found, tallies = filtered_at(layout.chain, predictors, releases, points), releases.tallies
     unmarked = tallies.observed.sum(axis=(0, 1)) == 0
     released = np.cumsum(tallies.observed.sum(axis=1), axis=0) > tallies.observed.sum(axis=1)
     followed = (released | unmarked) & (tallies.seen.any(axis=(0, 1)) | tallies.missed.any(axis=0))
-    if predictors.lengths is not None and not predictors.lengths.all():
+    if layout.settings.has_pools and predictors.lengths is not None:
         followed &= ~unmarked | _in_first_period(predictors.lengths, releases.cells[KNOWN_ENTRY])
     log_missed = safe_log(found.missed, np) * followed[..., None]
     logs = safe_log(found.caught, np) + (log_missed.cumsum(axis=0) - log_missed)[:, None]
@@ -143,11 +144,13 @@ def _in_first_period(lengths: Array, entries: Array) -> np.ndarray:
     return np.asarray(clock == np.sum(clock * entries[:, 0], axis=0))
 
 
-def _reported(predictors: OpenPredictors, point: Resolved) -> np.ndarray:
+def _reported(layout: OpenLayout, predictors: OpenPredictors, point: Resolved) -> np.ndarray:
     """In the order of `_names`, and each on a scale of about 1."""
     point = predictors.completed(point, np)
     logits = [predictors.shown_logits(rate.name, point) for rate in predictors.rates]
-    logs = [safe_log(point.shares[name], np) for name in ("psi", "entry") if name in point.shares]
+    logs = [
+        safe_log(point.shares[name], np) for name, grid in layout.grids.items() if not grid.is_rate
+    ]
     return np.concatenate([np.ravel(part) for part in (*logits, *logs)])
 
 
@@ -155,7 +158,6 @@ def _names(layout: OpenLayout) -> list[str]:
     dims, coords = layout.labelled()
     return [
         cell
-        for name in (*layout.settings.rates, "psi", "entry")
-        if name in layout.grids
+        for name in layout.grids
         for cell in ridges.cell_names(name, {dim: coords[dim] for dim in dims[name]})
     ]

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ from jaxcr.models.open.predictors import (
     OpenPredictors,
     Resolved,
 )
+from jaxcr.models.open.process import Choice
 from jaxcr.models.open.settings import OpenSettings
 from jaxcr.models.open.shares import Shares
 from jaxcr.models.open.spans import Spans
@@ -125,12 +127,12 @@ class OpenLayout:
         """Whether every step is like every other, for a marked animal on a sampled occasion."""
         axes = {axis for grid in self.grids.values() for axis in grid.axes}
         changing = {"time", "age", "cohort", "transient", *self.variables.changing}
-        return self.timetable.is_even and not (self.settings.counted or axes & changing)
+        return self.timetable.is_even and not (self.chain.has_entry or axes & changing)
 
     @property
     def may_shift(self) -> bool:
         """Whether a release needs nothing of its steps but their cells."""
-        return self.timetable.is_even and not (self.settings.counted or self.variables.walks)
+        return self.timetable.is_even and not (self.chain.has_entry or self.variables.walks)
 
     @cached_property
     def grids(self) -> dict[str, Grid]:
@@ -141,8 +143,13 @@ class OpenLayout:
     def reports(self) -> dict[str, derived.Labelled]:
         """What follows from the rates."""
         settings = self.settings
+        gaps = self.timetable.gaps
+        moves = gaps / self.move_interval if self.scaled_moves else np.ones(len(gaps))
         found = [
-            derived.cell_by_cell(x, self.grids, settings.survival) for x in settings.process.derived
+            derived.running(own, self.grids, moves)
+            if own.is_running
+            else derived.cell_by_cell(own, self.grids, settings.survival)
+            for own in settings.process.derived
         ]
         if settings.overall is not None:
             found.append(derived.overall(self.grids[settings.survival], settings.overall))
@@ -150,7 +157,7 @@ class OpenLayout:
 
     @cached_property
     def shares(self) -> dict[str, Shares]:
-        """Those of psi, initial and entry that are free in each cell."""
+        """The choices; and those of psi and entry that are free in each cell."""
         found, count = {}, len(self.timetable.labels)
         psi = self.grids.get("psi")
         if psi and not psi.moves:
@@ -158,9 +165,12 @@ class OpenLayout:
             shape = *self.cells("psi").shape, *allowed.shape
             pattern, staying = tuple(map(tuple, allowed.tolist())), tuple(range(len(allowed)))
             found["psi"] = Shares("psi", shape, pattern, staying)
-        if "initial" in self.grids:
-            is_seen = np.arange(len(self.states))[::-1] >= self.chain.process.hidden_states
-            found["initial"] = Shares("initial", is_seen.shape, (tuple(is_seen.tolist()),))
+        for choice in self._choices:
+            cells = self.grids[choice.name].shape
+            shape = *cells, len(choice.labels)
+            found[choice.name] = Shares(
+                choice.name, shape, (choice.allowed,), (0,) if cells else ()
+            )
         entry = self.grids.get("entry")
         if entry:
             if len(entry.predictor.monomials) > 1:
@@ -172,6 +182,10 @@ class OpenLayout:
                 found["entry"] = Shares("entry", shape, ((True,) * count,), (0,))
         given = self.settings.priors, self.settings.fixed
         return {name: own.with_cells(self._axes[name], *given) for name, own in found.items()}
+
+    @property
+    def _choices(self) -> list[Choice]:
+        return [own for own in self.chain.process.choices if own.name in self.settings.formulas]
 
     @cached_property
     def linears(self) -> dict[str, Grid]:
@@ -190,12 +204,14 @@ class OpenLayout:
         steps = np.arange(len(self.occasions))[:, None, None] if steps is None else steps
         found: Values = {}
         for name, grid in self.grids.items():
-            own = grid if name in self.settings.rates or grid.moves else self.cells(name)
+            own = self.cells(name) if name in ("psi", "entry") and not grid.moves else grid
             found |= own.places(
                 classes, cohorts, responses, steps.clip(max=len(self.occasions) - 1)
             )
-        if self.timetable.is_robust or (self.settings.counted and "entry" not in self.grids):
-            found[KNOWN_ENTRY] = steps == (cohorts if self.timetable.is_robust else 0)
+        if self.settings.has_pools:
+            found[KNOWN_ENTRY] = steps == cohorts
+        elif self.chain.has_entry and "entry" not in self.grids:
+            found[KNOWN_ENTRY] = steps == 0
         if self.removed is not None:
             found[REMOVED] = self.removed[classes[:, 0]].T[:, None]
             found[UNMARKED] = self.grids["p"].places(classes, cohorts, 0, steps)["p"]
@@ -220,14 +236,18 @@ class OpenLayout:
         return predictors.completed(Resolved(vectors, shares, values), np)
 
     def as_modelled(
-        self, predictors: OpenPredictors, values: Values, lead: tuple[int, ...] = ()
+        self,
+        predictors: OpenPredictors,
+        values: Values,
+        lead: tuple[int, ...] = (),
+        xp: ModuleType = np,
     ) -> Values:
         """Values that users see, with survival's coefficients on the scale of its formula."""
         if predictors.conversion is None:
             return values
         name, sd = self.settings.survival, f"{self.settings.survival}_sd"
         vector, slope = predictors.conversion.per_interval(
-            self.grids[name].predictor.vector(values, lead)
+            self.grids[name].predictor.vector(values, lead, xp), xp=xp
         )
         spread = {sd: values[sd] * slope} if sd in values else {}
         return values | predictors.coefficients[name].by_term(vector) | spread
@@ -336,7 +356,7 @@ class OpenLayout:
             derived=tuple(own.report for own in self.reports.values()),
             shares=tuple(self.shares.values()),
             monomials=tuple((name, predictor.monomials) for name, predictor in by_step.items()),
-            counted=self.settings.counted,
+            has_entry=self.chain.has_entry,
             steps=len(self.occasions),
             entry_by_time="time" in getattr(self.linears.get("entry"), "axes", ()),
         )
@@ -350,24 +370,27 @@ class OpenLayout:
         if "psi" in self.grids:
             states = list(self.states)
             axes["psi"] = self.cells("psi").labelled | {"from": states, "to": states}
-        if "initial" in self.grids:
-            axes["initial"] = {"state": list(self.states)}
-        by_occasion = {
-            "period" if self.timetable.is_robust else "occasion": list(self.timetable.labels)
-        }
+        period = "period" if self.timetable.is_robust else "occasion"
+        by_occasion = {period: list(self.timetable.labels)}
+        for choice in self._choices:
+            cells = self.grids[choice.name].labelled
+            cells = {period if axis == "time" else axis: x for axis, x in cells.items()}
+            axes[choice.name] = cells | {choice.axis: list(choice.labels)}
         if "entry" in self.grids:
             axes["entry"] = self.cells("entry").labelled | by_occasion
         axes |= {name: own.axes for name, own in self.reports.items()}
         groups = {"group": self.variables.groups} if self.variables.groups else {}
-        if self.timetable.is_robust:
-            return axes | dict.fromkeys(["N_t", "unmarked"], groups | by_occasion)
         if not self.settings.counted:
             return axes
+        by_state = {"state": list(self.states)} if self.settings.has_states else {}
+        axes["N_t"] = groups | by_occasion | by_state
+        if self.settings.has_pools:
+            return axes | {"unmarked": groups | by_occasion}
         counts: dict[str, dict[str, Any]] = {
-            "growth": groups | {"interval": list(self.occasions[:-1])},
+            "growth": groups | {"interval": list(self.timetable.labels[:-1])},
             "N_gross": groups,
         }
-        return counts | axes | dict.fromkeys(["N_t", "entries"], groups | by_occasion)
+        return counts | axes | {"entries": groups | by_occasion}
 
     def labelled(self) -> tuple[dict[str, tuple[str, ...]], dict[str, list]]:
         """The trailing dimensions of each name in the draws, and the labels along each.

@@ -22,12 +22,12 @@ def simulated_histories(
 
     Args:
         chances: As `forward` takes them, with the animals as the releases.
-        start: The occasion on which each is marked, or on which it enters if the chain is counted.
+        start: The occasion on which each is marked, or on which it enters if the chain has entry.
         first_event: The place of the event by which each is marked, unless the chain models that.
         after_capture: The chances under each response but 0, if they are others.
         responses: As in `Timetable`.
     """
-    is_marked, chain = not chain.counted, chain_of(chain.process, counted=False)
+    is_marked, chain = not chain.has_entry, chain_of(chain.process, has_entry=False)
     count, steps = len(start), len(next(iter(chances.values())))
     animals, is_over = np.arange(count), np.zeros(count, dtype=bool)
     state, histories = np.zeros(count, dtype=int), np.zeros((steps, count), dtype=int)
@@ -46,6 +46,17 @@ def simulated_histories(
             return np.divmod(pick(initial.reshape(-1, count), rng.random(count)), len(chain.codes))
         return pick(initial[:, first_event, animals], rng.random(count)), first_event
 
+    def entering(now: Values) -> np.ndarray | int:
+        """The state of each animal, if it enters now."""
+        shares = chain.process.entering(now)
+        if sum(chain.states[name] for name in shares) == 1:
+            return 0
+        each = [
+            np.broadcast_to(shares.get(name, 0.0), (size, count, 1))
+            for name, size in chain.states.items()
+        ]
+        return pick(np.concatenate(each)[..., 0], rng.random(count))
+
     for t in range(steps):
         now = {name: x[t] for name, x in chances.items()}
         response = responses(histories > 0)[t, :, None] if after_capture else 0
@@ -54,7 +65,7 @@ def simulated_histories(
             now = {name: np.where(holds, own[name][t], x) for name, x in now.items()}
         moves = by_animal(chain.transition(now), chain.states)[state, :, animals].T
         state = _next_state(moves, chain, rng)
-        first_state, marked_by = marking(now) if is_marked else (0, 0)
+        first_state, marked_by = marking(now) if is_marked else (entering(now), 0)
         state = np.where(start == t, first_state, state)
         records = by_animal(chain.emission(now), chain.outcomes)[state, :, animals].T
         event = pick(records, rng.random(count))

@@ -10,10 +10,12 @@ import pandas as pd
 from jaxcr.contracts.assessment import Assessment
 from jaxcr.contracts.model import Bound, Model, Response, Simulator, StudyDesign, Truth
 from jaxcr.data.histories.container import Histories
+from jaxcr.data.tables.cells import cell_text
 from jaxcr.design.formula import ANIMAL, Formula, parse_formula
 from jaxcr.errors import ModelError, positive_number, whole_number
 from jaxcr.models.open import binding, simulation
 from jaxcr.models.open.assessment import assess
+from jaxcr.models.open.combinators import WithStates
 from jaxcr.models.open.fieldwork import RECAPTURES, Censuses, Fieldwork
 from jaxcr.models.open.prediction import predicted, responses
 from jaxcr.models.open.process import Process
@@ -44,6 +46,8 @@ class Open(Model[Histories]):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._freeze("covariates")
+        if hasattr(self, "forbidden"):
+            object.__setattr__(self, "forbidden", _checked_moves(self.forbidden))
         object.__setattr__(self, "intervals", self._checked_intervals())
         if self.typical_interval is not None:
             interval = positive_number("typical_interval", self.typical_interval)
@@ -73,10 +77,14 @@ class Open(Model[Histories]):
     def _parsed(self) -> OpenSettings:
         """Arguments that a model lacks have their defaults."""
         formulas = {x.name: parse_formula(self._formula(x.name)) for x in self._process.rates}
+        psi, forbidden = getattr(self, "psi", None), getattr(self, "forbidden", ())
+        if forbidden and psi is None:
+            raise ModelError("forbidden= is for a model with states. Give psi='~ 1' too.")
         return OpenSettings(
             process=self._process,
             fieldwork=self._fieldwork,
-            formulas=formulas,
+            formulas=formulas if psi is None else formulas | {"psi": shares_formula(psi)},
+            forbidden=forbidden,
             initial_age=_checked_column(getattr(self, "initial_age", None)),
             age_classes=_checked_classes(getattr(self, "age_classes", None)),
             age_in_occasions=bool(getattr(self, "age_in_occasions", False)),
@@ -164,6 +172,17 @@ class ByAge(Open):
     initial_age: str | None = None
 
 
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ByState(Open):
+    """One that has the states of `Multistate` if it is given a formula for their moves."""
+
+    psi: str | None = None
+    forbidden: Sequence[Sequence[str | int]] = ()
+
+    def _with_states(self, process: Process) -> Process:
+        return process if self.psi is None else WithStates(process)
+
+
 @dataclass(frozen=True, repr=False)
 class CJS(Open):
     """Survival from the recaptures of marked animals (Cormack-Jolly-Seber).
@@ -205,7 +224,7 @@ class CJS(Open):
 
 
 @dataclass(frozen=True, repr=False)
-class JollySeber(Open):
+class JollySeber(ByState):
     """Survival, recruitment and abundance. N is the number alive on at least one occasion.
 
     Args:
@@ -215,6 +234,8 @@ class JollySeber(Open):
         heterogeneity, intervals, typical_interval, fixed: As in `CJS`.
         covariates, independent_covariates, priors: As in `Closed`, but none may vary in time.
         mixtures: As in `CJS`.
+        psi, forbidden: As in `Multistate`. `N_t` is then by state, and the draws have `initial`,
+            the states' shares among the animals that enter by each occasion.
 
     Example:
         >>> data = jaxcr.read_histories("newts.csv")
@@ -231,9 +252,15 @@ class JollySeber(Open):
     _fieldwork = Censuses()
 
     @property
+    def _process(self) -> Process:
+        return self._with_states(Survival())
+
+    @property
     def _parsed(self) -> OpenSettings:
         settings = super()._parsed
         entry = {} if self.entry is None else {"entry": shares_formula(self.entry)}
+        if self.psi is not None:  # Recruits are seldom in the same states as those already there.
+            entry["initial"] = parse_formula("~ 1" if self.entry is None else "~ 0 + time")
         return settings._replace(formulas=settings.formulas | entry, counted=True)
 
     def _settings(self) -> dict[str, Any]:
@@ -243,6 +270,13 @@ class JollySeber(Open):
 
 def _checked_classes(given: object) -> int | None:
     return None if given is None else whole_number("age_classes", given, 2)
+
+
+def _checked_moves(given: Any) -> tuple[tuple[str, ...], ...]:
+    pairs: list[Any] = list(given) if np.iterable(given) else [None]
+    if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
+        raise ModelError(f"forbidden= is a list of pairs like [('A', 'C')], not {given!r}.")
+    return tuple(tuple(map(cell_text, pair)) for pair in pairs)
 
 
 def _checked_column(given: object) -> str | None:

@@ -1,21 +1,20 @@
 """Survival and movement between states (Arnason-Schwarz), which a capture may fail to tell."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
-
-import numpy as np
+from dataclasses import dataclass, field
+from typing import Any
 
 from jaxcr.data.histories.codes import UNTOLD
 from jaxcr.data.histories.container import Histories
 from jaxcr.data.tables.cells import cell_text
-from jaxcr.design.arrays import Array, Values
+from jaxcr.design.arrays import Values
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import DataError, ModelError, listed
-from jaxcr.models.open.model import Open, shares_formula
-from jaxcr.models.open.process import UNSEEN, Matrix, Process, Rate, one_each
+from jaxcr.models.open.combinators import WithStates
+from jaxcr.models.open.model import Open
+from jaxcr.models.open.process import Matrix, Process, Rate
 from jaxcr.models.open.settings import OpenSettings
-from jaxcr.models.open.survival import CAPTURE, SURVIVAL, Survival
+from jaxcr.models.open.survival import Survival
 from jaxcr.models.reading_variables import check_histories
 
 TELLING = Rate("delta", "marking", plot="telling", meaning="chance that the state is told")
@@ -23,59 +22,14 @@ _BY_STATE = "~ 0 + state"
 
 
 @dataclass(frozen=True)
-class Movement(Survival):
-    """A survivor then moves among several states, and a capture shows which it is in."""
-
-    unseen: tuple[str, ...] = ()  # The states in which no animal is caught.
-
-    has_one_code = False
-
-    def for_codes(self, codes: tuple[str, ...]) -> Self:
-        return replace(self, codes=(*(x for x in codes if x not in self.unseen), *self.unseen))
-
-    @property
-    def hidden_states(self) -> int:
-        return len(self.unseen)
-
-    @property
-    def states(self) -> Mapping[str, tuple[str, ...]]:
-        return {"alive": self.codes} | one_each("dead")
-
-    def initial(self, chances: Values) -> Matrix:
-        return {("alive", "caught"): self._where_seen(np.ones((1, 1, 1)))}
-
-    def transition(self, chances: Values) -> Matrix:
-        survives_and_moves = chances["phi"][:, None] * chances["psi"]
-        return {**super().transition(chances), ("alive", "alive"): survives_and_moves}
-
-    def emission(self, chances: Values) -> Matrix:
-        return {
-            ("alive", "caught"): self._where_seen(chances["p"]),
-            ("alive", UNSEEN): self._where_seen(chances["1 - p"], elsewhere=1),
-            ("dead", UNSEEN): 1.0,
-        }
-
-    def _where_seen(self, chance: Array, elsewhere: int = 0) -> Array:
-        """For all the states, from a chance of those that are seen."""
-        if not self.unseen:
-            return chance
-        places = np.arange(len(self.codes))
-        is_seen = (places < len(places) - len(self.unseen))[:, None, None]
-        return chance[places.clip(max=len(chance) - 1)] * is_seen + elsewhere * ~is_seen
-
-
-@dataclass(frozen=True)
-class UncertainMovement(Movement):
+class UncertainMovement(WithStates):
     """A capture tells the state only with the chance delta, at marking too (Pradel 2005)."""
 
     unknown: str = UNTOLD
 
-    def for_codes(self, codes: tuple[str, ...]) -> Self:
-        return super().for_codes(tuple(code for code in codes if code != self.unknown))
-
     @property
     def rates(self) -> tuple[Rate, ...]:
-        return SURVIVAL, CAPTURE, TELLING
+        return *self.inner.rates, TELLING
 
     @property
     def events(self) -> Mapping[str, tuple[str, ...]]:
@@ -136,12 +90,6 @@ class Multistate(Open):
     _source = ("Brownie et al. 1993", "Biometrics 49: 1173-1187")
 
     def __post_init__(self) -> None:
-        pairs = list(self.forbidden) if np.iterable(self.forbidden) else [None]
-        if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
-            raise ModelError(
-                f"forbidden= is a list of pairs like [('A', 'C')], not {self.forbidden!r}."
-            )
-        object.__setattr__(self, "forbidden", tuple(tuple(map(cell_text, pair)) for pair in pairs))  # type: ignore
         unseen = [self.unseen] if isinstance(self.unseen, str | int) else self.unseen
         object.__setattr__(self, "unseen", tuple(dict.fromkeys(map(cell_text, unseen))))
         if self.unknown is not None:
@@ -154,17 +102,14 @@ class Multistate(Open):
     def _process(self) -> Process:
         unseen = tuple(map(str, self.unseen))
         if self.unknown is None:
-            return Movement(unseen=unseen)
-        return UncertainMovement(unseen=unseen, unknown=str(self.unknown))
+            return WithStates(Survival(), unseen=unseen)
+        return UncertainMovement(Survival(), unseen=unseen, unknown=str(self.unknown))
 
     @property
     def _parsed(self) -> OpenSettings:
         settings = super()._parsed
         initial = {} if self.unknown is None else {"initial": parse_formula("~ 1")}
-        return settings._replace(
-            formulas=settings.formulas | {"psi": shares_formula(self.psi)} | initial,
-            forbidden=self.forbidden,  # type: ignore
-        )
+        return settings._replace(formulas=settings.formulas | initial)
 
     def _adapted(self, data: Histories) -> tuple[OpenSettings, Histories]:
         check_histories(data, one_state=False, whole=False, layouts=self._fieldwork.layouts)

@@ -77,7 +77,7 @@ class Panels:
             return None
         count, steps = records.histories.shape
         cohorts = records.cohorts
-        by_cohort = layout.settings.by_age or bool(layout.settings.secondary)
+        by_cohort = layout.settings.by_age or layout.settings.has_pools
         kinds = distinct_rows(records.places, records.sampled, cohorts * by_cohort)[1]
         costs = [
             np.ceil(np.bincount(kinds) / width).sum() * (width + _OVERHEAD) for width in _WIDTHS
@@ -85,7 +85,7 @@ class Panels:
         if count < _FEWEST or min(costs) > _MOST_WASTE * count or layout.variables.walks:
             return None
         rows, is_used = _arranged(kinds, cohorts, _WIDTHS[np.argmin(costs)])
-        marked = np.full(count, -1) if layout.settings.counted else cohorts
+        marked = np.full(count, -1) if layout.chain.has_entry else cohorts
         last_seen = steps - 1 - np.argmax(records.histories[:, ::-1] > 0, axis=1)
         numbers = layout.variables.statics.named(records.statics[..., None], np)
         animals = Animals(

@@ -12,15 +12,16 @@ from jaxtyping import Bool, Float
 
 from jaxcr.design.arrays import Values
 from jaxcr.design.randomness import Random
+from jaxcr.models.open.census import StateSplit
 
 LAGS = 3
 """The marked are in classes by the periods since their last capture. The last has all the rest."""
 
 PRESENT = "_present"
-"""The expected number of marked animals that are present, by lag, period and group."""
+"""The expected number of marked animals that are present, by lag, period, group and state."""
 
 UNSEEN_PRESENT = "_unseen_present"
-"""By pool, the share of its unseen animals that are present and unmarked, unless all are."""
+"""By pool and state, the share of its unseen animals that are present and unmarked, if need be."""
 
 
 class PeriodCensus(NamedTuple):
@@ -28,6 +29,7 @@ class PeriodCensus(NamedTuple):
     seen: Float[np.ndarray, " pools"]
     certain: Float[np.ndarray, "lags periods groups"]  # The marked that were surely present,
     doubtful: Float[np.ndarray, "lags periods groups"]  # and those that may have been.
+    split: StateSplit | None
 
     @classmethod
     def build(
@@ -38,6 +40,7 @@ class PeriodCensus(NamedTuple):
         pools: np.ndarray,
         counts: np.ndarray,
         can_return: bool,
+        split: StateSplit | None,
     ) -> "PeriodCensus":
         """Unless animals `can_return`, one that is caught later has been there all along."""
         periods = np.arange(caught.shape[1])
@@ -52,22 +55,28 @@ class PeriodCensus(NamedTuple):
             np.add.at(table, at, counts[:, None] * (holds & (last >= 0)))
         places = np.zeros((pools.max() + 1, *tables.shape[2:]))
         places[pools, np.argmax(caught, axis=1), groups] = 1
-        return cls(places, np.bincount(pools, counts), *tables)
+        return cls(places, np.bincount(pools, counts), tables[0], tables[1], split)
 
     def draw(self, random: Random, values: Values) -> Values:
         """`values` with N_t and unmarked, in place of the totals and the expected numbers."""
         xp, values = random.xp, dict(values)
-        pools, seen, certain, doubtful = (xp.array(table.tolist()) for table in self)
-        totals = values.pop("N_group", values.pop("N")[..., None])
+        pools, seen, certain, doubtful = (xp.array(table.tolist()) for table in self[:4])
+        unseen = values.pop("N_group", values.pop("N")[..., None]) - seen
         if UNSEEN_PRESENT in values:
-            shares = xp.asarray(values.pop(UNSEEN_PRESENT), float)[..., : len(seen)]
-            totals = seen + random.binomial(totals - seen, xp.clip(shares, 0, 1))
-        unmarked = xp.tensordot(totals, pools, 1)
-        expected = xp.asarray(values.pop(PRESENT), float) - certain
-        chances = xp.clip(expected / xp.maximum(doubtful, 1), 0, 1)
-        marked = certain + random.binomial(doubtful + 0 * chances, chances)
-        counts = {"N_t": unmarked + marked.sum(axis=-3), "unmarked": unmarked}
+            shares = xp.asarray(values.pop(UNSEEN_PRESENT), float)[..., : len(seen), :]
+            unseen = random.binomial(unseen, xp.clip(shares.sum(axis=-1), 0, 1))
+        unmarked = xp.tensordot(seen + unseen, pools, 1)
+        expected = xp.asarray(values.pop(PRESENT), float)
+        chances = xp.clip((expected.sum(axis=-1) - certain) / xp.maximum(doubtful, 1), 0, 1)
+        marked = xp.sum(certain + random.binomial(doubtful + 0 * chances, chances), axis=-3)
+        counts = {"N_t": unmarked + marked, "unmarked": unmarked}
         by_group = pools.shape[-1] > 1
-        return values | {
-            k: xp.swapaxes(x, -1, -2) if by_group else x[..., 0] for k, x in counts.items()
-        }
+        counts = {k: xp.swapaxes(x, -1, -2) if by_group else x[..., 0] for k, x in counts.items()}
+        if self.split is not None:
+            again = self.split.caught - self.split.first
+            marked = marked - xp.array(again.sum(axis=-1).tolist())
+            missed = self.split.shared(random, marked, expected.sum(axis=-4), again)
+            by_pool = random.multinomial(unseen, xp.maximum(shares, 0) + 1e-30)
+            missed += xp.einsum("...ks,ktg->...tgs", by_pool, pools)
+            counts["N_t"] = self.split.shown(missed, by_group, xp)
+        return values | counts

@@ -35,10 +35,17 @@ def overview(fit: Posterior, process: Process, more: Mapping[str, Panel]) -> Plo
     for own in (own for own in each if own.name in fit.draws):
         label, on_occasions = f"{own.name} ({own.meaning})", getattr(own, "is_on_occasions", False)
         panels[own.plot] = partial(series, fit, own.name, label, on_occasions=on_occasions)
+        if getattr(own, "kind", "") == "start":
+            panels[own.plot] = partial(posterior, fit, own.name)
     for name in {f"{rate.name}_overall" for rate in process.rates} & set(fit.draws):
         by_start = partial(series, fit, name, f"{name} (survival to the end)")
         panels["overall"] = (
             by_start if "start" in fit.draws[name].dims else partial(posterior, fit, name)
+        )
+    for choice in (own for own in process.choices if own.name in fit.draws):
+        label = f"{choice.name} (shares)"
+        panels[choice.name] = partial(
+            series, fit, choice.name, label, on_occasions=choice.is_on_occasions
         )
     if "psi" in fit.draws:
         panels["transitions"] = partial(_transitions, fit, "psi", "psi (chance of the move)")

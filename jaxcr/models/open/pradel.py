@@ -1,27 +1,13 @@
 """Survival and recruitment per animal, and so a population's growth (Pradel 1996)."""
 
-import operator
 from dataclasses import dataclass
 
+from jaxcr.models.open.combinators import WithRecruits
 from jaxcr.models.open.fieldwork import Censuses
 from jaxcr.models.open.model import Open
-from jaxcr.models.open.process import DerivedRate, Process, Rate
+from jaxcr.models.open.process import Process
 from jaxcr.models.open.settings import OpenSettings
-from jaxcr.models.open.survival import CAPTURE, SURVIVAL, Survival
-
-RECRUITMENT = Rate("f", "recruitment", plot="recruitment", meaning="number of recruits per animal")
-GROWTH = DerivedRate("growth", ("phi", "f"), operator.add, "growth", "phi + f, per unit of time")
-
-
-@dataclass(frozen=True)
-class Recruitment(Survival):
-    """Animals enter in proportion to those that are there."""
-
-    derived = (GROWTH,)
-
-    @property
-    def rates(self) -> tuple[Rate, ...]:
-        return SURVIVAL, CAPTURE, RECRUITMENT
+from jaxcr.models.open.survival import Survival
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,7 +39,7 @@ class Pradel(Open):
 
     @property
     def _process(self) -> Process:
-        return Recruitment()
+        return WithRecruits(Survival())
 
     @property
     def _parsed(self) -> OpenSettings:

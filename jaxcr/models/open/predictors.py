@@ -36,7 +36,7 @@ class Resolved(NamedTuple):
     """One value of the parameters."""
 
     vectors: Values  # The coefficients of each formula that has any.
-    shares: Values  # Of psi, initial and entry, where the model has them.
+    shares: Values  # Of the choices, psi and entry, where the model has them.
     values: Values  # The rest: the random effects' sd, and the covariates' distributions.
 
 
@@ -81,7 +81,7 @@ class OpenPredictors:
     first_steps: tuple[int, ...] = static()  # Of each period. Animals enter only then.
     shares: tuple[Shares, ...] = static()
     monomials: tuple[tuple[str, tuple[Monomial, ...]], ...] = static()  # Of each that has a basis
-    counted: bool = static()
+    has_entry: bool = static()
     steps: int = static()
     entry_by_time: bool = static()
 
@@ -164,9 +164,9 @@ class OpenPredictors:
         elif psi is not None:
             each = xp.asarray(psi).reshape(-1, *psi.shape[-2:])[places["psi"][:, 0]]
             linked["psi"] = xp.moveaxis(each, 1, -1)[..., None]
-        if "initial" in resolved.shares:
-            initial = xp.asarray(resolved.shares["initial"])[:, None, None]
-            linked["initial"] = xp.broadcast_to(initial, (len(places["initial"]), *initial.shape))
+        for choice in (own for own in self.process.choices if own.name in resolved.shares):
+            table = xp.asarray(resolved.shares[choice.name]).reshape(-1, len(choice.labels))
+            linked[choice.name] = xp.moveaxis(table[places[choice.name][:, 0]], -1, 1)[..., None]
         if OWN_LENGTHS in places:
             linked[OWN_LENGTHS] = places[OWN_LENGTHS][..., None]
         entry = resolved.shares.get("entry")
@@ -175,7 +175,7 @@ class OpenPredictors:
             if self.enters_by_period:
                 shares = shares @ np.eye(self.steps)[list(self.first_steps)]
             linked["entry"] = shares.T[:, None, :, None]
-        elif self.counted and not self.recruitment:
+        elif self.has_entry and not self.recruitment:
             linked["entry"] = xp.asarray(places[KNOWN_ENTRY], float)[..., None]
         if REMOVED in places:
             unmarked = {k: x for k, x in places.items() if k != REMOVED} | {"p": places[UNMARKED]}
@@ -205,7 +205,8 @@ class OpenPredictors:
 
     def chances(self, linked: Values, sampled: Array, xp: ModuleType = jnp) -> Values:
         """What a `Process` is given at each step. `sampled` is (steps, releases or 1)."""
-        chances: Values = {name: linked[name] for name in ("psi", "initial") if name in linked}
+        shares = "psi", *(choice.name for choice in self.process.choices)
+        chances: Values = {name: linked[name] for name in shares if name in linked}
         # A window of the study's steps has its own lengths, unless all are equally long.
         lengths = None if self.lengths is None else self.lengths[: len(sampled), None, None, None]
         lengths = linked.get(OWN_LENGTHS, lengths)
@@ -219,7 +220,9 @@ class OpenPredictors:
         for name in self.process.needs:
             holds = is_sampled if name == "sampled" else lengths > 0  # type: ignore[operator]
             chances |= {name: 1.0 * holds, f"1 - {name}": 1.0 - holds}
-        return chances | waiting_chances(self.entries(linked, xp), xp) if self.counted else chances
+        if not self.has_entry:
+            return chances
+        return chances | waiting_chances(self.entries(linked, xp), xp)
 
     def entries(self, linked: Values, xp: ModuleType = jnp) -> Array:
         """The share that enters at each step."""
@@ -228,8 +231,16 @@ class OpenPredictors:
         typical = 1 if self.conversion is None else self.conversion.interval
         log_phi = -xp.logaddexp(0, -linked[self.survival][1:]) / typical
         gaps = self.gaps(xp)[:, None, None, None]
-        removed = linked[REMOVED][:-1] if REMOVED in linked else 0.0
+        removed = self._removed(linked, xp)[:-1] if REMOVED in linked else 0.0
         return entry_shares(log_phi, linked[self.recruitment][1:], gaps, xp, removed)
+
+    def _removed(self, linked: Values, xp: ModuleType) -> Array:
+        """The share of the population, of which as much is within reach as of those that enter."""
+        chances = dict(linked)
+        for rate in (rate for rate in self.rates if rate.kind == "move"):
+            chances |= chance_of(rate, linked[rate.name], None, np.ones(()), xp)
+        within_reach = next(iter(self.process.entering(chances).values()))
+        return xp.sum(linked[REMOVED] * within_reach, axis=1, keepdims=True)
 
     def shown_logits(self, name: str, resolved: Resolved) -> Array:
         return self.reported.get(name, self.typical[name]) @ resolved.vectors[name]

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from types import ModuleType
-from typing import ClassVar, Literal, NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 from jaxcr.design.arrays import Array, Values
 from jaxcr.models.open.spans import Spans
@@ -36,21 +36,43 @@ class Rate(NamedTuple):
             unless its process can scale it. A
             "capture" chance holds on an occasion after marking, and is 0 if that was not sampled.
             An "occasion" chance is the same but for that 0, and a "marking" chance holds on the
-            occasion of marking too.
+            occasion of marking too. A "start" chance holds on the study's first occasion alone.
         plot: The name of its plot.
         meaning: For that plot's axis.
         first: The place of the first interval in which it can act.
     """
 
     name: str
-    kind: Literal["survival", "recruitment", "interval", "move", "capture", "occasion", "marking"]
+    kind: Literal[
+        "survival", "recruitment", "interval", "move", "capture", "occasion", "marking", "start"
+    ]
     plot: str
     meaning: str
     first: int = 0
 
     @property
     def is_on_occasions(self) -> bool:
-        return self.kind in ("capture", "occasion", "marking")
+        return self.kind in ("capture", "occasion", "marking", "start")
+
+
+class Choice(NamedTuple):
+    """Chances that sum to 1, such as the states' shares. Its formula lists what they differ by.
+
+    Attributes:
+        axis, labels: The dimension of the alternatives in the draws, and their names.
+        excluded: How many of the last are always 0.
+        is_on_occasions: Whether it is made on an occasion, or else in an interval.
+    """
+
+    name: str
+    axis: str
+    labels: tuple[str, ...]
+    excluded: int = 0
+    is_on_occasions: bool = True
+
+    @property
+    def allowed(self) -> tuple[bool, ...]:
+        return (True,) * (len(self.labels) - self.excluded) + (False,) * self.excluded
 
 
 class DerivedRate(NamedTuple):
@@ -59,6 +81,8 @@ class DerivedRate(NamedTuple):
     Attributes:
         function: Of those rates, in order.
         is_per_unit: Whether it is given survival per unit of time, or else over each interval.
+        is_running: Whether it is given all the intervals, on the last axis, and then the number of
+            moves in each; and has a value for each period.
     """
 
     name: str
@@ -67,6 +91,7 @@ class DerivedRate(NamedTuple):
     plot: str
     meaning: str
     is_per_unit: bool = True
+    is_running: bool = False
 
 
 @dataclass(frozen=True)
@@ -80,21 +105,40 @@ class Process(ABC):
 
     The methods are given one step's chances by name, such as `chances["phi"]`, and each one's
     complement as `chances["1 - phi"]`, which keeps the digits that a subtraction would lose. Each
-    is (states or 1, releases, nodes), and psi is (from, to, releases, nodes).
-
-    Attributes:
-        surviving: What its survival is the chance of.
-        has_one_code: Whether a second code in the data must be a slip.
-        final_events: The blocks after which an animal is followed no further.
-        needs: Any of "sampled" and "elapsed", which then come among the chances. They are 1 or 0:
-            whether the step's occasion was sampled, and whether any time has passed since the last.
+    is (states or 1, releases, nodes); a choice is (alternatives, releases, nodes), and psi is
+    (from, to, releases, nodes).
     """
 
-    surviving: ClassVar[str] = "surviving and staying in the study"
-    has_one_code: ClassVar[bool] = False
-    final_events: ClassVar[tuple[str, ...]] = ()
-    needs: ClassVar[tuple[str, ...]] = ()
-    derived: ClassVar[tuple[DerivedRate, ...]] = ()
+    @property
+    def surviving(self) -> str:
+        """What its survival is the chance of."""
+        return "surviving and staying in the study"
+
+    @property
+    def has_one_code(self) -> bool:
+        """Whether a second code in the data must be a slip."""
+        return False
+
+    @property
+    def final_events(self) -> tuple[str, ...]:
+        """The blocks after which an animal is followed no further."""
+        return ()
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """Any of "sampled" and "elapsed", which then come among the chances.
+
+        They are 1 or 0: whether the step's occasion was sampled, and whether time has passed.
+        """
+        return ()
+
+    @property
+    def derived(self) -> tuple[DerivedRate, ...]:
+        return ()
+
+    @property
+    def choices(self) -> tuple[Choice, ...]:
+        return ()
 
     def for_codes(self, codes: tuple[str, ...]) -> Self:
         """For data that hold these codes besides 0."""
@@ -141,6 +185,10 @@ class Process(ABC):
         If the chances sum to 1 only over all the events together, they model that event too.
         """
         return {(next(iter(self.states)), next(iter(self.events))): 1.0}
+
+    def entering(self, chances: Values) -> Values:
+        """If first records are modelled: the share of each block among those that enter."""
+        return {next(iter(self.states)): 1.0}
 
 
 def one_each(*names: str) -> dict[str, tuple[str, ...]]:

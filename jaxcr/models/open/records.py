@@ -29,7 +29,7 @@ def read_records(settings: OpenSettings, data: Histories) -> tuple[OpenLayout, O
     follows_animals = by_age or settings.effects or MIXTURE in settings.request.names
     is_whole = bool(settings.counted or follows_animals)
     check_histories(data, settings.process.has_one_code, is_whole, settings.fieldwork.layouts)
-    chain = chain_of(settings.process.for_codes(data.states), settings.counted)
+    chain = chain_of(settings.process.for_codes(data.states), settings.models_first_records)
     data = recoded(data, chain)
     _check_markings(data, chain)
     if settings.fieldwork.is_watched:  # None is followed beyond its last record.
@@ -39,7 +39,7 @@ def read_records(settings: OpenSettings, data: Histories) -> tuple[OpenLayout, O
         settings = settings._replace(intervals=data.intervals, interval_unit=unit)
     data = _with_interval_covariates(settings, data)
     caught = data.histories > 0
-    marked = caught.cumsum(axis=1) > 0
+    marked = (caught.cumsum(axis=1) > 0) | settings.fieldwork.has_sites
     grouped = settings.counted or "group" in settings.request.names
     request = settings.request._replace(apart=given_columns(settings, data))
     variables, carried = read_variables(request, data, grouped, watched=marked)
@@ -51,9 +51,9 @@ def read_records(settings: OpenSettings, data: Histories) -> tuple[OpenLayout, O
     free = marked & (~data.removed[:, None] | (caught[:, ::-1].cumsum(axis=1)[:, ::-1] > 0))
     own = np.where(free | settings.fieldwork.is_watched, data.sampled, sampled[group])
     layout = OpenLayout(settings, data.occasions, chain, sampled, variables, described)
-    if not settings.counted and not (free[:, :-1] & free[:, 1:]).any():
+    if not chain.has_entry and not (free[:, :-1] & free[:, 1:]).any():
         raise ModelError("No animal was released before the last occasion, so none could survive.")
-    timetable, cohorts = layout.timetable, np.argmax(caught, axis=1)
+    timetable, cohorts = layout.timetable, np.argmax(marked, axis=1)
     cohorts = timetable.first_steps[timetable.periods[cohorts]]
     if settings.fieldwork.is_watched:
         last_ages = layout.formula_grids.ages_at_marking(carried.places) + free.sum(axis=1) - 1
@@ -69,7 +69,7 @@ def read_records(settings: OpenSettings, data: Histories) -> tuple[OpenLayout, O
         removed=data.removed,
         sampled=own,
         cohorts=cohorts,
-        pools=distinct_rows(group, cohorts)[1] if timetable.is_robust else group,
+        pools=distinct_rows(group, cohorts)[1] if settings.has_pools else group,
     )
 
 
@@ -112,6 +112,8 @@ def described_variables(
     """
     if settings.request.empirical:
         return variables.only(())
+    if settings.fieldwork.has_sites:  # What was measured at the visits is known.
+        variables = variables.only(variables.kinds.keys() - variables.walks)
     statics, labels, named = (
         variables.statics.names,
         variables.labels,

@@ -112,13 +112,13 @@ def _by_release(
     layout: OpenLayout, records: OpenRecords, pooled: bool, size_for: Callable[[int], int]
 ) -> Releases:
     own = _spells(layout, records)
-    is_founding = own.starts == (-1 if layout.settings.counted else records.cohorts[own.rows])
+    is_founding = own.starts == (-1 if layout.chain.has_entry else records.cohorts[own.rows])
     is_kept = is_founding | (own.destinations >= 0) | (own.ends > own.starts + 1)
     own, is_founding = Spells(*(field[is_kept] for field in own)), is_founding[is_kept]
     usual, shifts = layout.sampled | pooled, own.starts * pooled
     schedules, odd_schedules = _schedules(usual[records.places[:, 0]], records.sampled, own, shifts)
     own = own._replace(starts=own.starts - shifts, ends=own.ends - shifts)
-    by_cohort = layout.settings.by_age | (is_founding & layout.timetable.is_robust)
+    by_cohort = layout.settings.by_age | (is_founding & layout.settings.has_pools)
     cohorts, classes = records.cohorts[own.rows] * by_cohort, distinct_rows(records.places)[1]
     first, releases = distinct_rows(classes[own.rows], schedules, cohorts, own.starts, own.origins)
     size, weights = size_for(len(first)), records.counts[own.rows]
@@ -157,7 +157,7 @@ def _schedules(
 
 def unseen_releases(layout: OpenLayout, records: OpenRecords, like: np.ndarray | None) -> Releases:
     """For the animals never seen: one of each pool, or one like each of these records."""
-    steps, timetable = len(layout.occasions), layout.timetable
+    steps, timetable, has_pools = len(layout.occasions), layout.timetable, layout.settings.has_pools
     some = records.select(np.unique(records.pools, return_index=True)[1] if like is None else like)
     rows = never_seen(layout.variables, steps, None if like is None else some)
     rows = rows.select(some.places[:, 0]) if like is None else rows
@@ -167,14 +167,14 @@ def unseen_releases(layout: OpenLayout, records: OpenRecords, like: np.ndarray |
         histories=np.zeros((count, steps), dtype=int),
         removed=np.zeros(count, dtype=bool),
         sampled=layout.sampled[rows.places[:, 0]],
-        cohorts=some.cohorts * timetable.is_robust,
+        cohorts=some.cohorts * has_pools,
         pools=some.pools,
     )
-    # In a robust design, each is followed through just its own period, or from entry to its end.
-    is_brief = timetable.is_robust and "entry" not in layout.grids
+    # A pool is followed through just its own period, or from entry to the end of that.
+    is_brief = has_pools and "entry" not in layout.grids
     window = np.arange(max(layout.settings.secondary) if is_brief else steps)[:, None]
     window = window + unseen.cohorts if is_brief else window
-    last = timetable.last_steps[timetable.periods[unseen.cohorts]] if timetable.is_robust else steps
+    last = timetable.last_steps[timetable.periods[unseen.cohorts]] if has_pools else steps
     no_event = np.zeros((len(window), len(layout.chain.codes), count))
     tallies = Tallies(
         observed=no_event,
@@ -204,10 +204,12 @@ def joined(first: Releases, second: Releases) -> tuple[Tallies, Values]:
 def _spells(layout: OpenLayout, records: OpenRecords) -> Spells:
     """If first captures are modelled, each animal also has a spell that leads to its first."""
     own = spells(records.histories, has_ended(layout, records))
-    if not layout.settings.counted:
+    if not layout.chain.has_entry:
         return own
-    rows = np.arange(len(records.counts))
-    before = rows, -np.ones_like(rows), 0 * rows, np.argmax(records.histories > 0, axis=1), 0 * rows
+    rows, steps = np.arange(len(records.counts)), len(layout.occasions)
+    first = np.argmax(records.histories > 0, axis=1)
+    events = records.histories[rows, first] - 1
+    before = rows, -np.ones_like(rows), 0 * rows, np.where(events < 0, steps, first), events
     return Spells(*map(np.concatenate, zip(before, own, strict=True)))
 
 

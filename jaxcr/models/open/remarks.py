@@ -40,7 +40,8 @@ def notes(layout: OpenLayout, predictors: OpenPredictors) -> tuple[str, ...]:
     if numbers:
         rates = layout.settings.rates
         shown = f"{' and '.join(rates)} {'are' if len(rates) > 1 else 'is'} shown"
-        notes.append(f"{shown} at the seen animals' typical {' and '.join(numbers)}")
+        rows = "sites" if layout.settings.fieldwork.has_sites else "seen animals"
+        notes.append(f"{shown} at the {rows}' typical {' and '.join(numbers)}")
     if layout.variables.initial_age:
         labels = layout.variables.labels[layout.variables.initial_age]
         ages = ages_meant(labels)
@@ -61,10 +62,10 @@ def doubts_before_fitting(layout: OpenLayout, records: OpenRecords) -> list[str]
     has_captures = any(rate.kind == "capture" for rate in settings.rates.values())
     if has_captures and (records.histories > 0).sum(axis=1).max() == 1:
         bounded = not settings.counted or {"N", "N_group", "p"} & set(settings.fixed)
-        plain = "There are no recaptures, so nothing tells death from a low chance of capture."
-        doubts.append(plain if bounded else NO_RECAPTURES)
+        doubts.append(settings.fieldwork.without_repeats if bounded else NO_RECAPTURES)
     moves = [name for name, rate in settings.rates.items() if rate.kind == "move"]
     moves = [name for name in moves if name not in settings.process.scalable]
+    moves += [own.name for own in settings.process.choices if not own.is_on_occasions]
     return list(filter(None, [*doubts, *(_unscaled(layout, name) for name in moves)]))
 
 

@@ -1,6 +1,7 @@
 """The robust design: closed periods of several occasions, with time passing between them.
 
 It is Kendall, Nichols and Hines's (1997), given the period in which each animal was first caught.
+With recruitment, that period is modelled too, as by Pradel (1996).
 """
 
 from collections.abc import Mapping
@@ -11,23 +12,22 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxcr.contracts.assessment import Tally
-from jaxcr.contracts.model import Bound, StudyDesign
+from jaxcr.contracts.model import Bound
 from jaxcr.data.histories import layouts
-from jaxcr.data.histories.container import Histories, with_origin
-from jaxcr.data.histories.secondary import checked_secondary, for_each_occasion, from_intervals
+from jaxcr.data.histories.container import Histories
 from jaxcr.design.arrays import Values
 from jaxcr.design.formula import parse_formula
 from jaxcr.errors import DataError, ModelError
 from jaxcr.models import tallies
 from jaxcr.models.open import directed
+from jaxcr.models.open.combinators import InPeriods, WithRecruits
 from jaxcr.models.open.fieldwork import Fieldwork
-from jaxcr.models.open.model import Open
+from jaxcr.models.open.model import ByState
+from jaxcr.models.open.periods import ByPeriod, in_one_period
 from jaxcr.models.open.process import UNSEEN, Matrix, Process, Rate, one_each
 from jaxcr.models.open.settings import OpenSettings
 from jaxcr.models.open.spans import Spans
 from jaxcr.models.open.survival import CAPTURE, SURVIVAL, Survival
-from jaxcr.models.open.timescale import checked_intervals
-from jaxcr.models.reading_variables import check_histories
 
 LEAVING = Rate("leave", "move", plot="leaving", meaning="chance of going away for a period")
 STAYING_AWAY = Rate("stay_away", "move", "staying away", "chance of staying away", first=1)
@@ -50,8 +50,8 @@ class Emigration(Survival):
     """A survivor may be away for a period. If that is random, those away are like those here."""
 
     is_random: bool = False
+    enters_away: bool = False  # Whether a newcomer is as likely as any other to be away.
 
-    needs = ("elapsed",)
     surviving = "surviving and not leaving for good"
 
     @property
@@ -63,17 +63,25 @@ class Emigration(Survival):
         return one_each("alive", "away", "dead")
 
     def transition(self, chances: Values) -> Matrix:
-        again = "leave" if self.is_random else "stay_away"
-        survives, no_time_passes = chances["elapsed"] * chances["phi"], chances["1 - elapsed"]
         return {
-            ("alive", "alive"): survives * chances["1 - leave"] + no_time_passes,
-            ("alive", "away"): survives * chances["leave"],
-            ("alive", "dead"): chances["elapsed"] * chances["1 - phi"],
-            ("away", "alive"): survives * chances[f"1 - {again}"],
-            ("away", "away"): survives * chances[again] + no_time_passes,
-            ("away", "dead"): chances["elapsed"] * chances["1 - phi"],
+            ("alive", "alive"): chances["phi"] * chances["1 - leave"],
+            ("alive", "away"): chances["phi"] * chances["leave"],
+            ("alive", "dead"): chances["1 - phi"],
+            ("away", "alive"): chances["phi"] * chances[f"1 - {self._again}"],
+            ("away", "away"): chances["phi"] * chances[self._again],
+            ("away", "dead"): chances["1 - phi"],
             ("dead", "dead"): 1.0,
         }
+
+    def entering(self, chances: Values) -> Values:
+        if not self.enters_away:
+            return super().entering(chances)
+        leaves, returns = chances["leave"], chances[f"1 - {self._again}"] + 1e-15
+        return {"alive": returns / (leaves + returns), "away": leaves / (leaves + returns)}
+
+    @property
+    def _again(self) -> str:
+        return "leave" if self.is_random else "stay_away"
 
     @property
     def scalable(self) -> tuple[str, ...]:
@@ -117,13 +125,14 @@ class Periods(Fieldwork):
             "catch by occasion": Tally(data.counts @ caught, "animals"),
             "first captures in a period": Tally(data.counts @ is_first, "animals"),
         }
-        pooled = replace(data, histories=caught.max(axis=2).T.astype(int), occasions=tuple(firsts))
+        states = np.maximum.reduceat(data.histories, firsts, axis=1)
+        pooled = replace(data, histories=states, occasions=tuple(firsts))
         between = tallies.m_array, directed.transience, directed.trap_dependence
         return found | tallies.together(*between)(pooled) if len(caught) > 1 else found
 
 
 @dataclass(frozen=True, repr=False)
-class RobustDesign(Open):
+class RobustDesign(ByPeriod, ByState):
     """Survival, temporary emigration, and abundance in each period.
 
     The draws have `N_t`, the animals present in each period, and the `unmarked` among them.
@@ -139,6 +148,9 @@ class RobustDesign(Open):
         entry: Whether to follow the unmarked from when they enter. If animals differ, those still
             unmarked grow shyer with each period, and only this allows for it. By default it is
             done where needed. The draws then have `entry`, the share that enters by each period.
+        f: As in `Pradel`. The draws then have `f`, `growth`, `entries` and `N`, and no `unmarked`.
+        psi, forbidden: As in `Multistate`, between periods. `N_t` is then by state, and the draws
+            have `initial`, the states' shares among the unmarked of each period.
         intervals: The time between the periods; or, as in MARK, between all the occasions, with 0
             within a period.
         heterogeneity, age_classes, typical_interval, priors, fixed: As in `CJS`.
@@ -156,6 +168,7 @@ class RobustDesign(Open):
     heterogeneity: bool | str = False
     age_classes: int | None = None
     entry: bool | None = field(default=None, kw_only=True)
+    f: str | None = field(default=None, kw_only=True)
 
     _title = "a robust-design model"
     _source = ("Kendall et al. 1997", "Ecology 78: 563-578")
@@ -168,7 +181,25 @@ class RobustDesign(Open):
             raise ModelError(f"entry is True or False, not {self.entry!r}.")
         if self.leave is None and self.stay_away not in (None, "~ 1"):
             raise ModelError("With leave=None no animal is away, so stay_away takes no formula.")
-        return Survival() if self.leave is None else Emigration(is_random=self.stay_away is None)
+        if self.entry is not None and self.f is not None:
+            raise ModelError("With f, entry follows from recruitment. Leave entry= out.")
+        away = Emigration(is_random=self.stay_away is None, enters_away=self.f is not None)
+        process = self._with_states(Survival() if self.leave is None else away)
+        if process != Survival():  # Survival over no time is 1 as it is.
+            process = InPeriods(process)
+        return process if self.f is None else WithRecruits(process)
+
+    @property
+    def _parsed(self) -> OpenSettings:
+        settings = super()._parsed
+        wanted = {"entry": self.entry, "initial": settings.has_states}
+        shares = {name: parse_formula("~ 0 + time") for name in wanted if wanted[name]}
+        for name in ("phi", "f") if self.f is not None and settings.has_states else ():
+            if "state" in settings.formulas[name].variables:
+                raise ModelError(
+                    f"With f, the population grows as one, so {name} cannot use state."
+                )
+        return settings._replace(formulas=settings.formulas | shares, counted=True)
 
     def _bind(self, data: Histories) -> Bound:
         bound = super()._bind(data)
@@ -177,71 +208,32 @@ class RobustDesign(Open):
         ]
         return replace(bound, revisions=is_open)
 
-    def _checked_intervals(self) -> float | tuple[float, ...] | None:
-        return checked_intervals(self.intervals, may_be_zero=True)
-
     def _adapted(self, data: Histories) -> tuple[OpenSettings, Histories]:
-        check_histories(data, layouts=self._fieldwork.layouts)
-        settings = self._in_periods(data.secondary, "read_histories")
-        if sum(settings.secondary) != len(data.occasions):
+        settings, data = super()._adapted(data)
+        firsts = np.cumsum([0, *settings.secondary[:-1]])
+        highest = np.maximum.reduceat(data.histories, firsts, axis=1)
+        differs = data.histories != np.repeat(highest, settings.secondary, axis=1)
+        for row, occasion in np.argwhere(differs & (data.histories > 0)):
             raise DataError(
-                f"intervals= makes {sum(settings.secondary)} occasions, but {data._origin.source} "
-                f"has {len(data.occasions)}."
+                f"{data._origin.where(row, data._origin.columns[occasion])}: this animal has two "
+                "states in one period, but moves only between periods. Give it one of them."
             )
-        gaps = tuple(filter(None, data.intervals or ())) if data.secondary else ()
-        return settings, with_origin(data, secondary=settings.secondary, intervals=gaps or None)
+        return settings, data
 
-    def _designed(self, design: StudyDesign) -> tuple[OpenSettings, StudyDesign]:
-        settings = self._in_periods(checked_secondary(design.get("secondary")), "the design")
-        rest = {name: given for name, given in design.items() if name != "secondary"}
-        if rest.setdefault("occasions", sum(settings.secondary)) != sum(settings.secondary):
-            raise ModelError("The design's occasions= is not the sum of its secondary=.")
-        by_occasion = for_each_occasion(design.get("occasion_covariates"), settings.secondary)
-        return settings, rest | {"occasion_covariates": by_occasion}
-
-    def _in_periods(self, secondary: tuple[int, ...] | None, source: str) -> OpenSettings:
-        settings, intervals = (
-            self._parsed._replace(counted=True),
-            np.atleast_1d(self.intervals or 1),
-        )
-        if not intervals.all():
-            stated, gaps = (
-                from_intervals(intervals.tolist()),
-                tuple(intervals[intervals > 0].tolist()),
-            )
-            if secondary not in (None, stated):
-                raise ModelError(
-                    f"The zeros in intervals= give periods of {list(stated)}, not "
-                    f"{list(secondary or ())}."
-                )
-            secondary, settings = stated, settings._replace(intervals=gaps or None)
-        if secondary is None:
+    def _in_periods(self, settings: OpenSettings, occasions: int, source: str) -> OpenSettings:
+        if not settings.secondary:
             raise ModelError(
                 "RobustDesign needs the number of occasions in each period. Give them to "
                 f"{source}, as in secondary=[5, 4, 5]. With one occasion in each, use CJS."
             )
-        entry = {"entry": parse_formula("~ 0 + time")} if self.entry else {}
-        settings = settings._replace(secondary=secondary, formulas=settings.formulas | entry)
-        return settings if len(secondary) > 1 else _in_one_period(settings)
+        if len(settings.secondary) > 1:
+            return settings
+        if settings.has_states:
+            raise ModelError("psi needs two or more periods. For one, use Closed with groups.")
+        note = "with one period, there is only p to estimate beside abundance"
+        return in_one_period(settings, Stay())._replace(notes=(note,))
 
     def _settings(self) -> dict[str, Any]:
         """None is not their default, so it must be kept."""
         entry = {} if self.entry is None else {"entry": self.entry}
         return super()._settings() | {"leave": self.leave, "stay_away": self.stay_away} | entry
-
-
-def _in_one_period(settings: OpenSettings) -> OpenSettings:
-    """Without the rates that need a second."""
-    others = tuple(name for name in settings.rates if name != "p")
-
-    def of_capture(given: Mapping[str, Any]) -> dict[str, Any]:
-        return {name: value for name, value in given.items() if not name.startswith(others)}
-
-    return settings._replace(
-        process=Stay(),
-        formulas={"p": settings.formulas["p"]},
-        effects=tuple(name for name in settings.effects if name == "p"),
-        priors=of_capture(settings.priors),
-        fixed=of_capture(settings.fixed),
-        notes=("with one period, there is only p to estimate beside abundance",),
-    )

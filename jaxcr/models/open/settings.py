@@ -18,7 +18,7 @@ _FROM_MARKING = "cohort", "Cohort", "transient"
 
 class OpenSettings(NamedTuple):
     process: Process
-    formulas: dict[str, Formula]  # Each rate's; and those of any of psi, initial and entry.
+    formulas: dict[str, Formula]  # Each rate's; and those of any choices, psi and entry.
     kinds: Mapping[str, str]
     intervals: float | tuple[float, ...] | None
     priors: Priors
@@ -47,19 +47,37 @@ class OpenSettings(NamedTuple):
         return sole_survival(self.process.rates)
 
     @property
+    def choices(self) -> list[str]:
+        return [own.name for own in self.process.choices if own.name in self.formulas]
+
+    @property
     def has_states(self) -> bool:
         return "psi" in self.formulas
 
     @property
     def has_entries(self) -> bool:
-        """Whether it models when the unmarked enter. Otherwise each is there at once."""
-        return self.counted and not self.secondary
+        """Whether it models when the unmarked enter, and so has an N for the whole study."""
+        has_recruits = any(rate.kind == "recruitment" for rate in self.process.rates)
+        return self.counted and (has_recruits or not self.secondary)
+
+    @property
+    def has_pools(self) -> bool:
+        """Whether it counts the unmarked of each period apart, given who was first caught then."""
+        return self.counted and not self.has_entries
+
+    @property
+    def models_first_records(self) -> bool:
+        return self.counted or self.fieldwork.has_sites
+
+    @property
+    def has_ages(self) -> bool:
+        """Not if the unmarked are followed, whose age is unknown."""
+        return not (self.has_entries or self.fieldwork.has_sites)
 
     @property
     def request(self) -> Request:
-        # The age of an animal that is not yet marked is unknown.
-        built_in = ["time", "Time"] if self.has_entries else ["time", "Time", "age", "Age"]
-        optional = ["B", MIXTURE, *([] if self.has_entries else _FROM_MARKING)]
+        built_in = ["time", "Time", "age", "Age"] if self.has_ages else ["time", "Time"]
+        optional = ["B", MIXTURE, *(_FROM_MARKING if self.has_ages else [])]
         if self.has_states:
             built_in, optional = [*built_in, "state"], [*optional, "move", "to"]
         if self.secondary:
@@ -79,7 +97,7 @@ class OpenSettings(NamedTuple):
     def by_age(self) -> bool:
         """Whether it may matter when an animal was marked."""
         names = {"age", "Age", *_FROM_MARKING} & set(self.request.names)
-        return not self.has_entries and bool(names)
+        return self.has_ages and bool(names)
 
     @property
     def has_two_ages(self) -> bool:

@@ -50,7 +50,9 @@ class SimulatedAnimals(NamedTuple):
 
 def simulator(truth: Truth, settings: OpenSettings, design: StudyDesign) -> Simulator:
     truth = {**settings.fixed, **truth}
-    for name in {"psi", "initial", "entry"} & truth.keys():  # A whole matrix has its own cells.
+    for name in (
+        settings.formulas.keys() - settings.rates.keys()
+    ) & truth.keys():  # A whole matrix has its own cells.
         truth = {key: x for key, x in truth.items() if not key.startswith(f"{name}[")}
     layout, shared = _layout(settings._replace(priors={}, fixed=truth), truth, design)
     for grid in layout.linears.values():
@@ -65,6 +67,9 @@ def simulator(truth: Truth, settings: OpenSettings, design: StudyDesign) -> Simu
             raise ModelError(f"The true {name} must be 0 for the moves that are forbidden.")
     if settings.has_entries:
         numbers = np.reshape(true_totals(truth, is_grouped), (-1, 1, 1))
+    elif settings.fieldwork.has_sites:
+        sites = whole_number("sites", design["sites"], 1, MOST_ANIMALS)
+        numbers = np.full((layout.variables.sizes[0], 1, 1), sites)
     else:
         numbers = _releases(layout, design["releases"])
     settings.fieldwork.schedule(design, np.zeros((0, len(shared)), int), np.zeros(0))
@@ -113,7 +118,8 @@ def _layout(
         check_design(design, ["occasions"], optional)
         groups = unpack(truth, "N_group") if "N_group" in truth else []
     else:
-        check_design(design, ["occasions", "releases"], [*optional, "groups"])
+        size = "sites" if settings.fieldwork.has_sites else "releases"
+        check_design(design, ["occasions", size], [*optional, "groups"])
         groups = _labels("groups", design["groups"], 2) if "groups" in design else []
     states = design.get("states", _last_length(truth.get("psi"))) if settings.has_states else 1
     if "states" not in design and states is not None:
@@ -125,7 +131,7 @@ def _layout(
     variables = implied_variables(settings.request, truth, shared, groups)
     sampled = np.tile(settings.fieldwork.sampled(occasions), (variables.sizes[0], 1))
     process = settings.process.for_codes(tuple(_labels("states", states, 1)))
-    labels, chain = tuple(range(1, occasions + 1)), chain_of(process, settings.counted)
+    labels, chain = tuple(range(1, occasions + 1)), chain_of(process, settings.models_first_records)
     return OpenLayout(settings, labels, chain, sampled, variables, variables), shared
 
 
@@ -150,7 +156,9 @@ def _labels(name: str, given: Any, least: int) -> list[str]:
 def _releases(layout: OpenLayout, given: Any) -> np.ndarray:
     """(groups, occasions, events). None is marked on the last occasion unless the user says so."""
     timetable, marks = layout.timetable, layout.chain.marks
-    if layout.chain.marks_by_chance:  # Then it is not the user who shares them out.
+    if (
+        layout.chain.marks_by_chance or layout.chain.has_entry
+    ):  # Then it is not the user who shares them out.
         marks = np.arange(len(marks)) == np.argmax(marks)
     steps = len(timetable.labels)
     states = marks.sum()
@@ -192,7 +200,7 @@ def _simulate(
         sampled = layout.settings.fieldwork.schedule(design, since_marking, _left(layout, places))
         return SimulatedAnimals(places, carried, start[rows], first_event[rows], sampled)
 
-    must_be_seen = layout.timetable.is_robust
+    must_be_seen = layout.settings.has_pools
     lived = lives(layout, predictors, resolved, animals, len(start), must_be_seen, rng)
     return recorded(layout, *lived, shared)
 
@@ -238,9 +246,11 @@ def lives(
 def recorded(
     layout: OpenLayout, animals: SimulatedAnimals, histories: np.ndarray, shared: pd.DataFrame
 ) -> Histories:
-    """The data of those that were seen."""
-    fieldwork, seen = layout.settings.fieldwork, histories.any(axis=1)
-    columns = as_columns(layout.variables, animals.places, animals.numbers, histories > 0)
+    """The data of those that were seen, or of all sites."""
+    fieldwork = layout.settings.fieldwork
+    is_measured = (histories > 0) | fieldwork.has_sites
+    seen = is_measured.any(axis=1)
+    columns = as_columns(layout.variables, animals.places, animals.numbers, is_measured)
     data = replace(
         simulated(histories[seen], columns, shared),
         states=layout.chain.codes,
@@ -275,7 +285,7 @@ def _histories(
     histories = simulated_histories(
         layout.chain, chances[0], start, first_event, rng, chances[1:], timetable.responses
     )
-    if not timetable.is_robust:
+    if not layout.settings.has_pools:
         return histories
     # One that is first caught in another period is of another pool.
     return (

@@ -49,7 +49,7 @@ def state_chances(
     is_early = np.arange(len(data.occasions)) < records.cohorts[:, None]
     is_late = records.histories[:, ::-1].cumsum(axis=1)[:, ::-1] == 0
     is_known_dead = layout.chain.is_final[records.histories].any(axis=1)
-    chances[is_early & (not settings.has_entries)] = np.nan
+    chances[is_early & settings.has_ages] = np.nan
     chances[is_late & (records.removed & ~is_known_dead)[:, None]] = np.nan
     labels = [label for block in layout.chain.process.states.values() for label in block]
     coords = {

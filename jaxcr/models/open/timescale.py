@@ -133,10 +133,10 @@ class Conversion:
         return self._rescaled(coefficients, 1 / self.interval, log_phi, jnp)
 
     def per_interval(
-        self, coefficients: Array, log_phi: Array | None = None
+        self, coefficients: Array, log_phi: Array | None = None, xp: ModuleType = np
     ) -> tuple[Array, Array]:
-        """The inverse, on the host, for coefficients along the last axis."""
-        return self._rescaled(coefficients, self.interval, log_phi, np)
+        """The inverse, for coefficients along the last axis."""
+        return self._rescaled(coefficients, self.interval, log_phi, xp)
 
     def _rescaled(
         self, coefficients: Array, power: Array, log_phi: Array | None, xp: ModuleType
@@ -181,12 +181,12 @@ class PerUnit(Coefficients):
     def build(
         cls, own: Coefficients, conversion: Conversion, survival: MeanSurvival | None = None
     ) -> "PerUnit":
-        return cls(own.maps, own.levelling, conversion, survival)
+        return cls(own.name, own.maps, own.levelling, conversion, survival)
 
-    def __call__(self, values: Values) -> Float[Array, " columns"]:
+    def from_sources(self, values: Values) -> Float[Array, " columns"]:
         assert self.conversion is not None
         log_phi = self.survival(values) if self.survival else None
-        return self.conversion.per_unit(super().__call__(values), log_phi)[0]
+        return self.conversion.per_unit(super().from_sources(values), log_phi)[0]
 
     def undone(self, vectors: Float[Array, "draws columns"], others: Values) -> Array:
         assert self.conversion is not None

@@ -10,6 +10,7 @@ import shapely
 from jaxcr.contracts import Offers
 from jaxcr.contracts.assessment import Itemised
 from jaxcr.contracts.empirical import Empirical
+from jaxcr.contracts.likelihood import Parameters
 from jaxcr.contracts.model import Alternative, Bound, Revision
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.spatial.habitat import is_rectangle
@@ -67,6 +68,7 @@ def bind(settings: SpatialSettings, data: Spatial) -> Bound:
         order=(*totals, *terms),
         dims=dims,
         coords=coords,
+        parameters=Parameters(list(layout.linears.values())),
         units={"sigma": data.unit} | dict.fromkeys(_DENSITIES, "per km²"),
         warnings=checks.doubts(study),
         forewarnings=cautions.size_doubts(

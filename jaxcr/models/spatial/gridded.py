@@ -12,6 +12,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Float
 
 from jaxcr.contracts.empirical import Empirical
+from jaxcr.contracts.likelihood import log_unseen
 from jaxcr.contracts.population import discrepancy, finite_or_impossible
 from jaxcr.design.abundance import drawn_totals
 from jaxcr.design.arrays import Array, Values, hosted, pytree
@@ -119,6 +120,11 @@ class Gridded:
         log_animals, log_p = self._integrals(*self.core.resolve(values))
         log_density += self.core.animals.weights @ log_animals
         return finite_or_impossible(log_density + self.core.abundance.log_summed(log_p)), log_p
+
+    def log_likelihood(self, values: Values) -> Array:
+        core = self.core
+        log_animals, log_p = self._integrals(*core.resolve(values))
+        return core.animals.weights @ log_animals + log_unseen(values, core.abundance.seen, log_p)
 
     def log_records(self, values: Values) -> Array:
         return self._integrals(*self.core.resolve(values))[0]

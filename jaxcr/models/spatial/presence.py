@@ -33,7 +33,7 @@ Hazards = Float[Array, "rows visits nodes"]
 
 
 def life_chain() -> MarkovChain:
-    return chain_of(Survival(), counted=True)
+    return chain_of(Survival(), has_entry=True)
 
 
 @pytree
