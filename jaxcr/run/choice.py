@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxcr.contracts import Offers
 from jaxcr.errors import ModelError, listed, suggest
+from jaxcr.run.auto import Batched
 from jaxcr.run.chains import Schedule
 from jaxcr.run.conjugate import Exact, GibbsMethod
 from jaxcr.run.hamiltonian import HMC, NUTS
 from jaxcr.run.imputation import RJMCMC, Augmentation
-from jaxcr.run.marginal import Batched
 from jaxcr.run.markov_basis import MarkovBasis
 from jaxcr.run.mcwm import MCMH, MCWM
 from jaxcr.run.method import Method, Setup, Unsuitable

@@ -15,8 +15,9 @@ from jaxcr.run.accuracy import settle
 from jaxcr.run.chains import Chains, Schedule, flat
 from jaxcr.run.choice import set_up
 from jaxcr.run.density import Density
-from jaxcr.run.method import draws_for, sample
+from jaxcr.run.method import sample
 from jaxcr.run.pilot import Pilot, climber_for, run_pilot
+from jaxcr.run.policy import draws_for
 from jaxcr.samplers.independence import Independence
 from jaxcr.samplers.proposal import Proposal
 
@@ -91,7 +92,7 @@ def _proposed(pilot: Pilot, schedule: Schedule) -> np.ndarray:
     """The log weights of fresh proposals."""
     sampler = Independence(pilot.target, pilot.proposal)
     chains = Chains(sampler, pilot.starts, 0, schedule, "evidence", bare=True)
-    return flat(chains.run(draws_for(sampler, 25_000, 10_000, 1_500)).reports["log_weight"])
+    return flat(chains.run(draws_for(sampler.work, 25_000, 10_000, 1_500)).reports["log_weight"])
 
 
 _log_densities = jax.jit(jax.vmap(Proposal.log_density, (None, 0)))

@@ -11,28 +11,20 @@ import numpy as np
 from jaxcr.contracts import Offers, offered
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.errors import ModelError
-from jaxcr.run import convergence
+from jaxcr.run import convergence, policy
 from jaxcr.run.accuracy import refine
 from jaxcr.run.adaptation import Tuned, warm_up
 from jaxcr.run.basins import Basins
 from jaxcr.run.chains import Chains, Schedule, Starts, Trace, flat
 from jaxcr.run.device import batched
 from jaxcr.run.hardware import Scope, entering, scope
-from jaxcr.run.method import ENOUGH, Method, Review, Setup, warmup_or
+from jaxcr.run.method import Attempts, Method, Review, Setup, first_of, warmup_or
 from jaxcr.run.mode import Mode
 from jaxcr.run.pilot import Pilot, climber_for, is_large, run_pilot, survey
 from jaxcr.run.search import Search
 
 if TYPE_CHECKING:
     from jaxcr.samplers.hamiltonian import Hamiltonian
-
-_WARMUP = 272  # The most paths of each chain, by default.
-_RETRIES = 3  # With shorter steps, after divergences.
-_SHORTER = 0.6
-_SPARE_WORK = 30_000_000  # Of each chain. Cheap draws go on for so long, beyond what is enough.
-_MOST_DRAWS = 5_000
-_LEAST_BFMI = 0.3
-_STUCK = 0.02  # The ESS, as a share of the draws, under which fixed paths have failed.
 
 
 @dataclass(frozen=True)
@@ -66,7 +58,7 @@ class HMC(Method):
     def _setup(self, offers: Offers, schedule: Schedule) -> Setup:
         target = offered(offers.marginal)
         if not is_large(target):
-            return self._after(run_pilot(target, schedule), schedule)
+            return first_of(self._after(run_pilot(target, schedule), schedule))
         ahead = partial(self._compile, target, schedule, scope())
         compiling = threading.Thread(target=ahead, daemon=True)
         if not batched() and not target.rule:  # A rule may yet be refined, and change the program.
@@ -75,12 +67,41 @@ class HMC(Method):
         if compiling.is_alive():
             compiling.join()
         tuned = self._at_first(target, Basins.around(search), _near(search, schedule))
-        return self._ready(warm_up(tuned, warmup_or(_WARMUP, schedule), schedule), schedule)
+        return first_of(self._attempts(tuned, schedule))
 
-    def _after(self, pilot: Pilot, schedule: Schedule, reason: str = "") -> Setup:
+    def _after(self, pilot: Pilot, schedule: Schedule, reason: str = "") -> Attempts:
         """From what a pilot has found."""
-        tuned = self._at_first(pilot.target, pilot.basins, pilot.starts)
-        return self._ready(warm_up(tuned, warmup_or(_WARMUP, schedule), schedule), schedule, reason)
+        return self._attempts(
+            self._at_first(pilot.target, pilot.basins, pilot.starts), schedule, reason
+        )
+
+    def _attempts(self, tuned: Tuned, schedule: Schedule, reason: str = "") -> Attempts:
+        """Tune, sample and judge. There is always a last verdict, so it never returns."""
+        tuned = warm_up(tuned, warmup_or(policy.HMC_WARMUP, schedule), schedule)
+        method, retries = self, policy.RETRIES
+        trace = yield method._paths(tuned, reason, has_spare=True)
+        while True:
+            checked = refine(tuned.target, flat(trace.positions))
+            going_on = tuned.from_the_ends_of(trace)
+            if checked.target is not tuned.target:
+                tuned = replace(going_on, target=checked.target)
+            elif trace.stats["diverging"].any() and retries and self.target_acceptance is None:
+                better = going_on.with_metrics_from(tuned.slopes(trace))[0]
+                tuned, retries = (
+                    replace(better, step_size=policy.SHORTER * tuned.step_size),
+                    retries - 1,
+                )
+            elif not isinstance(method, NUTS) and _mixes_poorly(trace):
+                method, retries = NUTS(self.target_acceptance), 1
+                reason = "chosen because paths in lockstep mixed poorly"
+                better = going_on.with_metrics_from(going_on.slopes(trace))[0]
+                tuned = replace(better, kind=method._kind())
+            else:
+                details, warnings = _about_the_paths(trace)
+                trace = yield Review(None, details, checked.warnings + warnings)
+                continue
+            # NUTS's draws cost more than the tuning of other paths suggests.
+            trace = yield method._paths(tuned, reason, has_spare=method is self)
 
     def _kind(self) -> "type[Hamiltonian]":
         from jaxcr.samplers.hamiltonian import Lockstep  # Importing BlackJAX starts the backend.
@@ -103,62 +124,20 @@ class HMC(Method):
             tuned = self._at_first(target, Basins.around(search), _near(search, own))
             Chains(tuned.sampler(), tuned.starts, 0, own, "").compile()
 
-    def _ready(
-        self,
-        tuned: Tuned,
-        schedule: Schedule,
-        reason: str = "",
-        retries: int = _RETRIES,
-        *,
-        long_paths: bool = False,
-    ) -> Setup:
-        """With `long_paths`, draws will cost more than their tuning suggests, so none are spare."""
-        again = partial(self._ready, schedule=schedule, reason=reason, long_paths=long_paths)
-
-        def review(trace: Trace) -> Review:
-            checked = refine(tuned.target, flat(trace.positions))
-            going_on = tuned.from_the_ends_of(trace)
-            if checked.target is not tuned.target:
-                finer = replace(going_on, target=checked.target)
-                return Review(again(finer, retries=retries))
-            if trace.stats["diverging"].any() and retries and self.target_acceptance is None:
-                better = going_on.with_metrics_from(tuned.slopes(trace))[0]
-                shorter = replace(better, step_size=_SHORTER * tuned.step_size)
-                return Review(again(shorter, retries=retries - 1))
-            instead = self._instead(going_on, trace, schedule)
-            if instead is not None:
-                return Review(instead)
-            details, warnings = _about_the_paths(trace)
-            return Review(details=details, warnings=checked.warnings + warnings)
-
-        leaps = tuned.path_length / tuned.step_size + 1
-        is_cheap = not is_large(tuned.target) and not long_paths
-        spare = is_cheap * _SPARE_WORK / (leaps * (tuned.target.work + 200))
+    def _paths(self, tuned: Tuned, reason: str, has_spare: bool) -> Setup:
+        work = (tuned.path_length / tuned.step_size + 1) * (tuned.target.work + 200)
+        spare = policy.SPARE_WORK / work if has_spare and not is_large(tuned.target) else 0
         bent = "ridges straightened" if tuned.metrics[0].is_bent else ""
         return Setup(
             self._name,
             tuned.sampler(),
             tuned.starts,
             warmup=4,
-            draws=int(min(spare, _MOST_DRAWS)),
+            draws=int(min(spare, policy.MOST_SPARE)),
             details=(self._title, tuned.target.rule, bent, reason),
-            review=review,
             basins=tuned.basins,
-            ess=ENOUGH,
+            ess=policy.ENOUGH,
         )
-
-    def _instead(self, tuned: Tuned, trace: Trace, schedule: Schedule) -> Setup | None:
-        """NUTS, if a long run shows that paths of one length do not cross this posterior."""
-        chains, draws, _ = trace.positions.shape
-        if draws < 2_000:
-            return None
-        ess = min(own.ess for own in convergence.check({"all": trace.positions})["all"])
-        if ess > _STUCK * chains * draws:
-            return None
-        nuts = NUTS(self.target_acceptance)
-        tuned = replace(tuned.with_metrics_from(tuned.slopes(trace))[0], kind=nuts._kind())
-        reason = "chosen because paths in lockstep mixed poorly"
-        return nuts._ready(tuned, schedule, reason, retries=1, long_paths=True)
 
 
 @dataclass(frozen=True)
@@ -179,8 +158,14 @@ class NUTS(HMC):
 
         return NoUTurn
 
-    def _instead(self, tuned: Tuned, trace: Trace, schedule: Schedule) -> None:
-        return None
+
+def _mixes_poorly(trace: Trace) -> bool:
+    """Whether a long run shows that paths of one length do not cross this posterior."""
+    chains, draws, _ = trace.positions.shape
+    if draws < policy.TO_SHOW_STUCK:
+        return False
+    ess = min(check.ess for check in convergence.check({"all": trace.positions})["all"])
+    return ess <= policy.STUCK * chains * draws
 
 
 def _near(search: Search, schedule: Schedule) -> Starts:
@@ -209,9 +194,9 @@ def _about_the_paths(trace: Trace) -> tuple[tuple[str, ...], tuple[str, ...]]:
             f"{diverging.sum():.0f} of {diverging.size:,} steps diverged, so part of the posterior "
             f"may be missed. Use method=jaxcr.NUTS(target_acceptance=0.99), {advice}"
         )
-    if bfmi < _LEAST_BFMI and energy.shape[1] >= 100:
+    if bfmi < policy.LEAST_BFMI and energy.shape[1] >= 100:
         warnings.append(
             f"The chains move slowly between levels of energy: the BFMI is {bfmi:.2f}, and should "
-            f"be at least {_LEAST_BFMI}. The tails may be missed. Use {advice}"
+            f"be at least {policy.LEAST_BFMI}. The tails may be missed. Use {advice}"
         )
     return details, tuple(warnings)

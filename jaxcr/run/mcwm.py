@@ -15,8 +15,9 @@ from jaxcr.integrate import montecarlo
 from jaxcr.integrate.nodes import Integrals
 from jaxcr.run import noise
 from jaxcr.run.chains import Schedule
-from jaxcr.run.method import Method, Setup, draws_for, warmup_or
+from jaxcr.run.method import Method, Setup, warmup_or
 from jaxcr.run.pilot import Pilot, run_pilot
+from jaxcr.run.policy import draws_for
 from jaxcr.samplers.base import Sampler
 from jaxcr.samplers.mcmh import KeepingNodes
 from jaxcr.samplers.mcwm import BlockwiseMCWM
@@ -92,7 +93,7 @@ class MCWM(Method):
             f"approximate: sd up to {distortion.inflation:.1%} too large",
         )
         warnings = () if distortion.within(*_TOLERATED) else (self._too_few(size, distortion),)
-        draws = draws_for(sampler, 10_000, 10_000, 2_000 if self.collapse else 5_000)
+        draws = draws_for(sampler.work, 10_000, 10_000, 2_000 if self.collapse else 5_000)
         return Setup(
             self._name, sampler, starts, warmup, draws, details, warnings, basins=pilot.basins
         )

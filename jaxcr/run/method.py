@@ -1,7 +1,7 @@
 """A method sets a sampler up, and reviews what it drew."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
@@ -12,17 +12,10 @@ from jaxcr.contracts import Offers
 from jaxcr.design.abundance import LOG_P_SEEN
 from jaxcr.design.arrays import Values
 from jaxcr.errors import ModelError
-from jaxcr.run import convergence, traced_mixing
+from jaxcr.run import convergence, policy, traced_mixing
 from jaxcr.run.basins import Basins
 from jaxcr.run.chains import Chains, Ends, Schedule, Starts, Trace
 from jaxcr.samplers.base import Sampler
-
-COSTLY = 10_000  # The work of a step beyond which a run is short by default.
-DEAR = 50_000  # And beyond which it makes no more draws than are enough.
-_VERY_COSTLY = 1_000_000
-ENOUGH = 1_000  # The bulk and tail ESS at which such a run stops.
-_SHORTEST = 2_500
-_LONGEST = 16  # Times its usual length, for a run that has not converged.
 
 Derive = Callable[[Values], Values]
 """From the sampled values to all that users see, as `Bound.derive` gives it."""
@@ -57,6 +50,25 @@ class Setup:
     ceiling: np.ndarray | None = None  # The largest N in each group that the sampler has room for.
     ess: int | None = None  # If given, the run goes on from `draws` until it has so many.
     least_draws: int = 0  # For each of four chains, however few the ESS needs.
+
+
+Attempts = Generator[Setup | Review, Trace, None]
+"""A method as a loop. It yields a setup and is sent its draws. It then yields another setup to run
+instead; or else a review, and is sent the longer draws if the run goes on."""
+
+
+def first_of(attempts: Attempts) -> Setup:
+    """The first setup, whose review carries the loop on."""
+
+    def reviewed(setup: Setup | Review) -> Setup:
+        assert isinstance(setup, Setup)
+        return replace(setup, review=review)
+
+    def review(trace: Trace) -> Review:
+        verdict = attempts.send(trace)
+        return verdict if isinstance(verdict, Review) else Review(reviewed(verdict))
+
+    return reviewed(next(attempts))
 
 
 class Outcome(NamedTuple):
@@ -110,7 +122,9 @@ def _attempt(
     while True:
         trace = chains.run(draws, progress)
         # A review costs some evaluations of the density. Where those are dear, it can wait.
-        is_reviewed = not progress or setup.sampler.work <= DEAR or "diverging" in trace.stats
+        is_reviewed = (
+            not progress or setup.sampler.work <= policy.DEAR or "diverging" in trace.stats
+        )
         if is_reviewed:
             retry, details, warnings = setup.review(trace)
             if retry is not None:
@@ -126,7 +140,7 @@ def _attempt(
             warnings += goal.warnings(worst) if schedule.ess else ()
             break
         # A short run's shortfall is rough, so the dearer a draw is, the sooner is the next look.
-        most = 1.15 if setup.sampler.work > _VERY_COSTLY else 8 if schedule.ess else 1.6
+        most = 1.15 if setup.sampler.work > policy.VERY_COSTLY else 8 if schedule.ess else 1.6
         longer = min(max(goal.shortfall(worst), 1.2), most)
         draws, progress = (
             chains.rounded(min(round(draws * longer), goal.most_draws)),
@@ -160,14 +174,14 @@ def _plan(setup: Setup, schedule: Schedule) -> tuple[int, convergence.Goal | Non
     """The draws of each chain to begin with; and when to stop, unless it is after those."""
     if schedule.draws:
         return schedule.draws, None
-    draws = min(setup.draws, max(4 * setup.draws // schedule.chains, _SHORTEST))
+    draws = min(setup.draws, max(4 * setup.draws // schedule.chains, policy.SHORTEST))
     ess = schedule.ess or setup.ess
     if not ess:
         return draws, convergence.Goal(
-            convergence.LEAST_ESS, convergence.LEAST_ESS, _LONGEST * draws
+            convergence.LEAST_ESS, convergence.LEAST_ESS, policy.LONGEST * draws
         )
     least = max(round(max(1.3 * ess, 4 * setup.least_draws) / schedule.chains), 50)
-    most = max(4 * draws, 10 * least, 0 if schedule.ess else 4 * _SHORTEST)
+    most = max(4 * draws, 10 * least, 0 if schedule.ess else 4 * policy.SHORTEST)
     if schedule.ess:
         return least, convergence.Goal(ess, convergence.LEAST_ESS, most)
     return max(draws, least), convergence.Goal(ess, ess, most)
@@ -175,8 +189,3 @@ def _plan(setup: Setup, schedule: Schedule) -> tuple[int, convergence.Goal | Non
 
 def warmup_or(default: int, schedule: Schedule) -> int:
     return default if schedule.warmup is None else schedule.warmup
-
-
-def draws_for(sampler: Sampler, cheap: int, usual: int, costly: int) -> int:
-    """Many draws where they take a moment, and enough where they do not."""
-    return cheap if sampler.work <= 500 else usual if sampler.work <= COSTLY else costly

@@ -1,5 +1,6 @@
 """A first, fast look at the posterior, from which every method takes its settings."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -8,21 +9,17 @@ import numpy as np
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.contracts.population import Population
 from jaxcr.design.randomness import HostRandom
-from jaxcr.run import weights
+from jaxcr.run import policy, weights
 from jaxcr.run.accuracy import refine
 from jaxcr.run.basins import Basins
 from jaxcr.run.chains import Chains, Schedule, Starts, Trace, flat
 from jaxcr.run.climbing import ByDifferences
 from jaxcr.run.device import batched
-from jaxcr.run.method import COSTLY, DEAR
 from jaxcr.run.search import Climber, Search, climbed_again, find_modes, search_from
 from jaxcr.samplers.independence import Independence
 from jaxcr.samplers.proposal import Proposal
 
-_MANY = 15  # From so many parameters on, independent proposals seldom cover a posterior.
-_FEWER_IF_DEAR = 13  # And from these, where a wasted pilot would cost much.
-_ROUNDS, _FOCUSINGS = 5, 3
-_SAMPLE = 4096
+_FOCUSINGS = 3
 _SUSPECTS = 2  # The proposals of greatest weight, from which to climb if the weights are poor.
 
 
@@ -63,7 +60,9 @@ class Pilot:
 
 def is_large(target: Marginal) -> bool:
     """Whether to go by gradients from the start."""
-    return target.space.size >= (_FEWER_IF_DEAR if target.work > DEAR else _MANY)
+    return target.space.size >= (
+        policy.MANY_IF_DEAR if target.work > policy.DEAR else policy.MANY_PARAMETERS
+    )
 
 
 def climber_for(target: Marginal) -> Climber:
@@ -140,13 +139,12 @@ def _around(search: Search, rng: np.random.Generator) -> np.ndarray:
 def _adapt(target: Marginal, proposal: Proposal, basins: Basins, schedule: Schedule) -> Pilot:
     """Fit the proposal to its own weights until it is good enough, or stops getting better."""
     first = basins.search.modes[0]
-    # A small sample serves where points are costly, or are to tune only a short run.
-    short = batched() or target.work > COSTLY
-    small = target.work > DEAR or (short and len(first.position) <= 4)
-    draws = -(-_SAMPLE // schedule.chains // (8 if target.work > 4 * DEAR else 4 if small else 1))
+    draws = math.ceil(
+        policy.pilot_points(target.work, len(first.position), batched()) / schedule.chains
+    )
     starts = Starts(first.position[None], first.summary[None])
     pilots: list[Pilot] = []
-    for _ in range(_ROUNDS):
+    for _ in range(policy.PILOT_ROUNDS):
         chains = Chains(Independence(target, proposal), starts, 0, schedule, "pilot", bare=True)
         trace = chains.run(draws)
         points, summaries, log_weights = reported(trace, "position", "summary", "log_weight")
@@ -158,11 +156,13 @@ def _adapt(target: Marginal, proposal: Proposal, basins: Basins, schedule: Sched
         picks = schedule.rng.choice(len(points), len(points), p=shares)
         pilot = Pilot(target, proposal, found, basins, points[picks], summaries[picks])
         # A fit to the sample loses about so much efficiency by its own error.
-        is_too_few = found.efficiency > max(0.9 - points.shape[1] ** 2 / len(points), 0.6)
-        if found.sound and (found.efficiency > 0.92 or (target.work > DEAR and is_too_few)):
+        is_too_few = found.efficiency > max(0.9 - points.shape[1] ** 2 / len(points), policy.USABLE)
+        if found.sound and (
+            found.efficiency > policy.AMPLE or (target.work > policy.DEAR and is_too_few)
+        ):
             return pilot
         proposal = basins.proposal(points, shares)
-        if found.sound and found.efficiency > 0.6:  # A fit to such weights needs no trial.
+        if found.sound and found.efficiency > policy.USABLE:
             return replace(pilot, proposal=proposal)
         earlier = max((pilot.coverage.efficiency for pilot in pilots), default=0)
         pilots.append(pilot)

@@ -8,8 +8,9 @@ from jaxcr.integrate.nodes import Integrals
 from jaxcr.run import noise
 from jaxcr.run.chains import Schedule, Trace
 from jaxcr.run.mcwm import SIZES, named_rule, sampled
-from jaxcr.run.method import Method, Review, Setup, draws_for, warmup_or
+from jaxcr.run.method import Method, Review, Setup, warmup_or
 from jaxcr.run.pilot import run_pilot
+from jaxcr.run.policy import draws_for
 from jaxcr.samplers.gimh import PseudoMarginal
 
 _MOST_NOISE = 0.5  # The variance of the log likelihood's estimate.
@@ -36,7 +37,7 @@ class GIMH(Method):
             population, pilot.target, pilot.proposal, target.unseen, seen, copies
         )
         details = "grouped independence Metropolis-Hastings", f"K = {size:,} {rule} nodes"
-        warmup, draws = warmup_or(200, schedule), draws_for(sampler, 10_000, 10_000, 2_000)
+        warmup, draws = warmup_or(200, schedule), draws_for(sampler.work, 10_000, 10_000, 2_000)
         starts = pilot.starts_with_totals(population, schedule.rng)
         return Setup(self._name, sampler, starts, warmup, draws, details, (), _review, pilot.basins)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxcr
-from jaxcr.run import imputation, marginal, weights
+from jaxcr.run import auto, imputation, weights
 from tests import oracles, studies
 
 WIDE = replace(studies.MEAN_ONLY, fixed={**studies.MEAN_ONLY.fixed, "x_sd": 9})
@@ -25,13 +25,13 @@ def fit(**settings):
 
 @pytest.mark.long
 def test_a_proposal_that_misses_the_tails_is_fitted_again(monkeypatch):
-    real = marginal.run_pilot
+    real = auto.run_pilot
 
     def narrow(*arguments):
         pilot = real(*arguments)
         return replace(pilot, proposal=weights.single(pilot.centre, pilot.covariance / 100))
 
-    monkeypatch.setattr(marginal, "run_pilot", narrow)
+    monkeypatch.setattr(auto, "run_pilot", narrow)
     result = fit()
     assert result.method == "marginal"
     oracles.assert_matches(result.draws, studies.mean_only_study()[1])
@@ -52,7 +52,7 @@ def test_warns_instead_if_hmc_would_take_too_long(monkeypatch):
     real = weights.single
     monkeypatch.setattr(weights, "single", lambda centre, shape: real(centre, shape / 1000))
     monkeypatch.setattr(weights, "mixture", lambda x, w, shape: real(w @ x, shape / 1000))
-    monkeypatch.setattr("jaxcr.run.marginal._MOST_FOR_HMC", 0)
+    monkeypatch.setattr("jaxcr.run.policy.MOST_FOR_HMC", 0)
     with pytest.warns(jaxcr.FitWarning) as caught:
         assert fit().method == "marginal"
     assert any("tails may be missed" in str(warning.message) for warning in caught)
@@ -71,19 +71,19 @@ def test_quadrature_is_refined_when_the_logit_varies_widely():
 @half_are_uncatchable
 @pytest.mark.long
 def test_the_rule_is_mended_before_the_proposal_is_blamed(monkeypatch):
-    real, blamed = marginal.run_pilot, []
+    real, blamed = auto.run_pilot, []
 
     def coarse_and_narrow(target, schedule):
         pilot = real(target, schedule)
         narrow = weights.single(pilot.centre, pilot.covariance / 100)
         return replace(pilot, target=target, proposal=narrow)
 
-    def improved(pilot, *rest, real=marginal.improved):
+    def improved(pilot, *rest, real=auto.improved):
         blamed.append(pilot.target.rule)
         return real(pilot, *rest)
 
-    monkeypatch.setattr(marginal, "run_pilot", coarse_and_narrow)
-    monkeypatch.setattr(marginal, "improved", improved)
+    monkeypatch.setattr(auto, "run_pilot", coarse_and_narrow)
+    monkeypatch.setattr(auto, "improved", improved)
     jaxcr.fit(WIDE, jaxcr.read_histories(wide_study()), seed=1)
     assert int(re.search(r"(\d+) Gauss", blamed[0])[1]) > 60
 

@@ -77,7 +77,7 @@ class Season(Process):
 
 
 @dataclass(frozen=True)
-class Turnover(Season):
+class Seasons(Season):
     """Between seasons, sites are colonised and left."""
 
     scalable = "colonisation", "extinction"
@@ -162,7 +162,7 @@ class Occupancy(ByPeriod):
 
     @property
     def _process(self) -> Process:
-        return InPeriods(Turnover())
+        return InPeriods(Seasons())
 
     def _adapted(self, data: Histories) -> tuple[OpenSettings, Histories]:
         settings, data = super()._adapted(data)
