@@ -19,8 +19,8 @@ import pandas as pd
 import jaxcr
 from bench import measure
 from bench.device_jobs import Job, Result, jobs
-from jaxcr.run import hardware
-from jaxcr.run.batching import cores
+from jaxcr.inference import hardware
+from jaxcr.inference.batching import cores
 
 _MOST_ERRORS = 5  # Monte Carlo standard errors.
 _ALLOWED = 0.04  # In sd: what MCWM and the integration rules may add.

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import expit
 
 import jaxcr
-from jaxcr.run.batching import cores
+from jaxcr.inference.batching import cores
 
 COLUMNS = ["mean", "sd", "mcse"]
 

@@ -9,8 +9,8 @@ import jaxcr
 from bench import measure
 from bench.cases import WALKS_TRUTH
 from jaxcr.contracts.population import log_chance_seen
-from jaxcr.integrate.deterministic import gauss_hermite
-from jaxcr.run.mcwm import sampled
+from jaxcr.inference.mcwm import sampled
+from jaxcr.integration import gauss_hermite
 
 _ONE = {"N": 2000, "p_Intercept": -3.3, "p_a": 1.0, "a_mean": 0, "a_sd": 1}
 # By dimension: the formula, the truth, the occasions and Gauss-Hermite's order on each axis.

@@ -75,7 +75,7 @@ def _simulated(family: str, count: int) -> tuple[Any, list]:
 def _batched(family: str, count: int, processes: int | None) -> Batch:
     """The whole call, with every fit kept."""
     import jaxcr
-    from jaxcr.run import batching
+    from jaxcr.inference import batching
 
     warnings.simplefilter("ignore", jaxcr.FitWarning)
     model, datasets = _simulated(family, count)

@@ -26,28 +26,28 @@ if TYPE_CHECKING:
     from jaxcr.data.distance.read import read_distances
     from jaxcr.data.histories.read import read_histories
     from jaxcr.data.spatial.read import read_spatial
-    from jaxcr.design.elicit import beta_prior
     from jaxcr.examples import write_examples
+    from jaxcr.inference.augmentation import RJMCMC, Augmentation
+    from jaxcr.inference.hmc.method import HMC, NUTS
+    from jaxcr.inference.markov_basis import MarkovBasis
+    from jaxcr.inference.mcwm import MCWM
+    from jaxcr.models.barker import Barker
+    from jaxcr.models.cjs import CJS
     from jaxcr.models.closed.model import Closed
     from jaxcr.models.custom import Custom
+    from jaxcr.models.dead_encounters import DeadRecovery, LiveDead
     from jaxcr.models.distance.model import Distance
+    from jaxcr.models.hidden_markov import HiddenMarkov
     from jaxcr.models.hypergeometric import Hypergeometric
+    from jaxcr.models.jolly_seber import JollySeber, Pradel
+    from jaxcr.models.known_fates import KnownFate, NestSurvival
     from jaxcr.models.misidentified.matrices import latent_matrices
     from jaxcr.models.misidentified.model import BandReadError, MtAlpha
-    from jaxcr.models.open.barker import Barker
-    from jaxcr.models.open.dead_encounters import DeadRecovery, LiveDead
-    from jaxcr.models.open.hidden_markov import HiddenMarkov
-    from jaxcr.models.open.known_fates import KnownFate, NestSurvival
-    from jaxcr.models.open.model import CJS, JollySeber
-    from jaxcr.models.open.multistate import Multistate
-    from jaxcr.models.open.occupancy import Occupancy
-    from jaxcr.models.open.pradel import Pradel
-    from jaxcr.models.open.robust import RobustDesign
-    from jaxcr.models.spatial.model import SCR, OpenSCR
-    from jaxcr.run.hamiltonian import HMC, NUTS
-    from jaxcr.run.imputation import RJMCMC, Augmentation
-    from jaxcr.run.markov_basis import MarkovBasis
-    from jaxcr.run.mcwm import MCWM
+    from jaxcr.models.multistate import Multistate
+    from jaxcr.models.occupancy import Occupancy
+    from jaxcr.models.robust_design import RobustDesign
+    from jaxcr.models.scr import SCR, OpenSCR
+    from jaxcr.parameters.priors import beta_prior
     from jaxcr.study.calibration import calibrate
     from jaxcr.study.opening import load
     from jaxcr.study.running import run_study
@@ -109,14 +109,14 @@ __all__ = [
 
 _HOMES = {
     "Fit": "api.fit",
-    "HMC": "run.hamiltonian",
-    "NUTS": "run.hamiltonian",
-    "MarkovBasis": "run.markov_basis",
-    "MCWM": "run.mcwm",
-    "RJMCMC": "run.imputation",
-    "Augmentation": "run.imputation",
+    "HMC": "inference.hmc.method",
+    "NUTS": "inference.hmc.method",
+    "MarkovBasis": "inference.markov_basis",
+    "MCWM": "inference.mcwm",
+    "RJMCMC": "inference.augmentation",
+    "Augmentation": "inference.augmentation",
     "Custom": "models.custom",
-    "beta_prior": "design.elicit",
+    "beta_prior": "parameters.priors",
     "calibrate": "study.calibration",
     "compare": "api.comparison",
     "fit": "api.fitting",

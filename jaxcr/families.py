@@ -127,7 +127,7 @@ def _resolved(given: type | str) -> Any:
     return resolve_name(given) if isinstance(given, str) else given
 
 
-_OPEN_FIT = "jaxcr.models.open.fit:OpenFit"
+_OPEN_FIT = "jaxcr.hmm.fit:OpenFit"
 _TIMES = flags.INTERVALS, flags.TYPICAL_INTERVAL
 _SURVIVAL = flags.PHI, flags.P, *_TIMES
 _MOVES = flags.PSI, flags.FORBIDDEN
@@ -145,27 +145,27 @@ _BUILT_IN = (
     ),
     Family("jaxcr.models.hypergeometric:Hypergeometric"),
     Family(
-        "jaxcr.models.open.model:CJS",
+        "jaxcr.models.cjs:CJS",
         _OPEN_FIT,
         settings=(*_SURVIVAL, *_ANIMALS, flags.HETEROGENEITY, *_AGES),
     ),
     Family(
-        "jaxcr.models.open.multistate:Multistate",
+        "jaxcr.models.multistate:Multistate",
         _OPEN_FIT,
         settings=(*_SURVIVAL, *_ANIMALS, *_STATES, *_AGES),
     ),
     Family(
-        "jaxcr.models.open.model:JollySeber",
+        "jaxcr.models.jolly_seber:JollySeber",
         _OPEN_FIT,
         settings=(*_SURVIVAL, *_ANIMALS, *_MOVES, flags.ENTRY, flags.HETEROGENEITY),
     ),
     Family(
-        "jaxcr.models.open.pradel:Pradel",
+        "jaxcr.models.jolly_seber:Pradel",
         _OPEN_FIT,
         settings=(*_SURVIVAL, *_ANIMALS, flags.F, flags.HETEROGENEITY),
     ),
     Family(
-        "jaxcr.models.open.robust:RobustDesign",
+        "jaxcr.models.robust_design:RobustDesign",
         _OPEN_FIT,
         settings=(
             *_SURVIVAL,
@@ -178,31 +178,29 @@ _BUILT_IN = (
         ),
     ),
     Family(
-        "jaxcr.models.open.hidden_markov:HiddenMarkov",
+        "jaxcr.models.hidden_markov:HiddenMarkov",
         _OPEN_FIT,
         settings=(*flags.HIDDEN_MARKOV, *_TIMES, *_ANIMALS, *_AGES),
     ),
-    Family("jaxcr.models.open.known_fates:KnownFate", _OPEN_FIT, settings=_FATES),
+    Family("jaxcr.models.known_fates:KnownFate", _OPEN_FIT, settings=_FATES),
     Family(
-        "jaxcr.models.open.known_fates:NestSurvival",
+        "jaxcr.models.known_fates:NestSurvival",
         _OPEN_FIT,
         settings=(*_FATES, flags.NESTING_DAYS),
     ),
+    Family("jaxcr.models.dead_encounters:DeadRecovery", _OPEN_FIT, settings=(*_FATES, flags.R)),
     Family(
-        "jaxcr.models.open.dead_encounters:DeadRecovery", _OPEN_FIT, settings=(*_FATES, flags.R)
-    ),
-    Family(
-        "jaxcr.models.open.dead_encounters:LiveDead",
+        "jaxcr.models.dead_encounters:LiveDead",
         _OPEN_FIT,
         settings=(*_FATES, flags.P, flags.R, flags.FIDELITY, *_MOVES),
     ),
     Family(
-        "jaxcr.models.open.barker:Barker",
+        "jaxcr.models.barker:Barker",
         _OPEN_FIT,
         settings=(*_FATES, flags.P, flags.R, flags.FIDELITY, *flags.SIGHTINGS),
     ),
     Family(
-        "jaxcr.models.open.occupancy:Occupancy",
+        "jaxcr.models.occupancy:Occupancy",
         _OPEN_FIT,
         settings=(*flags.OCCUPANCY, flags.P, *_TIMES, *_ANIMALS),
     ),
@@ -217,15 +215,15 @@ _BUILT_IN = (
         settings=(*_SURVIVAL, flags.VALIDATION),
     ),
     Family(
-        "jaxcr.models.spatial.model:SCR",
-        "jaxcr.models.spatial.fit:SpatialFit",
+        "jaxcr.models.scr:SCR",
+        "jaxcr.models.scr_fit:SpatialFit",
         SPATIAL_CAPTURES,
         settings=_SPATIAL,
         tables=(flags.SURFACE, flags.CENTRES),
     ),
     Family(
-        "jaxcr.models.spatial.model:OpenSCR",
-        "jaxcr.models.spatial.fit:OpenSpatialFit",
+        "jaxcr.models.scr:OpenSCR",
+        "jaxcr.models.scr_fit:OpenSpatialFit",
         SPATIAL_CAPTURES,
         settings=(flags.PHI, flags.F, flags.INTERVALS, *_SPATIAL),
         tables=(flags.SURFACE, flags.CENTRES),

@@ -50,7 +50,7 @@ def light_heap(request):
 @pytest.fixture
 def gpu(monkeypatch):
     """The CPU stands in for a GPU. All that depends on the device follows from this one answer."""
-    monkeypatch.setattr("jaxcr.run.hardware.gpu_platform", lambda: "cpu")
+    monkeypatch.setattr("jaxcr.inference.hardware.gpu_platform", lambda: "cpu")
 
 
 @pytest.fixture(scope="session")

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 from jaxcr import flags
 from jaxcr.families import Family
-from jaxcr.models.open.fit import OpenFit
-from jaxcr.models.open.model import Open
-from jaxcr.models.open.process import UNSEEN, Process, Rate, one_each
-from jaxcr.models.open.survival import CAPTURE, SURVIVAL
+from jaxcr.hmm.fit import OpenFit
+from jaxcr.hmm.model import Open
+from jaxcr.hmm.process import UNSEEN, Process, Rate, one_each
+from jaxcr.hmm.survival import CAPTURE, SURVIVAL
 
 REPORTING = Rate("r", "interval", plot="reporting", meaning="chance that a death is reported")
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxcr
-from jaxcr.run.choice import suited
+from jaxcr.inference.choice import suited
 from tests import oracles, spatial_oracles
 
 pytestmark = pytest.mark.slow
@@ -83,10 +83,10 @@ def test_each_method_agrees_with_the_default_or_says_why_not(name, kind, monkeyp
     model, data = MODELS[name][0], data_for(name, kind)
     # Left alone, K, M and the cells grow until a case takes minutes. A method that is held back
     # must warn of it.
-    monkeypatch.setattr("jaxcr.run.mcwm.SIZES", (64, 256))
-    monkeypatch.setattr("jaxcr.run.pseudo_marginal.SIZES", (64, 256))
+    monkeypatch.setattr("jaxcr.inference.mcwm.SIZES", (64, 256))
+    monkeypatch.setattr("jaxcr.inference.pseudo_marginal.SIZES", (64, 256))
     if kind in HISTORIES:
-        monkeypatch.setattr("jaxcr.run.imputation._MOST_CHOSEN", 512)
+        monkeypatch.setattr("jaxcr.inference.augmentation._MOST_CHOSEN", 512)
     if name == "SCR" and kind in HISTORIES:
         model = replace(model, spacing=0.2)
     if (name, kind) in REFUSED:

@@ -13,8 +13,8 @@ from scipy import linalg, special, stats
 import jaxcr
 from bench import defaults, sparse_studies
 from jaxcr.api.settling import settle
-from jaxcr.models.open.spans import Spans
-from jaxcr.run.hardware import running_on
+from jaxcr.hmm.spans import Spans
+from jaxcr.inference.hardware import running_on
 from tests import oracles
 
 long = pytest.mark.long

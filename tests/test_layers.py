@@ -11,20 +11,9 @@ from jaxcr.families import FAMILIES
 
 ROOT = Path(jaxcr.__file__).parent
 LAYERS = [
-    *(
-        "errors",
-        "markup",
-        "examples",
-        "flags",
-        "families",
-        "data",
-        "design",
-        "integrate",
-        "contracts",
-        "samplers",
-        "run",
-    ),
-    *("results", "plots", "review", "api", "blocks", "study", "models", "demo", "cli", "__main__"),
+    *("errors", "markup", "examples", "flags", "families", "data", "parameters", "integration"),
+    *("contracts", "samplers", "inference", "results", "api", "blocks", "study"),
+    *("individuals", "hmm", "spatial", "models", "demo", "cli", "__main__"),
 ]
 FILES = {
     ".".join(("jaxcr", *file.relative_to(ROOT).with_suffix("").parts)).removesuffix(
@@ -65,16 +54,16 @@ def test_a_folder_imports_only_from_those_before_it():
 
 
 def test_only_the_registry_and_the_families_name_a_family():
-    names = re.compile(rf"\b({'|'.join(FAMILIES)})\b|jaxcr\.models")
-    for folder in "samplers", "results", "plots", "review", "study", "cli":
+    names = re.compile(rf"\b({'|'.join(FAMILIES)})\b|jaxcr\.(models|hmm|spatial)")
+    for folder in "samplers", "results", "study", "cli":
         for file in (ROOT / folder).rglob("*.py"):
             assert not names.search(file.read_text()), file
 
 
 def test_results_run_no_sampler():
-    runners = {"jaxcr.run.choice", "jaxcr.run.method", "jaxcr.run.pilot"}
+    runners = {"jaxcr.inference.choice", "jaxcr.inference.method", "jaxcr.inference.pilot"}
     for module in FILES:
-        assert not (module.startswith("jaxcr.results") and imports_of(module) & runners), module
+        assert not (FILES[module].parent.name == "results" and imports_of(module) & runners), module
 
 
 def test_no_class_name_is_used_twice():

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxcr.contracts.model import Model
 from jaxcr.errors import ModelError, whole_number
-from jaxcr.run.chains import Schedule
-from jaxcr.run.hardware import preferred, requested
-from jaxcr.run.workers import Sharing
+from jaxcr.inference.chains import Schedule
+from jaxcr.inference.hardware import preferred, requested
+from jaxcr.inference.workers import Sharing
 
 
 def checked_model(model: object) -> Model:

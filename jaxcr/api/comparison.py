@@ -10,13 +10,13 @@ from jaxcr.api.arguments import checked_schedule, checked_seed
 from jaxcr.api.fit import Fit
 from jaxcr.contracts.assessment import CovariateModel
 from jaxcr.errors import ModelError, listed, positive_number, suggest, warn
-from jaxcr.review import comparability, comparison, likelihood
-from jaxcr.review.criteria import predictive
-from jaxcr.run import evidence
-from jaxcr.run.chains import Schedule
-from jaxcr.run.conjugate import log_sum
-from jaxcr.run.hardware import running_on
-from jaxcr.run.pilot import run_pilot
+from jaxcr.inference import evidence
+from jaxcr.inference.chains import Schedule
+from jaxcr.inference.conjugate import log_sum
+from jaxcr.inference.hardware import running_on
+from jaxcr.inference.pilot import run_pilot
+from jaxcr.results.review import comparability, comparison, criteria
+from jaxcr.results.review.criteria import predictive
 
 _CRITERIA = ("evidence", "loo", "waic")
 _MOST_CELLS = 2**26
@@ -167,14 +167,14 @@ def _predictive(
     @cache
     def alone(described: CovariateModel) -> np.ndarray:
         pilot = run_pilot(described, schedule)
-        records = likelihood.by_row(described, type(described).log_records, pilot.points)[0]
+        records = criteria.by_row(described, type(described).log_records, pilot.points)[0]
         return records + described.log_jacobians
 
     found = {}
     for name, (fit, _, assessment) in entrants.items():
         rows = len(assessment.itemised.animals) if assessment.itemised else 1
         most = max(min(4000, _MOST_CELLS // rows) // fit.draws.sizes["chain"], 4)
-        own = likelihood.log_likelihood(fit, most, assessment)
+        own = criteria.log_likelihood(fit, most, assessment)
         each = own.values + sum(np.resize(alone(part), own.shape) for part in lacks[name])
         found[name] = whole = predictive(each, criterion)
         if name in linked:

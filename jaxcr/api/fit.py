@@ -13,16 +13,16 @@ import xarray as xr
 from jaxcr.api.sampling import continue_chains
 from jaxcr.errors import DataError, warn, whole_number
 from jaxcr.families import family_of
+from jaxcr.inference.hardware import running_on
+from jaxcr.inference.placement import placed
 from jaxcr.results import diagnostics, storage
 from jaxcr.results.methods_text import methods_text
 from jaxcr.results.posterior import Posterior, for_arviz
 from jaxcr.results.report import as_html, report
+from jaxcr.results.review.checking import Check, check
+from jaxcr.results.review.criteria import log_likelihood
+from jaxcr.results.review.summarising import on_assumptions, summarise
 from jaxcr.results.writing import write_csv
-from jaxcr.review.checking import Check, check
-from jaxcr.review.likelihood import log_likelihood
-from jaxcr.review.summarising import on_assumptions, summarise
-from jaxcr.run.hardware import running_on
-from jaxcr.run.placement import placed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -84,10 +84,10 @@ class Fit(Posterior):
         Example:
             >>> fit.plot("trace").savefig("trace.png")
         """
-        from jaxcr.plots import panels
-        from jaxcr.plots.diagnostics import diagnostic_plots
-        from jaxcr.plots.effects import plot_effects
-        from jaxcr.plots.lettering import legible
+        from jaxcr.results.plots import panels
+        from jaxcr.results.plots.diagnostics import diagnostic_plots
+        from jaxcr.results.plots.effects import plot_effects
+        from jaxcr.results.plots.lettering import legible
 
         own = self._plots()
         general: Plots = {
@@ -242,7 +242,7 @@ class Fit(Posterior):
         write_csv(getattr(self, name)(), path)
 
     def _plots(self) -> Plots:
-        from jaxcr.plots.panels import plot_fit
+        from jaxcr.results.plots.panels import plot_fit
 
         return {"posterior": lambda: plot_fit(self.draws, self.summary())}
 

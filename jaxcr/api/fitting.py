@@ -10,13 +10,13 @@ from jaxcr.api.fit import Fit, as_fit
 from jaxcr.api.settling import sample_settled, settle
 from jaxcr.contracts.model import Model
 from jaxcr.errors import Forewarning, warn
-from jaxcr.run.basins import unweighed
-from jaxcr.run.chains import Schedule
-from jaxcr.run.choice import set_up
-from jaxcr.run.hardware import CPU, requested, running_on
-from jaxcr.run.kernel import Kernel, Parts
-from jaxcr.run.method import Method
-from jaxcr.run.placement import placed, quicker_for
+from jaxcr.inference.chains import Schedule
+from jaxcr.inference.choice import set_up
+from jaxcr.inference.hardware import CPU, requested, running_on
+from jaxcr.inference.kernel import Kernel, Parts
+from jaxcr.inference.method import Method
+from jaxcr.inference.modes.partition import unweighed
+from jaxcr.inference.placement import placed, quicker_for
 
 
 def fit(

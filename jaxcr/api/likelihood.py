@@ -15,11 +15,11 @@ from jaxcr.contracts.empirical import Empirical
 from jaxcr.contracts.likelihood import Likelihood, Parameters
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.contracts.model import Bound, Model
-from jaxcr.design.arrays import Array, Values
-from jaxcr.design.terms import coefficients_of
 from jaxcr.errors import ModelError, listed, suggest
-from jaxcr.run.hardware import running_on
-from jaxcr.run.pilot import climber_for, survey
+from jaxcr.inference.hardware import running_on
+from jaxcr.inference.pilot import climber_for, survey
+from jaxcr.parameters.arrays import Array, Values
+from jaxcr.parameters.terms import coefficients_of
 
 Shapes = dict[str, tuple[int, ...]]
 

@@ -22,11 +22,11 @@ from jaxcr.api.fit import Fit, as_fit
 from jaxcr.api.settling import sample_settled, settle
 from jaxcr.contracts.model import Model
 from jaxcr.errors import DataError, FitWarning, ModelError
-from jaxcr.run.chains import Schedule, progress_bar
-from jaxcr.run.choice import checked_method
-from jaxcr.run.method import Method
-from jaxcr.run.placement import placed
-from jaxcr.run.workers import perform
+from jaxcr.inference.chains import Schedule, progress_bar
+from jaxcr.inference.choice import checked_method
+from jaxcr.inference.method import Method
+from jaxcr.inference.placement import placed
+from jaxcr.inference.workers import perform
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,8 @@ from jaxcr.errors import ModelError
 from jaxcr.results.methods_text import methods_text
 from jaxcr.results.posterior import Posterior
 from jaxcr.results.report import entries, formatted, headlines, with_units, without_the_many
+from jaxcr.results.review.checking import Check
 from jaxcr.results.writing import write_atomically
-from jaxcr.review.checking import Check
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """

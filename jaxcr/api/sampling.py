@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from jaxcr.contracts.model import Bound
-from jaxcr.design.randomness import HostRandom
+from jaxcr.inference.chains import Schedule
+from jaxcr.inference.choice import read_method, set_up
+from jaxcr.inference.method import Derive, Method, Outcome, sample
+from jaxcr.inference.precision import float32_fault
+from jaxcr.parameters.randomness import HostRandom
 from jaxcr.results.posterior import Posterior
-from jaxcr.run.chains import Schedule
-from jaxcr.run.choice import read_method, set_up
-from jaxcr.run.method import Derive, Method, Outcome, sample
-from jaxcr.run.precision import float32_fault
 
 
 def run_chains(bound: Bound, method: str | Method, schedule: Schedule) -> Outcome:

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 from jaxcr.api.sampling import run_chains
 from jaxcr.contracts.model import Bound, Model, Revision
 from jaxcr.errors import DataError
+from jaxcr.inference.chains import Schedule, flat
+from jaxcr.inference.choice import is_general
+from jaxcr.inference.method import Method
 from jaxcr.results.posterior import Posterior
-from jaxcr.review.summarising import on_assumptions, provenance_of, summarise
-from jaxcr.run.chains import Schedule, flat
-from jaxcr.run.choice import is_general
-from jaxcr.run.method import Method
+from jaxcr.results.review.summarising import on_assumptions, provenance_of, summarise
 
 _MOST_REFITS = 3  # A buffer that is still too narrow then has a curve with no end, and a warning.
 

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcr.design import rejection as adaptive
-from jaxcr.design.arrays import Array, Scalar
+from jaxcr.parameters import rejection as adaptive
+from jaxcr.parameters.arrays import Array, Scalar
 
 _MOST_TRIES = 1_000_000
 

@@ -15,14 +15,14 @@ from jax.flatten_util import ravel_pytree
 from jaxcr.api.arguments import checked_schedule, checked_seed
 from jaxcr.blocks.updates import Draw, Gibbs, Update, WalkUpdate
 from jaxcr.contracts import blocks
-from jaxcr.design.arrays import Array, Values, pytree, static
-from jaxcr.design.randomness import HostRandom, Random
 from jaxcr.errors import ModelError, listed, warn
+from jaxcr.inference import convergence
+from jaxcr.inference.chains import Chains, Starts
+from jaxcr.inference.hardware import requested, running_on
+from jaxcr.parameters.arrays import Array, Values, pytree, static
+from jaxcr.parameters.randomness import HostRandom, Random
 from jaxcr.results import diagnostics
 from jaxcr.results.report import entry, formatted
-from jaxcr.run import convergence
-from jaxcr.run.chains import Chains, Starts
-from jaxcr.run.hardware import requested, running_on
 from jaxcr.samplers.base import Tuning
 from jaxcr.samplers.gibbs import Sweep
 
@@ -87,8 +87,8 @@ class Run:
             >>> run = jaxcr.blocks.run(jaxcr.blocks.gibbs(x=step), {"x": 0.0}, seed=1)
             >>> run.plot("trace")
         """
-        from jaxcr.plots.diagnostics import chain_plots
-        from jaxcr.plots.panels import Plots, chosen, plot_fit
+        from jaxcr.results.plots.diagnostics import chain_plots
+        from jaxcr.results.plots.panels import Plots, chosen, plot_fit
 
         kinds: Plots = {"posterior": partial(plot_fit, self.draws, self.summary())}
         return chosen(kinds | chain_plots(self.draws, self.summary), kind)()

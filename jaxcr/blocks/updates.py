@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
-from jaxcr.design.arrays import Array, Values
-from jaxcr.design.metropolis import accepts
-from jaxcr.design.randomness import to_normal, uniforms
 from jaxcr.errors import ModelError, positive_number
+from jaxcr.parameters.arrays import Array, Values
+from jaxcr.parameters.metropolis import accepts
+from jaxcr.parameters.randomness import to_normal, uniforms
 from jaxcr.samplers.base import walk_target
 
 LogDensity = Callable[[Values], Array]

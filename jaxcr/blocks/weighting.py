@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.api.arguments import checked_seed
-from jaxcr.design.arrays import Array
-from jaxcr.design.priors import as_distribution
-from jaxcr.design.randomness import as_key, random_keys
 from jaxcr.errors import ModelError, warn, whole_number
-from jaxcr.run import weights
-from jaxcr.run.hardware import running_on
+from jaxcr.inference.hardware import running_on
+from jaxcr.inference.proposal import weights
+from jaxcr.parameters.arrays import Array
+from jaxcr.parameters.priors import as_distribution
+from jaxcr.parameters.randomness import as_key, random_keys
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from jaxcr.contracts.finite import Finite
 from jaxcr.contracts.latent import LatentMultinomial
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.contracts.population import Population
-from jaxcr.design.abundance import Abundance
+from jaxcr.parameters.abundance import Abundance
 
 Contract = TypeVar("Contract")
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxcr.contracts.integrated import Integrated
 from jaxcr.contracts.marginal import Marginal
-from jaxcr.design.arrays import Array, Values
+from jaxcr.parameters.arrays import Array, Values
 
 
 class Tally(NamedTuple):

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from jaxcr.design.arrays import Array, Values
-from jaxcr.design.randomness import Random
+from jaxcr.parameters.arrays import Array, Values
+from jaxcr.parameters.randomness import Random
 
 
 class BlocksState(NamedTuple):

@@ -14,10 +14,10 @@ from scipy.special import gammaln
 
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.contracts.population import discrepancy
-from jaxcr.design.abundance import LARGEST, GammaPoisson, named_totals
-from jaxcr.design.arrays import Array, Values, pytree
-from jaxcr.design.parameters import Space
-from jaxcr.design.randomness import Random
+from jaxcr.parameters.abundance import LARGEST, GammaPoisson, named_totals
+from jaxcr.parameters.arrays import Array, Values, pytree
+from jaxcr.parameters.randomness import Random
+from jaxcr.parameters.space import Space
 
 _POWERS = 1, 2, 3
 _NOTHING, _LOG_MOST = 1e-35, 80.0  # Odds are kept within these, which float32 can hold.

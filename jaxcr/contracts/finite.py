@@ -4,9 +4,9 @@ from typing import Protocol
 
 import numpy as np
 
-from jaxcr.design.abundance import Abundance
-from jaxcr.design.arrays import Array, Values
-from jaxcr.design.randomness import Random
+from jaxcr.parameters.abundance import Abundance
+from jaxcr.parameters.arrays import Array, Values
+from jaxcr.parameters.randomness import Random
 
 
 class Finite(Protocol):

@@ -9,11 +9,11 @@ from jaxcr.contracts.population import (
     log_records,
     log_sample,
 )
-from jaxcr.design.abundance import drawn_totals
-from jaxcr.design.arrays import Array, Values, pytree, static
-from jaxcr.design.parameters import Space
-from jaxcr.design.randomness import Random
-from jaxcr.integrate.deterministic import LEVELS, fixed_nodes, is_quadrature
+from jaxcr.integration import LEVELS, fixed_nodes, is_quadrature
+from jaxcr.parameters.abundance import drawn_totals
+from jaxcr.parameters.arrays import Array, Values, pytree, static
+from jaxcr.parameters.randomness import Random
+from jaxcr.parameters.space import Space
 
 
 @pytree

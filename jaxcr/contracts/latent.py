@@ -14,12 +14,12 @@ import numpy as np
 from jaxtyping import Float, Num
 
 from jaxcr.contracts.blocks import BlocksState
-from jaxcr.design.abundance import Abundance
-from jaxcr.design.arrays import Array, Values, pytree
-from jaxcr.design.links import to_link
-from jaxcr.design.metropolis import hamiltonian_step
-from jaxcr.design.parameters import Space
-from jaxcr.design.randomness import Random
+from jaxcr.parameters.abundance import Abundance
+from jaxcr.parameters.arrays import Array, Values, pytree
+from jaxcr.parameters.links import to_link
+from jaxcr.parameters.metropolis import hamiltonian_step
+from jaxcr.parameters.randomness import Random
+from jaxcr.parameters.space import Space
 
 MISSED, READ, MISREAD, MISTAKEN = range(4)
 """The events: not caught; caught and read right; caught and misread; recorded for another."""

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Float
 
-from jaxcr.design.abundance import log_complement
-from jaxcr.design.arrays import Array, Values
-from jaxcr.design.predictor import Predictor
+from jaxcr.parameters.abundance import log_complement
+from jaxcr.parameters.arrays import Array, Values
+from jaxcr.parameters.predictor import Predictor
 
 
 class Likelihood(Protocol):

@@ -5,9 +5,9 @@ from typing import Protocol
 import jax
 import numpy as np
 
-from jaxcr.design.arrays import Array, Values
-from jaxcr.design.parameters import Space
-from jaxcr.design.randomness import Random
+from jaxcr.parameters.arrays import Array, Values
+from jaxcr.parameters.randomness import Random
+from jaxcr.parameters.space import Space
 
 
 class Marginal(Protocol):

@@ -15,14 +15,14 @@ from jaxcr.contracts import Offers
 from jaxcr.contracts.assessment import Assessment, Itemised
 from jaxcr.contracts.likelihood import Parameters
 from jaxcr.contracts.marginal import Marginal
-from jaxcr.design.arrays import Values
-from jaxcr.design.levels import ON_DIFFERENCES
-from jaxcr.design.links import from_link
-from jaxcr.design.predictor import Predictor
-from jaxcr.design.priors import Fixed, Priors, write_prior
-from jaxcr.design.random_effects import MAY_BE_LARGE
-from jaxcr.design.randomness import Random
 from jaxcr.errors import ModelError
+from jaxcr.parameters.arrays import Values
+from jaxcr.parameters.levels import ON_DIFFERENCES
+from jaxcr.parameters.links import from_link
+from jaxcr.parameters.predictor import Predictor
+from jaxcr.parameters.priors import Fixed, Priors, write_prior
+from jaxcr.parameters.random_effects import MAY_BE_LARGE
+from jaxcr.parameters.randomness import Random
 
 _SINCE_FORMAT_5 = re.compile(f"{ON_DIFFERENCES}|{MAY_BE_LARGE}|typical (interval|effort)")
 

@@ -6,11 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 
-from jaxcr.design.abundance import Abundance
-from jaxcr.design.arrays import Array, Values
-from jaxcr.design.parameters import Space
-from jaxcr.integrate.deterministic import BEYOND_REACH
-from jaxcr.integrate.nodes import Integrals, Nodes
+from jaxcr.integration import BEYOND_REACH, Integrals, Nodes
+from jaxcr.parameters.abundance import Abundance
+from jaxcr.parameters.arrays import Array, Values
+from jaxcr.parameters.space import Space
 
 
 class Population(Protocol):

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from jaxcr.contracts.population import Population, Quadrature
-from jaxcr.design.arrays import Array, pytree
-from jaxcr.design.randomness import Shape
-from jaxcr.integrate.montecarlo import Rule
+from jaxcr.integration import Rule
+from jaxcr.parameters.arrays import Array, pytree
+from jaxcr.parameters.randomness import Shape
 
 
 @pytree

@@ -1,1 +1,1 @@
-"""One file or folder for each family of models: its densities, simulator and derived values."""
+"""A page for each model; or a folder, if no other shares its densities."""

@@ -18,14 +18,14 @@ from jaxcr.contracts.likelihood import Parameters
 from jaxcr.contracts.model import Bound, Model, Simulator, StudyDesign, Truth
 from jaxcr.data.histories.container import Histories
 from jaxcr.data.histories.layouts import LIVE, ROBUST
-from jaxcr.design.abundance import COUNTS, NO_ABUNDANCE, Abundance, build_abundance
-from jaxcr.design.arrays import Array, Values, distinct_rows, pad, pytree, row_bucket, static
-from jaxcr.design.parameters import Declaration, Space, build_space
-from jaxcr.design.priors import as_distribution
 from jaxcr.errors import ModelError, listed, whole_number
-from jaxcr.integrate.nodes import Integrals
-from jaxcr.models.assessment import records_of
-from jaxcr.models.reading_variables import check_histories
+from jaxcr.individuals.assessment import records_of
+from jaxcr.individuals.reading_variables import check_histories
+from jaxcr.integration import Integrals
+from jaxcr.parameters.abundance import COUNTS, NO_ABUNDANCE, Abundance, build_abundance
+from jaxcr.parameters.arrays import Array, Values, distinct_rows, pad, pytree, row_bucket, static
+from jaxcr.parameters.priors import as_distribution
+from jaxcr.parameters.space import Declaration, Space, build_space
 
 
 @dataclass(frozen=True, repr=False)

@@ -15,18 +15,18 @@ from jaxcr.contracts.assessment import Assessment
 from jaxcr.contracts.likelihood import Parameters, log_orders
 from jaxcr.contracts.model import Bound, Model, Simulator, StudyDesign, Truth
 from jaxcr.data.histories.container import Histories, simulated
-from jaxcr.design.abundance import Abundance, build_abundance
-from jaxcr.design.arrays import Array, Values, pytree
-from jaxcr.design.parameters import check_names
-from jaxcr.design.prior_draws import draw_from_priors
-from jaxcr.design.randomness import Random
 from jaxcr.errors import DataError, ModelError, whole_number
-from jaxcr.models import tallies
-from jaxcr.models.assessment import records_of
-from jaxcr.models.cautions import NO_RECAPTURES
+from jaxcr.individuals import tallies
+from jaxcr.individuals.assessment import records_of
+from jaxcr.individuals.formula_warnings import NO_RECAPTURES
+from jaxcr.individuals.reading_variables import check_histories
+from jaxcr.individuals.truths import check_design
 from jaxcr.models.closed.records import sampled_by_group
-from jaxcr.models.reading_variables import check_histories
-from jaxcr.models.truths import check_design
+from jaxcr.parameters.abundance import Abundance, build_abundance
+from jaxcr.parameters.arrays import Array, Values, pytree
+from jaxcr.parameters.prior_draws import draw_from_priors
+from jaxcr.parameters.randomness import Random
+from jaxcr.parameters.space import check_names
 
 _ADVICE = "Try Closed, which lets animals differ; or N's prior may be at odds with the data."
 

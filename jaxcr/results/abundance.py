@@ -8,8 +8,8 @@ import xarray as xr
 from jaxtyping import Float
 
 from jaxcr.contracts.model import Model
-from jaxcr.design.abundance import Abundance, build_abundance, log_complement, log_weights
-from jaxcr.run.hardware import running_on
+from jaxcr.inference.hardware import running_on
+from jaxcr.parameters.abundance import Abundance, build_abundance, log_complement, log_weights
 
 _MOST_VALUES, _MOST_TERMS = 100_000, 20_000_000
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from jaxcr.design.abundance import COUNTS
+from jaxcr.parameters.abundance import COUNTS
 
 _MOST_LINES = 6  # For the cells of one parameter. More are summed up by their range.
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxcr.run.convergence import LEAST_ESS, MOST_R_HAT, Checks, mcse
+from jaxcr.inference.convergence import LEAST_ESS, MOST_R_HAT, Checks, mcse
 
 Rows = dict[str, dict[str, float]]
 

@@ -11,10 +11,10 @@ import xarray as xr
 
 from jaxcr.contracts.model import Bound, Model
 from jaxcr.errors import ModelError, listed, suggest
+from jaxcr.inference import convergence
+from jaxcr.inference.chains import Ends, flat
+from jaxcr.inference.hardware import Hardware, preferred, requested
 from jaxcr.results import abundance, diagnostics
-from jaxcr.run import convergence
-from jaxcr.run.chains import Ends, flat
-from jaxcr.run.hardware import Hardware, preferred, requested
 
 _AGAIN = "For this, fit it again: jaxcr.fit(fit.model, fit.data)."
 

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Shaped
 
-from jaxcr.design.abundance import named_totals
-from jaxcr.design.arrays import Array, Values, pytree
-from jaxcr.design.metropolis import accepts
-from jaxcr.design.randomness import KEY_NEEDS, Random, Shape, TracedRandom, to_key, to_normal
+from jaxcr.parameters.abundance import named_totals
+from jaxcr.parameters.arrays import Array, Values, pytree
+from jaxcr.parameters.metropolis import accepts
+from jaxcr.parameters.randomness import KEY_NEEDS, Random, Shape, TracedRandom, to_key, to_normal
 from jaxcr.samplers.base import Record, Sampler, Tuning
 from jaxcr.samplers.imputed import CompleteData, Imputation, ImputationNoise
 

@@ -5,8 +5,8 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 
-from jaxcr.design.arrays import Array, Scalar, Values
-from jaxcr.design.randomness import Random, Shape
+from jaxcr.parameters.arrays import Array, Scalar, Values
+from jaxcr.parameters.randomness import Random, Shape
 
 
 class Record(NamedTuple):

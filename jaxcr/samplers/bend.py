@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxcr.design.arrays import Array, pytree
+from jaxcr.parameters.arrays import Array, pytree
 
 _MOST_ALONG = 8
 HINGES = 48

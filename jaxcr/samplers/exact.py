@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxcr.contracts.finite import Finite
-from jaxcr.design.arrays import Array, Values, pytree
-from jaxcr.design.randomness import Random, Shape
+from jaxcr.parameters.arrays import Array, Values, pytree
+from jaxcr.parameters.randomness import Random, Shape
 from jaxcr.samplers.base import Record, Sampler
 
 

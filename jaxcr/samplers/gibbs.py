@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxcr.contracts import blocks
-from jaxcr.design.arrays import Array, Values, pytree
-from jaxcr.design.randomness import KEY_NEEDS, Random, Shape, to_key
+from jaxcr.parameters.arrays import Array, Values, pytree
+from jaxcr.parameters.randomness import KEY_NEEDS, Random, Shape, to_key
 from jaxcr.samplers.base import Record, Sampler, Tuning
 
 

@@ -19,11 +19,11 @@ from jax.scipy.special import logsumexp
 
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.contracts.population import Population, finite_or_impossible, log_chance_seen
-from jaxcr.design.abundance import log_complement, named_totals
-from jaxcr.design.arrays import Array, Values, pytree, static
-from jaxcr.design.metropolis import accepts, choose
-from jaxcr.design.randomness import KEY_NEEDS, Random, Shape, TracedRandom, to_key, uniforms
-from jaxcr.integrate.montecarlo import Rule
+from jaxcr.integration import Rule
+from jaxcr.parameters.abundance import log_complement, named_totals
+from jaxcr.parameters.arrays import Array, Values, pytree, static
+from jaxcr.parameters.metropolis import accepts, choose
+from jaxcr.parameters.randomness import KEY_NEEDS, Random, Shape, TracedRandom, to_key, uniforms
 from jaxcr.samplers.base import Record, Sampler
 from jaxcr.samplers.proposal import Proposal
 

@@ -22,9 +22,9 @@ import jax.numpy as jnp
 from blackjax.mcmc.hmc import HMCState
 
 from jaxcr.contracts.marginal import Marginal, log_density
-from jaxcr.design.arrays import Array, Values, pytree
-from jaxcr.design.metropolis import pick
-from jaxcr.design.randomness import KEY_NEEDS, Random, Shape, to_key
+from jaxcr.parameters.arrays import Array, Values, pytree
+from jaxcr.parameters.metropolis import pick
+from jaxcr.parameters.randomness import KEY_NEEDS, Random, Shape, to_key
 from jaxcr.samplers.base import Record, Sampler, Tuning
 from jaxcr.samplers.bend import Bend
 from jaxcr.samplers.proposal import Proposal

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxcr.contracts.population import Population, finite_or_impossible
-from jaxcr.design.arrays import Array, pytree, static
-from jaxcr.design.metropolis import accepts, choose
-from jaxcr.design.randomness import Shape, to_normal
+from jaxcr.parameters.arrays import Array, pytree, static
+from jaxcr.parameters.metropolis import accepts, choose
+from jaxcr.parameters.randomness import Shape, to_normal
 from jaxcr.samplers.base import Tuning, walk_target
 
 

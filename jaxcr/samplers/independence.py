@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxcr.contracts.marginal import Marginal
-from jaxcr.design.arrays import Array, Values, pytree
-from jaxcr.design.randomness import Random, Shape
+from jaxcr.parameters.arrays import Array, Values, pytree
+from jaxcr.parameters.randomness import Random, Shape
 from jaxcr.samplers.base import Record, Sampler
 from jaxcr.samplers.proposal import Proposal
 

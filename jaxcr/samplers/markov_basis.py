@@ -23,9 +23,9 @@ from jaxcr.contracts.latent import (
     Metric,
     captured,
 )
-from jaxcr.design.arrays import Array, Values, pytree, static
-from jaxcr.design.metropolis import accepts, choose
-from jaxcr.design.randomness import Random, TracedRandom, uniforms
+from jaxcr.parameters.arrays import Array, Values, pytree, static
+from jaxcr.parameters.metropolis import accepts, choose
+from jaxcr.parameters.randomness import Random, TracedRandom, uniforms
 
 
 class Basis(Protocol):

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxcr.contracts.population import Quadrature
-from jaxcr.design.arrays import Array, Values, pytree
-from jaxcr.design.metropolis import choose
-from jaxcr.design.randomness import Random, Shape
+from jaxcr.parameters.arrays import Array, Values, pytree
+from jaxcr.parameters.metropolis import choose
+from jaxcr.parameters.randomness import Random, Shape
 from jaxcr.samplers import mcwm_collapsed
 from jaxcr.samplers.base import Record, Sampler
 

@@ -13,10 +13,10 @@ from jaxtyping import Float
 
 from jaxcr.contracts.population import Quadrature, estimate, finite_or_impossible
 from jaxcr.contracts.sampled import Sampled
-from jaxcr.design.abundance import log_complement, named_totals
-from jaxcr.design.arrays import Array, Values, pytree
-from jaxcr.design.metropolis import accepts
-from jaxcr.design.randomness import KEY_NEEDS, Random, Shape, TracedRandom, to_key, to_normal
+from jaxcr.parameters.abundance import log_complement, named_totals
+from jaxcr.parameters.arrays import Array, Values, pytree
+from jaxcr.parameters.metropolis import accepts
+from jaxcr.parameters.randomness import KEY_NEEDS, Random, Shape, TracedRandom, to_key, to_normal
 from jaxcr.samplers.base import Record, Sampler, Tuning, walk_target
 
 

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 
 from jaxcr.contracts.population import Quadrature, estimate_summed
 from jaxcr.contracts.sampled import Sampled
-from jaxcr.design.abundance import drawn_totals
-from jaxcr.design.arrays import Array, Values, pytree
-from jaxcr.design.metropolis import accepts
-from jaxcr.design.randomness import Random, Shape, to_normal
+from jaxcr.parameters.abundance import drawn_totals
+from jaxcr.parameters.arrays import Array, Values, pytree
+from jaxcr.parameters.metropolis import accepts
+from jaxcr.parameters.randomness import Random, Shape, to_normal
 from jaxcr.samplers.base import Record, Sampler
 from jaxcr.samplers.proposal import Proposal
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Float, Num
 
-from jaxcr.design.arrays import Array, pytree
-from jaxcr.design.randomness import Shape, to_normal
+from jaxcr.parameters.arrays import Array, pytree
+from jaxcr.parameters.randomness import Shape, to_normal
 from jaxcr.samplers.skew import Skew
 
 MOST_FREEDOM = 12

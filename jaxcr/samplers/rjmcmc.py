@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Num
 
-from jaxcr.design.abundance import named_totals
-from jaxcr.design.arrays import Array, Values, pytree, static
-from jaxcr.design.metropolis import accepts
-from jaxcr.design.randomness import Random, Shape, to_normal
+from jaxcr.parameters.abundance import named_totals
+from jaxcr.parameters.arrays import Array, Values, pytree, static
+from jaxcr.parameters.metropolis import accepts
+from jaxcr.parameters.randomness import Random, Shape, to_normal
 from jaxcr.samplers.base import Record, Sampler, Tuning
 from jaxcr.samplers.imputed import CompleteData, Imputation, ImputationNoise, ImputedAnimals
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxcr.design.arrays import Array, pytree
+from jaxcr.parameters.arrays import Array, pytree
 
 _ROUNDING = 1.5  # Of the hinge's corner, in posterior sd.
 _LEANS = np.linspace(-0.6, 0.6, 25)  # Those that are tried.

@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import stats
 
-from jaxcr.plots.lettering import legible
+from jaxcr.results.plots.lettering import legible
 from jaxcr.study.spec import AXES
 
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

@@ -15,11 +15,11 @@ from jaxcr.api.arguments import checked_sharing, stream
 from jaxcr.api.many import Failure, fit_replicate
 from jaxcr.contracts.model import Bound
 from jaxcr.errors import DataError, FitWarning, ModelError, whole_number
-from jaxcr.run.batching import Done
-from jaxcr.run.chains import progress_bar
-from jaxcr.run.choice import suited
-from jaxcr.run.hardware import running_on
-from jaxcr.run.workers import Sharing, perform
+from jaxcr.inference.batching import Done
+from jaxcr.inference.chains import progress_bar
+from jaxcr.inference.choice import suited
+from jaxcr.inference.hardware import running_on
+from jaxcr.inference.workers import Sharing, perform
 from jaxcr.study import checkpoints
 from jaxcr.study.checkpoints import Record, Records
 from jaxcr.study.hosts import wait_for_the_others

@@ -20,9 +20,9 @@ from jaxcr.api.arguments import checked_schedule
 from jaxcr.contracts.model import Model, Simulator, Truth
 from jaxcr.data.tables.sources import content_of, decode
 from jaxcr.errors import DataError, ModelError, suggest, whole_number
-from jaxcr.run.chains import Schedule
-from jaxcr.run.choice import METHODS, checked_method
-from jaxcr.run.method import Method
+from jaxcr.inference.chains import Schedule
+from jaxcr.inference.choice import METHODS, checked_method
+from jaxcr.inference.method import Method
 
 AXES = ("truth", "design", "model", "method")
 _RUN = {"chains": 4, "draws": None, "warmup": None, "ess": 1_000, "dtype": "float64"}

@@ -9,7 +9,7 @@ import pytest
 
 import jaxcr
 from jaxcr.cli import main
-from jaxcr.plots.panels import shortened
+from jaxcr.results.plots.panels import shortened
 
 WEEKS = [0, 1, 2, 6, 7]
 

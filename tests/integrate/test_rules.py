@@ -3,18 +3,17 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcr.integrate import montecarlo
-from jaxcr.integrate.deterministic import fixed_nodes
-from jaxcr.integrate.nodes import Integrals
+from jaxcr import integration
+from jaxcr.integration import Integrals, fixed_nodes
 from tests.oracles import Z
 
 RULES = {
-    "iid": montecarlo.Independent,
-    "antithetic": montecarlo.Antithetic,
-    "stratified": montecarlo.stratified,
-    "sobol": montecarlo.Sobol.build,
-    "importance": lambda integrals, size: montecarlo.Importance(
-        montecarlo.Sobol.build(integrals, size // 2), np.full((*integrals, 1), 0.4)
+    "iid": integration.Independent,
+    "antithetic": integration.Antithetic,
+    "stratified": integration.stratified,
+    "sobol": integration.Sobol.build,
+    "importance": lambda integrals, size: integration.Importance(
+        integration.Sobol.build(integrals, size // 2), np.full((*integrals, 1), 0.4)
     ),
 }
 

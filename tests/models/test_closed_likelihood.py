@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.special import expit
 
 import jaxcr
-from jaxcr.run.density import Density
+from jaxcr.inference.density import Density
 
 NA = np.nan
 TABLE = pd.DataFrame(

@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import jaxcr
-from jaxcr.design.rejection import adaptive_rejection
+from jaxcr.parameters.rejection import adaptive_rejection
 from tests import oracles, studies
 
 # The deer of Robert's lecture slides on capture-recapture: two samples of 5, and 36 to 50 deer.

@@ -15,7 +15,7 @@ from scipy.special import erf, expit
 
 import jaxcr
 from jaxcr.contracts.empirical import Empirical
-from jaxcr.design.randomness import HostRandom
+from jaxcr.parameters.randomness import HostRandom
 from tests import open_oracles, oracles, spatial_oracles
 
 slow = pytest.mark.slow

@@ -11,7 +11,7 @@ import pytest
 
 import jaxcr
 from jaxcr.cli import main
-from jaxcr.run.hardware import running_on
+from jaxcr.inference.hardware import running_on
 from tests import oracles, spatial_oracles
 from tests.studies import TAG_LOSS
 

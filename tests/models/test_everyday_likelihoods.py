@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import expit
 
 import jaxcr
-from jaxcr.review.likelihood import by_row
+from jaxcr.results.review.criteria import by_row
 from tests import fate_oracles, open_oracles, studies
 
 TIME = "~ 0 + time"

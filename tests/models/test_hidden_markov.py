@@ -13,12 +13,12 @@ from scipy import stats
 import jaxcr
 from jaxcr import families
 from jaxcr.cli import main
-from jaxcr.models.open.chain import chain_of
-from jaxcr.models.open.fit import OpenFit
-from jaxcr.models.open.model import Open
-from jaxcr.models.open.process import UNSEEN, Process, Rate, one_each
-from jaxcr.models.open.survival import CAPTURE, SURVIVAL
-from jaxcr.run.choice import METHODS
+from jaxcr.hmm.chain import chain_of
+from jaxcr.hmm.fit import OpenFit
+from jaxcr.hmm.model import Open
+from jaxcr.hmm.process import UNSEEN, Process, Rate, one_each
+from jaxcr.hmm.survival import CAPTURE, SURVIVAL
+from jaxcr.inference.choice import METHODS
 from tests import found_dead, open_oracles, oracles
 from tests.found_dead import FoundDead, LifeAndDeath
 

@@ -9,8 +9,8 @@ from scipy import stats
 from scipy.special import expit, roots_hermitenorm
 
 import jaxcr
-from jaxcr.models.open.binding import join
-from jaxcr.models.open.releases import whole_histories
+from jaxcr.hmm.binding import join
+from jaxcr.hmm.releases import whole_histories
 from tests import open_oracles as brute
 
 slow = pytest.mark.slow

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxcr
-from jaxcr.models.open import panels
+from jaxcr.hmm import panels
 from tests import open_oracles as brute
 from tests.models.test_open_likelihood import LENGTHS, chance, study
 

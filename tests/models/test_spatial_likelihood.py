@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import jaxcr
 from jaxcr.contracts.population import Quadrature, estimate_summed
-from jaxcr.integrate.nodes import Nodes
+from jaxcr.integration import Nodes
 from tests import spatial_oracles as brute
 
 BOX, OCCASIONS = (-2, -2, 4, 4), 3

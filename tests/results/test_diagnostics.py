@@ -4,8 +4,8 @@ import xarray as xr
 from arviz_stats.base import array_stats
 from scipy.signal import lfilter
 
+from jaxcr.inference import convergence
 from jaxcr.results import diagnostics
-from jaxcr.run import convergence
 
 
 def chains(correlation):

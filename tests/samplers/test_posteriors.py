@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxcr
-from jaxcr.run.choice import METHODS
+from jaxcr.inference.choice import METHODS
 from tests import oracles, studies
 from tests.models import test_misidentified as ghosts
 

@@ -9,15 +9,15 @@ import pandas as pd
 from jaxcr.contracts.assessment import Assessment, Itemised
 from jaxcr.contracts.integrated import Integrated
 from jaxcr.data.histories.container import Histories, simulated
-from jaxcr.design.abundance import totals_in
-from jaxcr.design.arrays import Values
-from jaxcr.models import assessment, tallies
+from jaxcr.individuals import assessment, tallies
+from jaxcr.individuals.described import describe, describe_together
+from jaxcr.individuals.empirical import until_seen
 from jaxcr.models.closed.binding import as_hidden, join
 from jaxcr.models.closed.layout import ClosedLayout, ClosedSettings
 from jaxcr.models.closed.records import ClosedRecords
 from jaxcr.models.closed.simulation import captures, simulate
-from jaxcr.models.described import describe, describe_together
-from jaxcr.models.empirical import until_seen
+from jaxcr.parameters.abundance import totals_in
+from jaxcr.parameters.arrays import Values
 
 _ADVICE = {
     "capture frequencies": "Try mixture or (1 | animal) in the formula for p, or a covariate.",

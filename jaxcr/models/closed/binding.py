@@ -13,24 +13,29 @@ from jaxcr.contracts.integrated import Integrated
 from jaxcr.contracts.likelihood import Parameters
 from jaxcr.contracts.model import Bound
 from jaxcr.data.histories.container import Histories
-from jaxcr.design.abundance import Abundance
-from jaxcr.design.arrays import distinct_rows, pad, row_bucket
-from jaxcr.design.parameters import Space, build_space, check_names
-from jaxcr.design.terms import Coefficients, Scaling
 from jaxcr.errors import ModelError
-from jaxcr.models import cautions, empirical
-from jaxcr.models.cautions import NO_RECAPTURES
-from jaxcr.models.closed import parameters
+from jaxcr.individuals import empirical, formula_warnings
+from jaxcr.individuals.covariate_defaults import codes_as_labels, where_not_normal
+from jaxcr.individuals.covariates import Spread
+from jaxcr.individuals.empirical import LikeAnimals
+from jaxcr.individuals.formula_warnings import NO_RECAPTURES
+from jaxcr.individuals.latent import Individuals, Variation
+from jaxcr.individuals.rows import never_seen
 from jaxcr.models.closed.cells import BETA_PRIORS, BetaCells, as_cells
 from jaxcr.models.closed.identifiability import confounded
-from jaxcr.models.closed.layout import ClosedLayout, ClosedSettings
+from jaxcr.models.closed.layout import (
+    ClosedLayout,
+    ClosedSettings,
+    declare_population,
+    label_draws,
+    parameter_names,
+)
 from jaxcr.models.closed.population import ClosedPopulation, ClosedStructure, Known, PartlyKnown
 from jaxcr.models.closed.records import ClosedRecords, read_records, tally
-from jaxcr.models.covariate_defaults import codes_as_labels, where_not_normal
-from jaxcr.models.covariates import Spread
-from jaxcr.models.empirical import LikeAnimals
-from jaxcr.models.individuals import Individuals, Variation
-from jaxcr.models.rows import never_seen
+from jaxcr.parameters.abundance import Abundance
+from jaxcr.parameters.arrays import distinct_rows, pad, row_bucket
+from jaxcr.parameters.space import Space, build_space, check_names
+from jaxcr.parameters.terms import Coefficients, Scaling
 
 
 class ClosedBinding(NamedTuple):
@@ -54,7 +59,7 @@ def bind(settings: ClosedSettings, data: Histories) -> Bound:
         if cells and is_finite:
             lacks = BETA_PRIORS if cells.coupled else ""
             offers = replace(offers, finite=None if lacks else cells, for_exact=lacks)
-    dims, coords = parameters.label_draws(layout)
+    dims, coords = label_draws(layout)
     numbers, doubts = records.carried.numbers(variables, counts), _doubts(layout, records)
     request, given = settings.request, (settings.priors, settings.fixed)
     bound = Bound(
@@ -68,13 +73,17 @@ def bind(settings: ClosedSettings, data: Histories) -> Bound:
         dims=dims,
         coords=coords,
         parameters=Parameters([layout.predictor]),
-        warnings=cautions.formula_doubts([settings.formula], numbers, settings.kinds) + doubts,
-        forewarnings=cautions.size_doubts(
+        warnings=formula_warnings.formula_doubts([settings.formula], numbers, settings.kinds)
+        + doubts,
+        forewarnings=formula_warnings.size_doubts(
             population.space.size, counts.sum(), counts @ records.successes.sum(axis=1)
         ),
         notes=(empirical.NOTE,)
         if strata
-        else (*_unchecked(layout), *cautions.unseen_levels([settings.formula], variables.labels)),
+        else (
+            *_unchecked(layout),
+            *formula_warnings.unseen_levels([settings.formula], variables.labels),
+        ),
         revisions=[
             *codes_as_labels(request, numbers, {*settings.priors, *settings.fixed}),
             *where_not_normal(request, layout.described, records.carried, counts, *given),
@@ -95,8 +104,8 @@ def join(settings: ClosedSettings, data: Histories) -> ClosedBinding:
     layout, records = read_records(settings, data)
     records, rows = records.merged()
     spreads = records.carried.spreads(layout.variables, records.counts)
-    declared = parameters.declare_population(layout, spreads)
-    names = parameters.parameter_names(layout, declared)
+    declared = declare_population(layout, spreads)
+    names = parameter_names(layout, declared)
     check_names("priors=", settings.priors, names)
     check_names("fixed=", settings.fixed, names)
     level, captures = _rough_logit(records), records.counts @ records.successes.sum(axis=1)
@@ -266,7 +275,7 @@ def _unchecked(layout: ClosedLayout) -> tuple[str, ...]:
 def _doubts(layout: ClosedLayout, records: ClosedRecords) -> tuple[str, ...]:
     """What can be said against a fit before it is made."""
     settings = layout.settings
-    doubts = cautions.distribution_doubts(layout.described, records, settings.kinds)
+    doubts = formula_warnings.distribution_doubts(layout.described, records, settings.kinds)
     fixed, given = set(settings.fixed), {*settings.priors, *settings.fixed}
     if records.successes.sum(axis=1).max() > 1 or fixed & {"N", "N_group", "p"}:
         return tuple(doubts)

@@ -16,16 +16,22 @@ from jaxtyping import Float
 from scipy.special import betaln
 
 from jaxcr.contracts.blocks import Blocks, BlocksState, Update
-from jaxcr.design.abundance import LOG_P_SEEN, Abundance, named_totals
-from jaxcr.design.arrays import Array, Values, pytree, static
-from jaxcr.design.parameters import Space
-from jaxcr.design.randomness import Random, TracedRandom
-from jaxcr.design.rejection import adaptive_rejection
-from jaxcr.design.terms import Coefficients
 from jaxcr.models.closed.layout import ClosedLayout
 from jaxcr.models.closed.population import ClosedPopulation
 from jaxcr.models.closed.records import ClosedRecords
-from jaxcr.models.conjugate import JEFFREYS, CoupledCells, beta_priors, log_gammas, one_at_a_time
+from jaxcr.parameters.abundance import LOG_P_SEEN, Abundance, named_totals
+from jaxcr.parameters.arrays import Array, Values, pytree, static
+from jaxcr.parameters.conjugate import (
+    JEFFREYS,
+    CoupledCells,
+    beta_priors,
+    log_gammas,
+    one_at_a_time,
+)
+from jaxcr.parameters.randomness import Random, TracedRandom
+from jaxcr.parameters.rejection import adaptive_rejection
+from jaxcr.parameters.space import Space
+from jaxcr.parameters.terms import Coefficients
 
 BETA_PRIORS = (
     "It needs a Beta prior on each cell, such as priors={'p': 'Beta(1, 1)'}. Over many sparse "

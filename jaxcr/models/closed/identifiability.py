@@ -7,10 +7,10 @@ occasion, and of those that were released, the ones caught again on each later o
 import numpy as np
 
 from jaxcr.data.histories.container import Histories
-from jaxcr.design import ridges
-from jaxcr.design.arrays import Values
 from jaxcr.models.closed.layout import ClosedLayout
 from jaxcr.models.closed.records import ClosedRecords
+from jaxcr.parameters import confounding
+from jaxcr.parameters.arrays import Values
 
 _NODES = 12  # For the random effect. Any rule gives the same rank.
 
@@ -33,14 +33,16 @@ def confounded(
     by_recapture = not {"b", "B"} & set(layout.condition_axes) and not data.removed.any()
     if by_recapture and not settings.heterogeneity and layout.sampled.sum(axis=1).min() > 1:
         return ()  # Recaptures then give every p, and the ps give N.
-    values = fixed | ridges.ordinary_point(draws)
+    values = fixed | confounding.ordinary_point(draws)
     design = _typical_design(layout, records)
-    axes = ridges.free_axes(predictor.fixed_effects, design.reshape(-1, design.shape[-1]), fixed)
+    axes = confounding.free_axes(
+        predictor.fixed_effects, design.reshape(-1, design.shape[-1]), fixed
+    )
     learns_sd = settings.heterogeneity and "p_sd" not in fixed
     size = axes.shape[1] + learns_sd
     if not size:
         return ()
-    steps = ridges.steps(size).T
+    steps = confounding.steps(size).T
     logits = design @ (predictor.vector(values)[:, None] + axes @ steps[: axes.shape[1]])
     # Near 0 the effect's sd is a special point, at which it seems to change nothing.
     sds = max(values.get("p_sd", 0), 0.3 * learns_sd) * np.exp(steps[-1] * learns_sd)
@@ -53,19 +55,19 @@ def confounded(
         released = _released(data.histories[of_rows == place] > 0, data.removed[of_rows == place])
         logs = _log_expected(layout, logits[place], sds, layout.sampled[group], released)
         in_totals = np.tile(place == counted, (len(logs), 1))
-        slopes.append(np.linalg.qr(np.hstack([ridges.derivatives(logs), in_totals]), mode="r"))
-    flat = ridges.flat_directions(np.vstack(slopes)).T
+        slopes.append(np.linalg.qr(np.hstack([confounding.derivatives(logs), in_totals]), mode="r"))
+    flat = confounding.flat_directions(np.vstack(slopes)).T
 
     shown = layout.shown_axes
-    names = ridges.cell_names("p", shown)
-    moves = [ridges.derivatives(logits).reshape(-1, size)[: len(names)] @ flat[:size]]
+    names = confounding.cell_names("p", shown)
+    moves = [confounding.derivatives(logits).reshape(-1, size)[: len(names)] @ flat[:size]]
     if learns_sd:
         names, moves = [*names, "p_sd"], [*moves, flat[size - 1 : size]]
     if len(counted):
         totals = [f"N_group[{group}]" for group in variables.groups] or ["N"]
         members = groups == np.arange(len(totals))[:, None]
         names, moves = [*totals, *names], [members @ flat[size:], *moves]
-    return ridges.ridge_warnings(names, np.vstack(moves))
+    return confounding.ridge_warnings(names, np.vstack(moves))
 
 
 def _typical_design(layout: ClosedLayout, records: ClosedRecords) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What each variable of a formula is, and the grid of cells that they span.
+"""A closed model's parameters: what each variable of its formula is, and the cells they span.
 
 A cell is a class of animal (its group and labels) under a condition (the occasion, and whether it
 was caught before, or just before). Axes that the model does not need are left out of the grid.
@@ -13,13 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxcr.design.formula import Formula
-from jaxcr.design.links import LOGIT
-from jaxcr.design.predictor import MIXTURE, Predictor, grid_cells
-from jaxcr.design.priors import Fixed, Priors
 from jaxcr.errors import ModelError
-from jaxcr.models.covariates import check_defined
-from jaxcr.models.variables import Request, Variables
+from jaxcr.individuals.covariates import Spread, check_defined, declare_effect
+from jaxcr.individuals.variables import Request, Variables, check_clashes
+from jaxcr.parameters.formula import Formula
+from jaxcr.parameters.links import LOGIT
+from jaxcr.parameters.predictor import MIXTURE, Predictor, grid_cells
+from jaxcr.parameters.priors import Fixed, Priors
+from jaxcr.parameters.space import Declaration
 
 MOST_CELLS = 20_000
 
@@ -141,3 +142,24 @@ class ClosedLayout:
             if name in self.condition_axes:
                 place = place * len(self.condition_axes[name]) + own
         return place
+
+
+def declare_population(layout: ClosedLayout, spreads: Mapping[str, Spread]) -> list[Declaration]:
+    """What describes how the animals differ."""
+    effects = [declare_effect("p")] if layout.settings.heterogeneity else []
+    return [*effects, *layout.described.declare(spreads)]
+
+
+def parameter_names(layout: ClosedLayout, declared: list[Declaration]) -> list[str]:
+    """Every name that takes a prior or a value."""
+    totals = ["N", "N_group"] if layout.variables.groups else ["N"]
+    names = [*totals, *layout.predictor.names, *(d.name for d in declared)]
+    layout.predictor.fixed_effects.check_settable({*layout.settings.priors, *layout.settings.fixed})
+    check_clashes(layout.variables.labels, [*names, "p"])
+    return names
+
+
+def label_draws(layout: ClosedLayout) -> tuple[dict[str, tuple[str, ...]], dict[str, list]]:
+    """The trailing dimensions of each name in the draws, and the labels along each."""
+    dims, coords = layout.predictor.labelled(layout.shown_axes)
+    return dims | layout.described.dims(), coords | layout.axes | layout.described.coords()

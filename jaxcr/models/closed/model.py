@@ -10,14 +10,19 @@ import pandas as pd
 from jaxcr.contracts.assessment import Assessment
 from jaxcr.contracts.model import Bound, Model, Response, Simulator, StudyDesign, Truth
 from jaxcr.data.histories.container import Histories
-from jaxcr.design.formula import parse_formula
 from jaxcr.errors import ModelError
+from jaxcr.individuals.variables import (
+    KINDS,
+    check_kinds,
+    checked_mixtures,
+    independent_in_format_1,
+)
 from jaxcr.models.closed.assessment import assess
 from jaxcr.models.closed.binding import bind
 from jaxcr.models.closed.layout import ClosedSettings
 from jaxcr.models.closed.records import read_records
 from jaxcr.models.closed.simulation import simulator, truths
-from jaxcr.models.variables import KINDS, check_kinds, checked_mixtures, independent_in_format_1
+from jaxcr.parameters.formula import parse_formula
 
 
 @dataclass(frozen=True, repr=False)

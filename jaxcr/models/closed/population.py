@@ -13,14 +13,14 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Float, Int
 
-from jaxcr.design.abundance import Abundance
-from jaxcr.design.arrays import Array, Values, pytree, static
-from jaxcr.design.matrix import Monomial, linear_predictor
-from jaxcr.design.parameters import Space
-from jaxcr.design.terms import Coefficients
-from jaxcr.integrate.nodes import Integrals
-from jaxcr.models.covariates import condition, log_shares_by_group
-from jaxcr.models.individuals import Individuals, Variation
+from jaxcr.individuals.covariates import condition, log_shares_by_group
+from jaxcr.individuals.latent import Individuals, Variation
+from jaxcr.integration import Integrals
+from jaxcr.parameters.abundance import Abundance
+from jaxcr.parameters.arrays import Array, Values, pytree, static
+from jaxcr.parameters.matrix import Monomial, linear_predictor
+from jaxcr.parameters.space import Space
+from jaxcr.parameters.terms import Coefficients
 
 
 class ClosedStructure(NamedTuple):

@@ -7,9 +7,9 @@ from jaxtyping import Float
 
 from jaxcr.data.histories.container import Histories
 from jaxcr.errors import DataError
+from jaxcr.individuals.reading_variables import check_histories, read_variables
+from jaxcr.individuals.rows import Rows
 from jaxcr.models.closed.layout import ClosedLayout, ClosedSettings
-from jaxcr.models.reading_variables import check_histories, read_variables
-from jaxcr.models.rows import Rows
 
 
 @dataclass(frozen=True, eq=False)

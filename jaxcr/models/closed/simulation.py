@@ -10,14 +10,9 @@ from scipy.special import expit
 
 from jaxcr.contracts.model import Simulator, StudyDesign, Truth
 from jaxcr.data.histories.container import Histories, simulated
-from jaxcr.design.arrays import Values
-from jaxcr.design.matrix import linear_predictor
-from jaxcr.design.parameters import check_names
-from jaxcr.models.closed import parameters
-from jaxcr.models.closed.layout import ClosedLayout, ClosedSettings
-from jaxcr.models.covariates import Spread
-from jaxcr.models.drawn_covariates import as_columns, draw_covariates, implied_variables
-from jaxcr.models.truths import (
+from jaxcr.individuals.covariates import Spread
+from jaxcr.individuals.drawn_covariates import as_columns, draw_covariates, implied_variables
+from jaxcr.individuals.truths import (
     check_design,
     checked_truth,
     numbered_labels,
@@ -27,6 +22,15 @@ from jaxcr.models.truths import (
     truths_from_priors,
     unpack,
 )
+from jaxcr.models.closed.layout import (
+    ClosedLayout,
+    ClosedSettings,
+    declare_population,
+    parameter_names,
+)
+from jaxcr.parameters.arrays import Values
+from jaxcr.parameters.matrix import linear_predictor
+from jaxcr.parameters.space import check_names
 
 
 def simulator(settings: ClosedSettings, truth: Truth, design: StudyDesign) -> Simulator:
@@ -43,8 +47,8 @@ def truths(
     priors, fixed = settings.priors, settings.fixed
     labelled = numbered_labels(priors, fixed)
     layout, _ = _layout(settings, {**priors, **fixed, **labelled}, _by_occasion(design))
-    declared = parameters.declare_population(layout, defaultdict(Spread))
-    check_names("priors=", priors, parameters.parameter_names(layout, declared))
+    declared = declare_population(layout, defaultdict(Spread))
+    check_names("priors=", priors, parameter_names(layout, declared))
     own, coefficients = layout.predictor.declare(layout.predictor.unscaled, priors, fixed)
     return truths_from_priors([*own, *declared], [coefficients], priors, fixed, count, rng)
 
@@ -80,8 +84,8 @@ def _layout(
 
 
 def _checked(layout: ClosedLayout, truth: dict[str, Any]) -> tuple[list[int], Values]:
-    declared = parameters.declare_population(layout, defaultdict(Spread))
-    names = parameters.parameter_names(layout, declared)
+    declared = declare_population(layout, defaultdict(Spread))
+    names = parameter_names(layout, declared)
     check_names("The truth", truth, names)
     is_grouped = bool(layout.variables.groups)
     declared = [*layout.predictor.declare(layout.predictor.unscaled, (), truth)[0], *declared]

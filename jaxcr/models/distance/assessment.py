@@ -10,17 +10,17 @@ import numpy as np
 from jaxcr.contracts.assessment import Assessment, Tally
 from jaxcr.data.distance.read import Distances
 from jaxcr.data.tables.columns import frame_of
-from jaxcr.design.arrays import Values
-from jaxcr.models import assessment, tallies
-from jaxcr.models.described import describe, describe_together
+from jaxcr.individuals import assessment, tallies
+from jaxcr.individuals.described import describe, describe_together
+from jaxcr.individuals.empirical import until_seen
+from jaxcr.individuals.tallies import Tallies
 from jaxcr.models.distance.binding import bind, carried
 from jaxcr.models.distance.clumping import CLUMPING
 from jaxcr.models.distance.layout import DistanceSettings
 from jaxcr.models.distance.region import Strata
 from jaxcr.models.distance.selection import Selection, band_edges, lie_within, select
 from jaxcr.models.distance.simulation import animals, detections, richness
-from jaxcr.models.empirical import until_seen
-from jaxcr.models.tallies import Tallies
+from jaxcr.parameters.arrays import Values
 
 _MOST_IN_A_ROW = 120  # Transects, for a plot to show each.
 _CLASSES = 8  # Of the transects' counts.

@@ -15,20 +15,15 @@ from jaxcr.contracts.integrated import Integrated
 from jaxcr.contracts.likelihood import Parameters
 from jaxcr.contracts.model import Bound
 from jaxcr.data.distance.read import Distances
-from jaxcr.design.abundance import build_abundance
-from jaxcr.design.arrays import Array, Values, distinct_rows, pad, row_bucket
-from jaxcr.design.parameters import build_space
-from jaxcr.design.predictor import grid_shape
-from jaxcr.design.randomness import Random
-from jaxcr.design.terms import Coefficients, Scaling
 from jaxcr.errors import ModelError
-from jaxcr.models import cautions, empirical
-from jaxcr.models.covariate_defaults import codes_as_labels
-from jaxcr.models.covariates import Spread, coded_as_numbers
-from jaxcr.models.distance import remarks
+from jaxcr.individuals import empirical, formula_warnings
+from jaxcr.individuals.covariate_defaults import codes_as_labels
+from jaxcr.individuals.covariates import Spread, coded_as_numbers
+from jaxcr.individuals.variables import Carried
 from jaxcr.models.distance.clumping import CLUMPING
 from jaxcr.models.distance.composition import Composition
 from jaxcr.models.distance.detection import Detection, DistanceRecords, Profiles
+from jaxcr.models.distance.horvitz_thompson import StratumTotals
 from jaxcr.models.distance.layout import DistanceSettings
 from jaxcr.models.distance.population import (
     BOOTSTRAP,
@@ -39,8 +34,13 @@ from jaxcr.models.distance.population import (
 )
 from jaxcr.models.distance.region import BY_STRATUM, Region, covered_individuals
 from jaxcr.models.distance.selection import Selection, group_sizes, select
-from jaxcr.models.distance.weighting import StratumTotals
-from jaxcr.models.variables import Carried
+from jaxcr.models.distance.warnings import doubts, notes, review
+from jaxcr.parameters.abundance import build_abundance
+from jaxcr.parameters.arrays import Array, Values, distinct_rows, pad, row_bucket
+from jaxcr.parameters.predictor import grid_shape
+from jaxcr.parameters.randomness import Random
+from jaxcr.parameters.space import build_space
+from jaxcr.parameters.terms import Coefficients, Scaling
 
 _ESTIMATES = "D", "N_region", "D_stratum", "N_stratum", "N", "D_covered"
 
@@ -121,7 +121,7 @@ def bind(settings: DistanceSettings, data: Distances) -> Bound:
             alternative = empirical.alternative(build, *described, *given)
 
     dims, coords = _labels(used, region)
-    notes = remarks.notes(used, data, region, grouped=sizes is not None)
+    said = notes(used, data, region, grouped=sizes is not None)
     members = None if sizes is None else float(sizes.sum())
     numbers = {name: used.columns[name] for name in layout.statics.names}
     estimates = [name + suffix for suffix in ("", "_individuals") for name in _ESTIMATES]
@@ -133,11 +133,11 @@ def bind(settings: DistanceSettings, data: Distances) -> Bound:
         coords=coords,
         parameters=Parameters([layout.sigma], target=itemised),
         units={"sigma": data.unit},
-        warnings=(*_formula_doubts(settings, used, numbers), *remarks.doubts(used, data, region)),
-        forewarnings=cautions.size_doubts(space.size, seen, seen),
-        notes=(*notes, empirical.NOTE) if layout.empirical else tuple(notes),
+        warnings=(*_formula_doubts(settings, used, numbers), *doubts(used, data, region)),
+        forewarnings=formula_warnings.size_doubts(space.size, seen, seen),
+        notes=(*said, empirical.NOTE) if layout.empirical else tuple(said),
         derive=Derived(used.covered, seen, members, region, composition),
-        review=remarks.review,
+        review=review,
         empirical=alternative,
         revisions=codes_as_labels(settings.request, numbers, {*settings.priors, *settings.fixed}),
         itemised=Itemised(
@@ -225,6 +225,6 @@ def _formula_doubts(
     settings: DistanceSettings, used: Selection, numbers: dict[str, np.ndarray]
 ) -> list[str]:
     unnamed = (name for name in used.layout.described.statics.names if name not in settings.kinds)
-    doubts = [coded_as_numbers(name, numbers[name]) for name in unnamed]
-    doubts += cautions.formula_doubts([settings.formula], numbers, settings.kinds)
-    return [doubt for doubt in doubts if doubt]
+    found = [coded_as_numbers(name, numbers[name]) for name in unnamed]
+    found += formula_warnings.formula_doubts([settings.formula], numbers, settings.kinds)
+    return [doubt for doubt in found if doubt]

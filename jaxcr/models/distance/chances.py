@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erf, erfc
 
-from jaxcr.design.arrays import Array
-from jaxcr.models.curves import log_curve
+from jaxcr.parameters.arrays import Array
+from jaxcr.parameters.curves import log_curve
 
 ORDER = 16  # Of the Gauss-Legendre rule, on each of a hazard rate's two stretches.
 KNOTS = 32

@@ -13,8 +13,8 @@ import numpyro.distributions as dist
 from scipy.integrate import cumulative_trapezoid
 from scipy.special import gammaln, logsumexp
 
-from jaxcr.design.parameters import Declaration, build_space
-from jaxcr.design.priors import Fixed, Priors, bounds_of, log_prob
+from jaxcr.parameters.priors import Fixed, Priors, bounds_of, log_prob
+from jaxcr.parameters.space import Declaration, build_space
 
 CLUMPING = Declaration(
     "transect_cv", np.array(0.5), partial(dist.HalfNormal, 1.0), low=0, ends=True, usually=0.0

@@ -11,9 +11,9 @@ from itertools import combinations
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.design.arrays import Array, Values
-from jaxcr.design.randomness import Random, standard_normal
 from jaxcr.models.distance.detection import Detection
+from jaxcr.parameters.arrays import Array, Values
+from jaxcr.parameters.randomness import Random, standard_normal
 
 _TINY = 1e-12
 

@@ -6,9 +6,9 @@ It is the half-normal, unless the hazard rate has an AIC that is lower by over 2
 import numpy as np
 from jaxtyping import Float
 
-from jaxcr.models.curves import log_curve
 from jaxcr.models.distance.layout import LEAST_SHAPE
 from jaxcr.models.distance.selection import Selection
+from jaxcr.parameters.curves import log_curve
 
 _MOST_DETECTIONS = 2_000  # Evenly spaced by distance. Their likelihood stands for that of all.
 _AS_GOOD = 2.0

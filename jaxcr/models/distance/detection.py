@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
-from jaxcr.design.arrays import Array, Values, pytree, static
-from jaxcr.design.matrix import Monomial, linear_predictor
-from jaxcr.design.terms import Coefficients
-from jaxcr.models.covariates import JointNormal
-from jaxcr.models.curves import log_curve
+from jaxcr.individuals.covariates import JointNormal
 from jaxcr.models.distance.chances import KNOTS, ORDER, chance_seen, interpolated
+from jaxcr.parameters.arrays import Array, Values, pytree, static
+from jaxcr.parameters.curves import log_curve
+from jaxcr.parameters.matrix import Monomial, linear_predictor
+from jaxcr.parameters.terms import Coefficients
 
 
 class Profiles(NamedTuple):

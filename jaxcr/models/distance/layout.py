@@ -10,17 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcr.data.tables.units import KILOMETRES
-from jaxcr.design.formula import Formula
-from jaxcr.design.links import log_scale
-from jaxcr.design.parameters import Declaration, check_names
-from jaxcr.design.predictor import Predictor
-from jaxcr.design.priors import Fixed, Priors, as_distribution, bounds_of
-from jaxcr.design.terms import Coefficients, Scaling
-from jaxcr.models.covariates import JointNormal, Spread, check_defined
-from jaxcr.models.curves import SHAPE
+from jaxcr.individuals.covariates import JointNormal, Spread, check_defined
+from jaxcr.individuals.variables import Request, Variables, check_clashes
 from jaxcr.models.distance.clumping import CLUMPING
-from jaxcr.models.naming import check_clashes
-from jaxcr.models.variables import Request, Variables
+from jaxcr.parameters.curves import SHAPE
+from jaxcr.parameters.formula import Formula
+from jaxcr.parameters.links import log_scale
+from jaxcr.parameters.predictor import Predictor
+from jaxcr.parameters.priors import Fixed, Priors, as_distribution, bounds_of
+from jaxcr.parameters.space import Declaration, check_names
+from jaxcr.parameters.terms import Coefficients, Scaling
 
 KINDS = ("normal", "lognormal", "categorical", "empirical")
 # Under a smaller power the hazard rate is a spike at distance 0, whose area can shrink to nothing.

@@ -10,15 +10,15 @@ import pandas as pd
 from jaxcr.contracts.assessment import Assessment
 from jaxcr.contracts.model import Bound, Model, Response, Revision, Simulator, StudyDesign, Truth
 from jaxcr.data.distance.read import Distances
-from jaxcr.design.formula import parse_formula
 from jaxcr.errors import ModelError, positive_number, suggest
+from jaxcr.individuals.variables import check_kinds, independent_in_format_1
 from jaxcr.models.distance import binding, prediction, simulation
 from jaxcr.models.distance.assessment import assess
 from jaxcr.models.distance.clumping import CLUMPING
 from jaxcr.models.distance.default_curve import best_curve
 from jaxcr.models.distance.layout import KINDS, DistanceSettings
 from jaxcr.models.distance.selection import group_sizes, select
-from jaxcr.models.variables import check_kinds, independent_in_format_1
+from jaxcr.parameters.formula import parse_formula
 
 
 @dataclass(frozen=True, repr=False)

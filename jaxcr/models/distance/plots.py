@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 
 from jaxcr.models.distance.prediction import average_curve
 from jaxcr.models.distance.selection import Selection, band_edges
-from jaxcr.plots import panels
-from jaxcr.plots.curves import band, frame, thinned
+from jaxcr.results.plots import panels
+from jaxcr.results.plots.curves import band, frame, thinned
 from jaxcr.results.posterior import Posterior
 
 _POINTS = 101

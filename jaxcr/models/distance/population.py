@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxcr.design.abundance import Abundance
-from jaxcr.design.arrays import Array, Values, pytree, static
-from jaxcr.design.matrix import linear_predictor
-from jaxcr.design.parameters import Declaration, Space
-from jaxcr.integrate.nodes import Integrals
-from jaxcr.models.covariates import condition, log_shares
+from jaxcr.individuals.covariates import condition, log_shares
+from jaxcr.integration import Integrals
 from jaxcr.models.distance.composition import Composition
 from jaxcr.models.distance.detection import Detection
-from jaxcr.models.distance.weighting import StratumTotals
+from jaxcr.models.distance.horvitz_thompson import StratumTotals
+from jaxcr.parameters.abundance import Abundance
+from jaxcr.parameters.arrays import Array, Values, pytree, static
+from jaxcr.parameters.matrix import linear_predictor
+from jaxcr.parameters.space import Declaration, Space
 
 BOOTSTRAP = Declaration("_bootstrap", np.zeros(()), dist.Normal)
 """The standard normal variate that stands for all the weights of a Bayesian bootstrap."""

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data.distance.read import Distances
-from jaxcr.design.newdata import new_column
-from jaxcr.models.curves import log_curve
 from jaxcr.models.distance.layout import DistanceSettings
 from jaxcr.models.distance.selection import Selection, select
+from jaxcr.parameters.curves import log_curve
+from jaxcr.parameters.labels import new_column
 
 _MOST_DETECTIONS = 200  # Over which a curve is averaged.
 

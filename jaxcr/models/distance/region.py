@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int, Num
 
-from jaxcr.design.abundance import LARGEST, Abundance, expected_totals
-from jaxcr.design.arrays import Array, Values
-from jaxcr.design.labels import levels_of, places_of
-from jaxcr.design.priors import Fixed, Priors
-from jaxcr.design.randomness import Random, standard_normal
 from jaxcr.models.distance import clumping
-from jaxcr.models.distance.weighting import GroupsPresent, MeanSize, UnseenSize
+from jaxcr.models.distance.horvitz_thompson import GroupsPresent, MeanSize, UnseenSize
+from jaxcr.parameters.abundance import LARGEST, Abundance, expected_totals
+from jaxcr.parameters.arrays import Array, Values
+from jaxcr.parameters.labels import levels_of, places_of
+from jaxcr.parameters.priors import Fixed, Priors
+from jaxcr.parameters.randomness import Random, standard_normal
 
 # No stratum is taken to be over a hundred times as dense as its transects. With two or three of
 # them, the posterior would otherwise have no mean.

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data.distance.read import Distances
-from jaxcr.design.labels import as_labels, levels_of, places_of
 from jaxcr.errors import DataError, ModelError, listed, suggest
+from jaxcr.individuals.variables import matching
 from jaxcr.models.distance.layout import DistanceLayout, DistanceSettings, Strip
 from jaxcr.models.distance.region import Strata
-from jaxcr.models.naming import matching
+from jaxcr.parameters.labels import as_labels, levels_of, places_of
 
 _ROUNDING = 1e-9  # Edges such as 8 * 0.3 and 2.4 are the same.
 

@@ -8,11 +8,11 @@ import numpy as np
 import numpyro.distributions as dist
 from scipy.special import expit, log_expit, logsumexp, softmax
 
-from jaxcr.design.arrays import Array
-from jaxcr.design.links import to_link
-from jaxcr.design.parameters import Declaration, Space, build_space
-from jaxcr.design.priors import Fixed, Priors, bounds_of, log_prob
 from jaxcr.errors import ModelError
+from jaxcr.parameters.arrays import Array
+from jaxcr.parameters.links import to_link
+from jaxcr.parameters.priors import Fixed, Priors, bounds_of, log_prob
+from jaxcr.parameters.space import Declaration, Space, build_space
 
 ALPHA = Declaration("alpha", np.array(0.85), dist.Uniform, 0, 1, ends=True)
 _CELLS, _REACH, _BINS = 4096, 30, 20

@@ -10,11 +10,10 @@ from jaxcr.contracts import Offers
 from jaxcr.contracts.latent import CaptureModel, ErrorModel, LatentMultinomial, LatentRows
 from jaxcr.contracts.model import Bound
 from jaxcr.data.histories.container import Histories, pooled
-from jaxcr.design.abundance import build_abundance
-from jaxcr.design.arrays import Values, distinct_rows, pad, row_bucket
-from jaxcr.design.parameters import Space
 from jaxcr.errors import DataError
-from jaxcr.models.cautions import NO_RECAPTURES
+from jaxcr.hmm.records import read_records as read_open
+from jaxcr.individuals.formula_warnings import NO_RECAPTURES
+from jaxcr.models.cjs import CJS
 from jaxcr.models.closed.model import Closed
 from jaxcr.models.closed.records import read_records as read_closed
 from jaxcr.models.misidentified.alpha import AlphaPrior
@@ -24,8 +23,9 @@ from jaxcr.models.misidentified.ghost_sums import GhostSums
 from jaxcr.models.misidentified.ghosts import Ghosts
 from jaxcr.models.misidentified.misreads import Misreads
 from jaxcr.models.misidentified.summed import Summed, TotalsTable, as_finite
-from jaxcr.models.open.model import CJS
-from jaxcr.models.open.records import read_records as read_open
+from jaxcr.parameters.abundance import build_abundance
+from jaxcr.parameters.arrays import Values, distinct_rows, pad, row_bucket
+from jaxcr.parameters.space import Space
 
 _SPARE_ROWS = 32
 

@@ -6,13 +6,13 @@ import numpy as np
 from jax.scipy.special import gammaln, logsumexp
 from jaxtyping import Float, Num
 
-from jaxcr.design.abundance import NO_ABUNDANCE, Abundance, log_complement
-from jaxcr.design.arrays import Array, Values, pytree
-from jaxcr.design.randomness import Random
+from jaxcr.hmm.forward import safe_log
+from jaxcr.hmm.population import OpenPopulation
+from jaxcr.hmm.process import UNSEEN
 from jaxcr.models.closed.population import ClosedPopulation
-from jaxcr.models.open.forward import safe_log
-from jaxcr.models.open.population import OpenPopulation
-from jaxcr.models.open.process import UNSEEN
+from jaxcr.parameters.abundance import NO_ABUNDANCE, Abundance, log_complement
+from jaxcr.parameters.arrays import Array, Values, pytree
+from jaxcr.parameters.randomness import Random
 
 _BEYOND = 1000.0  # In log density for each animal, to bring a chain down to its prior's bound.
 

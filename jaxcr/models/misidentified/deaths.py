@@ -21,11 +21,11 @@ from scipy.special import gammaln
 
 from jaxcr.contracts.blocks import Blocks, BlocksState, Update
 from jaxcr.contracts.latent import PARAMETERS, LatentMultinomial, Metric
-from jaxcr.design.arrays import Array, Values, pad, pytree, row_bucket
-from jaxcr.design.metropolis import accepts, pick
-from jaxcr.design.randomness import Random, uniforms
 from jaxcr.models.misidentified.captures import OpenCaptures, log_lives
 from jaxcr.models.misidentified.misreads import IMPOSSIBLE, Misreads, log_choose
+from jaxcr.parameters.arrays import Array, Values, pad, pytree, row_bucket
+from jaxcr.parameters.metropolis import accepts, pick
+from jaxcr.parameters.randomness import Random, uniforms
 
 _SELDOM, _LEAST_SHARE = 0.2, 0.01  # How often fewer are moved, and down to what share of the usual.
 

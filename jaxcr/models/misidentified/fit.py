@@ -1,9 +1,9 @@
 """The results of fitting `MtAlpha` and `BandReadError`."""
 
 from jaxcr.api.fit import Fit, Plots
+from jaxcr.hmm.fit import SurvivalFit
+from jaxcr.hmm.survival import Survival
 from jaxcr.models.misidentified.model import Misidentified
-from jaxcr.models.open.fit import SurvivalFit
-from jaxcr.models.open.survival import Survival
 
 
 class MisidentifiedFit(Fit):
@@ -12,8 +12,8 @@ class MisidentifiedFit(Fit):
     model: Misidentified
 
     def _plots(self) -> Plots:
+        from jaxcr.hmm.plots import overview
         from jaxcr.models.misidentified.plots import panels
-        from jaxcr.models.open.plots import overview
 
         return overview(self, Survival(), panels(self, self.model._belief)) | super()._plots()
 

@@ -17,11 +17,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import gammaln, logsumexp
 
-from jaxcr.design.arrays import Array, Scalar, Values
-from jaxcr.design.metropolis import pick
-from jaxcr.design.randomness import Random
 from jaxcr.models.misidentified.alpha import AlphaPrior
 from jaxcr.models.misidentified.misreads import log_choose
+from jaxcr.parameters.arrays import Array, Scalar, Values
+from jaxcr.parameters.metropolis import pick
+from jaxcr.parameters.randomness import Random
 
 
 class Convolved(NamedTuple):

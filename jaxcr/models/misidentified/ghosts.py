@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.contracts.latent import MISREAD, MISSED, READ, LatentRows, Matrices, captured
-from jaxcr.design.arrays import Array, pytree
 from jaxcr.models.misidentified.moves import (
     by_name,
     every_history,
@@ -14,6 +13,7 @@ from jaxcr.models.misidentified.moves import (
     pick_site,
     with_event,
 )
+from jaxcr.parameters.arrays import Array, pytree
 
 
 @pytree

@@ -11,8 +11,6 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxcr.contracts.latent import MISREAD, MISSED, MISTAKEN, READ, LatentRows, Matrices, captured
-from jaxcr.design.arrays import Array, bucket, pytree
-from jaxcr.design.metropolis import pick
 from jaxcr.models.misidentified.moves import (
     by_name,
     every_history,
@@ -21,6 +19,8 @@ from jaxcr.models.misidentified.moves import (
     pick_site,
     with_event,
 )
+from jaxcr.parameters.arrays import Array, bucket, pytree
+from jaxcr.parameters.metropolis import pick
 
 IMPOSSIBLE = -1e30  # A log that sums and differences leave finite.
 

@@ -13,19 +13,19 @@ from jaxcr.contracts.assessment import Assessment
 from jaxcr.contracts.latent import ErrorModel
 from jaxcr.contracts.model import Bound, Model, Response, Simulator, StudyDesign, Truth
 from jaxcr.data.histories.container import Histories, pooled, simulated
-from jaxcr.design.arrays import Values
-from jaxcr.design.formula import ANIMAL, parse_formula
 from jaxcr.errors import ModelError, listed, whole_number
+from jaxcr.hmm.survival import Survival
+from jaxcr.individuals.reading_variables import check_histories
+from jaxcr.individuals.truths import checked_truth, occasion_table
+from jaxcr.individuals.variables import matching
+from jaxcr.models.cjs import CJS
 from jaxcr.models.closed.model import Closed
 from jaxcr.models.misidentified.alpha import ALPHA, AlphaPrior
 from jaxcr.models.misidentified.binding import bind_ghosts, bind_misreads
 from jaxcr.models.misidentified.ghosts import Ghosts, with_ghosts
 from jaxcr.models.misidentified.misreads import Misreads, misread
-from jaxcr.models.naming import matching
-from jaxcr.models.open.model import CJS
-from jaxcr.models.open.survival import Survival
-from jaxcr.models.reading_variables import check_histories
-from jaxcr.models.truths import checked_truth, occasion_table
+from jaxcr.parameters.arrays import Values
+from jaxcr.parameters.formula import ANIMAL, parse_formula
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

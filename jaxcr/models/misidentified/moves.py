@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcr.design.arrays import Array
-from jaxcr.design.metropolis import pick
 from jaxcr.errors import ModelError
+from jaxcr.parameters.arrays import Array
+from jaxcr.parameters.metropolis import pick
 
 _MOST_LISTED = 70_000
 

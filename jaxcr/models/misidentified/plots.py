@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxcr.hmm.plots import series
 from jaxcr.models.misidentified.alpha import AlphaPrior
-from jaxcr.models.open.plots import series
-from jaxcr.plots.panels import LIGHT, Panel
+from jaxcr.results.plots.panels import LIGHT, Panel
 from jaxcr.results.posterior import Posterior
 
 

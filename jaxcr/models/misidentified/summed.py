@@ -9,15 +9,15 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Float
 from scipy.special import betaln, gammaln, softmax
 
-from jaxcr.design.abundance import Abundance, Tabulated
-from jaxcr.design.arrays import Array, Values, hosted, pytree
-from jaxcr.design.metropolis import pick
-from jaxcr.design.parameters import Space
-from jaxcr.design.randomness import Random
 from jaxcr.errors import ModelError
 from jaxcr.models.closed.cells import CaptureCells
 from jaxcr.models.misidentified.captures import ClosedCaptures
 from jaxcr.models.misidentified.ghost_sums import GhostSums
+from jaxcr.parameters.abundance import Abundance, Tabulated
+from jaxcr.parameters.arrays import Array, Values, hosted, pytree
+from jaxcr.parameters.metropolis import pick
+from jaxcr.parameters.randomness import Random
+from jaxcr.parameters.space import Space
 
 _FEWEST, _MOST, _MOST_WORK = 128, 2**15, 2e11
 _NEGLIGIBLE = 1e-6  # In the last eighth of the values.

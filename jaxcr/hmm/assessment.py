@@ -1,0 +1,136 @@
+"""An open model's replicates of its data, and its likelihood animal by animal."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.contracts.assessment import Assessment
+from jaxcr.data.histories.container import Histories, with_origin
+from jaxcr.data.histories.layouts import M_ARRAY
+from jaxcr.hmm.binding import OpenBinding, itemised, join
+from jaxcr.hmm.records import recoded
+from jaxcr.hmm.releases import OpenRecords
+from jaxcr.hmm.settings import OpenSettings
+from jaxcr.hmm.simulation import SimulatedAnimals, lives, recorded
+from jaxcr.individuals import assessment, tallies
+from jaxcr.individuals.described import describe, describe_together
+from jaxcr.individuals.drawn_covariates import draw_covariates
+from jaxcr.individuals.variables import Carried, Variables
+from jaxcr.parameters.abundance import totals_in
+from jaxcr.parameters.arrays import Values
+
+
+def assess(settings: OpenSettings, data: Histories, given: Histories) -> Assessment:
+    """`data` are the `given` ones as the model has adapted them."""
+    layout, distinct, places, population, *_ = joined = join(settings, data)
+    records, described, fieldwork = distinct.select(places), layout.described, settings.fieldwork
+    ages = layout.clock - layout.clock[records.cohorts, None]
+    rates = assessment.removal_rates(data.histories > 0, data.removed, data.counts)
+    rates *= not (fieldwork.is_watched or data._layout == M_ARRAY)
+    replicate = partial(_replicate, joined, data.occasion_covariates, rates)
+    if data._layout == M_ARRAY:
+        replicate = partial(_as_m_array, replicate)
+    covariates = population.space, described, _only(described, records), data.counts, ages
+    tally = tallies.together(fieldwork.tallies, tallies.covariates(described.statics.names, data))
+    return Assessment(
+        subject=_subject(joined),
+        records=(*assessment.records_of(data), records.pools * settings.counted),
+        described=describe(*covariates),
+        together=describe_together(*covariates),
+        itemised=itemised(joined, data),
+        replicate=replicate,
+        tallies=lambda own: tally(recoded(data if own is given else own, layout.chain)),
+        advice=fieldwork.advice,
+    )
+
+
+def _subject(joined: OpenBinding) -> str:
+    layout = joined.layout
+    if layout.settings.fieldwork.has_sites:
+        return "the detections at every site"
+    if layout.settings.has_pools and len(layout.settings.secondary) > 1:
+        return "the captures, given each animal's first period"
+    if layout.settings.counted:
+        return assessment.CAUGHT + (", by group" if layout.described.groups else "")
+    if layout.chain.marks_by_chance:
+        return "the recaptures, and what was recorded at marking"
+    return "the recaptures, given the first captures"
+
+
+def _as_m_array(
+    replicate: Callable[..., Histories], draw: Values, rng: np.random.Generator
+) -> Histories:
+    """Each release is followed only to its next capture."""
+    drawn = replicate(draw, rng)
+    histories = drawn.histories * (np.cumsum(drawn.histories > 0, axis=1) <= 2)
+    drawn = replace(drawn, histories=histories, removed=np.count_nonzero(histories, axis=1) == 2)
+    return with_origin(drawn, layout=M_ARRAY)
+
+
+def _only(described: Variables, records: OpenRecords) -> Carried:
+    """The covariates that have a distribution."""
+    statics = records.statics[:, : len(described.statics.names)]
+    walks = records.walks[:, : len(described.walks)]
+    return Carried(records.places[:, : len(described.sizes)], statics, walks)
+
+
+def _replicate(
+    joined: OpenBinding,
+    shared: pd.DataFrame,
+    rates: np.ndarray,
+    draw: Values,
+    rng: np.random.Generator,
+) -> Histories:
+    layout, predictors = joined.layout, joined.population.predictors
+    values = joined.population.space.fixed | draw
+    values |= {name: own(values, np) for name, own in layout.shares.items()}
+    resolved = layout.resolved(predictors, values)
+    if layout.settings.has_entries and not joined.strata:
+        totals = totals_in(values)
+        count, animals = sum(totals), partial(_of_the_population, joined, values, totals, rng)
+    else:
+        own = joined.records.one_each()
+        count, animals = len(own.counts), partial(_like_the_seen, joined, values, own, rng)
+    # Animals that stand for those that were seen must be seen again.
+    must_be_seen = bool(joined.strata or layout.settings.has_pools)
+    drawn = recorded(
+        layout, *lives(layout, predictors, resolved, animals, count, must_be_seen, rng), shared
+    )
+    free, removed = assessment.removals(drawn.histories > 0, rates, rng)
+    return replace(drawn, histories=drawn.histories * free, removed=removed)
+
+
+def _of_the_population(
+    joined: OpenBinding,
+    values: Values,
+    totals: list[int],
+    rng: np.random.Generator,
+    rows: np.ndarray,
+) -> SimulatedAnimals:
+    groups = np.repeat(np.arange(len(totals)), totals)[rows]
+    drawn = draw_covariates(joined.layout.variables, values, groups, None, rng)
+    return SimulatedAnimals(*drawn, 0 * groups, 0 * groups, joined.layout.sampled[groups])
+
+
+def _like_the_seen(
+    joined: OpenBinding,
+    values: Values,
+    seen: OpenRecords,
+    rng: np.random.Generator,
+    rows: np.ndarray,
+) -> SimulatedAnimals:
+    """What the model describes is drawn anew. The rest is as it was at each first capture."""
+    layout, own = joined.layout, seen.select(rows)
+    ages = layout.clock - layout.clock[own.cohorts, None]
+    places, numbers = draw_covariates(layout.described, values, own.places[:, 0], ages, rng)
+    measured = dict(zip(layout.variables.walks, own.walks.swapaxes(0, 1), strict=True))
+    return SimulatedAnimals(
+        np.hstack([places, own.places[:, places.shape[1] :]]),
+        layout.variables.statics.named(own.statics, np) | measured | numbers,
+        own.cohorts,
+        own.histories[np.arange(len(places)), own.cohorts] - 1,
+        own.sampled,
+    )

@@ -1,0 +1,1 @@
+"""How animals differ: their covariates, classes and effects, whether known or latent."""

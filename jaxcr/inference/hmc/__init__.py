@@ -1,0 +1,1 @@
+"""Tuning and judging Hamiltonian samplers."""

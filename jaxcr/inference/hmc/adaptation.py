@@ -1,0 +1,135 @@
+"""Tune a Hamiltonian sampler on the host, between short runs of all its chains together."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxcr.contracts.marginal import Marginal
+from jaxcr.inference.chains import Chains, Schedule, Starts, Trace, flat
+from jaxcr.inference.density import Gradient
+from jaxcr.inference.hmc.coordinates import Coordinates, Slopes
+from jaxcr.inference.hmc.metric import learn
+from jaxcr.inference.modes.partition import Basins
+
+if TYPE_CHECKING:
+    from jaxcr.samplers.hamiltonian import Hamiltonian
+
+_FIRST_WINDOW = 16  # Paths of each chain. Each later window is twice as long.
+_LAST_WINDOW = 32  # It tunes the step size alone.
+_QUARTER_TURN = 1.7  # A path this long takes a standard normal to an independent draw, or beyond.
+_SETTLED = 0.12  # How far the metric may still be from the draws' own, in the log of an sd.
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """All that a Hamiltonian sampler is built from, and where its chains are."""
+
+    kind: "type[Hamiltonian]"
+    target: Marginal
+    basins: Basins
+    metrics: tuple[Coordinates, ...]  # For each mode. Only a lone one is bent.
+    starts: Starts
+    target_acceptance: float
+    step_size: float
+    path_length: float = _QUARTER_TURN
+
+    @classmethod
+    def at_first(
+        cls,
+        kind: "type[Hamiltonian]",
+        target: Marginal,
+        basins: Basins,
+        starts: Starts,
+        target_acceptance: float,
+    ) -> "Tuned":
+        metrics = tuple(map(Coordinates.of_normal, basins.centres, basins.covariances))
+        step_size = 0.8 * target.space.size**-0.25  # As it is for a normal (Beskos et al. 2013)
+        return cls(kind, target, basins, metrics, starts, target_acceptance, step_size)
+
+    def sampler(self, warmup: int = 0) -> "Hamiltonian":
+        """Each chain goes on tuning its step size for `warmup` paths."""
+        from jaxcr.samplers.hamiltonian import Pace  # Importing BlackJAX starts the backend.
+
+        centres, factors, bends = zip(*self.metrics, strict=True)
+        covariances = np.array([metric.covariance for metric in self.metrics])
+        shapes = self.basins._replace(centres=np.array(centres), covariances=covariances).shapes
+        shapes = replace(shapes, factors=np.array(factors), inverses=np.linalg.inv(factors))
+        pace = self.step_size, self.path_length, self.target_acceptance, warmup
+        return self.kind(self.target, shapes, bends[0], Pace(*(np.asarray(x, float) for x in pace)))
+
+    def window(self, paths: int, schedule: Schedule) -> Trace:
+        return Chains(self.sampler(paths), self.starts, 0, schedule, "warm-up", bare=True).run(
+            paths
+        )
+
+    def with_step_size_from(self, trace: Trace) -> "Tuned":
+        """Pooled over the chains, which go on from where they are.
+
+        The share of paths that are refused grows as the square of the step size.
+        """
+        half = trace.positions.shape[1] // 2
+        step_sizes, accepted = (trace.stats[k][:, half:] for k in ("step_size", "acceptance"))
+        typical = np.exp(np.median(np.log(step_sizes).mean(axis=1)))
+        ratio = (1 - self.target_acceptance) / (1.001 - accepted.mean())
+        step_size = min(typical * np.clip(np.sqrt(ratio), 0.5, 1.5), 1.0)
+        return replace(self.from_the_ends_of(trace), step_size=float(step_size))
+
+    def from_the_ends_of(self, trace: Trace) -> "Tuned":
+        return replace(self, starts=Starts(trace.positions[:, -1], trace.rest[:, -1, :0]))
+
+    def slopes(self, trace: Trace) -> list[Slopes]:
+        """For each mode, the positions that this sampler drew there, with their gradients."""
+        modes, points, gradients = (
+            flat(trace.stats[name][:, 1:]) for name in ("_mode", "_point", "_gradient")
+        )
+        return [
+            Slopes(points[modes == mode], gradients[modes == mode]).as_positions(metric)
+            for mode, metric in enumerate(self.metrics)
+        ]
+
+    def with_metrics_from(self, samples: list[Slopes]) -> tuple["Tuned", bool]:
+        """Also whether the last ones were as good."""
+        metrics, widths, changes = list(self.metrics), [1.0], [0.0]
+        probe = Gradient(self.target) if len(metrics) == 1 else None
+        for mode, sample in enumerate(samples):
+            if len(sample.points) < _FIRST_WINDOW:
+                continue
+            earlier = metrics[mode]
+            metric = metrics[mode] = learn(earlier, sample, probe)
+            # A path must cross the parameter that is widest against its metric.
+            straight = sample.in_coordinates(metric).points @ metric.factor.T
+            ratios = straight.std(axis=0) / np.linalg.norm(metric.factor, axis=1)
+            widths.append(ratios.max())
+            before, after = (_misfit(sample.in_coordinates(own)) for own in (earlier, metric))
+            changes.append(np.log(before / after) / 2)
+        path_length = _QUARTER_TURN * float(max(widths))
+        return replace(self, metrics=tuple(metrics), path_length=path_length), max(
+            changes
+        ) < _SETTLED
+
+
+def warm_up(tuned: Tuned, paths: int, schedule: Schedule) -> Tuned:
+    """Learn the metric in windows that double, and then the step size.
+
+    If the user has not set the warm-up's length, it ends as soon as the metric has settled.
+    """
+    length, left, earlier = _FIRST_WINDOW, paths - _LAST_WINDOW, None
+    while left >= length:
+        length = length if left >= 3 * length else left
+        trace = tuned.window(length, schedule)
+        samples = tuned.slopes(trace)
+        pooled = samples if earlier is None else list(map(Slopes.joined, earlier, samples))
+        tuned, is_settled = tuned.with_step_size_from(trace).with_metrics_from(pooled)
+        if length > _FIRST_WINDOW:  # The first begins far from the posterior.
+            earlier = pooled
+            if is_settled and schedule.warmup is None:
+                break
+        length, left = 2 * length, left - length
+    last = min(paths, _LAST_WINDOW)
+    return tuned.with_step_size_from(tuned.window(last, schedule)) if last > 2 else tuned
+
+
+def _misfit(sample: Slopes) -> float:
+    """The mean variance of the coordinates and the gradients: 1 for a standard normal."""
+    return float(np.mean([part.var(axis=0) for part in sample])) + 1e-300

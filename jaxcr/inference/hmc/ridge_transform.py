@@ -1,0 +1,155 @@
+"""Find the crests of a posterior's curved ridges, from draws and their gradients.
+
+The ridges lie within the directions in which the posterior is widest. Given the place along those,
+a step of Newton's method from a draw leads nearly to the crest. A short warm-up seldom reaches a
+ridge's ends, where paths would later diverge, so the crest is then followed outwards by climbing.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcr.inference.hmc.coordinates import Coordinates, Slopes
+from jaxcr.samplers.bend import HINGES, Bend
+
+Probe = Callable[[np.ndarray], tuple[float, np.ndarray]]
+"""The log density at a position, and its gradient."""
+
+_DIMENSIONS = 1, 2, 3, 4, 6, 8  # Those that are tried, for all the ridges together.
+_FOR_MORE = 1.3  # How many times as much more dimensions must gain.
+_WORTH_BENDING = 0.3  # The share of a direction's variance that the crest must foretell.
+_REACH = 1.8  # Of the hinges' corners, in each parameter's sd along the ridges.
+_ROUNDING = 0.8  # Of a corner, in the same sd.
+_PENALTIES = 1e-1, 1e-3, 1e-5  # Those that are tried, on the square of each coefficient.
+_STRETCHES = 1.5, 2.2, 3.2, 4.5
+_PROBES = 24  # At each stretch.
+_STEEPEST = 1e100  # Beyond this slope a climb has left the posterior, and its square may overflow.
+_DEEPEST = 14  # How far below the top, in log density, a crest still matters.
+
+
+class Crest(NamedTuple):
+    coordinates: Coordinates
+    along: int
+    narrowing: float  # The log of the factor by which it cuts the variance across it.
+
+
+def along_the_ridges(metric: Coordinates, sample: Slopes, probe: Probe) -> Coordinates:
+    """The same metric, with a crest that is fitted to the sample, if that foretells new draws."""
+    offsets = sample.points - metric.centre
+    widest_first = np.linalg.eigh(offsets.T @ offsets)[1][:, ::-1]
+    turned = np.linalg.cholesky(widest_first.T @ metric.covariance @ widest_first)
+    straight = metric._replace(factor=widest_first @ turned)
+    best = Crest(straight, 0, 0.0)
+    for along in (own for own in _DIMENSIONS if own <= metric.bend.along):
+        trial = _fitted(straight, sample, along)
+        best = trial if trial.narrowing > _FOR_MORE * best.narrowing else best
+    if not best.along:
+        return metric
+
+    known, top = sample, -np.inf
+    for stretch in _STRETCHES:
+        farther, heights = _climbed(best, straight, sample, stretch, probe)
+        top = max(top, heights.max())
+        matters = heights > top - _DEEPEST
+        if not matters.any():
+            break
+        known = _dealt(known, Slopes(*(part[matters] for part in farther)))
+        trial = _fitted(straight, known, best.along)
+        best = trial if trial.narrowing else best
+    return best.coordinates
+
+
+def _fitted(straight: Coordinates, sample: Slopes, along: int) -> Crest:
+    """By regression on hinges in the first coordinates."""
+    points, gradients = sample.in_coordinates(straight)
+    places, across = points[:, :along], gradients[:, along:]
+    hinges = _hinges(places, points @ straight.factor.T)
+
+    crests = points[:, along:] + across
+    linear = np.hstack([np.ones((len(places), 1)), places, across])
+    curved = np.hstack([linear, hinges.hinges(points, np)])
+    plain_errors = _held_out_errors(linear, crests, _PENALTIES[0])
+    trials = {penalty: _held_out_errors(curved, crests, penalty) for penalty in _PENALTIES}
+    penalty, errors = min(trials.items(), key=lambda trial: np.sum(trial[1] ** 2))
+    gains, directions = np.linalg.eigh(plain_errors.T @ plain_errors - errors.T @ errors)
+    shares = gains / (np.sum((plain_errors @ directions) ** 2, axis=0) + len(places) / 4)
+    is_bent = shares > _WORTH_BENDING
+    bent = directions[:, is_bent]
+
+    coefficients = _regression(curved, crests @ bent, penalty) @ bent.T
+    shear, shifts = np.eye(points.shape[1]), np.zeros_like(hinges.shifts)
+    shear[along:, :along], shifts[along:] = coefficients[1 : 1 + along].T, coefficients[-HINGES:].T
+    normals = np.pad(hinges.normals, ((0, 0), (0, straight.bend.along - along)))
+    centre = straight.centre + straight.factor[:, along:] @ coefficients[0]
+    bend = Bend(normals, hinges.offsets, shifts)
+    narrowing = -np.log1p(-shares[is_bent]).sum()
+    return Crest(Coordinates(centre, straight.factor @ shear, bend), along, narrowing)
+
+
+def _climbed(
+    crest: Crest, straight: Coordinates, sample: Slopes, stretch: float, probe: Probe
+) -> tuple[Slopes, np.ndarray]:
+    """Points on the crest, so many times as far out as some draws; and the log density there."""
+    points, along = sample.in_coordinates(crest.coordinates).points, crest.along
+    middle = points.mean(axis=0)
+    starts = np.tile(middle, (_PROBES, 1))
+    rows = np.linspace(0, len(points) - 1, _PROBES).astype(int)
+    rows = np.argsort(points[:, 0])[rows]
+    starts[:, :along] += stretch * (points[rows] - middle)[:, :along]
+    axes, found = straight.factor[:, along:], []
+    for position in Slopes(starts, starts).as_positions(crest.coordinates).points:
+        found.append(_uphill(position, axes, probe))
+    positions, gradients, heights = map(np.array, zip(*found, strict=True))
+    return Slopes(positions, gradients), heights
+
+
+def _uphill(
+    position: np.ndarray, axes: np.ndarray, probe: Probe
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """A few secant steps along these axes; -inf unless they end near the top."""
+    (height, gradient), length = probe(position), 0.5
+    for _ in range(5):
+        slope = gradient @ axes
+        if not (abs(slope) < _STEEPEST).all():
+            break
+        if slope @ slope < 1:
+            return position, gradient, height
+        position = position + length * axes @ slope
+        height, gradient = probe(position)
+        with np.errstate(all="ignore"):
+            length = np.clip(
+                length * (slope @ slope) / (slope @ (slope - gradient @ axes)), 0.02, 4
+            )
+    return position, gradient, -np.inf
+
+
+def _dealt(first: Slopes, second: Slopes) -> Slopes:
+    """The second's rows go evenly among the first's, so that no one quarter holds all the ends."""
+    places = np.sort(np.arange(len(second.points)) * len(first.points) // len(second.points))
+    order = np.argsort(np.arange(len(places)) % 4, kind="stable")
+    pairs = zip(first, second, strict=True)
+    return Slopes(*(np.insert(old, places, new[order], axis=0) for old, new in pairs))
+
+
+def _hinges(places: np.ndarray, offsets: np.ndarray) -> Bend:
+    """A ridge turns where a parameter nears its boundary, so each that moves far gets some."""
+    trends = np.linalg.lstsq(places - places.mean(axis=0), offsets)[0]
+    sds = (places @ trends).std(axis=0) + 1e-300
+    chosen = np.resize(np.argsort(-sds)[: 2 * places.shape[1]], HINGES)
+    normals = (trends / sds).T[chosen]
+    knots = np.linspace(-_REACH, _REACH, HINGES) - normals @ places.mean(axis=0)
+    return Bend(normals / _ROUNDING, knots / _ROUNDING, np.zeros((offsets.shape[1], HINGES)))
+
+
+def _regression(inputs: np.ndarray, outputs: np.ndarray, penalty: float) -> np.ndarray:
+    squares = inputs.T @ inputs + penalty * np.eye(inputs.shape[1])
+    return np.linalg.solve(squares, inputs.T @ outputs)
+
+
+def _held_out_errors(inputs: np.ndarray, outputs: np.ndarray, penalty: float) -> np.ndarray:
+    """Those of each quarter of the rows, under a regression on the rest."""
+    quarters, errors = np.arange(len(inputs)) * 4 // len(inputs), outputs.copy()
+    for held in (quarters == quarter for quarter in range(4)):
+        errors[held] -= inputs[held] @ _regression(inputs[~held], outputs[~held], penalty)
+    return errors

@@ -1,0 +1,1 @@
+"""Fitting independent proposals to a posterior."""

@@ -1,0 +1,161 @@
+"""Importance weights: how well a proposal covers the posterior, and a better proposal."""
+
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxcr.inference.device import Program, batched, repeat
+from jaxcr.parameters.arrays import Array
+from jaxcr.samplers.proposal import MOST_FREEDOM, Proposal
+
+# One broad component defends the tails. The others are fitted.
+_FITTED, _ROUNDS = 3, 8
+_BROAD_SHARE, _BROAD_SCALE, _BROAD_FREEDOM = 0.1, 2.5, 4
+
+
+class Coverage(NamedTuple):
+    efficiency: float  # The weights' effective sample size, as a share of their number.
+    pareto_k: float | None  # None if no weight stands out, for k would describe mere ripples.
+
+    @property
+    def sound(self) -> bool:
+        return self.efficiency > 0.15 and (self.pareto_k is None or self.pareto_k < 0.7)
+
+    def __str__(self) -> str:
+        tail = "none large" if self.pareto_k is None else f"Pareto k {self.pareto_k:.2f}"
+        return f"weights {self.efficiency:.0%} efficient, {tail}"
+
+
+def coverage(log_weights: np.ndarray) -> Coverage:
+    if not np.isfinite(log_weights.max()):
+        return Coverage(0.0, np.inf)
+    weights = np.exp(log_weights - log_weights.max())
+    total = weights.sum()
+    level = total > min(2000, len(weights) / 4)
+    efficiency = total**2 / (weights @ weights) / len(weights)
+    return Coverage(efficiency, None if level else pareto_k(weights))
+
+
+def log_mean(log_weights: np.ndarray) -> tuple[float, float]:
+    """The log of the weights' mean, and its standard error."""
+    weights = np.exp(log_weights - log_weights.max())
+    error = weights.std() / weights.mean() / np.sqrt(len(weights))
+    return float(np.log(weights.mean()) + log_weights.max()), float(error)
+
+
+def pareto_k(weights: np.ndarray) -> float:
+    """The shape of a generalised Pareto fitted to the largest weights.
+
+    The estimator is that of Zhang and Stephens (2009), with the tail and the prior of PSIS
+    (Vehtari et al. 2024). ArviZ has it too, but takes longer to import than a fit takes to run.
+    """
+    size = int(np.ceil(min(len(weights) / 5, 3 * np.sqrt(len(weights)))))
+    top = np.sort(np.partition(weights, -size - 1)[-size - 1 :])
+    excess = top[1:] - top[0]
+    quartile = excess[int(size / 4 + 0.5) - 1]
+    if quartile <= 1e-100:
+        return np.inf if top[0] < 0.5 * top[-1] else 0.0
+    points = 30 + int(np.sqrt(size))
+    rates = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
+    profile = size * (np.log(-rates / shapes) - shapes - 1)
+    posterior = np.exp(profile - profile.max())
+    shape = np.log1p(-np.average(rates, weights=posterior) * excess).mean()
+    return float((size * shape + 5) / (size + 10))
+
+
+def normalised(log_weights: np.ndarray) -> np.ndarray:
+    """Weights that sum to 1, with the very largest cut so that no few draws decide everything."""
+    if not np.isfinite(log_weights.max()):
+        return np.full(len(log_weights), 1 / len(log_weights))
+    weights = np.exp(log_weights - log_weights.max())
+    weights = np.minimum(weights, weights.mean() * np.sqrt(len(weights)))
+    return weights / weights.sum()
+
+
+def moments(points: np.ndarray, weights: np.ndarray, prior: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The weighted mean and covariance. Where the weights are few, `prior` holds the latter up."""
+    centre = weights @ points
+    offsets = points - centre
+    share = len(prior) / (len(prior) + 1 / (weights @ weights))
+    return centre, (1 - share) * (weights * offsets.T) @ offsets + share * prior
+
+
+def single(centre: np.ndarray, covariance: np.ndarray) -> Proposal:
+    """One t, in the shape of a mixture so that both share a compiled program."""
+    centres, scales = np.tile(centre, (_FITTED, 1)), np.tile(covariance, (_FITTED, 1, 1))
+    return _defended(np.ones(_FITTED), centres, scales, centre, covariance)
+
+
+def mixture(points: np.ndarray, weights: np.ndarray, prior: np.ndarray) -> Proposal:
+    """Fit t components by weighted EM (Cappé et al. 2008), to follow a skewed or bent posterior."""
+    centre, covariance = moments(points, weights, prior)
+    size = len(centre)
+    if 1 / (weights @ weights) < 5 * size * (size + 3):
+        return single(centre, covariance)
+    sample = np.ascontiguousarray(points.T), weights, centre, covariance
+    if batched():
+        return Program(_traced_mixture, None, work=8 * points.size)(*sample)
+    return _mixture(*sample, np)
+
+
+class _Fitting(NamedTuple):
+    members: Any  # (components, points): the chance that each point came from each component
+    precisions: Any  # Of each point's scale, were it from that component
+    rounds: Any
+    shares: Any = None
+    centres: Any = None
+    scales: Any = None
+
+
+def _mixture(
+    columns: Float[Array, "size points"],
+    weights: Array,
+    centre: Array,
+    whole: Array,
+    xp: ModuleType,
+) -> Proposal:
+    size = len(centre)
+    ballast = 2 * size * (weights @ weights)
+
+    def improve(last: _Fitting) -> _Fitting:
+        shares, pulls = last.members @ weights, last.members * weights * last.precisions
+        centres = pulls @ columns.T / pulls.sum(axis=1, keepdims=True)
+        offsets = columns - centres[..., None]
+        scatter = (pulls[:, None] * offsets) @ offsets.swapaxes(1, 2)
+        scales = (scatter + ballast * whole) / (shares + ballast)[:, None, None]
+        fitted = Proposal.build(shares, np.full(_FITTED, MOST_FREEDOM), centres, scales, xp)
+        distances = xp.sum((fitted.inverses @ offsets) ** 2, axis=1)
+        terms = xp.array(fitted.log_terms(distances.T, xp).T)
+        members = xp.exp(terms - terms.max(axis=0)) + 1e-9
+        precisions = (MOST_FREEDOM + size) / (MOST_FREEDOM + distances)
+        members /= members.sum(axis=0)
+        return _Fitting(members, precisions, last.rounds + 1, shares, centres, scales)
+
+    # The components begin as thirds of the points, along the direction in which they are skewed.
+    white = xp.linalg.inv(xp.linalg.cholesky(whole)) @ (columns - centre[:, None])
+    skew = white @ (weights * xp.sum(white**2, axis=0))
+    third = xp.sum(skew @ white / xp.linalg.norm(skew) >= np.array([[-0.5], [0.7]]), axis=0)
+    members = (third == np.arange(_FITTED)[:, None]) + 0.01
+    first = _Fitting(members, xp.ones_like(members), 0)
+    last = repeat(improve, first, lambda fitting: fitting.rounds == _ROUNDS, xp)
+    return _defended(last.shares, last.centres, 1.05 * last.scales, centre, whole, xp)
+
+
+def _traced_mixture(_: None, columns: Array, weights: Array, *moments: Array) -> Proposal:
+    return _mixture(columns, weights, moments[0], moments[1], jnp)
+
+
+def _defended(
+    shares: Array, centres: Array, scales: Array, centre: Array, whole: Array, xp: ModuleType = np
+) -> Proposal:
+    return Proposal.build(
+        xp.append((1 - _BROAD_SHARE) * shares / shares.sum(), _BROAD_SHARE),
+        np.append(np.full(_FITTED, MOST_FREEDOM), _BROAD_FREEDOM),
+        xp.vstack([centres, centre]),
+        xp.concatenate([scales, _BROAD_SCALE * whole[None]]),
+        xp,
+    )

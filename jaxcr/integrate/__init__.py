@@ -1,1 +1,0 @@
-"""Nodes and weights for integrals against the standard normal density."""

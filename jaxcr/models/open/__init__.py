@@ -1,1 +1,0 @@
-"""Open populations: survival, movement and recruitment, all by one forward algorithm."""

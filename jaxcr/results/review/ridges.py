@@ -1,0 +1,95 @@
+"""What the data cannot tell apart, for a model that gives only the likelihood of each record.
+
+If the records' likelihoods can all be held still while the parameters move, the posterior has a
+ridge along which only the priors act.
+"""
+
+import jax
+import numpy as np
+
+from jaxcr.contracts.assessment import Itemised
+from jaxcr.contracts.marginal import Marginal
+from jaxcr.contracts.model import Bound
+from jaxcr.inference.device import Program
+from jaxcr.parameters import confounding
+from jaxcr.parameters.arrays import Array, Values
+from jaxcr.parameters.couplings import Centring
+from jaxcr.results.review.criteria import by_row
+
+# All three are in posterior sd, on which scale a direction that the data inform has slopes near 1.
+_NARROW = 0.25  # Of the prior's. A posterior that is so narrow in every direction has no ridge.
+_FLAT = 1e-3
+_MOVED = 0.05
+
+
+def confounded(bound: Bound, positions: np.ndarray, draws: Values) -> tuple[str, ...]:
+    """Warnings, from the chains' positions and the draws, each along one leading axis."""
+    itemised = bound.itemised
+    if itemised is None or not itemised.target.space.free:
+        return ()
+    positions = positions[:, : itemised.target.space.size]
+    covariance = np.atleast_2d(np.cov(positions[:: max(len(positions) // 2000, 1)].T))
+    sds = np.sqrt(np.diag(covariance))
+    centre = confounding.ordinary_point({"position": positions})["position"]
+    widths = itemised.target.space.prior_extent(centre, sds)[1]
+    axes = np.delete(np.eye(len(centre)), _held(itemised), axis=0)
+    relative = axes @ (covariance / np.outer(widths, widths)) @ axes.T
+    if not sds.all() or np.linalg.eigvalsh(relative).max(initial=0) < _NARROW**2:
+        return ()
+    points = centre + confounding.steps(len(axes)) @ axes * sds
+    slopes, log_p_slopes = _slopes(
+        itemised, points, knows_total="N" in draws and not np.ptp(draws["N"])
+    )
+    if not np.isfinite(slopes).all():
+        return ()
+    flat = confounding.flat_directions(slopes, _FLAT).T
+    # So few distinct records that each has a direction to itself prove nothing.
+    if not flat.size or len(axes) - flat.shape[1] >= len(slopes):
+        return ()
+
+    shown = Program(_values, itemised.target, work=len(points))(points)
+    names, moves = [], []
+    if len(log_p_slopes):
+        total = "N_group" if "N_group" in draws else "N"
+        names += confounding.cell_names(total, _axes(bound, total))
+        # With empirical covariates, the one N has a chance for each stratum.
+        moves.append((log_p_slopes @ flat).reshape(len(names), -1, flat.shape[1]).mean(axis=1))
+    for name in (name for name in shown if name in draws):
+        cells = np.asarray(shown[name]).reshape(len(points), -1).T
+        spreads = np.subtract(*np.quantile(draws[name], [0.84, 0.16], axis=0)).reshape(-1, 1) / 2
+        names += confounding.cell_names(name, _axes(bound, name))
+        moves.append(confounding.derivatives(cells) @ flat / (spreads + 1e-300))
+    return confounding.ridge_warnings(names, np.vstack(moves), least=_MOVED)
+
+
+def _held(itemised: Itemised) -> list[int]:
+    """Their places in a position. Random effects are held, as their prior is part of the model."""
+    space = itemised.target.space
+    centrings = (own for own in space.couplings if isinstance(own, Centring))
+    effects = [name for own in centrings for name in (own.variates, own.sd)]
+    return space.places([*effects, *itemised.held])
+
+
+def _slopes(
+    itemised: Itemised, points: np.ndarray, knows_total: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of each distinct record's log likelihood given that it was seen, and of each log p*.
+
+    Where N is known, the number seen is one more record, and N itself cannot move.
+    """
+    records, log_p = by_row(itemised.target, itemised.log_records, points)
+    records = records[:, itemised.places] - (log_p[:, itemised.groups] if log_p.size else 0)
+    slopes, log_p_slopes = confounding.derivatives(records.T), confounding.derivatives(log_p.T)
+    _, first, places = np.unique(slopes.round(7), axis=0, return_index=True, return_inverse=True)
+    slopes = slopes[first] * np.sqrt(np.bincount(places.ravel(), itemised.animals))[:, None]
+    if knows_total:
+        return np.vstack([slopes, log_p_slopes]), log_p_slopes[:0]
+    return slopes, log_p_slopes
+
+
+def _axes(bound: Bound, name: str) -> dict[str, list]:
+    return {dim: bound.coords[dim] for dim in bound.dims.get(name, ())}
+
+
+def _values(target: Marginal, points: Array) -> Values:
+    return jax.vmap(target.values)(points)

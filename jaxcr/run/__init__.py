@@ -1,1 +1,0 @@
-"""Adaptation, chains, chunks, progress, and the choice of method."""

@@ -1,0 +1,127 @@
+"""What the fits of a batch trace whole gives what a lone fit finds step by step."""
+
+import os
+import subprocess
+import sys
+from functools import partial
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcr
+from jaxcr.inference import convergence, traced_convergence
+from jaxcr.inference.batching import together
+from jaxcr.inference.hardware import CPU
+from jaxcr.inference.modes.bfgs import ByDifferences
+from jaxcr.inference.modes.multistart import find_modes
+from jaxcr.inference.proposal import weights
+from jaxcr.inference.transfers import BULKY, pack, stacked
+
+
+def both_ways(*works):
+    done = sorted(each for part in together(enumerate(works), CPU) for each in part)
+    with jax.enable_x64(True):
+        return [(work(), each.result) for work, each in zip(works, done, strict=True)]
+
+
+@pytest.mark.parametrize("is_traced", [True, False])
+@pytest.mark.long
+def test_the_same_modes_are_found(is_traced, monkeypatch):
+    """Seen every other year, the animals may stay put or alternate."""
+    if not is_traced:  # As for a costly density.
+        monkeypatch.setattr("jaxcr.inference.density._TRACED_IN_BUDGET", 2**30)
+    model = jaxcr.Multistate(fixed={"phi": 1.0, "p": 0.5})
+    with jax.enable_x64(True):
+        targets = [
+            model._bind(
+                jaxcr.read_histories(pd.DataFrame({"ch": histories, "freq": [40, 40, 2]}))
+            ).offers.marginal
+            for histories in (["10101", "20202", "10201"], ["11101", "22202", "11201"])
+        ]
+    found = both_ways(*(partial(find_modes, ByDifferences(target)) for target in targets))
+    assert [len(traced.modes) for _, traced in found] == [2, 1]
+    for alone, traced in found:
+        for ours, theirs in zip(traced.modes, alone.modes, strict=True):
+            np.testing.assert_allclose(ours.position, theirs.position, atol=1e-4)
+            np.testing.assert_allclose(ours.covariance, theirs.covariance, atol=1e-4)
+
+
+def test_the_same_proposal_is_fitted():
+    rng = np.random.default_rng(0)
+    points, shares = rng.gamma(3, size=(1024, 3)), rng.dirichlet(np.full(1024, 5))
+    [(alone, traced)] = both_ways(partial(weights.mixture, points, shares, np.eye(3)))
+    for ours, theirs in zip(*map(jax.tree.leaves, (traced, alone)), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-9)
+
+
+def test_the_same_diagnostics():
+    rng = np.random.default_rng(0)
+    normal = rng.normal(size=(4, 461))
+    values = {
+        "independent": normal,
+        "wandering": normal.cumsum(axis=1),
+        "apart": normal + np.arange(4)[:, None],
+        "wider": normal * np.arange(1, 5)[:, None],
+        "repeated": -np.repeat(normal, 3, axis=1)[:, :461],
+        "counts": rng.poisson([0.02, 3, 1e9], (4, 461, 3)),
+        "constant": 0 * normal,
+    }
+    [(alone, traced)] = both_ways(partial(traced_convergence.check, values))
+    assert alone == convergence.check(values)
+    for name in values:
+        for ours, theirs in zip(traced[name], alone[name], strict=True):
+            assert ours == pytest.approx(theirs, rel=1e-4), name
+
+
+def test_packing_loses_nothing():
+    data = jaxcr.simulate(jaxcr.CJS(), {"phi": 0.8, "p": 0.5}, occasions=4, releases=9, seed=0)
+    with jax.enable_x64(True):
+        whole = jaxcr.CJS()._bind(data).offers.marginal, np.uint32([2**32 - 1]), True, None, -np.inf
+        whole += np.arange(BULKY + 1), np.linspace(0, 1, 2 * BULKY).reshape(2, -1)
+        packing = pack(whole).packing
+        again = packing.unpack(*(rows[1] for rows in stacked([pack(whole)] * 2)))
+        assert pack(again).packing is packing
+    assert jax.tree.structure(again) == jax.tree.structure(whole)
+    for ours, theirs in zip(*map(jax.tree.leaves, (again, whole)), strict=True):
+        np.testing.assert_array_equal(ours, theirs, strict=True)
+
+
+def test_a_bulky_array_goes_to_the_device_once():
+    model = jaxcr.CJS("~ x")
+    table = pd.DataFrame({"ch": "1101", "x": np.linspace(0, 1, BULKY + 1)})
+    with jax.enable_x64(True):
+        target = model._bind(jaxcr.read_histories(table)).offers.marginal
+        first, second = (stacked([pack((target, step))])[2:] for step in (1, 2))
+    assert first
+    assert all(one is other for one, other in zip(first, second, strict=True))
+
+
+BULKY_CALLS = """
+import numpy as np
+from jaxcr.run.batching import together
+from jaxcr.run.device import Program
+from jaxcr.run.hardware import CPU
+from jaxcr.run.packing import BULKY
+
+def cell(table, place):
+    return table[place]
+
+def task(k, size, float32):
+    table = np.full(size, k + 1e-10)
+    return lambda: Program(cell, table, work=1, float32=float32)(7)
+
+for size in BULKY + 1, 20 * BULKY:  # Several go abreast, or one.
+    for float32, kind in (False, np.float64), (True, np.float32):
+        tasks = ((k, task(k, size, float32)) for k in range(3))
+        done = sorted(each for part in together(tasks, CPU) for each in part)
+        assert [each.result for each in done] == [kind(k + 1e-10) for k in range(3)], done
+"""
+
+
+@pytest.mark.parametrize("devices", ["1", "2"])
+@pytest.mark.long
+def test_each_task_gets_its_own_bulky_array(devices):
+    env = os.environ | {"JAX_NUM_CPU_DEVICES": devices}
+    subprocess.run([sys.executable, "-c", BULKY_CALLS], env=env, check=True)
