@@ -30,6 +30,9 @@ class LogLikelihood:
 
     Attributes:
         shapes: The shape of each value that `log_prob` needs, by its name in a fit's draws.
+
+    Example:
+        >>> jaxcr.likelihood(jaxcr.Closed("~ time"), jaxcr.read_histories("voles.csv")).shapes
     """
 
     shapes: Shapes
