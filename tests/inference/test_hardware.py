@@ -190,7 +190,7 @@ TWO_DEVICES = """
 import dataclasses, os, warnings
 import jax, jaxcr, numpy as np
 from jax._src import compiler
-from jaxcr.run import hardware
+from jaxcr.inference import hardware
 from tests.saved.make import STUDIES
 
 assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"

@@ -220,7 +220,7 @@ def test_the_published_algorithm_inflates_the_sd_as_published(rule, size, report
 @pytest.mark.long
 def test_chains_that_barely_move_are_stopped_early(monkeypatch):
     """Or else the run would go on to 100,000 draws."""
-    stuck = jaxcr.run.convergence.Mixing(ess=5, r_hat=2, ess_tail=5)
+    stuck = jaxcr.inference.convergence.Mixing(ess=5, r_hat=2, ess_tail=5)
     monkeypatch.setattr("jaxcr.inference.convergence.worst", lambda checks: stuck)
     with pytest.warns(jaxcr.FitWarning, match="The ESS reached only 5"):
         [fit] = jaxcr.fit_many(studies.MEAN_ONLY, [studies.mean_only_study()[0]], ess=400, seed=1)

@@ -100,10 +100,10 @@ def test_a_bulky_array_goes_to_the_device_once():
 
 BULKY_CALLS = """
 import numpy as np
-from jaxcr.run.batching import together
-from jaxcr.run.device import Program
-from jaxcr.run.hardware import CPU
-from jaxcr.run.packing import BULKY
+from jaxcr.inference.batching import together
+from jaxcr.inference.device import Program
+from jaxcr.inference.hardware import CPU
+from jaxcr.inference.transfers import BULKY
 
 def cell(table, place):
     return table[place]

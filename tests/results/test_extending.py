@@ -55,14 +55,16 @@ def test_the_chains_go_on_from_their_whole_states(model, method, settings, monke
         model, studies.mean_only_study()[0], method=method, draws=20, seed=1, **settings
     )
     fit.save(tmp_path / "fit.nc")
-    starts, run = [], jaxcr.run.chains.Chains.run
+    starts, run = [], jaxcr.inference.chains.Chains.run
 
     def spied(chains, *arguments):
         if chains._lanes[0].state is not None:
-            starts.append(np.vstack([jaxcr.run.chains._raveled(x.state) for x in chains._lanes]))
+            starts.append(
+                np.vstack([jaxcr.inference.chains._raveled(x.state) for x in chains._lanes])
+            )
         return run(chains, *arguments)
 
-    monkeypatch.setattr(jaxcr.run.chains.Chains, "run", spied)
+    monkeypatch.setattr(jaxcr.inference.chains.Chains, "run", spied)
     longer = jaxcr.load(tmp_path / "fit.nc").extend(20)
     of_the_run = "gradients a draw", "divergences", "BFMI"  # The rest are the sampler's settings.
     changed = set(longer._details) ^ set(fit._details)

@@ -100,7 +100,7 @@ def test_killed_and_resumed(spec, plain, start, tmp_path, how):
 
 # Reports how many devices each compiled program was spread over.
 SPY = """
-import jax, jaxcr.run.batching as batching
+import jax, jaxcr.inference.batching as batching
 real = batching._compiled
 def spy(*given):
     program = real(*given)
@@ -134,7 +134,7 @@ def free_port():
 
 # Reports the cards that JAX will open, and whether the work went to other processes.
 CARDS = """
-import jax, jaxcr.run.workers as workers
+import jax, jaxcr.inference.workers as workers
 real = workers._shared_out
 def spy(*given):
     print("shared out, with the cards", jax.config.read("jax_cuda_visible_devices"))
