@@ -37,7 +37,7 @@ def _by_season(
 ) -> Float[Array, "... seasons"]:
     """Each move takes occupancy the same share of the way to its equilibrium."""
     turnover, whole = colonisation + extinction, jnp.floor(moves + 1e-9).astype(int)
-    left, equilibrium = (1 - turnover) ** whole, colonisation / turnover
+    left, equilibrium = (1 - turnover) ** whole, colonisation / (turnover + 1e-30)
     left, seasons = left * (1 - (moves - whole) * turnover), [first[..., 0]]
     for t in range(len(moves)):
         seasons.append(equilibrium[..., t] + left[..., t] * (seasons[-1] - equilibrium[..., t]))
