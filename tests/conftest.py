@@ -37,7 +37,7 @@ def no_figures_left():
 def light_heap(request):
     """JAX keeps all that it has traced, and each search of the heap would go through it again."""
     yield
-    if request.node.get_closest_marker("slow"):
+    if request.node.get_closest_marker("slow") or request.node.get_closest_marker("long"):
         if next(_SLOW_TESTS_RUN) % 30 == 0:  # Or a worker grows by 1 GB in five minutes.
             import jax
 

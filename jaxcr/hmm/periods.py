@@ -1,19 +1,59 @@
-"""What the models of several occasions in each primary period share: where the periods lie."""
+"""What models with several occasions in each primary period share: the periods, and the checks."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
+from jaxcr.contracts.assessment import Tally
 from jaxcr.contracts.model import StudyDesign
+from jaxcr.data.histories import layouts
 from jaxcr.data.histories.container import Histories, with_origin
 from jaxcr.data.histories.secondary import checked_secondary, for_each_occasion, from_intervals
 from jaxcr.errors import DataError, ModelError
+from jaxcr.hmm import directed
 from jaxcr.hmm.model import Open
 from jaxcr.hmm.process import Process
 from jaxcr.hmm.settings import OpenSettings
+from jaxcr.hmm.study_design import Fieldwork
 from jaxcr.hmm.timescale import checked_intervals
+from jaxcr.individuals import tallies
 from jaxcr.individuals.reading_variables import check_histories
+
+
+class Periods(Fieldwork):
+    """Captures within the periods are checked as a closed model's, and between them as CJS's."""
+
+    layouts = layouts.LIVE, layouts.ROBUST
+    advice: ClassVar[Mapping[str, str]] = {
+        **Fieldwork.advice,
+        directed.TRANSIENCE: "Try transient in the formula for phi.",
+        directed.TRAP_DEPENDENCE: "Give leave and stay_away a formula each; or try mixture in p.",
+        "m-array": "Try time in the formulas for phi and leave.",
+        "catch by occasion": "Try period * time or (1 | period:time) in the formula for p.",
+        "first captures in a period": "Try b in the formula for p.",
+    }
+
+    def tallies(self, data: Histories) -> tallies.Tallies:
+        secondary = data.secondary or ()
+        firsts, most = np.cumsum([0, *secondary[:-1]]), max(secondary)
+        periods = np.split(data.histories > 0, firsts[1:], axis=1)
+        caught = np.stack([np.pad(own, ((0, 0), (0, most - own.shape[1]))) for own in periods])
+        times = np.bincount(caught.sum(axis=2).ravel(), np.tile(data.counts, len(caught)), most + 1)
+        is_first = caught & (caught.cumsum(axis=2) == 1)
+        found = {
+            "capture frequencies": Tally(
+                times[1:], "animals", "times caught in a period", range(1, most + 1), times=True
+            ),
+            "catch by occasion": Tally(data.counts @ caught, "animals"),
+            "first captures in a period": Tally(data.counts @ is_first, "animals"),
+        }
+        states = np.maximum.reduceat(data.histories, firsts, axis=1)
+        pooled = replace(data, histories=states, occasions=tuple(firsts))
+        between = tallies.m_array, directed.transience, directed.trap_dependence
+        return found | tallies.together(*between)(pooled) if len(caught) > 1 else found
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

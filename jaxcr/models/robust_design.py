@@ -7,25 +7,20 @@ With recruitment, that period is modelled too, as by Pradel (1996).
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
-from jaxcr.contracts.assessment import Tally
 from jaxcr.contracts.model import Bound
-from jaxcr.data.histories import layouts
 from jaxcr.data.histories.container import Histories
 from jaxcr.errors import DataError, ModelError
-from jaxcr.hmm import directed
 from jaxcr.hmm.combinators import InPeriods, WithRecruits
 from jaxcr.hmm.model import ByState
-from jaxcr.hmm.periods import ByPeriod, in_one_period
+from jaxcr.hmm.periods import ByPeriod, Periods, in_one_period
 from jaxcr.hmm.process import UNSEEN, Matrix, Process, Rate, one_each
 from jaxcr.hmm.settings import OpenSettings
 from jaxcr.hmm.spans import Spans
-from jaxcr.hmm.study_design import Fieldwork
 from jaxcr.hmm.survival import CAPTURE, SURVIVAL, Survival
-from jaxcr.individuals import tallies
 from jaxcr.parameters.arrays import Values
 from jaxcr.parameters.formula import parse_formula
 
@@ -98,39 +93,6 @@ class Emigration(Survival):
         return {**super().emission(chances), ("away", UNSEEN): 1.0}
 
 
-class Periods(Fieldwork):
-    """Captures within the periods are checked as a closed model's, and between them as CJS's."""
-
-    layouts = layouts.LIVE, layouts.ROBUST
-    advice: ClassVar[Mapping[str, str]] = {
-        **Fieldwork.advice,
-        directed.TRANSIENCE: "Try transient in the formula for phi.",
-        directed.TRAP_DEPENDENCE: "Give leave and stay_away a formula each; or try mixture in p.",
-        "m-array": "Try time in the formulas for phi and leave.",
-        "catch by occasion": "Try period * time or (1 | period:time) in the formula for p.",
-        "first captures in a period": "Try b in the formula for p.",
-    }
-
-    def tallies(self, data: Histories) -> tallies.Tallies:
-        secondary = data.secondary or ()
-        firsts, most = np.cumsum([0, *secondary[:-1]]), max(secondary)
-        periods = np.split(data.histories > 0, firsts[1:], axis=1)
-        caught = np.stack([np.pad(own, ((0, 0), (0, most - own.shape[1]))) for own in periods])
-        times = np.bincount(caught.sum(axis=2).ravel(), np.tile(data.counts, len(caught)), most + 1)
-        is_first = caught & (caught.cumsum(axis=2) == 1)
-        found = {
-            "capture frequencies": Tally(
-                times[1:], "animals", "times caught in a period", range(1, most + 1), times=True
-            ),
-            "catch by occasion": Tally(data.counts @ caught, "animals"),
-            "first captures in a period": Tally(data.counts @ is_first, "animals"),
-        }
-        states = np.maximum.reduceat(data.histories, firsts, axis=1)
-        pooled = replace(data, histories=states, occasions=tuple(firsts))
-        between = tallies.m_array, directed.transience, directed.trap_dependence
-        return found | tallies.together(*between)(pooled) if len(caught) > 1 else found
-
-
 @dataclass(frozen=True, repr=False)
 class RobustDesign(ByPeriod, ByState):
     """Survival, temporary emigration, and abundance in each period.
@@ -196,9 +158,7 @@ class RobustDesign(ByPeriod, ByState):
         shares = {name: parse_formula("~ 0 + time") for name in wanted if wanted[name]}
         for name in ("phi", "f") if self.f is not None and settings.has_states else ():
             if "state" in settings.formulas[name].variables:
-                raise ModelError(
-                    f"With f, the population grows as one, so {name} cannot use state."
-                )
+                raise ModelError(f"With f, all states grow as one, so {name} cannot use state.")
         return settings._replace(formulas=settings.formulas | shares, counted=True)
 
     def _bind(self, data: Histories) -> Bound:

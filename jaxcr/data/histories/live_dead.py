@@ -37,8 +37,10 @@ def paired_columns(names: Sequence[str]) -> list[str] | None:
 
 def are_lettered_pairs(codes: np.ndarray) -> bool:
     """Whether every L is a state's letter and every D a 1, which no other type of data has."""
+    if codes.shape[1] % 2 or (codes[:, ::2] == "1").any():
+        return False
     live, dead = (set(np.unique(codes[:, start::2])) - {"0", "."} for start in (0, 1))
-    return codes.shape[1] % 2 == 0 and dead == {"1"} and "".join(live).isalpha()
+    return dead == {"1"} and "".join(live).isalpha()
 
 
 def with_deaths(data: Histories) -> Histories:

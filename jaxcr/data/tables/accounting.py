@@ -1,6 +1,8 @@
 """Around every reader: bad rows are reported together, and no line or argument goes unnoticed."""
 
-from collections.abc import Callable, Mapping, Sequence
+import gc
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import TypeAlias, TypeVar
 
@@ -17,6 +19,19 @@ _MOST_READINGS = 100
 _MUST_BE_HEEDED = "species", "period", "fates", "codes", "same_animal"
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """A file becomes a list for each line. To search those for cycles would double a read."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_without_collection()
 def accounted_for(read: Callable[[Hints], Data], hints: Hints, skip: Skip) -> Data:
     """A reading stops at the first check that some rows fail, so it is tried again without them."""
     skips_invalid = isinstance(skip, str) and skip == "invalid"
