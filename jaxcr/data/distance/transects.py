@@ -177,6 +177,13 @@ def _misspelt(transects: pd.DataFrame) -> str:
         for spellings in names[role].groupby([bare[key] for key in keys]).unique():
             if len(spellings) > 1:
                 return f"{spellings[0]!r} and {spellings[1]!r} may be one {role}"
+    # However it is spelt, a slip in one row makes a stratum that only repeats another's transect.
+    sizes = transects.groupby("stratum")["transect"].transform("size")
+    for _, alike in transects.groupby(["area", "transect", "effort"], dropna=False):
+        is_alone = sizes[alike.index] == 1
+        if is_alone.any() and not is_alone.all():
+            usual, stray = (alike["stratum"][own].iloc[0] for own in (~is_alone, is_alone))
+            return f"{usual!r} and {stray!r} have one area and transect, so may be one stratum"
     return ""
 
 
