@@ -172,7 +172,11 @@ class FixedEffects:
         to_sources[set_by_user] = np.eye(len(standard))[set_by_user]
         guess = to_sources @ raised * scaling.level
         declarations = [self._declaration(name, guess, level) for name in self.places]
-        return declarations, LinearMap(np.linalg.inv(to_sources), (*self.places,), "", reported)
+        matrix = np.linalg.inv(to_sources)
+        if self.cells is not None and not given:
+            to_cells = self.cells.reshape(len(matrix), -1) @ matrix
+            declarations[0] = declarations[0]._replace(to_cells=to_cells)
+        return declarations, LinearMap(matrix, (*self.places,), "", reported)
 
     def in_sources(self, term_map: LinearMap, coefficients: np.ndarray) -> Values:
         """The change in each of the sources that makes this change in the coefficients."""

@@ -44,6 +44,8 @@ class Declaration(NamedTuple):
     ends: bool = False  # Whether a fixed or true value may be `low` or `high` itself.
     usually: float | None = None  # Its true value in a simulation, unless the user gives one.
     coupling: Coupling | None = None  # It holds only if the user's priors and values let it.
+    # The square map to some cells' logits, from it and the parameters that follow it.
+    to_cells: np.ndarray | None = None
 
 
 @pytree
@@ -129,6 +131,14 @@ class Space:
                 if part is not None:
                     whole[start:end] = np.broadcast_to(part, parameter.free_shape).ravel()
         return centres, widths
+
+    def to_cells(self) -> np.ndarray:
+        """The linear map from a position to the cells' logits, where it holds their contrasts."""
+        matrix = np.eye(self.size)
+        for parameter, start in zip(self.free, self._ends(), strict=False):
+            if (block := parameter.declared.to_cells) is not None:
+                matrix[start : start + len(block), start : start + len(block)] = block
+        return matrix
 
     def constrain(self, position: Array) -> tuple[Values, Array]:
         """Every parameter's value, and the position's log prior density with its Jacobian."""

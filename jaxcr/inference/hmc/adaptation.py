@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.inference.chains import Chains, Schedule, Starts, Trace, flat
-from jaxcr.inference.density import Gradient
 from jaxcr.inference.hmc.coordinates import Coordinates, Slopes
 from jaxcr.inference.hmc.metric import learn
+from jaxcr.inference.hmc.ridge_transform import Probe
 from jaxcr.inference.modes.partition import Basins
 
 if TYPE_CHECKING:
@@ -32,6 +32,7 @@ class Tuned:
     starts: Starts
     target_acceptance: float
     step_size: float
+    probe: Probe
     path_length: float = _QUARTER_TURN
 
     @classmethod
@@ -45,7 +46,9 @@ class Tuned:
     ) -> "Tuned":
         metrics = tuple(map(Coordinates.of_normal, basins.centres, basins.covariances))
         step_size = 0.8 * target.space.size**-0.25  # As it is for a normal (Beskos et al. 2013)
-        return cls(kind, target, basins, metrics, starts, target_acceptance, step_size)
+        return cls(
+            kind, target, basins, metrics, starts, target_acceptance, step_size, Probe(target)
+        )
 
     def sampler(self, warmup: int = 0) -> "Hamiltonian":
         """Each chain goes on tuning its step size for `warmup` paths."""
@@ -91,15 +94,16 @@ class Tuned:
     def with_metrics_from(self, samples: list[Slopes]) -> tuple["Tuned", bool]:
         """Also whether the last ones were as good."""
         metrics, widths, changes = list(self.metrics), [1.0], [0.0]
-        probe = Gradient(self.target) if len(metrics) == 1 else None
+        probe = self.probe if len(metrics) == 1 else None
         for mode, sample in enumerate(samples):
             if len(sample.points) < _FIRST_WINDOW:
                 continue
             earlier = metrics[mode]
             metric = metrics[mode] = learn(earlier, sample, probe)
             # A path must cross the parameter that is widest against its metric.
-            straight = sample.in_coordinates(metric).points @ metric.factor.T
-            ratios = straight.std(axis=0) / np.linalg.norm(metric.factor, axis=1)
+            axes = self.probe.to_cells @ metric.factor
+            straight = sample.in_coordinates(metric).points @ axes.T
+            ratios = straight.std(axis=0) / np.linalg.norm(axes, axis=1)
             widths.append(ratios.max())
             before, after = (_misfit(sample.in_coordinates(own)) for own in (earlier, metric))
             changes.append(np.log(before / after) / 2)

@@ -17,6 +17,7 @@ from jaxcr.inference.chains import Chains, Schedule, Starts, Trace, flat
 from jaxcr.inference.device import batched
 from jaxcr.inference.hardware import Scope, entering, scope
 from jaxcr.inference.hmc.adaptation import Tuned, warm_up
+from jaxcr.inference.hmc.ridge_transform import Probe
 from jaxcr.inference.method import Attempts, Method, Review, Setup, first_of, warmup_or
 from jaxcr.inference.modes.multistart import Search
 from jaxcr.inference.modes.newton import Mode
@@ -84,7 +85,7 @@ class HMC(Method):
             checked = refine(tuned.target, flat(trace.positions))
             going_on = tuned.from_the_ends_of(trace)
             if checked.target is not tuned.target:
-                tuned = replace(going_on, target=checked.target)
+                tuned = replace(going_on, target=checked.target, probe=Probe(checked.target))
             elif trace.stats["diverging"].any() and retries and self.target_acceptance is None:
                 better = going_on.with_metrics_from(tuned.slopes(trace))[0]
                 tuned, retries = (

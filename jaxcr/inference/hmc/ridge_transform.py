@@ -3,29 +3,45 @@
 The ridges lie within the directions in which the posterior is widest. Given the place along those,
 a step of Newton's method from a draw leads nearly to the crest. A short warm-up seldom reaches a
 ridge's ends, where paths would later diverge, so the crest is then followed outwards by climbing.
+It turns where a cell nears its boundary, so distances are those between the cells' logits.
 """
 
-from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxcr.contracts.marginal import Marginal
+from jaxcr.inference.density import Gradient
 from jaxcr.inference.hmc.coordinates import Coordinates, Slopes
+from jaxcr.inference.modes.lbfgs import climb
 from jaxcr.samplers.bend import HINGES, Bend
-
-Probe = Callable[[np.ndarray], tuple[float, np.ndarray]]
-"""The log density at a position, and its gradient."""
 
 _DIMENSIONS = 1, 2, 3, 4, 6, 8  # Those that are tried, for all the ridges together.
 _FOR_MORE = 1.3  # How many times as much more dimensions must gain.
 _WORTH_BENDING = 0.3  # The share of a direction's variance that the crest must foretell.
+_WORTH_FOLLOWING = 2.0  # The narrowing from which longer steps repay the search for a crest.
 _REACH = 1.8  # Of the hinges' corners, in each parameter's sd along the ridges.
 _ROUNDING = 0.8  # Of a corner, in the same sd.
 _PENALTIES = 1e-1, 1e-3, 1e-5  # Those that are tried, on the square of each coefficient.
+_PROFILED = 16  # Cells, each of which is pushed
+_PUSH, _PUSHES = 0.7, 8  # by so much on the logit scale, at most so often.
 _STRETCHES = 1.5, 2.2, 3.2, 4.5
 _PROBES = 24  # At each stretch.
 _STEEPEST = 1e100  # Beyond this slope a climb has left the posterior, and its square may overflow.
 _DEEPEST = 14  # How far below the top, in log density, a crest still matters.
+
+
+class Probe:
+    """What is needed of a posterior to follow its ridges."""
+
+    def __init__(self, target: Marginal) -> None:
+        self.target, self.to_cells = target, target.space.to_cells()
+        self.profiles: Slopes | None = None  # They are costly, and serve all later metrics too.
+
+    @cached_property
+    def at(self) -> Gradient:
+        return Gradient(self.target)
 
 
 class Crest(NamedTuple):
@@ -36,14 +52,12 @@ class Crest(NamedTuple):
 
 def along_the_ridges(metric: Coordinates, sample: Slopes, probe: Probe) -> Coordinates:
     """The same metric, with a crest that is fitted to the sample, if that foretells new draws."""
-    offsets = sample.points - metric.centre
-    widest_first = np.linalg.eigh(offsets.T @ offsets)[1][:, ::-1]
-    turned = np.linalg.cholesky(widest_first.T @ metric.covariance @ widest_first)
-    straight = metric._replace(factor=widest_first @ turned)
-    best = Crest(straight, 0, 0.0)
-    for along in (own for own in _DIMENSIONS if own <= metric.bend.along):
-        trial = _fitted(straight, sample, along)
-        best = trial if trial.narrowing > _FOR_MORE * best.narrowing else best
+    if probe.profiles is None:
+        if _best_crest(metric, sample, probe.to_cells)[1].narrowing < _WORTH_FOLLOWING:
+            return metric
+        probe.profiles = _profiles(metric, sample, probe)
+    sample = _dealt(sample, probe.profiles)
+    straight, best = _best_crest(metric, sample, probe.to_cells)
     if not best.along:
         return metric
 
@@ -55,16 +69,48 @@ def along_the_ridges(metric: Coordinates, sample: Slopes, probe: Probe) -> Coord
         if not matters.any():
             break
         known = _dealt(known, Slopes(*(part[matters] for part in farther)))
-        trial = _fitted(straight, known, best.along)
+        trial = _fitted(straight, known, best.along, probe.to_cells)
         best = trial if trial.narrowing else best
     return best.coordinates
 
 
-def _fitted(straight: Coordinates, sample: Slopes, along: int) -> Crest:
+def _best_crest(
+    metric: Coordinates, sample: Slopes, to_cells: np.ndarray
+) -> tuple[Coordinates, Crest]:
+    """Also the metric, turned so that its first axes are the sample's widest."""
+    offsets = (sample.points - sample.points.mean(axis=0)) @ to_cells.T
+    widest_first = np.linalg.eigh(offsets.T @ offsets)[1][:, ::-1].T @ to_cells
+    turned = np.linalg.cholesky(widest_first @ metric.covariance @ widest_first.T)
+    straight = metric._replace(factor=np.linalg.solve(widest_first, turned))
+    best = Crest(straight, 0, 0.0)
+    for along in (own for own in _DIMENSIONS if own <= metric.bend.along):
+        trial = _fitted(straight, sample, along, to_cells)
+        best = trial if trial.narrowing > _FOR_MORE * best.narrowing else best
+    return straight, best
+
+
+def _profiles(metric: Coordinates, sample: Slopes, probe: Probe) -> Slopes:
+    """Push each of the widest cells both ways, with all else at its best. That turns corners."""
+    sds, found = (sample.points @ probe.to_cells.T).std(axis=0), []
+    for cell in probe.to_cells[np.argsort(-sds)[:_PROFILED]]:
+        turn = np.linalg.qr((cell @ metric.factor)[:, None], mode="complete")[0]
+        push, others = metric.factor @ turn[:, 0], metric.factor @ turn[:, 1:]
+        for sign in -1, 1:
+            position, step, top = metric.centre, sign * _PUSH * push / (cell @ push), -np.inf
+            for _ in range(_PUSHES):
+                reached, height = climb(probe.at, position + step, others, least_gain=0.1)
+                if height < (top := max(top, height)) - _DEEPEST / 2:
+                    break
+                position, step = reached, reached - position
+                found.append((position, probe.at(position)[1]))
+    return Slopes(*map(np.array, zip(*found, strict=True)))
+
+
+def _fitted(straight: Coordinates, sample: Slopes, along: int, to_cells: np.ndarray) -> Crest:
     """By regression on hinges in the first coordinates."""
     points, gradients = sample.in_coordinates(straight)
     places, across = points[:, :along], gradients[:, along:]
-    hinges = _hinges(places, points @ straight.factor.T)
+    hinges = _hinges(places, points @ (to_cells @ straight.factor).T)
 
     crests = points[:, along:] + across
     linear = np.hstack([np.ones((len(places), 1)), places, across])
@@ -108,7 +154,7 @@ def _uphill(
     position: np.ndarray, axes: np.ndarray, probe: Probe
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """A few secant steps along these axes; -inf unless they end near the top."""
-    (height, gradient), length = probe(position), 0.5
+    (height, gradient), length = probe.at(position), 0.5
     for _ in range(5):
         slope = gradient @ axes
         if not (abs(slope) < _STEEPEST).all():
@@ -116,7 +162,7 @@ def _uphill(
         if slope @ slope < 1:
             return position, gradient, height
         position = position + length * axes @ slope
-        height, gradient = probe(position)
+        height, gradient = probe.at(position)
         with np.errstate(all="ignore"):
             length = np.clip(
                 length * (slope @ slope) / (slope @ (slope - gradient @ axes)), 0.02, 4

@@ -39,7 +39,7 @@ class ByGradients:
         # Each climb after the first is along the axes of the curvature where the last one ended.
         position, axes = start, np.eye(len(start))
         for _ in range(_POLISHES):
-            position = self._climb(position, axes)[0]
+            position = climb(self._at, position, axes)[0]
             height, gradient = self._at(position)
             axes = axes @ whitening(self._curvature(position, gradient, axes))
             rise = np.sum((gradient @ axes) ** 2) / 2  # That which Newton's method foresees
@@ -53,40 +53,10 @@ class ByGradients:
 
         axes = np.eye(starts.shape[1])
         positions, heights = map(
-            np.array, zip(*(self._climb(start, axes, has_arrived) for start in starts), strict=True)
+            np.array,
+            zip(*(climb(self._at, start, axes, has_arrived) for start in starts), strict=True),
         )
         return positions, np.where(within_bulk(positions, known), -np.inf, heights)
-
-    def _climb(
-        self,
-        start: np.ndarray,
-        axes: np.ndarray,
-        has_arrived: Callable[[np.ndarray], bool] = lambda position: False,
-    ) -> tuple[np.ndarray, float]:
-        """The top and the log density there, by steps that are measured along these axes."""
-        depths = [np.inf] * 3
-
-        def depth_and_slope(step: np.ndarray) -> tuple[float, np.ndarray]:
-            height, gradient = self._at(start + axes @ step)
-            if not (np.isfinite(height) and np.isfinite(gradient).all()):
-                return 1e30, np.zeros_like(step)  # The line search then backs away.
-            return -height, -gradient @ axes
-
-        def stop_if_done(intermediate_result: optimize.OptimizeResult) -> None:
-            depths.append(intermediate_result.fun)
-            is_level = depths[-4] - depths[-1] < _LEAST_GAIN
-            if is_level or has_arrived(start + axes @ intermediate_result.x):
-                raise StopIteration
-
-        found = optimize.minimize(
-            depth_and_slope,
-            np.zeros(len(start)),
-            jac=True,
-            method="L-BFGS-B",
-            callback=stop_if_done,
-            options={"maxiter": _MOST_STEPS, "maxcor": _MEMORY, "ftol": 0},
-        )
-        return start + axes @ found.x, -found.fun
 
     def _curvature(
         self, position: np.ndarray, gradient: np.ndarray, axes: np.ndarray
@@ -97,3 +67,36 @@ class ByGradients:
         )
         hessian = np.nan_to_num(changes @ axes / _DIFFERENCE, posinf=0, neginf=0)
         return (hessian + hessian.T) / 2
+
+
+def climb(
+    at: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    start: np.ndarray,
+    axes: np.ndarray,
+    has_arrived: Callable[[np.ndarray], bool] = lambda position: False,
+    least_gain: float = _LEAST_GAIN,
+) -> tuple[np.ndarray, float]:
+    """The top and the log density there, by steps that are measured along these axes."""
+    depths = [np.inf] * 3
+
+    def depth_and_slope(step: np.ndarray) -> tuple[float, np.ndarray]:
+        height, gradient = at(start + axes @ step)
+        if not (np.isfinite(height) and np.isfinite(gradient).all()):
+            return 1e30, np.zeros_like(step)  # The line search then backs away.
+        return -height, -gradient @ axes
+
+    def stop_if_done(intermediate_result: optimize.OptimizeResult) -> None:
+        depths.append(intermediate_result.fun)
+        is_level = depths[-4] - depths[-1] < least_gain
+        if is_level or has_arrived(start + axes @ intermediate_result.x):
+            raise StopIteration
+
+    found = optimize.minimize(
+        depth_and_slope,
+        np.zeros(axes.shape[1]),
+        jac=True,
+        method="L-BFGS-B",
+        callback=stop_if_done,
+        options={"maxiter": _MOST_STEPS, "maxcor": _MEMORY, "ftol": 0},
+    )
+    return start + axes @ found.x, -found.fun
