@@ -206,12 +206,12 @@ _BUILT_IN = (
     ),
     Family(
         "jaxcr.models.misidentified.model:MtAlpha",
-        "jaxcr.models.misidentified.fit:MisidentifiedFit",
+        "jaxcr.models.misidentified.model:MisidentifiedFit",
         settings=(flags.P, flags.VALIDATION),
     ),
     Family(
         "jaxcr.models.misidentified.model:BandReadError",
-        "jaxcr.models.misidentified.fit:BandReadFit",
+        "jaxcr.models.misidentified.model:BandReadFit",
         settings=(*_SURVIVAL, flags.VALIDATION),
     ),
     Family(
@@ -230,7 +230,7 @@ _BUILT_IN = (
     ),
     Family(
         "jaxcr.models.distance.model:Distance",
-        "jaxcr.models.distance.fit:DistanceFit",
+        "jaxcr.models.distance.model:DistanceFit",
         DISTANCES,
         settings=(*_CURVE, flags.TRUNCATION, flags.TRANSECT),
     ),

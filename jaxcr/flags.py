@@ -39,10 +39,12 @@ class Flag:
 
 
 def _flag(section: str, names: str, text: str, metavar: str | None = None, **more: Any) -> Flag:
-    own = {
+    options = {
         key: more.pop(key) for key in ("argument", "convert", "files", "if_absent") if key in more
     }
-    return Flag(tuple(names.split()), section, {"help": text, "metavar": metavar, **more}, **own)
+    return Flag(
+        tuple(names.split()), section, {"help": text, "metavar": metavar, **more}, **options
+    )
 
 
 def _pairs(section: str, names: str, text: str, metavar: str, **more: Any) -> Flag:

@@ -67,8 +67,8 @@ def gauss_hermite(order: int, dimensions: int) -> Nodes:
     """The product rule, less the nodes that are too far out to count."""
     points, masses = roots_hermitenorm(order)
     near = np.abs(points) < _REACH
-    places = np.indices([near.sum()] * dimensions).reshape(dimensions, near.sum() ** dimensions)
-    variates, weights = points[near][places], masses[near][places].prod(axis=0)
+    index = np.indices([near.sum()] * dimensions).reshape(dimensions, near.sum() ** dimensions)
+    variates, weights = points[near][index], masses[near][index].prod(axis=0)
     kept = np.sum(variates**2, axis=0) < _REACH**2
     return Nodes(variates[None, :, kept], weights[None, kept] / weights[kept].sum())
 

@@ -9,15 +9,15 @@ from jaxcr import flags
 from jaxcr.families import Family
 from jaxcr.hmm.fit import OpenFit
 from jaxcr.hmm.model import Open
-from jaxcr.hmm.process import UNSEEN, Process, Rate, one_each
-from jaxcr.hmm.survival import CAPTURE, SURVIVAL
+from jaxcr.hmm.process import UNSEEN, Process, one_each
+from jaxcr.parameters.parameter import CAPTURE, SURVIVAL, Parameter
 
-REPORTING = Rate("r", "interval", plot="reporting", meaning="chance that a death is reported")
+REPORTING = Parameter("r", "logit", "interval", "chance that a death is reported", "reporting")
 
 
 @dataclass(frozen=True)
 class LifeAndDeath(Process):
-    rates = SURVIVAL, CAPTURE, REPORTING
+    parameters = SURVIVAL, CAPTURE, REPORTING
 
     @property
     def states(self):

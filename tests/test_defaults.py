@@ -12,8 +12,8 @@ from scipy import linalg, special, stats
 
 import jaxcr
 from bench import defaults, sparse_studies
-from jaxcr.api.settling import settle
-from jaxcr.hmm.spans import Spans
+from jaxcr.api.sampling import settle
+from jaxcr.hmm.moves import Spans
 from jaxcr.inference.hardware import running_on
 from tests import oracles
 

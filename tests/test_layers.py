@@ -13,7 +13,7 @@ ROOT = Path(jaxcr.__file__).parent
 LAYERS = [
     *("errors", "markup", "examples", "flags", "families", "data", "parameters", "integration"),
     *("contracts", "samplers", "inference", "results", "api", "blocks", "study"),
-    *("individuals", "hmm", "spatial", "models", "demo", "cli", "__main__"),
+    *("individuals", "layout", "hmm", "spatial", "models", "demo", "cli", "__main__"),
 ]
 FILES = {
     ".".join(("jaxcr", *file.relative_to(ROOT).with_suffix("").parts)).removesuffix(

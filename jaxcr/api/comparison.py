@@ -75,7 +75,7 @@ def compare(
         lacks = comparability.lacking(entrants)
         notes = [
             f"To stand on the same footing, {name!r} was given the others' distribution of "
-            f"{listed(column for own in parts for column in own.kinds)}."
+            f"{listed(column for part in parts for column in part.kinds)}."
             for name, parts in lacks.items()
             if parts
         ]
@@ -137,16 +137,16 @@ def _evidence(
     found = {}
     for name, (_, offers, _) in entrants.items():
         if offers.marginal:
-            own = evidence.estimate(offers.marginal, estimator, schedule)
+            of_captures = evidence.estimate(offers.marginal, estimator, schedule)
         else:
-            own = evidence.Evidence(log_sum(offers.finite), 0.0, "exact")  # type: ignore
-        parts = [own, *map(alone, lacks[name])]
+            of_captures = evidence.Evidence(log_sum(offers.finite), 0.0, "exact")  # type: ignore
+        parts = [of_captures, *map(alone, lacks[name])]
         if name in linked:
             together = alone(linked[name])
             parts.append(together._replace(log=-together.log))
         logs, errors, _, warnings = zip(*parts, strict=True)
         error = float(np.linalg.norm(errors))
-        found[name] = evidence.Evidence(sum(logs), error, own.estimator, sum(warnings, ()))
+        found[name] = evidence.Evidence(sum(logs), error, of_captures.estimator, sum(warnings, ()))
     return found
 
 
@@ -157,7 +157,7 @@ def _predictive(
     criterion: str,
     schedule: Schedule,
 ) -> tuple[dict, np.ndarray]:
-    totals = {name: "N_group" in own.fit.draws for name, own in entrants.items()}
+    totals = {name: "N_group" in entrant.fit.draws for name, entrant in entrants.items()}
     if len(set(totals.values())) > 1:
         raise ModelError(
             f"Only {listed(repr(k) for k in totals if totals[k])} takes each animal's survey as "
@@ -174,12 +174,12 @@ def _predictive(
     for name, (fit, _, assessment) in entrants.items():
         rows = len(assessment.itemised.animals) if assessment.itemised else 1
         most = max(min(4000, _MOST_CELLS // rows) // fit.draws.sizes["chain"], 4)
-        own = criteria.log_likelihood(fit, most, assessment)
-        each = own.values + sum(np.resize(alone(part), own.shape) for part in lacks[name])
+        by_row = criteria.log_likelihood(fit, most, assessment)
+        each = by_row.values + sum(np.resize(alone(part), by_row.shape) for part in lacks[name])
         found[name] = whole = predictive(each, criterion)
         if name in linked:
-            together = predictive(np.resize(alone(linked[name]), own.shape), criterion)
+            together = predictive(np.resize(alone(linked[name]), by_row.shape), criterion)
             found[name] = whole._replace(
                 elpd=whole.elpd - together.elpd, penalty=whole.penalty - together.penalty
             )
-    return found, own["animals"].values
+    return found, by_row["animals"].values

@@ -89,13 +89,13 @@ class Fit(Posterior):
         from jaxcr.results.plots.effects import plot_effects
         from jaxcr.results.plots.lettering import legible
 
-        own = self._plots()
+        of_family = self._plots()
         general: Plots = {
             "check": lambda: self.check().plot(),
             "effects": lambda: plot_effects(self),
         }
-        general |= diagnostic_plots(self, shown_apart=own)
-        return legible(panels.chosen(own | general, kind)())
+        general |= diagnostic_plots(self, shown_apart=of_family)
+        return legible(panels.chosen(of_family | general, kind)())
 
     def extend(self, draws: int, *, progress: bool | None = None) -> Self:
         """A new fit, in which each of these chains has gone on for so many more draws.

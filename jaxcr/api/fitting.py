@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcr.api.arguments import checked_model, checked_schedule, checked_seed
 from jaxcr.api.fit import Fit, as_fit
-from jaxcr.api.settling import sample_settled, settle
+from jaxcr.api.sampling import sample_settled, settle
 from jaxcr.contracts.model import Model
 from jaxcr.errors import Forewarning, warn
 from jaxcr.inference.chains import Schedule

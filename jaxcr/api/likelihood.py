@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxcr.api.arguments import checked_model
-from jaxcr.api.settling import settle
+from jaxcr.api.sampling import settle
 from jaxcr.contracts.empirical import Empirical
 from jaxcr.contracts.likelihood import Likelihood, Parameters
 from jaxcr.contracts.marginal import Marginal
@@ -118,12 +118,12 @@ def likelihood(model: Model, data: Any) -> LogLikelihood:
         shapes, coefficients = _shapes(bound.parameters, marginal, target)
     predictors = bound.parameters.predictors
     # The sd of a term's effects belongs to their prior, so any value serves.
-    known: Values = {term.sd: 1.0 for own in predictors for term in own.penalised}
+    known: Values = {term.sd: 1.0 for predictor in predictors for term in predictor.penalised}
     known |= {k: np.asarray(x, float) for k, x in model.fixed.items() if k in ("N", "N_group")}
     optional = totals | {
-        name: shape for own in coefficients.values() for name, shape in own.items()
+        name: shape for terms in coefficients.values() for name, shape in terms.items()
     }
-    names = {rate: list(own) for rate, own in coefficients.items()}
+    names = {rate: list(terms) for rate, terms in coefficients.items()}
     known |= target.space.fixed
     return LogLikelihood(shapes, optional, names, known, bound.parameters, jax.device_get(target))
 
@@ -160,14 +160,14 @@ def _shapes(
     for predictor in parameters.predictors:
         rate, effects = predictor.name, predictor.fixed_effects
         spreads = {term.sd for term in predictor.penalised}
-        own = {name: drawn[name] for name in predictor.labels if name in drawn.keys() - spreads}
-        is_plain = rate in effects.names and list(own) == predictor.names[:-1]
-        if is_plain and own and drawn.get(rate) == effects.shape(rate):
-            shapes[rate], coefficients[rate] = drawn[rate], own
+        terms = {name: drawn[name] for name in predictor.labels if name in drawn.keys() - spreads}
+        is_plain = rate in effects.names and list(terms) == predictor.names[:-1]
+        if is_plain and terms and drawn.get(rate) == effects.shape(rate):
+            shapes[rate], coefficients[rate] = drawn[rate], terms
         else:
-            shapes |= own
+            shapes |= terms
         of_formulas |= {rate, *predictor.names}
-    others = [*parameters.shares, *(own.name for own in target.space.free)]
+    others = [*parameters.shares, *(parameter.name for parameter in target.space.free)]
     is_wanted = drawn.keys() - of_formulas
     shapes |= {name: drawn[name] for name in others if name in is_wanted and name[0] != "_"}
     return shapes, coefficients

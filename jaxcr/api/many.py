@@ -19,7 +19,7 @@ from jaxcr.api.arguments import (
     stream,
 )
 from jaxcr.api.fit import Fit, as_fit
-from jaxcr.api.settling import sample_settled, settle
+from jaxcr.api.sampling import sample_settled, settle
 from jaxcr.contracts.model import Model
 from jaxcr.errors import DataError, FitWarning, ModelError
 from jaxcr.inference.chains import Schedule, progress_bar
@@ -162,9 +162,9 @@ def fit_many(
     given = {}
 
     def tasks() -> Iterator[tuple[int, Callable[[], Fit]]]:
-        for index, (data, own) in enumerate(_paired(datasets, method)):
+        for index, (data, its_method) in enumerate(_paired(datasets, method)):
             given[index] = data
-            yield index, partial(_without_inputs, model, data, own, schedule, seed, index)
+            yield index, partial(_without_inputs, model, data, its_method, schedule, seed, index)
 
     results, status, first_error = {}, {}, None
     total = len(datasets) if isinstance(datasets, Sized) else None
@@ -218,7 +218,7 @@ def _paired(datasets: Iterable[Any], method: Any) -> Iterator[tuple[Any, str | M
         return zip(datasets, itertools.repeat(checked_method(method)))
     if not isinstance(datasets, Sized) or len(datasets) != len(method):
         raise ModelError(f"With a list of {len(method)} methods, give a list of as many data sets.")
-    return zip(datasets, [checked_method(own) for own in method], strict=True)
+    return zip(datasets, [checked_method(each) for each in method], strict=True)
 
 
 def _warn(status: pd.DataFrame) -> None:

@@ -126,7 +126,9 @@ def run(
     seed = checked_seed(seed)
     schedule = checked_schedule(seed, chains, draws, warmup, progress=progress)
     with running_on(requested(device)):
-        each = [_checked(sweep, own) for own in ([start] if isinstance(start, Mapping) else start)]
+        each = [
+            _checked(sweep, point) for point in ([start] if isinstance(start, Mapping) else start)
+        ]
         if len(set(map(_shapes, each))) != 1:
             raise ModelError("start= takes one or more dicts, whose values have the same shapes.")
         named = _Named(each, np.array(warmup), sweep)
@@ -166,14 +168,14 @@ class _Named(blocks.Blocks):
         return 16 * sum(np.size(x) for x in self.given[0].values())
 
     def starts(self, random: Random, count: int) -> tuple[Array, Array]:
-        positions = np.array([ravel_pytree(own)[0] for own in self.given])
+        positions = np.array([ravel_pytree(value)[0] for value in self.given])
         return positions, positions[:, :0]
 
     def init(self, position: Array, rest: Array) -> blocks.BlocksState:
         values = self.values(position)
         tunings = {
-            name: Tuning.start(jnp.full(jnp.shape(own.log_density(values)), own.scale))
-            for name, own in self._walks.items()
+            name: Tuning.start(jnp.full(jnp.shape(walk.log_density(values)), walk.scale))
+            for name, walk in self._walks.items()
         }
         return blocks.BlocksState(position, rest, tunings)
 
@@ -185,7 +187,9 @@ class _Named(blocks.Blocks):
 
     @property
     def _walks(self) -> dict[str, WalkUpdate]:
-        return {name: own for name, own in self.sweep.updates if isinstance(own, WalkUpdate)}
+        return {
+            name: update for name, update in self.sweep.updates if isinstance(update, WalkUpdate)
+        }
 
     def _update(
         self, name: str, update: Update, key: Array, state: blocks.BlocksState

@@ -29,7 +29,9 @@ def _flags(argument: str, value: object) -> str:
     flag = "--" + re.sub("(?<=column)s|(?<=fate|code)s", "", argument.replace("_", "-"))
     if isinstance(value, dict):
         value = value or {"": ""}
-        return " ".join(f"{flag} {_quoted(f'{key}={_text(own)}')}" for key, own in value.items())
+        return " ".join(
+            f"{flag} {_quoted(f'{key}={_text(entry)}')}" for key, entry in value.items()
+        )
     text = _text(value)
     return f"{flag}{'=' if text.startswith('-') else ' '}{_quoted(text)}"
 

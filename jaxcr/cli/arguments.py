@@ -41,7 +41,7 @@ class _Parser(argparse.ArgumentParser):
     def _nearest(self, flag: str) -> str:
         by_word = {name.lstrip("-").lower(): name for name in reversed(self._option_string_actions)}
         word = flag.lstrip("-").lower().replace("_", "-")
-        longer = [own for own in by_word if len(word) > 2 and own.startswith(word)]
+        longer = [option for option in by_word if len(word) > 2 and option.startswith(word)]
         near = [
             *difflib.get_close_matches(word, by_word, n=1, cutoff=0.8),
             *longer,
@@ -69,7 +69,10 @@ def build_parser() -> argparse.ArgumentParser:
     describe.add_argument("--m-array", action="store_true", help="show the histories' m-array too")
     fit = command("fit", "Fit a model to capture histories, spatial captures or distances.")
     _file_flags(fit)
-    _add(fit, (flag for own in FAMILIES.values() for flag in (*own.model_flags, *own.tables)))
+    _add(
+        fit,
+        (flag for family in FAMILIES.values() for flag in (*family.model_flags, *family.tables)),
+    )
     _run_flags(fit)
     _saved_fit_commands(command)
     _study_flags(command("study", "Run a simulation study, or resume one."))

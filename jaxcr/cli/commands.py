@@ -4,16 +4,19 @@ import signal
 import sys
 import warnings
 from argparse import Namespace
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import jaxcr
-from jaxcr.cli import families, outputs
-from jaxcr.errors import DataWarning, FitWarning, Forewarning, ModelError
+from jaxcr.cli import outputs
+from jaxcr.errors import DataError, DataWarning, FitWarning, Forewarning, ModelError
+from jaxcr.families import FAMILIES, Family, named
+from jaxcr.flags import Flag
 
 
 def describe(arguments: Namespace) -> None:
-    data = families.read(arguments)
+    data = read(arguments)
     if arguments.m_array and not hasattr(data, "m_array"):
         raise ModelError("--m-array is for capture histories.")
     print(data)
@@ -24,10 +27,10 @@ def describe(arguments: Namespace) -> None:
 
 def fit(arguments: Namespace) -> None:
     _check_outputs(arguments)
-    data = families.read(arguments)
+    data = read(arguments)
     outputs.warn(data.warnings)  # Before the wait.
     with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
-        model = families.model(arguments)
+        model = model_from(arguments)
     outputs.warn(str(warning.message) for warning in caught or ())
     _fit_and_report(model, data, arguments)
 
@@ -76,8 +79,8 @@ def study(arguments: Namespace) -> None:
 
 
 def _check_outputs(arguments: Namespace) -> None:
-    inputs = *getattr(arguments, "file", ()), *families.input_files(arguments)
-    files = arguments.out, arguments.report, arguments.csv, *families.tables(arguments).values()
+    inputs = *getattr(arguments, "file", ()), *input_files(arguments)
+    files = arguments.out, arguments.report, arguments.csv, *tables(arguments).values()
     outputs.claim(arguments, inputs, *files)
 
 
@@ -101,7 +104,60 @@ def _fit_and_report(model: Any, data: Any, arguments: Namespace) -> None:
         if arguments.out:
             result.save(arguments.out)
         outputs.save_pictures(result, arguments.plot, arguments.report)
-        for name, file in families.tables(arguments).items():
+        for name, file in tables(arguments).items():
             result._save_table(name, Path(file).expanduser())
     finally:
         outputs.show_fit(arguments, result, said=data.warnings)
+
+
+def chosen(arguments: Namespace) -> Family:
+    """A flag that belongs to another family is refused, since it would have no effect."""
+    implied = (
+        name for name, family in FAMILIES.items() if _given(arguments, family.reader.implied_by)
+    )
+    family = named(arguments.model or next(implied, None))
+    for other in FAMILIES.values():
+        for flag in _given(arguments, other.flags):
+            if flag not in family.flags:
+                raise ModelError(
+                    f"{flag.names[0]} is not for the {family.name.lower()} model, but for --model "
+                    f"{other.name.lower()}."
+                )
+    return family
+
+
+def read(arguments: Namespace) -> Any:
+    reader = chosen(arguments).reader
+    given = _given(arguments, reader.flags)
+    for flag in reader.flags:
+        if flag.if_absent and flag not in given:
+            raise DataError(flag.if_absent)
+    source = arguments.file if len(arguments.file) > 1 else arguments.file[0]
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # The data keep them.
+        return getattr(jaxcr, reader.name)(source, **_as_arguments(given))
+
+
+def model_from(arguments: Namespace) -> Any:
+    family = chosen(arguments)
+    return family.model_class(**_as_arguments(_given(arguments, family.model_flags)))
+
+
+def input_files(arguments: Namespace) -> list[str]:
+    """Those that the family's flags name."""
+    every_flag = (flag for family in FAMILIES.values() for flag in family.flags)
+    return [file for flag, x in _given(arguments, every_flag).items() for file in flag.files(x)]
+
+
+def tables(arguments: Namespace) -> dict[str, str]:
+    """The file in which to save each table, by the name of the fit's method that gives it."""
+    every_flag = (flag for family in FAMILIES.values() for flag in family.tables)
+    return {flag.key: file for flag, file in _given(arguments, every_flag).items() if file}
+
+
+def _given(arguments: Namespace, flags: Iterable[Flag]) -> dict[Flag, Any]:
+    found = {flag: getattr(arguments, flag.key, None) for flag in flags}
+    return {flag: value for flag, value in found.items() if value is not None}
+
+
+def _as_arguments(given: dict[Flag, Any]) -> dict[str, Any]:
+    return {flag.argument or flag.key: flag.convert(value) for flag, value in given.items()}

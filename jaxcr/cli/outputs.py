@@ -27,7 +27,7 @@ def claim(arguments: Namespace, inputs: Iterable[str | None], *files: str | None
     """Refuse now what would otherwise fail, or destroy someone's work, after a long run."""
     picture, claimed = getattr(arguments, "plot", None), {}
     taken = _paths(inputs)
-    taken += [own for path in taken if os.path.isdir(path) for own in path.glob("*.csv")]
+    taken += [file for path in taken if os.path.isdir(path) for file in path.glob("*.csv")]
     for path in _paths([*files, picture]):
         if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
             raise OSError(f"Cannot write {path}: name a file in a folder that can be written to.")

@@ -41,7 +41,7 @@ class Itemised(NamedTuple):
         target: Its summary is each group's log chance of being seen. Its parameters are the first
             of the fit's.
         animals: How many are in each row of the data that is used.
-        places: For each of those rows, its place in what `log_records` gives.
+        record_index: For each of those rows, its place in what `log_records` gives.
         groups: Likewise its place in the summary.
         sources: From named draws, the parameters that are in the space but not among them.
         log_records: From the target and the parameters' values, each record's log density.
@@ -50,7 +50,7 @@ class Itemised(NamedTuple):
 
     target: Marginal
     animals: pd.Series
-    places: np.ndarray
+    record_index: np.ndarray
     groups: np.ndarray
     sources: Callable[[Values], Values] = lambda draws: {}
     log_records: Callable[[Any, Values], Array] = Integrated.log_records

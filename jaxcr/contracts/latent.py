@@ -116,8 +116,11 @@ class LatentMultinomial:
     error_rate: Array  # Under the prior.
 
     def values(self, position: Array) -> Values:
-        values, own = self.space.constrain(position)[0], (["alpha"] if self.learns_alpha else [])
-        return self.captures.values(position) | {name: values[name] for name in own}
+        values, of_errors = (
+            self.space.constrain(position)[0],
+            (["alpha"] if self.learns_alpha else []),
+        )
+        return self.captures.values(position) | {name: values[name] for name in of_errors}
 
     @property
     def learns_alpha(self) -> bool:

@@ -18,7 +18,6 @@ from jaxcr.contracts.marginal import Marginal
 from jaxcr.errors import ModelError
 from jaxcr.parameters.arrays import Values
 from jaxcr.parameters.levels import ON_DIFFERENCES
-from jaxcr.parameters.links import from_link
 from jaxcr.parameters.predictor import Predictor
 from jaxcr.parameters.priors import Fixed, Priors, write_prior
 from jaxcr.parameters.random_effects import MAY_BE_LARGE
@@ -64,16 +63,6 @@ class Response(NamedTuple):
     label: str
     values: Callable[[Mapping[str, np.ndarray], pd.DataFrame], np.ndarray]  # (draws, rows)
     held: tuple[str, ...] = ()  # The variables that `values` sets itself.
-
-    @classmethod
-    def of(cls, predictor: Predictor, fixed: Fixed, label: str = "") -> "Response":
-        """For one that is the inverse link of its formula."""
-
-        def values(draws: Mapping[str, np.ndarray], new: pd.DataFrame) -> np.ndarray:
-            linear = predictor.predicted({**fixed, **draws}, new, len(next(iter(draws.values()))))
-            return np.asarray(from_link(predictor.link.name, linear, np))
-
-        return cls(predictor, label or predictor.name, values)
 
 
 @dataclass(frozen=True)
@@ -209,8 +198,10 @@ class Model(ABC, Generic[Data]):
     def _settings(self) -> dict[str, Any]:
         """The arguments that would make this model again, as plain data."""
         fields = sorted(dataclasses.fields(self), key=lambda f: f.kw_only is True)
-        own = {f.name: getattr(self, f.name) for f in fields if f.name not in ("priors", "fixed")}
-        settings = own | {
+        arguments = {
+            f.name: getattr(self, f.name) for f in fields if f.name not in ("priors", "fixed")
+        }
+        settings = arguments | {
             "priors": {name: write_prior(prior) for name, prior in self.priors.items()},
             "fixed": {name: np.asarray(value).tolist() for name, value in self.fixed.items()},
         }
@@ -225,8 +216,8 @@ class Model(ABC, Generic[Data]):
 
     def _form(self) -> str:
         """The model in words, without its priors and fixed values."""
-        own = {k: v for k, v in self._shown().items() if k not in ("priors", "fixed")}
-        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in own.items())})"
+        form = {k: v for k, v in self._shown().items() if k not in ("priors", "fixed")}
+        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in form.items())})"
 
     def _shown(self) -> dict[str, str]:
         return {name: repr(value) for name, value in self._settings().items()}

@@ -1,14 +1,16 @@
 """`Population`: animals with latent parts, of which only those seen are in the data."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 
-from jaxcr.integration import BEYOND_REACH, Integrals, Nodes
+from jaxcr.integration import BEYOND_REACH, Integrals, Nodes, Rule
 from jaxcr.parameters.abundance import Abundance
-from jaxcr.parameters.arrays import Array, Values
+from jaxcr.parameters.arrays import Array, Values, pytree
+from jaxcr.parameters.randomness import Shape
 from jaxcr.parameters.space import Space
 
 
@@ -123,3 +125,22 @@ def spread_of_log_total(log_p: Array, seen: Array) -> np.ndarray:
     seen = np.maximum(seen, 1)
     conditional = np.mean(-np.expm1(log_p), axis=0) / seen
     return np.sqrt(log_p.var(axis=0) + conditional + (0.1 / seen) ** 2)
+
+
+@pytree
+class Sampled:
+    population: Population
+    unseen: Rule
+    seen: Rule
+
+    @property
+    def work(self) -> int:
+        return self.population.work(self.unseen.size, self.seen.size)
+
+    @property
+    def needs(self) -> tuple[Shape, Shape]:
+        return self.unseen.needs, self.seen.needs
+
+    def grid(self, uniform: Sequence[Array]) -> Quadrature:
+        """Fresh nodes, from uniforms of the shapes in `needs`."""
+        return Quadrature(self.unseen.nodes(uniform[0]), self.seen.nodes(uniform[1]))

@@ -21,7 +21,7 @@ def write_examples(folder: str | os.PathLike[str] = ".") -> list[Path]:
     """
     folder = Path(folder).expanduser()
     sources = sorted(
-        own for own in Path(__file__).parent.iterdir() if own.suffix in (".csv", ".inp")
+        file for file in Path(__file__).parent.iterdir() if file.suffix in (".csv", ".inp")
     )
     contents = {folder / source.name: source.read_bytes() for source in sources}
     for path, content in contents.items():

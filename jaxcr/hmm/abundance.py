@@ -198,9 +198,9 @@ class PeriodCensus(NamedTuple):
         at = np.clip(periods - last, 1, LAGS) - 1, periods, groups[:, None]
         for table, holds in zip(tables, (is_certain, is_doubtful), strict=True):
             np.add.at(table, at, counts[:, None] * (holds & (last >= 0)))
-        places = np.zeros((pools.max() + 1, *tables.shape[2:]))
-        places[pools, np.argmax(caught, axis=1), groups] = 1
-        return cls(places, np.bincount(pools, counts), tables[0], tables[1], split)
+        membership = np.zeros((pools.max() + 1, *tables.shape[2:]))
+        membership[pools, np.argmax(caught, axis=1), groups] = 1
+        return cls(membership, np.bincount(pools, counts), tables[0], tables[1], split)
 
     def draw(self, random: Random, values: Values) -> Values:
         """`values` with N_t and unmarked, in place of the totals and the expected numbers."""

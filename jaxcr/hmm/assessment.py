@@ -14,7 +14,7 @@ from jaxcr.hmm.binding import OpenBinding, itemised, join
 from jaxcr.hmm.records import recoded
 from jaxcr.hmm.releases import OpenRecords
 from jaxcr.hmm.settings import OpenSettings
-from jaxcr.hmm.simulation import SimulatedAnimals, lives, recorded
+from jaxcr.hmm.simulation import SimulatedAnimals, recorded, simulated_animals
 from jaxcr.individuals import assessment, tallies
 from jaxcr.individuals.described import describe, describe_together
 from jaxcr.individuals.drawn_covariates import draw_covariates
@@ -25,9 +25,13 @@ from jaxcr.parameters.arrays import Values
 
 def assess(settings: OpenSettings, data: Histories, given: Histories) -> Assessment:
     """`data` are the `given` ones as the model has adapted them."""
-    layout, distinct, places, population, *_ = joined = join(settings, data)
-    records, described, fieldwork = distinct.select(places), layout.described, settings.fieldwork
-    ages = layout.clock - layout.clock[records.cohorts, None]
+    layout, distinct, record_index, population, *_ = joined = join(settings, data)
+    records, described, fieldwork = (
+        distinct.select(record_index),
+        layout.described,
+        settings.fieldwork,
+    )
+    ages = layout.timetable.ages(records.cohorts)
     rates = assessment.removal_rates(data.histories > 0, data.removed, data.counts)
     rates *= not (fieldwork.is_watched or data._layout == M_ARRAY)
     replicate = partial(_replicate, joined, data.occasion_covariates, rates)
@@ -42,7 +46,7 @@ def assess(settings: OpenSettings, data: Histories, given: Histories) -> Assessm
         together=describe_together(*covariates),
         itemised=itemised(joined, data),
         replicate=replicate,
-        tallies=lambda own: tally(recoded(data if own is given else own, layout.chain)),
+        tallies=lambda study: tally(recoded(data if study is given else study, layout.chain)),
         advice=fieldwork.advice,
     )
 
@@ -74,7 +78,7 @@ def _only(described: Variables, records: OpenRecords) -> Carried:
     """The covariates that have a distribution."""
     statics = records.statics[:, : len(described.statics.names)]
     walks = records.walks[:, : len(described.walks)]
-    return Carried(records.places[:, : len(described.sizes)], statics, walks)
+    return Carried(records.label_index[:, : len(described.sizes)], statics, walks)
 
 
 def _replicate(
@@ -84,20 +88,25 @@ def _replicate(
     draw: Values,
     rng: np.random.Generator,
 ) -> Histories:
-    layout, predictors = joined.layout, joined.population.predictors
+    layout, rate_map = joined.layout, joined.population.rate_map
     values = joined.population.space.fixed | draw
-    values |= {name: own(values, np) for name, own in layout.shares.items()}
-    resolved = layout.resolved(predictors, values)
+    values |= {name: shares(values, np) for name, shares in layout.shares.items()}
+    resolved = layout.resolved(rate_map, values)
     if layout.settings.has_entries and not joined.strata:
         totals = totals_in(values)
         count, animals = sum(totals), partial(_of_the_population, joined, values, totals, rng)
     else:
-        own = joined.records.one_each()
-        count, animals = len(own.counts), partial(_like_the_seen, joined, values, own, rng)
+        rows_seen = joined.records.one_each()
+        count, animals = (
+            len(rows_seen.counts),
+            partial(_like_the_seen, joined, values, rows_seen, rng),
+        )
     # Animals that stand for those that were seen must be seen again.
     must_be_seen = bool(joined.strata or layout.settings.has_pools)
     drawn = recorded(
-        layout, *lives(layout, predictors, resolved, animals, count, must_be_seen, rng), shared
+        layout,
+        *simulated_animals(layout, rate_map, resolved, animals, count, must_be_seen, rng),
+        shared,
     )
     free, removed = assessment.removals(drawn.histories > 0, rates, rng)
     return replace(drawn, histories=drawn.histories * free, removed=removed)
@@ -123,14 +132,16 @@ def _like_the_seen(
     rows: np.ndarray,
 ) -> SimulatedAnimals:
     """What the model describes is drawn anew. The rest is as it was at each first capture."""
-    layout, own = joined.layout, seen.select(rows)
-    ages = layout.clock - layout.clock[own.cohorts, None]
-    places, numbers = draw_covariates(layout.described, values, own.places[:, 0], ages, rng)
-    measured = dict(zip(layout.variables.walks, own.walks.swapaxes(0, 1), strict=True))
+    layout, animals = joined.layout, seen.select(rows)
+    ages = layout.timetable.ages(animals.cohorts)
+    label_index, numbers = draw_covariates(
+        layout.described, values, animals.label_index[:, 0], ages, rng
+    )
+    measured = dict(zip(layout.variables.walks, animals.walks.swapaxes(0, 1), strict=True))
     return SimulatedAnimals(
-        np.hstack([places, own.places[:, places.shape[1] :]]),
-        layout.variables.statics.named(own.statics, np) | measured | numbers,
-        own.cohorts,
-        own.histories[np.arange(len(places)), own.cohorts] - 1,
-        own.sampled,
+        np.hstack([label_index, animals.label_index[:, label_index.shape[1] :]]),
+        layout.variables.statics.named(animals.statics, np) | measured | numbers,
+        animals.cohorts,
+        animals.histories[np.arange(len(label_index)), animals.cohorts] - 1,
+        animals.sampled,
     )

@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -12,7 +11,6 @@ from jaxcr.contracts import Offers
 from jaxcr.contracts.assessment import Itemised
 from jaxcr.contracts.empirical import Empirical, stratum_abundance
 from jaxcr.contracts.integrated import Integrated
-from jaxcr.contracts.likelihood import Parameters
 from jaxcr.contracts.model import Bound, Revision
 from jaxcr.data.histories.container import Histories
 from jaxcr.hmm import expected_numbers
@@ -22,7 +20,7 @@ from jaxcr.hmm.identifiability import check_possible, confounded
 from jaxcr.hmm.layout import OpenLayout
 from jaxcr.hmm.panels import Panels
 from jaxcr.hmm.population import OpenPopulation, OpenStructure
-from jaxcr.hmm.rates import OpenPredictors
+from jaxcr.hmm.rates import OpenRateMap
 from jaxcr.hmm.records import read_records
 from jaxcr.hmm.releases import (
     OpenRecords,
@@ -35,7 +33,7 @@ from jaxcr.hmm.releases import (
 )
 from jaxcr.hmm.settings import OpenSettings
 from jaxcr.hmm.warnings import against_the_dates, doubts_before_fitting, notes, refusal
-from jaxcr.individuals import assessment, empirical, formula_warnings
+from jaxcr.individuals import empirical, formula_warnings
 from jaxcr.individuals.covariate_defaults import as_empirical, codes_as_labels, where_not_normal
 from jaxcr.individuals.empirical import LikeAnimals
 from jaxcr.individuals.latent import Variation
@@ -58,7 +56,7 @@ class OpenBinding(NamedTuple):
 def bind(settings: OpenSettings, data: Histories) -> Bound:
     joined = join(settings, data)
     layout, records, rows, population, strata, priors = joined
-    given = layout, population.predictors, population.space.fixed
+    given = layout, population.rate_map, population.space.fixed
     check_possible(*given, records.select(rows), data)
     marginal = Integrated.build(population)
     if settings.counted:
@@ -70,7 +68,7 @@ def bind(settings: OpenSettings, data: Histories) -> Bound:
         latent = settings.counted or population.hidden
         offers = Offers(marginal, population if latent else None, as_blocks(layout, population))
     dims, coords = layout.labelled()
-    terms = (name for grid in layout.linears.values() for name in grid.predictor.labels)
+    terms = (name for predictor in layout.predictors.values() for name in predictor.labels)
     numbers, counts = records.carried.numbers(layout.variables, records.counts), records.counts
     numbers |= {
         name: layout.variables.observed[name] for name in population.structure.variation.measured
@@ -84,33 +82,29 @@ def bind(settings: OpenSettings, data: Histories) -> Bound:
         ),
         dims=dims,
         coords=coords,
-        parameters=Parameters(
-            [grid.predictor for grid in layout.linears.values()],
-            list(layout.shares),
-            partial(layout.as_modelled, population.predictors, xp=jnp),
-        ),
+        parameters=layout.for_likelihood(population.rate_map),
         warnings=(
-            *formula_warnings.formula_doubts(settings.formulas.values(), numbers, settings.kinds),
+            *formula_warnings.formula_doubts(settings, numbers),
             *doubts_before_fitting(layout, records),
             *against_the_dates(settings, data),
         ),
         forewarnings=formula_warnings.size_doubts(
             population.space.size, counts.sum(), counts @ (records.histories > 0).sum(axis=1)
         ),
-        notes=notes(layout, population.predictors) + ((empirical.NOTE,) if strata else ()),
+        notes=notes(layout, population.rate_map) + ((empirical.NOTE,) if strata else ()),
         revisions=_revisions(layout, records, numbers),
         refusal=refusal(layout, records),
         since=5 if layout.scaled_moves or layout.removed is not None else 1,
     )
-    follows_the_unmarked = population.predictors.enters_by_period
+    follows_the_unmarked = population.rate_map.enters_by_period
     if layout.chain.reveals and not (layout.variables.has_mixture or follows_the_unmarked):
         bound = replace(bound, review=partial(confounded, *given, records))
     else:  # It has no m-array, so ridges are looked for in the histories' own likelihoods.
         bound = replace(bound, itemised=itemised(joined, data))
     if settings.counted and layout.described.checkable and not follows_the_unmarked:
         build = partial(_as_empirical, layout, records, population)
-        described = settings.request, layout.variables, records.carried
-        check = empirical.alternative(build, *described, settings.priors, settings.fixed)
+        described = settings, layout.variables, records.carried
+        check = empirical.alternative(build, *described)
         check = check._replace(total="unmarked") if settings.has_pools else check
         bound = replace(bound, empirical=check)
     return replace(bound, derive=_census(layout, records).draw) if settings.counted else bound
@@ -118,20 +112,20 @@ def bind(settings: OpenSettings, data: Histories) -> Bound:
 
 def _revisions(layout: OpenLayout, records: OpenRecords, numbers: Values) -> list[Revision]:
     settings, described = layout.settings, (layout.described, records.carried)
-    request, given = settings.request, (settings.priors, settings.fixed)
-    found = codes_as_labels(request, numbers, {*settings.priors, *settings.fixed})
-    found += where_not_normal(request, *described, records.counts, *given)
+    found = codes_as_labels(settings, numbers) + where_not_normal(
+        settings, *described, records.counts
+    )
     if settings.has_pools and len(settings.secondary) > 1 and "entry" not in layout.grids:
         why = "those still unmarked grow shyer with each period"
-        found += filter(None, [as_empirical(request, *described, *given, why)])
+        found += filter(None, [as_empirical(settings, *described, why)])
         if layout.described.kinds or settings.effects:
             found.append(Revision({"entry": True}, f"entry is modelled, since {why}"))
     return found
 
 
 def _census(layout: OpenLayout, records: OpenRecords) -> GrowingCensus | PeriodCensus:
-    timetable, groups = layout.timetable, records.places[:, 0]
-    states = np.maximum.reduceat(records.histories, timetable.first_steps, axis=1)
+    timetable, groups = layout.timetable, records.label_index[:, 0]
+    states = timetable.by_period(records.histories)
     split = None
     if layout.settings.has_states:
         split = StateSplit.build(states, len(layout.states), groups, records.counts, has_axis=True)
@@ -139,8 +133,8 @@ def _census(layout: OpenLayout, records: OpenRecords) -> GrowingCensus | PeriodC
         split = StateSplit.build(states, 1, groups, records.counts, has_axis=False)
     if layout.settings.has_pools:
         can_return = len(layout.chain.living) > 1
-        own = records.removed, groups, records.pools, records.counts
-        return PeriodCensus.build(states > 0, *own, can_return, split)
+        by_row = records.removed, groups, records.pools, records.counts
+        return PeriodCensus.build(states > 0, *by_row, can_return, split)
     taken = *layout.reports, *layout.variables.labels
     names = tuple(name for name in ("growth", "N_gross") if name not in taken)
     census = Census.build(states > 0, records.removed, groups, records.counts, split)
@@ -158,27 +152,26 @@ def join(settings: OpenSettings, data: Histories) -> OpenBinding:
         at_a_visit = each.walks[each_row, :, each_row % len(layout.occasions)]
         numbers |= dict(zip(variables.walks, at_a_visit.T, strict=True))
     information = _information(records)
-    declared, predictors = layout.declare(
-        lambda grid: Scaling(
-            grid.sample(each.places, numbers, each.counts), information=information
-        ),
-        *(spreads, settings.priors, settings.fixed),
-    )
+
+    def scaling(name: str) -> Scaling:
+        sample = layout.grids[name].sample(each.label_index, numbers, each.counts)
+        return Scaling(sample, information=information)
+
+    declared, rate_map = layout.declare(scaling, spreads)
     space, words = build_space(declared, settings.priors, settings.fixed)
     words |= {
-        k: own.in_words(settings.priors) for k, own in layout.shares.items() if k not in words
+        k: shares.in_words(settings.priors) for k, shares in layout.shares.items() if k not in words
     }
-    for key in (key for own in layout.shares.values() for key in own.set_cells):
+    for key in (key for shares in layout.shares.values() for key in shares.set_cells):
         is_fixed = key in settings.fixed
         words[key] = (
             f"fixed at {settings.fixed[key]}" if is_fixed else write_prior(settings.priors[key])
         )
     unseen: Abundance | LikeAnimals = NO_ABUNDANCE
     if settings.counted:
-        given = settings.priors, settings.fixed
-        unseen, total_words = empirical.unseen_animals(records, settings.request.empirical, *given)
+        unseen, total_words = empirical.unseen_animals(records, settings)
         words = ({"unmarked": "1/N"} if settings.has_pools else total_words) | words
-    population = _population(layout, space, predictors, records, unseen)
+    population = _population(layout, space, rate_map, records, unseen)
     strata = unseen if isinstance(unseen, LikeAnimals) else None
     return OpenBinding(layout, records, rows, population, strata, words)
 
@@ -201,42 +194,26 @@ def itemised(joined: OpenBinding, data: Histories) -> Itemised:
     if layout.settings.counted:
         whole = replace(whole, census_nodes=Integrated.build(whole).grid)
     unseen_like = strata.of_rows[rows] if strata else records.pools[rows]
-    sources = partial(_sources, joined)
+    sources = partial(layout.sources, population.rate_map, population.space.fixed)
     found = Itemised(Integrated.build(whole), pd.Series(data.counts), rows, unseen_like, sources)
-    is_a_nuisance = population.predictors.enters_by_period
+    is_a_nuisance = population.rate_map.enters_by_period
     return found._replace(held=layout.shares["entry"].sources) if is_a_nuisance else found
-
-
-def _sources(joined: OpenBinding, draws: Values) -> Values:
-    layout, population = joined.layout, joined.population
-    predictors = [grid.predictor for grid in layout.linears.values()]
-    fixed, count = population.space.fixed, len(next(iter(draws.values())))
-    modelled = layout.as_modelled(population.predictors, fixed | draws, (count,))
-    draws = {name: modelled[name] for name in draws}
-    sources = draws | assessment.sources(
-        predictors, population.predictors.coefficients, fixed, draws
-    )
-    for name in layout.shares.keys() & draws.keys():
-        sources |= layout.shares[name].parts(draws[name])
-    return sources
 
 
 def _as_empirical(
     layout: OpenLayout, records: OpenRecords, population: OpenPopulation
 ) -> Empirical:
     """The same model of survival, entry and capture, without the covariates' distribution."""
-    predictors, effects = population.predictors, layout.settings.effects
-    space = population.space.only([*predictors.sources, *(f"{name}_sd" for name in effects)])
-    build = partial(
-        _population, replace(layout, described=layout.variables.only(())), space, predictors
-    )
+    rate_map, effects = population.rate_map, layout.settings.effects
+    space = population.space.only([*rate_map.sources, *(f"{name}_sd" for name in effects)])
+    build = partial(_population, replace(layout, modelled=()), space, rate_map)
     return empirical.without_distribution(records, (records.histories > 0).sum(axis=1), build)
 
 
 def _population(
     layout: OpenLayout,
     space: Space,
-    predictors: OpenPredictors,
+    rate_map: OpenRateMap,
     records: OpenRecords,
     unseen: Abundance | LikeAnimals,
 ) -> OpenPopulation:
@@ -254,15 +231,11 @@ def _population(
     if isinstance(unseen, LikeAnimals):
         like, unseen = unseen.rows, stratum_abundance(unseen.seen)
     settings = layout.settings
-    census = (
-        expected_numbers.OfPeriods(settings.secondary)
-        if settings.has_pools
-        else expected_numbers.of_entries
-    )
+    census = expected_numbers.of_periods if settings.has_pools else expected_numbers.of_entries
     return OpenPopulation(
         space=space,
         abundance=unseen,
-        predictors=predictors,
+        rate_map=rate_map,
         known=known,
         panels=panels,
         hidden=hidden,
@@ -282,7 +255,7 @@ def _known(layout: OpenLayout, records: OpenRecords) -> tuple[Releases, Panels |
         size = row_bucket(len(records.counts), costly=320)
         return whole_histories(layout, records, records.counts, size), Panels.build(layout, records)
     m_array = fewest_rows(layout, records)
-    if layout.variables.given and len(m_array.groups) > len(records.counts):
+    if (layout.variables.given or layout.in_periods) and len(m_array.groups) > len(records.counts):
         size = row_bucket(len(records.counts), costly=40)
         return whole_histories(layout, records, records.counts, size), None
     return m_array, None

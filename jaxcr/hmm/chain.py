@@ -118,7 +118,10 @@ class MarkovChain:
             )
             return xp.broadcast_to(entry, sizes[:1] + shape)[:, None] * pattern[..., None, None]
 
-        rows = [xp.concatenate([block(row, own) for own in columns], axis=1) for row in self.states]
+        rows = [
+            xp.concatenate([block(row, column) for column in columns], axis=1)
+            for row in self.states
+        ]
         return xp.concatenate(rows)
 
 
@@ -132,7 +135,9 @@ def chain_of(process: Process, has_entry: bool) -> MarkovChain:
     is_conjugate = True
     for method, columns in (chain.transition, chain.states), (chain.emission, chain.outcomes):
         _check_blocks(chain, method(first), columns)
-        x, y, xy, one = (chain.dense(method(own), columns) for own in (first, second, both, ones))
+        x, y, xy, one = (
+            chain.dense(method(chances), columns) for chances in (first, second, both, ones)
+        )
         wrong = ~np.isclose(x.sum(axis=1), 1).ravel()
         if wrong.any():
             state = np.repeat(list(chain.states), list(chain.states.values()))[np.argmax(wrong)]
@@ -152,14 +157,14 @@ def chain_of(process: Process, has_entry: bool) -> MarkovChain:
 def example_chances(process: Process, seed: int = 0) -> Values:
     """For one step, and with no special values."""
     rng, chances = np.random.default_rng(seed), {}
-    for name in "entry", *process.needs, *(rate.name for rate in process.rates):
+    for name in "entry", "sampled", *(rate.name for rate in process.rates):
         chances[name] = rng.uniform(0.2, 0.8, (1, 1, 1))
         chances[f"1 - {name}"] = 1 - chances[name]
-    states = len(next(iter(process.states.values())))
-    chances["psi"] = rng.dirichlet(np.full(states, 5), states)[..., None, None]
-    for choice in process.choices:
-        shares = rng.dirichlet(np.full(sum(choice.allowed), 5))
-        chances[choice.name] = np.pad(shares, (0, choice.excluded))[:, None, None]
+    for shares in (parameter for parameter in process.parameters if parameter.sums_to_one):
+        count = len(shares.outcomes)
+        rows = rng.dirichlet(np.full(count - shares.excluded, 5), count)
+        rows = np.pad(rows, ((0, 0), (0, shares.excluded)))[..., None, None]
+        chances[shares.name] = rows if shares.acts == "transition" else rows[0]
     return chances
 
 

@@ -1,6 +1,7 @@
-"""Processes that are made from another: with states, in periods, with recruits, with entry.
+"""Processes that are made from another: with states, with recruits, with entry.
 
-They are applied in that order, and any may be left out.
+They are applied in that order, and any may be left out. Any process can also be put in periods,
+which changes only what a capture is: see `secondary_occasions.py`.
 """
 
 import operator
@@ -11,12 +12,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxcr.hmm.process import UNSEEN, Choice, DerivedRate, Matrix, Process, Rate, one_each
-from jaxcr.hmm.spans import Spans
-from jaxcr.parameters.arrays import Array, Values
+from jaxcr.hmm.moves import Spans
+from jaxcr.hmm.process import UNSEEN, DerivedRate, Matrix, Process, one_each
+from jaxcr.parameters.arrays import Array, Scalar, Values
+from jaxcr.parameters.parameter import RECRUITMENT, Parameter
 
 WAITING = "not yet entered"
-RECRUITMENT = Rate("f", "recruitment", plot="recruitment", meaning="number of recruits per animal")
+ENTRY = Parameter("entry", "multinomial logit", "entry", per_unit_time=True)
 GROWTH = DerivedRate("growth", ("phi", "f"), operator.add, "growth", "phi + f, per unit of time")
 
 
@@ -33,12 +35,11 @@ class Wrapper(Process):
     surviving = _of_inner("surviving")
     has_one_code = _of_inner("has_one_code")
     final_events = _of_inner("final_events")
-    needs = _of_inner("needs")
+    needs_sampled = _of_inner("needs_sampled")
     derived = _of_inner("derived")
-    choices = _of_inner("choices")
     scalable = _of_inner("scalable")
     hidden_states = _of_inner("hidden_states")
-    rates = _of_inner("rates")
+    parameters = _of_inner("parameters")
     states = _of_inner("states")
     events = _of_inner("events")
 
@@ -84,8 +85,13 @@ class WithStates(Wrapper):
         return len(self.unseen)
 
     @property
-    def choices(self) -> tuple[Choice, ...]:
-        return *self.inner.choices, Choice("initial", "state", self.codes, len(self.unseen))
+    def parameters(self) -> tuple[Parameter, ...]:
+        """`initial` is estimated only by a model that gives it a formula."""
+        psi = Parameter("psi", "multinomial logit", "transition", outcomes=self.codes)
+        initial = psi._replace(
+            name="initial", acts="marking", axis="state", excluded=len(self.unseen)
+        )
+        return *self.inner.parameters, psi, initial
 
     @property
     def states(self) -> Mapping[str, tuple[str, ...]]:
@@ -114,7 +120,7 @@ class WithStates(Wrapper):
 
     def emission(self, chances: Values) -> Matrix:
         hidden = {}
-        for name in (rate.name for rate in self.rates if rate.kind == "capture"):
+        for name in (rate.name for rate in self.rates if rate.acts == "capture"):
             hidden[name] = self._where_seen(chances[name])
             hidden[f"1 - {name}"] = self._where_seen(chances[f"1 - {name}"], elsewhere=1)
         return self.inner.emission(chances | hidden)
@@ -123,28 +129,9 @@ class WithStates(Wrapper):
         """For all the states, from a chance of those that are seen."""
         if not self.unseen:
             return chance
-        places = np.arange(len(self.codes))
-        is_seen = (places < len(places) - len(self.unseen))[:, None, None]
-        return chance[places.clip(max=len(chance) - 1)] * is_seen + elsewhere * ~is_seen
-
-
-@dataclass(frozen=True)
-class InPeriods(Wrapper):
-    """Nothing changes from one occasion to the next within a primary period (Pollock 1982)."""
-
-    @property
-    def needs(self) -> tuple[str, ...]:
-        return *self.inner.needs, "elapsed"
-
-    def transition(self, chances: Values) -> Matrix:
-        between = self.inner.transition(chances)
-        moves = {pair: chances["elapsed"] * chance for pair, chance in between.items()}
-        for name, labels in self.states.items():
-            staying = moves.get((name, name), 0.0)
-            in_place = np.eye(len(labels))[..., None, None] if np.ndim(staying) == 4 else 1
-            moves[name, name] = staying + chances["1 - elapsed"] * in_place
-        is_absorbing = (pair for pair, chance in between.items() if isinstance(chance, float))
-        return moves | {(origin, to): 1.0 for origin, to in is_absorbing if origin == to}
+        index = np.arange(len(self.codes))
+        is_seen = (index < len(index) - len(self.unseen))[:, None, None]
+        return chance[index.clip(max=len(chance) - 1)] * is_seen + elsewhere * ~is_seen
 
 
 @dataclass(frozen=True)
@@ -152,8 +139,8 @@ class WithRecruits(Wrapper):
     """Animals enter in proportion to those that are there (Pradel 1996)."""
 
     @property
-    def rates(self) -> tuple[Rate, ...]:
-        return *self.inner.rates, RECRUITMENT
+    def parameters(self) -> tuple[Parameter, ...]:
+        return *self.inner.parameters, RECRUITMENT
 
     @property
     def derived(self) -> tuple[DerivedRate, ...]:
@@ -177,3 +164,31 @@ class WithEntry(Wrapper):
 
     def emission(self, chances: Values) -> Matrix:
         return {(WAITING, UNSEEN): 1.0, **self.inner.emission(chances)}
+
+
+_ALL = 1 - 1e-6
+
+
+def entry_shares(
+    log_phi: Array, log_f: Array, gaps: Array, xp: ModuleType, removed: Scalar = 0.0
+) -> Array:
+    """The share that enters on each occasion, from each interval's rates per unit of time.
+
+    With f recruits for each animal alive, they are as 1, f, f (phi + f), f (phi + f)^2, ...
+    (Pradel 1996). A share of the population is `removed` at the start of each interval, and
+    recruits no more.
+    """
+    log_survival, log_growth = gaps * log_phi, gaps * xp.logaddexp(log_phi, log_f)
+    log_steps = log_growth + xp.log1p(-xp.minimum(removed, _ALL))
+    first = xp.zeros_like(log_steps[:1])
+    log_sizes = xp.concatenate([first, xp.cumsum(log_steps, axis=0)])
+    are_new = xp.concatenate([first + 1, first - xp.expm1(log_survival - log_growth)])
+    entries = are_new * xp.exp(log_sizes - log_sizes.max(axis=0))
+    return entries / entries.sum(axis=0)
+
+
+def waiting_chances(shares: Array, xp: ModuleType) -> Values:
+    """From the share that enters at each step, to the chance for one that is still waiting."""
+    later = xp.concatenate([xp.cumsum(shares[:0:-1], axis=0)[::-1], xp.zeros_like(shares[:1])])
+    waiting = xp.maximum(shares + later, 1e-15)
+    return {"entry": shares / waiting, "1 - entry": later / waiting}

@@ -10,7 +10,7 @@ from jaxcr.errors import ModelError
 from jaxcr.hmm.design_data import Grid
 from jaxcr.hmm.process import DerivedRate
 from jaxcr.parameters.arrays import Array, pytree, static
-from jaxcr.parameters.predictor import grid_shape
+from jaxcr.parameters.design_data import cell_index, grid_shape
 
 _ALONG_A_LIFE = "time", "age", "cohort", "transient"
 
@@ -39,16 +39,18 @@ class Labelled(NamedTuple):
 
 def cell_by_cell(derived: DerivedRate, grids: Mapping[str, Grid], survival: str) -> Labelled:
     """It varies with all that any of its rates does."""
-    own = [grids[name] for name in derived.rates]
-    axes = {name: levels for grid in own for name, levels in grid.axes.items()}
-    gaps = np.ones(1) if derived.is_per_unit else np.diff(own[0].clock)
+    of_rates = [grids[name] for name in derived.rates]
+    axes = {name: levels for grid in of_rates for name, levels in grid.axes.items()}
+    gaps = np.ones(1) if derived.is_per_unit else np.diff(of_rates[0].clock)
     if np.ptp(gaps):
-        axes["time"] = list(own[0].occasions[:-1])
+        axes["time"] = list(of_rates[0].occasions[:-1])
     along = dict(zip(axes, np.indices(grid_shape(axes)), strict=True))
     length = np.asarray(gaps[along["time"] if np.ptp(gaps) else 0])
     report = Report(
-        cells=tuple(grid.cell_at(along) + np.zeros(grid_shape(axes), int) for grid in own),
-        lengths=tuple(length if grid.name == survival else np.ones(()) for grid in own),
+        cells=tuple(
+            cell_index(grid.axes, along) + np.zeros(grid_shape(axes), int) for grid in of_rates
+        ),
+        lengths=tuple(length if grid.name == survival else np.ones(()) for grid in of_rates),
         name=derived.name,
         rates=derived.rates,
         function=derived.function,
@@ -58,13 +60,15 @@ def cell_by_cell(derived: DerivedRate, grids: Mapping[str, Grid], survival: str)
 
 def running(derived: DerivedRate, grids: Mapping[str, Grid], moves: np.ndarray) -> Labelled:
     """For each period, and for all else that any of its rates varies with."""
-    own = [grids[name] for name in derived.rates]
-    axes = {name: levels for grid in own for name, levels in grid.axes.items() if name != "time"}
+    of_rates = [grids[name] for name in derived.rates]
+    axes = {
+        name: levels for grid in of_rates for name, levels in grid.axes.items() if name != "time"
+    }
     along = dict(zip([*axes, "time"], np.indices((*grid_shape(axes), len(moves))), strict=True))
-    cells = tuple(grid.cell_at(along) + 0 * along["time"] for grid in own)
-    powers = (np.ones(()),) * len(own)
+    cells = tuple(cell_index(grid.axes, along) + 0 * along["time"] for grid in of_rates)
+    powers = (np.ones(()),) * len(of_rates)
     report = Report(cells, powers, derived.name, derived.rates, derived.function, (moves,))
-    return Labelled(report, axes | {"period": list(own[0].occasions)})
+    return Labelled(report, axes | {"period": list(of_rates[0].occasions)})
 
 
 def overall(grid: Grid, intervals: int) -> Labelled:
@@ -82,12 +86,14 @@ def overall(grid: Grid, intervals: int) -> Labelled:
                 f"{name} to span {intervals}."
             )
         axes["start"] = list(grid.occasions[: len(gaps) - intervals + 1])
-    *places, age = np.indices((*grid_shape(axes), len(steps)))
-    along = dict(zip(axes, places, strict=True))
+    *indices, age = np.indices((*grid_shape(axes), len(steps)))
+    along = dict(zip(axes, indices, strict=True))
     start = along.get("start", 0 * age)
     along |= {"time": start + age, "cohort": start, "age": age, "transient": 1 * (age == 0)}
     lengths = gaps[(start + age).clip(max=len(gaps) - 1)]
-    report = Report((grid.cell_at(along) + 0 * age,), (lengths,), name, (grid.name,), _product)
+    report = Report(
+        (cell_index(grid.axes, along) + 0 * age,), (lengths,), name, (grid.name,), _product
+    )
     return Labelled(report, axes)
 
 

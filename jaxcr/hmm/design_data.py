@@ -1,7 +1,7 @@
 """The cells over which one parameter varies, and the cell that holds for an animal at each step."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,18 +9,24 @@ from typing import Any
 import numpy as np
 
 from jaxcr.errors import ModelError
-from jaxcr.hmm.shares import Moves
-from jaxcr.hmm.timescale import median_interval
+from jaxcr.hmm.moves import Moves
+from jaxcr.hmm.timetable import JUST_CAUGHT
 from jaxcr.individuals.variables import Variables
 from jaxcr.parameters.arrays import Values
+from jaxcr.parameters.design_data import (
+    DesignData,
+    cell_index,
+    checked_axes,
+    grid_cells,
+    grid_shape,
+)
 from jaxcr.parameters.formula import Formula
-from jaxcr.parameters.links import LOG_RATE, LOGIT, Link
-from jaxcr.parameters.predictor import Predictor, grid_cells, grid_shape
+from jaxcr.parameters.links import LOG_RATE
+from jaxcr.parameters.parameter import Parameter
+from jaxcr.parameters.predictor import Predictor
+from jaxcr.parameters.settings import Settings
+from jaxcr.parameters.timescale import median_interval
 
-EARLIER, JUST_CAUGHT = 1, 2
-"""The responses besides 0: to a capture earlier in the period, or on the occasion before."""
-
-_MOST_CELLS = 50_000
 _SHOWN_ALONG_A_TREND = 12
 _LOG_RATIO = LOG_RATE._replace(remark="on the log of each move's chance over that of staying")
 
@@ -39,14 +45,13 @@ class Grid:
         capped: Whether the last of the `ages` holds all older animals too.
         initial_ages: In occasions, for each level of the label that gives them.
         moves: If it is psi's, and has a formula for them. They then take the place of the states.
-        given, known, is_ordered: As in `Predictor`.
-        periods: In a robust design, the primary period of each step. Those are then its occasions.
-        is_rate: False for chances that sum to 1, such as psi's.
+        first_occasions: In a robust design, those of the periods, which are then its occasions.
         most_shown: If it has more cells than this, only some along a trend are reported.
     """
 
-    name: str
+    parameter: Parameter
     formula: Formula
+    settings: Settings
     variables: Variables
     occasions: tuple[int, ...]
     times: np.ndarray
@@ -59,21 +64,22 @@ class Grid:
     omitted: str = ""  # An axis that is left out.
     initial_ages: np.ndarray | None = None
     moves: Moves | None = None
-    given: Collection[str] = ()
-    known: Collection[str] = ()
-    is_ordered: bool = False
-    link: Link = LOGIT
-    periods: np.ndarray | None = None
+    first_occasions: np.ndarray | None = None
     most_shown: float = np.inf
-    is_rate: bool = True
+
+    @property
+    def name(self) -> str:
+        return self.parameter.name
 
     @cached_property
     def axes(self) -> dict[str, list]:
         used, variables = set(self.formula.variables), self.variables
         built_in = used & set(variables.built_in)
-        on_grid = used if self.name == "entry" else {*self.formula.fixed_variables, *built_in}
+        on_grid = (
+            used if self.parameter.acts == "entry" else {*self.formula.fixed_variables, *built_in}
+        )
         axes = {name: levels for name, levels in variables.class_axes.items() if name in on_grid}
-        axes |= {name: own.levels for name, own in variables.changing.items() if name in used}
+        axes |= {name: label.levels for name, label in variables.changing.items() if name in used}
         axes |= self._time_axes
         if built_in & {"cohort", "Cohort"}:
             axes["cohort"] = list(self.occasions[:-1])
@@ -85,15 +91,17 @@ class Grid:
         elif "state" in used and self.states:
             axes["state"] = list(self.states)
         axes.pop(self.omitted, None)
-        cells = math.prod(grid_shape(axes))
-        if cells > _MOST_CELLS:
-            text = self.formula.text
-            raise ModelError(f"{text!r} spans {cells:,} cells; the limit is {_MOST_CELLS:,}.")
-        return axes
+        return checked_axes(axes, self.formula)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return grid_shape(self.axes)
+
+    @cached_property
+    def of_wholes(self) -> "Grid":
+        """With a cell for each whole matrix of psi, or each set of shares of entry."""
+        inner = {"transition": "move" if self.moves else "state", "entry": "time"}
+        return replace(self, omitted=inner.get(self.parameter.acts, ""))
 
     @cached_property
     def shown(self) -> "Grid":
@@ -137,41 +145,37 @@ class Grid:
             raise ModelError(
                 f"Only psi's formula can use move or to, as {self.formula.text!r} does."
             )
-        return Predictor(
-            name=self.name,
-            formula=self.formula,
-            link=self.link if self.is_rate else _LOG_RATIO if self.moves else LOG_RATE,
-            axes=self.axes,
-            in_cells=in_cells,
-            levels=levels,
+        design_data = DesignData(
+            *(self.axes, in_cells, levels),
             individual=variables.numbers,
-            by_cell=self.is_rate,
             observed=variables.observed,
             occurring=variables.occurring,
-            given=self.given,
-            known=self.known,
             shown=self.shown.axes,
-            is_ordered=self.is_ordered,
             nested=("period", "time") if "occasion" in self.axes else (),
+            has_mixture=variables.has_mixture,
         )
+        link = _LOG_RATIO if self.moves else None
+        return self.settings.predictor(self.parameter, design_data, link, self.formula)
 
-    def places(
+    def measured_on(self, step: np.ndarray) -> np.ndarray:
+        """The occasion whose covariates hold. An interval has those of the one before it."""
+        occasion = step if self.first_occasions is None else self.first_occasions[step]
+        return (occasion - self.lag).clip(0)
+
+    def index(
         self, classes: np.ndarray, cohorts: np.ndarray, responses: Any, step: np.ndarray
     ) -> Values:
         """The cell that holds, or any where none does; and any effect that is off the grid.
 
         Each is (steps, states or 1, releases or 1). `responses` and `step` broadcast to that.
         """
-        measured_on = (step - self.lag).clip(0)
-        if self.periods is not None:
-            step, cohorts = self.periods[step], self.periods[cohorts]
         occasion, labels = step - self.lag, self._class_places(classes)
         along = self._time_places(occasion) | {"cohort": cohorts}
         along |= {"transient": 1 * (step == cohorts + 1)}
         along |= {"b": 1 * np.not_equal(responses, 0), "B": 1 * np.equal(responses, JUST_CAUGHT)}
         along |= labels
-        for name, own in self.variables.changing.items():
-            along[name] = own.sequences[labels[f"_{name}"], measured_on]
+        for name, label in self.variables.changing.items():
+            along[name] = label.sequences[labels[f"_{name}"], self.measured_on(step)]
         if self.ages:
             along["age"] = occasion - cohorts - self.ages[0]
         if self.ages and self.initial_ages is not None:
@@ -180,21 +184,17 @@ class Grid:
             along["state"] = np.arange(len(self.states))[:, None]
         if self.moves:
             along["move"] = np.arange(len(self.moves.labels))[:, None]
-        cells = 0 * occasion + self.cell_at(along)
-        of_releases = {name: own[None, None] for name, own in labels.items()}
+        cells = 0 * occasion + cell_index(self.axes, along)
+        of_releases = {name: levels[None, None] for name, levels in labels.items()}
         effects = self.predictor.off_grid if self._off_grid else []
         return {self.name: cells} | {
-            own.name: self.predictor.places(own, cells, of_releases) for own in effects
+            term.name: self.predictor.level_index(term, cells, of_releases) for term in effects
         }
-
-    def cell_at(self, along: Mapping[str, np.ndarray]) -> np.ndarray:
-        """From a place along each axis. One beyond an end is that end."""
-        return self._ravel(along, self.axes)
 
     def sample(self, classes: np.ndarray, numbers: Values, counts: np.ndarray) -> np.ndarray:
         """A short matrix with the design's mean cross-product over the classes that were seen."""
         axes = {k: levels for k, levels in self.axes.items() if k in self.variables.class_axes}
-        owners = np.broadcast_to(self._ravel(self._class_places(classes), axes), counts.shape)
+        owners = np.broadcast_to(cell_index(axes, self._class_places(classes)), counts.shape)
         basis = self.predictor.basis
         basis = basis.reshape(math.prod(grid_shape(axes)), -1, *basis.shape[1:])
         roots = np.sqrt(counts / counts.sum() / basis.shape[1])
@@ -228,17 +228,17 @@ class Grid:
         if "time" not in cells:
             return {}, {}
         in_cells = self._covariates(cells["time"]) | {"Time": self.clock[self.times][cells["time"]]}
-        if self.periods is None:
+        if self.first_occasions is None:
             return in_cells, {}
         aliases = {"period": cells["time"], "Period": in_cells["Time"]}
         aliases = {name: x for name, x in aliases.items() if name in self.variables.built_in}
         return in_cells | aliases, {"period": self.axes["time"]} if "period" in aliases else {}
 
-    def _covariates(self, places: np.ndarray) -> Values:
+    def _covariates(self, index: np.ndarray) -> Values:
         """Those of the occasions, at these places among its times."""
         names = set(self.variables.by_occasion) & set(self.formula.variables)
         on_occasions = self.variables.on_occasions
-        return {name: on_occasions(name, self.times, self.occasions)[places] for name in names}
+        return {name: on_occasions(name, self.times, self.occasions)[index] for name in names}
 
     def _elapsed(self, cells: Mapping[str, np.ndarray]) -> np.ndarray:
         """`Age` in each cell. In those that no animal can be in, intervals are typical."""
@@ -253,13 +253,6 @@ class Grid:
 
     def _class_places(self, classes: np.ndarray) -> dict[str, np.ndarray]:
         return dict(zip(("group", *self.variables.labels), classes.T, strict=True))
-
-    @staticmethod
-    def _ravel(along: Mapping[str, np.ndarray], axes: Mapping[str, list]) -> np.ndarray:
-        place = np.zeros((), dtype=int)
-        for name, levels in axes.items():
-            place = place * len(levels) + along[name].clip(0, len(levels) - 1)
-        return place
 
 
 @dataclass(frozen=True)
@@ -284,8 +277,8 @@ class SecondaryGrid(Grid):
         }
 
     def _time_places(self, occasion: np.ndarray) -> Values:
-        places = {name: own[occasion] for name, own in self._of_occasions.items()}
-        return places | {"occasion": np.searchsorted(self.times, occasion)}
+        positions = {name: index[occasion] for name, index in self._of_occasions.items()}
+        return positions | {"occasion": np.searchsorted(self.times, occasion)}
 
     def _in_time(self, cells: Values) -> tuple[Values, dict[str, list]]:
         in_cells = {name: cells[name] for name in self._levels if name in cells}
@@ -298,7 +291,7 @@ class SecondaryGrid(Grid):
             in_cells["Period"] = self.clock[np.cumsum(self.secondary) - 1][in_cells["period"]]
         is_a_column = {"period", "Period"} - set(self.variables.built_in)
         in_cells = {name: x for name, x in in_cells.items() if name not in is_a_column}
-        return in_cells, {name: own for name, own in self._levels.items() if name in in_cells}
+        return in_cells, {name: labels for name, labels in self._levels.items() if name in in_cells}
 
     @property
     def _levels(self) -> dict[str, list]:

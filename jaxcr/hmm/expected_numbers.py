@@ -3,8 +3,6 @@
 Each is the slope of the log likelihood in a factor of 1 on being in some states.
 """
 
-from dataclasses import dataclass
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,16 +12,17 @@ from jaxcr.hmm.abundance import BY_STATE, FLOWS, LAGS, MEAN_SURVIVAL, PRESENT, U
 from jaxcr.hmm.chain import spans
 from jaxcr.hmm.forward import weight_of
 from jaxcr.hmm.population import OpenPopulation
-from jaxcr.hmm.rates import KNOWN_ENTRY, Resolved
+from jaxcr.hmm.rates import KNOWN_ENTRY
 from jaxcr.hmm.releases import Releases
 from jaxcr.parameters.arrays import Array, Values
+from jaxcr.parameters.rate_map import Resolved
 
 
 def of_entries(population: OpenPopulation, resolved: Resolved) -> Values:
     """What `Census.draw` and `GrowingCensus.draw` need."""
     assert population.census_nodes is not None
     nodes, groups = population.census_nodes.unseen, population.structure.variation.groups
-    chain, first_steps = population.structure.chain, np.array(population.predictors.first_steps)
+    chain = population.structure.chain
     living = {block: chain.states[block] for block in chain.living}
 
     def on_the_living(weights: Float[Array, "steps states releases"]) -> Values:
@@ -45,9 +44,9 @@ def of_entries(population: OpenPopulation, resolved: Resolved) -> Values:
         seen = population.log_tilted(resolved, for_seen)
         return seen + _shares_of_unseen(population, unseen) @ unseen
 
-    shape = 4, population.predictors.steps, sum(living.values()), groups
-    flows = jax.grad(total)(jnp.ones(shape))[:, first_steps]
-    of_seen, survival = flows[0] + flows[1], _mean_survival(population, resolved)[first_steps[1:]]
+    shape = 4, population.rate_map.steps, sum(living.values()), groups
+    flows = jax.grad(total)(jnp.ones(shape))
+    of_seen, survival = flows[0] + flows[1], _mean_survival(population, resolved)[1:]
     by_state = of_seen[:-1, : survival.shape[1]] + 1e-30
     found = {FLOWS: flows.sum(axis=2), MEAN_SURVIVAL: jnp.average(survival, 1, by_state)}
     if "psi" in resolved.shares or len(living) > 1:
@@ -55,33 +54,26 @@ def of_entries(population: OpenPopulation, resolved: Resolved) -> Values:
     return found
 
 
-@dataclass(frozen=True)
-class OfPeriods:
-    """What `PeriodCensus.draw` needs, in a robust design with these occasions in each period."""
+def of_periods(population: OpenPopulation, resolved: Resolved) -> Values:
+    """What `PeriodCensus.draw` needs."""
+    chain, periods = population.structure.chain, np.arange(population.rate_map.steps)[:, None]
+    here, states = weight_of(chain.living[0]), chain.states[chain.living[0]]
 
-    secondary: tuple[int, ...]
+    def total(factors: Array) -> Array:
+        def tilt(chances: Values, releases: Releases) -> Values:
+            met_in = jnp.where(releases.tallies.observed.sum(axis=1) > 0, periods, -1)
+            last = jnp.pad(jax.lax.cummax(met_in)[:-1], ((1, 0), (0, 0)), constant_values=-1)
+            weights = factors[jnp.clip(periods - last, 1, LAGS) - 1, periods, releases.groups]
+            weights = jnp.where((last >= 0)[..., None], weights, 1)
+            return chances | {here: weights.swapaxes(1, 2)[..., None]}
 
-    def __call__(self, population: OpenPopulation, resolved: Resolved) -> Values:
-        periods = np.repeat(np.arange(len(self.secondary)), self.secondary)[:, None]
-        is_first = np.diff(periods, axis=0, prepend=-1) > 0
-        chain = population.structure.chain
-        here, states = weight_of(chain.living[0]), chain.states[chain.living[0]]
+        return population.log_tilted(resolved, tilt)
 
-        def total(factors: Array) -> Array:
-            def tilt(chances: Values, releases: Releases) -> Values:
-                met_in = jnp.where(releases.tallies.observed.sum(axis=1) > 0, periods, -1)
-                last = jnp.pad(jax.lax.cummax(met_in)[:-1], ((1, 0), (0, 0)), constant_values=-1)
-                own = factors[jnp.clip(periods - last, 1, LAGS) - 1, periods, releases.groups]
-                own = jnp.where((is_first & (last >= 0))[..., None], own, 1)
-                return chances | {here: own.swapaxes(1, 2)[..., None]}
-
-            return population.log_tilted(resolved, tilt)
-
-        shape = LAGS, len(self.secondary), population.structure.variation.groups, states
-        found = {PRESENT: jax.grad(total)(jnp.ones(shape))}
-        if population.predictors.enters_by_period or "psi" in resolved.shares:
-            found[UNSEEN_PRESENT] = _present_among_the_unseen(population, resolved)
-        return found
+    shape = LAGS, len(periods), population.structure.variation.groups, states
+    found = {PRESENT: jax.grad(total)(jnp.ones(shape))}
+    if population.rate_map.enters_by_period or "psi" in resolved.shares:
+        found[UNSEEN_PRESENT] = _present_among_the_unseen(population, resolved)
+    return found
 
 
 def _present_among_the_unseen(population: OpenPopulation, resolved: Resolved) -> Array:
@@ -121,10 +113,10 @@ def _pools(population: OpenPopulation) -> Array:
 
 def _mean_survival(population: OpenPopulation, resolved: Resolved) -> Array:
     """(steps, states or 1, groups): over the classes, for animals with typical numbers."""
-    unseen, predictors, structure = population.missed, population.predictors, population.structure
+    unseen, rate_map, structure = population.missed, population.rate_map, population.structure
     assert unseen is not None
-    linked = predictors.linked(resolved, unseen.cells, None)
-    survival = predictors.chances(linked, unseen.tallies.sampled)[predictors.survival][..., 0]
+    linked = rate_map.linked(resolved, unseen.cells, None)
+    survival = rate_map.chances(linked, unseen.tallies.sampled)[rate_map.survival][..., 0]
     shares = jnp.exp(unseen.individuals.log_shares(structure.variation, resolved.values))
     shares = shares * (population.abundance.seen if structure.empirical else 1)
     members = shares[:, None] * jax.nn.one_hot(unseen.groups, structure.variation.groups)

@@ -81,7 +81,7 @@ def with_fates(
         advice = "If they are LDLD pairs, layout='live-dead' will show the fault."
         raise of_another_type(data, advice) from None
     check_histories(adapted, one_state=False, layouts=taken)
-    return settings._replace(notes=(*settings.notes, adapted._notes[-1])), adapted
+    return settings.changed(notes=(*settings.notes, adapted._notes[-1])), adapted
 
 
 def as_known_fates(settings: OpenSettings, data: Histories) -> tuple[OpenSettings, Histories]:

@@ -1,17 +1,30 @@
-"""The result of fitting an open model."""
+"""The result of fitting an open model, and where it puts each animal on each occasion."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from jaxcr.api.fit import Fit, Plots
+from jaxcr.data.histories.container import Histories
 from jaxcr.errors import ModelError
+from jaxcr.hmm.binding import join
+from jaxcr.hmm.chain import spans
+from jaxcr.hmm.forward import weight_of
 from jaxcr.hmm.model import Open
-from jaxcr.hmm.states import state_chances
+from jaxcr.hmm.population import OpenPopulation
+from jaxcr.hmm.releases import Releases, whole_histories
+from jaxcr.hmm.settings import OpenSettings
 from jaxcr.inference.hardware import running_on
+from jaxcr.integration import Nodes, fixed_nodes
+from jaxcr.parameters.arrays import Array, Values
+from jaxcr.parameters.rate_map import Resolved
 
 
 class SurvivalFit(Fit):
@@ -71,3 +84,67 @@ class OpenFit(SurvivalFit):
         from jaxcr.hmm.plots import overview
 
         return overview(self, self.model._process, {}) | super()._plots()
+
+
+_DRAWS = 1000
+
+
+def state_chances(
+    settings: OpenSettings, data: Histories, draws: Mapping[str, Array]
+) -> xr.DataArray:
+    """(rows, occasions, states), over thinned draws.
+
+    It is NaN where the model says nothing: after a removal, and perhaps before the first capture.
+    """
+    layout, records, rows, population, *_ = join(settings, data)
+    # Without the shortcut of cutting at each capture, the weights reach every step of a history.
+    structure = population.structure._replace(chain=replace(layout.chain, reveals=False))
+    population = replace(population, structure=structure)
+    releases = whole_histories(layout, records, np.ones(len(records.counts)), in_windows=False)
+    nodes = fixed_nodes(population.integrals(releases), 1, shared=False)
+    count = len(next(iter(draws.values())))
+    each = [
+        layout.resolved(
+            population.rate_map, population.space.fixed | {k: x[i] for k, x in draws.items()}
+        )
+        for i in np.linspace(0, count - 1, min(count, _DRAWS)).astype(int)
+    ]
+    stacked = jax.tree.map(lambda *parts: np.stack(parts), *each)
+    alive = np.moveaxis(np.asarray(_mean_living(population, releases, nodes, stacked)), -1, 0)
+    chances = np.concatenate([alive, 1 - alive.sum(axis=-1, keepdims=True)], axis=-1).clip(0, 1)
+    chances = chances[:, layout.timetable.periods]
+    is_early = layout.timetable.periods < records.cohorts[:, None]
+    is_late = records.histories[:, ::-1].cumsum(axis=1)[:, ::-1] == 0
+    is_known_dead = layout.chain.is_final[records.histories].any(axis=1)
+    chances[is_early & settings.has_ages] = np.nan
+    chances[is_late & (records.removed & ~is_known_dead)[:, None]] = np.nan
+    labels = [label for block in layout.chain.process.states.values() for label in block]
+    coords = {
+        "row": range(len(rows)),
+        "occasion": list(data.occasions),
+        "state": [*labels[:-1], "absent"] if settings.has_entries else labels,
+    }
+    return xr.DataArray(chances[rows], coords, name="probability")
+
+
+@jax.jit
+def _mean_living(
+    population: OpenPopulation, releases: Releases, nodes: Nodes, draws: Resolved
+) -> Array:
+    """(steps, states, rows): the chance of each state but the last."""
+    rows, candidates = releases.individuals.possible.shape
+    chain = population.structure.chain
+    living = {block: chain.states[block] for block in chain.living}
+    ones = jnp.ones((population.rate_map.steps, sum(living.values()), rows))
+
+    def total(factors: Array, resolved: Resolved) -> Array:
+        def tilt(chances: Values, _: Releases) -> Values:
+            by_release = jnp.repeat(factors, candidates, axis=-1)[..., None]
+            return chances | {weight_of(k): by_release[:, at] for k, at in spans(living).items()}
+
+        return population.log_integrals(resolved, releases, nodes, tilt).sum()
+
+    def add(so_far: jax.Array, resolved: Resolved) -> tuple[jax.Array, None]:
+        return so_far + jax.grad(total)(ones, resolved), None
+
+    return jax.lax.scan(add, 0 * ones, draws)[0] / len(jax.tree.leaves(draws)[0])

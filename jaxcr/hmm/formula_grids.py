@@ -10,13 +10,13 @@ from jaxtyping import Bool
 from jaxcr.errors import ModelError, suggest
 from jaxcr.hmm.design_data import Grid, SecondaryGrid
 from jaxcr.hmm.given_labels import ages_meant
-from jaxcr.hmm.process import Choice, Process, Rate
+from jaxcr.hmm.moves import Moves, for_each_move
+from jaxcr.hmm.process import Process
 from jaxcr.hmm.settings import OpenSettings
-from jaxcr.hmm.shares import Moves, for_each_move
 from jaxcr.hmm.timetable import Timetable
 from jaxcr.individuals.variables import Variables
-from jaxcr.parameters.links import LOG_RATE
-from jaxcr.parameters.predictor import MIXTURE
+from jaxcr.parameters.design_data import MIXTURE
+from jaxcr.parameters.parameter import Parameter
 
 _OLDEST = 200
 _SINCE_MARKING = "age", "Age", "cohort", "Cohort", "transient"
@@ -45,19 +45,31 @@ class FormulaGrids:
         """Those of the first block, which are the levels of `state` in a formula."""
         return next(iter(self.process.states.values()))
 
-    def of(self, name: str) -> Grid:
-        rate, steps = self.settings.rates.get(name), np.arange(len(self.timetable.labels))
-        if rate is not None:
-            return self._on_occasions(rate) if rate.is_on_occasions else self._on_intervals(rate)
-        if name == "entry":
-            return self._grid(Grid, name)(times=steps[1:], lag=0)
-        if name != "psi":
-            return self._of_choice(next(x for x in self.process.choices if x.name == name))
-        own = self._between_periods(name, np.arange(self._last_move))
-        if has_a_coefficient_per_cell(own):
-            return own
-        moves = Moves(self.states, self.allowed_moves)
-        return replace(own, formula=for_each_move(own.formula), moves=moves)
+    def of(self, parameter: Parameter) -> Grid:
+        steps = np.arange(len(self.timetable.labels))
+        if not parameter.sums_to_one:
+            on = self._on_occasions if parameter.is_on_occasions else self._on_intervals
+            return on(parameter)
+        if parameter.acts == "entry":
+            grid = self._grid(Grid, parameter)(times=steps[1:], lag=0)
+            if len(grid.predictor.monomials) > 1:
+                raise ModelError(
+                    f"In {grid.formula.text!r}, an animal's covariate must be a label."
+                )
+            return grid
+        if parameter.is_on_occasions:
+            grid = self._grid(Grid, parameter)(times=steps, lag=0, first_occasions=self._firsts)
+        else:
+            grid = self._on_intervals(parameter)
+        if has_a_coefficient_per_cell(grid):
+            return grid
+        if parameter.acts == "transition":
+            moves = Moves(self.states, self.allowed_moves)
+            return replace(grid, formula=for_each_move(grid.formula), moves=moves)
+        raise ModelError(
+            f"The formula for {grid.name} lists the labels by which its shares differ, as "
+            f"'~ time * sex' does; not {grid.formula.text!r}."
+        )
 
     @cached_property
     def allowed_moves(self) -> Bool[np.ndarray, "from to"]:
@@ -77,7 +89,7 @@ class FormulaGrids:
         """In occasions, for each level of their label."""
         if not self.variables.initial_age:
             return None
-        settings, names = self.settings, self.settings.request.names
+        settings, names = self.settings, self.settings.names
         if not {"age", "Age"} & set(names):
             raise ModelError("initial_age= changes only age and Age, but no formula has either.")
         if "Age" in names and not self.timetable.is_even and not settings.age_in_occasions:
@@ -95,12 +107,12 @@ class FormulaGrids:
             )
         return ages.round().astype(int)
 
-    def ages_at_marking(self, places: np.ndarray) -> np.ndarray:
-        """For each row of `Carried.places`. They are 0 unless the user has named a column."""
+    def ages_at_marking(self, label_index: np.ndarray) -> np.ndarray:
+        """For each row of `Carried.label_index`. They are 0 unless the user has named a column."""
         if self.initial_ages is None:
-            return np.zeros(len(places), dtype=int)
+            return np.zeros(len(label_index), dtype=int)
         column = 1 + list(self.variables.labels).index(self.variables.initial_age)
-        return self.initial_ages[places[:, column]]
+        return self.initial_ages[label_index[:, column]]
 
     @property
     def _last_move(self) -> int:
@@ -109,49 +121,37 @@ class FormulaGrids:
             return int(np.flatnonzero(self.sampled).max())
         return len(self.timetable.gaps)
 
-    def _on_intervals(self, rate: Rate) -> Grid:
-        end = self._last_move if rate.kind == "move" else len(self.timetable.gaps)
-        grid = self._between_periods(rate.name, np.arange(rate.first, end))
-        return replace(grid, link=LOG_RATE) if rate.kind == "recruitment" else grid
+    @property
+    def _firsts(self) -> np.ndarray | None:
+        return self.timetable.first_occasions if self.timetable.is_robust else None
 
-    def _between_periods(self, name: str, times: np.ndarray) -> Grid:
-        grid = self._by_age(name)(times=times, lag=1, ages=self._ages.levels)
+    def _on_intervals(self, parameter: Parameter) -> Grid:
+        end = len(self.timetable.gaps) if parameter.acts == "interval" else self._last_move
+        times = np.arange(parameter.first, end)
+        grid = self._by_age(parameter)(times=times, lag=1, ages=self._ages.levels)
         if not self.timetable.is_robust:
             return grid
-        self._refuse({"b", "B"} & set(self.variables.built_in), name, "Only p can.")
-        starts = {k: x[self.timetable.last_steps] for k, x in self.variables.by_occasion.items()}
+        self._refuse({"b", "B"} & set(self.variables.built_in), grid.name, "Only p can.")
+        by_occasion = self.variables.by_occasion.items()
+        starts = {name: x[self.timetable.last_occasions] for name, x in by_occasion}
         variables = self.variables._replace(by_occasion=starts)
-        return replace(grid, variables=variables, periods=self.timetable.periods)
+        return replace(grid, variables=variables, first_occasions=self._firsts)
 
-    def _of_choice(self, choice: Choice) -> Grid:
-        times = np.arange(len(self.timetable.labels))
-        if choice.is_on_occasions:
-            periods = self.timetable.periods if self.timetable.is_robust else None
-            grid = self._grid(Grid, choice.name)(times=times, lag=0, periods=periods)
-        else:
-            grid = self._between_periods(choice.name, times[:-1])
-        if not has_a_coefficient_per_cell(grid):
-            raise ModelError(
-                f"The formula for {choice.name} lists the labels by which its shares differ, as "
-                f"'~ time * sex' does; not {grid.formula.text!r}."
-            )
-        return grid
-
-    def _on_occasions(self, rate: Rate) -> Grid:
+    def _on_occasions(self, rate: Parameter) -> Grid:
         """No capture on the first occasion is modelled, unless animals are counted."""
-        if rate.kind == "start":
+        if rate.acts == "start":
             in_time = {"time", "Time", *self.variables.by_occasion}
             in_time |= set(self.variables.built_in) - {MIXTURE}
             self._refuse(in_time, rate.name, "It is for the first period alone.")
-            return self._grid(Grid, rate.name)(times=np.arange(1), lag=0)
-        at_marking = rate.kind == "marking"
+            return self._grid(Grid, rate)(times=np.arange(1), lag=0)
+        at_marking = rate.acts == "marking"
         is_modelled = np.arange(len(self.sampled)) > 0
         is_modelled |= self.settings.models_first_records or at_marking
         times = np.flatnonzero(self.sampled & is_modelled)
         if self.timetable.is_robust:
             by_age = {"age", "Age", *self.variables.built_in} & {*_SINCE_MARKING}
             self._refuse(by_age, rate.name, "That would tell the marked from the unmarked.")
-            grid = self._grid(SecondaryGrid, rate.name)(
+            grid = self._grid(SecondaryGrid, rate)(
                 times=times, lag=0, secondary=self.settings.secondary
             )
             clock = self.timetable.clock[self.timetable.periods]
@@ -159,29 +159,24 @@ class FormulaGrids:
             return replace(grid, occasions=self.occasions, clock=clock, states=states)
         ages = self._ages.levels
         ages = range(ages.start + (not at_marking), ages.stop + 1) if ages else ages
-        grid = self._by_age(rate.name)(times=times, lag=0, ages=ages)
+        grid = self._by_age(rate)(times=times, lag=0, ages=ages)
         seen = len(self.states) - self.process.hidden_states
         return replace(grid, states=grid.states[:seen])
 
-    def _grid(self, kind: type[Grid], name: str) -> partial[Grid]:
+    def _grid(self, kind: type[Grid], parameter: Parameter) -> partial[Grid]:
         settings = self.settings
-        mixed = [k for k in reversed(settings.rates) if MIXTURE in settings.formulas[k].variables]
         return partial(
             kind,
-            *(name, settings.formulas[name], self.variables, self.timetable.labels),
+            *(parameter, settings.formulas[parameter.name], settings, self.variables),
+            self.timetable.labels,
             clock=self.timetable.clock,
-            given={*settings.priors, *settings.fixed},
-            known=settings.fixed,
-            is_rate=name in settings.rates,
-            is_ordered=self.variables.has_mixture
-            and [name] == _captures_first(mixed, settings)[:1],
             most_shown=_MOST_SHOWN_OF_THE_WATCHED if settings.fieldwork.is_watched else np.inf,
         )
 
-    def _by_age(self, name: str) -> partial[Grid]:
+    def _by_age(self, parameter: Parameter) -> partial[Grid]:
         age_step = self.timetable.typical_gap if self.timetable.is_even else None
         return partial(
-            self._grid(Grid, name),
+            self._grid(Grid, parameter),
             states=self.states if self.settings.has_states else (),
             age_step=1.0 if self.settings.age_in_occasions else age_step,
             capped=self._ages.is_capped,
@@ -216,7 +211,3 @@ def has_a_coefficient_per_cell(grid: Grid) -> bool:
         and grid.predictor.fixed_effects.cells is not None
         and len(grid.predictor.basis) == grid.predictor.basis.shape[-1]
     )
-
-
-def _captures_first(names: list[str], settings: OpenSettings) -> list[str]:
-    return sorted(names, key=lambda name: settings.rates[name].kind != "capture")

@@ -79,8 +79,8 @@ def joint_step(
     Args:
         event: Each animal's, counted from 1; or 0 if it was not met.
     """
-    places = np.arange(1, len(chain.codes) + 1)[:, None, None]
-    events = {name: event == places[at] for name, at in spans(chain.events).items()}
+    index = np.arange(1, len(chain.codes) + 1)[:, None, None]
+    events = {name: event == index[at] for name, at in spans(chain.events).items()}
     predicted = _times(joint, chain.transition(chances), chain.states)
     fits = _given(
         events | {UNSEEN: event == np.zeros((1, 1, 1))}, chain.emission(chances), chain.states
@@ -168,7 +168,7 @@ def _times(vector: ByBlock, matrix: Matrix, columns: Mapping[str, int]) -> ByBlo
     for (row, column), entry in matrix.items():
         part: Array
         if np.ndim(entry) == 4:
-            part = sum(x * own for x, own in zip(vector[row], entry, strict=True))  # type: ignore
+            part = sum(x * entries for x, entries in zip(vector[row], entry, strict=True))  # type: ignore
         else:
             part = vector[row] * entry
             part = _summed(part) if columns[column] == 1 else part

@@ -20,9 +20,7 @@ from jaxcr.hmm.chain import MarkovChain
 from jaxcr.hmm.forward import forward
 from jaxcr.hmm.layout import OpenLayout
 from jaxcr.hmm.population import OpenPopulation
-from jaxcr.hmm.rates import Resolved
 from jaxcr.hmm.releases import Tallies, joined
-from jaxcr.hmm.shares import Shares
 from jaxcr.parameters.abundance import named_totals
 from jaxcr.parameters.arrays import Array, Values, pytree, static
 from jaxcr.parameters.conjugate import (
@@ -33,6 +31,8 @@ from jaxcr.parameters.conjugate import (
     one_at_a_time,
 )
 from jaxcr.parameters.randomness import Random, TracedRandom
+from jaxcr.parameters.rate_map import Resolved
+from jaxcr.parameters.shares import Shares
 
 
 @pytree
@@ -73,14 +73,14 @@ class ConjugateCells(Blocks):
         logs = ravel_pytree(self.priors)[1](jnp.asarray(position))
         vectors = {k: to @ (logs[k][:, 0] - logs[k][:, 1]) for k, to in self.from_cells.items()}
         shares = {
-            own.name: jax.nn.softmax(logs[own.name], where=own.mask)
-            for own in self.population.predictors.shares
+            shares.name: jax.nn.softmax(logs[shares.name], where=shares.mask)
+            for shares in self.population.rate_map.shares
         }
         return Resolved(vectors, shares, {})
 
     def _chances(self, position: Array) -> Values:
-        linked = self.population.predictors.linked(self._resolve(position), self.cells, None)
-        return self.population.predictors.chances(linked, self.tallies.sampled)
+        linked = self.population.rate_map.linked(self._resolve(position), self.cells, None)
+        return self.population.rate_map.chances(linked, self.tallies.sampled)
 
     def _update_totals(self, key: Array, state: BlocksState) -> BlocksState:
         position, rest, *_ = state
@@ -102,7 +102,7 @@ class ConjugateCells(Blocks):
         for rate in chain.process.rates:
             name = rate.name
             trials = jnp.stack([counts[name], counts[f"1 - {name}"]], axis=-1)
-            if rate.kind == "capture":
+            if rate.acts == "capture":
                 trials *= tallies.sampled[:, None, :, None]
             at = jnp.asarray(self.members[name])[self.cells[name]]
             shapes[name] = _added(shapes[name], at, trials, 1)
@@ -119,7 +119,7 @@ class ConjugateCells(Blocks):
         for name, prior in self.coupled.items():
             weight = partial(_weight_of_pairs, prior)
             drawn[name] = one_at_a_time(keys[name], logs[name], drawn[name], weight)
-        for shares in self.population.predictors.shares:
+        for shares in self.population.rate_map.shares:
             if (name := shares.name) in self.levelled:
                 drawn[name] = self._moved(keys[name], shares, logs[name], drawn[name], shapes[name])
         return state._replace(position=ravel_pytree(drawn)[0])
@@ -133,9 +133,9 @@ class ConjugateCells(Blocks):
             table = jax.nn.softmax(flat.reshape(logs.shape), where=shares.mask)
             parts = shares.parts(table)
             terms = (
-                own.prior.log_prob(parts[own.name]).sum()
-                - (JEFFREYS - 1) * jnp.log(parts[own.name]).sum()
-                for own in self.population.space.only(parts).free
+                parameter.prior.log_prob(parts[parameter.name]).sum()
+                - (JEFFREYS - 1) * jnp.log(parts[parameter.name]).sum()
+                for parameter in self.population.space.only(parts).free
             )
             return jnp.array(list(terms)).sum()
 
@@ -154,36 +154,35 @@ def _weight_of_pairs(prior: CoupledCells, logs: Array) -> Array:
 
 def as_blocks(layout: OpenLayout, population: OpenPopulation) -> ConjugateCells | None:
     """The model as conjugate cells, if its formulas, its priors and its data allow."""
-    predictors, given = population.predictors, layout.settings.priors
-    plain = predictors.lengths is None and not (layout.described.kinds or population.space.fixed)
-    if not (layout.chain.reveals and layout.chain.is_conjugate) or predictors.recruitment:
+    rate_map, given = population.rate_map, layout.settings.priors
+    plain = rate_map.lengths is None and not (layout.described.kinds or population.space.fixed)
+    if not (layout.chain.reveals and layout.chain.is_conjugate) or rate_map.recruitment:
         return None
-    if (
-        not plain
-        or not population.known
-        or population.hidden
-        or layout.linears.keys() & {"entry", "psi"}
-    ):
+    if not plain or not population.known or population.hidden or layout.in_periods:
         return None
-    if layout.settings.choices or any(own.set_cells for own in layout.shares.values()):
+    if any(name not in layout.settings.rates for name in layout.predictors):
+        return None
+    if any(name not in ("psi", "entry") or x.set_cells for name, x in layout.shares.items()):
         return None
     priors, coupled, from_cells, members = {}, {}, {}, {}
-    for name, grid in layout.linears.items():
-        effects = grid.predictor.fixed_effects
+    for name, predictor in layout.predictors.items():
+        effects = predictor.fixed_effects
         shapes = beta_priors(effects, given, population.space)
         if shapes is None:
             prior = CoupledCells.build(
-                effects, predictors.coefficients[name], given, population.space
+                effects, rate_map.coefficients[name], given, population.space
             )
             if prior is None:
                 return None
             coupled[name], shapes = prior, np.full((2, len(effects.from_cells)), JEFFREYS)
         priors[name], from_cells[name] = shapes.T, effects.from_cells
-        members[name] = np.argmax(grid.predictor.basis[:, 0] @ from_cells[name], axis=1)
+        members[name] = np.argmax(predictor.basis[:, 0] @ from_cells[name], axis=1)
     levelled = tuple(name for name, shares in layout.shares.items() if shares.is_levelled(given))
     for name, shares in layout.shares.items():
-        own = shares.concentrations(given)
-        priors[name] = np.where(own > 0, own, JEFFREYS if name in levelled else 1.0)
+        concentrations = shares.concentrations(given)
+        priors[name] = np.where(
+            concentrations > 0, concentrations, JEFFREYS if name in levelled else 1.0
+        )
     known, missed = population.known, population.missed
     tallies, cells = joined(known, missed) if missed else (known.tallies, known.cells)
     if missed:
@@ -225,9 +224,9 @@ def imputed_counts(key: Array, chain: MarkovChain, chances: Values, tallies: Tal
 def _matrices(chain: MarkovChain, chances: Values) -> tuple[Array, Array]:
     """The transitions and the emissions, each as (steps, releases or 1, states, columns)."""
 
-    def of_a_step(own: Values) -> tuple[Array, Array]:
-        transition = chain.dense(chain.transition(own), chain.states, jnp)
-        emission = chain.dense(chain.emission(own), chain.outcomes, jnp)
+    def of_a_step(at_step: Values) -> tuple[Array, Array]:
+        transition = chain.dense(chain.transition(at_step), chain.states, jnp)
+        emission = chain.dense(chain.emission(at_step), chain.outcomes, jnp)
         return jnp.moveaxis(transition[..., 0], -1, 0), jnp.moveaxis(emission[..., 0], -1, 0)
 
     return jax.vmap(of_a_step)(chances)

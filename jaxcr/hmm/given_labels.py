@@ -25,13 +25,13 @@ def given_columns(settings: OpenSettings, data: Histories) -> dict[str, str]:
     """The column of each such variable in the formulas. The unseen would need distributions."""
     if settings.counted:
         return {}
-    request, series, found = settings.request, time_varying(data), {}
-    in_fixed = {name for formula in request.formulas for name in formula.fixed_variables}
-    for name in (name for name in request.names if name not in (*request.built_in, "group")):
+    series, found = time_varying(data), {}
+    in_fixed = {name for formula in settings.formulas.values() for name in formula.fixed_variables}
+    for name in (name for name in settings.names if name not in (*settings.built_in, "group")):
         column = matching(name, [*individual(data), *series])
         if column in series:
             are_numbers = data.covariates[series[column]].to_numpy().dtype == float
-            is_given = not are_numbers or request.kind(name, "") == "categorical"
+            is_given = not are_numbers or settings.kind(name, "") == "categorical"
         else:
             is_given = name not in in_fixed
         if column is not None and is_given:
@@ -60,16 +60,18 @@ def with_given_labels(
     if not columns:
         return variables, carried
     labels = {name: levels_of(values) for name, values in columns.items()}
-    places = np.column_stack([carried.places, *(places_of(columns[k], labels[k]) for k in labels)])
+    label_index = np.column_stack(
+        [carried.label_index, *(places_of(columns[k], labels[k]) for k in labels)]
+    )
     variables = variables._replace(
         labels=variables.labels | labels,
         given=tuple(labels),
         changing=changing,
         initial_age=INITIAL_AGE if settings.initial_age else "",
     )
-    each = zip(("group", *variables.labels), np.unique(places, axis=0).T, strict=True)
-    occurring = {name: own for name, own in each if (own >= 0).all()}
-    return variables._replace(occurring=occurring), carried._replace(places=places)
+    each = zip(("group", *variables.labels), np.unique(label_index, axis=0).T, strict=True)
+    occurring = {name: index for name, index in each if (index >= 0).all()}
+    return variables._replace(occurring=occurring), carried._replace(label_index=label_index)
 
 
 def ages_meant(labels: list[str]) -> np.ndarray:
@@ -77,7 +79,9 @@ def ages_meant(labels: list[str]) -> np.ndarray:
     numbers = np.array(list(map(to_number, labels)))
     if (numbers >= 0).all():
         return numbers
-    young, adult = ([bool(re.fullmatch(own, fold(x))) for x in labels] for own in (_YOUNG, _ADULT))
+    young, adult = (
+        [bool(re.fullmatch(pattern, fold(x))) for x in labels] for pattern in (_YOUNG, _ADULT)
+    )
     if not np.logical_or(young, adult).all():
         raise ModelError(
             f"initial_age= needs a column of ages from 0 up, or of young and adult, not "
@@ -99,7 +103,7 @@ def _sequences(
     data: Histories, name: str, columns: list[str], are_sites: bool
 ) -> tuple[Changing, np.ndarray]:
     """The distinct ones, and which each row has. Only an animal at large needs a label."""
-    labels = np.column_stack([as_labels(data.covariates[own].to_numpy()) for own in columns])
+    labels = np.column_stack([as_labels(data.covariates[column].to_numpy()) for column in columns])
     caught = data.histories > 0
     to_come = caught[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
     is_needed = are_sites | (caught.cumsum(axis=1) > 0) & (to_come | ~data.removed[:, None])
@@ -110,6 +114,6 @@ def _sequences(
             "write it in the histories as a state, and use Multistate."
         )
     levels = levels_of(labels[is_needed])
-    places = places_of(labels.ravel(), levels).reshape(labels.shape) * is_needed
-    table, of_rows = np.unique(places, axis=0, return_inverse=True)
+    index = places_of(labels.ravel(), levels).reshape(labels.shape) * is_needed
+    table, of_rows = np.unique(index, axis=0, return_inverse=True)
     return Changing(levels, table), as_labels(of_rows.ravel())

@@ -5,6 +5,7 @@ For the latter the data are summed up by the m-array, with their own releases an
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,12 +15,15 @@ from jaxcr.errors import DataError
 from jaxcr.hmm.chain import MarkovChain
 from jaxcr.hmm.forward import Filtered, forward, safe_log
 from jaxcr.hmm.layout import OpenLayout
-from jaxcr.hmm.rates import KNOWN_ENTRY, OpenPredictors, Resolved
+from jaxcr.hmm.rates import KNOWN_ENTRY, OpenRateMap
 from jaxcr.hmm.releases import OpenRecords, Releases, m_array_rows, whole_histories
-from jaxcr.hmm.timescale import rescaled_logit
+from jaxcr.hmm.secondary_occasions import InPeriods
+from jaxcr.hmm.timetable import EARLIER, JUST_CAUGHT
 from jaxcr.parameters import confounding
 from jaxcr.parameters.arrays import Array, Values
 from jaxcr.parameters.links import CERTAIN
+from jaxcr.parameters.rate_map import Resolved
+from jaxcr.parameters.timescale import rescaled_logit
 
 _IMPOSSIBLE = 1e-11  # A chance fixed at 0 is held as 2e-16, and a belief may magnify that.
 # Of intervals' chances and of occasions'. No possible history is nearly impossible under them all.
@@ -28,7 +32,7 @@ _LOGITS = (0.0, -5.0), (5.0, -5.0), (-5.0, -5.0), (5.0, 0.0)
 
 def check_possible(
     layout: OpenLayout,
-    predictors: OpenPredictors,
+    rate_map: OpenRateMap,
     fixed: Values,
     records: OpenRecords,
     data: Histories,
@@ -37,15 +41,22 @@ def check_possible(
     is_certain = any(np.isin(value, (0, 1)).any() for value in layout.settings.fixed.values())
     if not (layout.settings.forbidden or is_certain or layout.chain.has_dead_ends):
         return
-    shares = {name: fixed.get(name, own.mask) > 0 for name, own in layout.shares.items()}
+    shares = {name: fixed.get(name, shares.mask) > 0 for name, shares in layout.shares.items()}
     shares = {name: x / x.sum(axis=-1, keepdims=True) for name, x in shares.items()}
-    points = [Resolved(_vectors(layout, predictors, fixed, own), shares, {}) for own in _LOGITS]
+    points = [Resolved(_vectors(layout, rate_map, fixed, logits), shares, {}) for logits in _LOGITS]
     weights = np.ones(len(records.counts))
     releases = whole_histories(layout, with_first_levels(records), weights, in_windows=False)
-    found, tallies = filtered_at(layout.chain, predictors, releases, points), releases.tallies
+    found, tallies = filtered_at(layout.chain, rate_map, releases, points), releases.tallies
     wrong = (tallies.seen * (found.caught.max(axis=-1) < _IMPOSSIBLE)).any(axis=1)
     wrong |= tallies.missed * (found.missed.max(axis=-1) < _IMPOSSIBLE) > 0
-    for row, occasion in np.argwhere(wrong.T):
+    if releases.within_periods:
+        captures, trials = releases.within_periods
+        logits = _linked_at(rate_map, releases, points)["p"]
+        never, always = ((sign * logits > CERTAIN - 1).all(axis=-1) for sign in (-1, 1))
+        within = (never & (captures > 0)) | (always & (trials > captures))
+        wrong |= within.reshape(len(wrong), -1, wrong.shape[1]).any(axis=1)
+    for row, step in np.argwhere(wrong.T):
+        occasion = layout.timetable.last_occasions[step]
         raise DataError(
             f"{data._origin.where(row, data._origin.columns[occasion])}: by occasion "
             f"{data.occasions[occasion]} this history is impossible under the model's fixed "
@@ -54,19 +65,18 @@ def check_possible(
 
 
 def _vectors(
-    layout: OpenLayout, predictors: OpenPredictors, fixed: Values, logits: tuple[float, float]
+    layout: OpenLayout, rate_map: OpenRateMap, fixed: Values, logits: tuple[float, float]
 ) -> Values:
     """Coefficients that keep the cells that are fixed at 0 or 1, and make survival high."""
-    vectors = {name: np.zeros(x.shape[-1]) for name, x in predictors.typical.items()}
-    unit = 1 if predictors.conversion else 1 / layout.typical_interval
-    by_kind = {
-        "survival": rescaled_logit(5.0, unit, np),
-        "recruitment": np.log(0.05 / layout.typical_interval),
-    }
+    vectors = {name: np.zeros(x.shape[-1]) for name, x in rate_map.typical.items()}
+    unit = 1 if rate_map.conversion else 1 / layout.typical_interval
     for name, rate in layout.settings.rates.items():
-        typical, predictor = predictors.typical[name], layout.grids[name].predictor
+        typical, predictor = rate_map.typical[name], layout.grids[name].predictor
         known = np.ravel(typical @ predictor.known_part(fixed))
-        wanted = by_kind.get(rate.kind, logits[rate.is_on_occasions])
+        wanted: Any = (
+            rescaled_logit(5.0, unit, np) if rate.is_survival else logits[rate.is_on_occasions]
+        )
+        wanted = np.log(0.05 / layout.typical_interval) if rate.is_recruitment else wanted
         wanted = np.where(np.abs(known) > CERTAIN - 1, known, wanted)
         vectors[name] = np.linalg.lstsq(typical.reshape(-1, typical.shape[-1]), wanted)[0]
     return vectors
@@ -74,19 +84,20 @@ def _vectors(
 
 def with_first_levels(records: OpenRecords) -> OpenRecords:
     """With the first level for a missing label."""
-    return replace(records, places=records.places.clip(0))
+    return replace(records, label_index=records.label_index.clip(0))
 
 
 def filtered_at(
-    chain: MarkovChain, predictors: OpenPredictors, releases: Releases, points: list[Resolved]
+    chain: MarkovChain, rate_map: OpenRateMap, releases: Releases, points: list[Resolved]
 ) -> Filtered:
     """With the points in place of nodes."""
-    each = [
-        predictors.linked(predictors.completed(x, np), releases.cells, None, np) for x in points
-    ]
-    linked = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *each)
-    chances = predictors.chances(linked, releases.tallies.sampled, np)
+    chances = rate_map.chances(_linked_at(rate_map, releases, points), releases.tallies.sampled, np)
     return forward(chain, chances, releases.tallies.observed, np)
+
+
+def _linked_at(rate_map: OpenRateMap, releases: Releases, points: list[Resolved]) -> Values:
+    each = [rate_map.linked(rate_map.completed(x, np), releases.cells, None, np) for x in points]
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *each)
 
 
 _MOST_ELEMENTS = 4_000_000
@@ -94,17 +105,17 @@ _MOST_ELEMENTS = 4_000_000
 
 def confounded(
     layout: OpenLayout,
-    predictors: OpenPredictors,
+    rate_map: OpenRateMap,
     fixed: Values,
     records: OpenRecords,
     draws: Values,
 ) -> tuple[str, ...]:
     """Warnings that name what can change while no expected count does, where the posterior lies."""
     values = fixed | confounding.ordinary_point(draws)
-    size, moved = _coordinates(layout, predictors, fixed, layout.resolved(predictors, values))
+    size, moved = _coordinates(layout, rate_map, fixed, layout.resolved(rate_map, values))
     if not size:
         return ()
-    records = replace(with_first_levels(records), sampled=layout.sampled[records.places[:, 0]])
+    records = replace(with_first_levels(records), sampled=layout.sampled[records.label_index[:, 0]])
     releases, totals = m_array_rows(layout, records), _free_totals(layout, records)
     points = [moved(step) for step in confounding.steps(size)]
     slopes = np.zeros((0, size + len(totals)))
@@ -112,7 +123,7 @@ def confounded(
     for start in range(0, len(releases.groups), chunk):
         more = _slopes(
             layout,
-            predictors,
+            rate_map,
             _some(releases, slice(start, start + chunk)),
             points,
             len(totals),
@@ -122,7 +133,7 @@ def confounded(
     if not flat.size:
         return ()
 
-    shown = np.array([_reported(layout, predictors, point) for point in points])
+    shown = np.array([_reported(layout, rate_map, point) for point in points])
     moves = np.vstack([confounding.derivatives(shown.T) @ flat[:size], flat[size:]])
     also = (
         " So do N_t, entries and growth on their occasions." if layout.settings.has_entries else ""
@@ -131,16 +142,14 @@ def confounded(
 
 
 def _coordinates(
-    layout: OpenLayout, predictors: OpenPredictors, fixed: Values, centre: Resolved
+    layout: OpenLayout, rate_map: OpenRateMap, fixed: Values, centre: Resolved
 ) -> tuple[int, Callable[[np.ndarray], Resolved]]:
     """How many numbers move the cells that are free, each by about 1; and the map from them."""
     axes = {
         name: confounding.free_axes(
-            grid.predictor.fixed_effects,
-            predictors.typical[name].reshape(len(grid.predictor.basis), -1),
-            fixed,
+            predictor.fixed_effects, rate_map.typical[name].reshape(len(predictor.basis), -1), fixed
         )
-        for name, grid in layout.linears.items()
+        for name, predictor in layout.predictors.items()
     }
     shares = {name: centre.shares[name] for name in layout.shares}
     free = [name for name in shares if name not in fixed]
@@ -165,7 +174,7 @@ def _free_totals(layout: OpenLayout, records: OpenRecords) -> list[str]:
             records.select(np.unique(records.pools, return_index=True)[1]),
             layout.variables.groups,
         )
-        cells = zip(some.places[:, 0], layout.timetable.periods[some.cohorts] + 1, strict=True)
+        cells = zip(some.label_index[:, 0], some.cohorts + 1, strict=True)
         name = "unmarked" if layout.settings.has_states else "N_t"
         return [
             f"{name}[{groups[k]}, {period}]" if groups else f"{name}[{period}]"
@@ -176,52 +185,72 @@ def _free_totals(layout: OpenLayout, records: OpenRecords) -> list[str]:
     return [f"N_group[{group}]" for group in layout.variables.groups] or ["N"]
 
 
-def _some(releases: Releases, own: slice) -> Releases:
+def _some(releases: Releases, rows: slice) -> Releases:
     tallies, cells = jax.tree.map(
-        lambda x: x[..., own] if x.shape[-1] > 1 else x, (releases.tallies, releases.cells)
+        lambda x: x[..., rows] if x.shape[-1] > 1 else x, (releases.tallies, releases.cells)
     )
     return replace(
         releases,
         tallies=tallies,
         cells=cells,
-        groups=releases.groups[own],
-        pools=releases.pools[own],
+        groups=releases.groups[rows],
+        pools=releases.pools[rows],
     )
 
 
 def _slopes(
     layout: OpenLayout,
-    predictors: OpenPredictors,
+    rate_map: OpenRateMap,
     releases: Releases,
     points: list[Resolved],
     totals: int,
 ) -> np.ndarray:
     """Of the log of each expected count in the m-array, in the coordinates and in each log N."""
-    found, tallies = filtered_at(layout.chain, predictors, releases, points), releases.tallies
+    found, tallies = filtered_at(layout.chain, rate_map, releases, points), releases.tallies
     unmarked = tallies.observed.sum(axis=(0, 1)) == 0
     released = np.cumsum(tallies.observed.sum(axis=1), axis=0) > tallies.observed.sum(axis=1)
     followed = (released | unmarked) & (tallies.seen.any(axis=(0, 1)) | tallies.missed.any(axis=0))
-    if layout.settings.has_pools and predictors.lengths is not None:
-        followed &= ~unmarked | _in_first_period(predictors.lengths, releases.cells[KNOWN_ENTRY])
+    if layout.settings.has_pools:  # A pool of the unmarked is followed only in its own period.
+        followed &= ~unmarked | releases.cells[KNOWN_ENTRY][:, 0]
     log_missed = safe_log(found.missed, np) * followed[..., None]
     logs = safe_log(found.caught, np) + (log_missed.cumsum(axis=0) - log_missed)[:, None]
-    steps, states, own = np.nonzero(followed[:, None] & (found.caught[..., 0] > 1e-14))
-    counted = unmarked[own, None] * (releases.pools[own, None] == np.arange(totals))
-    return np.hstack([confounding.derivatives(np.asarray(logs)[steps, states, own]), counted])
+    steps, states, release = np.nonzero(followed[:, None] & (found.caught[..., 0] > 1e-14))
+    counted = unmarked[release, None] * (releases.pools[release, None] == np.arange(totals))
+    slopes = np.hstack([confounding.derivatives(np.asarray(logs)[steps, states, release]), counted])
+    if layout.in_periods is None:
+        return slopes
+    logits = _linked_at(rate_map, releases, points)["p"]
+    within = _within_periods(
+        layout.in_periods, logits, layout.sampled[releases.groups].T, tallies.seen
+    )
+    return np.vstack([slopes, np.pad(confounding.derivatives(within), ((0, 0), (0, totals)))])
 
 
-def _in_first_period(lengths: Array, entries: Array) -> np.ndarray:
-    """(steps, releases). In a robust design, a pool of the unmarked is followed no longer."""
-    clock = np.cumsum(lengths)[:, None]
-    return np.asarray(clock == np.sum(clock * entries[:, 0], axis=0))
+def _within_periods(
+    in_periods: InPeriods, logits: np.ndarray, sampled: np.ndarray, seen: Array
+) -> np.ndarray:
+    """(chances, points), of first captures and of recaptures, in periods with any capture."""
+    timetable, sampled = in_periods.timetable, sampled > 0
+    so_far: np.ndarray = np.cumsum(sampled, axis=0) - sampled
+    before = so_far - so_far[timetable.first_occasions[timetable.periods]]
+    is_told = (np.asarray(seen)[timetable.periods] > 0) & sampled[:, None]
+    first = safe_log(in_periods.first_captures(logits, sampled[:, None, :, None]), np)
+    again = [logits[in_periods.kinds(response)] for response in (JUST_CAUGHT, EARLIER)]
+    rows = [
+        np.broadcast_to(x, (*is_told.shape, x.shape[-1]))[is_told & (before >= least)[:, None]]
+        for least, x in enumerate([first, *again])
+    ]
+    return np.vstack(rows)
 
 
-def _reported(layout: OpenLayout, predictors: OpenPredictors, point: Resolved) -> np.ndarray:
+def _reported(layout: OpenLayout, rate_map: OpenRateMap, point: Resolved) -> np.ndarray:
     """In the order of `_names`, and each on a scale of about 1."""
-    point = predictors.completed(point, np)
-    logits = [predictors.shown_logits(rate.name, point) for rate in predictors.rates]
+    point = rate_map.completed(point, np)
+    logits = [rate_map.reported[rate.name] @ point.vectors[rate.name] for rate in rate_map.rates]
     logs = [
-        safe_log(point.shares[name], np) for name, grid in layout.grids.items() if not grid.is_rate
+        safe_log(point.shares[name], np)
+        for name, grid in layout.grids.items()
+        if grid.parameter.sums_to_one
     ]
     return np.concatenate([np.ravel(part) for part in (*logits, *logs)])
 

@@ -1,54 +1,47 @@
 """The parameters of an open model, given its occasions, states and variables."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
-from types import ModuleType
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
 
+from jaxcr.contracts.model import Response
 from jaxcr.data.tables.periods import EVEN
 from jaxcr.errors import ModelError
 from jaxcr.hmm import derived
 from jaxcr.hmm.chain import MarkovChain
+from jaxcr.hmm.combinators import ENTRY
 from jaxcr.hmm.design_data import Grid
 from jaxcr.hmm.formula_grids import FormulaGrids, has_a_coefficient_per_cell
-from jaxcr.hmm.process import Choice
-from jaxcr.hmm.rates import KNOWN_ENTRY, REMOVED, UNMARKED, OffGrid, OpenPredictors, Resolved
+from jaxcr.hmm.moves import Spans, matrices
+from jaxcr.hmm.rates import KNOWN_ENTRY, REMOVED, UNMARKED, OffGrid, OpenRateMap
+from jaxcr.hmm.secondary_occasions import InPeriods
 from jaxcr.hmm.settings import OpenSettings
-from jaxcr.hmm.shares import Shares
-from jaxcr.hmm.spans import Spans
-from jaxcr.hmm.timescale import (
-    Conversion,
-    MeanSurvival,
-    PerUnit,
-    entry_link,
-    is_per_unit,
-    over_a_typical_interval,
-    rescaled_logit,
-    survival_link,
-)
 from jaxcr.hmm.timetable import Timetable
-from jaxcr.individuals.covariates import Spread, check_defined, declare_effect
-from jaxcr.individuals.variables import Variables, check_clashes
+from jaxcr.individuals.variables import Variables
+from jaxcr.layout import Draws, Layout
 from jaxcr.parameters.arrays import Values
+from jaxcr.parameters.design_data import grid_shape
+from jaxcr.parameters.labels import new_column
+from jaxcr.parameters.parameter import CAPTURE, Parameter
 from jaxcr.parameters.predictor import Predictor
-from jaxcr.parameters.priors import Fixed, Priors
-from jaxcr.parameters.space import Declaration, check_names
-from jaxcr.parameters.terms import Scaling
+from jaxcr.parameters.rate_map import RateMap
+from jaxcr.parameters.shares import Shares
 
-_OWN_NAMES = "psi", "entry", "entries", "N_t"
-_OWN_DIMENSIONS = "interval", "occasion", "capture_age", "from", "to"
+_NAMES = "psi", "entry", "entries", "N_t"
+_DIMENSIONS = "interval", "occasion", "capture_age", "from", "to"
 
 
 @dataclass(frozen=True)
-class OpenLayout:
+class OpenLayout(Layout[OpenRateMap]):
     """The parameters, their cells and their names in the draws.
 
     Attributes:
-        described: Only the covariates whose distributions are part of the model.
+        modelled: The covariates whose distributions are part of the model.
         oldest: As in `FormulaGrids`.
         removed: The share of each catch that was not released, if recruitment depends on it.
     """
@@ -57,10 +50,11 @@ class OpenLayout:
     occasions: tuple[int, ...]
     chain: MarkovChain
     sampled: Bool[np.ndarray, "groups occasions"]
-    variables: Variables
-    described: Variables
+    modelled: Collection[str]
     oldest: int | None = None
     removed: Float[np.ndarray, "groups occasions"] | None = None
+
+    may_be_certain = True
 
     def __post_init__(self) -> None:
         if len(self.occasions) < 2 or not self.sampled[:, 1:].any():
@@ -70,8 +64,11 @@ class OpenLayout:
                 f"{self.variables.walks[0]} varies in time, which cannot be followed before an "
                 "animal's first capture. Use CJS, or give one value for each animal."
             )
-        for formula in self.settings.formulas.values():
-            check_defined(formula, self.described.kinds)
+        super().__post_init__()
+
+    @cached_property
+    def described(self) -> Variables:
+        return self.variables.only(self.modelled)
 
     @cached_property
     def timetable(self) -> Timetable:
@@ -87,9 +84,17 @@ class OpenLayout:
         return self.formula_grids.states
 
     @property
-    def clock(self) -> np.ndarray:
-        """The time of each occasion since the first."""
-        return self.timetable.clock[self.timetable.periods]
+    def steps(self) -> int:
+        return len(self.timetable.labels)
+
+    @cached_property
+    def in_periods(self) -> InPeriods | None:
+        if not self.timetable.is_robust:
+            return None
+        grid, variables = self.grids[CAPTURE.name], self.variables
+        changing = {"time", "occasion", *variables.changing, *variables.walks}
+        varies = not changing.isdisjoint([*grid.axes, *grid.formula.variables])
+        return InPeriods(self.timetable, varies, self.responds)
 
     @cached_property
     def typical_interval(self) -> float:
@@ -110,7 +115,7 @@ class OpenLayout:
         return tuple(
             name
             for names in sets
-            if not any("time" in formulas[own].variables for own in names)
+            if not any("time" in formulas[other].variables for other in names)
             for name in names
         )
 
@@ -128,8 +133,9 @@ class OpenLayout:
 
     @cached_property
     def grids(self) -> dict[str, Grid]:
-        """For each formula."""
-        return {name: self.formula_grids.of(name) for name in self.settings.formulas}
+        """For each parameter that has a formula, with the rates first."""
+        every = sorted((*self.chain.process.parameters, ENTRY), key=lambda x: x.sums_to_one)
+        return {x.name: self.formula_grids.of(x) for x in every if x.name in self.settings.formulas}
 
     @cached_property
     def reports(self) -> dict[str, derived.Labelled]:
@@ -138,277 +144,199 @@ class OpenLayout:
         gaps = self.timetable.gaps
         moves = gaps / self.move_interval if self.scaled_moves else np.ones(len(gaps))
         found = [
-            derived.running(own, self.grids, moves)
-            if own.is_running
-            else derived.cell_by_cell(own, self.grids, settings.survival)
-            for own in settings.process.derived
+            derived.running(rate, self.grids, moves)
+            if rate.is_running
+            else derived.cell_by_cell(rate, self.grids, settings.survival)
+            for rate in settings.process.derived
         ]
         if settings.overall is not None:
             found.append(derived.overall(self.grids[settings.survival], settings.overall))
-        return {own.report.name: own for own in found}
+        return {labelled.report.name: labelled for labelled in found}
 
     @cached_property
     def shares(self) -> dict[str, Shares]:
-        """The choices; and those of psi and entry that are free in each cell."""
-        found, count = {}, len(self.timetable.labels)
-        psi = self.grids.get("psi")
-        if psi and not psi.moves:
-            allowed = self.formula_grids.allowed_moves
-            shape = *self.cells("psi").shape, *allowed.shape
-            pattern, staying = tuple(map(tuple, allowed.tolist())), tuple(range(len(allowed)))
-            found["psi"] = Shares("psi", shape, pattern, staying)
-        for choice in self._choices:
-            cells = self.grids[choice.name].shape
-            shape = *cells, len(choice.labels)
-            found[choice.name] = Shares(
-                choice.name, shape, (choice.allowed,), (0,) if cells else ()
+        found = {}
+        for name, grid in self.grids.items():
+            parameter, is_entry = grid.parameter, grid.parameter.acts == "entry"
+            is_a_rate = is_entry and not (
+                "time" in grid.formula.variables and has_a_coefficient_per_cell(grid)
             )
-        entry = self.grids.get("entry")
-        if entry:
-            if len(entry.predictor.monomials) > 1:
-                raise ModelError(
-                    f"In {entry.formula.text!r}, an animal's covariate must be a label."
-                )
-            if "time" in entry.formula.variables and has_a_coefficient_per_cell(entry):
-                shape = *self.cells("entry").shape, count
-                found["entry"] = Shares("entry", shape, ((True,) * count,), (0,))
-        given = self.settings.priors, self.settings.fixed
-        return {name: own.with_cells(self._axes[name], *given) for name, own in found.items()}
-
-    @property
-    def _choices(self) -> list[Choice]:
-        return [own for own in self.chain.process.choices if own.name in self.settings.formulas]
+            if not parameter.sums_to_one or grid.moves or is_a_rate:
+                continue
+            cells, outcomes = grid.of_wholes.shape, grid_shape(self._outcome_axes(parameter))
+            allowed = [np.arange(outcomes[-1]) < outcomes[-1] - parameter.excluded]
+            baselines: Sequence[int] = [0] if cells or is_entry else []
+            if parameter.acts == "transition":
+                allowed, baselines = list(self.formula_grids.allowed_moves), range(outcomes[0])
+            pattern = tuple(tuple(row.tolist()) for row in allowed)
+            shares = Shares(name, (*cells, *outcomes), pattern, tuple(baselines))
+            found[name] = shares.with_cells(
+                self.shown_axes[name], self.settings.priors, self.settings.fixed
+            )
+        return found
 
     @cached_property
-    def linears(self) -> dict[str, Grid]:
-        """The parameters that have coefficients."""
-        return {name: grid for name, grid in self.grids.items() if name not in self.shares}
+    def predictors(self) -> dict[str, Predictor]:
+        return {name: x.predictor for name, x in self.grids.items() if name not in self.shares}
 
-    def cells(self, name: str) -> Grid:
-        """The grid with a cell for each whole matrix of psi, or each set of shares of entry."""
-        grid = self.grids[name]
-        return replace(grid, omitted="move" if grid.moves else "state" if name == "psi" else "time")
-
-    def places(
-        self, classes: np.ndarray, cohorts: np.ndarray, responses: Any = 0, steps: Any = None
-    ) -> Values:
-        """`Grid.places` for all the parameters. By default the steps are all the study's."""
-        steps = np.arange(len(self.occasions))[:, None, None] if steps is None else steps
-        found: Values = {}
-        for name, grid in self.grids.items():
-            own = self.cells(name) if name in ("psi", "entry") and not grid.moves else grid
-            found |= own.places(
-                classes, cohorts, responses, steps.clip(max=len(self.occasions) - 1)
-            )
-        if self.settings.has_pools:
-            found[KNOWN_ENTRY] = steps == cohorts
-        elif self.chain.has_entry and "entry" not in self.grids:
-            found[KNOWN_ENTRY] = steps == 0
-        if self.removed is not None:
-            found[REMOVED] = self.removed[classes[:, 0]].T[:, None]
-            found[UNMARKED] = self.grids["p"].places(classes, cohorts, 0, steps)["p"]
-        return found
+    @property
+    def totals(self) -> list[str]:
+        return super().totals if self.settings.has_entries else []
 
     @property
     def responds(self) -> bool:
         """Whether earlier captures change any chance."""
         return bool({"b", "B"} & set(self.variables.built_in))
 
-    def with_effects(self, values: Values, rng: np.random.Generator) -> Values:
-        """As `Predictor.with_effects`."""
-        for grid in self.linears.values():
-            values = grid.predictor.with_effects(values, rng)
-        return values
-
-    def resolved(self, predictors: OpenPredictors, values: Values) -> Resolved:
-        """From values under the names that users see, on the host."""
-        values = self.as_modelled(predictors, values)
-        vectors = {name: grid.predictor.vector(values) for name, grid in self.linears.items()}
-        shares = {name: values[name] for name in self.shares}
-        return predictors.completed(Resolved(vectors, shares, values), np)
-
-    def as_modelled(
-        self,
-        predictors: OpenPredictors,
-        values: Values,
-        lead: tuple[int, ...] = (),
-        xp: ModuleType = np,
+    def index(
+        self, classes: np.ndarray, cohorts: np.ndarray, responses: Any = 0, steps: Any = None
     ) -> Values:
-        """Values that users see, with survival's coefficients on the scale of its formula."""
-        if predictors.conversion is None:
-            return values
-        name, sd = self.settings.survival, f"{self.settings.survival}_sd"
-        vector, slope = predictors.conversion.per_interval(
-            self.grids[name].predictor.vector(values, lead, xp), xp=xp
+        """`Grid.index` for all the parameters. By default the steps are all the study's."""
+        steps = np.arange(self.steps)[:, None, None] if steps is None else steps
+        found: Values = {}
+        for grid in self.grids.values():
+            when = responses, steps
+            if self.in_periods and grid.parameter.acts == "capture":
+                when = self.in_periods.responses[:, None, None], self._steps_of(grid)[:, None, None]
+            is_whole = grid.parameter.sums_to_one and not grid.moves
+            found |= (grid.of_wholes if is_whole else grid).index(classes, cohorts, *when)
+        if self.settings.has_pools:
+            found[KNOWN_ENTRY] = steps == cohorts
+        elif self.chain.has_entry and "entry" not in self.grids:
+            found[KNOWN_ENTRY] = steps == 0
+        if self.removed is not None:
+            every = InPeriods(self.timetable, varies=True, responds=False)
+            removed = self.removed @ (every.kinds()[:, None] == np.arange(len(every.occasions)))
+            found[REMOVED] = removed[classes[:, 0]].T[:, None]
+            unmarked = self.grids["p"].index(classes, cohorts, 0, every.occasions[:, None, None])
+            found |= {UNMARKED + name: index for name, index in unmarked.items()}
+        return found
+
+    def trials(self, sampled: Bool[np.ndarray, "releases occasions"]) -> np.ndarray:
+        """(steps or kinds, releases): the chances of capture for one that is not caught."""
+        return (self.in_periods.tally(sampled) if self.in_periods else sampled).T
+
+    def predicted(
+        self, rate_map: OpenRateMap, name: str, draws: Draws, new: pd.DataFrame
+    ) -> np.ndarray:
+        """For psi, each row names a move by its columns `from` and `to`."""
+        if name != "psi":
+            return super().predicted(rate_map, name, draws, new)
+        moves, states = self.grids[name].moves, np.array(self.states)
+        if moves is None:
+            raise ModelError("This psi has a matrix for each cell, and the summary shows them all.")
+        origins, destinations = (new_column(new, end, self.states) for end in ("from", "to"))
+        each = zip(moves.labels, states[moves.origins], states[moves.destinations], strict=True)
+        tables = (new.assign(move=move, state=origin, to=to) for move, origin, to in each)
+        log_ratios = [self.linear_prediction(rate_map, name, draws, table) for table in tables]
+        psi = np.asarray(matrices(np.stack(log_ratios, axis=-1), moves.cells, np))
+        return psi[:, range(len(new)), origins, destinations]
+
+    def responses(self, rate_map: OpenRateMap) -> list[Response]:
+        """Each rate, and each move if psi has a formula for them."""
+        found, psi = super().responses(rate_map), self.grids.get("psi")
+        if psi is None or psi.moves is None:
+            return found
+
+        def of_move(ends: dict[str, str], draws: Draws, new: pd.DataFrame) -> np.ndarray:
+            return self.predicted(rate_map, "psi", draws, new.assign(**ends))
+
+        for origin, to in zip(psi.moves.origins, psi.moves.destinations, strict=True):
+            ends = {"from": self.states[origin], "to": self.states[to]}
+            label, held = "psi from {from} to {to}".format(**ends), ("move", "state", "to")
+            found.append(Response(psi.predictor, label, partial(of_move, ends), held))
+        return found
+
+    @property
+    def shown_axes(self) -> dict[str, dict[str, list]]:
+        axes: dict[str, dict[str, Any]] = {}
+        for name, grid in self.grids.items():
+            axes[name] = grid.labelled
+            if grid.parameter.sums_to_one:
+                wholes = grid.of_wholes.labelled.items()
+                axes[name] = {self._period if axis == "time" else axis: x for axis, x in wholes}
+                axes[name] |= self._outcome_axes(grid.parameter)
+        axes |= {name: report.axes for name, report in self.reports.items()}
+        if not self.settings.counted:
+            return axes
+        groups = {"group": self.variables.groups} if self.variables.groups else {}
+        by_period = groups | {self._period: list(self.timetable.labels)}
+        axes["N_t"] = by_period | ({"state": list(self.states)} if self.settings.has_states else {})
+        if self.settings.has_pools:
+            return axes | {"unmarked": by_period}
+        axes.setdefault("growth", groups | {"interval": list(self.timetable.labels[:-1])})
+        return axes | {"N_gross": groups, "entries": by_period}
+
+    @property
+    def _period(self) -> str:
+        """The steps' dimension in the draws."""
+        return "period" if self.timetable.is_robust else "occasion"
+
+    def _outcome_axes(self, parameter: Parameter) -> dict[str, list]:
+        if parameter.acts == "entry":
+            return {self._period: list(self.timetable.labels)}
+        names = ("from", "to") if parameter.acts == "transition" else (parameter.axis,)
+        return {name: list(parameter.outcomes) for name in names}
+
+    def _steps_of(self, grid: Grid) -> np.ndarray:
+        if self.in_periods and grid.parameter.acts == "capture":
+            return self.in_periods.occasions
+        return np.arange(self.steps)
+
+    @property
+    def _bases(self) -> dict[str, np.ndarray]:
+        return {name: basis for name, basis in super()._bases.items() if name != "entry"}
+
+    def _reported(self, typical: Values) -> dict[str, np.ndarray]:
+        grids = {name: self.grids[name] for name in self.predictors}
+        return {name: x.shown.predictor.at(typical)[x.thinning] for name, x in grids.items()}
+
+    def _extended(self, rate_map: RateMap, typical: Values) -> OpenRateMap:
+        psi, conversion = self.grids.get("psi"), rate_map.conversion
+        lengths = self.timetable.lengths(1.0 if conversion is None else self.typical_interval)
+        measured_on = tuple(
+            (name, tuple(grid.measured_on(self._steps_of(grid)).tolist()))
+            for name, grid in self.grids.items()
+            if self.in_periods and self.variables.walks
         )
-        spread = {sd: values[sd] * slope} if sd in values else {}
-        return values | predictors.coefficients[name].by_term(vector) | spread
-
-    def declare(
-        self,
-        scaling: Callable[[Grid], Scaling],
-        spreads: Mapping[str, Spread],
-        priors: Priors,
-        fixed: Fixed,
-        role: str = "fixed=",
-        per_unit: bool = False,
-    ) -> tuple[list[Declaration], OpenPredictors]:
-        """The parameters, and the map from them to the chances.
-
-        Args:
-            scaling: Gives what the data say of each predictor.
-            per_unit: Whether phi's formula must be per unit of time, whatever the user has set.
-        """
-        others = [*map(declare_effect, self.settings.effects), *self.described.declare(spreads)]
-        names = []
-        if self.settings.has_entries:
-            names = ["N", "N_group"] if self.variables.groups else ["N"]
-        for grid in self.linears.values():
-            grid.predictor.fixed_effects.check_settable({*priors, *fixed})
-            names += grid.predictor.names
-        names += [
-            *(x for own in self.shares.values() for x in own.names),
-            *(d.name for d in others),
-        ]
-        # A simulation needs the shares of labels that a fit takes as given.
-        names += [
-            f"{name}_prob"
-            for name in (*self.variables.given, self.settings.initial_age)
-            if name and name[0] != "_"
-        ]
-        check_names("priors=", priors, names)
-        check_names(role, fixed, names)
-        taken = *names, *self.settings.rates, *self.reports, *_OWN_NAMES, *_OWN_DIMENSIONS
-        check_clashes(self.variables.labels, taken)
-
-        interval, survival = self.typical_interval, self.grids.get(self.settings.survival)
-        converted = [
-            name
-            for name, rate in self.settings.rates.items()
-            if (name == self.settings.survival or rate.kind == "recruitment")
-            and not (per_unit or interval == 1)
-            and not is_per_unit(self.grids[name].predictor, priors, fixed)
-        ]
-        survival = survival if self.settings.survival in converted else None
-        declared, coefficients = [], {}
-        for name, grid in self.linears.items():
-            predictor, level = self._on_timescale(grid.predictor, name not in converted)
-            scaled = scaling(grid)._replace(level=level)
-            own, coefficients[name] = predictor.declare(scaled, priors, fixed)
-            declared += [d._replace(ends=d.ends or d.name == name) for d in own]
-        for name, shares in self.shares.items():
-            # A longer interval is expected to bring more entries.
-            sizes = np.r_[1, self.timetable.gaps] if name == "entry" else np.ones(shares.shape[-1])
-            declared += shares.declare(priors, fixed, sizes)
-        typical = {name: spreads[name].mean for name in self.variables.walks}
-        statics = self.variables.statics
-        means = statics.named(np.array([[spreads[name].mean for name in statics.names]]), np)
-        designs = {name: grid.predictor.at(typical | means) for name, grid in self.linears.items()}
-        conversions = {
-            name: Conversion.build(
-                self.grids[name].predictor.fixed_effects, designs[name], interval
-            )
-            for name in converted
-        }
-        conversion, time = (
-            conversions.pop(self.settings.survival, None),
-            interval if survival else 1.0,
-        )
-        for name, of_recruits in conversions.items():
-            mean = MeanSurvival.build(
-                coefficients[self.settings.survival], designs[self.settings.survival], time
-            )
-            coefficients[name] = PerUnit.build(coefficients[name], of_recruits, mean)
-        psi = self.linears.get("psi")
-        by_step = {name: grid.predictor for name, grid in self.linears.items() if name != "entry"}
-        lengths = self.timetable.lengths(time)
-        predictors = OpenPredictors(
-            coefficients=coefficients,
-            bases={name: predictor.basis for name, predictor in by_step.items()},
+        return OpenRateMap(
+            **vars(rate_map),
             off_grid=tuple(
-                OffGrid.build(own, term, typical | means)
-                for own in by_step.values()
-                for term in own.off_grid
+                OffGrid.build(self.predictors[name], term, typical)
+                for name in rate_map.bases
+                for term in self.predictors[name].off_grid
             ),
             moves=psi.moves.cells if psi and psi.moves else None,
-            typical=designs,
-            reported={
-                name: grid.shown.predictor.at(typical | means)[grid.thinning]
-                for name, grid in self.linears.items()
-                if grid.shown is not grid or any(kept.step for kept in grid.thinning)
-            },
-            lengths=lengths if (lengths != 1).any() or self.timetable.is_robust else None,
-            conversion=conversion,
+            typical={name: predictor.at(typical) for name, predictor in self.predictors.items()},
+            lengths=lengths if (lengths != 1).any() else None,
             spans=Spans.build(self.timetable.lengths(self.move_interval))
             if self.scaled_moves
             else None,
+            derived=tuple(labelled.report for labelled in self.reports.values()),
             process=self.chain.process,
             scaled=self.scaled_moves,
-            first_steps=tuple(self.timetable.first_steps.tolist()),
-            derived=tuple(own.report for own in self.reports.values()),
-            shares=tuple(self.shares.values()),
-            monomials=tuple((name, predictor.monomials) for name, predictor in by_step.items()),
+            measured_on=measured_on,
             has_entry=self.chain.has_entry,
-            steps=len(self.occasions),
-            entry_by_time="time" in getattr(self.linears.get("entry"), "axes", ()),
+            has_periods=self.timetable.is_robust,
+            steps=self.steps,
+            entry_by_time="entry" in self.predictors and "time" in self.grids["entry"].axes,
         )
-        return [*declared, *others], predictors
+
+    def _expected_sizes(self, name: str) -> np.ndarray:
+        """A longer interval is expected to bring more entries."""
+        return np.r_[1, self.timetable.gaps] if name == "entry" else super()._expected_sizes(name)
 
     @property
-    def _axes(self) -> dict[str, dict[str, list]]:
-        """Of each parameter in the draws."""
-        axes: dict[str, dict[str, Any]]
-        axes = {name: self.grids[name].labelled for name in self.settings.rates}
-        if "psi" in self.grids:
-            states = list(self.states)
-            axes["psi"] = self.cells("psi").labelled | {"from": states, "to": states}
-        period = "period" if self.timetable.is_robust else "occasion"
-        by_occasion = {period: list(self.timetable.labels)}
-        for choice in self._choices:
-            cells = self.grids[choice.name].labelled
-            cells = {period if axis == "time" else axis: x for axis, x in cells.items()}
-            axes[choice.name] = cells | {choice.axis: list(choice.labels)}
-        if "entry" in self.grids:
-            axes["entry"] = self.cells("entry").labelled | by_occasion
-        axes |= {name: own.axes for name, own in self.reports.items()}
-        groups = {"group": self.variables.groups} if self.variables.groups else {}
-        if not self.settings.counted:
-            return axes
-        by_state = {"state": list(self.states)} if self.settings.has_states else {}
-        axes["N_t"] = groups | by_occasion | by_state
-        if self.settings.has_pools:
-            return axes | {"unmarked": groups | by_occasion}
-        counts: dict[str, dict[str, Any]] = {
-            "growth": groups | {"interval": list(self.timetable.labels[:-1])},
-            "N_gross": groups,
-        }
-        return counts | axes | {"entries": groups | by_occasion}
+    def _usual_coords(self) -> dict[str, list]:
+        states = {"state": list(self.states)} if self.settings.has_states else {}
+        return super()._usual_coords | states
 
-    def labelled(self) -> tuple[dict[str, tuple[str, ...]], dict[str, list]]:
-        """The trailing dimensions of each name in the draws, and the labels along each.
+    @property
+    def _settable(self) -> list[str]:
+        """A simulation needs the shares of labels that a fit takes as given."""
+        labels = *self.variables.given, self.settings.initial_age
+        return [f"{name}_prob" for name in labels if name and name[0] != "_"]
 
-        A dimension whose labels differ from its usual ones takes the name of its parameter too.
-        """
-        axes = self._axes
-        dims, coords = self.described.dims(), self.variables.class_axes | self.described.coords()
-        coords |= {"state": list(self.states)} if self.settings.has_states else {}
-        for name, own in axes.items():
-            own = {k if coords.get(k, x) == x else f"{name}_{k}": x for k, x in own.items()}
-            axes[name], dims[name], coords = own, tuple(own), coords | own
-        for grid in self.linears.values():
-            own_dims, own_coords = grid.predictor.labelled(axes[grid.name])
-            dims, coords = dims | own_dims, coords | own_coords
-        return dims, coords
-
-    def _on_timescale(self, predictor: Predictor, per_unit: bool) -> tuple[Predictor, float]:
-        """With default priors for a typical interval; and the centre of those, to start from."""
-        interval, rate = self.typical_interval, self.settings.rates.get(predictor.name)
-        kind = rate.kind if rate else predictor.name
-        if interval == 1 or kind not in ("entry", "recruitment", "survival"):
-            return predictor, 0.0
-        if kind == "recruitment" and not per_unit:
-            return replace(predictor, link=over_a_typical_interval(predictor.link)), 0.0
-        if kind != "survival":
-            return replace(predictor, link=entry_link(interval)), -np.log(interval)
-        half_survive = float(rescaled_logit(0.0, 1 / interval, np)) if per_unit else 0.0
-        return replace(predictor, link=survival_link(interval, per_unit)), half_survive
+    @property
+    def _taken(self) -> list[str]:
+        return [*self.reports, *_NAMES, *_DIMENSIONS]

@@ -15,12 +15,9 @@ from jaxcr.errors import ModelError, positive_number, whole_number
 from jaxcr.hmm import binding, simulation
 from jaxcr.hmm.assessment import assess
 from jaxcr.hmm.combinators import WithStates
-from jaxcr.hmm.prediction import predicted, responses
-from jaxcr.hmm.process import Process
+from jaxcr.hmm.process import Process, Survival
 from jaxcr.hmm.settings import OpenSettings
 from jaxcr.hmm.study_design import RECAPTURES, Fieldwork
-from jaxcr.hmm.survival import Survival
-from jaxcr.hmm.timescale import checked_intervals, median_interval
 from jaxcr.individuals.variables import (
     KINDS,
     check_kinds,
@@ -28,6 +25,7 @@ from jaxcr.individuals.variables import (
     independent_in_format_1,
 )
 from jaxcr.parameters.formula import ANIMAL, Formula, parse_formula
+from jaxcr.parameters.timescale import checked_intervals, median_interval
 
 _EFFECTS = {False: (), True: ("p",), "p": ("p",), "phi": ("phi",), "both": ("phi", "p")}
 
@@ -57,7 +55,7 @@ class Open(Model[Histories]):
         if self.typical_interval is not None:
             interval = positive_number("typical_interval", self.typical_interval)
             object.__setattr__(self, "typical_interval", interval)
-        check_kinds(self._parsed.kinds, list(self._parsed.request.names), KINDS)
+        check_kinds(self._parsed.kinds, list(self._parsed.names), KINDS)
 
     @property
     def _process(self) -> Process:
@@ -145,8 +143,8 @@ class Open(Model[Histories]):
         new: pd.DataFrame,
         name: str | None = None,
     ) -> np.ndarray:
-        joined = binding.join(*self._adapted(data))
-        return predicted(joined, name or next(iter(joined.layout.settings.rates)), draws, new)
+        layout, _, _, population, *_ = binding.join(*self._adapted(data))
+        return layout.predicted(population.rate_map, name or next(iter(layout.grids)), draws, new)
 
     def _answers(self, data: Histories) -> dict[str, str]:
         settings = self._parsed
@@ -154,7 +152,7 @@ class Open(Model[Histories]):
         per = f"per {dated or ('interval' if self.intervals is None else 'unit of time')}"
         words = {"N_t": "Animals present", "N": "Animals present at any time"}
         for rate in settings.rates.values():
-            is_per_unit = rate.kind in ("survival", "recruitment")
+            is_per_unit = rate.per_unit_time
             words[rate.name] = f"{rate.meaning.capitalize()} {per * is_per_unit}".strip()
         return words | {
             "psi": "Chance of each move",
@@ -165,7 +163,8 @@ class Open(Model[Histories]):
         }
 
     def _responses(self, data: Histories) -> list[Response]:
-        return responses(binding.join(*self._adapted(data)))
+        layout, _, _, population, *_ = binding.join(*self._adapted(data))
+        return layout.responses(population.rate_map)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -215,4 +214,6 @@ def shares_formula(text: str) -> Formula:
 def _effects(given: object, formulas: Mapping[str, Formula]) -> tuple[str, ...]:
     if not isinstance(given, bool | str) or given not in _EFFECTS:
         raise ModelError(f"heterogeneity is False, 'p', 'phi' or 'both', not {given!r}.")
-    return tuple(name for name, own in formulas.items() if own.by_animal or name in _EFFECTS[given])
+    return tuple(
+        name for name, formula in formulas.items() if formula.by_animal or name in _EFFECTS[given]
+    )

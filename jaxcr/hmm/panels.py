@@ -17,11 +17,12 @@ from jaxtyping import Bool, Float, Int
 from jaxcr.hmm.chain import MarkovChain
 from jaxcr.hmm.forward import ByBlock, first_belief, joint_step, safe_log, total_of
 from jaxcr.hmm.layout import OpenLayout
-from jaxcr.hmm.process import Rate
-from jaxcr.hmm.rates import OpenPredictors, Resolved, chance_of
+from jaxcr.hmm.rates import OpenRateMap, chance_of
 from jaxcr.hmm.releases import OpenRecords, has_ended
 from jaxcr.parameters.arrays import Array, Values, distinct_rows, pytree, row_bucket
 from jaxcr.parameters.matrix import Monomial, linear_predictor
+from jaxcr.parameters.parameter import Parameter
+from jaxcr.parameters.rate_map import Resolved
 
 _WIDTHS = 32, 64, 128, 256, 512, 1024
 _OVERHEAD = 50  # A step costs as much as so many more animals would.
@@ -49,7 +50,7 @@ class Tables(NamedTuple):
 
 class Rules(NamedTuple):
     chain: MarkovChain
-    own_rates: tuple[tuple[Rate, tuple[Monomial, ...]], ...]
+    own_rates: tuple[tuple[Parameter, tuple[Monomial, ...]], ...]
 
 
 class Steps(NamedTuple):
@@ -65,20 +66,21 @@ class Panels:
     animals: Animals
     begin: Int[Array, " panels"]
     sampled: Bool[Array, "steps panels"]
-    cells: Values  # `Grid.places` for each parameter, with panels for releases.
+    cells: Values  # `OpenLayout.index`, with panels for releases.
 
     @classmethod
     def build(cls, layout: OpenLayout, records: OpenRecords) -> "Panels | None":
         """None if there are too few animals, too few alike, or a panel's would differ in more."""
-        psi = layout.linears.get("psi")
-        has_own_entry = any(rate.kind == "recruitment" for rate in layout.chain.process.rates)
-        has_own_moves = layout.scaled_moves or (psi and len(psi.predictor.monomials) > 1)
-        if layout.responds or has_own_entry or has_own_moves:
+        psi = layout.predictors.get("psi")
+        has_own_entry = any(rate.is_recruitment for rate in layout.chain.process.rates)
+        has_own_moves = layout.scaled_moves or (psi and len(psi.monomials) > 1)
+        if layout.in_periods or layout.responds or has_own_entry or has_own_moves:
             return None
         count, steps = records.histories.shape
         cohorts = records.cohorts
-        by_cohort = layout.settings.by_age or layout.settings.has_pools
-        kinds = distinct_rows(records.places, records.sampled, cohorts * by_cohort)[1]
+        kinds = distinct_rows(
+            records.label_index, records.sampled, cohorts * layout.settings.by_age
+        )[1]
         costs = [
             np.ceil(np.bincount(kinds) / width).sum() * (width + _OVERHEAD) for width in _WIDTHS
         ]
@@ -97,7 +99,7 @@ class Panels:
         )
         first = rows[:, 0]
         begin = np.where(is_used[:, 0], marked[first].clip(0), steps)
-        cells = layout.places(records.places[first], cohorts[first])
+        cells = layout.index(records.label_index[first], cohorts[first])
         return cls(animals, begin, records.sampled[first].T, cells)
 
     @property
@@ -105,15 +107,17 @@ class Panels:
         return self.animals.events.size
 
     def log_likelihood(
-        self, chain: MarkovChain, predictors: OpenPredictors, resolved: Resolved
+        self, chain: MarkovChain, rate_map: OpenRateMap, resolved: Resolved
     ) -> Array:
-        pairs = ((rate, dict(predictors.monomials)[rate.name]) for rate in predictors.rates)
-        rules = Rules(chain, tuple((rate, own) for rate, own in pairs if len(own) > 1))
+        pairs = ((rate, dict(rate_map.monomials)[rate.name]) for rate in rate_map.rates)
+        rules = Rules(
+            chain, tuple((rate, monomials) for rate, monomials in pairs if len(monomials) > 1)
+        )
         slopes = {
-            rate.name: predictors.slopes(rate.name, resolved, self.cells)
+            rate.name: rate_map.slopes_at(rate.name, resolved, self.cells)
             for rate, _ in rules.own_rates
         }
-        chances = predictors.chances(predictors.linked(resolved, self.cells, None), self.sampled)
+        chances = rate_map.chances(rate_map.linked(resolved, self.cells, None), self.sampled)
         chances = {k: x for k, x in chances.items() if k.removeprefix("1 - ") not in slopes}
         panels, steps = self.sampled.T.shape
 
@@ -126,7 +130,7 @@ class Panels:
             {name: by_panel(x, -2) for name, x in chances.items()},
             {name: by_panel(x, -3) for name, x in slopes.items()},
         )
-        lengths = predictors.lengths
+        lengths = rate_map.lengths
         lengths = None if lengths is None else jnp.broadcast_to(lengths, (panels, steps))
         return _summed(rules, tables, self.animals, Steps(self.begin, self.sampled.T, lengths))
 
@@ -136,9 +140,9 @@ def _arranged(kinds: np.ndarray, cohorts: np.ndarray, width: int) -> tuple[np.nd
     order, sizes = np.lexsort([cohorts, kinds]), np.bincount(kinds)
     panels = -(-sizes // width)
     shifts = width * (np.cumsum(panels) - panels) - (np.cumsum(sizes) - sizes)
-    places = np.full(width * row_bucket(panels.sum(), least=1, costly=8), -1)
-    places[np.arange(len(order)) + shifts[kinds[order]]] = np.arange(len(order))
-    return order[np.maximum.accumulate(places)].reshape(-1, width), places.reshape(-1, width) >= 0
+    index = np.full(width * row_bucket(panels.sum(), least=1, costly=8), -1)
+    index[np.arange(len(order)) + shifts[kinds[order]]] = np.arange(len(order))
+    return order[np.maximum.accumulate(index)].reshape(-1, width), index.reshape(-1, width) >= 0
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -158,7 +162,9 @@ def _summed_and_change(rules: Rules, given: tuple, changes: tuple) -> tuple[Arra
 
     log_likelihoods, gradient = jax.lax.map(of_panel, given)
     pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(changes[0]), strict=True)
-    return log_likelihoods.sum(), jnp.array([jnp.sum(slope * own) for slope, own in pairs]).sum()
+    return log_likelihoods.sum(), jnp.array(
+        [jnp.sum(slope * change) for slope, change in pairs]
+    ).sum()
 
 
 class _Sweep(NamedTuple):

@@ -18,9 +18,9 @@ from jaxcr.hmm.model import Open
 from jaxcr.hmm.process import Process
 from jaxcr.hmm.settings import OpenSettings
 from jaxcr.hmm.study_design import Fieldwork
-from jaxcr.hmm.timescale import checked_intervals
 from jaxcr.individuals import tallies
 from jaxcr.individuals.reading_variables import check_histories
+from jaxcr.parameters.timescale import checked_intervals
 
 
 class Periods(Fieldwork):
@@ -40,7 +40,9 @@ class Periods(Fieldwork):
         secondary = data.secondary or ()
         firsts, most = np.cumsum([0, *secondary[:-1]]), max(secondary)
         periods = np.split(data.histories > 0, firsts[1:], axis=1)
-        caught = np.stack([np.pad(own, ((0, 0), (0, most - own.shape[1]))) for own in periods])
+        caught = np.stack(
+            [np.pad(period, ((0, 0), (0, most - period.shape[1]))) for period in periods]
+        )
         times = np.bincount(caught.sum(axis=2).ravel(), np.tile(data.counts, len(caught)), most + 1)
         is_first = caught & (caught.cumsum(axis=2) == 1)
         found = {
@@ -91,21 +93,21 @@ class ByPeriod(Open):
     def _timed(self, secondary: tuple[int, ...] | None) -> OpenSettings:
         intervals = np.atleast_1d(self.intervals or 1)
         if intervals.all():
-            return self._parsed._replace(secondary=secondary or ())
+            return self._parsed.changed(secondary=secondary or ())
         stated, gaps = from_intervals(intervals.tolist()), tuple(intervals[intervals > 0].tolist())
         if secondary not in (None, stated):
             raise ModelError(
                 f"The zeros in intervals= give periods of {list(stated)}, not "
                 f"{list(secondary or ())}."
             )
-        return self._parsed._replace(secondary=stated, intervals=gaps or None)
+        return self._parsed.changed(secondary=stated, intervals=gaps or None)
 
 
 def in_one_period(settings: OpenSettings, process: Process) -> OpenSettings:
     """With a process that lacks the rates which need a second period."""
     kept = [rate.name for rate in process.rates]
     others = tuple(name for name in settings.rates if name not in kept)
-    return settings._replace(
+    return settings.changed(
         process=process,
         formulas={name: settings.formulas[name] for name in kept},
         effects=tuple(name for name in settings.effects if name in kept),

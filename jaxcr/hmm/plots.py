@@ -10,8 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxcr.data.histories.container import Histories
-from jaxcr.hmm.process import DerivedRate, Process, Rate
+from jaxcr.hmm.process import DerivedRate, Process
 from jaxcr.parameters.abundance import COUNTS
+from jaxcr.parameters.parameter import Parameter
 from jaxcr.results.plots.panels import (
     COLOURS,
     Panel,
@@ -39,18 +40,23 @@ _ALONG = {
 def overview(fit: Posterior, process: Process, more: Mapping[str, Panel]) -> Plots:
     """A plot for each parameter that is in the draws, and for each of `more`; and all together."""
     panels: dict[str, Panel] = {}
-    each: list[Rate | DerivedRate] = [*process.rates, *process.derived]
-    for own in (own for own in each if own.name in fit.draws):
-        label, on_occasions = f"{own.name} ({own.meaning})", getattr(own, "is_on_occasions", False)
-        panels[own.plot] = partial(series, fit, own.name, label, on_occasions=on_occasions)
-        if getattr(own, "kind", "") == "start":
-            panels[own.plot] = partial(posterior, fit, own.name)
+    each: list[Parameter | DerivedRate] = [*process.rates, *process.derived]
+    for parameter in (rate for rate in each if rate.name in fit.draws):
+        label, on_occasions = (
+            f"{parameter.name} ({parameter.meaning})",
+            getattr(parameter, "is_on_occasions", False),
+        )
+        panels[parameter.plot] = partial(
+            series, fit, parameter.name, label, on_occasions=on_occasions
+        )
+        if getattr(parameter, "acts", "") == "start":
+            panels[parameter.plot] = partial(posterior, fit, parameter.name)
     for name in {f"{rate.name}_overall" for rate in process.rates} & set(fit.draws):
         by_start = partial(series, fit, name, f"{name} (survival to the end)")
         panels["overall"] = (
             by_start if "start" in fit.draws[name].dims else partial(posterior, fit, name)
         )
-    for choice in (own for own in process.choices if own.name in fit.draws):
+    for choice in (x for x in process.parameters if x.axis and x.name in fit.draws):
         label = f"{choice.name} (shares)"
         panels[choice.name] = partial(
             series, fit, choice.name, label, on_occasions=choice.is_on_occasions

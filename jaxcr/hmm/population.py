@@ -14,12 +14,13 @@ from jaxcr.contracts.population import Quadrature
 from jaxcr.hmm.chain import MarkovChain
 from jaxcr.hmm.forward import forward, log_likelihood, safe_log
 from jaxcr.hmm.panels import Panels
-from jaxcr.hmm.rates import KNOWN_ENTRY, OpenPredictors, Resolved
+from jaxcr.hmm.rates import KNOWN_ENTRY, OpenRateMap
 from jaxcr.hmm.releases import Releases
 from jaxcr.individuals.latent import Variation
 from jaxcr.integration import Integrals, Nodes
 from jaxcr.parameters.abundance import Abundance
 from jaxcr.parameters.arrays import Array, Values, pytree, static
+from jaxcr.parameters.rate_map import Resolved
 from jaxcr.parameters.space import Space
 
 _NO_VARIATES = np.zeros((1, 0, 1))
@@ -39,7 +40,7 @@ class OpenStructure(NamedTuple):
 class OpenPopulation:
     space: Space
     abundance: Abundance
-    predictors: OpenPredictors
+    rate_map: OpenRateMap
     known: Releases | None
     panels: Panels | None  # The same animals, if they are many and each has its own history.
     hidden: Releases | None  # Those with something latent.
@@ -59,7 +60,7 @@ class OpenPopulation:
 
     @property
     def blocks(self) -> tuple[tuple[int, ...], ...]:
-        return self.space.blocks([self.predictors.sources])
+        return self.space.blocks([self.rate_map.sources])
 
     def integrals(self, releases: Releases | None) -> Integrals:
         if releases is None:
@@ -75,32 +76,32 @@ class OpenPopulation:
             (self.missed, unseen_nodes),
             (self.known, not self.panels),
         )
-        work = sum(2 * releases.tallies.seen.size * nodes for releases, nodes in pairs if releases)
+        work = sum(releases.work * nodes for releases, nodes in pairs if releases)
         work += self.panels.work if self.panels else 0
-        return work + sum(basis.size for basis in self.predictors.bases.values()) // 8
+        return work + sum(basis.size for basis in self.rate_map.bases.values()) // 8
 
     def log_missed(self, values: Values, variates: Array) -> Array:
-        return self._log_records(self.predictors.resolve(values), self.missed, variates)
+        return self._log_records(self.rate_map.resolve(values), self.missed, variates)
 
     def log_seen(self, values: Values, variates: Array) -> Array:
-        return self._log_records(self.predictors.resolve(values), self.hidden, variates)
+        return self._log_records(self.rate_map.resolve(values), self.hidden, variates)
 
     def log_known(self, values: Values) -> Array:
-        resolved = self.predictors.resolve(values)
+        resolved = self.rate_map.resolve(values)
         if self.panels is None or self.known is None:
             return self._log_records(resolved, self.known, _NO_VARIATES).sum() + self.log_jacobian
         chain, variation, *_ = self.structure
         individuals = self.known.individuals
         log_covariates = individuals.conditioned(variation, values).log_density
         log_covariates += individuals.log_shares(variation, values)
-        log_captures = self.panels.log_likelihood(chain, self.predictors, resolved)
+        log_captures = self.panels.log_likelihood(chain, self.rate_map, resolved)
         return log_captures + self.known.tallies.first_captures @ log_covariates + self.log_jacobian
 
     def values(self, position: Array) -> Values:
-        return self.shown(self.predictors.resolve(self.space.constrain(position)[0]))
+        return self.shown(self.rate_map.resolve(self.space.constrain(position)[0]))
 
     def shown(self, resolved: Resolved) -> Values:
-        shown = self.predictors.shown(resolved, self.space.fixed)
+        shown = self.rate_map.shown(resolved, self.space.fixed)
         shown |= self.structure.variation.correlations(resolved.values, self.space.fixed)
         flows = self.structure.flows
         return shown if flows is None else shown | flows(self, resolved)
@@ -137,15 +138,19 @@ class OpenPopulation:
 
         if releases.packing:
             numbers = {name: x[releases.packing.owners[:, None]] for name, x in numbers.items()}
-        linked = self.predictors.linked(resolved, releases.cells, numbers)
+        linked = self.rate_map.linked(resolved, releases.cells, numbers)
         for name, effect in individuals.effects(variation, values, variates).items():
             linked[name] += effect
-        chances = self.predictors.chances(linked, tallies.sampled)
+        chances = self.rate_map.chances(linked, tallies.sampled)
+        if self.rate_map.has_periods:  # The chance of a period's captures is a factor apart.
+            chances["p"] = jnp.ones((self.rate_map.steps, 1, 1, 1))
         chances = chances if tilt is None else tilt(chances, releases)
         filtered = forward(chain, chances, tallies.observed)
 
         terms = log_likelihood(filtered, tallies.seen, tallies.missed, tallies.first_captures)
-        if releases is self.missed and self.predictors.enters_by_period:
+        if releases.within_periods:
+            terms += releases.within_periods.log_likelihood(linked["p"])
+        if releases is self.missed and self.rate_map.enters_by_period:
             # A pool's unseen are all who were not first caught in its period, wherever they were.
             is_earlier = jnp.cumsum(releases.cells[KNOWN_ENTRY][:, 0], axis=0) == 0
             log_unmarked = jnp.sum(is_earlier[..., None] * safe_log(filtered.missed), axis=0)

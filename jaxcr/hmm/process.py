@@ -6,12 +6,13 @@ Gibbs steps, simulation and the check of identifiability all follow from the dec
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
-from typing import Literal, NamedTuple, Self
+from typing import NamedTuple, Self
 
-from jaxcr.hmm.spans import Spans
+from jaxcr.hmm.moves import Spans
 from jaxcr.parameters.arrays import Array, Values
+from jaxcr.parameters.parameter import CAPTURE, SURVIVAL, Parameter
 
 UNSEEN = "unseen"
 """The event that every process has, which a history writes as 0."""
@@ -23,56 +24,6 @@ An entry is a number, or is made from the arrays that a `Process` is given. Betw
 several states it is the chance of keeping one's place in the block, unless it has an axis for each
 of the two, as psi has.
 """
-
-
-class Rate(NamedTuple):
-    """A chance that has a formula for its logit; or the recruits per animal, for their log.
-
-    Attributes:
-        name: That of its argument, its draws and its priors.
-        kind: "survival" is per unit of time, and is raised to the length of each interval;
-            "recruitment" is per unit too. An "interval" chance holds from one occasion to the next,
-            however far apart they are. So does a "move", which only a later capture can show,
-            unless its process can scale it. A
-            "capture" chance holds on an occasion after marking, and is 0 if that was not sampled.
-            An "occasion" chance is the same but for that 0, and a "marking" chance holds on the
-            occasion of marking too. A "start" chance holds on the study's first occasion alone.
-        plot: The name of its plot.
-        meaning: For that plot's axis.
-        first: The place of the first interval in which it can act.
-    """
-
-    name: str
-    kind: Literal[
-        "survival", "recruitment", "interval", "move", "capture", "occasion", "marking", "start"
-    ]
-    plot: str
-    meaning: str
-    first: int = 0
-
-    @property
-    def is_on_occasions(self) -> bool:
-        return self.kind in ("capture", "occasion", "marking", "start")
-
-
-class Choice(NamedTuple):
-    """Chances that sum to 1, such as the states' shares. Its formula lists what they differ by.
-
-    Attributes:
-        axis, labels: The dimension of the alternatives in the draws, and their names.
-        excluded: How many of the last are always 0.
-        is_on_occasions: Whether it is made on an occasion, or else in an interval.
-    """
-
-    name: str
-    axis: str
-    labels: tuple[str, ...]
-    excluded: int = 0
-    is_on_occasions: bool = True
-
-    @property
-    def allowed(self) -> tuple[bool, ...]:
-        return (True,) * (len(self.labels) - self.excluded) + (False,) * self.excluded
 
 
 class DerivedRate(NamedTuple):
@@ -105,8 +56,8 @@ class Process(ABC):
 
     The methods are given one step's chances by name, such as `chances["phi"]`, and each one's
     complement as `chances["1 - phi"]`, which keeps the digits that a subtraction would lose. Each
-    is (states or 1, releases, nodes); a choice is (alternatives, releases, nodes), and psi is
-    (from, to, releases, nodes).
+    is (states or 1, releases, nodes); shares are (outcomes, releases, nodes), and psi is
+    (from, to, releases, nodes). A step is an occasion, or a primary period of several.
     """
 
     @property
@@ -125,19 +76,12 @@ class Process(ABC):
         return ()
 
     @property
-    def needs(self) -> tuple[str, ...]:
-        """Any of "sampled" and "elapsed", which then come among the chances.
-
-        They are 1 or 0: whether the step's occasion was sampled, and whether time has passed.
-        """
-        return ()
+    def needs_sampled(self) -> bool:
+        """Whether "sampled" comes among the chances: 1 if the step's occasion was, or else 0."""
+        return False
 
     @property
     def derived(self) -> tuple[DerivedRate, ...]:
-        return ()
-
-    @property
-    def choices(self) -> tuple[Choice, ...]:
         return ()
 
     def for_codes(self, codes: tuple[str, ...]) -> Self:
@@ -156,7 +100,12 @@ class Process(ABC):
 
     @property
     @abstractmethod
-    def rates(self) -> tuple[Rate, ...]: ...
+    def parameters(self) -> tuple[Parameter, ...]: ...
+
+    @property
+    def rates(self) -> tuple[Parameter, ...]:
+        """The parameters that do not sum to 1."""
+        return tuple(parameter for parameter in self.parameters if not parameter.sums_to_one)
 
     @property
     @abstractmethod
@@ -196,7 +145,42 @@ def one_each(*names: str) -> dict[str, tuple[str, ...]]:
     return {name: (name,) for name in names}
 
 
-def sole_survival(rates: tuple[Rate, ...]) -> str:
-    """The name of the rate of survival; or "" if there is none, or several."""
-    names = [rate.name for rate in rates if rate.kind == "survival"]
-    return names[0] if len(names) == 1 else ""
+TRUE_SURVIVAL = SURVIVAL._replace(name="S", meaning="survival")
+
+
+@dataclass(frozen=True)
+class Survival(Process):
+    """An animal lives until it dies or leaves for good, and may be caught while it lives."""
+
+    codes: tuple[str, ...] = ("1",)
+
+    has_one_code = True
+
+    def for_codes(self, codes: tuple[str, ...]) -> Self:
+        return replace(self, codes=codes)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return SURVIVAL, CAPTURE
+
+    @property
+    def states(self) -> Mapping[str, tuple[str, ...]]:
+        return one_each("alive", "dead")
+
+    @property
+    def events(self) -> Mapping[str, tuple[str, ...]]:
+        return {"caught": self.codes}
+
+    def transition(self, chances: Values) -> Matrix:
+        return {
+            ("alive", "alive"): chances["phi"],
+            ("alive", "dead"): chances["1 - phi"],
+            ("dead", "dead"): 1.0,
+        }
+
+    def emission(self, chances: Values) -> Matrix:
+        return {
+            ("alive", "caught"): chances["p"],
+            ("alive", UNSEEN): chances["1 - p"],
+            ("dead", UNSEEN): 1.0,
+        }

@@ -1,42 +1,30 @@
-"""From the parameters, on the scale of their priors, to tables by cell."""
+"""From an open model's tables by cell to the chances that its process is given at each step."""
 
 from collections.abc import Mapping
 from types import ModuleType
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxcr.hmm.combinators import entry_shares, waiting_chances
 from jaxcr.hmm.derived import Report
-from jaxcr.hmm.process import Process, Rate, sole_survival
-from jaxcr.hmm.recruitment import entry_shares, waiting_chances
-from jaxcr.hmm.shares import Shares, matrices
-from jaxcr.hmm.spans import Spans
-from jaxcr.hmm.timescale import Conversion
+from jaxcr.hmm.moves import Spans, matrices
+from jaxcr.hmm.process import Process
+from jaxcr.hmm.secondary_occasions import log_missed_in_periods
 from jaxcr.parameters.arrays import Array, Values, pytree, static
 from jaxcr.parameters.links import CERTAIN, from_link
-from jaxcr.parameters.matrix import Monomial, linear_predictor
+from jaxcr.parameters.parameter import Parameter
 from jaxcr.parameters.predictor import Predictor
 from jaxcr.parameters.priors import Fixed
 from jaxcr.parameters.random_effects import RandomEffects
-from jaxcr.parameters.terms import Coefficients
+from jaxcr.parameters.rate_map import RateMap, Resolved
 
 KNOWN_ENTRY = "_entry"
-"""Among the places: 1 at the step on which an animal enters, or has entered at the latest."""
-REMOVED, UNMARKED = "_removed", "_unmarked"
-"""Among the places: the share of each catch that was not released, and p's cell for the unmarked.
-Among the logits, the first is that share of the population."""
-OWN_LENGTHS = "_lengths"
-"""Among the places, and then the logits: the lengths of steps that are not the study's."""
-
-
-class Resolved(NamedTuple):
-    """One value of the parameters."""
-
-    vectors: Values  # The coefficients of each formula that has any.
-    shares: Values  # Of the choices, psi and entry, where the model has them.
-    values: Values  # The rest: the random effects' sd, and the covariates' distributions.
+"""In an index: 1 at the step on which an animal enters, or has entered at the latest."""
+REMOVED, UNMARKED = "_removed", "_unmarked "
+"""In an index: the share of each occasion's catch that was not released; and a prefix to p's cells
+for the unmarked then. Among the logits, the first is that share of each step's population."""
 
 
 @pytree
@@ -59,61 +47,40 @@ class OffGrid:
             return cls(None, None, *named)
         return cls(carrier, carrier @ predictor.features(typical, 1)[0], *named)
 
-    def effects(self, vector: Array, places: Values, xp: ModuleType) -> Array:
-        return xp.append(vector[slice(*self.columns)], 0)[places[self.name]]
+    def effects(self, vector: Array, index: Values, xp: ModuleType) -> Array:
+        return xp.append(vector[slice(*self.columns)], 0)[index[self.name]]
 
 
 @pytree
-class OpenPredictors:
-    coefficients: dict[str, Coefficients]
-    bases: Mapping[str, Array]  # (cells, monomials, columns), for each rate and any formula of psi
+class OpenRateMap(RateMap):
     off_grid: tuple[OffGrid, ...]
     moves: Array | None  # `Moves.cells`, if psi has a formula.
     typical: Mapping[str, Array]  # (*grid, columns): the design for an animal with typical numbers
-    reported: Mapping[str, Array]  # The same for the cells that are shown, where those are others.
     lengths: Array | None  # Of the steps, in the time of survival's formula; unless all are 1.
-    conversion: Conversion | None  # Unless that time is the user's unit.
     spans: Spans | None  # The same in the time of the moves, if any is scaled.
     derived: tuple[Report, ...]
     process: Process = static()
     scaled: tuple[str, ...] = static()  # Those moves
-    first_steps: tuple[int, ...] = static()  # Of each period. Animals enter only then.
-    shares: tuple[Shares, ...] = static()
-    monomials: tuple[tuple[str, tuple[Monomial, ...]], ...] = static()  # Of each that has a basis
+    # In periods, the occasion on which each parameter takes a covariate that changes.
+    measured_on: tuple[tuple[str, tuple[int, ...]], ...] = static()
     has_entry: bool = static()
+    has_periods: bool = static()  # If so, p's first axis is the kinds of `InPeriods`.
     steps: int = static()
     entry_by_time: bool = static()
 
     @property
-    def rates(self) -> tuple[Rate, ...]:
+    def rates(self) -> tuple[Parameter, ...]:
         return self.process.rates
 
     @property
     def enters_by_period(self) -> bool:
         """Whether a robust design follows the unmarked from when they enter."""
-        return len(self.first_steps) < self.steps and any(
-            own.name == "entry" for own in self.shares
-        )
-
-    @property
-    def survival(self) -> str:
-        return sole_survival(self.rates)
+        return self.has_periods and any(shares.name == "entry" for shares in self.shares)
 
     @property
     def recruitment(self) -> str:
         """The name of the recruits per animal, if entry follows from them."""
-        return next((rate.name for rate in self.rates if rate.kind == "recruitment"), "")
-
-    @property
-    def sources(self) -> list[str]:
-        parts: list[Coefficients | Shares] = [*self.coefficients.values(), *self.shares]
-        return [name for own in parts for name in own.sources]
-
-    def resolve(self, values: Values) -> Resolved:
-        vectors = {name: coefficients(values) for name, coefficients in self.coefficients.items()}
-        shares = {own.name: own(values) for own in self.shares}
-        others = {name: x for name, x in values.items() if name not in self.sources}
-        return self.completed(Resolved(vectors, shares, others))
+        return next((rate.name for rate in self.rates if rate.is_recruitment), "")
 
     def completed(self, resolved: Resolved, xp: ModuleType = jnp) -> Resolved:
         """With the shares of psi and entry, if they follow from coefficients.
@@ -121,7 +88,7 @@ class OpenPredictors:
         Entry's give the log of the entries in a unit of time, over the animals present at first.
         """
         if self.moves is not None:
-            psi = matrices(self.shown_logits("psi", resolved), self.moves, xp)
+            psi = matrices(self.reported["psi"] @ resolved.vectors["psi"], self.moves, xp)
             resolved = resolved._replace(shares=resolved.shares | {"psi": psi})
         if "entry" not in resolved.vectors:
             return resolved
@@ -137,88 +104,93 @@ class OpenPredictors:
         return lengths[1:] * (1 if self.conversion is None else self.conversion.interval)
 
     def linked(
-        self, resolved: Resolved, places: Values, numbers: Values | None, xp: ModuleType = jnp
+        self, resolved: Resolved, index: Values, numbers: Values | None, xp: ModuleType = jnp
     ) -> Values:
-        """Each rate's logit and the shares of psi and entry, by step, for animals in these cells.
+        """Each rate's logit, and the shares, by step, for animals in these cells.
 
         Args:
-            places: As `Grid.places` gives them, for each parameter.
+            index: As `OpenLayout.index` gives it.
             numbers: The animals' own, as `Individuals.numbers` gives them. With None the animals
                 are typical.
         """
-        linked, on_occasions = {}, [rate.name for rate in self.rates if rate.is_on_occasions]
-        for name, monomials in self.monomials:
-            if numbers is None:
-                linked[name] = self._typical_logits(name, resolved, places, xp)
-                continue
-            # An interval has the values of the occasion on which it starts.
-            lag = int(name not in on_occasions)
-            own = {k: _by_step(x, lag, xp) if x.ndim == 3 else x for k, x in numbers.items()}
-            slopes = self.slopes(name, resolved, places, xp)
-            linked[name] = linear_predictor(slopes, monomials, own, xp)
-        psi = resolved.shares.get("psi")
+        linked = {name: self._logits(name, resolved, index, numbers, xp) for name in self.bases}
         if self.moves is not None:
-            each = matrices(xp.moveaxis(linked["psi"], 1, -1), self.moves, xp)
-            linked["psi"] = xp.moveaxis(each, (-2, -1), (1, 2))
-        elif psi is not None:
-            each = xp.asarray(psi).reshape(-1, *psi.shape[-2:])[places["psi"][:, 0]]
-            linked["psi"] = xp.moveaxis(each, 1, -1)[..., None]
-        for choice in (own for own in self.process.choices if own.name in resolved.shares):
-            table = xp.asarray(resolved.shares[choice.name]).reshape(-1, len(choice.labels))
-            linked[choice.name] = xp.moveaxis(table[places[choice.name][:, 0]], -1, 1)[..., None]
-        if OWN_LENGTHS in places:
-            linked[OWN_LENGTHS] = places[OWN_LENGTHS][..., None]
-        entry = resolved.shares.get("entry")
-        if entry is not None:
-            shares = xp.asarray(entry).reshape(-1, len(self.first_steps))[places["entry"][0, 0]]
-            if self.enters_by_period:
-                shares = shares @ np.eye(self.steps)[list(self.first_steps)]
-            linked["entry"] = shares.T[:, None, :, None]
+            psi = matrices(xp.moveaxis(linked["psi"], 1, -1), self.moves, xp)
+            linked["psi"] = xp.moveaxis(psi, (-2, -1), (1, 2))
+        for name in resolved.shares.keys() - linked.keys() - {"entry"}:
+            shares = xp.asarray(resolved.shares[name])
+            table = shares.reshape(-1, *shares.shape[-2 if name == "psi" else -1 :])
+            linked[name] = xp.moveaxis(table[index[name][:, 0]], 1, -1)[..., None]
+        if "entry" in resolved.shares:
+            table = xp.asarray(resolved.shares["entry"]).reshape(-1, self.steps)
+            linked["entry"] = table[index["entry"][0, 0]].T[:, None, :, None]
         elif self.has_entry and not self.recruitment:
-            linked["entry"] = xp.asarray(places[KNOWN_ENTRY], float)[..., None]
-        if REMOVED in places:
-            unmarked = {k: x for k, x in places.items() if k != REMOVED} | {"p": places[UNMARKED]}
-            p = from_link("logit", self.linked(resolved, unmarked, numbers, xp)["p"], xp)
-            linked[REMOVED] = places[REMOVED][..., None] * p
+            linked["entry"] = xp.asarray(index[KNOWN_ENTRY], float)[..., None]
+        if REMOVED in index:
+            unmarked = {k.removeprefix(UNMARKED): x for k, x in index.items() if UNMARKED in k}
+            p = from_link("logit", self._logits("p", resolved, unmarked, numbers, xp), xp)
+            left = 1 - index[REMOVED][..., None] * p
+            linked[REMOVED] = 1 - left.reshape(self.steps, -1, *left.shape[1:]).prod(axis=1)
         return linked
 
-    def slopes(self, name: str, resolved: Resolved, places: Values, xp: ModuleType = jnp) -> Array:
+    def slopes_at(
+        self, name: str, resolved: Resolved, index: Values, xp: ModuleType = jnp
+    ) -> Array:
         """(steps, states, releases, 1, monomials): of a rate's logit, in the animals' numbers."""
-        vector, at = resolved.vectors[name], places[name]
-        slopes = xp.asarray(self.bases[name] @ vector)[at]
-        for own in (own for own in self.off_grid if own.parameter == name):
+        vector, cells = resolved.vectors[name], index[name]
+        slopes = xp.asarray(self.slopes(name, resolved.vectors))[cells]
+        for term in (term for term in self.off_grid if term.parameter == name):
             first = np.arange(slopes.shape[-1]) == 0
-            carried = first if own.carrier is None else xp.asarray(own.carrier)[at]
-            slopes = slopes + own.effects(vector, places, xp)[..., None] * carried
+            carried = first if term.carrier is None else xp.asarray(term.carrier)[cells]
+            slopes = slopes + term.effects(vector, index, xp)[..., None] * carried
         return slopes[..., None, :]
 
-    def _typical_logits(
-        self, name: str, resolved: Resolved, places: Values, xp: ModuleType
+    def _logits(
+        self, name: str, resolved: Resolved, index: Values, numbers: Values | None, xp: ModuleType
     ) -> Array:
-        vector, at = resolved.vectors[name], places[name]
-        logits = xp.ravel(self.typical[name] @ vector)[at]
-        for own in (own for own in self.off_grid if own.parameter == name):
-            carried = 1 if own.typical is None else xp.asarray(own.typical)[at]
-            logits = logits + own.effects(vector, places, xp) * carried
+        if numbers is not None:
+            now = {k: self._by_step(name, x, xp) if x.ndim == 3 else x for k, x in numbers.items()}
+            return self.linear(name, self.slopes_at(name, resolved, index, xp), now, xp)
+        vector, cells = resolved.vectors[name], index[name]
+        logits = xp.ravel(self.typical[name] @ vector)[cells]
+        for term in (term for term in self.off_grid if term.parameter == name):
+            carried = 1 if term.typical is None else xp.asarray(term.typical)[cells]
+            logits = logits + term.effects(vector, index, xp) * carried
         return logits[..., None]
 
-    def chances(self, linked: Values, sampled: Array, xp: ModuleType = jnp) -> Values:
-        """What a `Process` is given at each step. `sampled` is (steps, releases or 1)."""
-        shares = "psi", *(choice.name for choice in self.process.choices)
+    def _by_step(self, name: str, walk: Array, xp: ModuleType) -> Array:
+        """(steps, 1, releases, nodes) from (releases, occasions, nodes).
+
+        An interval has the values of the occasion on which it starts.
+        """
+        if self.measured_on:
+            return walk.swapaxes(0, 1)[np.array(dict(self.measured_on)[name]), None]
+        lag = not any(rate.name == name and rate.is_on_occasions for rate in self.rates)
+        return xp.roll(walk.swapaxes(0, 1), int(lag), axis=0)[:, None]
+
+    def chances(self, linked: Values, trials: Array, xp: ModuleType = jnp) -> Values:
+        """What a `Process` is given at each step. `trials` is as in `OpenLayout`."""
+        shares = (parameter.name for parameter in self.process.parameters if parameter.sums_to_one)
         chances: Values = {name: linked[name] for name in shares if name in linked}
         # A window of the study's steps has its own lengths, unless all are equally long.
-        lengths = None if self.lengths is None else self.lengths[: len(sampled), None, None, None]
-        lengths = linked.get(OWN_LENGTHS, lengths)
-        is_sampled = sampled[:, None, :, None]
-        for rate in (rate for rate in self.rates if rate.kind != "recruitment"):
-            chances |= chance_of(rate, linked[rate.name], lengths, is_sampled, xp)
+        steps = self.steps if self.has_periods else len(trials)
+        lengths = None if self.lengths is None else self.lengths[:steps, None, None, None]
+        is_sampled = trials[:, None, :, None]
+        for rate in (rate for rate in self.rates if not rate.is_recruitment):
+            if self.has_periods and rate.acts == "capture":
+                log_missed = log_missed_in_periods(linked[rate.name], trials, steps, xp)
+                chances |= {
+                    rate.name: -xp.expm1(log_missed),
+                    f"1 - {rate.name}": xp.exp(log_missed),
+                }
+            else:
+                chances |= chance_of(rate, linked[rate.name], lengths, is_sampled, xp)
         if self.spans and "psi" in self.scaled:
             chances["psi"] = self.spans.power(chances["psi"], xp)
         if self.spans and set(self.process.scalable) & set(self.scaled):
             chances |= self.process.over(chances, self.spans, xp)
-        for name in self.process.needs:
-            holds = is_sampled if name == "sampled" else lengths > 0  # type: ignore[operator]
-            chances |= {name: 1.0 * holds, f"1 - {name}": 1.0 - holds}
+        if self.process.needs_sampled:
+            chances |= {"sampled": 1.0 * is_sampled, "1 - sampled": 1.0 - is_sampled}
         if not self.has_entry:
             return chances
         return chances | waiting_chances(self.entries(linked, xp), xp)
@@ -236,57 +208,29 @@ class OpenPredictors:
     def _removed(self, linked: Values, xp: ModuleType) -> Array:
         """The share of the population, of which as much is within reach as of those that enter."""
         chances = dict(linked)
-        for rate in (rate for rate in self.rates if rate.kind == "move"):
+        for rate in (rate for rate in self.rates if rate.acts == "move"):
             chances |= chance_of(rate, linked[rate.name], None, np.ones(()), xp)
         within_reach = next(iter(self.process.entering(chances).values()))
         return xp.sum(linked[REMOVED] * within_reach, axis=1, keepdims=True)
 
-    def shown_logits(self, name: str, resolved: Resolved) -> Array:
-        return self.reported.get(name, self.typical[name]) @ resolved.vectors[name]
-
-    def chance(self, name: str, logits: Array, xp: ModuleType = jnp) -> Array:
-        """A rate from the logits of its formula. Survival is per unit of time."""
-        chances = from_link("log" if name == self.recruitment else "logit", logits, xp)
-        if name != self.survival or self.conversion is None:
-            return chances
-        return chances ** (1 / self.conversion.interval)
-
     def shown(self, resolved: Resolved, fixed: Fixed) -> Values:
-        shown, vectors = resolved.shares | resolved.values, dict(resolved.vectors)
-        if self.conversion is not None:
-            vectors[self.survival], slope = self.conversion.per_unit(vectors[self.survival])
-            sd = f"{self.survival}_sd"
-            if sd in shown:
-                shown[sd] = shown[sd] * slope
-        for name, coefficients in self.coefficients.items():
-            free_terms = coefficients.by_term(vectors[name])
-            shown |= free_terms
-            if name not in ("entry", "psi") and free_terms:
-                shown[name] = self.chance(name, self.shown_logits(name, resolved))
-        for report in self.derived:
-            if not set(report.rates) <= set(fixed):
-                tables = (
-                    self.chance(k, self.typical[k] @ resolved.vectors[k]) for k in report.rates
-                )
-                shown[report.name] = report(*tables)
-        return {name: x for name, x in shown.items() if name not in fixed}
+        shown = super().shown(resolved, fixed)
+        for report in (report for report in self.derived if not set(report.rates) <= set(fixed)):
+            linear = {name: self.typical[name] @ resolved.vectors[name] for name in report.rates}
+            shown[report.name] = report(*(self.real_scale(k, x) for k, x in linear.items()))
+        return shown
 
 
 def chance_of(
-    rate: Rate, logit: Array, length: Array | None, is_sampled: Array, xp: ModuleType
+    rate: Parameter, logit: Array, length: Array | None, is_sampled: Array, xp: ModuleType
 ) -> Values:
     """A rate over a step of this length, and its complement, which keeps its own digits."""
     odds_against = xp.exp(-xp.clip(logit, -CERTAIN, CERTAIN))
     chance = 1 / (1 + odds_against)
     complement = odds_against * chance
-    if rate.kind == "survival" and length is not None:
+    if rate.is_survival and length is not None:
         log_chance = -xp.log1p(odds_against) * length
         chance, complement = xp.exp(log_chance), -xp.expm1(log_chance)
-    if rate.kind == "capture":
+    if rate.acts == "capture":
         chance, complement = chance * is_sampled, xp.where(is_sampled, complement, 1)
     return {rate.name: chance, f"1 - {rate.name}": complement}
-
-
-def _by_step(walk: Array, lag: int, xp: ModuleType) -> Array:
-    """(steps, 1, releases, nodes) from (releases, occasions, nodes)."""
-    return xp.roll(walk.swapaxes(0, 1), lag, axis=0)[:, None]

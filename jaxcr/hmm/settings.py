@@ -1,54 +1,47 @@
 """What any open model can say, in one form."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from jaxcr.errors import ModelError, listed
-from jaxcr.hmm.process import Process, Rate, sole_survival
+from jaxcr.hmm.process import Process
 from jaxcr.hmm.study_design import RECAPTURES, Fieldwork
-from jaxcr.individuals.variables import Request
-from jaxcr.parameters.formula import Formula
-from jaxcr.parameters.predictor import MIXTURE
-from jaxcr.parameters.priors import Fixed, Priors
+from jaxcr.parameters.design_data import MIXTURE
+from jaxcr.parameters.parameter import Parameter, sole_survival
+from jaxcr.parameters.settings import Settings
 
 _FROM_MARKING = "cohort", "Cohort", "transient"
 
 
-class OpenSettings(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class OpenSettings(Settings):
     process: Process
-    formulas: dict[str, Formula]  # Each rate's; and those of any choices, psi and entry.
-    kinds: Mapping[str, str]
     intervals: float | tuple[float, ...] | None
-    priors: Priors
-    fixed: Fixed
     fieldwork: Fieldwork = RECAPTURES
     counted: bool = False  # Whether first captures are modelled too, which gives abundance.
-    secondary: tuple[int, ...] = ()  # The occasions in each period of a robust design.
-    effects: tuple[str, ...] = ()  # The parameters with a random effect.
+    secondary: tuple[int, ...] = ()  # The occasions in each primary period, if there are any.
     age_classes: int | None = None
     forbidden: tuple[tuple[str, str], ...] = ()
-    independent: bool = False
     typical_interval: float | None = None
     age_in_occasions: bool = False
     interval_unit: str = ""  # Such as "year", if the data's dates gave the intervals.
-    mixtures: int = 2
-    initial_age: str | None = None
     overall: int | None = None  # The intervals over which survival is reported too; 0 for all.
     notes: tuple[str, ...] = ()
 
     @property
-    def rates(self) -> dict[str, Rate]:
+    def rates(self) -> dict[str, Parameter]:
         return {rate.name: rate for rate in self.process.rates}
+
+    @property
+    def mixed(self) -> list[str]:
+        """The classes are put in order by their chance of capture, if they differ in that."""
+        rates = [name for name in reversed(super().mixed) if name in self.rates]
+        return sorted(rates, key=lambda name: self.rates[name].acts != "capture")
 
     @property
     def survival(self) -> str:
         return sole_survival(self.process.rates)
-
-    @property
-    def choices(self) -> list[str]:
-        return [own.name for own in self.process.choices if own.name in self.formulas]
 
     @property
     def has_states(self) -> bool:
@@ -57,7 +50,7 @@ class OpenSettings(NamedTuple):
     @property
     def has_entries(self) -> bool:
         """Whether it models when the unmarked enter, and so has an N for the whole study."""
-        has_recruits = any(rate.kind == "recruitment" for rate in self.process.rates)
+        has_recruits = any(rate.is_recruitment for rate in self.process.rates)
         return self.counted and (has_recruits or not self.secondary)
 
     @property
@@ -75,34 +68,25 @@ class OpenSettings(NamedTuple):
         return not (self.has_entries or self.fieldwork.has_sites)
 
     @property
-    def request(self) -> Request:
-        built_in = ["time", "Time", "age", "Age"] if self.has_ages else ["time", "Time"]
-        optional = ["B", MIXTURE, *(_FROM_MARKING if self.has_ages else [])]
-        if self.has_states:
-            built_in, optional = [*built_in, "state"], [*optional, "move", "to"]
-        if self.secondary:
-            optional = [*optional, "period", "Period", "b"]
-        formulas = list(self.formulas.values())
-        return Request(
-            formulas,
-            self.kinds,
-            built_in,
-            self.independent,
-            optional,
-            self.mixtures,
-            self.initial_age,
-        )
+    def built_in(self) -> tuple[str, ...]:
+        return ("time", "Time") + ("age", "Age") * self.has_ages + ("state",) * self.has_states
+
+    @property
+    def optional(self) -> tuple[str, ...]:
+        of_periods = ("period", "Period", "b") if self.secondary else ()
+        of_moves = ("move", "to") if self.has_states else ()
+        return "B", MIXTURE, *_FROM_MARKING * self.has_ages, *of_moves, *of_periods
 
     @property
     def by_age(self) -> bool:
         """Whether it may matter when an animal was marked."""
-        names = {"age", "Age", *_FROM_MARKING} & set(self.request.names)
+        names = {"age", "Age", *_FROM_MARKING} & set(self.names)
         return self.has_ages and bool(names)
 
     @property
     def has_two_ages(self) -> bool:
         """Whether all are adults after one interval, so that a release needs only its own age."""
-        by_marking = {"Age", *_FROM_MARKING} & set(self.request.names)
+        by_marking = {"Age", *_FROM_MARKING} & set(self.names)
         return self.age_classes == 2 and self.initial_age is not None and not by_marking
 
     def gaps(self, occasions: tuple[int, ...]) -> np.ndarray:

@@ -60,9 +60,9 @@ def simulated_histories(
     for t in range(steps):
         now = {name: x[t] for name, x in chances.items()}
         response = responses(histories > 0)[t, :, None] if after_capture else 0
-        for place, own in enumerate(after_capture, 1):
+        for place, later in enumerate(after_capture, 1):
             holds = response == place
-            now = {name: np.where(holds, own[name][t], x) for name, x in now.items()}
+            now = {name: np.where(holds, later[name][t], x) for name, x in now.items()}
         moves = by_animal(chain.transition(now), chain.states)[state, :, animals].T
         state = _next_state(moves, chain, rng)
         first_state, marked_by = marking(now) if is_marked else (entering(now), 0)

@@ -1,7 +1,6 @@
 """Simulate an open population, animal by animal."""
 
-from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,33 +14,29 @@ from jaxcr.contracts.model import Simulator, StudyDesign, Truth
 from jaxcr.data.histories.container import Histories, simulated, with_origin
 from jaxcr.errors import ModelError, whole_number
 from jaxcr.hmm.chain import chain_of
-from jaxcr.hmm.design_data import EARLIER, JUST_CAUGHT
 from jaxcr.hmm.layout import OpenLayout
-from jaxcr.hmm.rates import OpenPredictors, Resolved
+from jaxcr.hmm.rates import OpenRateMap
 from jaxcr.hmm.settings import OpenSettings
 from jaxcr.hmm.simulated_chains import pick, simulated_histories
-from jaxcr.individuals.covariates import Spread
+from jaxcr.hmm.timetable import EARLIER, JUST_CAUGHT
 from jaxcr.individuals.drawn_covariates import as_columns, draw_covariates, implied_variables
 from jaxcr.individuals.empirical import until_seen
 from jaxcr.individuals.truths import (
     MOST_ANIMALS,
     check_design,
-    checked_truth,
-    numbered_labels,
     occasion_table,
+    stand_in_truth,
     total_name,
     true_totals,
-    truths_from_priors,
     unpack,
 )
 from jaxcr.parameters.arrays import Values
 from jaxcr.parameters.labels import as_labels, levels_of
-from jaxcr.parameters.priors import Fixed, Priors
-from jaxcr.parameters.space import Declaration
+from jaxcr.parameters.rate_map import Resolved
 
 
 class SimulatedAnimals(NamedTuple):
-    places: np.ndarray  # These two are those of `draw_covariates`.
+    label_index: np.ndarray  # These two are those of `draw_covariates`.
     numbers: Values
     start: np.ndarray
     first_event: np.ndarray
@@ -54,16 +49,13 @@ def simulator(truth: Truth, settings: OpenSettings, design: StudyDesign) -> Simu
         settings.formulas.keys() - settings.rates.keys()
     ) & truth.keys():  # A whole matrix has its own cells.
         truth = {key: x for key, x in truth.items() if not key.startswith(f"{name}[")}
-    layout, shared = _layout(settings._replace(priors={}, fixed=truth), truth, design)
-    for grid in layout.linears.values():
-        truth = grid.predictor.as_truth(truth)
-    declared, predictors = _declare(layout, {}, truth, "The truth")
+    layout, shared = _layout(settings.changed(priors={}, fixed=truth), truth, design)
     is_grouped = bool(layout.variables.groups)
     total = [total_name(is_grouped)] if settings.has_entries else []
-    needed = [name for name, own in layout.shares.items() if own.shape[-1] > 1]
-    values = checked_truth(truth, declared, *total, *needed)
-    for name, own in layout.shares.items():
-        if (values.setdefault(name, np.ones(own.shape)) * ~own.mask).any():
+    needed = [name for name, shares in layout.shares.items() if shares.shape[-1] > 1]
+    values, rate_map = layout.true_values(*total, *needed)
+    for name, shares in layout.shares.items():
+        if (values.setdefault(name, np.ones(shares.shape)) * ~shares.mask).any():
             raise ModelError(f"The true {name} must be 0 for the moves that are forbidden.")
     if settings.has_entries:
         numbers = np.reshape(true_totals(truth, is_grouped), (-1, 1, 1))
@@ -73,39 +65,13 @@ def simulator(truth: Truth, settings: OpenSettings, design: StudyDesign) -> Simu
     else:
         numbers = _releases(layout, design["releases"])
     settings.fieldwork.schedule(design, np.zeros((0, len(shared)), int), np.zeros(0))
-    return partial(_simulate, layout, predictors, values, numbers, shared, design)
+    return partial(_simulate, layout, rate_map, values, numbers, shared, design)
 
 
 def truths(
     settings: OpenSettings, design: StudyDesign, count: int, rng: np.random.Generator
 ) -> list[dict]:
-    priors, fixed = settings.priors, settings.fixed
-    layout, _ = _layout(settings, {**priors, **fixed, **numbered_labels(priors, fixed)}, design)
-    declared, predictors = _declare(layout, priors, fixed, "fixed=", per_unit=False)
-    maps = predictors.coefficients.values()
-    drawn = truths_from_priors(declared, maps, priors, fixed, count, rng, settings.has_entries)
-    if predictors.conversion is not None:  # The priors were for a typical interval.
-        name = settings.survival
-        for truth in drawn:
-            vector = layout.grids[name].predictor.vector(truth)
-            vector, slope = map(np.asarray, predictors.conversion.per_unit(vector))
-            spread = {f"{name}_sd": truth[f"{name}_sd"] * slope} if f"{name}_sd" in truth else {}
-            truth |= predictors.coefficients[name].by_term(vector) | spread
-    return [
-        {name: x for name, x in truth.items() if name[0] != "_"}
-        | {name: own(truth, np) for name, own in layout.shares.items()}
-        for truth in drawn
-    ]
-
-
-def _declare(
-    layout: OpenLayout, priors: Priors, fixed: Fixed, role: str, per_unit: bool = True
-) -> tuple[list[Declaration], OpenPredictors]:
-    """With stand-ins for what the data would scale. A truth is per unit of time."""
-    spreads: Mapping[str, Spread] = defaultdict(Spread)
-    return layout.declare(
-        lambda grid: grid.predictor.unscaled, spreads, priors, fixed, role, per_unit
-    )
+    return _layout(settings, stand_in_truth(settings), design)[0].truths(count, rng)
 
 
 def _layout(
@@ -128,11 +94,11 @@ def _layout(
         raise ModelError("The truth needs a matrix for psi, or the design needs states=.")
     occasions = whole_number("occasions", design["occasions"], 1) + settings.fieldwork.has_fates
     shared = occasion_table({**design, "occasions": occasions})
-    variables = implied_variables(settings.request, truth, shared, groups)
+    variables = implied_variables(settings, truth, shared, groups)
     sampled = np.tile(settings.fieldwork.sampled(occasions), (variables.sizes[0], 1))
     process = settings.process.for_codes(tuple(_labels("states", states, 1)))
     labels, chain = tuple(range(1, occasions + 1)), chain_of(process, settings.models_first_records)
-    return OpenLayout(settings, labels, chain, sampled, variables, variables), shared
+    return OpenLayout(settings, variables, labels, chain, sampled, variables.kinds), shared
 
 
 def _last_length(matrix: Any) -> int | None:
@@ -176,45 +142,49 @@ def _releases(layout: OpenLayout, given: Any) -> np.ndarray:
             f"one for each occasion, or a row by state for each occasion; not {given!r}."
         )
     whole_number("The sum of releases=", numbers.sum(), 1, MOST_ANIMALS)
-    by_event = np.zeros((len(layout.occasions), len(marks)), dtype=int)
-    by_event[np.ix_(timetable.first_steps[: len(numbers)], marks)] = numbers
+    by_event = np.zeros((steps, len(marks)), dtype=int)
+    by_event[np.ix_(np.arange(len(numbers)), marks)] = numbers
     return np.tile(by_event, (layout.variables.sizes[0], 1, 1))
 
 
 def _simulate(
     layout: OpenLayout,
-    predictors: OpenPredictors,
+    rate_map: OpenRateMap,
     values: Values,
     numbers: np.ndarray,
     shared: pd.DataFrame,
     design: StudyDesign,
     rng: np.random.Generator,
 ) -> Histories:
-    resolved = layout.resolved(predictors, layout.with_effects(values, rng))
+    resolved = layout.resolved(rate_map, layout.with_effects(values, rng))
     group, start, first_event = np.repeat(np.argwhere(numbers >= 0), numbers.ravel(), axis=0).T
 
     def animals(rows: np.ndarray) -> SimulatedAnimals:
-        ages = layout.clock - layout.clock[start[rows], None]
-        places, carried = draw_covariates(layout.variables, resolved.values, group[rows], ages, rng)
+        ages = layout.timetable.ages(start[rows])
+        label_index, carried = draw_covariates(
+            layout.variables, resolved.values, group[rows], ages, rng
+        )
         since_marking = np.arange(len(layout.occasions)) - start[rows, None]
-        sampled = layout.settings.fieldwork.schedule(design, since_marking, _left(layout, places))
-        return SimulatedAnimals(places, carried, start[rows], first_event[rows], sampled)
+        sampled = layout.settings.fieldwork.schedule(
+            design, since_marking, _left(layout, label_index)
+        )
+        return SimulatedAnimals(label_index, carried, start[rows], first_event[rows], sampled)
 
     must_be_seen = layout.settings.has_pools
-    lived = lives(layout, predictors, resolved, animals, len(start), must_be_seen, rng)
+    lived = simulated_animals(layout, rate_map, resolved, animals, len(start), must_be_seen, rng)
     return recorded(layout, *lived, shared)
 
 
-def _left(layout: OpenLayout, places: np.ndarray) -> np.ndarray:
+def _left(layout: OpenLayout, label_index: np.ndarray) -> np.ndarray:
     """The intervals from each one's marking to the end of the time that survival is wanted for."""
     if not layout.settings.overall:
-        return np.full(len(places), len(layout.occasions))
-    return layout.settings.overall - layout.formula_grids.ages_at_marking(places)
+        return np.full(len(label_index), len(layout.occasions))
+    return layout.settings.overall - layout.formula_grids.ages_at_marking(label_index)
 
 
-def lives(
+def simulated_animals(
     layout: OpenLayout,
-    predictors: OpenPredictors,
+    rate_map: OpenRateMap,
     resolved: Resolved,
     animals: Callable[[np.ndarray], SimulatedAnimals],
     count: int,
@@ -231,12 +201,12 @@ def lives(
 
     def numbered(rows: np.ndarray) -> np.ndarray:
         """Each one's number among those that were seen in all the tries, or 0."""
-        own = animals(rows)
-        histories = _histories(layout, predictors, resolved, own, rng)
+        drawn = animals(rows)
+        histories = _histories(layout, rate_map, resolved, drawn, rng)
         is_kept = histories.any(axis=1) | (not must_be_seen)
         so_far = sum(len(earlier) for _, earlier in tries)
-        own = own._replace(sampled=np.broadcast_to(own.sampled, histories.shape))
-        tries.append(jax.tree.map(lambda x: x[is_kept], (own, histories)))
+        drawn = drawn._replace(sampled=np.broadcast_to(drawn.sampled, histories.shape))
+        tries.append(jax.tree.map(lambda x: x[is_kept], (drawn, histories)))
         return is_kept * (so_far + np.cumsum(is_kept))
 
     numbers = until_seen(count, numbered) if count else numbered(np.arange(0))
@@ -250,7 +220,7 @@ def recorded(
     fieldwork = layout.settings.fieldwork
     is_measured = (histories > 0) | fieldwork.has_sites
     seen = is_measured.any(axis=1)
-    columns = as_columns(layout.variables, animals.places, animals.numbers, is_measured)
+    columns = as_columns(layout.variables, animals.label_index, animals.numbers, is_measured)
     data = replace(
         simulated(histories[seen], columns, shared),
         states=layout.chain.codes,
@@ -262,32 +232,31 @@ def recorded(
 
 def _histories(
     layout: OpenLayout,
-    predictors: OpenPredictors,
+    rate_map: OpenRateMap,
     resolved: Resolved,
     animals: SimulatedAnimals,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Where entry is modelled, they start when they enter."""
-    places, numbers, start, first_event, sampled = animals
-    own = {name: values[..., None] for name, values in numbers.items()}
+    label_index, numbers, start, first_event, sampled = animals
+    carried = {name: values[..., None] for name, values in numbers.items()}
     sds = {name: resolved.values[f"{name}_sd"] for name in layout.settings.effects}
     effects = {name: rng.normal(0, sd, (len(start), 1)) for name, sd in sds.items()}
 
     def linked(response: int) -> Values:
-        each = predictors.linked(resolved, layout.places(places, start, response), own, np)
+        each = rate_map.linked(resolved, layout.index(label_index, start, response), carried, np)
         return each | {name: each[name] + effect for name, effect in effects.items()}
 
-    each = [linked(response) for response in [0] + [EARLIER, JUST_CAUGHT] * layout.responds]
-    chances, timetable = [predictors.chances(x, sampled.T, np) for x in each], layout.timetable
-    first_period = timetable.periods[start]
-    if layout.settings.has_entries or predictors.enters_by_period:
-        start = pick(predictors.entries(each[0], np)[:, 0, :, 0], rng.random(len(start)))
-    histories = simulated_histories(
-        layout.chain, chances[0], start, first_event, rng, chances[1:], timetable.responses
+    in_periods, responds = layout.in_periods, layout.responds and not layout.in_periods
+    each = [linked(response) for response in [0] + [EARLIER, JUST_CAUGHT] * responds]
+    chances, entered = [rate_map.chances(x, layout.trials(sampled), np) for x in each], start
+    if layout.settings.has_entries or rate_map.enters_by_period:
+        entered = pick(rate_map.entries(each[0], np)[:, 0, :, 0], rng.random(len(start)))
+    events = simulated_histories(
+        layout.chain, chances[0], entered, first_event, rng, chances[1:], layout.timetable.responses
     )
-    if not layout.settings.has_pools:
-        return histories
-    # One that is first caught in another period is of another pool.
+    if layout.settings.has_pools:  # One that is first caught in another period is of another pool.
+        events *= (np.argmax(events > 0, axis=1) == start)[:, None]
     return (
-        histories * (timetable.periods[np.argmax(histories > 0, axis=1)] == first_period)[:, None]
+        in_periods.simulated(events, each[0]["p"][..., 0], sampled, rng) if in_periods else events
     )

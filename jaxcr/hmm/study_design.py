@@ -102,13 +102,13 @@ class Tracking(Fieldwork):
     def tallies(self, data: Histories) -> Tallies:
         """A death is shared evenly among the intervals in which it may have happened."""
         every = spells(data.histories, data.removed)
-        own = Spells(*(field[every.destinations >= 0] for field in every))
-        lengths = self._lengths(own)
+        at_large = Spells(*(field[every.destinations >= 0] for field in every))
+        lengths = self._lengths(at_large)
         spell = np.repeat(np.arange(len(lengths)), lengths)
         left = np.cumsum(lengths)[spell] - np.arange(len(spell))  # Intervals, with this one
-        died, rows = (own.destinations >= 1)[spell], own.rows[spell]
+        died, rows = (at_large.destinations >= 1)[spell], at_large.rows[spell]
         deaths, survived = died / lengths[spell], np.where(died, (left - 1) / lengths[spell], 1)
-        dates = own.ends[spell] - left
+        dates = at_large.ends[spell] - left
         since_marking = dates - np.argmax(data.histories > 0, axis=1)[rows]
 
         def by_bin(bins: np.ndarray) -> Tally:
@@ -122,9 +122,9 @@ class Tracking(Fieldwork):
             "deaths by time since marking": by_bin(np.log2(since_marking + 1).astype(int)),
         }
 
-    def _lengths(self, own: Spells) -> np.ndarray:
+    def _lengths(self, at_large: Spells) -> np.ndarray:
         """The intervals for which each spell was at risk."""
-        return np.ones(len(own.rows), dtype=int)
+        return np.ones(len(at_large.rows), dtype=int)
 
 
 class NestVisits(Tracking):
@@ -140,5 +140,5 @@ class NestVisits(Tracking):
         is_visit = (since_marking % every == 0) | (since_marking == due)
         return is_visit & (since_marking >= 0) & (since_marking <= due)
 
-    def _lengths(self, own: Spells) -> np.ndarray:
-        return own.ends - own.starts
+    def _lengths(self, at_large: Spells) -> np.ndarray:
+        return at_large.ends - at_large.starts

@@ -16,7 +16,7 @@ def with_visit_covariates(settings: OpenSettings, data: Histories) -> Histories:
     covariates, of_visits = data.covariates, time_varying(data)
     seasons = np.repeat(np.arange(len(settings.secondary)), settings.secondary)
     of_seasons = by_occasion(covariates, tuple(range(1, len(settings.secondary) + 1)))
-    for name in settings.request.names:
+    for name in settings.names:
         stem = matching(name, [*covariates, *of_visits, *of_seasons])
         if stem is None or stem in covariates:
             continue
@@ -44,4 +44,4 @@ def _needed(settings: OpenSettings, name: str, is_made: np.ndarray) -> np.ndarra
     uses = (
         rate for rate in settings.rates.values() if name in settings.formulas[rate.name].variables
     )
-    return np.any(np.broadcast_arrays(*(by_kind[rate.kind] for rate in uses)), axis=0)
+    return np.any(np.broadcast_arrays(*(by_kind[rate.acts] for rate in uses)), axis=0)

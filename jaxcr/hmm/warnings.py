@@ -7,23 +7,23 @@ from jaxcr.data.tables.periods import EVEN
 from jaxcr.errors import listed
 from jaxcr.hmm.given_labels import ages_meant
 from jaxcr.hmm.layout import OpenLayout
-from jaxcr.hmm.rates import OpenPredictors
+from jaxcr.hmm.rates import OpenRateMap
 from jaxcr.hmm.releases import OpenRecords
 from jaxcr.hmm.settings import OpenSettings
 from jaxcr.individuals.formula_warnings import NO_RECAPTURES, distribution_doubts, unseen_levels
 
 
-def notes(layout: OpenLayout, predictors: OpenPredictors) -> tuple[str, ...]:
+def notes(layout: OpenLayout, rate_map: OpenRateMap) -> tuple[str, ...]:
     unit = f"per {layout.settings.interval_unit or 'unit of time'}"
     if layout.settings.intervals is None:
         unit = f"from one {'period' if layout.timetable.is_robust else 'occasion'} to the next"
     survival, notes = layout.settings.survival, list(layout.settings.notes)
     for rate in layout.settings.rates.values():
-        if rate.kind == "survival":
+        if rate.is_survival:
             notes.append(f"{rate.name} is the chance of {layout.chain.process.surviving}, {unit}")
-        if rate.kind == "recruitment":
+        if rate.is_recruitment:
             notes.append(f"{rate.name} is the {rate.meaning}, {unit}")
-    if predictors.conversion and layout.grids[survival].predictor.fixed_effects.cells is None:
+    if rate_map.conversion and layout.grids[survival].predictor.fixed_effects.cells is None:
         notes.append(
             f"{survival}'s formula is for {layout.typical_interval:g} units of time, a typical "
             "interval; its coefficients are per unit, and exact for the average animal"
@@ -48,31 +48,31 @@ def notes(layout: OpenLayout, predictors: OpenPredictors) -> tuple[str, ...]:
         if ages.dtype != float:
             meant = listed(f"{label} is {age}" for label, age in zip(labels, ages, strict=True))
             notes.append(f"age at marking, in occasions: {meant}")
-    if predictors.off_grid:
-        effects = listed(f"{own.name}_effect" for own in predictors.off_grid)
+    if rate_map.off_grid:
+        effects = listed(f"{term.name}_effect" for term in rate_map.off_grid)
         notes.append(f"the rates are shown without {effects}")
     if layout.settings.counted:
-        notes += unseen_levels(layout.settings.formulas.values(), layout.described.labels)
+        notes += unseen_levels(layout.settings, layout.described.labels)
     return tuple(notes)
 
 
 def doubts_before_fitting(layout: OpenLayout, records: OpenRecords) -> list[str]:
     settings = layout.settings
     doubts = distribution_doubts(layout.described, records, settings.kinds)
-    has_captures = any(rate.kind == "capture" for rate in settings.rates.values())
+    has_captures = any(rate.acts == "capture" for rate in settings.rates.values())
     if has_captures and (records.histories > 0).sum(axis=1).max() == 1:
         bounded = not settings.counted or {"N", "N_group", "p"} & set(settings.fixed)
         doubts.append(settings.fieldwork.without_repeats if bounded else NO_RECAPTURES)
-    moves = [name for name, rate in settings.rates.items() if rate.kind == "move"]
+    moves = [name for name, rate in settings.rates.items() if rate.acts == "move"]
     moves = [name for name in moves if name not in settings.process.scalable]
-    moves += [own.name for own in settings.process.choices if not own.is_on_occasions]
+    moves += [x.name for x in settings.process.parameters if x.sums_to_one and x.acts == "interval"]
     return list(filter(None, [*doubts, *(_unscaled(layout, name) for name in moves)]))
 
 
 def refusal(layout: OpenLayout, records: OpenRecords) -> str:
     """Where nothing but the default priors could bound the number of animals."""
     settings, caught = layout.settings, records.histories > 0
-    given = {*settings.priors, *settings.fixed}
+    given = settings.given
     if not settings.counted or given & {"N", "N_group", *layout.grids["p"].predictor.names}:
         return ""
     advice = "If the chance of capture is known from elsewhere, give p a prior or a value."

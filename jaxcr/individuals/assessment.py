@@ -1,34 +1,16 @@
 """What the families of capture histories share in making an `Assessment`."""
 
-from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxcr.data.histories.container import Histories
-from jaxcr.parameters.arrays import Values
-from jaxcr.parameters.predictor import Predictor
-from jaxcr.parameters.terms import Coefficients
 
 CAUGHT = "the animals caught and their histories"
 
 
 def records_of(data: Histories) -> tuple[Any, ...]:
     return data.histories, data.counts, data.sampled, data.removed
-
-
-def sources(
-    predictors: Iterable[Predictor],
-    coefficients: Mapping[str, Coefficients],
-    fixed: Values,
-    draws: Values,
-) -> Values:
-    """What the priors are placed on, from draws along one leading axis."""
-    count, found = len(next(iter(draws.values()))), dict[str, np.ndarray]()
-    known = {name: np.broadcast_to(x, (count, *np.shape(x))) for name, x in fixed.items()}
-    for predictor in predictors:
-        found |= predictor.sources(coefficients[predictor.name], known | draws | found, count)
-    return found
 
 
 def removal_rates(caught: np.ndarray, removed: np.ndarray, counts: Any = 1) -> np.ndarray:

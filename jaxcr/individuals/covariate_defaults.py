@@ -1,15 +1,15 @@
 """What a column of numbers is taken to be, where the user has not said: codes, or not normal."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
 from jaxcr.contracts.model import Revision
 from jaxcr.errors import listed
-from jaxcr.individuals.variables import Carried, Request, Variables
+from jaxcr.individuals.variables import Carried, Variables
 from jaxcr.parameters.arrays import distinct_rows
-from jaxcr.parameters.priors import Fixed, Priors
+from jaxcr.parameters.settings import Settings
 
 _KINDS_OF_THING = (
     "site plot subplot observer obs grid station trap camera transect location locality block "
@@ -25,65 +25,65 @@ _NOTABLE = 0.5  # A skewness. It bends the tail in which the unseen animals lie.
 _BEYOND_CHANCE = 20.0  # Of Jarque and Bera's statistic: a few normal samples in a thousand.
 
 
-def codes_as_labels(
-    request: Request, numbers: Mapping[str, np.ndarray], given: Collection[str]
-) -> list[Revision]:
+def codes_as_labels(settings: Settings, numbers: Mapping[str, np.ndarray]) -> list[Revision]:
     """Whole numbers under a header such as site, unless the user has treated them as amounts.
 
     Args:
         numbers: The values of each variable that is taken as a number.
-        given: The names that have a prior or a fixed value.
     """
-    factors = [factor for formula in request.formulas for factor in formula.factors]
-    computed = {name for own in factors if own.kind != "variable" for name in own.variables}
-    bare = {own.variables[0] for own in factors if own.kind == "variable"} - computed
+    factors = [factor for formula in settings.formulas.values() for factor in formula.factors]
+    computed = {
+        name for factor in factors if factor.kind != "variable" for name in factor.variables
+    }
+    bare = {factor.variables[0] for factor in factors if factor.kind == "variable"} - computed
     codes = [
         name
         for name, values in numbers.items()
         if name in bare
-        and name not in request.kinds
+        and name not in settings.kinds
         and _NAMES_A_LABEL.fullmatch(name)
         and not np.nansum(values % 1)
-        and not any(own.startswith(f"{name}_") or own.endswith(f"_{name}") for own in given)
+        and not any(
+            parameter.startswith(f"{name}_") or parameter.endswith(f"_{name}")
+            for parameter in settings.given
+        )
     ]
     if not codes:
         return []
     reason = f"the numbers of {listed(codes)} are taken as labels; for a slope, write I({codes[0]})"
-    kinds = {**request.kinds, **dict.fromkeys(codes, "categorical")}
+    kinds = {**settings.kinds, **dict.fromkeys(codes, "categorical")}
     return [Revision({"covariates": kinds}, reason, keeps_meanings=False)]
 
 
 def as_empirical(
-    request: Request, variables: Variables, carried: Carried, priors: Priors, fixed: Fixed, why: str
+    settings: Settings, variables: Variables, carried: Carried, why: str
 ) -> Revision | None:
     """Unless a value is unknown, or the user has said anything that needs a distribution."""
-    given, unnamed = {*priors, *fixed}, [k for k in variables.kinds if k not in request.kinds]
+    priors, fixed, given = settings.priors, settings.fixed, settings.given
+    unnamed = [name for name in variables.kinds if name not in settings.kinds]
     if (
         not unnamed
         or variables.walks
-        or (carried.places < 0).any()
+        or (carried.label_index < 0).any()
         or np.isnan(carried.statics).any()
-        or set(request.kinds.values()) - {"categorical"}
-        or any(name.startswith(f"{own}_") for name in given for own in variables.kinds)
+        or set(settings.kinds.values()) - {"categorical"}
+        or any(name.startswith(f"{covariate}_") for name in given for covariate in variables.kinds)
         or any(name in fixed or str(priors.get(name, "1/N")) != "1/N" for name in ("N", "N_group"))
     ):
         return None
-    kinds = {**request.kinds, **dict.fromkeys(unnamed, "empirical")}
+    kinds = {**settings.kinds, **dict.fromkeys(unnamed, "empirical")}
     return Revision({"covariates": kinds}, f"no distribution is assumed, since {why}", False)
 
 
 def where_not_normal(
-    request: Request,
-    variables: Variables,
-    carried: Carried,
-    counts: np.ndarray,
-    priors: Priors,
-    fixed: Fixed,
+    settings: Settings, variables: Variables, carried: Carried, counts: np.ndarray
 ) -> list[Revision]:
     """The empirical distribution; or else, where that cannot be had, a likelier one."""
-    classes = distinct_rows(carried.places)[1]
+    classes = distinct_rows(carried.label_index)[1]
     for name, values in zip(variables.statics.names, carried.statics.T, strict=False):
-        if name in request.kinds or any(own.startswith(f"{name}_") for own in (*priors, *fixed)):
+        if name in settings.kinds or any(
+            parameter.startswith(f"{name}_") for parameter in settings.given
+        ):
             continue
         known = ~np.isnan(values)
         values, sample = values[known], (counts[known], classes[known])
@@ -92,10 +92,10 @@ def where_not_normal(
         if not (has_two_values or is_plain):
             continue
         why = f"{name} is not normal"
-        if empirical := as_empirical(request, variables, carried, priors, fixed, why):
+        if empirical := as_empirical(settings, variables, carried, why):
             return [empirical]
         if values.min() > 0 and _departure(np.log(values), *sample) < departure / 2:
-            kinds = {**request.kinds, name: "lognormal"}
+            kinds = {**settings.kinds, name: "lognormal"}
             return [
                 Revision({"covariates": kinds}, f"{name} is skewed, so lognormal", False, False)
             ]

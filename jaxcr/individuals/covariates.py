@@ -206,8 +206,8 @@ class RandomWalk:
         residual, time = given - mean, jnp.arange(occasions)
         earlier_clock = jnp.pad(clock[:, :-1], ((0, 0), (1, 0)))
 
-        def at(array: Array, places: Array) -> Array:
-            return jnp.take_along_axis(array, places, axis=1)
+        def at(array: Array, index: Array) -> Array:
+            return jnp.take_along_axis(array, index, axis=1)
 
         latest = jax.lax.cummax(jnp.where(known, time, -1), axis=1)
         last = jnp.pad(latest[:, :-1], ((0, 0), (1, 0)), constant_values=-1)
@@ -281,11 +281,11 @@ def log_shares_by_group(labels: Iterable[str], values: Values, groups: int) -> A
     return (jnp.zeros((groups, 1)) + log_shares(labels, values)).ravel()
 
 
-def candidates(places: np.ndarray, sizes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+def candidates(label_index: np.ndarray, sizes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """The levels of every label that any row lacks, crossed: each row's places, and which fit."""
-    lacking = (places < 0).any(axis=0)
+    lacking = (label_index < 0).any(axis=0)
     choices = np.array(list(product(*map(range, np.where(lacking, sizes, 1)))))
-    given = places[:, None]
+    given = label_index[:, None]
     possible = (~lacking | (given < 0) | (given == choices)).all(axis=-1)
     return np.where(lacking, choices, given), possible
 

@@ -55,12 +55,14 @@ class _Walk:
 
 @pytree
 class _Label:
-    places: Array  # -1 if missing
+    label_index: Array  # -1 if missing
     name: str = static()
 
     def log_density(self, values: Values, groups: Array) -> Array:
         shares = jnp.atleast_2d(values[self.name])
-        return jnp.where(self.places < 0, 0, jnp.log(shares[groups % len(shares), self.places]))
+        return jnp.where(
+            self.label_index < 0, 0, jnp.log(shares[groups % len(shares), self.label_index])
+        )
 
 
 @pytree
@@ -134,7 +136,7 @@ def describe(
     space: Space, variables: Variables, carried: Carried, counts: np.ndarray, ages: Any = None
 ) -> tuple[Described, ...]:
     """The numbers, each walk and each label by itself. `ages` are as in `RandomWalk.moments`."""
-    groups, described = carried.places[:, 0], []
+    groups, described = carried.label_index[:, 0], []
     for part, names, columns, log_jacobians in _parts(variables, carried, ages):
         kinds = {name: variables.kinds[name] for name in columns}
         rows = groups, counts.astype(float), log_jacobians + np.zeros(len(counts))
@@ -151,11 +153,11 @@ def describe_together(
     statics, walks = variables.statics, carried.walks.swapaxes(0, 1)
     numbers: list[_Numbers | _Walk] = [_Numbers(carried.statics, statics)] if statics.names else []
     numbers += [_Walk(x, ages, walk) for x, walk in zip(walks, variables.random_walks, strict=True)]
-    places, possible = candidates(carried.places, variables.sizes)
+    label_index, possible = candidates(carried.label_index, variables.sizes)
     return Described(
         space=space.only([declared.name for declared in variables.declare(defaultdict(Spread))]),
-        part=_Together(tuple(numbers), variables.class_of(places), possible, variables.means),
-        groups=carried.places[:, 0],
+        part=_Together(tuple(numbers), variables.class_of(label_index), possible, variables.means),
+        groups=carried.label_index[:, 0],
         counts=counts.astype(float),
         log_jacobians=-np.nan_to_num(carried.statics) @ np.array(statics.logged, dtype=float),
         kinds=variables.kinds,
@@ -175,6 +177,6 @@ def _parts(variables: Variables, carried: Carried, ages: Any) -> Iterator[tuple]
     for walk, numbers in zip(unlabelled.random_walks, carried.walks.swapaxes(0, 1), strict=True):
         names = [declared.name for declared in walk.declare(Spread(), ())]
         yield _Walk(numbers, ages, walk), names, {walk.name: numbers}, 0
-    for name, places in zip(variables.labels, carried.places.T[1:], strict=False):
+    for name, label_index in zip(variables.labels, carried.label_index.T[1:], strict=False):
         if name in variables.recorded:
-            yield _Label(places, f"{name}_prob"), [f"{name}_prob"], {name: places}, 0
+            yield _Label(label_index, f"{name}_prob"), [f"{name}_prob"], {name: label_index}, 0

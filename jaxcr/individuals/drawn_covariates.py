@@ -10,32 +10,33 @@ import pandas as pd
 from jaxcr.errors import ModelError
 from jaxcr.individuals.reading_variables import occasion_values
 from jaxcr.individuals.truths import categories, mixture_in, unpack
-from jaxcr.individuals.variables import Request, Variables, checked_groups, mixture_levels
+from jaxcr.individuals.variables import Variables, checked_groups, mixture_levels
 from jaxcr.parameters.arrays import Values
-from jaxcr.parameters.predictor import MIXTURE
+from jaxcr.parameters.design_data import MIXTURE
+from jaxcr.parameters.settings import Settings
 
 
 def implied_variables(
-    request: Request, truth: dict[str, Any], shared: pd.DataFrame, groups: list[str]
+    settings: Settings, truth: dict[str, Any], shared: pd.DataFrame, groups: list[str]
 ) -> Variables:
     """What a truth implies about each variable. Its dicts by label become lists."""
-    check_simulable(request.kinds)
+    check_simulable(settings.kinds)
     kinds, labels, by_occasion = {}, {}, {}
     built_in = [
-        k for k in request.optional if k in request.names and not _is_column(k, truth, shared)
+        k for k in settings.optional if k in settings.names and not _is_column(k, truth, shared)
     ]
-    for name in request.names:
+    for name in settings.names:
         if name == MIXTURE and name in built_in:
-            kinds[name], labels[name] = "categorical", mixture_in(truth, mixture_levels(request))
+            kinds[name], labels[name] = "categorical", mixture_in(truth, mixture_levels(settings))
         elif name in shared:
-            by_occasion[name] = occasion_values(request, shared[name], name)
-        elif name not in (*request.built_in, *built_in, "group"):
+            by_occasion[name] = occasion_values(settings, shared[name], name)
+        elif name not in (*settings.built_in, *built_in, "group"):
             implied = "categorical" if f"{name}_prob" in truth else "normal"
             implied = "random-walk" if f"{name}_step_sd" in truth else implied
-            kinds[name] = request.kind(name, implied)
+            kinds[name] = settings.kind(name, implied)
             if kinds[name] == "categorical":
                 labels[name] = unpack(truth, f"{name}_prob")
-    initial_age = request.initial_age or ""
+    initial_age = settings.initial_age or ""
     if initial_age and initial_age not in labels:
         kinds[initial_age], labels[initial_age] = (
             "categorical",
@@ -43,9 +44,9 @@ def implied_variables(
         )
     observed = usual_values(kinds, truth)
     variables = Variables(
-        groups, kinds, labels, by_occasion, request.independent, tuple(built_in), observed
+        groups, kinds, labels, by_occasion, settings.independent, tuple(built_in), observed
     )
-    return checked_groups(request, variables._replace(initial_age=initial_age))
+    return checked_groups(settings, variables._replace(initial_age=initial_age))
 
 
 def usual_values(kinds: Mapping[str, str], truth: Mapping[str, Any]) -> dict[str, np.ndarray]:
@@ -76,13 +77,13 @@ def check_simulable(kinds: Mapping[str, str]) -> None:
 def draw_covariates(
     variables: Variables, values: Values, group: np.ndarray, ages: Any, rng: np.random.Generator
 ) -> tuple[np.ndarray, Values]:
-    """`Carried.places`, and each number as (animals,) or (animals, occasions).
+    """`Carried.label_index`, and each number as (animals,) or (animals, occasions).
 
     `ages` are those of `RandomWalk.moments`.
     """
     labels = [categories(values[f"{name}_prob"], group, rng) for name in variables.labels]
-    places, numbers = np.column_stack([group, *labels]), {}
-    classes = variables.class_of(places)
+    label_index, numbers = np.column_stack([group, *labels]), {}
+    classes = variables.class_of(label_index)
     if variables.statics.names:
         mean, factor = variables.statics.moments(values, classes, np)
         numbers = variables.statics.named(mean + rng.standard_normal(mean.shape) @ factor.T, np)
@@ -90,17 +91,17 @@ def draw_covariates(
         mean, variance = walk.moments(values, classes, ages, np)
         steps = np.sqrt(np.diff(variance, prepend=0)) * rng.standard_normal(mean.shape)
         numbers[walk.name] = mean + steps.cumsum(axis=1)
-    return places, numbers
+    return label_index, numbers
 
 
 def as_columns(
-    variables: Variables, places: np.ndarray, numbers: Values, caught: np.ndarray
+    variables: Variables, label_index: np.ndarray, numbers: Values, caught: np.ndarray
 ) -> dict[str, Any]:
     """What would be recorded of those that were ever caught."""
     seen = caught.any(axis=1)
     columns = {name: numbers[name][seen] for name in variables.statics.names}
     axes = {"group": variables.groups} | variables.labels
-    for (name, levels), place in zip(axes.items(), places[seen].T, strict=True):
+    for (name, levels), place in zip(axes.items(), label_index[seen].T, strict=True):
         if levels and name not in variables.built_in:
             columns[name] = pd.Series(np.array(levels, dtype=object)[place], dtype=object)
     for name in variables.walks:

@@ -1,6 +1,6 @@
 """What the families share where covariates have no assumed distribution."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,10 +14,10 @@ from jaxcr.contracts.population import Population
 from jaxcr.errors import ModelError
 from jaxcr.individuals.covariate_defaults import as_empirical
 from jaxcr.individuals.rows import Rows
-from jaxcr.individuals.variables import Carried, Request, Variables
+from jaxcr.individuals.variables import Carried, Variables
 from jaxcr.parameters.abundance import Abundance, build_abundance
 from jaxcr.parameters.arrays import Array, distinct_rows, pad, row_bucket
-from jaxcr.parameters.priors import Fixed, Priors
+from jaxcr.parameters.settings import Settings
 
 AnyRows = TypeVar("AnyRows", bound=Rows)
 
@@ -35,19 +35,19 @@ class LikeAnimals(NamedTuple):
 
     @classmethod
     def build(
-        cls, places: np.ndarray, statics: np.ndarray, counts: np.ndarray, totals: Any = None
+        cls, label_index: np.ndarray, statics: np.ndarray, counts: np.ndarray, totals: Any = None
     ) -> "LikeAnimals":
         """From the arrays of `Carried`, the animals in each row, and any `Rows.counted_in`."""
-        totals = places[:, 0] if totals is None else totals
-        first, of_rows = distinct_rows(totals, places, statics)
+        totals = label_index[:, 0] if totals is None else totals
+        first, of_rows = distinct_rows(totals, label_index, statics)
         size = row_bucket(len(first), least=80 if statics.size else 4, costly=320)
         rows = pad(first, size)
         return cls(rows, np.bincount(of_rows, counts, size), totals[rows], of_rows)
 
 
-def check_abundance(priors: Mapping[str, object], fixed: Mapping[str, object]) -> None:
+def check_abundance(settings: Settings) -> None:
     for name in "N", "N_group":
-        if name in fixed or str(priors.get(name, "1/N")) != "1/N":
+        if name in settings.fixed or str(settings.priors.get(name, "1/N")) != "1/N":
             raise ModelError(
                 f"With empirical covariates, {name} takes no value and no prior but '1/N'. Leave "
                 "that out, or give the covariates a distribution."
@@ -55,18 +55,20 @@ def check_abundance(priors: Mapping[str, object], fixed: Mapping[str, object]) -
 
 
 def unseen_animals(
-    records: Rows, is_empirical: bool, priors: Priors, fixed: Fixed
+    records: Rows, settings: Settings
 ) -> tuple[Abundance | LikeAnimals, dict[str, str]]:
     """What stands for those never seen: the prior on N, or else the animals that they are like.
 
     Also gives the words for that prior.
     """
-    if is_empirical:
-        check_abundance(priors, fixed)
-    abundance, words = build_abundance(records.seen_by_group, priors, fixed)
-    if not is_empirical:
+    if settings.empirical:
+        check_abundance(settings)
+    abundance, words = build_abundance(records.seen_by_group, settings.priors, settings.fixed)
+    if not settings.empirical:
         return abundance, words
-    alike = LikeAnimals.build(records.places, records.statics, records.counts, records.counted_in)
+    alike = LikeAnimals.build(
+        records.label_index, records.statics, records.counts, records.counted_in
+    )
     return alike, words
 
 
@@ -79,25 +81,20 @@ def without_distribution(
         captures: How often the animals of each row were caught.
         build: Gives its population, from records in which nothing is missing.
     """
-    places, statics = borrowed(records.places, records.statics, captures)
-    alike = LikeAnimals.build(places, statics, records.counts, records.counted_in)
-    population = build(replace(records, places=places, statics=statics), alike)
+    label_index, statics = borrowed(records.label_index, records.statics, captures)
+    alike = LikeAnimals.build(label_index, statics, records.counts, records.counted_in)
+    population = build(replace(records, label_index=label_index, statics=statics), alike)
     return Empirical.build(Integrated.build(population), alike.seen, alike.groups)
 
 
 def alternative(
-    build: Callable[[], Marginal],
-    request: Request,
-    variables: Variables,
-    carried: Carried,
-    priors: Priors,
-    fixed: Fixed,
+    build: Callable[[], Marginal], settings: Settings, variables: Variables, carried: Carried
 ) -> Alternative:
     """For a model that takes `covariates=`."""
-    revision = as_empirical(request, variables, carried, priors, fixed, "the usual one changed N")
+    revision = as_empirical(settings, variables, carried, "the usual one changed N")
     name = next(iter(variables.kinds))
     advice = f"Fit with covariates={{{name!r}: 'empirical'}}, which assumes no distribution"
-    if (carried.places < 0).any() or np.isnan(carried.statics).any():
+    if (carried.label_index < 0).any() or np.isnan(carried.statics).any():
         advice += " but needs every value"
     for name, values in zip(variables.statics.names, carried.statics.T, strict=True):
         if variables.kinds[name] == "normal" and np.nanmin(values) > 0:
@@ -108,17 +105,17 @@ def alternative(
 
 
 def borrowed(
-    places: np.ndarray, statics: np.ndarray, captures: Array
+    label_index: np.ndarray, statics: np.ndarray, captures: Array
 ) -> tuple[np.ndarray, np.ndarray]:
     """The arrays of `Carried` with each missing value taken from a like animal (a hot deck).
 
     The donor differs least in the labels that both have, then in its number of captures, and then
     in the numbers that both have. This serves only to check an assumed distribution.
     """
-    labels = np.where(places < 0, np.nan, places)
+    labels = np.where(label_index < 0, np.nan, label_index)
     table = np.hstack([labels, statics])
     if not np.isnan(table).any():
-        return places, statics
+        return label_index, statics
     weights = np.r_[np.full(labels.shape[1], 1e6), np.ones(statics.shape[1])]
     scaled = table / np.r_[np.ones(labels.shape[1]), 3 * np.nanstd(statics, axis=0)]
     rng, filled = np.random.default_rng(0), table.copy()

@@ -13,6 +13,7 @@ from jaxcr.individuals.covariates import coded_as_numbers
 from jaxcr.individuals.rows import Rows
 from jaxcr.individuals.variables import Variables
 from jaxcr.parameters.formula import Formula, operations
+from jaxcr.parameters.settings import Settings
 
 
 def lookalikes(formula: Formula, numbers: Collection[str]) -> list[str]:
@@ -77,18 +78,16 @@ _FEW_ANIMALS = 5
 _FEW_PARAMETERS, _VERY_MANY_PARAMETERS = 10, 250
 
 
-def formula_doubts(
-    formulas: Iterable[Formula], numbers: Mapping[str, np.ndarray], kinds: Mapping[str, str]
-) -> tuple[str, ...]:
+def formula_doubts(settings: Settings, numbers: Mapping[str, np.ndarray]) -> tuple[str, ...]:
     """Warnings of formulas that may mean something other than what their writer meant.
 
     Args:
         numbers: Each variable that is taken as a number, with a value for each animal, occasion,
             detector or cell that has one.
-        kinds: The argument `covariates=`. To name a distribution is to mean a number.
     """
-    doubts, declared = [], [name for name, kind in kinds.items() if kind != "empirical"]
-    for formula in formulas:
+    # To name a distribution is to mean a number.
+    doubts, declared = [], [name for name, kind in settings.kinds.items() if kind != "empirical"]
+    for formula in settings.formulas.values():
         doubts += lookalikes(formula, {*numbers, *_TRENDS})
         # A variable inside I() or any other function is meant as a number.
         bare = (factor.variables[0] for factor in formula.factors if factor.kind == "variable")
@@ -107,9 +106,9 @@ def distribution_doubts(described: Variables, rows: Rows, kinds: Mapping[str, st
     return [doubt for doubt in doubts if doubt]
 
 
-def unseen_levels(formulas: Iterable[Formula], labels: Iterable[str]) -> tuple[str, ...]:
+def unseen_levels(settings: Settings, labels: Iterable[str]) -> tuple[str, ...]:
     """A note for each of the animals' labels that has a random effect."""
-    names = {name for formula in formulas for name in formula.groups}
+    names = {name for formula in settings.formulas.values() for name in formula.groups}
     return tuple(
         f"the animals never seen are of the levels of {name} that were seen, in the shares "
         f"{name}_prob; N leaves out any level of which none was caught"

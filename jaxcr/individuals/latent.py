@@ -160,8 +160,8 @@ class Individuals:
 
     def effects(self, variation: Variation, values: Values, variates: Array) -> Values:
         """(candidates or 1, nodes) on the logit of each parameter that has one."""
-        places = enumerate(variation.effects, start=1)
-        return {name: values[f"{name}_sd"] * variates[:, -place] for place, name in places}
+        index = enumerate(variation.effects, start=1)
+        return {name: values[f"{name}_sd"] * variates[:, -place] for place, name in index}
 
     def log_shares(self, variation: Variation, values: Values) -> Array:
         """(candidates,): of each one's class, within its group."""

@@ -11,15 +11,15 @@ from jaxcr.data.histories.live_dead import of_another_type
 from jaxcr.errors import DataError, ModelError, listed, suggest
 from jaxcr.individuals.variables import (
     Carried,
-    Request,
     Variables,
     checked_groups,
     matching,
     mixture_levels,
 )
+from jaxcr.parameters.design_data import MIXTURE
 from jaxcr.parameters.labels import as_labels, levels_of, places_of
 from jaxcr.parameters.matrix import MOST_LEVELS
-from jaxcr.parameters.predictor import MIXTURE
+from jaxcr.parameters.settings import Settings
 
 
 def check_histories(
@@ -56,51 +56,58 @@ def check_histories(
 
 
 def read_variables(
-    request: Request, data: Histories, grouped: bool = True, watched: np.ndarray | None = None
+    settings: Settings,
+    data: Histories,
+    grouped: bool = True,
+    watched: np.ndarray | None = None,
+    apart: Collection[str] = (),
 ) -> tuple[Variables, Carried]:
-    """A time-varying covariate is measured at captures, or else wherever `watched` is true."""
+    """A time-varying covariate is measured at captures, or else wherever `watched` is true.
+
+    The family reads the variables that are set `apart`.
+    """
     columns, kinds, by_occasion = {}, {}, {}
     built_in = [
-        k for k in request.optional if k in request.names and not matching(k, _columns(data))
+        k for k in settings.optional if k in settings.names and not matching(k, _columns(data))
     ]
-    for name in (name for name in request.names if name not in request.apart):
-        if name in (*request.built_in, *built_in, "group"):
-            _check_built_in(request, data, name)
+    for name in (name for name in settings.names if name not in apart):
+        if name in (*settings.built_in, *built_in, "group"):
+            _check_built_in(settings, data, name)
             continue
-        column = _find(request, data, name)
+        column = _find(settings, data, name)
         if column in data.occasion_covariates:
-            by_occasion[name] = occasion_values(request, data.occasion_covariates[column], name)
+            by_occasion[name] = occasion_values(settings, data.occasion_covariates[column], name)
         else:
-            kinds[name], columns[name] = _individual_values(request, data, name, column, watched)
+            kinds[name], columns[name] = _individual_values(settings, data, name, column, watched)
     rows, occasions = data.histories.shape
     labels = {name: levels_of(columns[name]) for name in kinds if kinds[name] == "categorical"}
     if MIXTURE in built_in:
-        kinds[MIXTURE], labels[MIXTURE] = "categorical", mixture_levels(request)
+        kinds[MIXTURE], labels[MIXTURE] = "categorical", mixture_levels(settings)
         columns[MIXTURE] = np.full(rows, None)
     group = as_labels(data.covariates.get("group" if grouped else None, np.zeros(rows)))
     groups = levels_of(group)
-    places = [places_of(group, groups), *(places_of(columns[n], labels[n]) for n in labels)]
+    label_index = [places_of(group, groups), *(places_of(columns[n], labels[n]) for n in labels)]
     observed = {name: columns[name] for name in kinds if name not in labels}
     variables = Variables(
         groups if len(groups) > 1 else [],
         kinds,
         labels,
         by_occasion,
-        request.independent,
+        settings.independent,
         tuple(built_in),
         observed,
     )
-    checked_groups(request, variables)
+    checked_groups(settings, variables)
     statics = np.reshape([columns[name] for name in variables.statics.names], (-1, rows)).T
     walks = np.reshape([columns[name] for name in variables.walks], (-1, rows, occasions))
     normal = variables.statics.to_normal(statics)
-    return variables, Carried(np.column_stack(places), normal, walks.swapaxes(0, 1))
+    return variables, Carried(np.column_stack(label_index), normal, walks.swapaxes(0, 1))
 
 
-def _check_built_in(request: Request, data: Histories, name: str) -> None:
-    if name in request.kinds:
+def _check_built_in(settings: Settings, data: Histories, name: str) -> None:
+    if name in settings.kinds:
         raise ModelError(f"{name} is built in, so it takes no distribution in covariates=.")
-    if name in request.built_in and name in _columns(data) and name != request.initial_age:
+    if name in settings.built_in and name in _columns(data) and name != settings.initial_age:
         raise ModelError(f"In a formula {name} is built in, but so is a column named. Rename it.")
 
 
@@ -108,34 +115,34 @@ def _columns(data: Histories) -> list[str]:
     return [*individual(data), *time_varying(data), *data.occasion_covariates.columns]
 
 
-def _find(request: Request, data: Histories, name: str) -> str:
+def _find(settings: Settings, data: Histories, name: str) -> str:
     """The column that a variable means. Case and spacing may differ, if only one then fits."""
     columns = _columns(data)
     found = matching(name, columns)
     if found is None:
-        hint = suggest(name, [*columns, *request.built_in, *request.optional])
+        hint = suggest(name, [*columns, *settings.built_in, *settings.optional])
         raise ModelError(
-            f"The formula {request.names[name].text!r} uses {name!r}, which is not a covariate in "
+            f"The formula {settings.names[name].text!r} uses {name!r}, which is not a covariate in "
             f"{data._origin.source}. {hint}"
         )
     for column in time_varying(data).get(found, [found]):
         if column in data._origin.conflicts:
             raise DataError(f"{data._origin.conflicts[column]} Correct it, to use it in a formula.")
-        if column in data._origin.problems and request.kind(name, "") != "categorical":
+        if column in data._origin.problems and settings.kind(name, "") != "categorical":
             raise DataError(data._origin.problems[column])
     return found
 
 
-def occasion_values(request: Request, column: pd.Series, name: str) -> np.ndarray:
-    if request.kinds.get(name, "categorical") != "categorical":
+def occasion_values(settings: Settings, column: pd.Series, name: str) -> np.ndarray:
+    if settings.kinds.get(name, "categorical") != "categorical":
         raise ModelError(f"{name} varies by occasion alone, so it takes no distribution.")
     values = column.to_numpy()
-    is_label = values.dtype != float or request.kind(name, "") == "categorical"
+    is_label = values.dtype != float or settings.kind(name, "") == "categorical"
     return as_labels(values) if is_label else values
 
 
 def _individual_values(
-    request: Request, data: Histories, name: str, column: str, watched: np.ndarray | None
+    settings: Settings, data: Histories, name: str, column: str, watched: np.ndarray | None
 ) -> tuple[str, np.ndarray]:
     """A covariate's distribution and its values."""
     series = time_varying(data).get(column)
@@ -146,21 +153,21 @@ def _individual_values(
             f"{name} has labels that change over time, which are unknown for the animals "
             "never seen. CJS and Multistate take such labels."
         )
-    if series and request.empirical:
+    if series and settings.empirical:
         raise ModelError(
             f"{name} varies in time, so it is unknown whenever an animal was missed, and the "
             "covariates cannot be empirical. Give one value for each animal."
         )
     suitable = ["normal", "lognormal", "empirical", "categorical"] if numeric else ["categorical"]
     suitable = ["random-walk"] if series else suitable
-    kind = request.kind(name, suitable[0])
+    kind = settings.kind(name, suitable[0])
     if kind not in suitable:
         raise ModelError(f"{name} cannot be {kind}: its values suit {' or '.join(suitable)}.")
     distinct = len(pd.unique(values[~pd.isna(values)]))
     if distinct < 2:
         state = "constant" if distinct else "always missing"
         raise ModelError(f"{name} is {state} in these data. Take it out of the formula.")
-    if request.empirical and pd.isna(values).any():
+    if settings.empirical and pd.isna(values).any():
         raise DataError(
             f"{data._origin.where(int(np.argmax(pd.isna(values))), column)}: {name} is missing, "
             "and empirical covariates cannot be. Give a value, or give them a distribution."

@@ -9,7 +9,7 @@ import numpy as np
 from jaxcr.individuals.covariates import candidates
 from jaxcr.individuals.variables import Carried, Variables
 from jaxcr.parameters.arrays import distinct_rows
-from jaxcr.parameters.predictor import MIXTURE
+from jaxcr.parameters.design_data import MIXTURE
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,23 +17,23 @@ class Rows:
     """A row for each animal, or for several that are alike. A family adds what it has recorded."""
 
     counts: np.ndarray
-    places: np.ndarray  # These three are as in `Carried`.
+    label_index: np.ndarray  # These three are as in `Carried`.
     statics: np.ndarray
     walks: np.ndarray
 
     @property
     def carried(self) -> Carried:
-        return Carried(self.places, self.statics, self.walks)
+        return Carried(self.label_index, self.statics, self.walks)
 
     @property
     def lacks_a_value(self) -> np.ndarray:
         """(rows,): whether a label or a static number is missing."""
-        return (self.places < 0).any(axis=1) | np.isnan(self.statics).any(axis=1)
+        return (self.label_index < 0).any(axis=1) | np.isnan(self.statics).any(axis=1)
 
     @property
     def counted_in(self) -> np.ndarray:
         """(rows,): the place of the total that each is part of, which is usually its group's."""
-        return self.places[:, 0]
+        return self.label_index[:, 0]
 
     @property
     def seen_by_group(self) -> np.ndarray:
@@ -45,9 +45,9 @@ class Rows:
         Args:
             sizes: The number of groups, and of each label's levels.
         """
-        places, possible = candidates(self.places, sizes)
-        repeated = self.select(np.repeat(np.arange(len(places)), places.shape[1]))
-        return replace(repeated, places=places.reshape(possible.size, -1)), possible
+        label_index, possible = candidates(self.label_index, sizes)
+        repeated = self.select(np.repeat(np.arange(len(label_index)), label_index.shape[1]))
+        return replace(repeated, label_index=label_index.reshape(possible.size, -1)), possible
 
     def in_each_class(self, variables: Variables) -> Self:
         """Each row again in every class of a mixture, if there is one."""
@@ -55,7 +55,9 @@ class Rows:
             return self
         count, rows = len(variables.labels[MIXTURE]), len(self.counts)
         repeated = self.select(np.repeat(np.arange(rows), count))
-        repeated.places[:, 1 + list(variables.labels).index(MIXTURE)] = np.tile(range(count), rows)
+        repeated.label_index[:, 1 + list(variables.labels).index(MIXTURE)] = np.tile(
+            range(count), rows
+        )
         return repeated
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> Self:
@@ -79,9 +81,9 @@ class Rows:
 def never_seen(variables: Variables, occasions: int, like: Rows | None = None) -> Rows:
     """A row for each group, of which nothing more is known; or one like each of these rows."""
     groups = variables.sizes[0]
-    places = np.column_stack([np.arange(groups), np.full((groups, len(variables.labels)), -1)])
+    label_index = np.column_stack([np.arange(groups), np.full((groups, len(variables.labels)), -1)])
     statics = np.full((groups, len(variables.statics.names)), np.nan)
     if like is not None:
-        places, statics = like.places, like.statics
-    walks = np.full((len(places), len(variables.walks), occasions), np.nan)
-    return Rows(np.ones(len(places)), places, statics, walks)
+        label_index, statics = like.label_index, like.statics
+    walks = np.full((len(label_index), len(variables.walks), occasions), np.nan)
+    return Rows(np.ones(len(label_index)), label_index, statics, walks)

@@ -36,9 +36,9 @@ def by_occasion(data: Histories) -> Tallies:
 
 def m_array(data: Histories) -> Tallies:
     """The newly marked have their own, in which transients show."""
-    own = spells(data.histories, data.removed)
-    again = np.diff(own.rows, prepend=-1) == 0
-    return {"m-array": Tally(next_captures(data, own, again * 1, 2), "animals in a cell")}
+    at_large = spells(data.histories, data.removed)
+    again = np.diff(at_large.rows, prepend=-1) == 0
+    return {"m-array": Tally(next_captures(data, at_large, again * 1, 2), "animals in a cell")}
 
 
 def covariates(names: Iterable[str], observed: Any) -> Callable[[Any], Tallies]:
@@ -52,8 +52,8 @@ def covariates(names: Iterable[str], observed: Any) -> Callable[[Any], Tallies]:
     def tally(data: Any) -> Tallies:
         weights = getattr(data, "counts", None)
         return {
-            f"distribution of {name}": histogram(column(data, name), own, "animals", name, weights)
-            for name, own in edges.items()
+            f"distribution of {name}": histogram(column(data, name), bins, "animals", name, weights)
+            for name, bins in edges.items()
         }
 
     return tally
@@ -92,7 +92,7 @@ def across_surveys(observed: Spatial) -> Callable[[Spatial], Tallies]:
         first = pd.Series(when).groupby(names.to_numpy()).transform("min").to_numpy()
         pairs = np.bincount(first * len(surveys) + when, minlength=len(surveys) ** 2)
         lengths, is_between = _steps(data)
-        steps = [histogram(lengths[is_between == own], edges, "", "").counts for own in (0, 1)]
+        steps = [histogram(lengths[is_between == side], edges, "", "").counts for side in (0, 1)]
         return {
             "animals by first survey and survey": Tally(pairs, "animals in a cell"),
             "shifts between surveys": Tally(np.array(steps), "moves", statistic=_excess_of_shifts),
@@ -122,7 +122,7 @@ def _excess_of_shifts(tables: np.ndarray) -> np.ndarray:
 
 
 def together(*parts: Callable[[Any], Tallies]) -> Callable[[Any], Tallies]:
-    return lambda data: {name: own for part in parts for name, own in part(data).items()}
+    return lambda data: {name: tally for part in parts for name, tally in part(data).items()}
 
 
 def edges_over(values: Sequence[float] | np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from jaxcr.parameters.arrays import Values
 from jaxcr.parameters.labels import as_labels, levels_of
 from jaxcr.parameters.prior_draws import draw_from_priors, shape_of
 from jaxcr.parameters.priors import Fixed, Priors
+from jaxcr.parameters.settings import Settings
 from jaxcr.parameters.space import Declaration, check_names, checked_value
 from jaxcr.parameters.terms import Coefficients
 
@@ -96,6 +97,11 @@ def numbered_labels(priors: Priors, fixed: Fixed) -> dict[str, dict]:
     """A stand-in truth for the groups and labels: they are as many as their priors' shapes say."""
     names = (name for name in (*priors, *fixed) if name == "N_group" or name.endswith("_prob"))
     return {name: by_number(np.zeros(shape_of(name, priors, fixed))) for name in names}
+
+
+def stand_in_truth(settings: Settings) -> dict[str, Any]:
+    """From which to read the variables, where the truth is to be drawn from the priors."""
+    return {**settings.priors, **settings.fixed, **numbered_labels(settings.priors, settings.fixed)}
 
 
 def truths_from_priors(

@@ -12,16 +12,11 @@ from jaxcr.data.tables.cells import fold
 from jaxcr.errors import DataError, ModelError, listed, suggest, whole_number
 from jaxcr.individuals.covariates import ClassMeans, JointNormal, RandomWalk, Spread, declare_shares
 from jaxcr.parameters.arrays import Values
+from jaxcr.parameters.design_data import MIXTURE
 from jaxcr.parameters.formula import Formula, parse_formula
 from jaxcr.parameters.labels import levels_of, places_of
-from jaxcr.parameters.predictor import MIXTURE
+from jaxcr.parameters.settings import Settings
 from jaxcr.parameters.space import Declaration
-
-
-def is_factor(name: str, *formulas: Formula) -> bool:
-    """Whether a formula has it as C(name), or has a random effect of it."""
-    coded = (factor.variable for own in formulas for factor in own.factors if factor.kind == "C")
-    return name in coded or any(name in own.groups for own in formulas)
 
 
 def matching(name: str, columns: Iterable[str]) -> str | None:
@@ -44,40 +39,6 @@ KINDS = ("normal", "lognormal", "categorical", "random-walk", "empirical")
 _MOST_COPIES = 10  # Of one row, which is enough to show that a value recurs.
 
 
-class Request(NamedTuple):
-    """What a model says of its variables."""
-
-    formulas: Sequence[Formula]
-    kinds: Mapping[str, str]  # The argument covariates=.
-    built_in: Sequence[str]
-    independent: bool = False  # Whether the numbers are taken as independent of the labels.
-    optional: Sequence[str] = ()  # Built in too, unless the data have a column of that name.
-    mixtures: int = 2
-    initial_age: str | None = None  # A column, which may be called age.
-    apart: Collection[str] = ()  # The variables that the family reads itself.
-
-    @property
-    def empirical(self) -> bool:
-        """One empirical covariate makes them all so, since they may go together."""
-        return "empirical" in self.kinds.values()
-
-    @property
-    def names(self) -> dict[str, Formula]:
-        """Each variable, with a formula that uses it."""
-        return {name: formula for formula in self.formulas for name in formula.variables}
-
-    def as_factor(self, name: str) -> bool:
-        return is_factor(name, *self.formulas)
-
-    def kind(self, name: str, default: str) -> str:
-        """A covariate's distribution: as the user gave it, or as C() implies, or the default."""
-        implied = "categorical" if self.as_factor(name) else default
-        given = self.kinds.get(name, implied)
-        if self.empirical and given in ("empirical", "normal"):
-            return "categorical" if implied == "categorical" else "empirical"
-        return given
-
-
 class Changing(NamedTuple):
     """A label that changes with the occasion. Its name with _ before it is that of a sequence."""
 
@@ -90,8 +51,8 @@ class Variables(NamedTuple):
     kinds: dict[str, str]  # Each individual covariate's distribution.
     labels: dict[str, list[str]]  # The levels of the categorical ones.
     by_occasion: dict[str, np.ndarray]
-    independent: bool = False  # As in `Request`.
-    built_in: tuple[str, ...] = ()  # Those of `Request.optional` that are.
+    independent: bool = False  # As in `Settings`.
+    built_in: tuple[str, ...] = ()  # Those of `Settings.optional` that are.
     observed: Mapping[str, np.ndarray] = {}  # The values of the animals' numbers
     given: tuple[str, ...] = ()  # The last labels, which never have a distribution.
     changing: Mapping[str, Changing] = {}
@@ -143,6 +104,11 @@ class Variables(NamedTuple):
             self.walks or self.has_mixture
         )
 
+    def typical(self, spreads: Mapping[str, Spread]) -> Values:
+        """The numbers of the animal for which rates are reported."""
+        means = np.array([[spreads[name].mean for name in self.statics.names]])
+        return {name: spreads[name].mean for name in self.walks} | self.statics.named(means, np)
+
     def only(self, names: Collection[str]) -> "Variables":
         """With just these of the individual covariates."""
         return self._replace(
@@ -150,9 +116,9 @@ class Variables(NamedTuple):
             labels={name: levels for name, levels in self.labels.items() if name in names},
         )
 
-    def class_of(self, places: np.ndarray) -> np.ndarray:
+    def class_of(self, label_index: np.ndarray) -> np.ndarray:
         """The place among the classes, from (..., 1 + labels) places: the group's, then labels'."""
-        return np.ravel_multi_index(tuple(np.moveaxis(places, -1, 0)), self.sizes)
+        return np.ravel_multi_index(tuple(np.moveaxis(label_index, -1, 0)), self.sizes)
 
     @property
     def walks(self) -> tuple[str, ...]:
@@ -164,7 +130,7 @@ class Variables(NamedTuple):
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        """Of the columns of `Carried.places`."""
+        """Of the columns of `Carried.label_index`."""
         return max(len(self.groups), 1), *map(len, self.labels.values())
 
     def declare(self, spreads: Mapping[str, Spread]) -> list[Declaration]:
@@ -209,7 +175,7 @@ class Variables(NamedTuple):
 class Carried(NamedTuple):
     """The covariates of each row of animals."""
 
-    places: Int[np.ndarray, "rows 1+labels"]  # The group, then each label; -1 if missing
+    label_index: Int[np.ndarray, "rows 1+labels"]  # The group, then each label; -1 if missing
     statics: Float[
         np.ndarray, "rows covariates"
     ]  # On the scale on which they are normal; NaN if missing
@@ -242,10 +208,10 @@ class Carried(NamedTuple):
         return numbers
 
 
-def mixture_levels(request: Request) -> list[str]:
-    if request.empirical:
+def mixture_levels(settings: Settings) -> list[str]:
+    if settings.empirical:
         raise ModelError("A mixture needs covariates with distributions, and not empirical ones.")
-    return [str(k + 1) for k in range(request.mixtures)]
+    return [str(k + 1) for k in range(settings.mixtures)]
 
 
 def checked_mixtures(given: object, formulas: Sequence[Formula]) -> int:
@@ -257,9 +223,9 @@ def checked_mixtures(given: object, formulas: Sequence[Formula]) -> int:
     return whole_number("mixtures", given, 2, 6)
 
 
-def checked_groups(request: Request, variables: Variables) -> Variables:
-    if "group" in request.names and not variables.groups:
-        text = request.names["group"].text
+def checked_groups(settings: Settings, variables: Variables) -> Variables:
+    if "group" in settings.names and not variables.groups:
+        text = settings.names["group"].text
         raise ModelError(f"{text!r} uses group, but the animals are not in groups.")
     return variables
 

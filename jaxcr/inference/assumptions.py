@@ -51,7 +51,9 @@ def check_assumptions(
     assert offers.marginal is not None
     assert offers.abundance is not None
     rng = np.random.default_rng(0)  # The check takes no random numbers from the fit.
-    shared = offers.marginal.space.places([parameter.name for parameter in empirical.space.free])
+    shared = offers.marginal.space.indices_of(
+        [parameter.name for parameter in empirical.space.free]
+    )
     guesses = _thinned(positions)[:, shared]
     summaries = _summaries(empirical.focused(guesses), guesses, rng)
     drawn = empirical.complete(HostRandom(rng), summaries)

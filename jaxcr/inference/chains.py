@@ -97,8 +97,8 @@ class Chains:
         self._advance = Program(_advance, sampler, *loop, work=work, float32=float32)
         rows = np.arange(schedule.chains).reshape(lanes, -1) % len(starts.positions)
         self._lanes = [
-            _Lane(Starts(*(array[own] for array in starts)), rng)
-            for own, rng in zip(rows, schedule.rng.spawn(lanes), strict=True)
+            _Lane(Starts(*(array[chains] for array in starts)), rng)
+            for chains, rng in zip(rows, schedule.rng.spawn(lanes), strict=True)
         ]
         self._bare, self._stop = bare, threading.Event()
 
@@ -141,7 +141,9 @@ class Chains:
         positions = np.concatenate([lane.chunks[-1][0].position[-1] for lane in self._lanes])
         if batched():
             return Ends(setup, positions, positions[:, :0])
-        return Ends(setup, positions, np.concatenate([_raveled(own.state) for own in self._lanes]))
+        return Ends(
+            setup, positions, np.concatenate([_raveled(lane.state) for lane in self._lanes])
+        )
 
     def resume(self, ends: Ends, setup: str) -> None:
         """Go on from their very states if the sampler is the same, or else warm up from there."""

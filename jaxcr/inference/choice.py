@@ -39,9 +39,9 @@ METHODS: dict[str, type[Method]] = {
 
 def set_up(method: str | Method, offers: Offers, schedule: Schedule) -> Setup:
     *firsts, last = suited(method, offers)
-    for own in firsts:
+    for first in firsts:
         with suppress(Unsuitable):
-            return own._setup(offers, schedule)
+            return first._setup(offers, schedule)
     return last._setup(offers, schedule)
 
 

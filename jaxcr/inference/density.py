@@ -72,8 +72,8 @@ class Density:
 
     def __call__(self, points: Array) -> tuple[np.ndarray, np.ndarray]:
         def evaluate(start: int) -> list[np.ndarray]:
-            own = pad(np.asarray(points[start:][: self._batch]), self._batch)
-            return list(map(np.asarray, self._evaluate(own)))
+            batch = pad(np.asarray(points[start:][: self._batch]), self._batch)
+            return list(map(np.asarray, self._evaluate(batch)))
 
         first, *others = range(0, len(points), self._batch)
         parts = [evaluate(first)]  # It compiles the program.

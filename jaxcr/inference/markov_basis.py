@@ -93,8 +93,8 @@ def _listed(matrix: np.ndarray, errors: ErrorModel) -> tuple[ListedMoves, tuple[
             f"Row {row + 1} of the basis would change the records: A times it is not 0. Its "
             "columns must be in the order of latent_matrices."
         )
-    places = np.argsort(matrix == 0, axis=1, kind="stable")[:, : (matrix != 0).sum(axis=1).max()]
-    listed = ListedMoves(events[places], np.take_along_axis(matrix, places, axis=1).astype(float))
+    index = np.argsort(matrix == 0, axis=1, kind="stable")[:, : (matrix != 0).sum(axis=1).max()]
+    listed = ListedMoves(events[index], np.take_along_axis(matrix, index, axis=1).astype(float))
     if len(events) > _MOST_RANKED:
         return listed, ()
     moved = matrix[:, constraints.any(axis=0)].astype(float)  # The unseen have their own update.

@@ -11,8 +11,7 @@ import numpy as np
 
 from jaxcr import integration
 from jaxcr.contracts import Offers, offered
-from jaxcr.contracts.population import Population, estimate_summed, spread_of_log_total
-from jaxcr.contracts.sampled import Sampled
+from jaxcr.contracts.population import Population, Sampled, estimate_summed, spread_of_log_total
 from jaxcr.errors import ModelError, suggest, whole_number
 from jaxcr.inference.chains import Schedule
 from jaxcr.inference.density import Density
@@ -226,6 +225,6 @@ def _blockwise(target: Sampled, pilot: Pilot, warmup: int) -> Sampler:
     blocks, precision = target.population.blocks, np.linalg.inv(pilot.covariance)
     factors = np.zeros((len(blocks), *precision.shape))
     for factor, block in zip(factors, blocks, strict=True):
-        own = np.ix_(block, block)
-        factor[own] = np.linalg.cholesky(np.linalg.inv(precision[own]))
+        within = np.ix_(block, block)
+        factor[within] = np.linalg.cholesky(np.linalg.inv(precision[within]))
     return BlockwiseMCWM(target, factors, np.array(warmup))

@@ -133,7 +133,7 @@ def _around(search: Search, rng: np.random.Generator) -> np.ndarray:
     normals = rng.standard_normal((64, len(search.modes[0].position)))
     parts = zip(search.modes, np.array_split(normals, len(search.modes)), strict=True)
     return np.vstack(
-        [mode.position + own @ np.linalg.cholesky(mode.covariance).T for mode, own in parts]
+        [mode.position + part @ np.linalg.cholesky(mode.covariance).T for mode, part in parts]
     )
 
 

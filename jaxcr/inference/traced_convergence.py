@@ -23,7 +23,8 @@ def check(values: Values) -> Checks:
     program = Program(_mixing_of_each, None, work=8 * scalars.size, has_fft=True)
     rows = iter(program(scalars).tolist())
     return {
-        name: [Mixing(*next(rows)) for _ in own] for name, own in zip(values, columns, strict=True)
+        name: [Mixing(*next(rows)) for _ in scalars]
+        for name, scalars in zip(values, columns, strict=True)
     }
 
 
@@ -50,12 +51,12 @@ def _normal_scores(values: Array) -> tuple[Array, Array]:
     value's last bits. Values that differ only there, by some 1e-12 of themselves, are tied.
     """
     size, bits = values.size, values.size.bit_length()
-    places, keys = jnp.arange(size), values.ravel().view(jnp.int64)
+    index, keys = jnp.arange(size), values.ravel().view(jnp.int64)
     keys = jnp.where(keys < 0, -(keys & np.iinfo(np.int64).max), keys)  # Negatives count down.
-    keys = jax.lax.sort(keys >> bits << bits | places, is_stable=False)
+    keys = jax.lax.sort(keys >> bits << bits | index, is_stable=False)
     order, differs = keys & (1 << bits) - 1, jnp.diff(keys >> bits) != 0
-    first_tied = jax.lax.cummax(jnp.where(jnp.append(True, differs), places, 0))
-    last_tied = jax.lax.cummin(jnp.where(jnp.append(differs, True), places, size), reverse=True)
+    first_tied = jax.lax.cummax(jnp.where(jnp.append(True, differs), index, 0))
+    last_tied = jax.lax.cummin(jnp.where(jnp.append(differs, True), index, size), reverse=True)
     scores = jnp.asarray(blom_scores(size))[first_tied + last_tied]
     in_place = jnp.zeros_like(scores).at[order].set(scores, unique_indices=True)
     return in_place.reshape(values.shape), values.ravel()[order]

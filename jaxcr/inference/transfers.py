@@ -97,10 +97,10 @@ def pack(whole: Any) -> Packed:
 
 def stacked(each: Sequence[Packed]) -> tuple[Array, ...]:
     """The reals, the wholes and any bulky arrays of pytrees that are alike, with a row for each."""
-    reals = np.concatenate([run for own in each for run in own.reals], dtype=float)
-    runs = [run for own in each for run in own.wholes]
+    reals = np.concatenate([run for part in each for run in part.reals], dtype=float)
+    runs = [run for part in each for run in part.wholes]
     wholes = np.concatenate(runs, dtype=np.int64, casting="unsafe")
-    bulky = map(_joined, zip(*(own.bulky for own in each), strict=True))
+    bulky = map(_joined, zip(*(part.bulky for part in each), strict=True))
     return reals.reshape(len(each), -1), wholes.reshape(len(each), -1), *bulky
 
 

@@ -15,19 +15,25 @@ from jaxcr.data.histories import layouts
 from jaxcr.data.histories.container import Histories
 from jaxcr.hmm.fates import LiveAndDeadFinds, with_fates
 from jaxcr.hmm.model import ByAge
-from jaxcr.hmm.process import UNSEEN, Matrix, Process, Rate
+from jaxcr.hmm.moves import Spans
+from jaxcr.hmm.process import TRUE_SURVIVAL, UNSEEN, Matrix, Process
 from jaxcr.hmm.settings import OpenSettings
-from jaxcr.hmm.spans import Spans
-from jaxcr.hmm.survival import CAPTURE, TRUE_SURVIVAL
 from jaxcr.individuals.tallies import Tallies
 from jaxcr.models.dead_encounters import FIDELITY, REPORTING, RecaptureAndRecovery
 from jaxcr.parameters.arrays import Values
+from jaxcr.parameters.parameter import CAPTURE, Parameter
 
-SIGHTING = Rate("R", "interval", plot="sighting", meaning="chance that a survivor is sighted")
-LAST_SIGHTING = Rate(
-    "R_dead", "interval", "last sighting", "chance of a sighting before an unreported death"
+SIGHTING = Parameter("R", "logit", "interval", "chance that a survivor is sighted", "sighting")
+LAST_SIGHTING = Parameter(
+    "R_dead",
+    "logit",
+    "interval",
+    "chance of a sighting before an unreported death",
+    "last sighting",
 )
-RETURN = Rate("F_return", "move", "return", "chance of returning to the study area", first=1)
+RETURN = Parameter(
+    "F_return", "logit", "move", "chance of returning to the study area", "return", first=1
+)
 _CAUGHT, _DEAD, _SIGHTED, _BOTH = layouts.RESIGHTING_CODES
 
 
@@ -36,7 +42,7 @@ class Resighting(RecaptureAndRecovery):
     """An animal is caught only in the study area, but is sighted and found dead anywhere."""
 
     @property
-    def rates(self) -> tuple[Rate, ...]:
+    def parameters(self) -> tuple[Parameter, ...]:
         return TRUE_SURVIVAL, CAPTURE, REPORTING, SIGHTING, LAST_SIGHTING, FIDELITY, RETURN
 
     @property

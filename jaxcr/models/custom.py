@@ -80,7 +80,7 @@ class Custom(Model):
         return {"N": "Abundance"} | {name: "Parameter" for name in self.priors if name != "N"}
 
     def _bind(self, data: Any) -> Bound:
-        population, places, words = self._join(data)
+        population, record_index, words = self._join(data)
         target = Integrated.build(population)
         shapes = {p.name: p.guess.shape for p in population.space.free}
         axes = {k: {f"{k}_{i}": list(range(n)) for i, n in enumerate(x)} for k, x in shapes.items()}
@@ -89,20 +89,20 @@ class Custom(Model):
             words,
             order=tuple(shapes),
             parameters=Parameters(),
-            dims={name: tuple(own) for name, own in axes.items()},
-            coords={dim: labels for own in axes.values() for dim, labels in own.items()},
+            dims={name: tuple(labels) for name, labels in axes.items()},
+            coords={dim: labels for dims in axes.values() for dim, labels in dims.items()},
             notes=(("the groups are pooled",) if "group" in data.covariates else ()),
             fingerprint=population.fingerprint,
-            itemised=Itemised(target, pd.Series(data.counts), places, 0 * places),
+            itemised=Itemised(target, pd.Series(data.counts), record_index, 0 * record_index),
         )
 
     def _assess(self, data: Any) -> Assessment:
-        population, places, _ = self._join(data)
+        population, record_index, _ = self._join(data)
         target, animals = Integrated.build(population), pd.Series(data.counts)
         return Assessment(
             subject="what your functions give" + (", with N" if self.log_missed else ""),
             records=records_of(data),
-            itemised=Itemised(target, animals, places, 0 * places),
+            itemised=Itemised(target, animals, record_index, 0 * record_index),
         )
 
     def _join(self, data: Histories) -> tuple["_Population", np.ndarray, dict[str, str]]:
@@ -119,7 +119,7 @@ class Custom(Model):
             str(k): x.to_numpy(float) for k, x in data.covariates.select_dtypes(float).items()
         }
         animals |= {"history": data.histories, "sampled": data.sampled, "removed": data.removed}
-        rows, places = distinct_rows(*animals.values())
+        rows, index = distinct_rows(*animals.values())
         size = row_bucket(len(rows), least=20, costly=320)
         animals = {name: pad(x[rows], size) for name, x in animals.items()}
         by_occasion = data.occasion_covariates.select_dtypes(float)
@@ -127,7 +127,7 @@ class Custom(Model):
             space=space,
             abundance=abundance,
             animals=animals,
-            counts=np.bincount(places, data.counts, size),
+            counts=np.bincount(index, data.counts, size),
             data={str(k): x.to_numpy(float) for k, x in by_occasion.items()}
             | {**(self.data or {})},
             record=self.log_record,
@@ -135,7 +135,7 @@ class Custom(Model):
             latent=self.latent,
             fingerprint="",
         )
-        return population.checked(), places, words
+        return population.checked(), index, words
 
     def _shown(self) -> dict[str, str]:
         shown = {k: getattr(x, "__name__", repr(x)) for k, x in self._settings().items()}

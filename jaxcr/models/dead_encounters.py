@@ -11,14 +11,14 @@ from jaxcr.data.histories.container import Histories
 from jaxcr.data.histories.live_dead import of_another_type
 from jaxcr.hmm.fates import DeadFinds, FindsByState, LiveAndDeadFinds, seem_watched, with_fates
 from jaxcr.hmm.model import ByAge, ByState
-from jaxcr.hmm.process import UNSEEN, DerivedRate, Matrix, Process, Rate, one_each
+from jaxcr.hmm.moves import Spans
+from jaxcr.hmm.process import TRUE_SURVIVAL, UNSEEN, DerivedRate, Matrix, Process, one_each
 from jaxcr.hmm.settings import OpenSettings
-from jaxcr.hmm.spans import Spans
-from jaxcr.hmm.survival import CAPTURE, TRUE_SURVIVAL
 from jaxcr.parameters.arrays import Array, Values
+from jaxcr.parameters.parameter import CAPTURE, Parameter
 
-REPORTING = Rate("r", "interval", plot="reporting", meaning="chance that a death is reported")
-FIDELITY = Rate("F", "move", plot="fidelity", meaning="chance of staying in the study area")
+REPORTING = Parameter("r", "logit", "interval", "chance that a death is reported", "reporting")
+FIDELITY = Parameter("F", "logit", "move", "chance of staying in the study area", "fidelity")
 
 
 def _dies_and_is_reported(survival: Array, reporting: Array) -> Array:
@@ -41,7 +41,7 @@ class Recovery(Process):
     derived = (RECOVERY,)
 
     @property
-    def rates(self) -> tuple[Rate, ...]:
+    def parameters(self) -> tuple[Parameter, ...]:
         return TRUE_SURVIVAL, REPORTING
 
     @property
@@ -76,7 +76,7 @@ class RecaptureAndRecovery(Recovery):
     derived = ()  # type: ignore[assignment]
 
     @property
-    def rates(self) -> tuple[Rate, ...]:
+    def parameters(self) -> tuple[Parameter, ...]:
         return TRUE_SURVIVAL, CAPTURE, REPORTING, FIDELITY
 
     @property
@@ -186,7 +186,7 @@ class LiveDead(ByAge, ByState):
     @property
     def _parsed(self) -> OpenSettings:
         settings = super()._parsed
-        return settings._replace(fieldwork=FindsByState()) if settings.has_states else settings
+        return settings.changed(fieldwork=FindsByState()) if settings.has_states else settings
 
     def _adapted(self, data: Histories) -> tuple[OpenSettings, Histories]:
         if self.psi is not None:

@@ -13,14 +13,15 @@ from jaxcr.data.histories.container import Histories
 from jaxcr.data.tables.cells import cell_text
 from jaxcr.errors import ModelError, listed, suggest
 from jaxcr.hmm.model import ByAge
-from jaxcr.hmm.process import UNSEEN, Choice, Matrix, Process, Rate, one_each
+from jaxcr.hmm.process import UNSEEN, Matrix, Process, one_each
 from jaxcr.hmm.settings import OpenSettings
 from jaxcr.models.written_matrices import parsed, written
 from jaxcr.parameters.arrays import Values
 from jaxcr.parameters.expressions import Expression
 from jaxcr.parameters.formula import parse_formula
+from jaxcr.parameters.parameter import Acts, Parameter
 
-_TAKEN = "psi", "entry", "initial", "sampled", "elapsed", "chain", "draw", "N"
+_TAKEN = "psi", "entry", "initial", "sampled", "chain", "draw", "N"
 _TRIES = 200
 _ZERO = Expression("number", (0,))
 
@@ -34,36 +35,42 @@ class UsersProcess(Process):
 
     names: tuple[str, ...]
     codes: tuple[str, ...]  # The first is for unseen.
-    parameters: tuple[str, ...]
+    chances: tuple[str, ...]  # The parameters that are in no row of shares.
     survivals: tuple[str, ...]
     start: tuple[Expression, ...]
     moves: Table
     records: Table
     shares: tuple[tuple[str, tuple[str, ...]], ...] = ()  # Each row's name, and its entries'
 
-    needs = ("sampled",)
+    needs_sampled = True
     surviving = "surviving"
 
     @cached_property
-    def rates(self) -> tuple[Rate, ...]:
-        def kind(name: str) -> Any:
+    def parameters(self) -> tuple[Parameter, ...]:
+        def acts(name: str) -> Acts:
             if name in self.survivals:
-                return "survival"
+                return "interval"
             if name in _used(*self.moves):
                 return "move"
             before, after = (self._at_random(changed) for changed in ("", name))
             is_same = all(np.allclose(x, after[pair]) for pair, x in before.items())
             return "occasion" if is_same else "marking"
 
-        return tuple(Rate(name, kind(name), name, "chance") for name in self.parameters)
-
-    @cached_property
-    def choices(self) -> tuple[Choice, ...]:
-        in_moves = _used(*self.moves)
-        return tuple(
-            Choice(name, f"{name}_share", labels, is_on_occasions=in_moves.isdisjoint(labels))
+        rates = (
+            Parameter(name, "logit", acts(name), "chance", name, name in self.survivals)
+            for name in self.chances
+        )
+        rows = (
+            Parameter(
+                name,
+                "multinomial logit",
+                "marking" if _used(*self.moves).isdisjoint(labels) else "interval",
+                outcomes=labels,
+                axis=f"{name}_share",
+            )
             for name, labels in self.shares
         )
+        return *rates, *rows
 
     @property
     def states(self) -> Mapping[str, tuple[str, ...]]:
@@ -95,8 +102,8 @@ class UsersProcess(Process):
         chances = self._with_shares(chances)
         found: dict[tuple[str, str], Any] = {}
         for name, row in zip(self.names, self.records, strict=True):
-            own = _evaluated((UNSEEN, *self.codes[1:]), row, chances)
-            found |= {(name, event): chances["sampled"] * x for event, x in own.items()}
+            events = _evaluated((UNSEEN, *self.codes[1:]), row, chances)
+            found |= {(name, event): chances["sampled"] * x for event, x in events.items()}
             found[name, UNSEEN] = found.get((name, UNSEEN), 0) + chances["1 - sampled"]
         return found
 
@@ -125,7 +132,7 @@ class UsersProcess(Process):
                 raise ModelError(f"initial= marks animals as {name!r}, in which none is ever seen.")
         used = _used(self.start, *self.moves, *self.records)
         used |= {name for name, labels in self.shares if used & {*labels}}
-        for name in {*self.parameters, *dict(self.shares)} - used:
+        for name in {*self.chances, *dict(self.shares)} - used:
             raise ModelError(f"The parameter {name} is in none of the matrices.")
 
     def _at_random(self, changed: str) -> Matrix:
@@ -144,8 +151,8 @@ class UsersProcess(Process):
 
     def _random_chances(self, count: int) -> Values:
         rng = np.random.default_rng(0)
-        values = rng.uniform(0.01, 0.99, (len(self.parameters), 1, count))
-        chances = dict(zip(self.parameters, values, strict=True))
+        values = rng.uniform(0.01, 0.99, (len(self.chances), 1, count))
+        chances = dict(zip(self.chances, values, strict=True))
         chances |= {f"1 - {name}": 1 - x for name, x in chances.items()}
         return chances | {k: rng.dirichlet([1] * len(x), count).T for k, x in self.shares}
 
@@ -225,7 +232,7 @@ class HiddenMarkov(ByAge):
         return UsersProcess(
             names=tuple(self.states),
             codes=tuple(map(str, self.events)),
-            parameters=self._rates,
+            chances=self._rates,
             survivals=tuple(self.survival),
             start=table("initial", [self.initial])[0],
             moves=table("transition", self.transition),
@@ -246,7 +253,7 @@ class HiddenMarkov(ByAge):
     def _parsed(self) -> OpenSettings:
         settings = super()._parsed
         rows = {name: parse_formula(self.parameters.get(name, "~ 1")) for name in self.shares}
-        return settings._replace(formulas=settings.formulas | rows)
+        return settings.changed(formulas=settings.formulas | rows)
 
     def _answers(self, data: Histories) -> dict[str, str]:
         chances = {name: f"The chance {name}" for name in self._rates}

@@ -21,7 +21,7 @@ from jaxcr.individuals.assessment import records_of
 from jaxcr.individuals.formula_warnings import NO_RECAPTURES
 from jaxcr.individuals.reading_variables import check_histories
 from jaxcr.individuals.truths import check_design
-from jaxcr.models.closed.records import sampled_by_group
+from jaxcr.models.closed.layout import sampled_by_group
 from jaxcr.parameters.abundance import Abundance, build_abundance
 from jaxcr.parameters.arrays import Array, Values, pytree
 from jaxcr.parameters.prior_draws import draw_from_priors

@@ -5,10 +5,9 @@ from typing import Any
 
 from jaxcr.hmm.combinators import WithRecruits
 from jaxcr.hmm.model import ByState, Open, shares_formula
-from jaxcr.hmm.process import Process
+from jaxcr.hmm.process import Process, Survival
 from jaxcr.hmm.settings import OpenSettings
 from jaxcr.hmm.study_design import Censuses
-from jaxcr.hmm.survival import Survival
 from jaxcr.parameters.formula import parse_formula
 
 
@@ -50,7 +49,7 @@ class JollySeber(ByState):
         entry = {} if self.entry is None else {"entry": shares_formula(self.entry)}
         if self.psi is not None:  # Recruits are seldom in the same states as those already there.
             entry["initial"] = parse_formula("~ 1" if self.entry is None else "~ 0 + time")
-        return settings._replace(formulas=settings.formulas | entry, counted=True)
+        return settings.changed(formulas=settings.formulas | entry, counted=True)
 
     def _settings(self) -> dict[str, Any]:
         """None is not entry's default, so it must be kept."""
@@ -90,4 +89,4 @@ class Pradel(Open):
 
     @property
     def _parsed(self) -> OpenSettings:
-        return super()._parsed._replace(counted=True)
+        return super()._parsed.changed(counted=True)

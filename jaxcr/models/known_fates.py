@@ -10,13 +10,13 @@ from jaxcr.data.tables.periods import days_in
 from jaxcr.errors import ModelError, whole_number
 from jaxcr.hmm.fates import as_known_fates
 from jaxcr.hmm.model import ByAge
-from jaxcr.hmm.process import UNSEEN, Matrix, Process, Rate, one_each
+from jaxcr.hmm.process import TRUE_SURVIVAL, UNSEEN, Matrix, Process, one_each
 from jaxcr.hmm.settings import OpenSettings
 from jaxcr.hmm.study_design import NestVisits, Tracking
-from jaxcr.hmm.survival import TRUE_SURVIVAL
 from jaxcr.individuals.reading_variables import check_histories
 from jaxcr.individuals.variables import matching
 from jaxcr.parameters.arrays import Values
+from jaxcr.parameters.parameter import Parameter
 
 
 @dataclass(frozen=True)
@@ -25,10 +25,10 @@ class Visited(Process):
 
     surviving = "surviving"
     final_events = ("found dead",)
-    needs = ("sampled",)
+    needs_sampled = True
 
     @property
-    def rates(self) -> tuple[Rate, ...]:
+    def parameters(self) -> tuple[Parameter, ...]:
         return (TRUE_SURVIVAL,)
 
     @property
@@ -135,13 +135,13 @@ class KnownFate(ByAge):
 
     @property
     def _parsed(self) -> OpenSettings:
-        return super()._parsed._replace(overall=0)
+        return super()._parsed.changed(overall=0)
 
     def _adapted(self, data: Histories) -> tuple[OpenSettings, Histories]:
         settings, data = as_known_fates(self._parsed, data)
         if data.sampled.dtype == bool:
             return settings, data
-        return settings._replace(process=Timed(1 / days_in(data._origin.interval_unit))), data
+        return settings.changed(process=Timed(1 / days_in(data._origin.interval_unit))), data
 
 
 @dataclass(frozen=True, repr=False)
@@ -178,16 +178,16 @@ class NestSurvival(ByAge):
     @property
     def _parsed(self) -> OpenSettings:
         if self.nesting_days is None:
-            return super()._parsed._replace(notes=("nesting_days= would give nest success too",))
+            return super()._parsed.changed(notes=("nesting_days= would give nest success too",))
         days = whole_number("nesting_days", self.nesting_days, 1, 400)
-        return super()._parsed._replace(
+        return super()._parsed.changed(
             overall=days, notes=(f"S_overall is nest success: survival from age 0 to {days} days",)
         )
 
     def _adapted(self, data: Histories) -> tuple[OpenSettings, Histories]:
         check_histories(data, one_state=False, layouts=[layouts.NEST])
         settings = self._parsed
-        needs_ages = {"age", "Age"} & set(settings.request.names) and self.initial_age is None
+        needs_ages = {"age", "Age"} & set(settings.names) and self.initial_age is None
         if not needs_ages or data._is_simulated:
             return settings, data
         if not matching(AGE_FOUND, individual(data)):
@@ -195,4 +195,4 @@ class NestSurvival(ByAge):
                 f"{self.S!r} needs each nest's age on the day that it was found. Name that column "
                 "in initial_age=."
             )
-        return settings._replace(initial_age=AGE_FOUND), data
+        return settings.changed(initial_age=AGE_FOUND), data

@@ -10,14 +10,14 @@ from jaxcr.data.tables.cells import cell_text
 from jaxcr.errors import DataError, ModelError, listed
 from jaxcr.hmm.combinators import WithStates
 from jaxcr.hmm.model import Open
-from jaxcr.hmm.process import Matrix, Process, Rate
+from jaxcr.hmm.process import Matrix, Process, Survival
 from jaxcr.hmm.settings import OpenSettings
-from jaxcr.hmm.survival import Survival
 from jaxcr.individuals.reading_variables import check_histories
 from jaxcr.parameters.arrays import Values
 from jaxcr.parameters.formula import parse_formula
+from jaxcr.parameters.parameter import Parameter
 
-TELLING = Rate("delta", "marking", plot="telling", meaning="chance that the state is told")
+TELLING = Parameter("delta", "logit", "marking", "chance that the state is told", "telling")
 _BY_STATE = "~ 0 + state"
 
 
@@ -28,8 +28,8 @@ class UncertainMovement(WithStates):
     unknown: str = UNTOLD
 
     @property
-    def rates(self) -> tuple[Rate, ...]:
-        return *self.inner.rates, TELLING
+    def parameters(self) -> tuple[Parameter, ...]:
+        return *super().parameters, TELLING
 
     @property
     def events(self) -> Mapping[str, tuple[str, ...]]:
@@ -109,7 +109,7 @@ class Multistate(Open):
     def _parsed(self) -> OpenSettings:
         settings = super()._parsed
         initial = {} if self.unknown is None else {"initial": parse_formula("~ 1")}
-        return settings._replace(formulas=settings.formulas | initial)
+        return settings.changed(formulas=settings.formulas | initial)
 
     def _adapted(self, data: Histories) -> tuple[OpenSettings, Histories]:
         check_histories(data, one_state=False, whole=False, layouts=self._fieldwork.layouts)

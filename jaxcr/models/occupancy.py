@@ -16,20 +16,24 @@ from jaxcr.contracts.assessment import Tally
 from jaxcr.data.histories import layouts
 from jaxcr.data.histories.container import Histories
 from jaxcr.errors import ModelError
-from jaxcr.hmm.combinators import InPeriods
+from jaxcr.hmm.moves import Spans
 from jaxcr.hmm.periods import ByPeriod, in_one_period
-from jaxcr.hmm.process import UNSEEN, DerivedRate, Matrix, Process, Rate, one_each
+from jaxcr.hmm.process import UNSEEN, DerivedRate, Matrix, Process, one_each
 from jaxcr.hmm.settings import OpenSettings
-from jaxcr.hmm.spans import Spans
 from jaxcr.hmm.study_design import Fieldwork
 from jaxcr.hmm.visit_covariates import with_visit_covariates
 from jaxcr.individuals.tallies import Tallies
 from jaxcr.parameters.arrays import Array, Values
+from jaxcr.parameters.parameter import Parameter
 
-OCCUPANCY = Rate("occupancy", "start", plot="occupancy", meaning="chance that a site is occupied")
-DETECTION = Rate("p", "capture", plot="detection", meaning="chance of detection on a visit")
-COLONISATION = Rate("colonisation", "move", "colonisation", "chance that an empty site is taken")
-EXTINCTION = Rate("extinction", "move", "extinction", "chance that an occupied site is left")
+OCCUPANCY = Parameter("occupancy", "logit", "start", "chance that a site is occupied", "occupancy")
+DETECTION = Parameter("p", "logit", "capture", "chance of detection on a visit", "detection")
+COLONISATION = Parameter(
+    "colonisation", "logit", "move", "chance that an empty site is taken", "colonisation"
+)
+EXTINCTION = Parameter(
+    "extinction", "logit", "move", "chance that an occupied site is left", "extinction"
+)
 
 
 def _by_season(
@@ -51,7 +55,7 @@ class Season(Process):
     has_one_code = True
 
     @property
-    def rates(self) -> tuple[Rate, ...]:
+    def parameters(self) -> tuple[Parameter, ...]:
         return OCCUPANCY, DETECTION
 
     @property
@@ -83,7 +87,7 @@ class Seasons(Season):
     scalable = "colonisation", "extinction"
 
     @property
-    def rates(self) -> tuple[Rate, ...]:
+    def parameters(self) -> tuple[Parameter, ...]:
         return OCCUPANCY, DETECTION, COLONISATION, EXTINCTION
 
     @property
@@ -162,7 +166,7 @@ class Occupancy(ByPeriod):
 
     @property
     def _process(self) -> Process:
-        return InPeriods(Seasons())
+        return Seasons()
 
     def _adapted(self, data: Histories) -> tuple[OpenSettings, Histories]:
         settings, data = super()._adapted(data)
@@ -179,7 +183,7 @@ class Occupancy(ByPeriod):
                 "Colonisation and extinction need two seasons or more."
             )
         secondary = settings.secondary or (occasions,)
-        return in_one_period(settings._replace(secondary=secondary), Season())
+        return in_one_period(settings.changed(secondary=secondary), Season())
 
     def _answers(self, data: Histories) -> dict[str, str]:
         return {"occupancy": "", "occupancy_t": "Occupancy by season"} | super()._answers(data)

@@ -14,18 +14,20 @@ import numpy as np
 from jaxcr.contracts.model import Bound
 from jaxcr.data.histories.container import Histories
 from jaxcr.errors import DataError, ModelError
-from jaxcr.hmm.combinators import InPeriods, WithRecruits
+from jaxcr.hmm.combinators import WithRecruits
 from jaxcr.hmm.model import ByState
+from jaxcr.hmm.moves import Spans
 from jaxcr.hmm.periods import ByPeriod, Periods, in_one_period
-from jaxcr.hmm.process import UNSEEN, Matrix, Process, Rate, one_each
+from jaxcr.hmm.process import UNSEEN, Matrix, Process, Survival, one_each
 from jaxcr.hmm.settings import OpenSettings
-from jaxcr.hmm.spans import Spans
-from jaxcr.hmm.survival import CAPTURE, SURVIVAL, Survival
 from jaxcr.parameters.arrays import Values
 from jaxcr.parameters.formula import parse_formula
+from jaxcr.parameters.parameter import CAPTURE, SURVIVAL, Parameter
 
-LEAVING = Rate("leave", "move", plot="leaving", meaning="chance of going away for a period")
-STAYING_AWAY = Rate("stay_away", "move", "staying away", "chance of staying away", first=1)
+LEAVING = Parameter("leave", "logit", "move", "chance of going away for a period", "leaving")
+STAYING_AWAY = Parameter(
+    "stay_away", "logit", "move", "chance of staying away", "staying away", first=1
+)
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Stay(Survival):
     """One period alone, in which nothing happens but captures."""
 
     @property
-    def rates(self) -> tuple[Rate, ...]:
+    def parameters(self) -> tuple[Parameter, ...]:
         return (CAPTURE,)
 
     def transition(self, chances: Values) -> Matrix:
@@ -50,7 +52,7 @@ class Emigration(Survival):
     surviving = "surviving and not leaving for good"
 
     @property
-    def rates(self) -> tuple[Rate, ...]:
+    def parameters(self) -> tuple[Parameter, ...]:
         return SURVIVAL, CAPTURE, LEAVING, *([] if self.is_random else [STAYING_AWAY])
 
     @property
@@ -147,8 +149,6 @@ class RobustDesign(ByPeriod, ByState):
             raise ModelError("With f, entry follows from recruitment. Leave entry= out.")
         away = Emigration(is_random=self.stay_away is None, enters_away=self.f is not None)
         process = self._with_states(Survival() if self.leave is None else away)
-        if process != Survival():  # Survival over no time is 1 as it is.
-            process = InPeriods(process)
         return process if self.f is None else WithRecruits(process)
 
     @property
@@ -159,12 +159,14 @@ class RobustDesign(ByPeriod, ByState):
         for name in ("phi", "f") if self.f is not None and settings.has_states else ():
             if "state" in settings.formulas[name].variables:
                 raise ModelError(f"With f, all states grow as one, so {name} cannot use state.")
-        return settings._replace(formulas=settings.formulas | shares, counted=True)
+        return settings.changed(formulas=settings.formulas | shares, counted=True)
 
     def _bind(self, data: Histories) -> Bound:
         bound = super()._bind(data)
         is_open = [
-            own for own in bound.revisions if "entry" not in own.arguments or self.entry is None
+            revision
+            for revision in bound.revisions
+            if "entry" not in revision.arguments or self.entry is None
         ]
         return replace(bound, revisions=is_open)
 
@@ -191,7 +193,7 @@ class RobustDesign(ByPeriod, ByState):
         if settings.has_states:
             raise ModelError("psi needs two or more periods. For one, use Closed with groups.")
         note = "with one period, there is only p to estimate beside abundance"
-        return in_one_period(settings, Stay())._replace(notes=(note,))
+        return in_one_period(settings, Stay()).changed(notes=(note,))
 
     def _settings(self) -> dict[str, Any]:
         """None is not their default, so it must be kept."""

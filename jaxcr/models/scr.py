@@ -15,14 +15,16 @@ from jaxcr.data.spatial.habitat import Ground, Habitat, as_plain, in_words, read
 from jaxcr.data.spatial.projection import checked_crs
 from jaxcr.data.tables import roles
 from jaxcr.errors import DataWarning, ModelError, positive_number, suggest, warn
-from jaxcr.hmm.timescale import checked_intervals
 from jaxcr.individuals.variables import check_kinds, checked_mixtures
 from jaxcr.inference.hardware import running_on
+from jaxcr.parameters.curves import log_curve
 from jaxcr.parameters.formula import parse_formula
-from jaxcr.spatial import binding, prediction, secr_names, simulation
+from jaxcr.parameters.labels import new_column
+from jaxcr.parameters.timescale import checked_intervals
+from jaxcr.spatial import binding, secr_names, simulation
 from jaxcr.spatial.assessment import assess
-from jaxcr.spatial.design_data import COORDINATES
-from jaxcr.spatial.settings import DETECTION, TURNOVER, SpatialSettings
+from jaxcr.spatial.design_data import COORDINATES, DETECTION, TURNOVER, SpatialSettings
+from jaxcr.spatial.likelihood import SpatialStudy
 
 _DETECTIONS = ("HN", "EX", "HR", "HHN", "HEX", "HHR")
 _KINDS = ("categorical", "normal", "lognormal", "empirical")
@@ -166,16 +168,30 @@ class SpatialModel(Model[Spatial]):
     def _predict(
         self, data: Spatial, draws: Mapping[str, np.ndarray], new: pd.DataFrame, name: str = ""
     ) -> np.ndarray:
-        return prediction.predict(self._parsed, data, draws, new, name)
+        """With no parameter named, for one detector on one occasion with an effort of 1."""
+        study = self._joined(data)
+        layout, rate_map, settings = study.layout, study.rate_map, self._parsed
+        known = [other for other in layout.predictors if other != "density"]
+        if name and name not in known:
+            raise ModelError(f"There is no parameter {name!r}. {suggest(name, known)}")
+        if name:
+            return layout.predicted(rate_map, name, draws, new)
+        distances = np.abs(new_column(new, "distance", None))
+        baseline = layout.predicted(rate_map, "baseline", draws, new)
+        log_sigma = layout.linear_prediction(rate_map, "sigma", draws, new)
+        z = np.reshape({**self.fixed, **draws}.get("z", 0), (-1, 1))
+        height = baseline * np.exp(log_curve(settings.curve, distances, log_sigma, z, np))
+        return -np.expm1(-height) if settings.on_hazard else height
 
     def _responses(self, data: Spatial) -> list[Response]:
-        with running_on():
-            layout = binding.join(self._parsed, data)[0].layout
-        fixed, labels = {**self.fixed, **layout.absorbed}, {"density": "relative density"}
+        study, labels = self._joined(data), {"density": "relative density"}
         labels["sigma"] = f"sigma ({data.unit})"
-        return [
-            Response.of(own, fixed, labels.get(name, "")) for name, own in layout.linears.items()
-        ]
+        responses = study.layout.responses(study.rate_map)
+        return [each._replace(label=labels.get(each.label, each.label)) for each in responses]
+
+    def _joined(self, data: Spatial) -> SpatialStudy:
+        with running_on():
+            return binding.join(self._parsed, data)[0]
 
 
 @dataclass(frozen=True, repr=False)
@@ -271,7 +287,7 @@ class OpenSCR(SpatialModel):
 
     @property
     def _parsed(self) -> SpatialSettings:
-        return super()._parsed._replace(is_open=True, intervals=checked_intervals(self.intervals))
+        return super()._parsed.changed(is_open=True, intervals=checked_intervals(self.intervals))
 
     def _answers(self, data: Spatial) -> dict[str, str]:
         """The N of all who ever lived would be no answer."""

@@ -87,7 +87,9 @@ def _entry(name: str, text: str, parameters: Collection[str]) -> Expression:
         raise ModelError(
             f"In {name}=, {text!r} must be made of parameters, numbers, brackets and + - * / **."
         ) from None
-    for unknown in (own for own in whole.variables if own not in parameters):
+    for unknown in (
+        variable_name for variable_name in whole.variables if variable_name not in parameters
+    ):
         raise ModelError(
             f"In {name}=, {unknown!r} is not among parameters=. {suggest(unknown, parameters)}"
         )
@@ -97,7 +99,7 @@ def _entry(name: str, text: str, parameters: Collection[str]) -> Expression:
 def _called(name: str, function: Callable[..., Any], parameters: Collection[str]) -> Any:
     """It is given the parameters that it names, or all of them."""
     arguments = inspect.signature(function).parameters
-    takes_all = any(own.kind is own.VAR_KEYWORD for own in arguments.values())
+    takes_all = any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values())
     try:
         return function(**{k: _Symbol(k) for k in parameters if takes_all or k in arguments})
     except (TypeError, ValueError) as error:

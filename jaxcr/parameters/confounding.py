@@ -32,9 +32,12 @@ def free_axes(effects: FixedEffects, design: Array, fixed: Values) -> np.ndarray
         design: A row for each cell, for an animal with typical numbers. Its slopes are then no
             axes of their own: nothing counts as identified by the shape of a curve alone.
     """
-    is_free = {name: not {name, effects.name} & set(fixed) for name in effects.places}
+    is_free = {name: not {name, effects.name} & set(fixed) for name in effects.term_columns}
     free = [
-        column for name, columns in effects.places.items() if is_free[name] for column in columns
+        column
+        for name, columns in effects.term_columns.items()
+        if is_free[name]
+        for column in columns
     ]
     if not free:
         return np.zeros((design.shape[1], 0))

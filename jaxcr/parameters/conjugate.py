@@ -77,7 +77,9 @@ class CoupledCells:
             return None
         (linear,) = terms.maps
         assert isinstance(linear, LinearMap)
-        return cls(space.only(effects.places), np.linalg.solve(linear.matrix, effects.from_cells))
+        return cls(
+            space.only(effects.term_columns), np.linalg.solve(linear.matrix, effects.from_cells)
+        )
 
     def log_weight(self, logits: Float[Array, " cells"]) -> Array:
         """Of this prior over Jeffreys's."""

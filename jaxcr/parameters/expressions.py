@@ -113,8 +113,8 @@ class Expression(NamedTuple):
         """Each variable that it compares with a label, and that label."""
         if self.kind in _LEAVES or self.kind == "C":
             return []
-        own = [x.arguments[0] for x in self.arguments if x.kind == "label"]
-        found = [(name, label) for name in self.variables for label in own]
+        numbers = [x.arguments[0] for x in self.arguments if x.kind == "label"]
+        found = [(name, label) for name in self.variables for label in numbers]
         return found + [pair for argument in self.arguments for pair in argument.labels]
 
 

@@ -84,9 +84,9 @@ class FixedEffects:
     has_holes: bool = False
 
     @cached_property
-    def places(self) -> dict[str, list[int]]:
+    def term_columns(self) -> dict[str, list[int]]:
         """The columns under each name."""
-        return {f"{self.name}_{term}": places for term, places in self.design.terms.items()}
+        return {f"{self.name}_{term}": columns for term, columns in self.design.terms.items()}
 
     @cached_property
     def labels(self) -> dict[str, list[str] | None]:
@@ -113,21 +113,22 @@ class FixedEffects:
     @property
     def names(self) -> list[str]:
         if self.by_cell and self.cells is not None:
-            return [*self.places, self.name]
-        return list(self.places)
+            return [*self.term_columns, self.name]
+        return list(self.term_columns)
 
     def check_settable(self, given: Collection[str]) -> None:
         """Refuse a prior or a value for the parameter itself, if its cells are not free."""
         if self.by_cell and self.name in given and self.cells is None:
             raise ModelError(
                 f"{self.name} can be set only if the formula has one coefficient per cell, as "
-                f"'~ 1' and '~ 0 + time' have. Set its coefficients: {', '.join(self.places)}."
+                f"'~ 1' and '~ 0 + time' have. Set its coefficients: "
+                f"{', '.join(self.term_columns)}."
             )
 
     def shape(self, name: str) -> tuple[int, ...]:
         if name == self.name and self.cells is not None:
             return self.cells.shape[:-1]
-        return (len(self.places[name]),) if self.labels[name] is not None else ()
+        return (len(self.term_columns[name]),) if self.labels[name] is not None else ()
 
     def vector(
         self, values: Values, lead: tuple[int, ...], xp: ModuleType = np
@@ -135,9 +136,9 @@ class FixedEffects:
         def flat(name: str) -> Array:
             return xp.broadcast_to(values[name], lead + self.shape(name)).reshape(*lead, -1)
 
-        if self.cells is not None and not all(name in values for name in self.places):
+        if self.cells is not None and not all(name in values for name in self.term_columns):
             return xp.matmul(to_link(self.link.name, flat(self.name), xp), self.from_cells.T)
-        return xp.concatenate([flat(name) for name in self.places], axis=-1)
+        return xp.concatenate([flat(name) for name in self.term_columns], axis=-1)
 
     def sources(self, term_map: TermMap, values: Values, count: int) -> Values:
         assert isinstance(term_map, LinearMap)
@@ -145,7 +146,7 @@ class FixedEffects:
         if term_map.link:
             parts = {self.name: from_link(term_map.link, linear, np)}
         else:
-            parts = {name: linear[:, places] for name, places in self.places.items()}
+            parts = {name: linear[:, columns] for name, columns in self.term_columns.items()}
         return {name: x.reshape(count, *self.shape(name)) for name, x in parts.items()}
 
     def declare(
@@ -154,11 +155,11 @@ class FixedEffects:
         given = {*priors, *fixed} & set(self.names)
         if self.name in given and len(given) > 1:
             raise ModelError(f"Set {self.name} or its coefficients, not both: {sorted(given)}.")
-        set_by_user = sorted(place for name in given for place in self.places.get(name, ()))
+        set_by_user = sorted(place for name in given for place in self.term_columns.get(name, ()))
         standard, level, raised = self._standardiser(scaling.sample, set_by_user)
         reported = tuple(
-            Reported(name, places[0], places[-1] + 1, self.labels[name] is None)
-            for name, places in self.places.items()
+            Reported(name, columns[0], columns[-1] + 1, self.labels[name] is None)
+            for name, columns in self.term_columns.items()
             if name not in fixed and self.name not in fixed
         )
         if self.name in given:
@@ -171,17 +172,19 @@ class FixedEffects:
         to_sources = standard.copy()
         to_sources[set_by_user] = np.eye(len(standard))[set_by_user]
         guess = to_sources @ raised * scaling.level
-        declarations = [self._declaration(name, guess, level) for name in self.places]
+        declarations = [self._declaration(name, guess, level) for name in self.term_columns]
         matrix = np.linalg.inv(to_sources)
         if self.cells is not None and not given:
             to_cells = self.cells.reshape(len(matrix), -1) @ matrix
             declarations[0] = declarations[0]._replace(to_cells=to_cells)
-        return declarations, LinearMap(matrix, (*self.places,), "", reported)
+        return declarations, LinearMap(matrix, (*self.term_columns,), "", reported)
 
     def in_sources(self, term_map: LinearMap, coefficients: np.ndarray) -> Values:
         """The change in each of the sources that makes this change in the coefficients."""
         changes = np.linalg.solve(term_map.matrix, coefficients)
-        parts = {name: changes[at].reshape(self.shape(name)) for name, at in self.places.items()}
+        parts = {
+            name: changes[at].reshape(self.shape(name)) for name, at in self.term_columns.items()
+        }
         return {name: x for name, x in parts.items() if np.abs(x).max() > 1e-9}
 
     def ordering(self, term_map: LinearMap, gaps: Float[np.ndarray, "gaps columns"]) -> Ordering:
@@ -190,18 +193,18 @@ class FixedEffects:
         gaps = (gaps * is_factor) @ term_map.matrix * is_factor
         if term_map.link:
             return Ordering.build(gaps, term_map.sources)
-        used = {k: at for k, at in self.places.items() if np.abs(gaps[:, at]).max() > 1e-9}
+        used = {k: at for k, at in self.term_columns.items() if np.abs(gaps[:, at]).max() > 1e-9}
         return Ordering.build(np.hstack([gaps[:, at] for at in used.values()]), tuple(used))
 
     def _declaration(self, name: str, guess: np.ndarray, level: int | None) -> Declaration:
-        places, are_numbers = (
-            self.places[name],
+        columns, are_numbers = (
+            self.term_columns[name],
             list(map(self.design.is_number, self.design.columns)),
         )
         default: Callable[..., dist.Distribution]
-        if are_numbers[places[0]]:
+        if are_numbers[columns[0]]:
             default, remark = partial(dist.Normal, 0.0, SLOPE_SD), "on the standardised column"
-        elif places[0] != level:
+        elif columns[0] != level:
             default, remark = partial(dist.Normal, 0.0, DIFFERENCE_SD), ON_DIFFERENCES
         else:
             default, remark = self.link.prior, self.link.remark.format(self.name)
@@ -209,12 +212,12 @@ class FixedEffects:
                 remark = remark.replace("on each", "on the mean")
             remark += " at the mean of the covariates" if any(are_numbers) else ""
             remark += "" if self.is_whole else ", other effects aside"
-            if len(places) > 1:
+            if len(columns) > 1:
                 default = partial(
-                    Levelled, default(validate_args=False), DIFFERENCE_SD, len(places)
+                    Levelled, default(validate_args=False), DIFFERENCE_SD, len(columns)
                 )
                 remark += f"; normal {ON_DIFFERENCES}"
-        value = guess[places].reshape(self.shape(name))
+        value = guess[columns].reshape(self.shape(name))
         is_scaled = any(are_numbers) or self.link.scaled
         return Declaration(name, value, default, remark=f" {remark}", scaled=is_scaled)
 

@@ -45,7 +45,7 @@ def parts_of(text: str) -> Written:
             random.append(bare[1:-1])
         elif re.fullmatch(r"s *\(_*\)", masked(bare)):
             smooths.append(bare.partition("(")[2][:-1])
-            fixed += [f"+ {own}" for own in split(smooths[-1], ",") if "=" not in masked(own)]
+            fixed += [f"+ {part}" for part in split(smooths[-1], ",") if "=" not in masked(part)]
         elif "|" in masked(bare) or re.search(r"(?<![\w.])(s *\(|\(_*\|)", _two_deep(bare)):
             raise ModelError(
                 f"Cannot use {bare!r} in {text!r}. A random effect or a smooth is a term of its "
@@ -175,7 +175,9 @@ class Formula(NamedTuple):
             for name, label in factor.labels:
                 self._place(name, label, levels)
         sizes = tuple(len(levels.get(factor.variable or "", ())) for factor in self.factors)
-        baselines = tuple(self._place(own.variable, own.baseline, levels) for own in self.factors)
+        baselines = tuple(
+            self._place(factor.variable, factor.baseline, levels) for factor in self.factors
+        )
         return _columns(self, sizes, baselines)
 
     def _place(self, name: str | None, label: str | None, levels: Mapping[str, Sequence]) -> int:
@@ -225,12 +227,12 @@ def _parse(text: str) -> Formula:
     terms = _products(fixed, text)
     if not terms:
         raise ModelError(f"The formula {text!r} has no terms. '~ 1' is a constant.")
-    effects = dict.fromkeys(term for own in random for term in _random_terms(own, text))
+    effects = dict.fromkeys(term for part in random for term in _random_terms(part, text))
     by_animal = [term for term in effects if ANIMAL in term.groups]
     if by_animal not in ([], [RandomTerm((ANIMAL,), "")]):
         raise ModelError(f"In {text!r}, the only effect of each animal can be (1 | {ANIMAL}).")
     others = tuple(term for term in effects if term not in by_animal)
-    curves = tuple(dict.fromkeys(_smooth_term(own) for own in smooths))
+    curves = tuple(dict.fromkeys(_smooth_term(term) for term in smooths))
     return Formula(text, terms, others, curves, bool(by_animal))
 
 
@@ -249,7 +251,7 @@ def _products(side: str, text: str) -> tuple[Product, ...]:
 def _random_terms(inside: str, text: str) -> list[RandomTerm]:
     """From such as "1 + mass | site/plot", which is for each site and for each plot within one."""
     sides = split(inside, r"\|\|?")
-    levels = [[name.strip("`") for name in split(own, ":")] for own in split(sides[-1], "/")]
+    levels = [[name.strip("`") for name in split(part, ":")] for part in split(sides[-1], "/")]
     if (
         len(sides) != 2
         or not sides[0]
@@ -264,8 +266,8 @@ def _random_terms(inside: str, text: str) -> list[RandomTerm]:
 
 
 def _smooth_term(inside: str) -> SmoothTerm:
-    numbers = [own for own in split(inside, ",") if "=" not in masked(own)]
-    settings = [own for own in split(inside, ",") if own not in numbers]
+    numbers = [part for part in split(inside, ",") if "=" not in masked(part)]
+    settings = [part for part in split(inside, ",") if part not in numbers]
     knots = re.fullmatch(r"k *= *(\d+)|", ",".join(settings))
     if len(numbers) not in (1, 2) or not knots or not 4 <= int(knots[1] or 4) <= _MOST_KNOTS:
         raise ModelError(
@@ -286,8 +288,8 @@ def _term(factors: Sequence) -> Product:
         for factor in factors
     ]
     name = ":".join(
-        factor.expr.replace("`", "") if own.baseline is None else str(own.variable)
-        for factor, own in zip(factors, expressions, strict=True)
+        factor.expr.replace("`", "") if expression.baseline is None else str(expression.variable)
+        for factor, expression in zip(factors, expressions, strict=True)
     )
     if not all(expression.variables for expression in expressions):
         raise ModelError(f"The term {name!r} has a part that names no column.")
@@ -300,8 +302,8 @@ def _columns(
 ) -> tuple[Column, ...]:
     """Let formulaic choose a full-rank coding, on stand-ins called f0, f1, ..."""
     factors = formula.factors
-    places = [[factors.index(factor) for factor in term.factors] for term in formula.terms]
-    if sum(np.prod([max(sizes[k], 1) for k in term]) for term in places) > MOST_COLUMNS:
+    index = [[factors.index(factor) for factor in term.factors] for term in formula.terms]
+    if sum(np.prod([max(sizes[k], 1) for k in term]) for term in index) > MOST_COLUMNS:
         raise ModelError(f"{formula.text!r} has more than {MOST_COLUMNS:,} coefficients.")
     stand_ins = pd.DataFrame(
         {
@@ -310,7 +312,7 @@ def _columns(
         },
         index=[0],
     )
-    texts = [":".join(f"f{k}" for k in term) or "1" for term in places]
+    texts = [":".join(f"f{k}" for k in term) or "1" for term in index]
     spec = formulaic.Formula(texts, _ordering="none").get_model_matrix(stand_ins).model_spec
     columns = []
     for term, coded in zip(formula.terms, spec.structure, strict=True):

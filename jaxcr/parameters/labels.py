@@ -25,8 +25,8 @@ def levels_of(labels: np.ndarray) -> list[str]:
 
 def places_of(labels: np.ndarray, levels: list) -> np.ndarray:
     """Each label's place among the levels; -1 where it is missing."""
-    places = {level: place for place, level in enumerate(levels)}
-    return np.array([places.get(label, -1) for label in labels.tolist()], dtype=int)
+    index = {level: place for place, level in enumerate(levels)}
+    return np.array([index.get(label, -1) for label in labels.tolist()], dtype=int)
 
 
 def new_column(

@@ -86,8 +86,8 @@ class LevelledShares(dist.Distribution):
         cells, entries, keys = self.event_shape[0], self.offsets.size, jax.random.split(key, 4)
         shapes = (cells, 1), (1, entries), (cells, entries) if min(cells, entries) > 1 else (1, 1)
         table = jax.random.logistic(keys[0], (*sample_shape, 1, 1))
-        for own, shape in zip(keys[1:], shapes, strict=True):
-            effects = DIFFERENCE_SD * jax.random.normal(own, (*sample_shape, *shape))
+        for part_key, shape in zip(keys[1:], shapes, strict=True):
+            effects = DIFFERENCE_SD * jax.random.normal(part_key, (*sample_shape, *shape))
             table = table + effects - effects.mean(axis=(-2, -1), keepdims=True)
         logs = table.reshape(*sample_shape, cells, *self.offsets.shape) + self.offsets
         return jax.nn.softmax(jnp.einsum("...rk,rke->...re", logs, self.contrasts.clip(0)))

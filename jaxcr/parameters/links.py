@@ -6,6 +6,7 @@ from functools import partial
 from types import ModuleType
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -49,3 +50,12 @@ def from_link(link: str, linear: Scalar, xp: ModuleType = jnp) -> Array:
     if link != "logit":
         return xp.exp(linear)
     return xp.where(xp.abs(linear) == CERTAIN, linear > 0, xp.exp(-xp.logaddexp(0, -linear)))
+
+
+@jax.custom_jvp
+def softplus(x: Array) -> Array:
+    """log(1 + exp(x)). XLA vectorises this form on a CPU, and not that of jax.nn.softplus."""
+    return jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
+
+
+softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))

@@ -49,25 +49,30 @@ class Design:
 
     @cached_property
     def columns(self) -> tuple[Column, ...]:
-        columns = [own for own in self.formula.columns(self.levels) if own not in self.dropped]
+        columns = [
+            column for column in self.formula.columns(self.levels) if column not in self.dropped
+        ]
         if not self.singled:
             return tuple(columns)
         names = [f"{column.term}[{self._label(column)}]" for column in columns]
         pairs = list(zip(columns, names, strict=True))
-        apart = [own._replace(term=name) for own, name in pairs if name in self.singled]
-        return (*(own for own, name in pairs if name not in self.singled), *apart)
+        apart = [column._replace(term=name) for column, name in pairs if name in self.singled]
+        return (*(column for column, name in pairs if name not in self.singled), *apart)
 
     def is_number(self, column: Column) -> bool:
         """Whether it is a measure. A comparison of what cells know is as good as a factor."""
-        return any(not own.is_comparison or own in self._monomial(column) for own in column.numbers)
+        return any(
+            not number.is_comparison or number in self._monomial(column)
+            for number in column.numbers
+        )
 
     @cached_property
     def terms(self) -> dict[str, list[int]]:
         """The places of each term's columns."""
-        places: dict[str, list[int]] = {}
+        columns: dict[str, list[int]] = {}
         for place, column in enumerate(self.columns):
-            places.setdefault(column.term, []).append(place)
-        return places
+            columns.setdefault(column.term, []).append(place)
+        return columns
 
     @cached_property
     def monomials(self) -> tuple[Monomial, ...]:
@@ -109,10 +114,10 @@ class Design:
                     if frozenset(together) in levels:
                         continue
                     each = [
-                        cells[own] if isinstance(own, str) else own.evaluate(values, np)
-                        for own in together
+                        cells[factor] if isinstance(factor, str) else factor.evaluate(values, np)
+                        for factor in together
                     ]
-                    keys = (np.broadcast_to(own, size) * 1.0 for own in each)
+                    keys = (np.broadcast_to(value, size) * 1.0 for value in each)
                     levels[frozenset(together)] = distinct_rows(*keys)[1]
         return list(levels.values())
 
@@ -155,7 +160,9 @@ def absent_columns(
     design: Design, basis: np.ndarray, is_used: np.ndarray, nested: Sequence[str]
 ) -> set[Column]:
     """Those that only unused cells need, or combinations of `nested` factors that do not exist."""
-    crossed = {own for own in design.columns if nested and set(nested) <= dict(own.levels).keys()}
+    crossed = {
+        column for column in design.columns if nested and set(nested) <= dict(column.levels).keys()
+    }
     wanted = crossed | _independent_columns(design, basis)
     return wanted - _independent_columns(design, basis[is_used])
 
@@ -163,7 +170,7 @@ def absent_columns(
 def _independent_columns(design: Design, basis: np.ndarray) -> set[Column]:
     """The columns that earlier ones do not determine. Within a term the last count as earlier."""
     found, axes = set(), np.zeros((0, basis.shape[0] * basis.shape[1]))
-    for place in (place for places in design.terms.values() for place in reversed(places)):
+    for place in (place for columns in design.terms.values() for place in reversed(columns)):
         column = basis[..., place].ravel()
         rest = column - axes.T @ (axes @ column)
         if np.linalg.norm(rest) > 1e-9 * np.linalg.norm(column):
@@ -192,7 +199,9 @@ def check_factors(formula: Formula, levels: Mapping[str, Sequence]) -> None:
                 "one; a trend beside a random effect needs a number, as in '~ Time + (1 | time)'."
             )
     for smooth in formula.smooths:
-        for name in (name for own in smooth.factors for name in own.variables if name in levels):
+        for name in (
+            name for factor in smooth.factors for name in factor.variables if name in levels
+        ):
             raise ModelError(f"{smooth.name} needs a number, but {name} has labels.")
     for factor in formula.factors:
         if factor.kind == "C" and factor.variable not in levels:

@@ -1,18 +1,14 @@
 """From a formula to a parameter's values. Every family's formulas go through here.
 
-A parameter has a value in each cell of a grid, whose axes are what it can vary with in steps: the
-group, labels, the occasion, age, the state. The numbers that animals carry, which may be unknown,
-multiply slopes that the grid holds. A family says what the axes are, and when each cell holds.
+Its link is linear in the terms of its formula, in each cell of its design data.
 """
 
-import math
 import zlib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,83 +17,57 @@ from jaxtyping import Float
 from jaxcr.errors import ModelError
 from jaxcr.parameters.arrays import Array, Values
 from jaxcr.parameters.couplings import Centring
+from jaxcr.parameters.design_data import MIXTURE, DesignData, grid_shape
 from jaxcr.parameters.fixed_effects import FixedEffects, LinearMap
-from jaxcr.parameters.formula import ANIMAL, Formula, RandomTerm, SmoothTerm
+from jaxcr.parameters.formula import Formula, RandomTerm, SmoothTerm
 from jaxcr.parameters.labels import as_labels, new_column
 from jaxcr.parameters.links import Link, to_link
 from jaxcr.parameters.matrix import Design, Monomial, absent_columns, check_factors, product
+from jaxcr.parameters.parameter import Parameter
 from jaxcr.parameters.random_effects import Penalised, RandomEffects
 from jaxcr.parameters.single_cells import OwnCells, named_cells
 from jaxcr.parameters.smooths import Smooth
 from jaxcr.parameters.space import Declaration
 from jaxcr.parameters.terms import Coefficients, Scaling, Term
 
-MIXTURE = "mixture"
-
 
 @dataclass(frozen=True)
 class Predictor:
-    """The parameter `name`, whose link is linear in the terms of its formula.
+    """A parameter with its formula.
 
     Attributes:
-        axes: The labels along each axis of its grid. An axis is a factor too.
-        in_cells: The value in each cell, or in all, of any other variable but the animals' own. For
-            a factor it is the level's place.
-        levels: Those of the factors among them, and of any whose random effects the family adds
-            itself, off the grid.
-        individual: The numbers that animals carry.
-        by_cell: Whether users may give the parameter itself a prior or a value.
-        observed: The values of each number, unless `in_cells` has them all.
-        occurring: As `RandomEffects` takes it.
+        link: With the default prior of a cell.
         given, known: The names that the user has set, and those of them that are fixed.
-        shown: The axes by which its cells are named, if not all.
         is_ordered: Whether it is the one that rises from each class of a mixture to the next.
-        nested: Factors of which only some combinations exist, and so have coefficients.
     """
 
-    name: str
+    parameter: Parameter
     formula: Formula
     link: Link
-    axes: Mapping[str, list]
-    in_cells: Mapping[str, np.ndarray | float] = field(default_factory=dict)
-    levels: Mapping[str, list] = field(default_factory=dict)
-    individual: Collection[str] = ()
-    by_cell: bool = True
-    observed: Mapping[str, np.ndarray] = field(default_factory=dict)
-    occurring: Mapping[str, np.ndarray] = field(default_factory=dict)
+    design_data: DesignData
     given: Collection[str] = ()
     known: Collection[str] = ()
-    shown: Collection[str] | None = None
     is_ordered: bool = False
-    nested: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         check_factors(self.formula, self.factors)
 
-    @classmethod
-    def over_factors(
-        cls,
-        name: str,
-        formula: Formula,
-        link: Link,
-        levels: Mapping[str, list],
-        typical: Mapping[str, float] | None = None,
-        **more: Any,
-    ) -> "Predictor":
-        """With an axis for each of these factors that it uses, and other numbers at `typical`."""
-        if formula.by_animal:
-            raise ModelError(f"This model has no (1 | {ANIMAL}), which {formula.text!r} asks for.")
-        axes = {factor: own for factor, own in levels.items() if factor in formula.variables}
-        return cls(name, formula, link, axes, typical or {}, **more)
+    @property
+    def name(self) -> str:
+        return self.parameter.name
+
+    @property
+    def axes(self) -> Mapping[str, list]:
+        return self.design_data.axes
 
     @property
     def factors(self) -> dict[str, list]:
-        return {**self.axes, **self.levels}
+        return self.design_data.factors
 
     @cached_property
     def numbers(self) -> dict[str, np.ndarray]:
         """The values of each of its variables that is a number, where they are known."""
-        values = {**self.in_cells, **self.observed}
+        values = {**self.design_data.in_cells, **self.design_data.observed}
         names = (name for name in self.formula.variables if name not in self.factors)
         return {name: np.ravel(values[name]) for name in names if name in values}
 
@@ -106,11 +76,11 @@ class Predictor:
         """Of the fixed effects."""
         prefix = f"{self.name}_"
         singled = [k.removeprefix(prefix) for k in self.given if k.startswith(prefix) and "[" in k]
-        whole = Design(self.formula, self.factors, self.individual)
-        if not (self._named_cells or self.nested):
+        whole = Design(self.formula, self.factors, self.design_data.individual)
+        if not (self._named_cells or self.design_data.nested):
             return replace(whole, singled=singled)
         basis = whole.basis(self._cells, self._size)
-        lost = absent_columns(whole, basis, self._is_formulas, self.nested)
+        lost = absent_columns(whole, basis, self._is_formulas, self.design_data.nested)
         return replace(whole, dropped=lost, singled=singled)
 
     @cached_property
@@ -132,10 +102,17 @@ class Predictor:
     def fixed_effects(self) -> FixedEffects:
         has_holes, is_whole = bool(self._named_cells), not self.penalised
         basis = self.basis[self._is_formulas] if has_holes else self.grid_basis
-        own = basis[..., : len(self.design.columns)]
+        of_fixed = basis[..., : len(self.design.columns)]
         groupings = [x[self._is_formulas] for x in self.design.groupings(self._cells, self._size)]
         return FixedEffects(
-            self.name, self.design, own, groupings, self.link, self.by_cell, is_whole, has_holes
+            self.name,
+            self.design,
+            of_fixed,
+            groupings,
+            self.link,
+            self._by_cell,
+            is_whole,
+            has_holes,
         )
 
     @cached_property
@@ -144,15 +121,19 @@ class Predictor:
         terms: list[Penalised] = []
         each: list[SmoothTerm | RandomTerm] = [*self.formula.smooths, *self.formula.random]
         for written in each:
-            own = (
+            naming = (
                 f"{self.name}_{written.name}",
                 terms[-1].end if terms else len(self.design.columns),
             )
             if isinstance(written, RandomTerm):
                 factors = {name: self.factors[name] for name in written.groups}
-                terms.append(RandomEffects(*own, factors, self._slope(written), self.occurring))
+                terms.append(
+                    RandomEffects(
+                        *naming, factors, self._slope(written), self.design_data.occurring
+                    )
+                )
             else:
-                terms.append(Smooth(*own, written, self.numbers, self.individual))
+                terms.append(Smooth(*naming, written, self.numbers, self.design_data.individual))
         return tuple(terms)
 
     @property
@@ -198,17 +179,17 @@ class Predictor:
         each, maps = zip(
             *(term.declare(scaling, priors, fixed) for term in self.terms), strict=True
         )
-        declared = {own.name: own for part in each for own in part}
+        declared = {declaration.name: declaration for part in each for declaration in part}
         levelling = None
         if isinstance(maps[0], LinearMap):
             levelling = self._tie_the_means(declared, maps[0], {*priors, *fixed})
             self._order_the_classes(declared, maps[0])
         return list(declared.values()), Coefficients(self.name, maps, levelling)
 
-    def places(self, term: RandomEffects, cells: np.ndarray, labels: Values) -> np.ndarray:
+    def level_index(self, term: RandomEffects, cells: np.ndarray, labels: Values) -> np.ndarray:
         """Of an effect off the grid, for animals in these cells with these places of labels."""
         on_grid = {k: np.asarray(self._cells[k])[cells] for k in term.factors if k in self._cells}
-        return term.places(labels | on_grid)
+        return term.level_index(labels | on_grid)
 
     def as_truth(self, truth: Values) -> Values:
         """A truth may give every cell, though some are set apart."""
@@ -235,10 +216,10 @@ class Predictor:
 
     def known_part(self, fixed: Values) -> Float[np.ndarray, " columns"]:
         """The coefficients that give its cells that are fixed, and 0 for the others."""
-        vector, own = np.zeros(self.basis.shape[-1]), self.own_cells
+        vector, apart = np.zeros(self.basis.shape[-1]), self.own_cells
         if self.name in fixed:
             vector[: len(self.design.columns)] = self.fixed_effects.vector(fixed, ())
-        for place, key in enumerate(own.names, own.start):
+        for place, key in enumerate(apart.names, apart.start):
             vector[place] = to_link(self.link.name, fixed[key], np) if key in fixed else 0
         return vector
 
@@ -302,7 +283,7 @@ class Predictor:
         for term in self.penalised:
             if isinstance(term, RandomEffects) and term.factors.keys() <= columns.keys():
                 carried = np.ones(len(new)) if term.slope is None else rows[:, term.slope]
-                for row in np.flatnonzero((term.places(columns) < 0) & in_formula):
+                for row in np.flatnonzero((term.level_index(columns) < 0) & in_formula):
                     level = [term.name, *as_labels(new[list(term.factors)].iloc[row])]
                     normal = np.random.default_rng(zlib.crc32(str(level).encode())).normal(
                         size=draws
@@ -310,36 +291,27 @@ class Predictor:
                     linear[:, row] += carried[row] * coefficients[:, term.end - 1] * normal
         return linear
 
-    def labelled(
-        self, shown: Mapping[str, list] | None = None
-    ) -> tuple[dict[str, tuple[str, ...]], dict[str, list]]:
-        """The trailing dimensions of its names in the draws, and the labels along each.
+    @property
+    def _by_cell(self) -> bool:
+        """Whether users may give the parameter itself a prior or a value."""
+        return not self.parameter.sums_to_one and self.parameter.acts != "habitat"
 
-        Args:
-            shown: The axes over which the parameter itself is reported, if not its own.
-        """
-        shown = self.axes if shown is None else shown
-        several = {name: labels for name, labels in self.labels.items() if labels is not None}
-        dims: dict[str, tuple[str, ...]] = {name: (f"{name}_level",) for name in several}
-        coords = {f"{name}_level": labels for name, labels in several.items()}
-        return dims | {self.name: tuple(shown)}, coords | dict(shown)
-
-    @cached_property
+    @property
     def _cells(self) -> Values:
-        return {**self.in_cells, **grid_cells(self.axes)}
+        return self.design_data.cells
 
     @property
     def _size(self) -> int:
-        return math.prod(grid_shape(self.axes))
+        return self.design_data.size
 
     @property
     def _naming(self) -> tuple[str, ...]:
-        return tuple(self.axes if self.shown is None else self.shown)
+        return tuple(self.axes if self.design_data.shown is None else self.design_data.shown)
 
     @cached_property
     def _named_cells(self) -> dict[str, np.ndarray]:
         axes = {name: self.axes[name] for name in self._naming}
-        return named_cells(self.name, axes, self.given) if self.by_cell else {}
+        return named_cells(self.name, axes, self.given) if self._by_cell else {}
 
     @cached_property
     def _is_formulas(self) -> np.ndarray:
@@ -348,13 +320,13 @@ class Predictor:
         return apart.members(self._cells, self._size).sum(axis=1) == 0
 
     def _slope(self, term: RandomTerm) -> int | None:
-        places = self.design.terms.get(term.slope, [])
-        if term.slope and len(places) != 1:
+        columns = self.design.terms.get(term.slope, [])
+        if term.slope and len(columns) != 1:
             raise ModelError(
                 f"In {self.formula.text!r}, a random slope needs {term.slope} as a fixed term "
                 f"too, with one coefficient: '~ {term.slope} + (0 + {term.slope} | ...)'."
             )
-        return places[0] if term.slope else None
+        return columns[0] if term.slope else None
 
     def _tie_the_means(
         self, declared: dict[str, Declaration], fixed: LinearMap, given: set[str]
@@ -367,17 +339,23 @@ class Predictor:
         count, size = len(self.design.columns), self.basis.shape[-1]
         rows, levelling = self.basis[..., :count].reshape(-1, count), np.zeros((size, size))
         for term in (term for term in self.penalised if isinstance(term, RandomEffects)):
-            own, carried = declared.get(f"_{term.effect}"), self.carrier(term).ravel()
+            variates, carried = declared.get(f"_{term.effect}"), self.carrier(term).ravel()
             like_a_mean = np.linalg.lstsq(rows, carried)[0]
             offsets = self.fixed_effects.in_sources(fixed, like_a_mean)
-            if not own or given & offsets.keys() or not np.allclose(rows @ like_a_mean, carried):
+            if (
+                not variates
+                or given & offsets.keys()
+                or not np.allclose(rows @ like_a_mean, carried)
+            ):
                 continue
             if sum(np.count_nonzero(np.abs(x) > 1e-9) for x in offsets.values()) > 1:
                 levelling[:count, term.start : term.end - 1] = like_a_mean[:, None] / len(
                     term.levels
                 )
-            elif isinstance(own.coupling, Centring):
-                declared[own.name] = own._replace(coupling=replace(own.coupling, offsets=offsets))
+            elif isinstance(variates.coupling, Centring):
+                declared[variates.name] = variates._replace(
+                    coupling=replace(variates.coupling, offsets=offsets)
+                )
         return levelling if levelling.any() else None
 
     def _order_the_classes(self, declared: dict[str, Declaration], fixed: LinearMap) -> None:
@@ -392,13 +370,3 @@ class Predictor:
             raise ModelError(f"{self.formula.text!r} needs {MIXTURE} as a term of its own.")
         first = declared[fixed.sources[0]]
         declared[first.name] = first._replace(coupling=self.fixed_effects.ordering(fixed, gaps))
-
-
-def grid_shape(axes: Mapping[str, Sequence]) -> tuple[int, ...]:
-    return tuple(map(len, axes.values()))
-
-
-def grid_cells(axes: Mapping[str, Sequence]) -> dict[str, np.ndarray]:
-    """Each axis's place in every cell of their grid."""
-    shape = grid_shape(axes)
-    return dict(zip(axes, np.indices(shape).reshape(-1, math.prod(shape)), strict=True))

@@ -11,7 +11,7 @@ from jaxcr.parameters.arrays import Values
 from jaxcr.parameters.couplings import Ordering
 from jaxcr.parameters.priors import Fixed, Priors, read_prior
 from jaxcr.parameters.randomness import as_key, random_keys
-from jaxcr.parameters.space import Declaration, Parameter, Space, build_space
+from jaxcr.parameters.space import Declaration, FreeParameter, Space, build_space
 
 _ROUNDS = 500
 _FOR_A_SHARE = 400_000
@@ -52,18 +52,18 @@ def draw_values(space: Space, count: int, rng: np.random.Generator) -> Values:
 
 def log_share_ordered(space: Space) -> float:
     """Of the priors' mass, in which the classes of a mixture are in order. It is cut to that."""
-    orders = [own for own in space.couplings if isinstance(own, Ordering)]
+    orders = [coupling for coupling in space.couplings if isinstance(coupling, Ordering)]
     if not orders:
         return 0.0
-    own = space.only([name for order in orders for name in order.names])
-    kept = _ordered(own, _FOR_A_SHARE, np.random.default_rng(0))
+    ordered = space.only([name for order in orders for name in order.names])
+    kept = _ordered(ordered, _FOR_A_SHARE, np.random.default_rng(0))
     return float(np.log(len(next(iter(kept.values()))) / _FOR_A_SHARE))
 
 
 def _ordered(space: Space, count: int, rng: np.random.Generator) -> Values:
     """Those of so many draws that have any classes in order."""
     drawn = {parameter.name: _draw(parameter, count, rng) for parameter in space.free}
-    if not any(isinstance(own, Ordering) for own in space.couplings):
+    if not any(isinstance(coupling, Ordering) for coupling in space.couplings):
         return drawn
     is_kept = np.asarray(jax.vmap(space.is_ordered)(drawn))
     return {name: x[is_kept] for name, x in drawn.items()}
@@ -85,7 +85,7 @@ def _proper(name: str, priors: Priors) -> Any:
     return read_prior(prior) if isinstance(prior, str) else prior
 
 
-def _draw(parameter: Parameter, count: int, rng: np.random.Generator) -> np.ndarray:
+def _draw(parameter: FreeParameter, count: int, rng: np.random.Generator) -> np.ndarray:
     """By rejection, since a prior is cut to its parameter's range."""
     prior, declared = parameter.prior, parameter.declared
     if not parameter.is_proper:

@@ -177,8 +177,8 @@ class RandomEffects(Penalised):
     @cached_property
     def levels(self) -> list[str]:
         return [
-            ":".join(str(own[k]) for own, k in zip(self.factors.values(), places, strict=True))
-            for places in np.argwhere(self._table >= 0)
+            ":".join(str(labels[k]) for labels, k in zip(self.factors.values(), index, strict=True))
+            for index in np.argwhere(self._table >= 0)
         ]
 
     @property
@@ -186,10 +186,10 @@ class RandomEffects(Penalised):
         slopes = "" if self.slope is None else ", and the slopes are independent of other effects"
         return f", {MAY_BE_LARGE}{slopes}"
 
-    def places(self, cells: Values) -> Int[np.ndarray, "..."]:
+    def level_index(self, cells: Values) -> Int[np.ndarray, "..."]:
         """Of the effect for these places of levels; -1 if there is none."""
-        places = np.broadcast_arrays(*(np.asarray(cells[name], int) for name in self.factors))
-        return np.where(np.min(places, axis=0) < 0, -1, self._table[tuple(places)])
+        index = np.broadcast_arrays(*(np.asarray(cells[name], int) for name in self.factors))
+        return np.where(np.min(index, axis=0) < 0, -1, self._table[tuple(index)])
 
     def carrier(self, fixed_basis: np.ndarray) -> Float[np.ndarray, "cells monomials"]:
         """What an effect multiplies."""
@@ -201,8 +201,8 @@ class RandomEffects(Penalised):
         self, cells: Values, fixed_basis: np.ndarray, monomials: tuple[Monomial, ...]
     ) -> np.ndarray:
         """Where a factor is not among the cells', the effects are left out."""
-        places = self.places(cells) if self.factors.keys() <= cells.keys() else np.array(-1)
-        has_effect = places.reshape(-1, 1, 1) == np.arange(len(self.levels))
+        index = self.level_index(cells) if self.factors.keys() <= cells.keys() else np.array(-1)
+        has_effect = index.reshape(-1, 1, 1) == np.arange(len(self.levels))
         return self.carrier(fixed_basis)[..., None] * has_effect
 
     def unit(self, scaling: Scaling) -> float:

@@ -89,9 +89,9 @@ class OwnCells:
         """From the places of levels. Without each of its axes', no row is in a cell."""
         if not self.cells or not set(self.axes) <= cells.keys():
             return np.zeros((size, len(self.cells)), dtype=bool)
-        places = tuple(np.broadcast_to(cells[axis], size).astype(int) for axis in self.axes)
-        is_known = np.min(places, axis=0) >= 0
-        return np.transpose([is_known & is_meant[places] for is_meant in self.cells.values()])
+        index = tuple(np.broadcast_to(cells[axis], size).astype(int) for axis in self.axes)
+        is_known = np.min(index, axis=0) >= 0
+        return np.transpose([is_known & is_meant[index] for is_meant in self.cells.values()])
 
     def declare(
         self, scaling: Scaling, priors: Collection[str], fixed: Collection[str]
@@ -114,7 +114,7 @@ class OwnCells:
             else values[self._drawn][..., self._free.index(key)]
             for key in self.cells
         ]
-        return xp.stack([xp.broadcast_to(own, lead) for own in each], axis=-1)
+        return xp.stack([xp.broadcast_to(part, lead) for part in each], axis=-1)
 
     def sources(self, term_map: TermMap, values: Values, count: int) -> Values:
         real = from_link(self.link.name, self.vector(values, (count,)), np)

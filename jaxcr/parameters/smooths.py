@@ -52,7 +52,7 @@ class Smooth(Penalised):
 
     @property
     def monomials(self) -> tuple[Monomial, ...]:
-        return tuple((own,) for own in self._radial) if self._is_individual else ()
+        return tuple((radial,) for radial in self._radial) if self._is_individual else ()
 
     @property
     def remark(self) -> str:
@@ -84,7 +84,7 @@ class Smooth(Penalised):
     def _knots(self) -> Float[np.ndarray, "knots numbers"]:
         """Evenly among the distinct values; for two numbers, each the farthest from the rest."""
         with np.errstate(all="ignore"):
-            values = [np.ravel(own.evaluate(self.observed, np)) for own in self.term.factors]
+            values = [np.ravel(factor.evaluate(self.observed, np)) for factor in self.term.factors]
         points = np.transpose(values)[np.isfinite(values).all(axis=0)]
         points = np.unique(points, axis=0)
         count = min(self.term.knots or _KNOTS[len(values)], len(points))
@@ -103,7 +103,7 @@ class Smooth(Penalised):
 
         def radial(knot: np.ndarray) -> Expression:
             each = zip(self.term.factors, knot, self._knots.std(axis=0), strict=True)
-            offsets = [_of("Div", _of("Sub", own, at), sd) for own, at, sd in each]
+            offsets = [_of("Div", _of("Sub", values, at), sd) for values, at, sd in each]
             if len(offsets) == 1:
                 return _of("Pow", _of("abs", offsets[0]), 3)
             squared = reduce(lambda x, y: _of("Add", x, _of("Pow", y, 2)), offsets, _number(1e-12))

@@ -49,7 +49,7 @@ class Declaration(NamedTuple):
 
 
 @pytree
-class Parameter:
+class FreeParameter:
     prior: dist.Distribution
     transform: transforms.Transform  # From free numbers to the value.
     guess: Array
@@ -101,7 +101,7 @@ class Parameter:
 class Space:
     """The map from a position, which is unconstrained and flat, to named values."""
 
-    free: tuple[Parameter, ...]
+    free: tuple[FreeParameter, ...]
     fixed: Values
     couplings: tuple[Coupling, ...] = ()
 
@@ -145,8 +145,11 @@ class Space:
         values, ends = dict(self.fixed), self._ends()
         log_prior = -0.5 * jnp.sum(position[ends[-1] :] ** 2 + math.log(2 * math.pi))
         spans = zip(self.free, pairwise(ends), strict=True)
-        free = {own.name: position[slice(*span)].reshape(own.free_shape) for own, span in spans}
-        maps = {own.name: own.transform for own in self.free}
+        free = {
+            parameter.name: position[slice(*span)].reshape(parameter.free_shape)
+            for parameter, span in spans
+        }
+        maps = {parameter.name: parameter.transform for parameter in self.free}
 
         def value_of(name: str) -> Array:
             return self.fixed[name] if name in self.fixed else maps[name](free[name])
@@ -154,10 +157,12 @@ class Space:
         for coupling in self.couplings:
             free, log_jacobian = coupling.applied(free, value_of)
             log_prior += log_jacobian
-        for own in self.free:
-            value = values[own.name] = value_of(own.name)
-            log_prior += jnp.sum(own.prior.log_prob(value))
-            log_prior += jnp.sum(own.transform.log_abs_det_jacobian(free[own.name], value))
+        for parameter in self.free:
+            value = values[parameter.name] = value_of(parameter.name)
+            log_prior += jnp.sum(parameter.prior.log_prob(value))
+            log_prior += jnp.sum(
+                parameter.transform.log_abs_det_jacobian(free[parameter.name], value)
+            )
         return values, log_prior
 
     def position(self, values: Values) -> Array:
@@ -170,8 +175,8 @@ class Space:
     def is_ordered(self, values: Values) -> Array:
         """Whether these values have the classes of any mixture in order. No others are sampled."""
         free = self._uncoupled(values)
-        orders = [own for own in self.couplings if isinstance(own, Ordering)]
-        return jnp.all(jnp.array([jnp.all(own.between(free) > 0) for own in orders]))
+        orders = [coupling for coupling in self.couplings if isinstance(coupling, Ordering)]
+        return jnp.all(jnp.array([jnp.all(order.between(free) > 0) for order in orders]))
 
     def _uncoupled(self, values: Values) -> Values:
         free = {
@@ -188,13 +193,17 @@ class Space:
 
     def only(self, names: Collection[str]) -> "Space":
         fixed = {name: value for name, value in self.fixed.items() if name in names}
-        couplings = tuple(own for own in self.couplings if set(own.names) <= set(names))
+        couplings = tuple(
+            coupling for coupling in self.couplings if set(coupling.names) <= set(names)
+        )
         return Space(tuple(p for p in self.free if p.name in names), fixed, couplings)
 
-    def places(self, names: Collection[str]) -> list[int]:
+    def indices_of(self, names: Collection[str]) -> list[int]:
         """Of these parameters' numbers in a position."""
         spans = zip(self.free, pairwise(self._ends()), strict=True)
-        return [place for own, span in spans if own.name in names for place in range(*span)]
+        return [
+            place for parameter, span in spans if parameter.name in names for place in range(*span)
+        ]
 
     def blocks(self, groups: Sequence[Sequence[str]]) -> tuple[tuple[int, ...], ...]:
         """Places in a position: one block for each group of names, and one for each other name."""
@@ -235,27 +244,33 @@ def build_space(
         short = re.sub(r"(\d\.\d{4})\d{8,}", r"\1", text) + declared.remark
         words[name] = text + cut if name in priors else short
     couplings = [
-        own.coupling for own in declarations if own.coupling and _holds(own.coupling, free)
+        declaration.coupling
+        for declaration in declarations
+        if declaration.coupling and _holds(declaration.coupling, free)
     ]
-    couplings.sort(key=lambda own: not isinstance(own, Ordering))
+    couplings.sort(key=lambda coupling: not isinstance(coupling, Ordering))
     words = {name: text for name, text in words.items() if not name.startswith("_")}
     return Space(tuple(free), values, tuple(couplings)), words
 
 
-def _holds(coupling: Coupling, free: Sequence[Parameter]) -> bool:
+def _holds(coupling: Coupling, free: Sequence[FreeParameter]) -> bool:
     """An order gives way to a value, a bound or a prior by which the user tells classes apart."""
-    named = {own.name: own for own in free}
+    named = {parameter.name: parameter for parameter in free}
     if not set(coupling.names) <= named.keys():
         return False
     if not isinstance(coupling, Ordering):
         return True
     centres = []
-    for own in (named[name] for name in coupling.names):
-        (low, high), centre = bounds_of(own.prior.support), own.prior_extent()[0]
-        is_cut = np.any(np.greater(low, own.declared.low) | np.less(high, own.declared.high))
-        if is_cut or (own.declared.low == 0 and own.prior.shape()):
+    for parameter in (named[name] for name in coupling.names):
+        (low, high), centre = bounds_of(parameter.prior.support), parameter.prior_extent()[0]
+        is_cut = np.any(
+            np.greater(low, parameter.declared.low) | np.less(high, parameter.declared.high)
+        )
+        if is_cut or (parameter.declared.low == 0 and parameter.prior.shape()):
             return False
-        centres.append(np.broadcast_to(0.0 if centre is None else centre, own.free_shape).ravel())
+        centres.append(
+            np.broadcast_to(0.0 if centre is None else centre, parameter.free_shape).ravel()
+        )
     return bool(np.all(coupling.gaps @ np.concatenate(centres) > -1e-9))
 
 
@@ -287,7 +302,7 @@ def checked_value(declared: Declaration, value: Any, role: str) -> np.ndarray:
     return array
 
 
-def _parameter(declared: Declaration, prior: dist.Distribution) -> tuple[Parameter, str]:
+def _parameter(declared: Declaration, prior: dist.Distribution) -> tuple[FreeParameter, str]:
     """The parameter on the overlap of its own range and its prior's, and words for any cut."""
     name, shape = declared.name, declared.guess.shape
     complaint = f"The prior for {name}, {write_prior(prior)},"
@@ -302,7 +317,7 @@ def _parameter(declared: Declaration, prior: dist.Distribution) -> tuple[Paramet
         raise ModelError(f"{complaint} must {'' if declared.simplex else 'not '}be a Dirichlet.")
     if declared.simplex:
         sticks = transforms.StickBreakingTransform()
-        return Parameter(prior, sticks, declared.guess, name, declared), ""
+        return FreeParameter(prior, sticks, declared.guess, name, declared), ""
     own_low, own_high = bounds_of(prior.support)
     low, high = np.maximum(own_low, declared.low), np.minimum(own_high, declared.high)
     if not (low < high).all():
@@ -313,7 +328,9 @@ def _parameter(declared: Declaration, prior: dist.Distribution) -> tuple[Paramet
     if declared.knee and np.isinf(high).all():
         parts = [transforms.SoftplusTransform(), transforms.AffineTransform(low, declared.knee)]
         transform = transforms.ComposeTransform(parts)
-    return Parameter(prior, transform, _inside(declared.guess, low, high), name, declared), words
+    return FreeParameter(
+        prior, transform, _inside(declared.guess, low, high), name, declared
+    ), words
 
 
 def _fits(shape: tuple[int, ...], into: tuple[int, ...]) -> bool:

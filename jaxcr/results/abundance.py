@@ -60,16 +60,14 @@ def rao_blackwell(
     support = np.arange(max(totals.min() - reach, seen), totals.max() + reach)
     # Draws whose chances are all but equal share one conditional.
     edges = np.linspace(log_p.min(), log_p.max(), min(_MOST_TERMS // len(support), 2000))
-    _, places, counts = np.unique(
-        np.digitize(log_p, edges), return_inverse=True, return_counts=True
-    )
-    centres = np.bincount(places.ravel(), log_p.ravel()) / counts
+    _, index, counts = np.unique(np.digitize(log_p, edges), return_inverse=True, return_counts=True)
+    centres = np.bincount(index.ravel(), log_p.ravel()) / counts
     terms = log_weights(abundance, group, support)
     terms = terms + (support - seen) * log_complement(centres, np)[:, None]
     masses = np.exp(terms - terms.max(axis=1, keepdims=True))
     masses /= masses.sum(axis=1, keepdims=True)
     pmf = pd.Series(counts @ masses / counts.sum(), support.astype(np.int64))
-    return Averaged(pmf[pmf > 0], (masses @ support)[places].reshape(totals.shape))
+    return Averaged(pmf[pmf > 0], (masses @ support)[index].reshape(totals.shape))
 
 
 def quantile(pmf: pd.Series, share: float) -> Any:

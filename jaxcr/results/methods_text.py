@@ -53,4 +53,11 @@ def methods_text(fit: Posterior) -> list[str]:
     ]
     text = " ".join(sentences)
     references = sorted({**_REFERENCES, source: where}.items())
-    return [text, *(f"{name}. {own}." for name, own in references if name and f"({name})" in text)]
+    return [
+        text,
+        *(
+            f"{name}. {reference}."
+            for name, reference in references
+            if name and f"({name})" in text
+        ),
+    ]

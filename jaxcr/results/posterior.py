@@ -79,13 +79,13 @@ class Posterior:
         """
         draws = self.to_frame().drop(columns=["chain", "draw"])
         labels = self._stats["mode"].values.ravel() if "mode" in self._stats else 0 * draws.index
-        parts = sorted((own for _, own in draws.groupby(labels) if len(own) > 1), key=len)[::-1]
+        parts = sorted((part for _, part in draws.groupby(labels) if len(part) > 1), key=len)[::-1]
         tables = {
             mode: pd.DataFrame(
-                {"share": len(own) / len(draws)} | diagnostics.describe(own.to_numpy(float)),
+                {"share": len(part) / len(draws)} | diagnostics.describe(part.to_numpy(float)),
                 draws.columns,
             )
-            for mode, own in enumerate(parts, 1)
+            for mode, part in enumerate(parts, 1)
         }
         return pd.concat(tables, names=["mode", "parameter"])
 

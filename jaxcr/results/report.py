@@ -46,9 +46,9 @@ def headlines(fit: Posterior) -> list[str]:
         return lines
     modes = fit.modes().groupby("mode")
     lines.append(f"These span {len(modes)} modes of the posterior. fit.modes() has each in full:")
-    for _, own in modes:
-        chief = answers(own.droplevel("mode"), words, units)[1:2]
-        lines.append("; ".join([f"{own['share'].iloc[0]:.0%} of the draws", *chief]))
+    for _, share in modes:
+        chief = answers(share.droplevel("mode"), words, units)[1:2]
+        lines.append("; ".join([f"{share['share'].iloc[0]:.0%} of the draws", *chief]))
     return lines
 
 
@@ -132,5 +132,6 @@ def with_units(table: pd.DataFrame, fit: Posterior) -> pd.DataFrame:
 
 def _units(fit: Posterior) -> dict[str, str]:
     return {
-        str(name): own.attrs.get("units") or unit_of(str(name)) for name, own in fit.draws.items()
+        str(name): values.attrs.get("units") or unit_of(str(name))
+        for name, values in fit.draws.items()
     }

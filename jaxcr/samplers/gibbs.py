@@ -39,14 +39,14 @@ class Sweep(Sampler):
 
     def move(self, keys: Array, state: State) -> State:
         scales = {name: jnp.exp(tuning.log_scale) for name, tuning in state.tunings.items()}
-        own = state.blocks._replace(scales=scales, accepted={})
+        inner = state.blocks._replace(scales=scales, accepted={})
         for key, update in zip(keys, self.target.updates, strict=True):
-            own = update(key, own)
+            inner = update(key, inner)
         tunings = {}
         for name, aim in self.target.aims.items():
-            tuning = state.tunings[name].update(own.accepted[name], aim, self.warmup)
+            tuning = state.tunings[name].update(inner.accepted[name], aim, self.warmup)
             tunings[name] = tuning._replace(log_scale=jnp.minimum(tuning.log_scale, 0))
-        return State(own._replace(scales=None, accepted=None), tunings)
+        return State(inner._replace(scales=None, accepted=None), tunings)
 
     def record(self, state: State) -> Record:
         counts = {name: tuning.accepted for name, tuning in state.tunings.items()}

@@ -130,8 +130,8 @@ class Hamiltonian(Sampler):
         return pick(uniform, jax.nn.softmax(each_mode(jnp.arange(self._modes), coordinates)))
 
     def _position(self, mode: Array, coordinates: Array) -> Array:
-        own = mode if self._modes > 1 else 0
-        return self.shapes.centres[own] + self.shapes.factors[own] @ self.bend(coordinates)
+        index = mode if self._modes > 1 else 0
+        return self.shapes.centres[index] + self.shapes.factors[index] @ self.bend(coordinates)
 
     def _log_density(self, mode: Array, coordinates: Array) -> Array:
         position = self._position(mode, coordinates)

@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxcr.contracts.population import Quadrature, estimate, finite_or_impossible
-from jaxcr.contracts.sampled import Sampled
+from jaxcr.contracts.population import Quadrature, Sampled, estimate, finite_or_impossible
 from jaxcr.parameters.abundance import log_complement, named_totals
 from jaxcr.parameters.arrays import Array, Values, pytree
 from jaxcr.parameters.metropolis import accepts

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcr.contracts.population import Quadrature, estimate_summed
-from jaxcr.contracts.sampled import Sampled
+from jaxcr.contracts.population import Quadrature, Sampled, estimate_summed
 from jaxcr.parameters.abundance import drawn_totals
 from jaxcr.parameters.arrays import Array, Values, pytree
 from jaxcr.parameters.metropolis import accepts

@@ -1,4 +1,8 @@
-"""An approximation to the posterior: a mixture of multivariate t distributions."""
+"""An approximation to the posterior: a mixture of multivariate t distributions, perhaps skewed.
+
+Near a boundary, a logit has one long tail. A mixture can follow one such parameter, but not a dozen
+at once. So each may get a rounded hinge of its own, with one slope for either tail.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +15,49 @@ from jaxtyping import Float, Num
 
 from jaxcr.parameters.arrays import Array, pytree
 from jaxcr.parameters.randomness import Shape, to_normal
-from jaxcr.samplers.skew import Skew
+
+_ROUNDING = 1.5  # Of the hinge's corner, in posterior sd.
+_LEANS = np.linspace(-0.6, 0.6, 25)  # Those that are tried.
+
+
+@pytree
+class Skew:
+    corners: Float[Array, " size"]
+    roundings: Float[Array, " size"]
+    leans: Float[Array, " size"]  # The tails' slopes are 1 plus and minus these.
+
+    @classmethod
+    def none(cls, size: int) -> "Skew":
+        return cls(np.zeros(size), np.ones(size), np.zeros(size))
+
+    @classmethod
+    def of(cls, points: np.ndarray, weights: np.ndarray) -> "Skew":
+        """That which leaves each column of a weighted sample the least third moment."""
+        corners = weights @ points
+        offsets = points - corners
+        roundings = _ROUNDING * np.sqrt(weights @ offsets**2) + 1e-100
+        hinges = np.hypot(offsets, roundings)
+        hinges -= weights @ hinges
+        x, h, leans = offsets, hinges, _LEANS[:, None]
+        xxx, xxh, xhh, hhh = (weights @ m for m in (x * x * x, x * x * h, x * h * h, h * h * h))
+        third_moments = xxx - 3 * leans * xxh + 3 * leans**2 * xhh - leans**3 * hhh
+        return cls(corners, roundings, _LEANS[np.argmin(np.abs(third_moments), axis=0)])
+
+    def removed(self, positions: Array, xp: ModuleType = jnp) -> Array:
+        offsets = positions - self.corners
+        return positions - self.leans * xp.sqrt(offsets**2 + self.roundings**2)
+
+    def restored(self, symmetric: Array) -> Array:
+        """The inverse of `removed`."""
+        offsets, squeeze = symmetric - self.corners, 1 - self.leans**2
+        root = jnp.sqrt(offsets**2 + squeeze * self.roundings**2)
+        return self.corners + (offsets + self.leans * root) / squeeze
+
+    def log_jacobian(self, position: Array) -> Array:
+        """Of `removed`."""
+        offsets = position - self.corners
+        return jnp.log1p(-self.leans * offsets / jnp.sqrt(offsets**2 + self.roundings**2)).sum()
+
 
 MOST_FREEDOM = 12
 
@@ -45,7 +91,7 @@ class Proposal:
         within = [np.diff(part.edges, prepend=0, append=1) for part in parts]
         factors = np.concatenate([part.factors for part in parts])
         return cls.build(
-            np.concatenate([share * own for share, own in zip(shares, within, strict=True)]),
+            np.concatenate([share * part for share, part in zip(shares, within, strict=True)]),
             np.concatenate([part.freedom for part in parts]),
             np.concatenate([part.centres for part in parts]),
             factors @ factors.swapaxes(1, 2),

@@ -13,12 +13,12 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxcr.errors import DataError, ModelError, listed
-from jaxcr.individuals.covariates import JointNormal, check_defined, condition, log_shares
-from jaxcr.individuals.variables import Carried, Request, Variables, matching, mixture_levels
+from jaxcr.individuals.covariates import JointNormal, condition, log_shares
+from jaxcr.individuals.variables import Carried, Variables, matching, mixture_levels
 from jaxcr.parameters.arrays import Array, Values, distinct_rows, pad, pytree, row_bucket, static
+from jaxcr.parameters.design_data import MIXTURE
 from jaxcr.parameters.labels import as_labels, levels_of, places_of
-from jaxcr.parameters.predictor import MIXTURE
-from jaxcr.spatial.design_data import Meanings, survey_places
+from jaxcr.spatial.design_data import SurveyDesignData, survey_places
 
 _MOST_NUMBERS = 2  # That have a distribution. The nodes are so many to that power.
 
@@ -33,72 +33,67 @@ class SeenAnimals(NamedTuple):
 
     @property
     def total(self) -> int:
-        return len(self.carried.places)
+        return len(self.carried.label_index)
 
     @property
     def first_rows(self) -> np.ndarray:
         return np.unique(self.of_rows, return_index=True)[1]
 
 
-def request_of(meanings: Meanings) -> Request:
-    settings = meanings.settings
-    formulas = list(settings.formulas.values())
-    return Request(formulas, settings.kinds, (), settings.independent, mixtures=settings.mixtures)
-
-
 def variables_of(
-    meanings: Meanings, kinds: dict[str, str], labels: dict[str, list[str]], observed: Values
+    design_data: SurveyDesignData,
+    kinds: dict[str, str],
+    labels: dict[str, list[str]],
+    observed: Values,
 ) -> Variables:
     """From the animals' covariates alone, to which any mixture is added."""
-    request = request_of(meanings)
-    if meanings.has_mixture:
+    settings = design_data.settings
+    if design_data.has_mixture:
         kinds, labels = (
             kinds | {MIXTURE: "categorical"},
-            labels | {MIXTURE: mixture_levels(request)},
+            labels | {MIXTURE: mixture_levels(settings)},
         )
-    for formula in request.formulas:
-        check_defined(formula, kinds)
     assumed = [name for name, kind in kinds.items() if kind in ("normal", "lognormal")]
     if len(assumed) > _MOST_NUMBERS:
         raise ModelError(
             f"In a spatial model at most {_MOST_NUMBERS} of the animals' numbers can have a "
             f"distribution, not {listed(assumed)}. Give covariates={{{assumed[0]!r}: 'empirical'}}."
         )
-    built_in = (MIXTURE,) if meanings.has_mixture else ()
-    return Variables([], kinds, labels, {}, request.independent, built_in, observed)
+    built_in = (MIXTURE,) if design_data.has_mixture else ()
+    return Variables([], kinds, labels, {}, settings.independent, built_in, observed)
 
 
-def read_animals(meanings: Meanings) -> SeenAnimals:
-    data, request = meanings.data, request_of(meanings)
+def read_animals(design_data: SurveyDesignData) -> SeenAnimals:
+    data, settings = design_data.data, design_data.settings
     of_rows = np.arange(len(data.animals))
-    if meanings.settings.is_open:
+    if design_data.settings.is_open:
         of_rows = pd.factorize(data.animals["animal"])[0]
     kinds, labels, numbers = {}, {}, {}
-    places = [np.zeros(of_rows.max() + 1, dtype=int)]
-    for name in meanings.of_animals:
-        if name == MIXTURE and meanings.has_mixture:
-            places.append(places[0] - 1)
+    label_index = [np.zeros(of_rows.max() + 1, dtype=int)]
+    for name in design_data.of_animals:
+        if name == MIXTURE and design_data.has_mixture:
+            label_index.append(label_index[0] - 1)
             continue
-        values = _one_for_each(meanings, name, of_rows)
-        kinds[name] = request.kind(name, "normal" if values.dtype == float else "categorical")
-        _check_values(name, values, kinds[name], request.empirical)
+        values = _one_for_each(design_data, name, of_rows)
+        kinds[name] = settings.kind(name, "normal" if values.dtype == float else "categorical")
+        _check_values(name, values, kinds[name], settings.empirical)
         if kinds[name] == "categorical":
             labels[name] = levels_of(as_labels(values))
-            places.append(places_of(as_labels(values), labels[name]))
+            label_index.append(places_of(as_labels(values), labels[name]))
         else:
             numbers[name] = values
-    variables = variables_of(meanings, kinds, labels, numbers)
-    count = len(places[0])
+    variables = variables_of(design_data, kinds, labels, numbers)
+    count = len(label_index[0])
     statics = variables.statics.to_normal(np.reshape([*numbers.values()], (-1, count)).T)
-    carried = Carried(np.column_stack(places), statics, np.zeros((count, 0, 0)))
+    carried = Carried(np.column_stack(label_index), statics, np.zeros((count, 0, 0)))
     return SeenAnimals(of_rows, survey_places(data, data.animals), variables, carried)
 
 
-def _one_for_each(meanings: Meanings, name: str, of_rows: np.ndarray) -> np.ndarray:
-    data = meanings.data
+def _one_for_each(design_data: SurveyDesignData, name: str, of_rows: np.ndarray) -> np.ndarray:
+    data = design_data.data
     column = matching(name, data.covariates)
     if column is None:
-        raise meanings.unknown(name)
+        raise design_data.unknown(name)
     if column in data._problems:
         raise DataError(data._problems[column])
     by_animal = data.covariates[column].groupby(of_rows)
@@ -158,24 +153,26 @@ class Candidates(NamedTuple):
 
     profiles: AnimalProfiles
     animals: Int[np.ndarray, " rows"]  # In rising order
-    places: Int[np.ndarray, " rows"]  # Among the profiles
+    profile_index: Int[np.ndarray, " rows"]  # Among the profiles
     unseen: np.ndarray  # The places of those that an animal never seen may have.
 
 
 def candidates_of(seen: SeenAnimals, nodes: int, is_empirical: bool) -> Candidates:
     """With so many nodes for each number."""
-    variables, (places, statics, _) = seen.variables, seen.carried
+    variables, (label_index, statics, _) = seen.variables, seen.carried
     if not is_empirical:  # An animal never seen is one more, of which nothing is known.
-        places = np.vstack([places, np.r_[0, np.full(places.shape[1] - 1, -1)]]).astype(int)
+        label_index = np.vstack(
+            [label_index, np.r_[0, np.full(label_index.shape[1] - 1, -1)]]
+        ).astype(int)
         statics = np.vstack([statics, np.full(statics.shape[1], np.nan)])
     levels = np.indices(variables.sizes).reshape(len(variables.sizes), -1).T
-    may_be = ((places[:, None] < 0) | (places[:, None] == levels)).all(axis=-1)
+    may_be = ((label_index[:, None] < 0) | (label_index[:, None] == levels)).all(axis=-1)
     variates, log_weights = _hermite(nodes, 0 if is_empirical else statics.shape[1])
     is_measured = ~np.isnan(statics).any(axis=1)
     needs_node = ~is_measured[:, None] | (np.arange(len(log_weights)) == 0)
     animals, classes, node = np.nonzero(may_be[:, :, None] & needs_node[:, None])
 
-    first, own = distinct_rows(classes * 1.0, node * 1.0, statics[animals])
+    first, profile_index = distinct_rows(classes * 1.0, node * 1.0, statics[animals])
     first = pad(first, row_bucket(len(first), least=80, costly=320) if statics.size else len(first))
     numbers, is_node = statics[animals[first]], ~is_measured[animals[first]]
     profiles = AnimalProfiles(
@@ -189,12 +186,12 @@ def candidates_of(seen: SeenAnimals, nodes: int, is_empirical: bool) -> Candidat
         is_empirical=is_empirical,
     )
     was_seen = animals < seen.total
-    unseen = np.unique(own if is_empirical else own[~was_seen])
-    return Candidates(profiles, animals[was_seen], own[was_seen], unseen)
+    unseen = np.unique(profile_index if is_empirical else profile_index[~was_seen])
+    return Candidates(profiles, animals[was_seen], profile_index[was_seen], unseen)
 
 
 def _hermite(nodes: int, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
     """The product rule's nodes, as (nodes, dimensions), and their log weights."""
     variates, weights = np.polynomial.hermite_e.hermegauss(nodes)
-    places = np.indices((nodes,) * dimensions).reshape(dimensions, nodes**dimensions).T
-    return variates[places], np.log(weights[places] / math.sqrt(2 * math.pi)).sum(axis=1)
+    index = np.indices((nodes,) * dimensions).reshape(dimensions, nodes**dimensions).T
+    return variates[index], np.log(weights[index] / math.sqrt(2 * math.pi)).sum(axis=1)

@@ -13,11 +13,10 @@ from jaxcr.individuals.described import describe, describe_together
 from jaxcr.parameters.abundance import totals_in
 from jaxcr.parameters.arrays import Values
 from jaxcr.spatial.binding import itemised, join
-from jaxcr.spatial.design_data import survey_places
+from jaxcr.spatial.design_data import SpatialSettings, survey_places
 from jaxcr.spatial.gridded import Gridded
 from jaxcr.spatial.likelihood import SpatialStudy
 from jaxcr.spatial.one_draw import OneDraw
-from jaxcr.spatial.settings import SpatialSettings
 from jaxcr.spatial.trapping import Inhabitants, drawn_centres, drawn_population, trapped
 
 _COPIES = 5  # Of each seen animal, for each that it stands for, so that one is nearly surely seen.
@@ -40,13 +39,13 @@ _ADVICE = {
 def assess(settings: SpatialSettings, data: Spatial) -> Assessment:
     study, _ = join(settings, data)
     layout, seen, data = study.layout, study.seen, study.layout.data
-    fixed, coefficients = study.space.fixed, study.predictors.coefficients
-    sources = partial(assessment.sources, layout.linears.values(), coefficients, fixed)
+    fixed = study.space.fixed
+    sources = partial(layout.sources, study.rate_map, fixed)
     removed = data.animals["removed"].to_numpy()
     rates = assessment.removal_rates(_caught(data), removed)
 
     def replicate(values: Values, rng: np.random.Generator) -> Spatial:
-        draw, totals = OneDraw.of(layout, study.predictors, {**fixed, **values}), totals_in(values)
+        draw, totals = OneDraw.of(layout, study.rate_map, {**fixed, **values}), totals_in(values)
         if study.is_empirical:
             drawn = _of_like_animals(study, draw, totals, rng)
         else:
@@ -56,7 +55,7 @@ def assess(settings: SpatialSettings, data: Spatial) -> Assessment:
         return _with_rows(drawn, ~_were_removed(drawn, is_removed))
 
     tables = [tallies.spatial(data)]
-    tables += [tallies.across_surveys(data)] if "phi" in layout.linears else []
+    tables += [tallies.across_surveys(data)] if "phi" in layout.predictors else []
     covariates = study.space, seen.variables, seen.carried, np.ones(seen.total)
     if not study.is_empirical:
         tables.append(tallies.covariates(seen.variables.statics.names, data))
@@ -64,7 +63,7 @@ def assess(settings: SpatialSettings, data: Spatial) -> Assessment:
     subject = f"the detections at {data.detector} detectors"
     return Assessment(
         subject=subject
-        + (", with animals linked across surveys" if "phi" in layout.linears else ""),
+        + (", with animals linked across surveys" if "phi" in layout.predictors else ""),
         records=(data.captures.to_numpy(), removed, detectors, data.effort, data.unit),
         described=() if study.is_empirical else describe(*covariates),
         together=None if study.is_empirical else describe_together(*covariates),
@@ -86,7 +85,7 @@ def _of_like_animals(
     counts = np.bincount(study.groups, minlength=len(totals)) * copies
     animals = Inhabitants(
         *drawn_centres(draw, counts.tolist(), rng),
-        classes=variables.class_of(carried.places)[originals],
+        classes=variables.class_of(carried.label_index)[originals],
         numbers=variables.statics.named(carried.statics[originals], np),
     )
     drawn, which = trapped(draw, animals, rng)

@@ -10,7 +10,6 @@ import shapely
 from jaxcr.contracts import Offers
 from jaxcr.contracts.assessment import Itemised
 from jaxcr.contracts.empirical import Empirical
-from jaxcr.contracts.likelihood import Parameters
 from jaxcr.contracts.model import Alternative, Bound, Revision
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.spatial.habitat import is_rectangle
@@ -25,8 +24,8 @@ from jaxcr.parameters.abundance import Abundance, build_abundance, expected_tota
 from jaxcr.parameters.arrays import Values
 from jaxcr.parameters.randomness import Random
 from jaxcr.parameters.space import build_space
-from jaxcr.spatial.animals import read_animals, request_of
-from jaxcr.spatial.design_data import COORDINATES, Meanings
+from jaxcr.spatial.animals import read_animals
+from jaxcr.spatial.design_data import COORDINATES, TURNOVER, SpatialSettings, SurveyDesignData
 from jaxcr.spatial.encounters import read_encounters
 from jaxcr.spatial.gridded import Gridded
 from jaxcr.spatial.layout import SpatialLayout
@@ -35,7 +34,6 @@ from jaxcr.spatial.population import SpatialPopulation
 from jaxcr.spatial.presence import ALIVE
 from jaxcr.spatial.raster import Raster, rasterise, subdivided
 from jaxcr.spatial.scales import default_buffer, first_side, rough_spread
-from jaxcr.spatial.settings import TURNOVER, SpatialSettings
 from jaxcr.spatial.warnings import check_habitat, doubts, review, taken_as_numbers, wider_buffer
 
 _CHEAP_PIXELS, _RECTANGLE_PARTS = 100_000, 64
@@ -61,14 +59,18 @@ def bind(settings: SpatialSettings, data: Spatial) -> Bound:
         derive = partial(_open_densities, study.abundance, _census(study), float(areas.sum()))
         totals = ["D_expected_t", "phi", "f", "growth", "N_t", "D_t", "entries", "N"]
     dims, coords = _axes(layout)
-    terms = (name for own in layout.linears.values() for name in (own.name, *own.labels))
+    terms = (
+        name
+        for predictor in layout.predictors.values()
+        for name in (predictor.name, *predictor.labels)
+    )
     return Bound(
         offers,
         priors,
         order=(*totals, *terms),
         dims=dims,
         coords=coords,
-        parameters=Parameters(list(layout.linears.values())),
+        parameters=layout.for_likelihood(study.rate_map),
         units={"sigma": data.unit} | dict.fromkeys(_DENSITIES, "per km²"),
         warnings=doubts(study),
         forewarnings=formula_warnings.size_doubts(
@@ -86,14 +88,11 @@ def bind(settings: SpatialSettings, data: Spatial) -> Bound:
 
 
 def _revisions(study: SpatialStudy) -> list[Revision]:
-    seen, settings, request = study.seen, study.layout.settings, request_of(study.layout.meanings)
-    given = settings.priors, settings.fixed
-    found = codes_as_labels(request, taken_as_numbers(study), {*given[0], *given[1]})
+    seen, settings = study.seen, study.layout.settings
+    found = codes_as_labels(settings, taken_as_numbers(study))
     if study.is_empirical or not study.abundance.seen.all():
         return found
-    return found + where_not_normal(
-        request, seen.variables, seen.carried, np.ones(seen.total), *given
-    )
+    return found + where_not_normal(settings, seen.variables, seen.carried, np.ones(seen.total))
 
 
 def join(settings: SpatialSettings, data: Spatial) -> tuple[SpatialStudy, dict[str, str]]:
@@ -107,27 +106,25 @@ def join(settings: SpatialSettings, data: Spatial) -> tuple[SpatialStudy, dict[s
     settings, data = suited(settings, data)
     spread = rough_spread(settings, data)
     if settings.habitat is None and settings.buffer is None:
-        settings = settings._replace(buffer=default_buffer(settings.curve, spread))
-    meanings = Meanings(settings, data)
-    seen = read_animals(meanings)
-    raster = habitat_of(meanings, settings.spacing or first_side(settings.curve, data, spread))
+        settings = settings.changed(buffer=default_buffer(settings.curve, spread))
+    design_data = SurveyDesignData(settings, data)
+    seen = read_animals(design_data)
+    raster = habitat_of(design_data, settings.spacing or first_side(settings.curve, data, spread))
     spreads = seen.carried.spreads(seen.variables, np.ones(seen.total))
-    layout = SpatialLayout(meanings, raster, seen.variables, spreads, spread)
+    layout = SpatialLayout(settings, seen.variables, design_data, raster, spreads, spread)
     given = settings.priors, settings.fixed
-    if layout.is_empirical:
-        empirical.check_abundance(*given)
-    declared, predictors = layout.declare(*given)
-    space, words = build_space(declared, settings.priors, {**settings.fixed, **layout.absorbed})
+    if layout.settings.empirical:
+        empirical.check_abundance(settings)
+    declared, rate_map = layout.declare(layout.scaling, spreads)
+    space, words = build_space(declared, settings.priors, {**settings.fixed, **layout.held})
     encounters = read_encounters(layout, seen)
     groups = len(data.surveys) if settings.grouped else 1
     totals = np.bincount(encounters.grounds * settings.grouped, minlength=groups)
     abundance, abundance_words = build_abundance(totals * 1.0, *given)
     study = SpatialStudy(
-        layout, seen, encounters, space, abundance, predictors, layout.is_empirical
+        layout, seen, encounters, space, abundance, rate_map, layout.settings.empirical
     )
-    return study, abundance_words | {
-        k: text for k, text in words.items() if k not in layout.absorbed
-    }
+    return study, abundance_words | {k: text for k, text in words.items() if k not in layout.held}
 
 
 def suited(settings: SpatialSettings, data: Spatial) -> tuple[SpatialSettings, Spatial]:
@@ -136,7 +133,7 @@ def suited(settings: SpatialSettings, data: Spatial) -> tuple[SpatialSettings, S
     A lone survey has no interval, and so no phi or f.
     """
     if settings.habitat is not None:
-        settings = settings._replace(habitat=placed(settings.habitat, settings.habitat_crs, data))
+        settings = settings.changed(habitat=placed(settings.habitat, settings.habitat_crs, data))
     if not settings.is_open:
         return settings, data
     if len(data.surveys) > 1:
@@ -145,7 +142,7 @@ def suited(settings: SpatialSettings, data: Spatial) -> tuple[SpatialSettings, S
         {name: x for name, x in given.items() if name not in TURNOVER}
         for given in (settings.formulas, settings.priors, settings.fixed)
     )
-    return settings._replace(formulas=formulas, priors=priors, fixed=fixed), data
+    return settings.changed(formulas=formulas, priors=priors, fixed=fixed), data
 
 
 def itemised(gridded: Gridded) -> Itemised:
@@ -153,22 +150,24 @@ def itemised(gridded: Gridded) -> Itemised:
     animals, groups = np.arange(study.seen.total), study.groups
     if core.strata is not None:
         strata = np.asarray(core.strata)[np.asarray(core.abundance.seen) > 0]
-        groups = np.searchsorted(strata, groups * len(core.unseen) + gridded.plan.candidates.places)
+        groups = np.searchsorted(
+            strata, groups * len(core.unseen) + gridded.plan.candidates.profile_index
+        )
     rows = pd.Series(1, study.seen.first_rows)
     return Itemised(gridded, rows, animals, groups, log_records=Gridded.log_records)
 
 
-def habitat_of(meanings: Meanings, side: float) -> Raster:
+def habitat_of(design_data: SurveyDesignData, side: float) -> Raster:
     """On pixels a third as wide as a cell of this side, or less.
 
     A pixel blurs a polygon's edge, and no later check sees that. An edge may pass right by the
     detectors, so it gets pixels as fine as are cheap.
     """
-    settings, data = meanings.settings, meanings.data
+    settings, data = design_data.settings, design_data.data
     habitat, buffer = settings.habitat, settings.buffer
     if habitat is not None:
         check_habitat(habitat, data)
-    detectors = meanings.surveys * (not settings.is_open), data.detectors[["x", "y"]].to_numpy()
+    detectors = design_data.surveys * (not settings.is_open), data.detectors[["x", "y"]].to_numpy()
     parts = max(3, math.ceil(8 * side / (buffer or np.inf) - 1e-6))
     raster = rasterise(habitat, buffer, *detectors, side / parts)
     finer = min(int(parts * math.sqrt(_CHEAP_PIXELS / len(raster.cover))), 12)
@@ -185,10 +184,7 @@ def _alternative(study: SpatialStudy) -> Alternative | None:
         return None
     build = partial(_without_distribution, study)
     if variables.statics.names:
-        given = study.layout.settings.priors, study.layout.settings.fixed
-        return empirical.alternative(
-            build, request_of(study.layout.meanings), variables, carried, *given
-        )
+        return empirical.alternative(build, study.layout.settings, variables, carried)
     advice = f"Join {listed(variables.labels)} into one column, with a label for each combination."
     return Alternative(build, advice)
 
@@ -196,12 +192,14 @@ def _alternative(study: SpatialStudy) -> Alternative | None:
 def _without_distribution(study: SpatialStudy) -> Empirical:
     """The same model of detection, with the covariates made empirical, as a check on its N."""
     seen = study.seen
-    captures = np.array([own.weights.sum() for own in study.encounters.detections])
-    places, statics = empirical.borrowed(seen.carried.places, seen.carried.statics, captures)
+    captures = np.array([record.weights.sum() for record in study.encounters.detections])
+    label_index, statics = empirical.borrowed(
+        seen.carried.label_index, seen.carried.statics, captures
+    )
     described = {declared.name for declared in seen.variables.declare(study.layout.spreads)}
     names = {*study.space.fixed, *(parameter.name for parameter in study.space.free)}
     changed = study._replace(
-        seen=seen._replace(carried=seen.carried._replace(places=places, statics=statics)),
+        seen=seen._replace(carried=seen.carried._replace(label_index=label_index, statics=statics)),
         space=study.space.only(names - described),
         is_empirical=True,
     )
@@ -210,18 +208,9 @@ def _without_distribution(study: SpatialStudy) -> Empirical:
 
 def _axes(layout: SpatialLayout) -> tuple[dict[str, tuple[str, ...]], dict[str, list]]:
     """The trailing dimensions of each name in the draws, and the labels along each."""
-    surveys, variables = list(layout.data.surveys), layout.variables
-    dims = variables.dims() | dict.fromkeys(_BY_GROUP, ("group",))
-    dims |= dict.fromkeys(_BY_SURVEY, ("survey",))
-    coords = variables.labels | variables.coords() | {"group": surveys, "survey": surveys}
-    for name, linear in layout.linears.items():
-        own_dims, own_coords = linear.labelled(
-            layout.shown_axes(name) if name in TURNOVER else None
-        )
-        dims, coords = dims | own_dims, coords | own_coords
-    if "phi" in layout.linears:
-        dims["growth"] = tuple(layout.shown_axes(*TURNOVER))
-    return dims, coords
+    (dims, coords), surveys = layout.labelled(), list(layout.data.surveys)
+    dims |= dict.fromkeys(_BY_GROUP, ("group",)) | dict.fromkeys(_BY_SURVEY, ("survey",))
+    return dims, {"group": surveys, "survey": surveys} | coords
 
 
 def _notes(study: SpatialStudy, area: float, chosen: bool) -> tuple[str, ...]:
@@ -243,8 +232,8 @@ def _notes(study: SpatialStudy, area: float, chosen: bool) -> tuple[str, ...]:
             "D_expected_t is the density per km² at each survey: the one to report",
             f"N_t counts {where}; D_t is N_t over that area, and N all that were ever alive",
         ]
-    if "phi" in layout.linears or "Survey" in settings.variables(*settings.formulas):
-        pairs = zip(data.surveys, layout.meanings.times, strict=True)
+    if "phi" in layout.predictors or "Survey" in settings.variables(*settings.formulas):
+        pairs = zip(data.surveys, layout.design_data.times, strict=True)
         notes.append(f"the surveys' times are {listed(f'{k} at {time:g}' for k, time in pairs)}")
     if not study.abundance.seen.all():
         empty = np.array(data.surveys)[study.abundance.seen == 0]
@@ -252,9 +241,7 @@ def _notes(study: SpatialStudy, area: float, chosen: bool) -> tuple[str, ...]:
             f"in survey {listed(empty)} none was seen, so 1/N gives way to Jeffreys' prior"
         )
     notes += [empirical.NOTE] if study.is_empirical else []
-    return *notes, *formula_warnings.unseen_levels(
-        settings.formulas.values(), layout.variables.labels
-    )
+    return *notes, *formula_warnings.unseen_levels(settings, layout.variables.labels)
 
 
 def _closed_densities(

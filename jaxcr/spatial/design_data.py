@@ -1,4 +1,4 @@
-"""What each variable of a spatial model's formulas means, and its values wherever it is needed."""
+"""What a spatial model says, and the values of its formulas' variables wherever they are needed."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,14 +10,51 @@ import pandas as pd
 
 from jaxcr.data.spatial.cells import Cells
 from jaxcr.data.spatial.container import Spatial
+from jaxcr.data.spatial.habitat import Habitat
 from jaxcr.data.spatial.over_time import survey_times
 from jaxcr.data.tables.cells import numbered
 from jaxcr.errors import DataError, ModelError, listed, suggest
 from jaxcr.individuals.variables import matching
+from jaxcr.parameters.design_data import MIXTURE
 from jaxcr.parameters.labels import as_labels, levels_of, places_of
-from jaxcr.parameters.predictor import MIXTURE
+from jaxcr.parameters.parameter import RECRUITMENT, SIGMA, SURVIVAL, Parameter
+from jaxcr.parameters.settings import Settings
 from jaxcr.spatial import secr_names
-from jaxcr.spatial.settings import DETECTION, TURNOVER, SpatialSettings
+
+DETECTION = "baseline", "sigma"
+TURNOVER = "phi", "f"
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpatialSettings(Settings):
+    curve: str
+    on_hazard: bool
+    habitat: Habitat | None
+    buffer: float | None
+    spacing: float | None
+    habitat_crs: str | None = None
+    is_open: bool = False  # Whether an animal keeps its name and its centre across the surveys.
+    intervals: float | tuple[float, ...] | None = None
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        baseline = Parameter("baseline", "log" if self.on_hazard else "logit", "detection")
+        every = baseline, SIGMA, Parameter("density", "log", "habitat"), SURVIVAL, RECRUITMENT
+        return [parameter for parameter in every if parameter.name in self.formulas]
+
+    @property
+    def grouped(self) -> bool:
+        """Whether each survey has an N of its own."""
+        return "survey" in self.formulas["density"].fixed_variables
+
+    def variables(self, *parameters: str) -> list[str]:
+        """Those in the formulas of these parameters."""
+        formulas = (self.formulas[name] for name in parameters if name in self.formulas)
+        return list(dict.fromkeys(name for formula in formulas for name in formula.variables))
+
+    def is_factor(self, name: str) -> bool:
+        return self.kinds.get(name) == "categorical" or self.as_factor(name)
+
 
 RESPONSES = "b", "B", "bk", "Bk"
 """Whether an animal was detected before, or on the occasion before; anywhere, or at this place."""
@@ -39,20 +76,24 @@ class DistinctRows(NamedTuple):
     columns: dict[str, np.ndarray]
     levels: dict[str, list]
     weights: np.ndarray  # Of each row, summing to 1.
-    places: np.ndarray  # The row of each thing that was tabulated.
+    row_index: np.ndarray  # The row of each thing that was tabulated.
 
     @classmethod
     def build(cls, variables: Mapping[str, Variable], weights: np.ndarray) -> "DistinctRows":
-        places = np.zeros(len(weights), dtype=int)
+        index = np.zeros(len(weights), dtype=int)
         for variable in variables.values():
             distinct, codes = np.unique(variable.values, return_inverse=True)
-            places = np.unique(places * len(distinct) + codes, return_inverse=True)[1]
-        first = np.unique(places, return_index=True)[1]
+            index = np.unique(index * len(distinct) + codes, return_inverse=True)[1]
+        first = np.unique(index, return_index=True)[1]
         return cls(
-            columns={name: own.values[first] for name, own in variables.items()},
-            levels={name: own.levels for name, own in variables.items() if own.levels is not None},
-            weights=np.bincount(places, weights) / weights.sum(),
-            places=places,
+            columns={name: variable.values[first] for name, variable in variables.items()},
+            levels={
+                name: variable.levels
+                for name, variable in variables.items()
+                if variable.levels is not None
+            },
+            weights=np.bincount(index, weights) / weights.sum(),
+            row_index=index,
         )
 
     @property
@@ -61,13 +102,13 @@ class DistinctRows(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Meanings:
+class SurveyDesignData:
     settings: SpatialSettings
     data: Spatial
 
     def owner(self, name: str) -> str:
         """Whose a variable of detection or of turnover is. By default it is the animals'."""
-        owners = [own for own, names in self._columns.items() if matching(name, names)]
+        owners = [owner for owner, names in self._columns.items() if matching(name, names)]
         if not owners and matching(name, self._series):
             owners = ["detector by occasion"]
         if len(owners) + (name in _ALWAYS) > 1:
@@ -127,8 +168,8 @@ class Meanings:
         if owner == "detector by occasion":
             return self._coded(name, self._by_occasion(name)[detectors, occasions], owner)
         if name == "time":
-            times, places = np.unique(occasions, return_inverse=True)
-            return Variable(places, [str(time + 1) for time in times])
+            times, index = np.unique(occasions, return_inverse=True)
+            return Variable(index, [str(time + 1) for time in times])
         if name == "Time":
             return Variable(occasions.astype(float))
         return self._in_surveys(name, self.surveys[detectors])
@@ -183,7 +224,9 @@ class Meanings:
     @cached_property
     def _series(self) -> dict[str, list[tuple[int, str]]]:
         """The detectors' columns such as bait1, bait2, ..., by their stem."""
-        return {k: own for k, own in numbered(self._columns["detector"]).items() if k not in "V"}
+        return {
+            k: series for k, series in numbered(self._columns["detector"]).items() if k not in "V"
+        }
 
     def _by_occasion(self, name: str) -> np.ndarray:
         """(detectors, occasions)."""

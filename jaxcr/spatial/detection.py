@@ -15,10 +15,9 @@ from jaxtyping import Float, Int
 
 from jaxcr.parameters.arrays import Array, Values, pytree, static
 from jaxcr.parameters.curves import log_curve
-from jaxcr.parameters.links import from_link
 from jaxcr.parameters.matrix import Monomial, linear_predictor
 from jaxcr.parameters.priors import Fixed
-from jaxcr.parameters.terms import Coefficients
+from jaxcr.parameters.rate_map import RateMap, Resolved
 
 _CERTAIN = 1 - 1e-7
 _MOST_LOG_HAZARD = 15  # Beyond it, a sum of hazards has no digits left for the rest.
@@ -80,17 +79,11 @@ class Rates:
 
 
 @pytree
-class SpatialPredictors:
-    """Each dict is by parameter."""
+class SpatialRateMap(RateMap):
+    """The cells of all but density are (classes, cases)."""
 
-    coefficients: dict[str, Coefficients]
-    bases: Mapping[str, Float[Array, "classes cases monomials columns"]]  # All but density
     habitats: Float[Array, "kinds columns"]  # The design matrix of density
-    reported: Mapping[str, Array]  # The design matrices of the values that users see.
     form: SpatialForm
-
-    def vectors(self, values: Values) -> Values:
-        return {name: coefficients(values) for name, coefficients in self.coefficients.items()}
 
     def rates(
         self,
@@ -102,7 +95,7 @@ class SpatialPredictors:
     ) -> Rates:
         log_density = self.habitats @ vectors["density"]
         return Rates(
-            slopes={name: basis @ vectors[name] for name, basis in self.bases.items()},
+            slopes={name: self.slopes(name, vectors) for name in self.bases},
             classes=classes,
             numbers=numbers,
             z=z,
@@ -112,20 +105,11 @@ class SpatialPredictors:
             form=self.form,
         )
 
-    def shown(self, values: Values, fixed: Fixed) -> Values:
-        vectors = self.vectors(values)
-        terms = {name: own.by_term(vectors[name]) for name, own in self.coefficients.items()}
-        shown = {name: x for draws in terms.values() for name, x in draws.items()}
-        sources = {name for own in self.coefficients.values() for name in own.sources}
-        shown |= {name: x for name, x in values.items() if name not in (*sources, *fixed)}
-
-        def real_scale(name: str, matrix: Array) -> Array:
-            is_chance = name == "phi" or (name == "baseline" and not self.form.on_hazard)
-            return from_link("logit" if is_chance else "log", matrix @ vectors[name])
-
-        for name in (name for name in self.bases if terms[name]):
-            shown[name] = real_scale(name, self.reported[name])
-        if terms.get("phi") or terms.get("f"):
-            parts = (real_scale(name, self.reported[f"{name} in growth"]) for name in ("phi", "f"))
-            shown["growth"] = sum(parts)
+    def shown(self, resolved: Resolved, fixed: Fixed) -> Values:
+        shown = super().shown(resolved, fixed)
+        if shown.keys() & {"phi", "f"}:
+            shown["growth"] = sum(
+                self.real_scale(name, self.reported[f"{name} in growth"] @ resolved.vectors[name])
+                for name in ("phi", "f")
+            )
         return shown

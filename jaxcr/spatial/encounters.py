@@ -67,9 +67,9 @@ def read_encounters(layout: SpatialLayout, seen: SeenAnimals) -> Encounters:
     unseen = [_Record(survey, nothing, nothing, False) for survey in range(len(data.surveys))]
     exposures, of_records, in_traps = _distinct_exposures(layout, [*unseen, *records])
     caught = [
-        (a, *own)
+        (a, *record)
         for a, each in zip(seen.of_rows, in_traps[len(unseen) :], strict=True)
-        for own in each
+        for record in each
     ]
     owners, in_trap, repeats = np.array(sorted(caught), dtype=int).reshape(-1, 3).T
 
@@ -123,15 +123,15 @@ def _distinct_exposures(
     layout: SpatialLayout, records: list[_Record]
 ) -> tuple[list[Addends], np.ndarray, list[list[tuple[int, int]]]]:
     """Also the place of each record's; and for its catches that are alike, theirs and how many."""
-    responses, in_traps = set(layout.meanings.responses), _in_traps(layout)
-    exposures, known, places = list[Addends](), dict[tuple, tuple](), dict[bytes, int]()
+    responses, in_traps = set(layout.design_data.responses), _in_traps(layout)
+    exposures, known, index = list[Addends](), dict[tuple, tuple](), dict[bytes, int]()
 
     def place_of(addends: Addends) -> int:
         key = b"".join(array.tobytes() for array in addends)
-        if key not in places or len(exposures) < len(layout.data.surveys):
-            places[key] = len(exposures)
+        if key not in index or len(exposures) < len(layout.data.surveys):
+            index[key] = len(exposures)
             exposures.append(addends)
-        return places[key]
+        return index[key]
 
     def of(record: _Record) -> tuple[int, list[tuple[int, int]]]:
         key: tuple = (record.survey, record.is_removed and record.occasions[-1] + 1)
@@ -151,7 +151,7 @@ def _distinct_exposures(
 
 def _exposures(layout: SpatialLayout, record: _Record) -> Iterator[Addends]:
     """That of its visit; and then, in traps, that of each occasion on which it was caught."""
-    detectors = np.flatnonzero(layout.meanings.surveys == record.survey)
+    detectors = np.flatnonzero(layout.design_data.surveys == record.survey)
     end = record.occasions[-1] + 1 if record.is_removed else None
     effort, cases = layout.data.effort[detectors, :end], _cases(layout, record, detectors)[:, :end]
     in_a_trap = record.occasions if _in_traps(layout) else record.occasions[:0]
@@ -168,7 +168,7 @@ def _cases(
 ) -> Int[np.ndarray, "detectors occasions"]:
     """The animal's, at these detectors, which are in rising order and include its own."""
     kinds = layout.kinds[detectors]
-    if not layout.meanings.responses:
+    if not layout.design_data.responses:
         return kinds
     just_met = np.zeros((len(detectors), kinds.shape[1] + 1), dtype=bool)
     just_met[np.searchsorted(detectors, record.detectors), record.occasions + 1] = True
@@ -184,8 +184,8 @@ def _cases(
 
 
 def _cases_of_detections(layout: SpatialLayout, record: _Record) -> np.ndarray:
-    detectors, places = np.unique(record.detectors, return_inverse=True)
-    return _cases(layout, record, detectors)[places, record.occasions]
+    detectors, index = np.unique(record.detectors, return_inverse=True)
+    return _cases(layout, record, detectors)[index, record.occasions]
 
 
 def _in_traps(layout: SpatialLayout) -> bool:

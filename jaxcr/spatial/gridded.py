@@ -103,10 +103,10 @@ class Gridded:
         visits = steps * (_CHAIN_WORK if steps > 1 else 1)
         of_a_node = len(animals.profiles) * visits + 2 * animals.catch_rows.size
         of_seen = of_a_node * seen.log_masses.log_areas.shape[1] + seen.log_masses.work
-        of_seen += sum(own.work for own in seen.sums[:3] if own is not None)
+        of_seen += sum(part.work for part in seen.sums[:3] if part is not None)
         of_even = even.log_masses.log_areas.size * visits + even.hazards.work
         of_even = of_even * even.profiles.shape[1] + even.log_masses.work
-        of_habitat = self.core.predictors.habitats.size // 16
+        of_habitat = self.core.rate_map.habitats.size // 16
         return of_seen + of_even + of_habitat + self.core.abundance.work
 
     @property
@@ -222,7 +222,7 @@ def _guessed(study: SpatialStudy, core: Core) -> Focus:
 
 
 def _focus(core: Core, positions: np.ndarray) -> Focus:
-    work = len(positions) * core.predictors.bases["sigma"].size
+    work = len(positions) * core.rate_map.bases["sigma"].size
     *ranges, baselines = map(np.asarray, Program(_ranges, core, work=work)(positions))
     least, most, z, log_shares = ranges
     narrow = np.exp(np.quantile(least, 0.05, axis=0).clip(-50, 50))

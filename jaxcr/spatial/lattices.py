@@ -67,12 +67,14 @@ class Lattice(NamedTuple):
 def aligned(lattice: Lattice, side: np.ndarray, count: int) -> Lattice:
     """An even lattice over the same ground, on the multiples of a side that the user has set."""
     axes = zip((lattice.x, lattice.y), side, strict=True)
-    ticks = (Ticks.even(np.floor(own.edges[1] / step) * step, step, count) for own, step in axes)
+    ticks = (
+        Ticks.even(np.floor(centres.edges[1] / step) * step, step, count) for centres, step in axes
+    )
     return Lattice(lattice.ground, *ticks)
 
 
 def cells_across(lattice: Lattice, side: np.ndarray) -> int:
-    spans = [own.edges[-2] - own.edges[1] for own in (lattice.x, lattice.y)]
+    spans = [axis.edges[-2] - axis.edges[1] for axis in (lattice.x, lattice.y)]
     return int(np.ceil(np.max(spans / side))) + 1
 
 

@@ -15,7 +15,7 @@ from jaxcr.parameters.arrays import Array, Values, bucket, pad, pytree, row_buck
 from jaxcr.parameters.curves import log_share_once
 from jaxcr.parameters.space import Space
 from jaxcr.spatial.animals import AnimalProfiles, Candidates, SeenAnimals, candidates_of
-from jaxcr.spatial.detection import Rates, SpatialPredictors
+from jaxcr.spatial.detection import Rates, SpatialRateMap
 from jaxcr.spatial.encounters import Encounters
 from jaxcr.spatial.layout import SpatialLayout
 from jaxcr.spatial.presence import Presence, Resident, Turnover
@@ -33,7 +33,7 @@ class SpatialStudy(NamedTuple):
     encounters: Encounters
     space: Space
     abundance: Abundance
-    predictors: SpatialPredictors
+    rate_map: SpatialRateMap
     is_empirical: bool
 
     @property
@@ -43,19 +43,19 @@ class SpatialStudy(NamedTuple):
 
     @property
     def presence(self) -> Presence:
-        if "phi" not in self.layout.linears:
+        if "phi" not in self.layout.predictors:
             return Resident()
         was_seen, is_gone = self.encounters.was_seen, self.encounters.is_gone
         lost = np.diff(is_gone.sum(axis=0)) / np.maximum(was_seen.sum(axis=0)[:-1], 1)
-        return Turnover(np.diff(self.layout.meanings.times), lost if lost.any() else None)
+        return Turnover(np.diff(self.layout.design_data.times), lost if lost.any() else None)
 
     @property
     def areas(self) -> Float[np.ndarray, "grounds kinds"]:
         """Of each kind of habitat, in each layer of the raster."""
         raster, habitats = self.layout.raster, self.layout.habitats
         size = raster.shape[0], len(habitats.weights)
-        places = np.ravel_multi_index((raster.surveys, habitats.places), size)
-        return np.bincount(places, raster.areas, np.prod(size)).reshape(size)
+        index = np.ravel_multi_index((raster.surveys, habitats.row_index), size)
+        return np.bincount(index, raster.areas, np.prod(size)).reshape(size)
 
 
 class RowSums(NamedTuple):
@@ -95,10 +95,12 @@ class DetectedAnimals:
 
     def by_animal(self, log_rows: Float[Array, "rows ..."]) -> Float[Array, "animals ..."]:
         """The log of the sum over each one's rows."""
-        own = log_rows[self.rows]
+        of_rows = log_rows[self.rows]
         if self.rows.shape[1] == 1:
-            return own[:, 0]
-        return logsumexp(own + self.log_allowed.reshape(own.shape[:2] + (1,) * (own.ndim - 2)), 1)
+            return of_rows[:, 0]
+        return logsumexp(
+            of_rows + self.log_allowed.reshape(of_rows.shape[:2] + (1,) * (of_rows.ndim - 2)), 1
+        )
 
 
 @pytree
@@ -110,7 +112,7 @@ class Core:
 
     space: Space
     abundance: Abundance
-    predictors: SpatialPredictors
+    rate_map: SpatialRateMap
     profiles: AnimalProfiles
     animals: DetectedAnimals
     presence: Presence
@@ -126,7 +128,9 @@ class Core:
         candidates = candidates_of(study.seen, nodes, study.is_empirical)
         count, areas = len(candidates.profiles.classes), study.areas
         if study.is_empirical:
-            strata, seen = np.unique(study.groups * count + candidates.places, return_counts=True)
+            strata, seen = np.unique(
+                study.groups * count + candidates.profile_index, return_counts=True
+            )
             size = row_bucket(len(strata), least=4, costly=32)
             strata, abundance = pad(strata, size), stratum_abundance(pad(seen, size, fill=0))
         settings = layout.settings
@@ -134,7 +138,7 @@ class Core:
         core = cls(
             space=study.space,
             abundance=abundance,
-            predictors=study.predictors,
+            rate_map=study.rate_map,
             profiles=candidates.profiles,
             animals=_detected(study, candidates),
             presence=study.presence,
@@ -148,8 +152,8 @@ class Core:
     def resolve(self, values: Values) -> tuple[Rates, Float[Array, " profiles"]]:
         """Also the log share of each profile, or its log density where it has known numbers."""
         numbers, log_shares = self.profiles.resolve(values)
-        vectors = self.predictors.vectors(values)
-        rates = self.predictors.rates(vectors, values.get("z"), self.profiles.classes, numbers)
+        vectors = self.rate_map.vectors(values)
+        rates = self.rate_map.rates(vectors, values.get("z"), self.profiles.classes, numbers)
         return rates, log_shares
 
     def log_masses(self, rates: Rates) -> Float[Array, " groups"]:
@@ -186,7 +190,7 @@ class Core:
 
     def values(self, position: Array) -> Values:
         values = self.space.constrain(position)[0]
-        shown = self.predictors.shown(values, self.space.fixed)
+        shown = self.rate_map.shown(self.rate_map.resolve(values), self.space.fixed)
         if self.survey_areas is None:
             return shown
         masses = self.survey_areas @ jnp.exp(self.resolve(values)[0].log_density)
@@ -214,19 +218,19 @@ def _detected(study: SpatialStudy, candidates: Candidates) -> DetectedAnimals:
     firsts, ends = (
         np.searchsorted(catches.animals, candidates.animals, side) for side in ("left", "right")
     )  # type: ignore[call-overload]
-    places = np.concatenate(list(map(np.arange, firsts, ends)))
+    index = np.concatenate(list(map(np.arange, firsts, ends)))
     catch_rows = np.repeat(np.arange(len(firsts)), ends - firsts)
-    size = padded_terms(len(places))
+    size = padded_terms(len(index))
     return DetectedAnimals(
         weights=pad(np.ones(total), animals, fill=0),
         rows=pad(starts + np.minimum(offsets, counts - 1), animals),
         log_allowed=pad(np.where(offsets < counts, 0, -np.inf), animals),
         owners=owners,
         groups=study.groups[owners],
-        profiles=pad(candidates.places, rows),
+        profiles=pad(candidates.profile_index, rows),
         catch_rows=pad(catch_rows, size, fill=rows - 1),
-        catch_faced=pad(catches.faced[places], size),
-        catch_counts=pad(catches.counts[places], size, fill=0),
+        catch_faced=pad(catches.faced[index], size),
+        catch_counts=pad(catches.counts[index], size, fill=0),
         was_seen=encounters.was_seen[owners],
         is_gone=encounters.is_gone[owners],
         cases=encounters.cases,

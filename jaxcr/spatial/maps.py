@@ -19,16 +19,15 @@ from scipy.sparse import csr_array
 
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.tables.units import KILOMETRES
-from jaxcr.individuals import assessment
 from jaxcr.inference.device import Program, batch_size
 from jaxcr.inference.hardware import running_on
 from jaxcr.parameters.arrays import Array, Values, pad
-from jaxcr.parameters.predictor import grid_cells
+from jaxcr.parameters.design_data import grid_cells
 from jaxcr.spatial.binding import join
+from jaxcr.spatial.design_data import SpatialSettings
 from jaxcr.spatial.gridded import Gridded
 from jaxcr.spatial.patches import Patch
 from jaxcr.spatial.raster import covered
-from jaxcr.spatial.settings import SpatialSettings
 
 _FEWEST_DRAWS, _DRAWS, _REGION_DRAWS = 50, 400, 4000
 _MOST_WORK = 200_000_000  # Over all the draws, unless they are the fewest.
@@ -48,9 +47,8 @@ class Maps:
         self.draws = _evenly(draws, _REGION_DRAWS)
         with running_on():
             self.study = study = join(settings, data)[0]
-            self.layout, coefficients = study.layout, study.predictors.coefficients
-            linears, fixed = self.layout.linears.values(), study.space.fixed
-            sources = assessment.sources(linears, coefficients, fixed, self.draws)
+            self.layout = study.layout
+            sources = self.layout.sources(study.rate_map, study.space.fixed, self.draws)
             self._positions = study.space.positions(self.draws | sources)
             self._target = Gridded.build(study, 1, self._positions)
         plan = self._target.plan
@@ -69,12 +67,14 @@ class Maps:
         sd = np.sqrt(members @ np.einsum("rn,rnk->rk", weights, offsets**2))
         moments = [*(mean + self.layout.raster.origin).T, *sd.T]
         columns = dict(zip(("x", "y", "x_sd", "y_sd"), moments, strict=True))
-        classes = np.asarray(self._target.core.profiles.classes)[self.plan.candidates.places]
+        classes = np.asarray(self._target.core.profiles.classes)[self.plan.candidates.profile_index]
         for name, cells in grid_cells(labels).items():
             is_level = cells[classes, None] == np.arange(len(labels[name]))
             chances = members @ (weights.sum(axis=1, keepdims=True) * is_level)
             chances /= chances.sum(axis=1, keepdims=True)
-            columns |= {f"{name}[{k}]": own for k, own in zip(labels[name], chances.T, strict=True)}
+            columns |= {
+                f"{name}[{k}]": chance for k, chance in zip(labels[name], chances.T, strict=True)
+            }
         animals = self.layout.data.animals.iloc[seen.first_rows].reset_index(drop=True)
         return animals[["animal"] if self.layout.settings.is_open else ["survey", "animal"]].assign(
             **columns
@@ -87,7 +87,7 @@ class Maps:
         layout, raster = self.layout, self.layout.raster
         areas = covered(region, raster.origin, raster.centres, raster.side) * raster.side.prod()
         areas = np.minimum(areas, raster.areas) * (raster.surveys == survey)
-        by_kind = np.bincount(layout.habitats.places, areas, len(layout.habitats.weights))
+        by_kind = np.bincount(layout.habitats.row_index, areas, len(layout.habitats.weights))
         group = survey * layout.settings.grouped
         of_seen, of_even = (
             self._shares_in(region, patches, survey) for patches in (self.plan.seen, self.plan.even)
@@ -117,20 +117,20 @@ class Maps:
         region = shapely.transform(region, lambda points: points - self.layout.raster.origin)
         shapely.prepare(region)
         shares = np.zeros((len(patches), len(patches[0].areas)))
-        for own, patch in zip(shares, patches, strict=True):
+        for share, patch in zip(shares, patches, strict=True):
             corners = patch.boxes
             whole = shapely.box(*corners[0, :2], *corners[-1, 2:])
             if patch.lattice.ground != survey or not region.intersects(whole):
                 continue
             if region.contains(whole):
-                own[:] = 1
+                share[:] = 1
                 continue
             boxes = shapely.box(*corners.T)
-            own[:] = shapely.contains(region, boxes)
-            is_cut = shapely.intersects(region, boxes) & (own == 0) & (patch.areas > 0)
+            share[:] = shapely.contains(region, boxes)
+            is_cut = shapely.intersects(region, boxes) & (share == 0) & (patch.areas > 0)
             inside = shapely.area(shapely.intersection(boxes[is_cut], region.intersection(whole)))
             weight = patch.lattice.x.scale * patch.lattice.y.scale
-            own[is_cut] = np.minimum(inside * weight / patch.areas[is_cut], 1)
+            share[is_cut] = np.minimum(inside * weight / patch.areas[is_cut], 1)
         return shares
 
     @cached_property
@@ -151,10 +151,10 @@ class Maps:
         """For so many of the draws, or fewer if they are costly: their places, and what follows."""
         target, total = self._target, len(self._positions)
         count = min(max(_MOST_WORK // max(target.work, 1), _FEWEST_DRAWS), most, total)
-        size, places = batch_size(target.work, 32), np.linspace(0, total - 1, count).astype(int)
+        size, index = batch_size(target.work, 32), np.linspace(0, total - 1, count).astype(int)
         with running_on():
             program = Program(_at_each, target, work=size * target.work)
-        for rows in np.split(places, range(size, count, size)):
+        for rows in np.split(index, range(size, count, size)):
             seen, found, density = map(np.asarray, program(pad(self._positions[rows], size)))
             kept = seen[:, : len(self._owners)], found[:, : len(self._groups)], density
             yield rows, Given(*(array[: len(rows)] for array in kept))
@@ -178,5 +178,5 @@ def _at_each(target: Gridded, positions: Array) -> Given:
 
 def _evenly(draws: Values, most: int) -> Values:
     total = len(draws["N"])
-    places = np.linspace(0, total - 1, min(most, total)).astype(int)
-    return {name: np.asarray(values[places], dtype=float) for name, values in draws.items()}
+    index = np.linspace(0, total - 1, min(most, total)).astype(int)
+    return {name: np.asarray(values[index], dtype=float) for name, values in draws.items()}

@@ -29,9 +29,9 @@ class Patch(NamedTuple):
     @property
     def boxes(self) -> Float[np.ndarray, "cells 4"]:
         """The least x and y of each cell, and the greatest."""
-        x, y = (own.edges[1:-1] for own in (self.lattice.x, self.lattice.y))
+        x, y = (axis.edges[1:-1] for axis in (self.lattice.x, self.lattice.y))
         corners = (np.meshgrid(x[at], y[at], indexing="ij") for at in (np.s_[:-1], np.s_[1:]))
-        return np.column_stack([part.ravel() for own in corners for part in own])
+        return np.column_stack([part.ravel() for corner in corners for part in corner])
 
 
 def lay(raster: Raster, lattice: Lattice, is_plain: bool) -> Patch:
@@ -51,8 +51,8 @@ def lay(raster: Raster, lattice: Lattice, is_plain: bool) -> Patch:
     for axis, centres in enumerate((lattice.x.nodes[:, None], lattice.y.nodes)):
         shifts = moments[axis] / np.where(is_habitat, areas, np.inf)
         if not is_plain:
-            own = np.moveaxis(shares, axis, 0)
-            falls = (own[:-1] - own[1:]) / (own[:-1] + own[1:] + _SLIVER)
+            in_line = np.moveaxis(shares, axis, 0)
+            falls = (in_line[:-1] - in_line[1:]) / (in_line[:-1] + in_line[1:] + _SLIVER)
             np.moveaxis(shifts, axis, 0)[1:-1] += (
                 (falls[:-1] + falls[1:]) * widths[axis].reshape(-1, 1)[1:-1] / 24
             )
@@ -64,7 +64,7 @@ def lay(raster: Raster, lattice: Lattice, is_plain: bool) -> Patch:
 def shared_out(raster: Raster, patch: Patch, amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Some pixels, and their part of an amount at each node, by the habitat that they share."""
     pixels, overlaps = _window(raster, patch.lattice)
-    across, along = (own.lengths[1:-1] for own in overlaps)
+    across, along = (overlap.lengths[1:-1] for overlap in overlaps)
     cover = np.where(pixels >= 0, raster.cover[pixels], 0)
     areas = across @ cover @ along.T
     parts = cover * (across.T @ (amounts.reshape(areas.shape) / (areas + 1e-300)) @ along)
@@ -130,9 +130,9 @@ def build_masses(layout: SpatialLayout, patches: Sequence[Patch], size: int) -> 
     with np.errstate(divide="ignore"):
         log_areas = pad(np.log([patch.areas for patch in patches]), size)
     first_pixels = np.searchsorted(raster.surveys, np.arange(raster.shape[0]))
-    kinds = habitats.places[first_pixels]
+    kinds = habitats.row_index[first_pixels]
     grounds = np.array([patch.lattice.ground for patch in patches])
-    if (habitats.places == kinds[raster.surveys]).all():
+    if (habitats.row_index == kinds[raster.surveys]).all():
         return EvenMasses(pad(kinds[grounds, None], size), log_areas)
     if isinstance(layout.settings.habitat, Cells):
         each = [_pieces(layout, patch, place) for place, patch in enumerate(patches)]
@@ -144,7 +144,7 @@ def build_masses(layout: SpatialLayout, patches: Sequence[Patch], size: int) -> 
     of_nodes = np.repeat(kinds[grounds], log_areas.shape[1])
     columns = {name: values[of_nodes] for name, values in habitats.columns.items()}
     columns |= dict(zip(COORDINATES, places.T, strict=True))
-    rows = layout.linears["density"].rows(columns, len(places))
+    rows = layout.predictors["density"].rows(columns, len(places))
     return SmoothMasses(pad(rows.reshape(len(patches), -1, rows.shape[1]), size), log_areas)
 
 
@@ -179,11 +179,11 @@ def _pieces(layout: SpatialLayout, patch: Patch, place: int) -> tuple[np.ndarray
     """The node of each, among those of all patches; its kind; and its share of that node's area."""
     raster, count = layout.raster, len(layout.habitats.weights)
     window, overlaps = _window(raster, patch.lattice)
-    across, along = (own.lengths[1:-1] for own in overlaps)
+    across, along = (overlap.lengths[1:-1] for overlap in overlaps)
     (x, columns), (y, rows) = np.nonzero(across), np.nonzero(along)
     pixels = window[columns[:, None], rows]
     areas = np.outer(across[x, columns], along[y, rows])[pixels >= 0]
     nodes, pixels = (x[:, None] * len(along) + y)[pixels >= 0], pixels[pixels >= 0]
-    keys, pieces = np.unique(nodes * count + layout.habitats.places[pixels], return_inverse=True)
+    keys, pieces = np.unique(nodes * count + layout.habitats.row_index[pixels], return_inverse=True)
     areas, nodes = np.bincount(pieces, areas * raster.cover[pixels]), keys // count
     return place * len(patch.areas) + nodes, keys % count, areas / np.bincount(nodes, areas)[nodes]

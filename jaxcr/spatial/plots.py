@@ -10,8 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
-from jaxcr.results.plots.curves import band, frame, thinned
-from jaxcr.results.plots.panels import DARK, side_by_side
+from jaxcr.results.plots.panels import DARK, band, frame, side_by_side, thinned
 from jaxcr.results.posterior import Posterior
 from jaxcr.spatial.maps import Maps
 
@@ -116,14 +115,16 @@ def _frame(axes: Axes, maps: Maps) -> None:
 
 def detection(fit: Posterior, maps: Maps, axes: Axes) -> None:
     """A curve for each of the first few combinations of factors. Numbers are at their means."""
-    linears = [maps.layout.linears[name] for name in ("baseline", "sigma")]
-    levels = {**linears[0].axes, **linears[1].axes}
+    predictors = [maps.layout.predictors[name] for name in ("baseline", "sigma")]
+    levels = {**predictors[0].axes, **predictors[1].axes}
     distances = np.linspace(0, 4 * maps.sigma, 80)
     numbers = {name: values[0] for name, values in maps.layout.typical_numbers.items()}
     combinations = itertools.product(*levels.values())
     for (colour, dashes), combination in zip(_STYLES, combinations, strict=False):
         factors = dict(zip(levels, combination, strict=True))
-        new = pd.DataFrame({**linears[0].in_cells, **numbers, **factors, "distance": distances})
+        new = pd.DataFrame(
+            {**predictors[0].design_data.in_cells, **numbers, **factors, "distance": distances}
+        )
         label = ", ".join(f"{name} {level}" for name, level in factors.items())
         curves = fit.model._predict(fit.data, thinned(fit), new)
         band(axes, distances, curves, colour, linestyle=dashes, label=label)

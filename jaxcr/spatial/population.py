@@ -33,12 +33,12 @@ class Placed(NamedTuple):
 
     @classmethod
     def build(cls, lists: Sequence[Addends], places: np.ndarray, size: int) -> "Placed":
-        depth = row_bucket(max(len(own.cases) for own in lists), least=4, costly=8)
+        depth = row_bucket(max(len(terms.cases) for terms in lists), least=4, costly=8)
         detectors, cases = np.zeros((2, size, depth), dtype=int)
         weights = np.zeros((size, depth))
-        for row, own in enumerate(lists):
-            at = row, slice(len(own.cases))
-            detectors[at], cases[at], weights[at] = own
+        for row, terms in enumerate(lists):
+            at = row, slice(len(terms.cases))
+            detectors[at], cases[at], weights[at] = terms
         return cls(places[detectors], cases, weights)
 
     def at(self, lists: Array, points: Float[Array, "rows 2 nodes"]) -> ListedTerms:
@@ -81,7 +81,7 @@ class SpatialPopulation:
     @classmethod
     def build(cls, study: SpatialStudy) -> "SpatialPopulation":
         layout, encounters = study.layout, study.encounters
-        raster, groups, places = layout.raster, layout.groups, layout.places
+        raster, groups, places = layout.raster, layout.groups, layout.detector_xy
         core, candidates = Core.build(study, _HERMITE_NODES)
         animals, rows = len(core.animals.weights), len(core.animals.profiles)
         columns = raster.keys // raster.shape[2]
@@ -104,7 +104,7 @@ class SpatialPopulation:
         exposures = encounters.exposures
         return cls(
             core=core,
-            pixels=Pixels(*lattice, raster.cover, layout.habitats.places, *ranges),
+            pixels=Pixels(*lattice, raster.cover, layout.habitats.row_index, *ranges),
             exposures=Placed.build(exposures, places, row_bucket(len(exposures), 1, costly=32)),
             detections=Placed(*(pad(np.asarray(field), animals) for field in detections)),
             faced=pad(encounters.faced[candidates.animals, 0], rows),
@@ -139,7 +139,7 @@ class SpatialPopulation:
 
     @property
     def blocks(self) -> tuple[tuple[int, ...], ...]:
-        maps = self.core.predictors.coefficients
+        maps = self.core.rate_map.coefficients
         detection = *maps["baseline"].sources, *maps["sigma"].sources, "z"
         return self.space.blocks([detection, maps["density"].sources])
 

@@ -17,9 +17,9 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcr.hmm.abundance import FLOWS
 from jaxcr.hmm.chain import MarkovChain, chain_of
+from jaxcr.hmm.combinators import entry_shares, waiting_chances
 from jaxcr.hmm.forward import ByBlock, first_belief, joint_step, safe_log, total_of
-from jaxcr.hmm.recruitment import entry_shares, waiting_chances
-from jaxcr.hmm.survival import Survival
+from jaxcr.hmm.process import Survival
 from jaxcr.parameters.arrays import Array, Values, pytree
 from jaxcr.spatial.detection import Rates
 

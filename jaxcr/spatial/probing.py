@@ -61,7 +61,7 @@ def lattice_for(
         nodes, edges = nodes[1:-1], edges[1:-1]
         centre = peak @ nodes
         sd = math.sqrt(2 * peak @ ((nodes - centre) ** 2 + np.diff(edges) ** 2 / 12))
-        first, last = (np.argmax(np.cumsum(own) > least) for own in (whole, whole[::-1]))
+        first, last = (np.argmax(np.cumsum(order) > least) for order in (whole, whole[::-1]))
         core = _CORES[scales.curve] * sd
         ticks.append(Ticks.widening(edges[first], edges[-1 - last], centre, core, count))
     return Lattice(record.ground, *ticks)
@@ -78,7 +78,7 @@ def _probe(raster: Raster, record: RoughRecord, scales: Scales, depth: float) ->
     high = np.clip(places.max(axis=0) + reach, np.minimum(reach, raster.extent), raster.extent)
     cores = 2 * scales.narrow / math.sqrt(total) + np.ptp(places, axis=0) / 2
     axes = zip(low, high, middle, cores, strict=True)
-    return Lattice(record.ground, *(Ticks.widening(*own, _PROBES) for own in axes))
+    return Lattice(record.ground, *(Ticks.widening(*axis, _PROBES) for axis in axes))
 
 
 def _distances(places: np.ndarray, lattice: Lattice) -> Float[np.ndarray, "places nodes"]:

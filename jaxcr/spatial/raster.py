@@ -69,8 +69,8 @@ class Raster:
     def find(self, squares: np.ndarray) -> np.ndarray:
         """The pixel at each square of the lattice; -1 where there is no habitat."""
         keys = np.ravel_multi_index(tuple(squares.T), self.shape)
-        places = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
-        return np.where(self.keys[places] == keys, places, -1)
+        index = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
+        return np.where(self.keys[index] == keys, index, -1)
 
 
 class Pieces(NamedTuple):
@@ -131,10 +131,12 @@ def rasterise(
     if math.prod(shape) >= 2**31:
         raise ModelError(f"The habitat spans {shape[1]:,} x {shape[2]:,} cells. {_TOO_FINE}")
     if isinstance(habitat, Cells):
-        own = np.floor((habitat.centres - origin) / side).astype(int)
-        order = np.lexsort(own.T[::-1])
+        cell_squares = np.floor((habitat.centres - origin) / side).astype(int)
+        order = np.lexsort(cell_squares.T[::-1])
         sources = np.tile(order, count)
-        squares = np.column_stack([np.repeat(np.arange(count), len(own)), own[sources]])
+        squares = np.column_stack(
+            [np.repeat(np.arange(count), len(cell_squares)), cell_squares[sources]]
+        )
     else:
         squares = squares_within(
             surveys, places - origin, (buffer or np.inf) + side.max(), side, shape
@@ -208,8 +210,10 @@ def tile(raster: Raster, most: float, detectors: np.ndarray, reach: float) -> Ti
     totals = np.bincount(owners, areas)
     centroids = np.column_stack([np.bincount(owners, areas * x) / totals for x in centres.T])
     near = np.isfinite(nearest(detectors, by_survey(squares[first, 0], centroids), reach)[0][:, 0])
-    own, places = near[owners], np.cumsum(near) - 1
-    pieces = Pieces(piece, centres[own], areas[own], pixels[own], places[owners[own]])
+    is_near, index = near[owners], np.cumsum(near) - 1
+    pieces = Pieces(
+        piece, centres[is_near], areas[is_near], pixels[is_near], index[owners[is_near]]
+    )
     return Tiles(side, (squares[first] // merged)[near], centroids[near], totals[near], pieces)
 
 

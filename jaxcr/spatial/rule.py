@@ -111,9 +111,9 @@ def seen_cells(
     fineness: Fineness,
 ) -> tuple[SeenCells, list[Patch]]:
     layout, encounters = study.layout, study.encounters
-    raster, places, settings = layout.raster, layout.places, layout.settings
+    raster, places, settings = layout.raster, layout.detector_xy, layout.settings
     detections = [encounters.detections[animal] for animal in candidates.animals]
-    scales = [_scales(study, focus, profile) for profile in candidates.places]
+    scales = [_scales(study, focus, profile) for profile in candidates.profile_index]
     tree = KDTree(places)
     depth = fineness.depth + (_UNKNOWN_EVASION if focus.baselines is None else 1)
     records = _rough_records(study, candidates, focus, scales, tree)
@@ -127,8 +127,8 @@ def seen_cells(
         each = [lattices.aligned(lattice, side, count + count % 2) for lattice in each]
     patches = [lay(raster, lattice, is_plain=bool(settings.spacing)) for lattice in each]
     near = [
-        _in_reach(tree, patch, own, scale.reach(fineness.depth))
-        for patch, own, scale in zip(patches, detections, scales, strict=True)
+        _in_reach(tree, patch, record, scale.reach(fineness.depth))
+        for patch, record, scale in zip(patches, detections, scales, strict=True)
     ]
     knots = fineness.knots(min(scale.narrow for scale in scales))
 
@@ -159,10 +159,16 @@ def _rough_records(
     study: SpatialStudy, candidates: Candidates, focus: Focus, scales: list[Scales], tree: KDTree
 ) -> Iterator[RoughRecord]:
     """For each row. In an open model, it takes in the surveys in which the animal surely lived."""
-    encounters, places, catches = study.encounters, study.layout.places, study.encounters.catches
+    encounters, places, catches = (
+        study.encounters,
+        study.layout.detector_xy,
+        study.encounters.catches,
+    )
     was_seen = encounters.was_seen
     is_alive = (was_seen.cumsum(axis=1) > 0) & (was_seen[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
-    for animal, profile, scale in zip(candidates.animals, candidates.places, scales, strict=True):
+    for animal, profile, scale in zip(
+        candidates.animals, candidates.profile_index, scales, strict=True
+    ):
         met, is_own = encounters.detections[animal], catches.animals == animal
         record = RoughRecord(encounters.grounds[animal], places[met.detectors], met.weights)
         if focus.baselines is None:
@@ -173,7 +179,7 @@ def _rough_records(
         near = np.sort(tree.query_ball_point(middle, stray + scale.reach(_ROUGH_DEPTH))).astype(int)
         lived, in_traps = encounters.faced[animal, is_alive[animal]], catches.faced[is_own]
         hazards = np.zeros((1 + len(in_traps), len(near)))
-        for row, place in (*((0, own) for own in lived), *enumerate(in_traps, 1)):
+        for row, place in (*((0, record) for record in lived), *enumerate(in_traps, 1)):
             detectors, cases, weights = _only(encounters.exposures[place], near)
             weights = weights * focus.baselines[profile, cases]
             hazards[row] += np.bincount(np.searchsorted(near, detectors), weights, len(near))
@@ -191,14 +197,16 @@ def _detection_sums(
     form: type[Sums] | None,
 ) -> tuple[Sums, np.ndarray | None]:
     """By row; or one by one, with their rows, where some animals' are of many cases."""
-    places, cases = study.layout.places, len(study.encounters.cases)
-    lengths = [len(own.cases) for own in detections]
-    most_cases = max(len(set(own.cases)) for own in detections)
+    places, cases = study.layout.detector_xy, len(study.encounters.cases)
+    lengths = [len(record.cases) for record in detections]
+    most_cases = max(len(set(record.cases)) for record in detections)
     if cases <= _FEW_CASES or most_cases <= max(sum(lengths) / len(lengths), 2):
         nodes = [patch.nodes for patch in patches]
         return build_sums(detections, nodes, places, cases, knots, size, form), None
     rows = np.repeat(np.arange(len(lengths)), lengths)
-    each = [own.select(slice(k, k + 1)) for own in detections for k in range(len(own.cases))]
+    each = [
+        record.select(slice(k, k + 1)) for record in detections for k in range(len(record.cases))
+    ]
     count = padded_terms(len(rows))
     sums = build_sums(each, [patches[row].nodes for row in rows], places, cases, knots, count, form)
     return sums, pad(rows, count, fill=size - 1)
@@ -210,13 +218,13 @@ def even_cells(
     layout, raster, spacing = study.layout, study.layout.raster, study.layout.settings.spacing
     narrow = focus.narrow[candidates.unseen]
     sets = np.floor(np.log(narrow / narrow.min()) / math.log(_ALIKE)) * (not spacing)
-    tree, patches, members, exposures = KDTree(layout.places), [], [], list[Addends]()
-    for own in (candidates.unseen[sets == place] for place in np.unique(sets)):
-        scales = _scales(study, focus, own)
+    tree, patches, members, exposures = KDTree(layout.detector_xy), [], [], list[Addends]()
+    for profiles in (candidates.unseen[sets == place] for place in np.unique(sets)):
+        scales = _scales(study, focus, profiles)
         reach = scales.reach(fineness.depth + 1)
         blocks = np.ceil(raster.extent / (lattices.BLOCK * fineness.side * scales.narrow))
         side = tile_side(raster, spacing) if spacing else raster.extent / blocks / lattices.BLOCK
-        for lattice in lattices.tiling(raster, layout.grounds, layout.places, side, reach):
+        for lattice in lattices.tiling(raster, layout.grounds, layout.detector_xy, side, reach):
             patch = lay(raster, lattice, is_plain=bool(spacing))
             if not patch.areas.any():
                 continue
@@ -228,7 +236,7 @@ def even_cells(
             faced = (study.encounters.exposures[survey] for survey in surveys)
             exposures += [_only(addends, near) for addends in faced]
             patches.append(patch)
-            members.append(own)
+            members.append(profiles)
 
     size, most = row_bucket(len(patches), least=16, costly=64), max(map(len, members))
     visits, knots = len(exposures) // len(patches), fineness.knots(narrow.min())
@@ -236,12 +244,14 @@ def even_cells(
     grounds = np.array([patch.lattice.ground for patch in patches])
     cells = EvenCells(
         hazards=build_sums(
-            exposures, nodes, layout.places, layout.case_count, knots, size * visits
+            exposures, nodes, layout.detector_xy, layout.case_count, knots, size * visits
         ),
         log_masses=build_masses(layout, patches, size),
         groups=pad(grounds * layout.settings.grouped, size),
-        profiles=pad(np.array([pad(own, most) for own in members]), size),
-        weights=pad(np.array([np.arange(most) < len(own) for own in members]) * 1.0, size, fill=0),
+        profiles=pad(np.array([pad(profiles, most) for profiles in members]), size),
+        weights=pad(
+            np.array([np.arange(most) < len(profiles) for profiles in members]) * 1.0, size, fill=0
+        ),
     )
     return cells, patches
 

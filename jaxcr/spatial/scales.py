@@ -8,9 +8,8 @@ import shapely
 from jaxcr.data.spatial.cells import Cells
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.errors import ModelError
-from jaxcr.spatial.design_data import survey_places
+from jaxcr.spatial.design_data import SpatialSettings, survey_places
 from jaxcr.spatial.raster import by_survey, nearest
-from jaxcr.spatial.settings import SpatialSettings
 
 
 def detector_gap(data: Spatial) -> float | None:

@@ -22,23 +22,20 @@ from jaxcr.individuals.drawn_covariates import check_simulable, usual_values
 from jaxcr.individuals.truths import (
     MOST_ANIMALS,
     check_design,
-    checked_truth,
     mixture_in,
     numbered_labels,
     total_of,
-    truths_from_priors,
     unpack,
 )
 from jaxcr.parameters.arrays import Values
-from jaxcr.parameters.predictor import MIXTURE
-from jaxcr.spatial.animals import request_of, variables_of
+from jaxcr.parameters.design_data import MIXTURE
+from jaxcr.spatial.animals import variables_of
 from jaxcr.spatial.binding import habitat_of, suited
-from jaxcr.spatial.design_data import Meanings
-from jaxcr.spatial.detection import SpatialPredictors
+from jaxcr.spatial.design_data import SpatialSettings, SurveyDesignData
+from jaxcr.spatial.detection import SpatialRateMap
 from jaxcr.spatial.layout import SpatialLayout
 from jaxcr.spatial.one_draw import OneDraw
 from jaxcr.spatial.scales import detector_gap
-from jaxcr.spatial.settings import SpatialSettings
 from jaxcr.spatial.trapping import drawn_population, trapped
 
 _OVER_TIME = "occasion_covariates", "survey_covariates"
@@ -46,7 +43,7 @@ _OVER_TIME = "occasion_covariates", "survey_covariates"
 
 def simulator(settings: SpatialSettings, truth: Truth, design: StudyDesign) -> Simulator:
     truth = {**settings.fixed, **truth}
-    layout = _layout(settings._replace(priors={}, fixed=truth), truth, design)
+    layout = _layout(settings.changed(priors={}, fixed=truth), truth, design)
     areas = np.bincount(layout.groups, layout.raster.areas) * KILOMETRES[layout.data.unit] ** 2
     if settings.is_open and {"D", "D_expected"} & set(truth):
         raise ModelError("An open model's truth takes N, the animals that were ever alive.")
@@ -55,28 +52,24 @@ def simulator(settings: SpatialSettings, truth: Truth, design: StudyDesign) -> S
         raise ModelError("The truth takes one of D_expected, D and N, not several.")
     if "D" in truth:
         truth["N"] = total_of(truth, areas.sum())
-    declared, predictors = layout.declare({}, truth, "The truth")
     name = "N_group" if settings.grouped else "N"
-    values = checked_truth(truth | layout.absorbed, declared, *([name] if density is None else []))
+    values, rate_map = layout.true_values(*([name] if density is None else []))
     if density is not None:
         means = positive_number("The true D_expected", density) * areas
         whole_number("The N that D_expected implies", round(means.sum()), 0, MOST_ANIMALS)
-        return partial(_simulate_poisson, layout, predictors, values, means)
+        return partial(_simulate_poisson, layout, rate_map, values, means)
     totals = [whole_number(name, total, 0, MOST_ANIMALS) for total in _totals(layout, truth[name])]
-    return partial(_simulate_fixed, layout, predictors, values, totals)
+    return partial(_simulate_fixed, layout, rate_map, values, totals)
 
 
 def truths(
     settings: SpatialSettings, design: StudyDesign, count: int, rng: np.random.Generator
 ) -> list[dict]:
     layout = _layout(settings, numbered_labels(settings.priors, settings.fixed), design)
-    priors, fixed = layout.settings.priors, layout.settings.fixed
-    declared, predictors = layout.declare(priors, fixed)
-    given = priors, {**fixed, **layout.absorbed}
-    drawn = truths_from_priors(declared, predictors.coefficients.values(), *given, count, rng)
+    drawn = layout.truths(count, rng)
     for truth in drawn if settings.grouped else ():
         truth["N_group"] = dict(zip(layout.data.surveys, truth["N_group"].values(), strict=True))
-    return [{k: x for k, x in truth.items() if k not in layout.absorbed} for truth in drawn]
+    return drawn
 
 
 def _layout(settings: SpatialSettings, truth: dict[str, Any], design: StudyDesign) -> SpatialLayout:
@@ -84,22 +77,23 @@ def _layout(settings: SpatialSettings, truth: dict[str, Any], design: StudyDesig
     if settings.habitat is None and settings.buffer is None:
         raise ModelError("To simulate, the model needs habitat= or buffer=, where N animals live.")
     check_simulable(settings.kinds)
-    meanings = Meanings(*suited(settings, _empty(design)))
-    request, kinds, labels = request_of(meanings), {}, {}
-    for name in meanings.of_animals:
+    design_data = SurveyDesignData(*suited(settings, _empty(design)))
+    kinds, labels = {}, {}
+    for name in design_data.of_animals:
         if name == MIXTURE:
             mixture_in(truth, [str(k + 1) for k in range(settings.mixtures)])
             continue
         is_number = f"{name}_mean" in (*truth, *settings.priors, *settings.fixed)
-        kinds[name] = request.kind(name, "normal" if is_number else "categorical")
+        kinds[name] = settings.kind(name, "normal" if is_number else "categorical")
         if kinds[name] == "categorical":
             labels[name] = unpack(truth, f"{name}_prob")
     numbers = {name: kind for name, kind in kinds.items() if name not in labels}
     stand_ins = {f"{name}_{moment}": 1 for name in numbers for moment in ("mean", "sd")}
-    variables = variables_of(meanings, kinds, labels, usual_values(numbers, stand_ins | truth))
-    scale = detector_gap(meanings.data) or settings.buffer or 1.0
+    variables = variables_of(design_data, kinds, labels, usual_values(numbers, stand_ins | truth))
+    scale = detector_gap(design_data.data) or settings.buffer or 1.0
     spreads = dict.fromkeys(numbers, Spread(1.0, 1.0))
-    return SpatialLayout(meanings, habitat_of(meanings, scale / 2), variables, spreads, scale)
+    raster = habitat_of(design_data, scale / 2)
+    return SpatialLayout(design_data.settings, variables, design_data, raster, spreads, scale)
 
 
 def _empty(design: StudyDesign) -> Spatial:
@@ -121,7 +115,9 @@ def _empty(design: StudyDesign) -> Spatial:
     lengths = checked_lengths(
         surveys, found.effort.shape[-1] if occasions is None else occasions, found
     )
-    problems = {name: own.problem for name, own in found.covariates.items() if own.problem}
+    problems = {
+        name: covariate.problem for name, covariate in found.covariates.items() if covariate.problem
+    }
     kind, nothing = checked_kind(design["detector"]), pd.DataFrame()
     array = laid_out(found, lengths)
     data = Spatial(
@@ -148,23 +144,21 @@ def _totals(layout: SpatialLayout, given: Any) -> list:
 
 def _simulate_poisson(
     layout: SpatialLayout,
-    predictors: SpatialPredictors,
+    rate_map: SpatialRateMap,
     values: Values,
     means: np.ndarray,
     rng: np.random.Generator,
 ) -> Spatial:
-    return _simulate_fixed(layout, predictors, values, rng.poisson(means).tolist(), rng)
+    return _simulate_fixed(layout, rate_map, values, rng.poisson(means).tolist(), rng)
 
 
 def _simulate_fixed(
     layout: SpatialLayout,
-    predictors: SpatialPredictors,
+    rate_map: SpatialRateMap,
     values: Values,
     totals: list[int],
     rng: np.random.Generator,
 ) -> Spatial:
     """Any random effects are drawn for this one study."""
-    for linear in layout.linears.values():
-        values = linear.with_effects(values, rng)
-    draw = OneDraw.of(layout, predictors, values)
+    draw = OneDraw.of(layout, rate_map, layout.with_effects(values, rng))
     return trapped(draw, drawn_population(draw, totals, rng), rng)[0]

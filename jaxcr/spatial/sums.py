@@ -151,12 +151,12 @@ def build_sums(
     form: type[Sums] | None = None,
 ) -> Sums:
     """For patches with these terms and nodes, padded to `size`; by default in the cheaper form."""
-    depth = row_bucket(max(len(own.cases) for own in addends) or 1, least=1, costly=8)
+    depth = row_bucket(max(len(addend.cases) for addend in addends) or 1, least=1, costly=8)
     if form is Binned or (form is None and cases <= _MOST_CASES):
         factors = list(map(_factorised, addends))
-        rank = _rounded(max(len(own.by_case) for own in factors))
+        rank = _rounded(max(len(factor.by_case) for factor in factors))
         pairs = zip(factors, nodes, strict=True)
-        distances = knots.up_to(max(_farthest(places[x.detectors], own) for x, own in pairs))
+        distances = knots.up_to(max(_farthest(places[x.detectors], other) for x, other in pairs))
         products = rank * len(distances)
         is_cheaper = products < _PRODUCTS * depth and size * products * len(nodes[0]) < _MOST_STORED
         if is_cheaper or form:
@@ -203,20 +203,20 @@ def _binned(
     sizes: tuple[int, int, int],
 ) -> Binned:
     """`sizes` are the patches, the rank and all the cases."""
-    (size, rank, total), used = sizes, _rounded(max(len(own.cases) for own in factors))
+    (size, rank, total), used = sizes, _rounded(max(len(factor.cases) for factor in factors))
     cases, mixing = np.zeros((size, used), dtype=np.int32), _zeros(size, rank, used)
     coefficients = len(distances) + 2
     weights = _zeros(size, rank, coefficients * len(nodes[0]))
     last_nodes = last_detectors = np.zeros(0)
-    for patch, own in enumerate(factors):
+    for patch, factor in enumerate(factors):
         # The sums of one animal follow each other, and are mostly over the same detectors.
-        if nodes[patch] is not last_nodes or not np.array_equal(own.detectors, last_detectors):
-            gaps = _distances(places[own.detectors], nodes[patch])
+        if nodes[patch] is not last_nodes or not np.array_equal(factor.detectors, last_detectors):
+            gaps = _distances(places[factor.detectors], nodes[patch])
             matrix = knots.basis(gaps, coefficients)
-            last_nodes, last_detectors = nodes[patch], own.detectors
-        layers, count = own.by_case.shape
-        weights[patch, :layers] = (matrix @ own.by_detector).T
-        cases[patch, :count], mixing[patch, :layers, :count] = own.cases, own.by_case
+            last_nodes, last_detectors = nodes[patch], factor.detectors
+        layers, count = factor.by_case.shape
+        weights[patch, :layers] = (matrix @ factor.by_detector).T
+        cases[patch, :count], mixing[patch, :layers, :count] = factor.cases, factor.by_case
     weights = weights.reshape(size, -1, len(nodes[0]))
     return Binned(
         distances, _to_coefficients(len(distances)), np.arange(total), cases, mixing, weights

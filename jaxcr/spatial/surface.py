@@ -32,8 +32,8 @@ class DensitySurface:
         if layout.settings.is_open:
             levels = self.maps.draws["D_expected_t"].T
             layers = [
-                cells.assign(survey=k, **self._expected(own))
-                for k, own in zip(surveys, levels, strict=True)
+                cells.assign(survey=k, **self._expected(level))
+                for k, level in zip(surveys, levels, strict=True)
             ]
             table = pd.concat(layers, ignore_index=True)
         else:
@@ -53,7 +53,7 @@ class DensitySurface:
         side = max(
             tile_side(raster, side).max(), math.sqrt(layers * raster.areas.sum() / _MOST_SHOWN)
         )
-        return tile(raster, side, by_survey(layout.grounds, layout.places), 1e20)
+        return tile(raster, side, by_survey(layout.grounds, layout.detector_xy), 1e20)
 
     def _mean_densities(self) -> Float[np.ndarray, "draws groups"]:
         """Each group's expected density. A fit saved in the first format has only its N."""
@@ -68,8 +68,8 @@ class DensitySurface:
         """The posterior of the density in each cell, from draws of each group's mean density."""
         layout, shown, pieces = self.maps.layout, self._shown, self._shown.pieces
         values = {**self.maps.study.space.fixed, **self.maps.draws}
-        vectors = layout.linears["density"].vector(values, (len(levels),))
-        areas, habitats = self.maps.areas, self.maps.study.predictors.habitats
+        vectors = layout.predictors["density"].vector(values, (len(levels),))
+        areas, habitats = self.maps.areas, self.maps.study.rate_map.habitats
         rows = np.linspace(
             0, len(levels) - 1, min(len(levels), 2 * 10**7 // len(habitats) + _DRAWS)
         )
@@ -77,26 +77,26 @@ class DensitySurface:
         density = np.exp(logs - logs.max(axis=0))
         by_group = levels.reshape(len(levels), -1)[rows.astype(int)].T
         by_group = by_group * areas.sum(axis=1, keepdims=True) / (areas @ density)
-        at = pieces.tiles, layout.habitats.places[pieces.pixels]
+        at = pieces.tiles, layout.habitats.row_index[pieces.pixels]
         shares = csr_array((pieces.areas / shown.areas[pieces.tiles], at))
         shares.resize(len(shown.areas), len(habitats))
         # Cells of the same habitat share a posterior.
         groups = shown.squares[:, 0] * layout.settings.grouped
         keys = (shares @ np.random.default_rng(0).random(len(habitats))).round(12) + groups
-        _, first, places = np.unique(keys, return_index=True, return_inverse=True)
+        _, first, index = np.unique(keys, return_index=True, return_inverse=True)
         columns = []
         for cells in np.array_split(first, len(first) * len(rows) // 2**22 + 1):
             draws = (shares[cells] @ density) * by_group[groups[cells]]
             limits = np.quantile(draws, [0.025, 0.975], axis=1)
             columns.append([draws.mean(axis=1), draws.std(axis=1), *limits])
         names = "expected", "expected_sd", "expected_q2.5", "expected_q97.5"
-        return dict(zip(names, np.hstack(columns)[:, places], strict=True))
+        return dict(zip(names, np.hstack(columns)[:, index], strict=True))
 
     def _realised(self) -> np.ndarray:
         """The mean number of centres in each cell."""
         layout, plan, pieces = self.maps.layout, self.maps.plan, self._shown.pieces
         seen, found, unseen = self.maps.means
-        at = layout.groups[pieces.pixels], layout.habitats.places[pieces.pixels]
+        at = layout.groups[pieces.pixels], layout.habitats.row_index[pieces.pixels]
         animals = np.bincount(pieces.tiles, pieces.areas * unseen[at])
         missed = np.maximum(animals - self._spread(plan.even, found), 0)
         missed *= (animals.sum() - found.sum()) / max(missed.sum(), 1e-300)
@@ -108,7 +108,7 @@ class DensitySurface:
         shape = tuple((shown.squares.max(axis=0) + 1).tolist())
         cover = shown.areas / shown.side.prod()
         cells = Raster(np.zeros(2), shown.side, shape, shown.squares, cover, 0 * cover)
-        for patch, own in zip(patches, amounts, strict=True):
-            places, shares = shared_out(cells, patch, own)
-            totals[places] += shares
+        for patch, amount in zip(patches, amounts, strict=True):
+            index, shares = shared_out(cells, patch, amount)
+            totals[index] += shares
         return totals

@@ -14,7 +14,7 @@ from jaxcr.hmm.simulated_chains import pick, simulated_histories
 from jaxcr.individuals.covariates import log_shares
 from jaxcr.individuals.truths import categories
 from jaxcr.parameters.arrays import Values
-from jaxcr.parameters.predictor import grid_cells
+from jaxcr.parameters.design_data import grid_cells
 from jaxcr.spatial.detection import Rates
 from jaxcr.spatial.layout import SpatialLayout
 from jaxcr.spatial.one_draw import OneDraw
@@ -50,7 +50,7 @@ def drawn_centres(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Their grounds, and their places."""
     layout, raster = draw.layout, draw.layout.raster
-    masses = raster.areas * draw.density[layout.habitats.places]
+    masses = raster.areas * draw.density[layout.habitats.row_index]
     shares = (masses * (layout.groups == group) for group in range(len(totals)))
     pixels = np.concatenate(
         [rng.choice(len(p), total, p=p / p.sum()) for p, total in zip(shares, totals, strict=True)]
@@ -95,9 +95,9 @@ def _presence(
     layout: SpatialLayout, rates: Rates, animals: Inhabitants, rng: np.random.Generator
 ) -> Bool[np.ndarray, "animals surveys"]:
     count, surveys = len(animals.grounds), len(layout.data.surveys)
-    if "phi" not in layout.linears:
+    if "phi" not in layout.predictors:
         return animals.grounds[:, None] == np.arange(surveys)
-    chances = Turnover(np.diff(layout.meanings.times)).chances(rates, np.arange(count), np)
+    chances = Turnover(np.diff(layout.design_data.times)).chances(rates, np.arange(count), np)
     waiting = np.cumprod(np.vstack([np.ones(count), chances["1 - entry"][:-1, 0, :, 0]]), axis=0)
     entries = pick(waiting * chances["entry"][:, 0, :, 0], rng.random(count))
     certain = np.ones((surveys, 1, 1, 1))
@@ -116,13 +116,13 @@ def _visits(
 
     An animal's number there is its place among (animals, surveys).
     """
-    data, surveys = layout.data, layout.meanings.surveys
+    data, surveys = layout.data, layout.design_data.surveys
     visitors, detectors, distances = _pairs(layout, rates, animals, is_present)
     stays = visitors * len(data.surveys) + surveys[detectors]  # Responses last within a survey.
     just_met = ever_met = np.zeros(len(visitors), dtype=bool)
     for occasion, (effort, kinds) in enumerate(zip(data.effort.T, layout.kinds.T, strict=True)):
         responses = {"bk": ever_met, "Bk": just_met}
-        for anywhere in {"b", "B"} & set(layout.meanings.responses):
+        for anywhere in {"b", "B"} & set(layout.design_data.responses):
             responses[anywhere] = np.isin(stays, stays[responses[f"{anywhere}k"]])
         cases = layout.cases(kinds[detectors], responses)
         hazards = effort[detectors] * rates.hazard(visitors, cases, distances, np)
@@ -148,13 +148,13 @@ def _pairs(
     """Each animal with each detector that it could meet, and their distance."""
     rows, surveys = np.nonzero(is_present)
     reach = 1e20
-    if len(rows) * len(layout.places) > _FEW_PAIRS:
+    if len(rows) * len(layout.detector_xy) > _FEW_PAIRS:
         reach = _REACHES[layout.settings.curve] * _widest(rates)
-    detectors = by_survey(layout.meanings.surveys, layout.places)
-    own, places, distances = pairs_within(
+    detectors = by_survey(layout.design_data.surveys, layout.detector_xy)
+    animal_index, places, distances = pairs_within(
         by_survey(surveys, animals.centres[rows]), detectors, reach
     )
-    return rows[own], places, distances
+    return rows[animal_index], places, distances
 
 
 def _widest(rates: Rates) -> float:

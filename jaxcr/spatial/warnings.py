@@ -59,17 +59,13 @@ def check_habitat(habitat: Habitat, data: Spatial) -> None:
 
 def doubts(study: SpatialStudy) -> tuple[str, ...]:
     layout, settings, data = study.layout, study.layout.settings, study.layout.data
-    found = [
-        *formula_warnings.formula_doubts(
-            settings.formulas.values(), taken_as_numbers(study), settings.kinds
-        )
-    ]
+    found = [*formula_warnings.formula_doubts(settings, taken_as_numbers(study))]
     observed = layout.variables.observed
     assumed = (name for name in observed if name not in settings.kinds and not study.is_empirical)
     found += filter(None, (coded_as_numbers(name, observed[name]) for name in assumed))
     if settings.is_open or "Survey" in settings.variables(*settings.formulas):
         found += doubts_of_order(data.surveys)
-    if "phi" in layout.linears and study.seen.total == len(data.animals):
+    if "phi" in layout.predictors and study.seen.total == len(data.animals):
         found.append(
             "No animal was detected in two surveys, so phi and f rest on their priors. An animal "
             "must keep its name from one survey to the next."
@@ -113,7 +109,7 @@ def wider_buffer(study: SpatialStudy, draws: Values) -> Revision | None:
 def _at_the_medians(study: SpatialStudy, draws: Values) -> tuple[Rates, np.ndarray, float]:
     """Each class's rates and share, and N."""
     medians = {name: np.median(x, axis=0) for name, x in draws.items()}
-    draw = OneDraw.of(study.layout, study.predictors, {**study.space.fixed, **medians})
+    draw = OneDraw.of(study.layout, study.rate_map, {**study.space.fixed, **medians})
     return *draw.of_each_class(), float(medians["N"])
 
 
@@ -127,11 +123,11 @@ def taken_as_numbers(study: SpatialStudy) -> dict[str, np.ndarray]:
     """The covariates that are taken as numbers, with a value for each thing that has one."""
     layout, data = study.layout, study.layout.data
     habitats, working = layout.habitats, layout.working
-    numbers = {name: habitats.columns[name][habitats.places] for name in habitats.typical}
+    numbers = {name: habitats.columns[name][habitats.row_index] for name in habitats.typical}
     first_occasions = np.unique(np.nonzero(data.effort)[0], return_index=True)[1]
     for name in working.typical:
-        is_of_detectors = layout.meanings.owner(name).startswith("detector")
-        rows = working.places[first_occasions] if is_of_detectors else slice(None)
+        is_of_detectors = layout.design_data.owner(name).startswith("detector")
+        rows = working.row_index[first_occasions] if is_of_detectors else slice(None)
         numbers[name] = working.columns[name][rows]
     amounts = "Time", "Survey", *COORDINATES
     return {k: x for k, x in numbers.items() if k not in amounts} | dict(layout.variables.observed)
@@ -146,20 +142,22 @@ def _narrow(study: SpatialStudy, rates: Rates, shares: np.ndarray, total: float)
     sigma = float(sigmas(rates).max())
     scale = min(sigma, raster.extent.max())
     wide = {"HN": 6, "EX": 12, "HR": 20}[settings.curve] * scale
-    detectors = layout.grounds, layout.places + raster.origin
+    detectors = layout.grounds, layout.detector_xy + raster.origin
     ground = rasterise(settings.habitat if settings.buffer else None, wide, *detectors, wide / 14)
     points = ground.centres + ground.origin - raster.origin
     if settings.buffer:
-        gaps = nearest(by_survey(layout.grounds, layout.places), by_survey(ground.surveys, points))
+        gaps = nearest(
+            by_survey(layout.grounds, layout.detector_xy), by_survey(ground.surveys, points)
+        )
         depth = gaps[0][:, 0] - settings.buffer
     else:
         depth = np.maximum(-points, points - raster.extent).max(axis=1)
     areas = ground.areas * np.clip(depth / ground.side.max() + 0.5, 0, 1)
     beyond = np.flatnonzero(areas)
     stride = len(beyond) // _PROBES + 1
-    own = beyond[::stride]
-    chances = _chances_seen(study, rates, ground.surveys[own], points[own], 1.5 * wide)
-    sampled = stride * shares @ chances @ areas[own]
+    sample = beyond[::stride]
+    chances = _chances_seen(study, rates, ground.surveys[sample], points[sample], 1.5 * wide)
+    sampled = stride * shares @ chances @ areas[sample]
     bias = sampled / (raster.areas.sum() * study.seen.total / total)
     if bias <= _TOLERATED_BIAS:
         return ""
@@ -178,11 +176,11 @@ def _chances_seen(
     hazards = np.zeros((len(profiles), len(layout.data.surveys), len(points)))
     for survey in range(len(layout.data.surveys)):
         terms = study.encounters.exposures[survey]
-        places = by_survey(layout.grounds, layout.places)[terms.detectors]
-        rows, own, distances = pairs_within(by_survey(grounds, points), places, reach)
+        places = by_survey(layout.grounds, layout.detector_xy)[terms.detectors]
+        rows, detector_index, distances = pairs_within(by_survey(grounds, points), places, reach)
         for profile in profiles:
-            each = terms.weights[own] * rates.hazard(
-                np.array(profile), terms.cases[own], distances, np
+            each = terms.weights[detector_index] * rates.hazard(
+                np.array(profile), terms.cases[detector_index], distances, np
             )
             hazards[profile, survey] = np.bincount(rows, each, len(points))
     if not layout.settings.is_open:

@@ -93,8 +93,8 @@ class Calibration:
         basis = (basis * np.sign(np.diag(triangle)))[:, 1:] * np.sqrt(_LEVELS)
         rows = {}
         for name in self.ranks:
-            own = self.ranks[name].dropna().to_numpy(int)
-            scores = basis[own].sum(axis=0) / np.sqrt(len(own))
+            of_name = self.ranks[name].dropna().to_numpy(int)
+            scores = basis[of_name].sum(axis=0) / np.sqrt(len(of_name))
             rows[name] = -scores[0], -scores[1], stats.chi2(_ORDER).sf(scores @ scores)
         return pd.DataFrame.from_dict(rows, orient="index", columns=["bias", "spread", "p_value"])
 

@@ -46,7 +46,9 @@ def description_in(folder: Path) -> dict | None:
 
 def oldest_format(folders: Iterable[Path]) -> int:
     contents = (_content(path) for folder in folders for path in paths_in(folder))
-    return min((own["format_version"] for own in contents if own), default=FORMAT_VERSION)
+    return min(
+        (content["format_version"] for content in contents if content), default=FORMAT_VERSION
+    )
 
 
 def read(

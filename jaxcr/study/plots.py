@@ -36,11 +36,13 @@ def plot_measures(rows: pd.DataFrame, estimate: str) -> Figure:
     for (name, title), axes in zip(_TITLES.items(), grid.flat, strict=True):
         styles = zip(itertools.cycle(_COLOURS), itertools.cycle(_MARKERS))
         handles = []
-        for k, ((_, own), (colour, marker)) in enumerate(zip(series, styles, strict=False)):
-            places = np.array([ticks.index(label) for label in own[along]])
+        for k, ((_, rows), (colour, marker)) in enumerate(zip(series, styles, strict=False)):
+            places = np.array([ticks.index(label) for label in rows[along]])
             places = places + 0.5 * ((k + 0.5) / len(series) - 0.5)
-            errors = 1.96 * own[f"{name}_mcse"].fillna(0)
-            handles.append(axes.errorbar(places, own[name], errors, fmt=marker, color=colour, ms=4))
+            errors = 1.96 * rows[f"{name}_mcse"].fillna(0)
+            handles.append(
+                axes.errorbar(places, rows[name], errors, fmt=marker, color=colour, ms=4)
+            )
         if name in ("bias", "coverage"):
             axes.axhline(
                 0.95 if name == "coverage" else 0, color="grey", linewidth=1, linestyle=":"
@@ -72,9 +74,9 @@ def plot_ranks(ranks: pd.DataFrame, levels: int, bins: int = 10) -> Figure:
     size = 3.6 * columns, 2.7 * rows + 0.3
     figure, grid = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
     for name, axes in zip(ranks, grid.flat, strict=False):
-        own = ranks[name].dropna()
-        axes.hist(own, np.linspace(0, levels, bins + 1), color=_COLOURS[0], edgecolor="white")
-        axes.axhspan(*stats.binom(len(own), 1 / bins).interval(0.99), color="grey", alpha=0.3)
+        of_name = ranks[name].dropna()
+        axes.hist(of_name, np.linspace(0, levels, bins + 1), color=_COLOURS[0], edgecolor="white")
+        axes.axhspan(*stats.binom(len(of_name), 1 / bins).interval(0.99), color="grey", alpha=0.3)
         axes.set_xlabel(f"rank of the true {name}", parse_math=False)
         axes.set_ylabel("replicates")
         axes.spines[["top", "right"]].set_visible(False)

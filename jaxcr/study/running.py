@@ -108,7 +108,7 @@ def _as_begun(spec: PathLike | Mapping[str, Any], plan: Spec, folders: list[Path
     begun = next(filter(None, map(checkpoints.description_in, folders)), plan.description)
     if begun != plan.description:
         earlier = (read_spec(spec, defaults) for defaults in checkpoints.EARLIER_DEFAULTS.values())
-        plan = next((own for own in earlier if begun == own.description), plan)
+        plan = next((checkpoint for checkpoint in earlier if begun == checkpoint.description), plan)
     version = checkpoints.EARLIER_DEFAULTS.get(checkpoints.oldest_format(folders))
     if version is None:
         return plan

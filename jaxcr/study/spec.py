@@ -159,20 +159,26 @@ def _with_digests(design: dict[str, Any]) -> dict[str, Any]:
 def _methods(given: Mapping[str, Any]) -> Any:
     methods = given.get("methods", "auto")
     methods = [methods] if isinstance(methods, str) else methods
-    return {str(own): own for own in methods} if isinstance(methods, list | tuple) else methods
+    return (
+        {str(method): method for method in methods}
+        if isinstance(methods, list | tuple)
+        else methods
+    )
 
 
 def _method(entry: Any, shared: Mapping[str, Any]) -> dict[str, Any]:
-    own: dict[str, Any] = {"method": entry} if isinstance(entry, str | Method) else _table(entry)
-    if "method" not in own:
+    settings: dict[str, Any] = (
+        {"method": entry} if isinstance(entry, str | Method) else _table(entry)
+    )
+    if "method" not in settings:
         raise ModelError('Say which method this is, as in method = "mcwm".')
-    method = checked_method(own.pop("method"))
+    method = checked_method(settings.pop("method"))
     kind = METHODS.get(method) if isinstance(method, str) else None
     fields = [field.name for field in dataclasses.fields(kind)] if kind else []  # type: ignore
-    _check_keys(own, ["method", *_RUN, *fields])
-    run: dict[str, Any] = {name: own.pop(name, default) for name, default in shared.items()}
+    _check_keys(settings, ["method", *_RUN, *fields])
+    run: dict[str, Any] = {name: settings.pop(name, default) for name, default in shared.items()}
     checked_schedule(0, **run)
-    return {"method": kind(**own) if kind else method, **run}
+    return {"method": kind(**settings) if kind else method, **run}
 
 
 def comparable(truth: Truth, source: Model, model: Model) -> Truth:

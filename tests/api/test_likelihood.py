@@ -9,7 +9,7 @@ from scipy import integrate, stats
 from scipy.special import comb, expit, gammaln
 
 import jaxcr
-from jaxcr.api.settling import settle
+from jaxcr.api.sampling import settle
 from tests import open_oracles, spatial_oracles
 from tests.saved import densities
 from tests.test_families import EXAMPLES

@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxcr
 from jaxcr.inference.proposal import weights
-from jaxcr.samplers.skew import Skew
+from jaxcr.samplers.proposal import Skew
 
 
 def near(draws, exact):

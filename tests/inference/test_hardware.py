@@ -61,7 +61,7 @@ def test_large_data_or_a_long_run_go_to_the_gpu(animals, options, expected, monk
 
     model = jaxcr.Closed("~ x")
     truth = {"N": animals, "p_Intercept": -0.7, "p_x": 0.6, "x_mean": 0, "x_sd": 1}
-    monkeypatch.setattr("jaxcr.api.settling.run_chains", stop)
+    monkeypatch.setattr("jaxcr.api.sampling.run_chains", stop)
     with pytest.raises(InterruptedError, match=expected):
         jaxcr.fit(model, jaxcr.simulate(model, truth, occasions=5, seed=0), **options)
 

@@ -10,7 +10,7 @@ from scipy import integrate, stats
 
 import jaxcr
 from jaxcr.cli import main
-from jaxcr.models.distance.chances import chance_seen
+from jaxcr.models.distance.detection import chance_seen
 from tests import oracles, studies
 
 slow = pytest.mark.slow

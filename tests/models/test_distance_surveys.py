@@ -12,7 +12,7 @@ from scipy import integrate, special, stats
 import jaxcr
 from jaxcr.cli import main
 from jaxcr.models.distance import clumping
-from jaxcr.models.distance.chances import chance_seen, interpolated
+from jaxcr.models.distance.detection import chance_seen, interpolated
 from tests import oracles, studies
 from tests.models.test_covariates import horvitz_thompson
 from tests.models.test_distance import WIDTH, curve, sightings

@@ -16,9 +16,9 @@ from jaxcr.cli import main
 from jaxcr.hmm.chain import chain_of
 from jaxcr.hmm.fit import OpenFit
 from jaxcr.hmm.model import Open
-from jaxcr.hmm.process import UNSEEN, Process, Rate, one_each
-from jaxcr.hmm.survival import CAPTURE, SURVIVAL
+from jaxcr.hmm.process import UNSEEN, Process, one_each
 from jaxcr.inference.choice import METHODS
+from jaxcr.parameters.parameter import CAPTURE, SURVIVAL, Parameter
 from tests import found_dead, open_oracles, oracles
 from tests.found_dead import FoundDead, LifeAndDeath
 
@@ -29,11 +29,11 @@ long = pytest.mark.long
 class HiddenInfection(Process):
     """A test finds only some infections: 1 is a negative result, and 2 a positive one."""
 
-    rates = (
+    parameters = (
         SURVIVAL,
         CAPTURE,
-        Rate("q", "interval", "infection", "chance of infection"),
-        Rate("s", "capture", "sensitivity", "chance that it is found"),
+        Parameter("q", "logit", "interval", "chance of infection", "infection"),
+        Parameter("s", "logit", "capture", "chance that it is found", "sensitivity"),
     )
 
     @property

@@ -172,7 +172,7 @@ def test_the_chances_of_all_histories_sum_to_one(model, states):
         @jax.jit
         def chances(position):
             values, nothing = population.space.constrain(position)[0], np.zeros((1, 0, 1))
-            each = population._log_records(population.predictors.resolve(values), lines, nothing)
+            each = population._log_records(population.rate_map.resolve(values), lines, nothing)
             return each[:, 0], population.log_missed(values, nothing)
 
         position = np.random.default_rng(0).normal(size=population.space.size)

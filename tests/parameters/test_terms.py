@@ -7,8 +7,10 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import jaxcr
+from jaxcr.parameters.design_data import DesignData
 from jaxcr.parameters.formula import parse_formula
 from jaxcr.parameters.links import LOGIT
+from jaxcr.parameters.parameter import CAPTURE
 from jaxcr.parameters.predictor import Predictor
 
 
@@ -60,14 +62,18 @@ def test_what_is_written(text, fixed, others):
     ],
 )
 def test_what_is_refused(text, message):
+    design_data = DesignData({"sex": ["F", "M"]}, {"x": 1.0})
     with pytest.raises(jaxcr.ModelError, match=message):
-        Predictor("p", parse_formula(text), LOGIT, {"sex": ["F", "M"]}, {"x": 1.0}).basis  # noqa: B018
+        Predictor(CAPTURE, parse_formula(text), LOGIT, design_data).basis  # noqa: B018
 
 
 def test_a_smooth_is_a_natural_spline_whose_prior_is_its_roughness():
     knots = np.array([0, 1, 3, 4, 8, 9.0])
     smooth = Predictor(
-        "p", parse_formula("s(x)"), LOGIT, {}, individual=["x"], observed={"x": knots}
+        CAPTURE,
+        parse_formula("s(x)"),
+        LOGIT,
+        DesignData({}, individual=["x"], observed={"x": knots}),
     )
     at_knots, x = smooth.rows({"x": knots}, 6)[:, 2:-1], np.linspace(0, 9, 9001)
     spline = CubicSpline(knots, at_knots, bc_type="natural")

@@ -93,14 +93,14 @@ def put_into_bands(table: Table, measured: Measured, edges: np.ndarray) -> Measu
     None goes to a side on which nothing at all was recorded.
     """
     every, near = np.unique(np.r_[0, edges, np.inf]).round(10), measured.near.round(10)
-    places = np.searchsorted(every, near, side="right") - 1
+    index = np.searchsorted(every, near, side="right") - 1
     on_edge = np.isin(near, every) & ~measured.banded & (near > 0)
     is_farthest = on_edge & (near == every[-2]) & (measured.far.round(10).max(initial=0) == near)
     is_nearest = (near == edges[0].round(10)) & (near.min(initial=np.inf) == near)
     shared = np.flatnonzero(on_edge & ~is_farthest & ~is_nearest)
-    places[shared[np.argsort(near[shared], kind="stable")][1::2]] -= 1
-    places[is_farthest] -= 1
-    regrouped = Measured(every[places], every[places + 1])
+    index[shared[np.argsort(near[shared], kind="stable")][1::2]] -= 1
+    index[is_farthest] -= 1
+    regrouped = Measured(every[index], every[index + 1])
     split = measured.far.round(10) > regrouped.far
     if split.any():
         row = int(np.argmax(split))

@@ -120,12 +120,12 @@ class Distances(Shown):
             return []
         counts = np.bincount(self._transect_of, minlength=len(self.transects))
         facts = []
-        for name, own in self.transects.assign(count=counts).groupby("stratum", sort=False):
-            area = own["area"].iloc[0]
+        for name, lines in self.transects.assign(count=counts).groupby("stratum", sort=False):
+            area = lines["area"].iloc[0]
             parts = [
                 f"{area:,.6g} km²" if area > 0 else "area not given",
-                f"{len(own):,} transect(s), {np.sum(own['count'] == 0):,} with no detection",
-                f"{own['count'].sum():,} detection(s)",
+                f"{len(lines):,} transect(s), {np.sum(lines['count'] == 0):,} with no detection",
+                f"{lines['count'].sum():,} detection(s)",
             ]
             facts.append((f"stratum {name}" if name else "region", "; ".join(parts)))
         return facts
@@ -250,14 +250,18 @@ def _read(
     covariates = read_covariates(table, names)
     return Distances(
         distances=measured.middles,
-        covariates=frame_of({k: own.values for k, own in covariates.items()}, len(table.cells)),
+        covariates=frame_of(
+            {k: covariate.values for k, covariate in covariates.items()}, len(table.cells)
+        ),
         unit=unit,
         effort=None if effort is None else float(effort),
         effort_unit=effort_unit,
         _source=table.source,
         _lines=table.cells.index.to_numpy(),
-        _notes=table.noting(*(own.note for own in covariates.values())).notes,
-        _problems={name: own.problem for name, own in covariates.items() if own.problem},
+        _notes=table.noting(*(covariate.note for covariate in covariates.values())).notes,
+        _problems={
+            name: covariate.problem for name, covariate in covariates.items() if covariate.problem
+        },
         warnings=table.doubts,
         transects=transect_table,
         bands=np.column_stack(measured) if measured.banded.any() else None,
@@ -291,17 +295,17 @@ def _surveyed(
 
     A `total` effort from the user is shared in proportion to the table's.
     """
-    places = transects.of_rows[detections.cells.index].to_numpy()
+    index = transects.of_rows[detections.cells.index].to_numpy()
     efforts = transects.table["effort"].to_numpy()
     if survey.effort:
         reason = "is no effort, but something was seen on this transect."
-        detections.refuse(survey.effort, efforts[places] == 0, reason)
+        detections.refuse(survey.effort, efforts[index] == 0, reason)
     if not efforts.any():
         raise DataError(f"{detections.source}: no transect has any effort.")
     if total is not None:
         efforts = efforts * total / efforts.sum()
     surveyed = transects.table.assign(effort=efforts * coverage)[efforts > 0].reset_index(drop=True)
-    return surveyed, (np.cumsum(efforts > 0) - 1)[places]
+    return surveyed, (np.cumsum(efforts > 0) - 1)[index]
 
 
 def _covariate_columns(

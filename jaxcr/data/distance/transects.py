@@ -91,11 +91,11 @@ def read_transects(
             return table.doubting(doubt), None
     strata = _names(table, columns.stratum, "stratum")
     names = _names(table, columns.transect, "transect")
-    places = pd.MultiIndex.from_arrays([strata, names]).factorize()[0]
-    first_rows = np.unique(places, return_index=True)[1]
+    index = pd.MultiIndex.from_arrays([strata, names]).factorize()[0]
+    first_rows = np.unique(index, return_index=True)[1]
     efforts = np.ones(len(first_rows))
     if columns.effort:
-        efforts = _efforts(table, columns.effort, places, "effort", bool(columns.transect))
+        efforts = _efforts(table, columns.effort, index, "effort", bool(columns.transect))
     areas = np.full(len(strata), np.nan)
     if columns.area:
         table, areas = _areas(table, columns.area, strata)
@@ -104,7 +104,7 @@ def read_transects(
     if table.hints.tags != "exact" and (doubt := _misspelt(found)):
         raise table.unsure(doubt, {"they are two": "tags='exact'", "not": "them one spelling"})
     table = table.doubting(_resurveyed(found))
-    return table, Transects(found, pd.Series(places, table.cells.index))
+    return table, Transects(found, pd.Series(index, table.cells.index))
 
 
 def read_coverage(
@@ -115,26 +115,24 @@ def read_coverage(
     effort_is_given: bool,
 ) -> tuple[Table, np.ndarray]:
     """The factor on each transect's effort: its visits, times the share of it that was watched."""
-    places = np.zeros(len(table.cells), int) if transects is None else transects.of_rows.to_numpy()
-    factors, is_said = np.ones(places.max() + 1), dict.fromkeys(given, False)
+    index = np.zeros(len(table.cells), int) if transects is None else transects.of_rows.to_numpy()
+    factors, is_said = np.ones(index.max() + 1), dict.fromkeys(given, False)
     for role, argument in given.items():
         value: Any = argument
         column = roles.find(table, role)
         is_said[role] = value is not None or bool(column) or roles.given(table, role) == []
         if value is None and column:
-            value = _efforts(table, column, places, role)
+            value = _efforts(table, column, index, role)
             if role == "fraction":
                 reason = f"is no share. If it is something else, give {roles.advice(role, None)}."
-                table.refuse(column, value[places] > 1, reason)
+                table.refuse(column, value[index] > 1, reason)
             elif not roles.given(table, role) and (effort_is_given or _is_in(transects, value)):
                 raise roles.either(table, role, column, "have to multiply the effort")
             table = table.noting(f"the effort is multiplied by column {column!r}")
         factors *= 1 if value is None else value
     visit = next((k for k in table.names if re.fullmatch(_VISIT, fold(k))), None)
     if visit and columns.effort and not (is_said["visits"] or effort_is_given):
-        most = (
-            table.cells[visit][~table.blank(visit)].groupby(places[~table.blank(visit)]).nunique()
-        )
+        most = table.cells[visit][~table.blank(visit)].groupby(index[~table.blank(visit)]).nunique()
         if most.max() > 1:
             raise table.unsure(
                 f"column {visit!r} shows up to {most.max()} visits to a transect",
@@ -182,7 +180,7 @@ def _misspelt(transects: pd.DataFrame) -> str:
     for _, alike in transects.groupby(["area", "transect", "effort"], dropna=False):
         is_alone = sizes[alike.index] == 1
         if is_alone.any() and not is_alone.all():
-            usual, stray = (alike["stratum"][own].iloc[0] for own in (~is_alone, is_alone))
+            usual, stray = (alike["stratum"][rows].iloc[0] for rows in (~is_alone, is_alone))
             return f"{usual!r} and {stray!r} have one area and transect, so may be one stratum"
     return ""
 
@@ -192,9 +190,12 @@ def _resurveyed(transects: pd.DataFrame) -> str:
     if transects["area"].isna().any() or not transects["area"].duplicated().any():
         return ""
     first_with: dict[tuple, str] = {}
-    for name, own in transects.groupby("stratum", sort=False):
-        design = own["area"].iloc[0], *sorted(zip(own["transect"], own["effort"], strict=True))
-        if own["effort"].nunique() > 2 and first_with.setdefault(design, str(name)) != name:
+    for name, lines in transects.groupby("stratum", sort=False):
+        design = (
+            lines["area"].iloc[0],
+            *sorted(zip(lines["transect"], lines["effort"], strict=True)),
+        )
+        if lines["effort"].nunique() > 2 and first_with.setdefault(design, str(name)) != name:
             return (
                 f"the strata {first_with[design]!r} and {name!r} have the same area and transects. "
                 "If they are surveys of one place, report N_stratum: N_region is their sum."
@@ -223,13 +224,13 @@ def _stated(table: Table, column: str, meaning: str) -> pd.Series:
 
 
 def _efforts(
-    table: Table, column: str, places: np.ndarray, role: str, are_named: bool = True
+    table: Table, column: str, index: np.ndarray, role: str, are_named: bool = True
 ) -> np.ndarray:
     """Each transect's, or its like."""
     stated = _stated(table, column, "a number")
-    first = stated.groupby(places).first().to_numpy()
-    table.reject(column, np.isnan(first[places]), f"is no {role}, and the transect has none.")
-    differs = stated.notna().to_numpy() & (stated.to_numpy() != first[places])
+    first = stated.groupby(index).first().to_numpy()
+    table.reject(column, np.isnan(first[index]), f"is no {role}, and the transect has none.")
+    differs = stated.notna().to_numpy() & (stated.to_numpy() != first[index])
     reason = (
         f"differs from this transect's {role} on an earlier row. Give one value, for all its "
         "visits together, on every row."

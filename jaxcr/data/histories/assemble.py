@@ -99,7 +99,9 @@ def with_occasion_covariates(data: Histories, values: ByOccasion) -> Histories:
     if not given:
         return data
     frame = data.occasion_covariates.join(as_frame(given, len(data.occasions)))
-    problems = origin.problems | {name: own.problem for name, own in given.items() if own.problem}
+    problems = origin.problems | {
+        name: given_values.problem for name, given_values in given.items() if given_values.problem
+    }
     return with_origin(replace(data, occasion_covariates=frame), problems=problems)
 
 
@@ -112,7 +114,7 @@ def read_by_occasion(values: ByOccasion, occasions: int) -> dict[str, Covariate]
         return {}
     try:
         frame = pd.DataFrame(
-            {name: _to_the_last(list(own), occasions) for name, own in values.items()}
+            {name: _to_the_last(list(column), occasions) for name, column in values.items()}
         )
     except (AttributeError, TypeError, ValueError):
         frame = None

@@ -77,7 +77,7 @@ def column_codes(table: Table, names: Sequence[str]) -> np.ndarray:
 def noted_codes(table: Table, names: Sequence[str]) -> tuple[Table, np.ndarray]:
     """Also the table, which notes anything but 0 that was taken for unseen."""
     cells = table.cells[list(names)].to_numpy()
-    places, written = pd.factorize(cells.ravel())
+    index, written = pd.factorize(cells.ravel())
     texts = np.array(as_meant(table, list(written)), dtype=object)
     codes = np.array([to_code(text) for text in texts])
     declared = {code.casefold() for name in names for code in table.hints.codes_for(name)}
@@ -87,7 +87,7 @@ def noted_codes(table: Table, names: Sequence[str]) -> tuple[Table, np.ndarray]:
         unsampled |= np.isin(texts, ["", *_DASHES])
     if "0" not in codes and len(names) > 1:
         table, codes = _with_zeros(table, texts, codes, ~unsampled)
-    codes = np.where(unsampled, ".", codes)[places].reshape(cells.shape)
+    codes = np.where(unsampled, ".", codes)[index].reshape(cells.shape)
     if len(names) > 1 and (codes == "?").any() and _empty_until_marked(cells == "", codes):
         table = table.noting("took empty cells before a first capture as not caught")
         codes = np.where(cells == "", "0", codes)
@@ -169,9 +169,9 @@ def one_code_each(
     """
     codes, keep = np.full(shape, otherwise), table.hints.keep_state
     is_told = ~np.isin(written, ["0", ".", UNTOLD])
-    for own in written == ".", written == "0", written == UNTOLD, is_told:
-        own = np.flatnonzero(own)[:: -1 if keep == "first" else 1]
-        codes[who[own], when[own]] = written[own]
+    for is_code in written == ".", written == "0", written == UNTOLD, is_told:
+        is_code = np.flatnonzero(is_code)[:: -1 if keep == "first" else 1]
+        codes[who[is_code], when[is_code]] = written[is_code]
     differs = is_told & (codes[who, when] != written)
     if keep is None and differs.any():
         raise DataError(
@@ -183,15 +183,15 @@ def one_code_each(
 
 def to_states(captures: Captures, may_mix: bool = False) -> tuple[np.ndarray, tuple[str, ...]]:
     """Histories of 0, 1, 2, ... and the code that each state had. `may_mix` digits and letters."""
-    found, places, totals = np.unique(captures.codes, return_inverse=True, return_counts=True)
+    found, index, totals = np.unique(captures.codes, return_inverse=True, return_counts=True)
     digits = np.char.isdigit(found) & (found != "0")
     letters = np.char.isalpha(found)
     # States are all digits or all letters, so the rarer kind is a slip, such as O for 0.
     is_state = digits if totals[digits].sum() >= totals[letters].sum() else letters
     is_state |= (found == UNTOLD) & (digits.sum() > 1) & digits[is_state].all()
     is_state |= (digits | letters) & may_mix
-    table, places = captures.table, places.reshape(captures.codes.shape)
-    stray = ~(is_state | np.isin(found, ["0", "."]))[places]
+    table, index = captures.table, index.reshape(captures.codes.shape)
+    stray = ~(is_state | np.isin(found, ["0", "."]))[index]
     for occasion in np.flatnonzero(stray.any(axis=0)):
         table.reject(
             captures.columns[occasion],
@@ -202,7 +202,7 @@ def to_states(captures: Captures, may_mix: bool = False) -> tuple[np.ndarray, tu
             "in occasions=.",
         )
     numbers = np.where(is_state, np.cumsum(is_state), 0).astype(np.int64)
-    return numbers[places], tuple(map(str, found[is_state]))
+    return numbers[index], tuple(map(str, found[is_state]))
 
 
 def refuse_without_unseen(captures: Captures) -> None:

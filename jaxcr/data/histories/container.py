@@ -274,22 +274,24 @@ def spells(histories: np.ndarray, removed: np.ndarray) -> Spells:
     return Spells(rows, starts, origins, *following)
 
 
-def next_captures(data: Histories, own: Spells, classes: np.ndarray, count: int) -> np.ndarray:
+def next_captures(data: Histories, at_large: Spells, classes: np.ndarray, count: int) -> np.ndarray:
     """An m-array for each of `count` classes of spells, one below the other."""
-    states, free = len(data.states), (own.destinations >= 0) | ~data.removed[own.rows]
+    states, free = len(data.states), (at_large.destinations >= 0) | ~data.removed[at_large.rows]
     size = (len(data.occasions) - 1) * states
-    column = np.where(own.destinations < 0, size, (own.ends - 1) * states + own.destinations)
+    column = np.where(
+        at_large.destinations < 0, size, (at_large.ends - 1) * states + at_large.destinations
+    )
     padded = np.zeros((count, size + states, size + 1), dtype=np.int64)
-    at = classes, own.starts * states + own.origins, column
-    np.add.at(padded, at, data.counts[own.rows] * free)
+    at = classes, at_large.starts * states + at_large.origins, column
+    np.add.at(padded, at, data.counts[at_large.rows] * free)
     return padded[:, :size].reshape(-1, size + 1)
 
 
 def _m_array(data: Histories) -> pd.DataFrame:
-    own, states = spells(data.histories, data.removed), len(data.states)
+    at_large, states = spells(data.histories, data.removed), len(data.states)
     groups = data.covariates.get("group", np.zeros(len(data.counts)))
-    places, labels = pd.factorize(np.asarray(groups), sort=True)
-    tallies = next_captures(data, own, places[own.rows], len(labels))
+    positions, labels = pd.factorize(np.asarray(groups), sort=True)
+    tallies = next_captures(data, at_large, positions[at_large.rows], len(labels))
     axes = {"group": labels, "occasion": data.occasions[:-1], "state": data.states}
     index = pd.MultiIndex.from_product(axes.values(), names=axes)
     index = index.droplevel([k for k in ("group", "state") if len(axes[k]) == 1])

@@ -200,9 +200,9 @@ def _edges(days: np.ndarray, marking: np.ndarray, period: Period) -> tuple[np.nd
         step = int(periods.days_in(str(period)))
         return days.min() + np.arange(np.ptp(days) // DAY // step + 2) * step * DAY, 1
     opens = (periods.season_opens(marking) or 0) * DAY * (period == "year")
-    own = (days - opens).astype(f"datetime64[{period[0].upper()}]")
-    first = int(own.min().astype(int)) + 1970 if period == "year" else 1
-    return np.arange(own.min(), own.max() + 2).astype("datetime64[D]") + opens, first
+    elapsed = (days - opens).astype(f"datetime64[{period[0].upper()}]")
+    first = int(elapsed.min().astype(int)) + 1970 if period == "year" else 1
+    return np.arange(elapsed.min(), elapsed.max() + 2).astype("datetime64[D]") + opens, first
 
 
 def _shares_at_risk(
@@ -215,8 +215,8 @@ def _shares_at_risk(
     starts, bounds = np.maximum(starts, so_far.to_numpy()), edges.astype(int)
     days = np.zeros((who.max() + 1, len(edges) - 1))
     for period in range(len(edges) - 1):
-        own = np.minimum(ends, bounds[period + 1]) - np.maximum(starts, bounds[period])
-        days[:, period] = np.bincount(who, own.clip(0))
+        watched = np.minimum(ends, bounds[period + 1]) - np.maximum(starts, bounds[period])
+        days[:, period] = np.bincount(who, watched.clip(0))
     return days / np.diff(bounds)
 
 

@@ -54,7 +54,7 @@ def checked_fates(given: object) -> dict[str, str]:
     """The argument `fates=`."""
     if given is None:
         return {}
-    if not isinstance(given, Mapping) or not all(own in MEANINGS for own in given.values()):
+    if not isinstance(given, Mapping) or not all(meaning in MEANINGS for meaning in given.values()):
         raise DataError(
             f"In fates=, choose one of {listed(map(repr, MEANINGS))} for each code; not {given!r}."
         )
@@ -67,9 +67,9 @@ def meaning_of(text: str, of_nests: bool = False) -> str | None:
     parts = re.split(r"[,;:()]|\s-\s", text.casefold())
     clauses = [" ".join(re.findall(r"[^\s_.-]+", part)) for part in parts if part.strip()]
     phrases = *_OF_ANY.items(), *(_OF_NESTS if of_nests else _OF_ANIMALS).items()
-    found = [next((own for own, x in phrases if re.fullmatch(x, k)), None) for k in clauses]
+    found = [next((phrase for phrase, x in phrases if re.fullmatch(x, k)), None) for k in clauses]
     if not found or any(
-        own is None and _HEDGE.search(k) for own, k in zip(found, clauses, strict=True)
+        phrase is None and _HEDGE.search(k) for phrase, k in zip(found, clauses, strict=True)
     ):
         return None
     if found[0] == DEAD and ALIVE not in found:
@@ -128,7 +128,8 @@ def read_fates(
     flags = table.each(column, to_flag, object)
     if (meanings == "").any() and (pd.notna(flags) | table.blank(column)).all():
         said = [
-            (x, own == DEAD) for x, own in zip(flags[is_given], meanings[is_given], strict=True)
+            (x, meaning == DEAD)
+            for x, meaning in zip(flags[is_given], meanings[is_given], strict=True)
         ]
         death = _flag_of_death(column, flags, survived, said, of_nests)
         if death is not None:
@@ -137,8 +138,10 @@ def read_fates(
     unknown = (meanings == "") | ((meanings == REMOVED) & ~is_given)
     _ask(table, column, unknown, "'alive', 'dead' or 'censored'")
     meanings = np.where(meanings == REMOVED, CENSORED, meanings)
-    words = {own: [repr(x) for x in texts[meanings == own].unique() if x] for own in MEANINGS}
-    said_of = "; ".join(f"{listed(each, 8)} {own}" for own, each in words.items() if each)
+    words = {
+        meaning: [repr(x) for x in texts[meanings == meaning].unique() if x] for meaning in MEANINGS
+    }
+    said_of = "; ".join(f"{listed(each, 8)} {meaning}" for meaning, each in words.items() if each)
     return table.noting(f"in column {column!r}: {said_of}"), meanings
 
 

@@ -115,7 +115,9 @@ def _counts_captures(captures: Captures, name: str) -> bool:
         return False
     several = times > 1
     agree = [values == times, values == times - 1]
-    return any(own.mean() >= 0.9 and several.any() and own[several].mean() >= 0.8 for own in agree)
+    return any(
+        column.mean() >= 0.9 and several.any() and column[several].mean() >= 0.8 for column in agree
+    )
 
 
 def _values(table: Table, name: str) -> np.ndarray:

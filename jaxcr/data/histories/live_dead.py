@@ -32,7 +32,7 @@ def paired_columns(names: Sequence[str]) -> list[str] | None:
     )
     if len(live) < 2 or live.keys() != dead.keys():
         return None
-    return [own[number] for number in sorted(live) for own in (live, dead)]
+    return [part[number] for number in sorted(live) for part in (live, dead)]
 
 
 def are_lettered_pairs(codes: np.ndarray) -> bool:

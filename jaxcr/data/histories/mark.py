@@ -48,7 +48,7 @@ def read_headed(text: str, source: str, hints: Hints) -> Table:
     RC: is 0 unless the animals were not released after their last capture.
     """
     lines = enumerate(_without_comments(text, source).split("\n"), 1)
-    (line, header), *body = ((k, cells) for k, own in lines if (cells := own.split()))
+    (line, header), *body = ((k, cells) for k, line in lines if (cells := line.split()))
     kinds, labels = zip(*(cell.lstrip("$").partition(":")[::2] for cell in header), strict=True)
     names = {"H": "ch", "S": "freq", "RC": "RC"}
     header = [names.get(kind, label or kind) for kind, label in zip(kinds, labels, strict=True)]
@@ -152,7 +152,9 @@ def _records(text: str, source: str) -> list[Row]:
         line += record.count("\n")
     if ";" in text and len({len(cells) for _, cells in records}) == 1 < len(records):
         return records
-    pieces = ((k, own.split()) for k, x in enumerate(text.split("\n"), 1) for own in x.split(";"))
+    pieces = (
+        (k, entry.split()) for k, x in enumerate(text.split("\n"), 1) for entry in x.split(";")
+    )
     lines = [(line, cells) for line, cells in pieces if cells]
     widths = {len(cells) for _, cells in lines if not _HEADING.fullmatch(fold("".join(cells)))}
     return lines if ";" not in text or (len(widths) == 1 and widths != {1}) else records
@@ -235,8 +237,10 @@ def _read_blocks(
     if kind == _NESTS:
         return _nests(blocks, table, covariates)
     read = _recoveries if kind == _RECOVERIES else _known_fates
-    cohorts = [own for group, rows in blocks.items() for own in read(source, group, rows)]
-    return as_pairs(table, cohorts, max(own.occasion + len(own.recovered) for own in cohorts))
+    cohorts = [cohort for group, rows in blocks.items() for cohort in read(source, group, rows)]
+    return as_pairs(
+        table, cohorts, max(cohort.occasion + len(cohort.recovered) for cohort in cohorts)
+    )
 
 
 def _by_group(records: list[Row], source: str, names: Sequence[str]) -> Blocks:
@@ -259,7 +263,7 @@ def _nests(blocks: Blocks, table: Table, covariates: Sequence[str]) -> Table:
     names = [*NEST_COLUMNS, *covariates]
     if len({*map(fold, names), "group"}) <= len(names):
         raise DataError(f"The names {names} must differ from each other, and from group.")
-    rows = [(line, cells, group) for group, own in blocks.items() for line, cells in own]
+    rows = [(line, cells, group) for group, block in blocks.items() for line, cells in block]
     _check_widths([row[:2] for row in rows], table.source, len(names))
     lines, cells_of_rows, labels = zip(*rows, strict=True)
     frame = pd.DataFrame(list(cells_of_rows), list(lines), names, dtype=object)

@@ -116,14 +116,14 @@ def _days(table: Table, columns: list[str]) -> tuple[Table, np.ndarray]:
     """(columns, rows), from numbers of days or from dates."""
     if not is_date(table.cells[columns[0]].iloc[0]):
         numbers = [read_whole_numbers(table, name, "a day of the season") for name in columns]
-        for name, own in zip(columns, numbers, strict=True):
-            table.reject(name, own < 0, "is not a day of the season.")
+        for name, values in zip(columns, numbers, strict=True):
+            table.reject(name, values < 0, "is not a day of the season.")
         return table, np.array(numbers)
     texts = table.cells[columns].to_numpy().T
     dates = read_dates(texts.ravel(), table.hints.date_order, f"column {columns[0]!r}")
     days = dates.days.reshape(texts.shape)
-    for name, own in zip(columns, days, strict=True):
-        table.reject(name, np.isnat(own), NO_DATE)
+    for name, values in zip(columns, days, strict=True):
+        table.reject(name, np.isnat(values), NO_DATE)
     table, found = season_days(table.doubting(dates.doubt), days[0])
     return table, found + ((days - days[0]) / DAY).astype(int)
 

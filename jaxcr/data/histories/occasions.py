@@ -77,9 +77,9 @@ def _by_date(table: Table, dated: DateColumns, given: Given, period: Period) -> 
     if not listing:
         note += "; list the dates in occasions= if one had no captures"
     labels = levels.tolist() if period == "year" else range(1, len(levels) + 1)
-    places = np.searchsorted(levels, numbers[:rows])
+    index = np.searchsorted(levels, numbers[:rows])
     found = Occasions(
-        table.noting(note), dated.names, places, tuple(labels), times, dates.moments[:rows]
+        table.noting(note), dated.names, index, tuple(labels), times, dates.moments[:rows]
     )
     return _with_sessions(found) if is_open else found
 
@@ -133,11 +133,11 @@ def _with_sessions(found: Occasions) -> Occasions:
     runs = periods.in_bursts(days)
     for name in (k for k in roles.likely(table, "occasion") if _PRIMARY.search(fold(k))):
         values = pd.Series(pd.factorize(table.cells[name].to_numpy())[0]).groupby(found.places)
-        own = pd.factorize(values.first())[0]
-        if (values.nunique() == 1).all() and min(np.diff(own), default=0) >= 0:
-            if own.max() + 1 == len(days):
+        codes = pd.factorize(values.first())[0]
+        if (values.nunique() == 1).all() and min(np.diff(codes), default=0) >= 0:
+            if codes.max() + 1 == len(days):
                 return found
-            runs = own if 0 < own.max() < len(days) / 2 else runs
+            runs = codes if 0 < codes.max() < len(days) / 2 else runs
     if runs is not None:
         sizes = np.bincount(runs)
         spans = days[np.cumsum(sizes) - 1] - days[np.cumsum(sizes) - sizes]
@@ -190,8 +190,8 @@ def read_occasions(table: Table, given: Given) -> Occasions:
     varying = (name for name in numbering if table.cells[name].nunique() > 1)
     column = by_name or roles.find(table, "date") or next(varying, numbering[0])
     if given is None and dated and not _are_numbers(table, column):
-        places = _in_order_of_dates(table, column, dated)
-        found = Occasions(table, [column], places, tuple(range(1, places.max() + 2)))
+        index = _in_order_of_dates(table, column, dated)
+        found = Occasions(table, [column], index, tuple(range(1, index.max() + 2)))
     else:
         found = _by_number(table, column, given)
     return found if dated is None or "year" in fold(column) else _with_gaps(found, dated)
@@ -223,7 +223,7 @@ def with_nesting(found: Occasions, animals: np.ndarray) -> Occasions:
         if other in found.columns or _fineness(other) is None:
             continue
         values = pd.factorize(table.cells[other].to_numpy())[0]
-        count, own = values.max() + 1, roles.advice("occasion", column)
+        count, advice = values.max() + 1, roles.advice("occasion", column)
         both = sorted([column, other], key=lambda name: _fineness(name) or 99)
         if len(np.unique(slots * count + values)) > len(np.unique(slots)):
             nests = len(np.unique(found.places * count + values)) == count
@@ -235,7 +235,7 @@ def with_nesting(found: Occasions, animals: np.ndarray) -> Occasions:
                 f"an animal has one {column!r} under several values of {other!r}",
                 {
                     "each pair of the two is an occasion": roles.advice("occasion", both),
-                    f"only {column!r} counts": own,
+                    f"only {column!r} counts": advice,
                     f"only {other!r} does": roles.advice("occasion", other),
                 },
             )
@@ -245,7 +245,8 @@ def with_nesting(found: Occasions, animals: np.ndarray) -> Occasions:
                 f"column {other!r} groups the {len(found.labels)} occasions in {count}, as in a "
                 "robust design. For RobustDesign, give "
                 f"{roles.advice('occasion', [other, column])}; "
-                f"to pool each, {roles.advice('occasion', other)}; to keep every occasion, {own}."
+                f"to pool each, {roles.advice('occasion', other)}; to keep every occasion, "
+                f"{advice}."
             )
     return found._replace(table=table)
 
@@ -263,28 +264,28 @@ def _by_number(table: Table, column: str, given: Given) -> Occasions:
     """Numbers, perhaps after a word, as in "Night 2"; or else labels."""
     table.reject(column, table.blank(column), "is not an occasion.")
     listing = None if given is None or isinstance(given, int) else [*map(cell_text, given)]
-    places, texts = pd.factorize(table.cells[column].to_numpy())
+    index, texts = pd.factorize(table.cells[column].to_numpy())
     if table.each(column, _PLAIN_NUMBER.fullmatch).mean() > 0.5:
         values = read_whole_numbers(table, column, "an occasion")
     elif listing is None and (numbers := _numbers_after_a_word(list(texts))) is not None:
-        values = numbers[places]
+        values = numbers[index]
     else:
         return _by_label(table, column, list(texts), listing)
     levels = _levels(table, column, values, listing or given)
     check_limit(table.source, "occasions", len(levels))
     if not pd.Index(levels).is_unique:
         raise DataError(f"occasions= lists an occasion twice: {listed(levels)}.")
-    places = pd.Index(levels).get_indexer(values)
-    table.reject(column, places < 0, f"is not among the occasions {listed(levels)}.")
-    return Occasions(table, [column], places, tuple(map(int, levels)))
+    index = pd.Index(levels).get_indexer(values)
+    table.reject(column, index < 0, f"is not among the occasions {listed(levels)}.")
+    return Occasions(table, [column], index, tuple(map(int, levels)))
 
 
 def occasion_numbers(table: Table, column: str) -> np.ndarray:
     """Whole numbers, which may follow a word."""
     table.reject(column, table.blank(column), "names no occasion.")
-    places, texts = pd.factorize(table.cells[column].to_numpy())
+    index, texts = pd.factorize(table.cells[column].to_numpy())
     if len(texts) and (numbers := _numbers_after_a_word(list(texts))) is not None:
-        return numbers[places]
+        return numbers[index]
     return read_whole_numbers(table, column, "an occasion's number")
 
 
@@ -312,14 +313,14 @@ def _by_label(table: Table, column: str, texts: list[str], listing: list[str] | 
     levels = pd.Index([text.casefold() for text in listing])
     if not levels.is_unique:
         raise DataError(f"occasions= lists an occasion twice: {listed(listing)}.")
-    places = levels.get_indexer(table.cells[column].str.casefold())
-    table.reject(column, places < 0, f"is not among the occasions {listed(listing)}.")
+    index = levels.get_indexer(table.cells[column].str.casefold())
+    table.reject(column, index < 0, f"is not among the occasions {listed(listing)}.")
     times = Timeline()
     dates = header_dates(listing, table.hints.date_order, "occasions=")
     if dates is not None:
         elapsed = (dates.moments - dates.moments[0]) / DAY
         times = periods.by_typical_gap(elapsed, tuple(map(str, dates.days)))
-    return Occasions(table, [column], places, tuple(range(1, len(levels) + 1)), times)
+    return Occasions(table, [column], index, tuple(range(1, len(levels) + 1)), times)
 
 
 def _levels(table: Table, column: str, values: np.ndarray, given: Given) -> np.ndarray:
@@ -349,11 +350,11 @@ def _crossed(table: Table, columns: list[str], dated: DateColumns | None) -> Occ
         else occasion_numbers(table, column)
         for column in columns
     ]
-    levels, places = np.unique(np.column_stack(parts), axis=0, return_inverse=True)
+    levels, index = np.unique(np.column_stack(parts), axis=0, return_inverse=True)
     check_limit(table.source, "occasions", len(levels))
     # Numbered like a robust design's columns, so that no open model takes the gaps as even.
     steps = np.where((np.diff(levels[:, :-1], axis=0) != 0).any(axis=1), 10, 1)
-    found = Occasions(table, columns, places.ravel(), tuple(np.cumsum([1, *steps]).tolist()))
+    found = Occasions(table, columns, index.ravel(), tuple(np.cumsum([1, *steps]).tolist()))
     found = found if dated is None else _with_gaps(found, dated)
     secondary = tuple(np.bincount(np.cumsum([0, *(steps > 1)])).tolist())
     return found._replace(timeline=found.timeline._replace(secondary=secondary))

@@ -167,21 +167,21 @@ def _read(
     tables = []
     for place, (source, sheet) in enumerate(parts):
         name = f"DataFrame {place + 1}" if len(parts) > 1 else "The DataFrame"
-        own = hints.for_other_tables if place else hints
-        opened = open_source(source, own, sheet, name)
+        table_hints = hints.for_other_tables if place else hints
+        opened = open_source(source, table_hints, sheet, name)
         is_mark = isinstance(opened, Text) and layout != layouts.M_ARRAY and _is_mark(opened)
         if isinstance(opened, Table):
             tables.append(opened)
         elif is_mark:
             tables.append(
-                mark.read_mark(opened.text, opened.source, own, groups, covariates, layout)
+                mark.read_mark(opened.text, opened.source, table_hints, groups, covariates, layout)
             )
         else:
             is_headed = mark.is_headed(opened.text)
             tables.append(
-                mark.read_headed(opened.text, opened.source, own)
+                mark.read_headed(opened.text, opened.source, table_hints)
                 if is_headed
-                else opened.table(own)
+                else opened.table(table_hints)
             )
     groups, covariates = (None, None) if is_mark else (groups, covariates)
     if isinstance(groups, int) or isinstance(covariates, int):

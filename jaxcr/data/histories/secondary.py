@@ -78,13 +78,16 @@ def for_each_occasion(values: Any, secondary: tuple[int, ...]) -> Any:
     if not isinstance(values, Mapping | pd.DataFrame):
         return values
 
-    def repeated(own: Any) -> Any:
-        if not isinstance(own, Collection) or len(own) not in (len(secondary), len(secondary) - 1):
-            return own
-        by_period = zip([*own, None], secondary, strict=False)
+    def repeated(values: Any) -> Any:
+        if not isinstance(values, Collection) or len(values) not in (
+            len(secondary),
+            len(secondary) - 1,
+        ):
+            return values
+        by_period = zip([*values, None], secondary, strict=False)
         return [value for value, count in by_period for _ in range(count)]
 
-    return {name: repeated(own) for name, own in values.items()}
+    return {name: repeated(column) for name, column in values.items()}
 
 
 def _between_periods(

@@ -26,9 +26,12 @@ def as_one(tables: Sequence[Table], layout: str | None) -> Table:
     if len(set(sources)) < len(sources):
         raise DataError(f"A table is given twice: {listed(sources)}.")
     if layout in (layouts.M_ARRAY, layouts.RECOVERY_MATRIX):
-        tables = [own if own.find("group") else _filled(own, "group", _name(own)) for own in tables]
+        tables = [
+            table if table.find("group") else _filled(table, "group", _name(table))
+            for table in tables
+        ]
     elif all(dates := [_dates(table) for table in tables]):
-        tables = _as_one_log(tables, [own for own in dates if own], layout)
+        tables = _as_one_log(tables, [dated for dated in dates if dated], layout)
     spelling = {fold(name): name for table in tables[::-1] for name in table.names}
     frames = [
         table.cells.rename(columns=lambda name: spelling[fold(name)]).set_axis(
@@ -68,15 +71,15 @@ def _as_one_log(
     read = read_together([texts for _, texts in dates], tables[0].hints.date_order, "the tables")
     texts = np.char.replace(read.moments.astype(str), "T00:00:00", "").astype(object)
     ends, found = np.cumsum([len(table.cells) for table in tables]), []
-    for table, (columns, _), own in zip(tables, dates, np.split(texts, ends[:-1]), strict=True):
-        table.reject(columns[0], own == "NaT", NO_DATE)
+    for table, (columns, _), stacked in zip(tables, dates, np.split(texts, ends[:-1]), strict=True):
+        table.reject(columns[0], stacked == "NaT", NO_DATE)
         is_of_deaths = bool(_OF_DEATHS.search(f"{columns[0]} {_name(table)}"))
         animal = roles.sure(table, "animal") or roles.likely(table, "animal")
         if not animal:
             raise roles.absent(table, "animal")
         fate = roles.find(table, "fate")
         table = table.renamed({animal[0]: "animal"} | ({fate: "fate"} if fate else {}))
-        table = replace(table, cells=table.cells.drop(columns=columns)).with_column("date", own)
+        table = replace(table, cells=table.cells.drop(columns=columns)).with_column("date", stacked)
         found.append(_filled(table, "fate", DEAD) if is_of_deaths and not fate else table)
     if not any(table.find("fate") for table in found) and layout != layouts.LIVE:
         later = pd.concat([table.cells["animal"] for table in found[1:]])
@@ -88,7 +91,7 @@ def _as_one_log(
     hints = found[0].hints.with_role("animal", "animal").with_role("date", "date")
     kept = {k: x for k, x in hints.columns.items() if k not in ("entry", "recovered", "time")}
     if any(table.find("fate") for table in found):
-        found = [own if own.find("fate") else _filled(own, "fate", ALIVE) for own in found]
+        found = [each if each.find("fate") else _filled(each, "fate", ALIVE) for each in found]
         kept["fate"] = ("fate",)
     if not roles.given(tables[0], "date"):
         del kept["date"]

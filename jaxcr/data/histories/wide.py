@@ -101,11 +101,11 @@ def pooled_by_period(captures: Captures) -> Captures:
     if dates is None:
         raise no_dates(table)
     numbers = period_numbers(dates.days, period)
-    levels, places = np.unique(numbers, return_inverse=True)
+    levels, index = np.unique(numbers, return_inverse=True)
     rows, dated = np.indices(captures.codes.shape).reshape(2, -1)
-    records = rows, places[dated], captures.codes.ravel()
+    records = rows, index[dated], captures.codes.ravel()
     codes = one_code_each(table, *records, (len(captures.codes), len(levels)), rows, ".")
-    firsts = tuple(captures.columns[k] for k in np.unique(places, return_index=True)[1])
+    firsts = tuple(captures.columns[k] for k in np.unique(index, return_index=True)[1])
     table = replace(table, cells=table.cells.drop(columns=list({*captures.columns} - {*firsts})))
     labels = levels.tolist() if period == "year" else range(1, len(levels) + 1)
     return Captures(table, codes, firsts, tuple(labels), timeline(dates.days, numbers, period))
@@ -174,7 +174,9 @@ def by_name(table: Table) -> list[str] | None:
     # Small measurements taken at capture look like codes too, but are not mostly 0 and 1.
     likely = [columns for columns, binary in candidates if binary > 0.5 or len(candidates) == 1]
     if len(likely) > 1:  # So do labels that were written at capture, but they leave no zeros.
-        likely = [own for own in likely if _is_plain(sample, [name for _, name in own])] or likely
+        likely = [
+            column for column in likely if _is_plain(sample, [name for _, name in column])
+        ] or likely
     if len(likely) != 1:
         choices = " or ".join(listed(name for _, name in columns) for columns, _ in candidates)
         raise DataError(f"{table.source}: the occasions could be {choices}. {_ADVICE}")
@@ -187,10 +189,10 @@ def by_name(table: Table) -> list[str] | None:
 
 def in_seasons(table: Table, secondary: object) -> list[str] | None:
     """Columns such as A1, A2, B1, B2, if they are as many in each season as the user says."""
-    blocks = [[name for _, name in own] for own in decorated(table.names).values()]
-    blocks = [own for own in blocks if _hold_codes(_sample(table), own)]
+    blocks = [[name for _, name in series] for series in decorated(table.names).values()]
+    blocks = [block for block in blocks if _hold_codes(_sample(table), block)]
     if len(blocks) > 1 and tuple(map(len, blocks)) == secondary:
-        return [name for own in blocks for name in own]
+        return [name for block in blocks for name in block]
     return None
 
 
@@ -213,21 +215,24 @@ def by_content(table: Table) -> list[str] | None:
 
 def with_neighbours(table: Table, names: list[str]) -> tuple[Table, list[str]]:
     """With a column just before or after, such as "Marked", that seems to be an occasion too."""
-    places = [table.names.index(name) for name in names]
-    for place in (min(places) - 1, max(places) + 1):
+    index = [table.names.index(name) for name in names]
+    for place in (min(index) - 1, max(index) + 1):
         if not 0 <= place < len(table.names) or roles.heads(
             [table.names[place]], ["freq", "group"]
         ):
             continue
-        neighbour, before = table.names[place], place < min(places)
+        neighbour, before = table.names[place], place < min(index)
         wider = [neighbour, *names] if before else [*names, neighbour]
         if not _hold_codes(_sample(table), [neighbour], 0):
             continue
         codes = column_codes(table, wider)
-        own, rest = (codes[:, 0], codes[:, 1:]) if before else (codes[:, -1], codes[:, :-1])
-        if not set(np.unique(own)) <= {"0", ".", *np.unique(rest)} - {"?"}:
+        end_column, rest = (codes[:, 0], codes[:, 1:]) if before else (codes[:, -1], codes[:, :-1])
+        if not set(np.unique(end_column)) <= {"0", ".", *np.unique(rest)} - {"?"}:
             continue
-        seen_here, never_seen = ~np.isin(own, ["0", "."]), np.isin(rest, ["0", "."]).all(axis=1)
+        seen_here, never_seen = (
+            ~np.isin(end_column, ["0", "."]),
+            np.isin(rest, ["0", "."]).all(axis=1),
+        )
         explains = never_seen.any() and seen_here[never_seen].all()
         named = bool(_FIRST_CAPTURE.search(fold(neighbour)))
         readings = {"it is": f"occasions={wider}", "it is a covariate": f"occasions={names}"}
@@ -268,16 +273,16 @@ def _is_plain(table: Table, names: list[str]) -> bool:
 
 def _refuse_misnamed(table: Table, columns: list[tuple[int, str]]) -> None:
     """A 0/1 column beside the occasions that carries a number may be one of them, mistyped."""
-    places = [table.names.index(name) for _, name in columns]
+    index = [table.names.index(name) for _, name in columns]
     alone = {found[0][1] for found in decorated(table.names).values() if len(found) == 1}
     has_gap = columns[-1][0] - columns[0][0] >= len(columns)
-    for place in range(max(min(places) - 1, 0), min(max(places) + 2, len(table.names))):
+    for place in range(max(min(index) - 1, 0), min(max(index) + 2, len(table.names))):
         name = table.names[place]
-        suspect = name in alone or (min(places) < place < max(places) and has_gap)
-        if place in places or not suspect:
+        suspect = name in alone or (min(index) < place < max(index) and has_gap)
+        if place in index or not suspect:
             continue
-        if _is_plain(table, [name, table.names[places[0]]]):
-            every = [table.names[k] for k in sorted([*places, place])]
+        if _is_plain(table, [name, table.names[index[0]]]):
+            every = [table.names[k] for k in sorted([*index, place])]
             raise DataError(
                 f"{table.source}: column {name!r} looks like an occasion, but is not named like "
                 f"{listed(name for _, name in columns)}. If it is one, give occasions={every}; if "

@@ -81,7 +81,7 @@ def read_calendar(
         dates = read_dates([*others[0], *listing], table.hints.date_order, layout.table.source)
     table, rows = table.doubting(dates.doubt), len(surveys) if clock.dated else 0
     listed_from = len(dates.moments) - len(listing)
-    own, of_cameras = dates.part(0, rows), dates.part(rows, listed_from)
+    moments, of_cameras = dates.part(0, rows), dates.part(rows, listed_from)
     of_listing = dates.part(listed_from, len(dates.moments))
     if np.isnat(of_listing.moments).any():
         raise DataError(f"occasions= is a number, or a list of dates; not {listed(listing)}.")
@@ -92,11 +92,11 @@ def read_calendar(
         days, effort = layout.days, layout.effort
     else:
         return _without_effort(
-            table, clock.columns[0], own, surveys, layout, period, given, of_listing
+            table, clock.columns[0], moments, surveys, layout, period, given, of_listing
         )
     if given is None:
         table = table.doubting(_doubt_of_a_break(layout, days, effort))
-    return _with_effort(clock._replace(table=table), own, surveys, layout, period, days, effort)
+    return _with_effort(clock._replace(table=table), moments, surveys, layout, period, days, effort)
 
 
 def _doubt_of_a_break(layout: Detectors, days: np.ndarray, effort: np.ndarray) -> str:
@@ -134,21 +134,23 @@ def _with_effort(
     columns = pd.Index(days).get_indexer(periods.days_of(dates, period))
     occasions, efforts, lengths, starts = np.ones(len(surveys), dtype=int), [], {}, []
     for survey in dict.fromkeys(surveys[:1] if layout.surveys is None else layout.surveys):
-        own = daily[layout.within(survey)]
-        if not own.any():
+        survey_effort = daily[layout.within(survey)]
+        if not survey_effort.any():
             raise DataError(f"{layout.table.source}: no detector ever worked in survey {survey!r}.")
-        first, last = np.flatnonzero(own.any(axis=0))[[0, -1]]
+        first, last = np.flatnonzero(survey_effort.any(axis=0))[[0, -1]]
         numbers = _from_first(days[first : last + 1], period, every_day=layout.days is None)
         check_length(layout.table, numbers.max() + 1)
-        efforts.append(pd.DataFrame(own[:, first : last + 1].T).groupby(numbers).sum().to_numpy().T)
+        efforts.append(
+            pd.DataFrame(survey_effort[:, first : last + 1].T).groupby(numbers).sum().to_numpy().T
+        )
         lengths[survey] = numbers.max() + 1
         starts.append(days[first])
         if clock.dated:
             rows = surveys == survey
             occasions[rows] = numbers[(columns[rows] - first).clip(0, len(numbers) - 1)] + 1
     effort = np.zeros((len(layout.names), max(lengths.values())))
-    for survey, own in zip(lengths, efforts, strict=True):
-        effort[layout.within(survey), : own.shape[1]] = own
+    for survey, survey_effort in zip(lengths, efforts, strict=True):
+        effort[layout.within(survey), : survey_effort.shape[1]] = survey_effort
     note = f"occasions are by period={period or 'day'!r} from {listed(starts)}, with effort in days"
     dated_layout = layout._replace(effort=effort, lengths=lengths)
     if clock.numbers is None:
@@ -188,7 +190,7 @@ def _without_effort(
         rows = surveys == survey
         every = np.r_[days[rows], listing.days]
         numbers = periods.period_numbers(every, period)
-        own, levels = numbers[: rows.sum()], np.arange(numbers.min(), numbers.max() + 1)
+        survey_numbers, levels = numbers[: rows.sum()], np.arange(numbers.min(), numbers.max() + 1)
         stated = stated_length(given, survey)
         if has_usage:
             stated = (layout.lengths or {}).get(survey, layout.effort.shape[1])
@@ -196,24 +198,27 @@ def _without_effort(
             if len(set(surveys)) > 1:
                 raise DataError("occasions= can list the dates of one survey only. Give numbers.")
             levels = np.unique(numbers[rows.sum() :])
-            table.reject(column, ~np.isin(own, levels), "is not among the dates in occasions=.")
-        elif stated == len(set(own)):
-            levels = np.unique(own)
+            table.reject(
+                column, ~np.isin(survey_numbers, levels), "is not among the dates in occasions=."
+            )
+        elif stated == len(set(survey_numbers)):
+            levels = np.unique(survey_numbers)
         elif stated is not None and (stated < len(levels) or (has_usage and stated > len(levels))):
             raise DataError(
-                f"{table.source}: its dates span {len(levels)} occasions, and {len(set(own))} of "
+                f"{table.source}: its dates span {len(levels)} occasions, and "
+                f"{len(set(survey_numbers))} of "
                 f"those have captures, but the survey has {stated}. List their dates in "
                 "occasions=, or give period=."
             )
-        elif stated is None and len(set(own)) < len(levels):
+        elif stated is None and len(set(survey_numbers)) < len(levels):
             table = table.doubting(
-                f"{len(levels) - len(set(own))} of the {len(levels)} occasions from "
+                f"{len(levels) - len(set(survey_numbers))} of the {len(levels)} occasions from "
                 f"{days[rows].min()} to {days[rows].max()} have no captures, and the detectors "
                 f"were taken to have worked on them. If they did, give occasions={len(levels)}; "
-                f"if they did not, occasions={len(set(own))}. Or list the dates there."
+                f"if they did not, occasions={len(set(survey_numbers))}. Or list the dates there."
             )
         check_length(table, len(levels))
-        occasions[rows], lengths[survey] = np.searchsorted(levels, own) + 1, len(levels)
+        occasions[rows], lengths[survey] = np.searchsorted(levels, survey_numbers) + 1, len(levels)
     table = table.noting(f"occasions are by period={period or 'day'!r} from {days.min()}")
     if not has_usage:
         layout = layout._replace(lengths=lengths)

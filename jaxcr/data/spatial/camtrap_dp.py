@@ -106,13 +106,13 @@ def _stations(table: Table) -> np.ndarray:
     """The location's name; or the deployment's, where it has none or lies apart from the others."""
     cells, points = table.cells, _degrees(table)
     names = pd.Series(cells["deploymentID"].to_numpy(), dtype=object)
-    own = names.copy()
+    renamed = names.copy()
     names = names.groupby([*points.T], dropna=False).transform("first")
     for column in ("locationName", "locationID"):
         if column in table.names:
             names = names.where(table.blank(column), cells[column].to_numpy())
     firsts = pd.DataFrame(points).groupby(names).transform("first").to_numpy()
-    return names.where(np.abs(points - firsts).max(axis=1) < _SAME_PLACE, own).to_numpy(object)
+    return names.where(np.abs(points - firsts).max(axis=1) < _SAME_PLACE, renamed).to_numpy(object)
 
 
 def _degrees(table: Table) -> np.ndarray:

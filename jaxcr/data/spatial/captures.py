@@ -66,9 +66,9 @@ def find_detectors(
     table, (x, y), points, *_ = read_places(table)
     points = to_plane(points)
     found = np.full(len(points), -1)
-    for survey, own in detectors.groupby("survey", sort=False):
-        nearest = _nearest(own[["x", "y"]].to_numpy(), points[surveys == survey])
-        found[surveys == survey] = np.where(nearest < 0, -1, own.index[nearest])
+    for survey, array in detectors.groupby("survey", sort=False):
+        nearest = _nearest(array[["x", "y"]].to_numpy(), points[surveys == survey])
+        found[surveys == survey] = np.where(nearest < 0, -1, array.index[nearest])
     table.reject(x, found < 0, "and its y are the place of no known detector.")
     shared = detectors.duplicated(["survey", "x", "y"], keep=False).to_numpy()
     table.refuse(x, shared[found], "and its y are the place of two detectors. Give its name.")
@@ -148,17 +148,17 @@ def once_each(
 
 def check_strays(layout: Detectors, captures: pd.DataFrame, detectors: pd.DataFrame) -> str:
     """A doubt of a detector that lies far from the others; an error if no animal could reach it."""
-    for _, own in detectors.groupby("survey", sort=False):
-        far, distances = strays(own[["x", "y"]].to_numpy())
+    for _, array in detectors.groupby("survey", sort=False):
+        far, distances = strays(array[["x", "y"]].to_numpy())
         if not len(far):
             continue
-        name, x, y = own.iloc[far[0]][["detector", "x", "y"]]
+        name, x, y = array.iloc[far[0]][["detector", "x", "y"]]
         radius = np.delete(distances, far).max()
         complaint = (
             f"detector {name!r}, at {x:.8g} and {y:.8g}, is {_length(distances[far[0]])} "
             f"{layout.unit} from the middle of the others, which lie within {_length(radius)}."
         )
-        there = captures["detector"].isin(own.index[far])
+        there = captures["detector"].isin(array.index[far])
         shared = set(captures["animal"][there]) & set(captures["animal"][~there])
         if shared and distances[far[0]] > _BEYOND_REACH * radius:
             raise DataError(

@@ -89,9 +89,9 @@ def daily_effort(
     """
     shape = len(deployments.columns), len(deployments.owners)
     moments, timed = dates.moments.reshape(shape), np.array(dates.timed.reshape(shape).any(axis=1))
-    for place, (name, own) in enumerate(zip(deployments.columns, moments, strict=True)):
+    for place, (name, moment_list) in enumerate(zip(deployments.columns, moments, strict=True)):
         excused = table.blank(name) & (place > 1)
-        table.reject(name, np.isnat(own) & ~excused, "is not a date such as 2024-06-30.")
+        table.reject(name, np.isnat(moment_list) & ~excused, "is not a date such as 2024-06-30.")
     zero = moments[0].min().astype("datetime64[D]")
     times = (moments - zero) / DAY - 0.5 * (period == "night") * timed[:, None]
     starts, ends = times[::2], times[1::2] + ~timed[1::2, None]
@@ -117,6 +117,6 @@ def daily_effort(
     # The cameras that were set on a day work together, and after those that were there before.
     is_new = starts[0][:, None] > days
     effort = np.zeros((2, deployments.owners.max() + 1, len(days)))
-    for own, counts in zip(effort, (is_new, ~is_new), strict=True):
-        np.maximum.at(own, deployments.owners, working * counts)
+    for moment_list, counts in zip(effort, (is_new, ~is_new), strict=True):
+        np.maximum.at(moment_list, deployments.owners, working * counts)
     return zero + int(days[0]) * DAY, np.minimum(effort.sum(axis=0), 1).round(9)

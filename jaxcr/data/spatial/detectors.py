@@ -81,7 +81,9 @@ def from_table(table: Table, covariates: Sequence[str] | None, last: int | None)
     table = with_unknowns(table, others)
     columns = read_covariates(table, others)
     if len(first) < len(owners):
-        columns = {k: one_for_each(table, k, own, owners, "detector") for k, own in columns.items()}
+        columns = {
+            k: one_for_each(table, k, column, owners, "detector") for k, column in columns.items()
+        }
     return Detectors(
         table=table,
         surveys=None if surveys is None else surveys[first],
@@ -99,35 +101,36 @@ def from_table(table: Table, covariates: Sequence[str] | None, last: int | None)
 def concatenated(parts: Mapping[str, Detectors], lengths: Mapping[str, int]) -> Detectors:
     """Each survey's own detectors, as one set. `lengths` serves where they have no usage."""
     each, first = list(parts.values()), next(iter(parts.values()))
-    for own in each:
+    for array in each:
         if (
-            own.deployments
-            or own.days is not None
-            or len(set(own.surveys if own.surveys is not None else [])) > 1
+            array.deployments
+            or array.days is not None
+            or len(set(array.surveys if array.surveys is not None else [])) > 1
         ):
             raise DataError(
-                f"{own.table.source} has dates or surveys of its own. Put all the surveys' "
+                f"{array.table.source} has dates or surveys of its own. Put all the surveys' "
                 "detectors in one table, with a column survey."
             )
-        if (own.unit, own.crs) != (first.unit, first.crs):
-            raise DataError(f"{own.table.source} and {first.table.source} differ in their units.")
+        if (array.unit, array.crs) != (first.unit, first.crs):
+            raise DataError(f"{array.table.source} and {first.table.source} differ in their units.")
     lengths = {
-        k: own.effort.shape[1] if own.effort.ndim == 2 else lengths[k] for k, own in parts.items()
+        k: part.effort.shape[1] if part.effort.ndim == 2 else lengths[k]
+        for k, part in parts.items()
     }
     efforts = []
-    for own, length in zip(each, lengths.values(), strict=True):
-        effort = np.zeros((len(own.names), max(lengths.values())))
-        effort[:, :length] = own.effort.reshape(len(effort), -1)
+    for array, length in zip(each, lengths.values(), strict=True):
+        effort = np.zeros((len(array.names), max(lengths.values())))
+        effort[:, :length] = array.effort.reshape(len(effort), -1)
         efforts.append(effort)
-    names = dict.fromkeys(name for own in each for name in own.covariates)
+    names = dict.fromkeys(name for array in each for name in array.covariates)
     table = first.table
-    for own in each[1:]:
-        table = table.with_remarks_of(own.table)
+    for array in each[1:]:
+        table = table.with_remarks_of(array.table)
     return first._replace(
         table=table,
-        surveys=np.repeat(np.array([*parts], dtype=object), [len(own.names) for own in each]),
-        names=np.concatenate([own.names for own in each]),
-        places=np.vstack([own.places for own in each]),
+        surveys=np.repeat(np.array([*parts], dtype=object), [len(array.names) for array in each]),
+        names=np.concatenate([array.names for array in each]),
+        places=np.vstack([array.places for array in each]),
         effort=np.vstack(efforts),
         covariates={name: _stacked(name, each) for name in names},
         lengths=lengths,
@@ -172,9 +175,9 @@ def read_names(table: Table, column: str) -> tuple[Table, np.ndarray]:
 
 def plain_names(column: pd.Series) -> np.ndarray:
     """Names are text, but a program that wrote 7.0 for 7 meant the same one."""
-    places, names = pd.factorize(column.to_numpy(object), use_na_sentinel=False)
+    index, names = pd.factorize(column.to_numpy(object), use_na_sentinel=False)
     plain = pd.Series(names, dtype=object).str.replace(r"^([0-9]+)\.0$", r"\1", regex=True)
-    return plain.to_numpy(object)[places]
+    return plain.to_numpy(object)[index]
 
 
 def _name_column(table: Table, taken: list[str | None]) -> tuple[Table, str]:
@@ -200,7 +203,7 @@ def _name_column(table: Table, taken: list[str | None]) -> tuple[Table, str]:
 
 def _stacked(name: str, parts: list[Detectors]) -> Covariate:
     columns = [
-        own.covariates.get(name, Covariate(np.full(len(own.names), np.nan))) for own in parts
+        part.covariates.get(name, Covariate(np.full(len(part.names), np.nan))) for part in parts
     ]
     values = np.concatenate([column.values for column in columns])
     problem = next(filter(None, (column.problem for column in columns)), None)

@@ -73,11 +73,11 @@ def as_geotiff(surface: pd.DataFrame, data: Spatial) -> bytes:
     with rasterio.MemoryFile() as memory:
         with memory.open(driver="GTiff", compress="deflate", **profile) as raster:
             for band, (survey, name) in enumerate(itertools.product(surveys, names), 1):
-                own, values = (
+                in_survey, values = (
                     surface["survey"] == survey,
                     np.full((height, width), np.nan, "float32"),
                 )
-                values[rows[own], columns[own]] = surface[name][own]
+                values[rows[in_survey], columns[in_survey]] = surface[name][in_survey]
                 raster.write(values, band)
                 raster.set_band_description(band, f"{name}[{survey}]" if surveys[1:].size else name)
                 raster.set_band_unit(band, "per km2")

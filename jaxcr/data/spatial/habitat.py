@@ -107,8 +107,8 @@ def _from_file(path: Path, hints: Hints, covariates: Collection[str]) -> Ground:
         return _from_table(open_table(path, hints), hints, covariates)
     content = content_of(path)
     if suffix == ".shp":
-        beside = (path.expanduser().with_suffix(own) for own in (".prj", ".PRJ"))
-        texts = [own.read_text(errors="replace") for own in beside if own.is_file()]
+        beside = (path.expanduser().with_suffix(suffix) for suffix in (".prj", ".PRJ"))
+        texts = [file.read_text(errors="replace") for file in beside if file.is_file()]
         return _from_shapefile(content, str(path))._replace(crs=_known_crs(next(iter(texts), None)))
     try:
         described = json.loads(decode(content, str(path)))
@@ -194,8 +194,8 @@ def _from_table(table: Table, hints: Hints, covariates: Collection[str]) -> Grou
         flag = None
     table = with_unknowns(table, [name for name in others if name != flag])
     read = read_covariates(table, (name for name in others if name != flag))
-    problems = {name: own.problem for name, own in read.items() if own.problem}
-    values = {name: own.values for name, own in read.items()}
+    problems = {name: column.problem for name, column in read.items() if column.problem}
+    values = {name: column.values for name, column in read.items()}
     cells = Cells(centres, side or 0, values | {"": _habitable(table, flag)}, problems)
     if side is not None:
         table.reject(axes[0], repeated(centres, side), "and its y repeat a cell.")

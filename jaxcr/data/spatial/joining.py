@@ -79,14 +79,16 @@ def joined(
     others = [name for name in table.names if name not in {*seen.used, *clock} and len(found)]
     table = with_unknowns(table, others).with_remarks_of(array)
     columns = read_covariates(table, others)
-    columns = {k: one_for_each(table, k, own, animals, "animal") for k, own in columns.items()}
+    columns = {
+        k: one_for_each(table, k, column, animals, "animal") for k, column in columns.items()
+    }
     first = np.unique(animals, return_index=True)[1]
     named = {"survey": labels[first], "animal": names[first]}
     every = layout.covariates | columns
     return Spatial(
         captures=found.groupby(["animal", "occasion", "detector"], as_index=False).sum(),
         animals=frame_of(named | {"removed": np.bincount(animals, times < 0) > 0}, len(first)),
-        covariates=frame_of({name: own.values for name, own in columns.items()}, len(first)),
+        covariates=frame_of({name: column.values for name, column in columns.items()}, len(first)),
         detectors=detectors,
         detector_covariates=detector_covariates,
         effort=effort,
@@ -94,8 +96,10 @@ def joined(
         detector=asked.detector,
         unit=str(layout.unit),
         _source=table.source,
-        _notes=tuple(dict.fromkeys(table.noting(*(own.note for own in every.values())).notes)),
-        _problems={name: own.problem for name, own in every.items() if own.problem},
+        _notes=tuple(
+            dict.fromkeys(table.noting(*(column.note for column in every.values())).notes)
+        ),
+        _problems={name: column.problem for name, column in every.items() if column.problem},
         crs=layout.crs,
         warnings=tuple(dict.fromkeys(table.doubts)),
         _given_crs=asked.given_crs,

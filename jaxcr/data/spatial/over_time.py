@@ -75,9 +75,9 @@ def with_covariates(
         column = _survey_column(table, data.surveys)
         if column is None:
             raise DataError(f"{table.source} needs a column survey, to say whose each row is.")
-        places = _survey_places(table, column, data.surveys)
-        table.reject(column, pd.Series(places).duplicated().to_numpy(), "has a row already.")
-        data = _added(data, "survey_covariates", table, [column], places, len(data.surveys))
+        index = _survey_places(table, column, data.surveys)
+        table.reject(column, pd.Series(index).duplicated().to_numpy(), "has a row already.")
+        data = _added(data, "survey_covariates", table, [column], index, len(data.surveys))
     return data
 
 
@@ -132,8 +132,10 @@ def _opened(given: Any, argument: str) -> Table:
 
 
 def _frame(columns: Mapping[str, Any], argument: str) -> pd.DataFrame:
-    are_lists = all(np.iterable(own) and not isinstance(own, str) for own in columns.values())
-    if not are_lists or len({len(own) for own in columns.values()}) != 1:
+    are_lists = all(
+        np.iterable(column) and not isinstance(column, str) for column in columns.values()
+    )
+    if not are_lists or len({len(column) for column in columns.values()}) != 1:
         raise DataError(f"{argument} must give each name a list, and all of one length.")
     return pd.DataFrame({name: list(values) for name, values in columns.items()})
 
@@ -152,9 +154,9 @@ def _survey_column(table: Table, surveys: tuple[str, ...]) -> str | None:
 def _survey_places(table: Table, column: str, surveys: tuple[str, ...]) -> np.ndarray:
     known = {survey.casefold(): place for place, survey in enumerate(surveys)}
     names = plain_names(table.cells[column])
-    places = np.array([known.get(name.casefold(), -1) for name in names], dtype=int)
-    table.reject(column, places < 0, f"is none of the surveys, which are {listed(surveys)}.")
-    return places
+    index = np.array([known.get(name.casefold(), -1) for name in names], dtype=int)
+    table.reject(column, index < 0, f"is none of the surveys, which are {listed(surveys)}.")
+    return index
 
 
 def _rows_of_occasions(table: Table, data: Spatial) -> tuple[Table, list[str], np.ndarray, int]:
@@ -181,10 +183,10 @@ def _rows_of_occasions(table: Table, data: Spatial) -> tuple[Table, list[str], n
                 f"{table.source} gives {times.max(initial=0) + 1} values of each covariate, but "
                 f"there are {occasions} occasions."
             )
-    places = owners * occasions + times
+    index = owners * occasions + times
     if not survey:  # Every survey has the same.
-        places = np.arange(surveys)[:, None] * occasions + times
-    return table, [name for name in (survey, occasion) if name], places, surveys * occasions
+        index = np.arange(surveys)[:, None] * occasions + times
+    return table, [name for name in (survey, occasion) if name], index, surveys * occasions
 
 
 def _numbering(table: Table, owners: np.ndarray, occasions: int) -> str | None:
@@ -201,7 +203,7 @@ def _numbering(table: Table, owners: np.ndarray, occasions: int) -> str | None:
 
 
 def _added(
-    data: Spatial, field: str, table: Table, keys: list[str], places: np.ndarray, rows: int
+    data: Spatial, field: str, table: Table, keys: list[str], index: np.ndarray, rows: int
 ) -> Spatial:
     """With the table's other columns as this field. What it lacks is missing."""
     names = [name for name in table.names if name not in keys]
@@ -209,13 +211,14 @@ def _added(
     covariates, columns = read_covariates(table, names), {}
     for name, (values, *_) in covariates.items():
         columns[name] = np.full(rows, np.nan if values.dtype == float else None, values.dtype)
-        columns[name][places] = values
-    table = table.noting(*(own.note for own in covariates.values()))
+        columns[name][index] = values
+    table = table.noting(*(column.note for column in covariates.values()))
     frames: dict[str, Any] = {field: frame_of(columns, rows)}
     return replace(
         data,
         **frames,
         _notes=(*data._notes, *table.notes),
-        _problems=data._problems | {k: own.problem for k, own in covariates.items() if own.problem},
+        _problems=data._problems
+        | {k: column.problem for k, column in covariates.items() if column.problem},
         warnings=(*data.warnings, *table.doubts),
     )

@@ -117,7 +117,7 @@ def read_spatial(
     def read(hints: Hints) -> Spatial:
         table, arrays = _open(captures, detectors, hints)
         rows.check_width(table, form)
-        cameras = any(own.has_header and roles.find(own, "setup") for own in arrays.values())
+        cameras = any(array.has_header and roles.find(array, "setup") for array in arrays.values())
         clock = find_clock(table, hints.heed("period"), cameras)
         table, labels = survey_labels(clock.table, clock.columns, dated=clock.dated is not None)
         table, found = _detectors(table, arrays, labels, clock, occasions, names[1])
@@ -162,14 +162,14 @@ def _open(captures: Any, detectors: Any, hints: Hints) -> tuple[Table, dict[str 
             )
         detectors = captures
     if isinstance(detectors, Mapping):
-        sources: dict[str | int, Any] = {cell_text(name): own for name, own in detectors.items()}
+        sources: dict[str | int, Any] = {cell_text(name): part for name, part in detectors.items()}
     else:
         sources = dict(enumerate(detectors if isinstance(detectors, list | tuple) else [detectors]))
     if not sources:
         raise DataError("detectors= is empty. Give a file, or one for each survey.")
     others = hints.for_other_tables
     arrays = {key: open_spatial(source, "detectors", others) for key, source in sources.items()}
-    arrays = {key: roles.with_joined_names(own) for key, own in arrays.items()}
+    arrays = {key: roles.with_joined_names(array) for key, array in arrays.items()}
     table = roles.with_joined_names(open_spatial(captures, "captures", hints))
     if list(arrays) == [0] and camtrap_dp.is_package(table, arrays[0]):
         table, arrays[0] = camtrap_dp.by_station(table, arrays[0])
@@ -192,8 +192,10 @@ def _detectors(
             return stated
         if clock.numbers is None:
             return None
-        own = clock.numbers if survey is None or labels is None else clock.numbers[labels == survey]
-        return int(np.abs(own).max()) if len(own) else None
+        survey_occasions = (
+            clock.numbers if survey is None or labels is None else clock.numbers[labels == survey]
+        )
+        return int(np.abs(survey_occasions).max()) if len(survey_occasions) else None
 
     if list(arrays) == [0]:
         return table, from_table(arrays[0], covariates, last(None))
@@ -201,10 +203,10 @@ def _detectors(
     if 0 in arrays:
         table, surveys = in_order(table, labels, len(arrays))
     parts = {
-        survey: from_table(own, covariates, last(survey))
-        for survey, own in zip(surveys, arrays.values(), strict=True)
+        survey: from_table(array, covariates, last(survey))
+        for survey, array in zip(surveys, arrays.values(), strict=True)
     }
-    for survey, own in parts.items():
-        if last(survey) is None and own.effort.ndim == 1:
+    for survey, part in parts.items():
+        if last(survey) is None and part.effort.ndim == 1:
             raise DataError(f"Nothing shows how long survey {survey!r} ran. Give occasions=.")
     return table, concatenated(parts, {survey: last(survey) or 0 for survey in surveys})

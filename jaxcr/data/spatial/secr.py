@@ -56,13 +56,14 @@ def named(
     table: Table, leading: list[str], covariates: Sequence[str] | None, argument: str
 ) -> Table:
     """Give the columns their names. Unless the user names them, covariates are V1, V2, ... too."""
-    own = table.names[len(leading) :]
-    numbered = [f"V{k + 1}" for k in range(len(own))]
-    stated = covariates is None and not any(name.startswith("column ") for name in own)
-    names = own if stated else numbered if covariates is None else list(covariates)
-    if len(names) != len(own) or len({*map(fold, leading + names)}) != len(table.names):
+    further = table.names[len(leading) :]
+    numbered = [f"V{k + 1}" for k in range(len(further))]
+    stated = covariates is None and not any(name.startswith("column ") for name in further)
+    names = further if stated else numbered if covariates is None else list(covariates)
+    if len(names) != len(further) or len({*map(fold, leading + names)}) != len(table.names):
         raise DataError(
-            f"{table.source} has {len(own)} covariate(s) after {listed(leading)}, so {argument}= "
+            f"{table.source} has {len(further)} covariate(s) after {listed(leading)}, "
+            f"so {argument}= "
             f"takes as many different names, not {listed(names) or 'none'}."
         )
     table = replace(table, cells=table.cells.set_axis(leading + names, axis=1), has_header=True)

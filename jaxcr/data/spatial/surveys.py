@@ -118,16 +118,16 @@ def laid_out(
 ) -> tuple[pd.DataFrame, pd.DataFrame, np.ndarray]:
     """Each survey's detectors, one after another, with their covariates and effort."""
     parts = [layout.within(survey) for survey in lengths]
-    own, sizes, most = np.concatenate(parts), [*map(len, parts)], max(lengths.values())
-    check_limit(layout.table.source, "detectors", len(own))
-    check_limit(layout.table.source, "cells", len(own) * most)
+    joined, sizes, most = np.concatenate(parts), [*map(len, parts)], max(lengths.values())
+    check_limit(layout.table.source, "detectors", len(joined))
+    check_limit(layout.table.source, "cells", len(joined) * most)
     running = np.arange(most) < np.repeat([*lengths.values()], sizes)[:, None]
     columns = {
         "survey": np.repeat(np.array([*lengths], dtype=object), sizes),
-        "detector": layout.names[own],
-        "x": layout.places[own, 0],
-        "y": layout.places[own, 1],
+        "detector": layout.names[joined],
+        "x": layout.places[joined, 0],
+        "y": layout.places[joined, 1],
     }
-    covariates = {name: column.values[own] for name, column in layout.covariates.items()}
-    effort = layout.effort[own].reshape(len(own), -1) * running
-    return frame_of(columns, len(own)), frame_of(covariates, len(own)), effort
+    covariates = {name: column.values[joined] for name, column in layout.covariates.items()}
+    effort = layout.effort[joined].reshape(len(joined), -1) * running
+    return frame_of(columns, len(joined)), frame_of(covariates, len(joined)), effort

@@ -58,7 +58,7 @@ def _has_header(text: str, role: str, hints: Hints) -> bool:
 
 
 def _heads(cells: Sequence[str], role: str, hints: Hints) -> bool:
-    has_places, has_times = (roles.heads(cells, own, hints) for own in (_PLACES, _WHEN))
+    has_places, has_times = (roles.heads(cells, group, hints) for group in (_PLACES, _WHEN))
     if role == "detectors":
         return has_places and not has_times
     return has_times and roles.heads(cells, ["animal", "detector"], hints)

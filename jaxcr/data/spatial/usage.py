@@ -33,7 +33,9 @@ def read_usage(table: Table, free: list[str], last: int | None) -> Usage:
     chosen = _chosen(table, free)
     if chosen is not None:
         return _from_columns(table, chosen)
-    series = {stem: own for stem, own in numbered(free).items() if fold(stem) in _SURE_STEMS}
+    series = {
+        stem: members for stem, members in numbered(free).items() if fold(stem) in _SURE_STEMS
+    }
     usage, constant = (roles.find(table, role) for role in ("usage", "effort"))
     if len(series) + bool(usage) + bool(constant) > 1:
         raise DataError(
@@ -42,10 +44,10 @@ def read_usage(table: Table, free: list[str], last: int | None) -> Usage:
         )
     if usage:
         return _from_digits(table, usage)
-    for own in series.values():
-        if [number for number, _ in own] != list(range(1, len(own) + 1)):
+    for members in series.values():
+        if [number for number, _ in members] != list(range(1, len(members) + 1)):
             raise DataError(f"{table.source}: number the columns of effort from 1, with no gap.")
-        return _from_columns(table, [name for _, name in own], by_occasion=True)
+        return _from_columns(table, [name for _, name in members], by_occasion=True)
     if table.layout == SECR:
         return _from_columns(table, [constant] if constant else [])
     found = _unnamed(table, free, last)
@@ -58,9 +60,9 @@ def _chosen(table: Table, free: list[str]) -> list[str] | None:
     """Those in `columns=`, which may give the stem of numbered ones."""
     headers, named = table.hints.columns.get("effort"), roles.given(table, "effort")
     if headers and len(headers) == 1 and table.find(headers[0]) is None:
-        for stem, own in numbered(free).items():
+        for stem, members in numbered(free).items():
             if fold(stem) == fold(headers[0]):
-                return [name for _, name in own]
+                return [name for _, name in members]
     return named
 
 
@@ -72,9 +74,9 @@ def _unnamed(table: Table, free: list[str], last: int | None) -> Usage:
     if len(dated) > 1 and _hold_efforts(table, dated):
         return _from_columns(table, dated)
     doubts = []
-    for stem, own in numbered(before).items():
-        numbers, names = [number for number, _ in own], [name for _, name in own]
-        if len(own) < 2 or (np.diff(numbers) != 1).any() or not _hold_efforts(table, names):
+    for stem, members in numbered(before).items():
+        numbers, names = [number for number, _ in members], [name for _, name in members]
+        if len(members) < 2 or (np.diff(numbers) != 1).any() or not _hold_efforts(table, names):
             continue
         is_time = bool(_TIME_STEMS.fullmatch(fold(stem))) and numbers[0] == 1
         binary = np.isin(_efforts(table, names), [0, 1]).all()

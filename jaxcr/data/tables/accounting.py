@@ -65,7 +65,7 @@ def accounted_for(read: Callable[[Hints], Data], hints: Hints, skip: Skip) -> Da
 
 def _lines(skip: Skip) -> dict[tuple[str, int], str]:
     by_source = skip if isinstance(skip, Mapping) else {"": skip}
-    lines = [(str(source), line) for source, own in by_source.items() for line in as_texts(own)]
+    lines = [(str(source), line) for source, rows in by_source.items() for line in as_texts(rows)]
     if not all(line.isdecimal() for _, line in lines):
         raise DataError(f"skip= is a list of lines' numbers, or 'invalid'; not {skip!r}.")
     return {(source, int(line)): "named in skip=" for source, line in lines}
@@ -73,7 +73,7 @@ def _lines(skip: Skip) -> dict[tuple[str, int], str]:
 
 def _check_heeded(hints: Hints, asked: Mapping[tuple[str, int], str], data: Shown) -> None:
     for key, line in asked:
-        if not any(own[1] == line and is_named(own[0], key) for own in data._left_out):
+        if not any(row[1] == line and is_named(row[0], key) for row in data._left_out):
             raise DataError(f"skip= names line {line}, which holds no row of {key or 'the data'}.")
     unused = [f"{k}=" for k in _MUST_BE_HEEDED if getattr(hints, k) and k not in hints.heeded]
     unused += [

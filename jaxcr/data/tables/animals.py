@@ -176,8 +176,8 @@ def _doubt_of_odd_names(table: Table, column: str) -> str:
 def read_tags(table: Table, column: str) -> tuple[Table, np.ndarray]:
     """Each row's animal, by one name; None where it has none."""
     labels, rule = read_labels(table, column), table.hints.tags
-    places, names = pd.factorize(labels.values)
-    _refuse_rounded(table, column, places, list(names))
+    index, names = pd.factorize(labels.values)
+    _refuse_rounded(table, column, index, list(names))
     table, spelling = table.noting(labels.note), loose_name if rule == "loose" else str
     firsts = names
     if rule != "exact":
@@ -196,7 +196,7 @@ def read_tags(table: Table, column: str) -> tuple[Table, np.ndarray]:
         if not replaced.keys() & set(map(spelling, firsts)):
             raise DataError(f"None of the tags in same_animal= is in {table.source}.")
         firsts = np.array([replaced.get(spelling(name), name) for name in firsts], dtype=object)
-    return table, np.array([*firsts, None], dtype=object)[places]
+    return table, np.array([*firsts, None], dtype=object)[index]
 
 
 def checked_same_animal(given: SameAnimal) -> dict[str, str]:
@@ -225,7 +225,7 @@ def loose_name(name: str) -> str:
     return _LOOSE.sub("", name.casefold())
 
 
-def _refuse_rounded(table: Table, column: str, places: np.ndarray, names: list[str]) -> None:
+def _refuse_rounded(table: Table, column: str, index: np.ndarray, names: list[str]) -> None:
     """A spreadsheet shows 6 digits of a long number, and keeps 15."""
     rounded = np.array([len(name) > 4 and bool(_ROUNDED.fullmatch(name)) for name in names])
     long = [name for name in names if len(name) >= 12 and name.isdigit()]
@@ -236,7 +236,7 @@ def _refuse_rounded(table: Table, column: str, places: np.ndarray, names: list[s
         rounded |= np.isin(names, long)
     table.refuse(
         column,
-        np.append(rounded, False)[places],
+        np.append(rounded, False)[index],
         "is a tag that a spreadsheet has rounded, so different animals may now share it. Enter "
         "the tags again from the original, in a column formatted as text.",
     )

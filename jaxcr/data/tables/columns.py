@@ -144,14 +144,14 @@ def _labels(table: Table, name: str, codes: np.ndarray, texts: np.ndarray) -> Co
     for place in shared.tolist():
         spellings.setdefault(keys[place], []).append(place)
     rows = np.bincount(codes)
-    odd_rows = sum(rows[own].sum() - rows[own].max() for own in spellings.values())
+    odd_rows = sum(rows[variants].sum() - rows[variants].max() for variants in spellings.values())
     are_slips = odd_rows <= max(len(codes) / 10, 1)
     twins: tuple[str, ...] = ()
-    for own in spellings.values():
-        written = [_plain(texts[place]) for place in own]
+    for variants in spellings.values():
+        written = [_plain(texts[place]) for place in variants]
         is_one = len(set(written)) == 1 or tags == "loose" or fold(name) in SEX
         if is_one or (tags != "exact" and _are_one_word(written, are_slips)):
-            labels[own] = texts[own[0]]
+            labels[variants] = texts[variants[0]]
         elif tags != "exact":
             twins = twins or tuple(written[:2])
     merged = [(texts[k], labels[k]) for k in shared if texts[k] != labels[k]]

@@ -32,7 +32,10 @@ class DateColumns(NamedTuple):
 
     def read(self, table: Table, *others: Sequence[str]) -> Dates:
         """The rows' dates, and then those of other files or lists, which may be NaT."""
-        rows, texts = len(self.texts), [np.array(own, object) for own in (self.texts, *others)]
+        rows, texts = (
+            len(self.texts),
+            [np.array(column, object) for column in (self.texts, *others)],
+        )
         where, order = f"{table.source}, column {self.names[0]!r},", table.hints.date_order
         dates = read_together(texts, order, where) if others else read_dates(texts[0], order, where)
         unread = np.isnat(dates.moments[:rows])
@@ -84,7 +87,9 @@ def _chosen(table: Table) -> list[str] | None:
 def _year_month_day(table: Table) -> list[str]:
     """The year may be left out."""
     spellings = ("year", "yr", "yyyy"), ("month", "mon", "mo", "mm"), ("day", "dd")
-    year, month, day = (next(filter(None, map(table.find, own)), None) for own in spellings)
+    year, month, day = (
+        next(filter(None, map(table.find, spelling)), None) for spelling in spellings
+    )
     return [name for name in (year, month, day) if name] if month and day else []
 
 
@@ -120,14 +125,14 @@ def _as_one(table: Table, names: list[str]) -> pd.Series:
         texts = parts[0].str.cat(parts[1:], sep=" ") if parts[1:] else parts[0]
     if is_date(texts.iloc[0]) or not re.search("[0-9]", texts.iloc[0]):
         return texts
-    places, distinct = pd.factorize(texts.to_numpy())
+    index, distinct = pd.factorize(texts.to_numpy())
     dated = with_a_year(list(distinct))
     if dated is None:
         return texts
     years = table.find("year")
     if years:
         return texts + " " + table.cells[years]
-    return pd.Series(np.array(dated, dtype=object)[places], texts.index, dtype=object)
+    return pd.Series(np.array(dated, dtype=object)[index], texts.index, dtype=object)
 
 
 def _in_words(months: pd.Series) -> pd.Series:

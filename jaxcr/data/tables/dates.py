@@ -63,7 +63,7 @@ def read_dates(texts: Sequence[str] | np.ndarray, order: str | None, where: str)
 
     Where they carry time zones, all are moved to the commonest that is not UTC.
     """
-    places, distinct = pd.factorize(np.asarray(texts, dtype=object))
+    index, distinct = pd.factorize(np.asarray(texts, dtype=object))
     parts = [_split(text) for text in distinct]
     day_places, day_texts = pd.factorize(np.array([part[0] for part in parts], dtype=object))
     seconds, zones = np.array([part[1:] for part in parts], dtype=float).reshape(-1, 2).T
@@ -76,7 +76,7 @@ def read_dates(texts: Sequence[str] | np.ndarray, order: str | None, where: str)
     local = pd.Series(zones[np.nan_to_num(zones) != 0]).mode()
     seconds += np.nan_to_num(local[0] - zones) if len(local) else 0
     moments = days[day_places] + seconds.astype("timedelta64[s]")
-    return Dates(moments[places], timed[places], _half_converted(list(day_texts), days, where))
+    return Dates(moments[index], timed[index], _half_converted(list(day_texts), days, where))
 
 
 def read_together(tables: Sequence[np.ndarray], order: str | None, where: str) -> Dates:

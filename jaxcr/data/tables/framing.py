@@ -25,7 +25,7 @@ def from_frame(frame: pd.DataFrame, source: str, hints: Hints | None = None) -> 
     table = Table(source, cells, hints or Hints(), row_word="row")
     reasons = table.hints.lines_skipped(source)
     for reason in dict.fromkeys(reasons.values()):
-        lines = [line for line, own in reasons.items() if own == reason]
+        lines = [line for line, why in reasons.items() if why == reason]
         table = table.without(table.cells.index.isin(lines), reason)
     _check_size(source, *table.cells.shape)
     return table
@@ -47,7 +47,7 @@ def from_rows(source: str, rows: Sequence[Row], hints: Hints, row_word: str = "l
         raise DataError(f"{source} is empty.")
     titles, header, body = _parted(rows)
     # A line that was skipped leaves no gap, which would set the next apart as a note.
-    foot = [(line - sum(own[1] < line for own in left_out[-40:]), x) for line, x in body[-50:]]
+    foot = [(line - sum(row[1] < line for row in left_out[-40:]), x) for line, x in body[-50:]]
     end = len(body) - count_footnotes(foot, extent(header or body[0][1]))
     for reason, margin in ("a title", titles), ("a note", body[end:]):
         left_out += [(source, line, reason, " ".join(cells).strip()) for line, cells in margin]
@@ -211,7 +211,9 @@ def _with_dates(names: list[str], dates: list[str], first: list[str]) -> list[st
     dated = [is_date(date) and len(code) <= 1 for date, code in zip(dates, first, strict=True)]
     if sum(dated) < max(2, sum(map(bool, dates)) - 1):
         return None
-    return [date if own else name for name, date, own in zip(names, dates, dated, strict=True)]
+    return [
+        date if is_date else name for name, date, is_date in zip(names, dates, dated, strict=True)
+    ]
 
 
 def _with_merged_cells(upper: list[str], lower: list[str], sparse: bool) -> list[str] | None:

@@ -67,20 +67,20 @@ def without_summaries(table: Table) -> Table:
 
 def _is_summary(table: Table, row: int, label: str, summaries: np.ndarray) -> bool:
     """By two of: its label, its numbers, and cells that are unlike those of the rows above."""
-    own, above = table.cells.iloc[row].to_numpy(), np.flatnonzero(~summaries[:row])
+    cells, above = table.cells.iloc[row].to_numpy(), np.flatnonzero(~summaries[:row])
     neighbours = table.cells.iloc[above[-50:]].to_numpy().T
-    is_unlike = any(map(_is_unlike, own, neighbours))
-    has_gaps = [x in MISSING and not MISSING & {*y} for x, y in zip(own, neighbours, strict=True)]
+    is_unlike = any(map(_is_unlike, cells, neighbours))
+    has_gaps = [x in MISSING and not MISSING & {*y} for x, y in zip(cells, neighbours, strict=True)]
     is_labelled, is_plain = bool(_LABEL.fullmatch(label)), bool(_PLAIN_LABEL.fullmatch(label))
     is_alone = label not in neighbours  # A name or a site comes again.
     if (is_labelled and is_unlike and is_alone) or (summaries[row - 1] and (is_unlike or is_plain)):
         return True
     if not (is_alone and (is_labelled or is_unlike or has_gaps[0])):
         return False
-    numbers = np.array([to_number(text) for text in own])
+    numbers = np.array([to_number(text) for text in cells])
     since_the_last = above[above > np.flatnonzero(summaries).max(initial=-1)]
     is_like_data = not (is_unlike or any(has_gaps))
-    for rows in (own for own in (above, since_the_last) if len(own) > 2):
+    for rows in (rows for rows in (above, since_the_last) if len(rows) > 2):
         agree = [
             _sums_up(numbers[place], table.cells.iloc[rows], place, is_plain)
             for place in np.flatnonzero(np.isfinite(numbers)).tolist()
@@ -113,12 +113,12 @@ def _is_unlike(text: str, column: np.ndarray) -> bool:
 
 def _sums_up(number: float, rows: pd.DataFrame, place: int, may_be_mean: bool) -> bool:
     """A tick counts as 1. An effort that each of a transect's rows repeats counts once."""
-    places, texts = pd.factorize(rows.iloc[:, place].to_numpy())
+    index, texts = pd.factorize(rows.iloc[:, place].to_numpy())
     ticks = [text not in MISSING and to_flag(text) is not False for text in texts]
     parsed = np.array([to_number(text) for text in texts]).clip(-1e100, 1e100)
-    values = np.where(np.isnan(parsed), ticks, parsed)[places]
+    values = np.where(np.isnan(parsed), ticks, parsed)[index]
     firsts = (~rows.iloc[:, :keys].duplicated().to_numpy() for keys in range(1, min(place, 3) + 1))
-    totals = [values.sum(), len(values), *(values[own].sum() for own in firsts)]
+    totals = [values.sum(), len(values), *(values[first].sum() for first in firsts)]
     if number > values.max() and np.isclose(number, totals, rtol=1e-3).any():
         return True
     return bool(may_be_mean and number % 1 and np.isclose(number, values.mean(), rtol=5e-3))

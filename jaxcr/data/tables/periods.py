@@ -48,13 +48,13 @@ def period_numbers(days: np.ndarray, period: Period) -> np.ndarray:
 
 def timeline(days: np.ndarray, numbers: np.ndarray, period: Period) -> Timeline:
     """Of the periods that hold any of these days. Intervals are in periods, if those are given."""
-    levels, places = np.unique(numbers, return_inverse=True)
+    levels, index = np.unique(numbers, return_inverse=True)
     firsts = np.full(len(levels), days.max())
-    np.minimum.at(firsts, places, days)
+    np.minimum.at(firsts, index, days)
     dates = tuple(map(str, firsts))
     if period in (None, "burst"):
         elapsed = (days - days.min()) / DAY
-        return by_typical_gap(np.bincount(places, elapsed) / np.bincount(places), dates)
+        return by_typical_gap(np.bincount(index, elapsed) / np.bincount(index), dates)
     unit = f"{period} days" if isinstance(period, int) else str(period)
     return Timeline(dates, tuple(np.diff(levels).astype(float).tolist()) or None, unit)
 

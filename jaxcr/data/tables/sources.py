@@ -89,7 +89,7 @@ def content_of(source: object) -> bytes:
 def decode(content: bytes, source: str) -> str:
     """With "\\n" ending each line. DOS programs end a file with Ctrl-Z."""
     fitting = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=1.0)
-    best = min(fitting, key=lambda own: _ENCODINGS.index(own.encoding), default=None)
+    best = min(fitting, key=lambda match: _ENCODINGS.index(match.encoding), default=None)
     text = str(best).rstrip("\x1a\r\n")
     if best is None or _CONTROL.search(text):
         raise DataError(
@@ -108,7 +108,11 @@ def split_rows(text: str, source: str) -> tuple[list[Row], str]:
     else:
         head = [" ".join(filter(None, line[:2000].split(" "))) for line in lines[:60]]
         sample = [line for line in head if not _PROSE.fullmatch(line)] or head
-        usual = [own for own in _SEPARATORS if sum(own in x for x in sample) >= len(sample) / 2]
+        usual = [
+            separator
+            for separator in _SEPARATORS
+            if sum(separator in x for x in sample) >= len(sample) / 2
+        ]
         dialect = clevercsv.Sniffer().sniff("\n".join(sample), delimiters=usual or [","])
         separator = getattr(dialect, "delimiter", "") or ","
     if separator != " " and '"' not in text:  # Then nothing needs the slower reader of CSV.

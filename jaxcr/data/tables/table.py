@@ -144,8 +144,8 @@ class Table:
 
     def each(self, column: str, function: Callable[[str], Any], dtype: type = bool) -> np.ndarray:
         """A function of each cell, which is called once for each distinct text."""
-        places, texts = pd.factorize(self.cells[column].to_numpy())
-        return np.array([function(text) for text in texts], dtype=dtype)[places]
+        index, texts = pd.factorize(self.cells[column].to_numpy())
+        return np.array([function(text) for text in texts], dtype=dtype)[index]
 
     def reject(self, column: str, wrong: np.ndarray, reason: str) -> None:
         """Stop at any rows that cannot be read. The user may correct them, or skip them."""

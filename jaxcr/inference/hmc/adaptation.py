@@ -1,16 +1,22 @@
-"""Tune a Hamiltonian sampler on the host, between short runs of all its chains together."""
+"""Tune a Hamiltonian sampler on the host, between short runs of all its chains together.
+
+For a normal posterior the draws' covariance is the inverse of the gradients'. Their geometric mean
+is the metric that makes the two agree best (Seyboldt, Carlson and Carpenter 2025). Its errors
+cancel, so it needs far fewer draws than a covariance does.
+"""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.inference.chains import Chains, Schedule, Starts, Trace, flat
 from jaxcr.inference.hmc.coordinates import Coordinates, Slopes
-from jaxcr.inference.hmc.metric import learn
-from jaxcr.inference.hmc.ridge_transform import Probe
+from jaxcr.inference.hmc.ridge_transform import Probe, along_the_ridges
 from jaxcr.inference.modes.partition import Basins
+from jaxcr.samplers.bend import Bend
 
 if TYPE_CHECKING:
     from jaxcr.samplers.hamiltonian import Hamiltonian
@@ -105,7 +111,9 @@ class Tuned:
             straight = sample.in_coordinates(metric).points @ axes.T
             ratios = straight.std(axis=0) / np.linalg.norm(axes, axis=1)
             widths.append(ratios.max())
-            before, after = (_misfit(sample.in_coordinates(own)) for own in (earlier, metric))
+            before, after = (
+                _misfit(sample.in_coordinates(coordinates)) for coordinates in (earlier, metric)
+            )
             changes.append(np.log(before / after) / 2)
         path_length = _QUARTER_TURN * float(max(widths))
         return replace(self, metrics=tuple(metrics), path_length=path_length), max(
@@ -137,3 +145,37 @@ def warm_up(tuned: Tuned, paths: int, schedule: Schedule) -> Tuned:
 def _misfit(sample: Slopes) -> float:
     """The mean variance of the coordinates and the gradients: 1 for a standard normal."""
     return float(np.mean([part.var(axis=0) for part in sample])) + 1e-300
+
+
+def learn(earlier: Coordinates, sample: Slopes, probe: Probe | None) -> Coordinates:
+    """From a sample of positions. The earlier metric holds where that is too small to tell.
+
+    With a probe, ridges are straightened too.
+    """
+    metric = Coordinates.of_normal(sample.points.mean(axis=0), earlier.covariance)
+    if probe is not None and len(metric.centre) > 1:
+        metric = along_the_ridges(metric, sample, probe)
+    points, gradients = sample.in_coordinates(metric)
+    mean, size = points.mean(axis=0), len(metric.centre)
+    ballast = (3 + size / 8) * np.eye(size)
+    spread, steepness = (x.T @ x + ballast for x in (points - mean, gradients - gradients.mean(0)))
+    scale = np.linalg.cholesky(_geometric_mean(spread, steepness))
+
+    # The scale is triangular, so the coordinates along the ridges still depend on no other.
+    normals, offsets, shifts = metric.bend.normals, metric.bend.offsets, metric.bend.shifts
+    along = metric.bend.along
+    bend = Bend(
+        normals @ scale[:along, :along],
+        offsets + normals @ mean[:along],
+        solve_triangular(scale, shifts, lower=True),
+    )
+    factor = metric.factor @ scale
+    return Coordinates(metric.centre + metric.factor @ mean, factor, bend)
+
+
+def _geometric_mean(spread: np.ndarray, steepness: np.ndarray) -> np.ndarray:
+    """The positive definite G for which G @ steepness @ G is the spread."""
+    root = np.linalg.cholesky(spread)
+    squares, vectors = np.linalg.eigh(root.T @ steepness @ root)
+    half = root @ vectors / np.maximum(squares, 1e-12) ** 0.25
+    return half @ half.T

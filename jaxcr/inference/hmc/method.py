@@ -120,10 +120,10 @@ class HMC(Method):
         """Take a step from nowhere in particular, while another thread looks for the mode."""
         size = target.space.size
         search = Search((Mode(np.zeros(size), np.zeros(0), np.eye(size), 0.0, True),))
-        own = replace(schedule, rng=np.random.default_rng(0), progress=False)
+        quiet = replace(schedule, rng=np.random.default_rng(0), progress=False)
         with entering(of_the_fit):  # Each thread has its own settings.
-            tuned = self._at_first(target, Basins.around(search), _near(search, own))
-            Chains(tuned.sampler(), tuned.starts, 0, own, "").compile()
+            tuned = self._at_first(target, Basins.around(search), _near(search, quiet))
+            Chains(tuned.sampler(), tuned.starts, 0, quiet, "").compile()
 
     def _paths(self, tuned: Tuned, reason: str, has_spare: bool) -> Setup:
         work = (tuned.path_length / tuned.step_size + 1) * (tuned.target.work + 200)

@@ -83,7 +83,7 @@ def _best_crest(
     turned = np.linalg.cholesky(widest_first @ metric.covariance @ widest_first.T)
     straight = metric._replace(factor=np.linalg.solve(widest_first, turned))
     best = Crest(straight, 0, 0.0)
-    for along in (own for own in _DIMENSIONS if own <= metric.bend.along):
+    for along in (count for count in _DIMENSIONS if count <= metric.bend.along):
         trial = _fitted(straight, sample, along, to_cells)
         best = trial if trial.narrowing > _FOR_MORE * best.narrowing else best
     return straight, best
@@ -109,17 +109,17 @@ def _profiles(metric: Coordinates, sample: Slopes, probe: Probe) -> Slopes:
 def _fitted(straight: Coordinates, sample: Slopes, along: int, to_cells: np.ndarray) -> Crest:
     """By regression on hinges in the first coordinates."""
     points, gradients = sample.in_coordinates(straight)
-    places, across = points[:, :along], gradients[:, along:]
-    hinges = _hinges(places, points @ (to_cells @ straight.factor).T)
+    along_ridges, across = points[:, :along], gradients[:, along:]
+    hinges = _hinges(along_ridges, points @ (to_cells @ straight.factor).T)
 
     crests = points[:, along:] + across
-    linear = np.hstack([np.ones((len(places), 1)), places, across])
+    linear = np.hstack([np.ones((len(along_ridges), 1)), along_ridges, across])
     curved = np.hstack([linear, hinges.hinges(points, np)])
     plain_errors = _held_out_errors(linear, crests, _PENALTIES[0])
     trials = {penalty: _held_out_errors(curved, crests, penalty) for penalty in _PENALTIES}
     penalty, errors = min(trials.items(), key=lambda trial: np.sum(trial[1] ** 2))
     gains, directions = np.linalg.eigh(plain_errors.T @ plain_errors - errors.T @ errors)
-    shares = gains / (np.sum((plain_errors @ directions) ** 2, axis=0) + len(places) / 4)
+    shares = gains / (np.sum((plain_errors @ directions) ** 2, axis=0) + len(along_ridges) / 4)
     is_bent = shares > _WORTH_BENDING
     bent = directions[:, is_bent]
 
@@ -172,19 +172,19 @@ def _uphill(
 
 def _dealt(first: Slopes, second: Slopes) -> Slopes:
     """The second's rows go evenly among the first's, so that no one quarter holds all the ends."""
-    places = np.sort(np.arange(len(second.points)) * len(first.points) // len(second.points))
-    order = np.argsort(np.arange(len(places)) % 4, kind="stable")
+    index = np.sort(np.arange(len(second.points)) * len(first.points) // len(second.points))
+    order = np.argsort(np.arange(len(index)) % 4, kind="stable")
     pairs = zip(first, second, strict=True)
-    return Slopes(*(np.insert(old, places, new[order], axis=0) for old, new in pairs))
+    return Slopes(*(np.insert(old, index, new[order], axis=0) for old, new in pairs))
 
 
-def _hinges(places: np.ndarray, offsets: np.ndarray) -> Bend:
+def _hinges(along_ridges: np.ndarray, offsets: np.ndarray) -> Bend:
     """A ridge turns where a parameter nears its boundary, so each that moves far gets some."""
-    trends = np.linalg.lstsq(places - places.mean(axis=0), offsets)[0]
-    sds = (places @ trends).std(axis=0) + 1e-300
-    chosen = np.resize(np.argsort(-sds)[: 2 * places.shape[1]], HINGES)
+    trends = np.linalg.lstsq(along_ridges - along_ridges.mean(axis=0), offsets)[0]
+    sds = (along_ridges @ trends).std(axis=0) + 1e-300
+    chosen = np.resize(np.argsort(-sds)[: 2 * along_ridges.shape[1]], HINGES)
     normals = (trends / sds).T[chosen]
-    knots = np.linspace(-_REACH, _REACH, HINGES) - normals @ places.mean(axis=0)
+    knots = np.linspace(-_REACH, _REACH, HINGES) - normals @ along_ridges.mean(axis=0)
     return Bend(normals / _ROUNDING, knots / _ROUNDING, np.zeros((offsets.shape[1], HINGES)))
 
 

@@ -65,7 +65,9 @@ def _tops(density: Surface, starts: Array, known: list[Mode]) -> tuple[Any, Any]
         kept = (
             xp.where(before.is_climbing, x.T, y.T).T for x, y in zip(after, before, strict=True)
         )
-        return _Climbs(*(with_rows(x, rows, own) for x, own in zip(climbs, kept, strict=True)))
+        return _Climbs(
+            *(with_rows(x, rows, update) for x, update in zip(climbs, kept, strict=True))
+        )
 
     # No step may cross more than half the way to the first mode, or it might pass over another.
     farthest = xp.sqrt(known[0].squared_distances(starts, xp)) / 2

@@ -130,13 +130,13 @@ def _differences(density: Surface, position: Array, axes: Array) -> tuple[Array,
     rows, columns = np.triu_indices(size, 1)
     offsets = xp.vstack([steps, steps[rows] + steps[columns]])
     values, _ = density(position + xp.vstack([np.zeros(size), offsets, -offsets]))
-    places = np.diag(np.arange(size))  # Of each of the Hessian's cells among the offsets
-    places[rows, columns] = places[columns, rows] = size + np.arange(len(rows))
+    index = np.diag(np.arange(size))  # Of each of the Hessian's cells among the offsets
+    index[rows, columns] = index[columns, rows] = size + np.arange(len(rows))
     with np.errstate(invalid="ignore"):
         up, down = values[1:].reshape(2, -1) - values[0]
         bends = (up + down) / _STEP**2
         across = (bends[size:] - bends[rows] - bends[columns]) / 2
-        return (up - down)[:size] / (2 * _STEP), xp.concatenate([bends[:size], across])[places]
+        return (up - down)[:size] / (2 * _STEP), xp.concatenate([bends[:size], across])[index]
 
 
 def whitening(hessian: Array, xp: ModuleType = np) -> Any:

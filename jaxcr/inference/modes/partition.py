@@ -8,8 +8,7 @@ import numpy as np
 from jaxcr.errors import listed
 from jaxcr.inference.modes.multistart import Search
 from jaxcr.inference.proposal import weights
-from jaxcr.samplers.proposal import MOST_FREEDOM, Proposal
-from jaxcr.samplers.skew import Skew
+from jaxcr.samplers.proposal import MOST_FREEDOM, Proposal, Skew
 
 _MANY_TO_SKEW = 7  # Parameters. With fewer, the mixture itself follows their skew.
 _LEAST_PROPOSED = 0.1  # Shared equally between the modes, so that none goes unvisited.

@@ -13,8 +13,7 @@ from jaxcr.individuals import assessment, tallies
 from jaxcr.individuals.described import describe, describe_together
 from jaxcr.individuals.empirical import until_seen
 from jaxcr.models.closed.binding import as_hidden, join
-from jaxcr.models.closed.layout import ClosedLayout, ClosedSettings
-from jaxcr.models.closed.records import ClosedRecords
+from jaxcr.models.closed.layout import ClosedLayout, ClosedRecords, ClosedSettings
 from jaxcr.models.closed.simulation import captures, simulate
 from jaxcr.parameters.abundance import totals_in
 from jaxcr.parameters.arrays import Values
@@ -27,15 +26,13 @@ _ADVICE = {
 
 
 def assess(settings: ClosedSettings, data: Histories) -> Assessment:
-    layout, distinct, places, population, strata, _ = join(settings, data)
-    records, space = replace(distinct.select(places), counts=data.counts), population.space
-    groups = records.places[:, 0]
+    layout, distinct, record_index, population, strata, _ = join(settings, data)
+    records, space = replace(distinct.select(record_index), counts=data.counts), population.space
+    groups = records.label_index[:, 0]
     whole = replace(
         population, known=None, hidden=as_hidden(layout, distinct), counts=distinct.counts
     )
-    sources = partial(
-        assessment.sources, [layout.predictor], {"p": population.coefficients}, space.fixed
-    )
+    sources = partial(layout.sources, population.rate_map, space.fixed)
     rates = assessment.removal_rates(data.histories > 0, data.removed, data.counts)
 
     def replicate(draw: Values, rng: np.random.Generator) -> Histories:
@@ -50,14 +47,14 @@ def assess(settings: ClosedSettings, data: Histories) -> Assessment:
     described = layout.described
     covariates = space, described, records.carried, data.counts, population.structure.ages
     histograms = tallies.covariates(described.statics.names, data)
-    unseen_like = strata.of_rows[places] if strata else groups
+    unseen_like = strata.of_rows[record_index] if strata else groups
     return Assessment(
         subject=assessment.CAUGHT + (", by group" if described.groups else ""),
         records=(*assessment.records_of(data), groups),
         described=describe(*covariates),
         together=describe_together(*covariates),
         itemised=Itemised(
-            Integrated.build(whole), pd.Series(data.counts), places, unseen_like, sources
+            Integrated.build(whole), pd.Series(data.counts), record_index, unseen_like, sources
         ),
         replicate=replicate,
         tallies=tallies.together(tallies.frequencies, tallies.by_occasion, histograms),
@@ -73,7 +70,7 @@ def _caught_again(
 
     def draw(rows: np.ndarray) -> np.ndarray:
         numbers = layout.variables.statics.named(animals.statics[rows], np)
-        return captures(layout, values, animals.places[rows], numbers, rng)
+        return captures(layout, values, animals.label_index[rows], numbers, rng)
 
     caught = until_seen(len(animals.counts), draw)
     return caught[caught.any(axis=1)]

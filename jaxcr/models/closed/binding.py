@@ -10,7 +10,6 @@ from scipy.special import expit, logit
 from jaxcr.contracts import Offers
 from jaxcr.contracts.empirical import Empirical, stratum_abundance
 from jaxcr.contracts.integrated import Integrated
-from jaxcr.contracts.likelihood import Parameters
 from jaxcr.contracts.model import Bound
 from jaxcr.data.histories.container import Histories
 from jaxcr.errors import ModelError
@@ -25,17 +24,18 @@ from jaxcr.models.closed.cells import BETA_PRIORS, BetaCells, as_cells
 from jaxcr.models.closed.identifiability import confounded
 from jaxcr.models.closed.layout import (
     ClosedLayout,
+    ClosedRecords,
     ClosedSettings,
-    declare_population,
-    label_draws,
-    parameter_names,
+    read_records,
+    tally,
 )
 from jaxcr.models.closed.population import ClosedPopulation, ClosedStructure, Known, PartlyKnown
-from jaxcr.models.closed.records import ClosedRecords, read_records, tally
 from jaxcr.parameters.abundance import Abundance
 from jaxcr.parameters.arrays import distinct_rows, pad, row_bucket
-from jaxcr.parameters.space import Space, build_space, check_names
-from jaxcr.parameters.terms import Coefficients, Scaling
+from jaxcr.parameters.design_data import grid_shape
+from jaxcr.parameters.rate_map import RateMap
+from jaxcr.parameters.space import Space, build_space
+from jaxcr.parameters.terms import Scaling
 
 
 class ClosedBinding(NamedTuple):
@@ -59,9 +59,8 @@ def bind(settings: ClosedSettings, data: Histories) -> Bound:
         if cells and is_finite:
             lacks = BETA_PRIORS if cells.coupled else ""
             offers = replace(offers, finite=None if lacks else cells, for_exact=lacks)
-    dims, coords = label_draws(layout)
+    dims, coords = layout.labelled()
     numbers, doubts = records.carried.numbers(variables, counts), _doubts(layout, records)
-    request, given = settings.request, (settings.priors, settings.fixed)
     bound = Bound(
         offers,
         priors,
@@ -72,9 +71,8 @@ def bind(settings: ClosedSettings, data: Histories) -> Bound:
         ),
         dims=dims,
         coords=coords,
-        parameters=Parameters([layout.predictor]),
-        warnings=formula_warnings.formula_doubts([settings.formula], numbers, settings.kinds)
-        + doubts,
+        parameters=layout.for_likelihood(population.rate_map),
+        warnings=formula_warnings.formula_doubts(settings, numbers) + doubts,
         forewarnings=formula_warnings.size_doubts(
             population.space.size, counts.sum(), counts @ records.successes.sum(axis=1)
         ),
@@ -82,16 +80,16 @@ def bind(settings: ClosedSettings, data: Histories) -> Bound:
         if strata
         else (
             *_unchecked(layout),
-            *formula_warnings.unseen_levels([settings.formula], variables.labels),
+            *formula_warnings.unseen_levels(settings, variables.labels),
         ),
         revisions=[
-            *codes_as_labels(request, numbers, {*settings.priors, *settings.fixed}),
-            *where_not_normal(request, layout.described, records.carried, counts, *given),
+            *codes_as_labels(settings, numbers),
+            *where_not_normal(settings, layout.described, records.carried, counts),
         ],
     )
     if layout.described.checkable:
         build = partial(_as_empirical, layout, records, population)
-        check = empirical.alternative(build, request, variables, records.carried, *given)
+        check = empirical.alternative(build, settings, variables, records.carried)
         bound = replace(bound, empirical=check)
     if NO_RECAPTURES in doubts:  # That says it all.
         return bound
@@ -104,17 +102,12 @@ def join(settings: ClosedSettings, data: Histories) -> ClosedBinding:
     layout, records = read_records(settings, data)
     records, rows = records.merged()
     spreads = records.carried.spreads(layout.variables, records.counts)
-    declared = declare_population(layout, spreads)
-    names = parameter_names(layout, declared)
-    check_names("priors=", settings.priors, names)
-    check_names("fixed=", settings.fixed, names)
     level, captures = _rough_logit(records), records.counts @ records.successes.sum(axis=1)
     scaling = Scaling(_design_sample(layout, records, spreads), level, captures * expit(-level))
-    own, coefficients = layout.predictor.declare(scaling, settings.priors, settings.fixed)
-    space, words = build_space([*own, *declared], settings.priors, settings.fixed)
-    given = settings.priors, settings.fixed
-    unseen, total_words = empirical.unseen_animals(records, settings.request.empirical, *given)
-    population = _population(layout, space, coefficients, records, unseen)
+    declared, rate_map = layout.declare(lambda name: scaling, spreads)
+    space, words = build_space(declared, settings.priors, settings.fixed)
+    unseen, total_words = empirical.unseen_animals(records, settings)
+    population = _population(layout, space, rate_map, records, unseen)
     strata = unseen if isinstance(unseen, LikeAnimals) else None
     return ClosedBinding(layout, records, rows, population, strata, total_words | words)
 
@@ -123,15 +116,15 @@ def _as_empirical(
     layout: ClosedLayout, records: ClosedRecords, population: ClosedPopulation
 ) -> Empirical:
     """The same model of capture, without the covariates' distribution."""
-    space = population.space.only([*population.coefficients.sources, "p_sd"])
-    build = partial(_population, layout, space, population.coefficients)
+    space = population.space.only([*population.rate_map.sources, "p_sd"])
+    build = partial(_population, layout, space, population.rate_map)
     return empirical.without_distribution(records, records.successes.sum(axis=1), build)
 
 
 def _population(
     layout: ClosedLayout,
     space: Space,
-    coefficients: Coefficients,
+    rate_map: RateMap,
     records: ClosedRecords,
     unseen: Abundance | LikeAnimals,
 ) -> ClosedPopulation:
@@ -140,7 +133,7 @@ def _population(
     if isinstance(unseen, LikeAnimals):
         like, unseen = records.select(unseen.rows), stratum_abundance(unseen.seen)
     structure = _structure(layout, is_empirical=like is not None)
-    latent = records.lacks_a_value | bool(layout.settings.heterogeneity or layout.variables.walks)
+    latent = records.lacks_a_value | bool(layout.settings.effects or layout.variables.walks)
     hidden, counts = None, np.zeros(0)
     if latent.any():
         size = row_bucket(latent.sum(), least=20, costly=320)
@@ -149,8 +142,7 @@ def _population(
     return ClosedPopulation(
         space=space,
         abundance=unseen,
-        coefficients=coefficients,
-        basis=layout.basis,
+        rate_map=rate_map,
         condition_times=layout.condition_times,
         known=None if latent.all() else _known(layout, records.select(~latent)),
         hidden=hidden,
@@ -168,20 +160,18 @@ def _structure(layout: ClosedLayout, is_empirical: bool) -> ClosedStructure:
         len(m) == 1 and variables.kinds.get(m[0].variable or "") == "normal" for m in monomials[1:]
     )
     described = variables.only(()) if is_empirical else variables
-    effects = ("p",) if layout.settings.heterogeneity else ()
     return ClosedStructure(
-        monomials=monomials,
-        variation=Variation.build(variables, described, effects),
+        variation=Variation.build(variables, described, layout.settings.effects),
         linear=bool(plain and (basis[:, :, 1:] == basis[:, :1, 1:]).all()),
         occasions=len(layout.occasions),
-        p_shape=tuple(map(len, layout.shown_axes.values())),
+        p_shape=grid_shape(layout.shown_axes["p"]),
     )
 
 
 def _rough_logit(records: ClosedRecords) -> float:
     """From the rate of recapture, to start the search for the mode."""
     tallies = records.successes, records.trials
-    captures, chances = (records.counts @ (own.sum(axis=1) - 1) for own in tallies)
+    captures, chances = (records.counts @ (tally.sum(axis=1) - 1) for tally in tallies)
     return float(logit((captures + 0.5) / (chances + 1)))
 
 
@@ -197,7 +187,7 @@ def _design_sample(
     monomials = layout.predictor.features(numbers, len(records.counts))
     weights = records.counts[:, None] * records.trials
     roots = np.sqrt(weights / weights.sum())
-    classes = layout.variables.class_of(records.places.clip(0))
+    classes = layout.variables.class_of(records.label_index.clip(0))
     pieces = []
     for kind in np.unique(classes):
         rows = classes == kind
@@ -207,7 +197,7 @@ def _design_sample(
 
 
 def _known(layout: ClosedLayout, records: ClosedRecords) -> Known:
-    classes = layout.variables.class_of(records.places)
+    classes = layout.variables.class_of(records.label_index)
     first, inverse = distinct_rows(classes, records.statics)
     rows = row_bucket(len(first)) if layout.variables.statics.names else layout.classes
 
@@ -249,7 +239,7 @@ def _equivalent_points(
 
 def _unseen_records(layout: ClosedLayout, like: ClosedRecords | None) -> ClosedRecords:
     rows = never_seen(layout.variables, len(layout.occasions), like)
-    sampled = layout.sampled[rows.places[:, 0]]
+    sampled = layout.sampled[rows.label_index[:, 0]]
     successes, trials = tally(layout, np.zeros_like(sampled), sampled)
     return ClosedRecords(**vars(rows), successes=successes, trials=trials)
 
@@ -258,7 +248,7 @@ def as_hidden(layout: ClosedLayout, records: ClosedRecords, blank: bool = False)
     """With `blank`, they are the animals never seen."""
     records, possible = records.candidates(layout.variables.sizes)
     classes, ages = (
-        layout.variables.class_of(records.places),
+        layout.variables.class_of(records.label_index),
         np.arange(len(layout.occasions))[None],
     )
     individuals = Individuals.build(records, possible, classes, ages, lacks_walks=True)
@@ -276,7 +266,7 @@ def _doubts(layout: ClosedLayout, records: ClosedRecords) -> tuple[str, ...]:
     """What can be said against a fit before it is made."""
     settings = layout.settings
     doubts = formula_warnings.distribution_doubts(layout.described, records, settings.kinds)
-    fixed, given = set(settings.fixed), {*settings.priors, *settings.fixed}
+    fixed, given = set(settings.fixed), settings.given
     if records.successes.sum(axis=1).max() > 1 or fixed & {"N", "N_group", "p"}:
         return tuple(doubts)
     if (
@@ -290,4 +280,4 @@ def _doubts(layout: ClosedLayout, records: ClosedRecords) -> tuple[str, ...]:
 
 
 def _chances(layout: ClosedLayout, records: ClosedRecords) -> np.ndarray:
-    return layout.sampled.sum(axis=1)[records.places[:, 0]]
+    return layout.sampled.sum(axis=1)[records.label_index[:, 0]]

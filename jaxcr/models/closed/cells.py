@@ -16,9 +16,8 @@ from jaxtyping import Float
 from scipy.special import betaln
 
 from jaxcr.contracts.blocks import Blocks, BlocksState, Update
-from jaxcr.models.closed.layout import ClosedLayout
+from jaxcr.models.closed.layout import ClosedLayout, ClosedRecords
 from jaxcr.models.closed.population import ClosedPopulation
-from jaxcr.models.closed.records import ClosedRecords
 from jaxcr.parameters.abundance import LOG_P_SEEN, Abundance, named_totals
 from jaxcr.parameters.arrays import Array, Values, pytree, static
 from jaxcr.parameters.conjugate import (
@@ -90,7 +89,7 @@ class CaptureCells(Blocks):
     trials: Float[Array, "groups cells"]  # Of one animal never seen
     coefficients: Coefficients
     from_cells: Float[Array, "columns cells"]  # From the cells' logits to the coefficients.
-    places: Array  # The cell behind each entry of p.
+    cell_index: Array  # The cell behind each entry of p.
     rule: str = static()
 
     @property
@@ -108,7 +107,7 @@ class CaptureCells(Blocks):
         return logits, self.abundance.draw(random, self._log_p(logits, np))
 
     def values(self, position: Array, xp: ModuleType = jnp) -> Values:
-        p = xp.exp(-xp.logaddexp(0, -position))[..., self.places]
+        p = xp.exp(-xp.logaddexp(0, -position))[..., self.cell_index]
         terms = self.coefficients.by_term(position @ self.from_cells.T)
         return terms | {"p": p, LOG_P_SEEN: self._log_p(position, xp)}
 
@@ -151,14 +150,16 @@ def as_cells(
 ) -> CaptureCells | None:
     """The model as cells, if its formula and its priors allow."""
     effects = layout.predictor.fixed_effects
-    if effects.cells is None or layout.variables.kinds or layout.settings.heterogeneity:
+    if effects.cells is None or layout.variables.kinds or layout.settings.effects:
         return None
     if effects.has_holes:
         return None
     prior, coupled = _cell_prior(layout, population.space), None
     if prior is None:
         given = layout.settings.priors
-        coupled = CoupledCells.build(effects, population.coefficients, given, population.space)
+        coupled = CoupledCells.build(
+            effects, population.rate_map.coefficients["p"], given, population.space
+        )
         if coupled is None or population.space.fixed:
             return None
         prior = BetaCells(*np.full((2, len(effects.from_cells)), JEFFREYS))
@@ -166,7 +167,7 @@ def as_cells(
 
     def pooled(tallies: np.ndarray) -> np.ndarray:
         by_group = np.zeros(members.shape[:2])
-        np.add.at(by_group, records.places[:, 0], records.counts[:, None] * tallies)
+        np.add.at(by_group, records.label_index[:, 0], records.counts[:, None] * tallies)
         return np.einsum("gk,gkc->c", by_group, members)
 
     return CaptureCells(
@@ -176,7 +177,7 @@ def as_cells(
         pooled(records.successes),
         pooled(records.trials - records.successes),
         np.einsum("gk,gkc->gc", population.missed.trials, members),
-        population.coefficients,
+        population.rate_map.coefficients["p"],
         effects.from_cells,
         members.argmax(axis=-1).reshape(-1, *population.structure.p_shape)[0],
         f"{prior.rule} {'proposals' if coupled else 'steps'} for p, and N given p",
@@ -192,8 +193,8 @@ def _cell_prior(layout: ClosedLayout, space: Space) -> BetaCells | NormalLogits 
         return BetaCells(*shapes)
     prior = space.free[0].prior
     if (
-        len(effects.places) == 1
-        and set(effects.places) <= set(priors)
+        len(effects.term_columns) == 1
+        and set(effects.term_columns) <= set(priors)
         and type(prior) is dist.Normal
     ):
         # With one term, each coefficient is a cell's logit, though maybe in another order.

@@ -7,8 +7,7 @@ occasion, and of those that were released, the ones caught again on each later o
 import numpy as np
 
 from jaxcr.data.histories.container import Histories
-from jaxcr.models.closed.layout import ClosedLayout
-from jaxcr.models.closed.records import ClosedRecords
+from jaxcr.models.closed.layout import ClosedLayout, ClosedRecords
 from jaxcr.parameters import confounding
 from jaxcr.parameters.arrays import Values
 
@@ -31,14 +30,14 @@ def confounded(
     if variables.has_mixture:  # The classes have no counts of their own.
         return ()
     by_recapture = not {"b", "B"} & set(layout.condition_axes) and not data.removed.any()
-    if by_recapture and not settings.heterogeneity and layout.sampled.sum(axis=1).min() > 1:
+    if by_recapture and not settings.effects and layout.sampled.sum(axis=1).min() > 1:
         return ()  # Recaptures then give every p, and the ps give N.
     values = fixed | confounding.ordinary_point(draws)
     design = _typical_design(layout, records)
     axes = confounding.free_axes(
         predictor.fixed_effects, design.reshape(-1, design.shape[-1]), fixed
     )
-    learns_sd = settings.heterogeneity and "p_sd" not in fixed
+    learns_sd = bool(settings.effects) and "p_sd" not in fixed
     size = axes.shape[1] + learns_sd
     if not size:
         return ()
@@ -47,10 +46,10 @@ def confounded(
     # Near 0 the effect's sd is a special point, at which it seems to change nothing.
     sds = max(values.get("p_sd", 0), 0.3 * learns_sd) * np.exp(steps[-1] * learns_sd)
 
-    classes = np.unique(variables.class_of(records.places.clip(0)))
+    classes = np.unique(variables.class_of(records.label_index.clip(0)))
     groups = classes // (layout.classes // len(layout.sampled))
     counted = classes[: 0 if {"N", "N_group"} & set(settings.fixed) else None]
-    of_rows, slopes = variables.class_of(records.places.clip(0))[rows], []
+    of_rows, slopes = variables.class_of(records.label_index.clip(0))[rows], []
     for place, group in zip(classes, groups, strict=True):
         released = _released(data.histories[of_rows == place] > 0, data.removed[of_rows == place])
         logs = _log_expected(layout, logits[place], sds, layout.sampled[group], released)
@@ -58,7 +57,7 @@ def confounded(
         slopes.append(np.linalg.qr(np.hstack([confounding.derivatives(logs), in_totals]), mode="r"))
     flat = confounding.flat_directions(np.vstack(slopes)).T
 
-    shown = layout.shown_axes
+    shown = layout.shown_axes["p"]
     names = confounding.cell_names("p", shown)
     moves = [confounding.derivatives(logits).reshape(-1, size)[: len(names)] @ flat[:size]]
     if learns_sd:

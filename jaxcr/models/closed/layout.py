@@ -1,69 +1,45 @@
-"""A closed model's parameters: what each variable of its formula is, and the cells they span.
+"""The cells of a closed model, and capture histories as tallies in them.
 
 A cell is a class of animal (its group and labels) under a condition (the occasion, and whether it
 was caught before, or just before). Axes that the model does not need are left out of the grid.
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
-from jaxcr.errors import ModelError
-from jaxcr.individuals.covariates import Spread, check_defined, declare_effect
-from jaxcr.individuals.variables import Request, Variables, check_clashes
-from jaxcr.parameters.formula import Formula
-from jaxcr.parameters.links import LOGIT
-from jaxcr.parameters.predictor import MIXTURE, Predictor, grid_cells
-from jaxcr.parameters.priors import Fixed, Priors
-from jaxcr.parameters.space import Declaration
+from jaxcr.data.histories.container import Histories
+from jaxcr.errors import DataError
+from jaxcr.individuals.reading_variables import check_histories, read_variables
+from jaxcr.individuals.rows import Rows
+from jaxcr.layout import Layout
+from jaxcr.parameters.arrays import Values
+from jaxcr.parameters.design_data import (
+    MIXTURE,
+    DesignData,
+    cell_index,
+    checked_axes,
+    grid_cells,
+    grid_shape,
+)
+from jaxcr.parameters.parameter import CAPTURE
+from jaxcr.parameters.predictor import Predictor
+from jaxcr.parameters.rate_map import RateMap
+from jaxcr.parameters.settings import Settings
 
-MOST_CELLS = 20_000
 
-
-class ClosedSettings(NamedTuple):
-    """A `Closed`, with its formula parsed."""
-
-    formula: Formula
-    heterogeneity: bool
-    kinds: Mapping[str, str]
-    independent: bool
-    priors: Priors
-    fixed: Fixed
-    mixtures: int = 2
-
-    @property
-    def request(self) -> Request:
-        built_in, optional = ("time", "Time", "b"), ("B", MIXTURE)
-        return Request(
-            [self.formula], self.kinds, built_in, self.independent, optional, self.mixtures
-        )
+class ClosedSettings(Settings):
+    built_in = "time", "Time", "b"
+    optional = "B", MIXTURE
 
 
 @dataclass(frozen=True)
-class ClosedLayout:
-    settings: ClosedSettings
+class ClosedLayout(Layout[RateMap]):
     occasions: tuple[int, ...]
     sampled: Bool[np.ndarray, "groups occasions"]
-    variables: Variables
-
-    def __post_init__(self) -> None:
-        formula = self.settings.formula
-        cells = math.prod(self.shape)
-        if cells > MOST_CELLS:
-            raise ModelError(
-                f"{formula.text!r} spans {cells:,} cells; the limit is {MOST_CELLS:,}."
-            )
-        check_defined(formula, self.variables.kinds)
-
-    @property
-    def described(self) -> Variables:
-        """With only the covariates whose distributions are part of the model."""
-        return self.variables.only(()) if self.settings.request.empirical else self.variables
 
     @cached_property
     def times(self) -> np.ndarray:
@@ -72,25 +48,22 @@ class ClosedLayout:
 
     @cached_property
     def condition_axes(self) -> dict[str, list]:
-        used = set(self.settings.formula.variables)
+        used = set(self.settings.names)
         by_time = used & {"time", "Time", *self.variables.by_occasion, *self.variables.walks}
         axes = {"time": [self.occasions[t] for t in self.times]} if by_time else {}
         flags = (name for name in ("b", "B") if name in used & {"b", *self.variables.built_in})
         return axes | {name: [0, 1] for name in flags}
 
-    @property
-    def shown_axes(self) -> dict[str, list]:
-        """Those that p varies with. A covariate's mean differs by group, and so then does p."""
-        by_group = "group" in self.settings.formula.variables or self.variables.numbers
-        return {name: levels for name, levels in self.axes.items() if name != "group" or by_group}
-
-    @property
+    @cached_property
     def axes(self) -> dict[str, list]:
-        return self.variables.class_axes | self.condition_axes
+        axes = self.variables.class_axes | self.condition_axes
+        return checked_axes(axes, self.settings.formulas["p"])
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(map(len, self.axes.values()))
+    def shown_axes(self) -> dict[str, dict[str, list]]:
+        """A covariate's mean differs by group, and so then does p."""
+        by_group = "group" in self.settings.names or self.variables.numbers
+        return {"p": {name: x for name, x in self.axes.items() if name != "group" or by_group}}
 
     @property
     def classes(self) -> int:
@@ -98,36 +71,37 @@ class ClosedLayout:
 
     @property
     def conditions(self) -> int:
-        return math.prod(map(len, self.condition_axes.values()))
+        return math.prod(grid_shape(self.condition_axes))
 
     @cached_property
-    def predictor(self) -> Predictor:
+    def predictors(self) -> dict[str, Predictor]:
         variables = self.variables
-        time = grid_cells(self.axes).get("time", np.zeros(math.prod(self.shape), dtype=int))
+        time = grid_cells(self.axes).get("time", np.zeros(self.classes * self.conditions, int))
         in_cells = {"Time": self.times[time].astype(float)}
         for name in variables.by_occasion:
             in_cells[name] = variables.on_occasions(name, self.times, self.occasions)[time]
-        levels = variables.occasion_levels(self.times)
-        settings = self.settings
-        return Predictor(
-            *("p", settings.formula, LOGIT, self.axes, in_cells, levels, variables.numbers),
+        design_data = DesignData(
+            *(self.axes, in_cells, variables.occasion_levels(self.times)),
+            individual=variables.numbers,
             observed=variables.observed,
-            given={*settings.priors, *settings.fixed},
-            known=settings.fixed,
-            shown=self.shown_axes,
-            is_ordered=variables.has_mixture,
+            shown=self.shown_axes["p"],
+            has_mixture=variables.has_mixture,
         )
+        return {"p": self.settings.predictor(CAPTURE, design_data)}
 
     @property
-    def basis(self) -> np.ndarray:
-        """(classes, conditions, monomials, columns)."""
+    def predictor(self) -> Predictor:
+        return self.predictors["p"]
+
+    @property
+    def basis(self) -> Float[np.ndarray, "classes conditions monomials columns"]:
         basis = self.predictor.basis
         return basis.reshape(self.classes, self.conditions, *basis.shape[-2:])
 
     @property
     def condition_times(self) -> np.ndarray:
         """The place of each condition's occasion."""
-        return np.ravel(self.predictor.in_cells["Time"])[: self.conditions].astype(int)
+        return self.predictor.design_data.cells["Time"][: self.conditions].astype(int)
 
     def condition(
         self,
@@ -136,30 +110,70 @@ class ClosedLayout:
         caught_last: np.ndarray | int = 0,
     ) -> np.ndarray:
         """The place among the conditions, from an occasion's place. The arguments broadcast."""
-        time = np.minimum(np.searchsorted(self.times, occasion), len(self.times) - 1)
-        place = 0 * time + 0 * caught_before
-        for name, own in {"time": time, "b": caught_before, "B": caught_last}.items():
-            if name in self.condition_axes:
-                place = place * len(self.condition_axes[name]) + own
-        return place
+        time = np.searchsorted(self.times, occasion)
+        along = {"time": time, "b": 1 * caught_before, "B": 1 * caught_last}
+        return cell_index(self.condition_axes, along) + 0 * time + 0 * caught_before
+
+    @property
+    def _bases(self) -> dict[str, np.ndarray]:
+        return {"p": self.basis}
+
+    def _reported(self, typical: Values) -> dict[str, np.ndarray]:
+        """None, since p is shown at the medians that the model itself gives the covariates."""
+        return {}
 
 
-def declare_population(layout: ClosedLayout, spreads: Mapping[str, Spread]) -> list[Declaration]:
-    """What describes how the animals differ."""
-    effects = [declare_effect("p")] if layout.settings.heterogeneity else []
-    return [*effects, *layout.described.declare(spreads)]
+@dataclass(frozen=True, eq=False)
+class ClosedRecords(Rows):
+    successes: Float[np.ndarray, "rows conditions"]
+    trials: Float[np.ndarray, "rows conditions"]
 
 
-def parameter_names(layout: ClosedLayout, declared: list[Declaration]) -> list[str]:
-    """Every name that takes a prior or a value."""
-    totals = ["N", "N_group"] if layout.variables.groups else ["N"]
-    names = [*totals, *layout.predictor.names, *(d.name for d in declared)]
-    layout.predictor.fixed_effects.check_settable({*layout.settings.priors, *layout.settings.fixed})
-    check_clashes(layout.variables.labels, [*names, "p"])
-    return names
+def read_records(settings: ClosedSettings, data: Histories) -> tuple[ClosedLayout, ClosedRecords]:
+    """With a record for each row of the data."""
+    check_histories(data)
+    variables, carried = read_variables(settings, data)
+    sampled = sampled_by_group(data, carried.label_index[:, 0])
+    layout = ClosedLayout(settings, variables, data.occasions, sampled)
+    successes, trials = tally(layout, data.histories > 0, _available(data) & data.sampled)
+    return layout, ClosedRecords(
+        counts=data.counts, **carried._asdict(), successes=successes, trials=trials
+    )
 
 
-def label_draws(layout: ClosedLayout) -> tuple[dict[str, tuple[str, ...]], dict[str, list]]:
-    """The trailing dimensions of each name in the draws, and the labels along each."""
-    dims, coords = layout.predictor.labelled(layout.shown_axes)
-    return dims | layout.described.dims(), coords | layout.axes | layout.described.coords()
+def tally(
+    layout: ClosedLayout, caught: np.ndarray, at_risk: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Captures, and chances of capture, as (rows, conditions), from two (rows, occasions)."""
+    rows, conditions = len(caught), layout.conditions
+    before = np.cumsum(caught, axis=1) > caught
+    index = layout.condition(
+        np.arange(caught.shape[1]), before, np.roll(caught, 1, axis=1) & before
+    )
+    index += conditions * np.arange(rows)[:, None]
+    successes, trials = (
+        np.bincount(index[mask], minlength=rows * conditions).reshape(rows, -1).astype(float)
+        for mask in (caught, at_risk)
+    )
+    return successes, trials
+
+
+def _available(data: Histories) -> np.ndarray:
+    """(rows, occasions): False once an animal has been removed."""
+    to_come = np.cumsum(data.histories[:, ::-1], axis=1)[:, ::-1] > 0
+    return to_come | ~data.removed[:, None]
+
+
+def sampled_by_group(data: Histories, group: np.ndarray) -> np.ndarray:
+    """(groups, occasions). The animals never seen must have had their group's chances."""
+    sampled = np.array([data.sampled[group == g].any(axis=0) for g in range(group.max() + 1)])
+    partial = sampled[group] & ~data.sampled & _available(data)
+    if partial.any():
+        row, occasion = np.argwhere(partial)[0]
+        raise DataError(
+            f"{data._origin.where(row, data._origin.columns[occasion])}: occasion "
+            f"{data.occasions[occasion]} is missing (not sampled) for this animal, but not for "
+            "others. In a closed population, a whole group is sampled or it is not. Write 0 if "
+            "the animal was not caught, or give a negative frequency if it had been removed."
+        )
+    return sampled

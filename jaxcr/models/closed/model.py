@@ -18,9 +18,8 @@ from jaxcr.individuals.variables import (
     independent_in_format_1,
 )
 from jaxcr.models.closed.assessment import assess
-from jaxcr.models.closed.binding import bind
+from jaxcr.models.closed.binding import bind, join
 from jaxcr.models.closed.layout import ClosedSettings
-from jaxcr.models.closed.records import read_records
 from jaxcr.models.closed.simulation import simulator, truths
 from jaxcr.parameters.formula import parse_formula
 
@@ -64,14 +63,14 @@ class Closed(Model[Histories]):
         if self.heterogeneity not in (True, False, "p"):
             raise ModelError(f"heterogeneity is True or False, not {self.heterogeneity!r}.")
         object.__setattr__(self, "heterogeneity", bool(self.heterogeneity))
-        check_kinds(self._parsed.kinds, self._parsed.formula.variables, KINDS)
+        check_kinds(self._parsed.kinds, list(self._parsed.names), KINDS)
 
     @property
     def _parsed(self) -> ClosedSettings:
         formula = parse_formula(self.p)
         return ClosedSettings(
-            formula=formula,
-            heterogeneity=self.heterogeneity or formula.by_animal,
+            formulas={"p": formula},
+            effects=("p",) if self.heterogeneity or formula.by_animal else (),
             mixtures=checked_mixtures(self.mixtures, [formula]),
             kinds=self.covariates or {},
             independent=bool(self.independent_covariates),
@@ -101,4 +100,5 @@ class Closed(Model[Histories]):
         return self._responses(data)[0].values(draws, new)
 
     def _responses(self, data: Histories) -> list[Response]:
-        return [Response.of(read_records(self._parsed, data)[0].predictor, self.fixed)]
+        joined = join(self._parsed, data)
+        return joined.layout.responses(joined.population.rate_map)

@@ -18,15 +18,14 @@ from jaxcr.individuals.latent import Individuals, Variation
 from jaxcr.integration import Integrals
 from jaxcr.parameters.abundance import Abundance
 from jaxcr.parameters.arrays import Array, Values, pytree, static
-from jaxcr.parameters.matrix import Monomial, linear_predictor
+from jaxcr.parameters.links import softplus
+from jaxcr.parameters.rate_map import RateMap
 from jaxcr.parameters.space import Space
-from jaxcr.parameters.terms import Coefficients
 
 
 class ClosedStructure(NamedTuple):
     """All that decides the program, and nothing that differs between data sets of one kind."""
 
-    monomials: tuple[Monomial, ...]
     variation: Variation
     linear: bool  # Whether all that is latent reaches the logits through one normal term.
     occasions: int
@@ -65,8 +64,7 @@ class PartlyKnown:
 class ClosedPopulation:
     space: Space
     abundance: Abundance
-    coefficients: Coefficients
-    basis: Float[Array, "classes conditions monomials columns"]
+    rate_map: RateMap  # The cells of p are (classes, conditions).
     condition_times: Array
     known: Known | None
     hidden: PartlyKnown | None
@@ -75,6 +73,10 @@ class ClosedPopulation:
     log_jacobian: Array  # Of taking logs of the lognormal covariates.
     seen_means: Array  # Of the static covariates, on the normal scale.
     structure: ClosedStructure = static()
+
+    @property
+    def basis(self) -> Float[Array, "classes conditions monomials columns"]:
+        return self.rate_map.bases["p"]
 
     @property
     def unseen(self) -> Integrals:
@@ -86,7 +88,7 @@ class ClosedPopulation:
 
     @property
     def blocks(self) -> tuple[tuple[int, ...], ...]:
-        return self.space.blocks([self.coefficients.sources])
+        return self.space.blocks([self.rate_map.sources])
 
     def work(self, unseen_nodes: int, seen_nodes: int) -> int:
         conditions = self.basis.shape[1]
@@ -124,7 +126,7 @@ class ClosedPopulation:
             return jnp.asarray(self.log_jacobian)
         slopes = self._slopes(values, known.classes).swapaxes(0, 1)
         numbers = variation.statics.named(known.statics)
-        logits = linear_predictor(slopes, self.structure.monomials, numbers, jnp)
+        logits = self.rate_map.linear("p", slopes, numbers)
         total = jnp.sum(known.successes * logits - known.trials * softplus(logits))
         if variation.labels:
             total += known.class_counts @ log_shares_by_group(
@@ -138,9 +140,7 @@ class ClosedPopulation:
 
     def values(self, position: Array) -> Values:
         values, _ = self.space.constrain(position)
-        own = [p.name for p in self.space.free if p.name not in self.coefficients.sources]
-        shown = self.coefficients.by_term(self.coefficients(values))
-        shown |= {name: values[name] for name in own}
+        shown = self.rate_map.shown(self.rate_map.resolve(values), self.space.fixed)
         shown |= self.structure.variation.correlations(values, self.space.fixed)
         return shown if "p" in self.space.fixed else shown | {"p": self._typical_p(values)}
 
@@ -156,13 +156,13 @@ class ClosedPopulation:
         for walk in variation.walks:
             by_occasion = walk.medians(values, classes, structure.ages)
             covariates[walk.name] = by_occasion[:, self.condition_times]
-        slopes = self.basis @ self.coefficients(values)
-        logits = linear_predictor(slopes, structure.monomials, covariates, jnp)
+        slopes = self.rate_map.slopes("p", self.rate_map.vectors(values))
+        logits = self.rate_map.linear("p", slopes, covariates)
         return jax.nn.sigmoid(logits.reshape(-1, *structure.p_shape)[0])
 
     def _logits(self, values: Values, animals: Individuals, variates: Array) -> tuple[Array, Array]:
         """(candidates, conditions, nodes), and the log density of each one's known numbers."""
-        monomials, variation = self.structure.monomials, self.structure.variation
+        variation = self.structure.variation
         variates, slopes = animals.for_candidates(variates), self._slopes(values, animals.classes)
         effect: Array | None
         if self._reduces(animals):
@@ -177,7 +177,7 @@ class ClosedPopulation:
             name: x[:, self.condition_times] if x.ndim == 3 else x[:, None]
             for name, x in numbers.items()
         }
-        logits = linear_predictor(slopes[..., None, :], monomials, by_condition, jnp)
+        logits = self.rate_map.linear("p", slopes[..., None, :], by_condition)
         logits = logits if effect is None else logits + effect[:, None]
         shape = len(animals.classes), self.basis.shape[1], variates.shape[-1]
         return jnp.broadcast_to(logits, shape), log_density
@@ -185,15 +185,15 @@ class ClosedPopulation:
     def _combined_sd(self, values: Values, slopes: Array, factor: Array) -> Array:
         """Of all that is latent in a logit, since a sum of independent normal terms is normal."""
         variation = self.structure.variation
-        names = [str(number.variable) for (number,) in self.structure.monomials[1:]]
-        places = [variation.statics.names.index(name) for name in names]
-        loadings = jnp.sum(slopes[:, 0, 1:, None] * factor[:, places], axis=1)
+        names = [str(number.variable) for (number,) in dict(self.rate_map.monomials)["p"][1:]]
+        index = [variation.statics.names.index(name) for name in names]
+        loadings = jnp.sum(slopes[:, 0, 1:, None] * factor[:, index], axis=1)
         effect_sd = values["p_sd"] if variation.effects else 0.0
         return jnp.sqrt(jnp.sum(loadings**2, axis=-1) + effect_sd**2 + 1e-30)
 
     def _slopes(self, values: Values, classes: Array) -> Array:
         """(classes, conditions, monomials), with a first axis of length 1 if there is one class."""
-        slopes = self.basis @ self.coefficients(values)
+        slopes = self.rate_map.slopes("p", self.rate_map.vectors(values))
         return slopes[classes] if len(slopes) > 1 else slopes
 
     def _reduces(self, animals: Individuals) -> bool:
@@ -214,12 +214,3 @@ def _log_chances(animals: PartlyKnown, logits: Array) -> Array:
     terms = -trials * softplus(logits)
     terms = terms if animals.blank else terms + successes * logits
     return jnp.sum(terms, axis=1) if conditions > 1 else terms
-
-
-@jax.custom_jvp
-def softplus(x: Array) -> Array:
-    """log(1 + exp(x)). XLA vectorises this form on a CPU, and not that of jax.nn.softplus."""
-    return jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
-
-
-softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))

@@ -1,6 +1,5 @@
 """Simulate a closed population, animal by animal."""
 
-from collections import defaultdict
 from functools import partial
 from typing import Any
 
@@ -10,47 +9,36 @@ from scipy.special import expit
 
 from jaxcr.contracts.model import Simulator, StudyDesign, Truth
 from jaxcr.data.histories.container import Histories, simulated
-from jaxcr.individuals.covariates import Spread
 from jaxcr.individuals.drawn_covariates import as_columns, draw_covariates, implied_variables
 from jaxcr.individuals.truths import (
     check_design,
-    checked_truth,
-    numbered_labels,
     occasion_table,
+    stand_in_truth,
     total_name,
     true_totals,
-    truths_from_priors,
     unpack,
 )
 from jaxcr.models.closed.layout import (
     ClosedLayout,
     ClosedSettings,
-    declare_population,
-    parameter_names,
 )
 from jaxcr.parameters.arrays import Values
 from jaxcr.parameters.matrix import linear_predictor
-from jaxcr.parameters.space import check_names
 
 
 def simulator(settings: ClosedSettings, truth: Truth, design: StudyDesign) -> Simulator:
     shared = _by_occasion(design)
     truth = {**settings.fixed, **truth}
-    layout, truth = _layout(settings._replace(priors={}, fixed=truth), truth, shared)
-    return partial(simulate, layout, *_checked(layout, layout.predictor.as_truth(truth)), shared)
+    layout = _layout(settings.changed(priors={}, fixed=truth), truth, shared)
+    is_grouped = bool(layout.variables.groups)
+    values, _ = layout.true_values(total_name(is_grouped))
+    return partial(simulate, layout, true_totals(truth, is_grouped), values, shared)
 
 
 def truths(
     settings: ClosedSettings, design: StudyDesign, count: int, rng: np.random.Generator
 ) -> list[dict]:
-    """Groups and labels are numbered from 1, and are as many as their priors' shapes say."""
-    priors, fixed = settings.priors, settings.fixed
-    labelled = numbered_labels(priors, fixed)
-    layout, _ = _layout(settings, {**priors, **fixed, **labelled}, _by_occasion(design))
-    declared = declare_population(layout, defaultdict(Spread))
-    check_names("priors=", priors, parameter_names(layout, declared))
-    own, coefficients = layout.predictor.declare(layout.predictor.unscaled, priors, fixed)
-    return truths_from_priors([*own, *declared], [coefficients], priors, fixed, count, rng)
+    return _layout(settings, stand_in_truth(settings), _by_occasion(design)).truths(count, rng)
 
 
 def _by_occasion(design: StudyDesign) -> pd.DataFrame:
@@ -67,41 +55,29 @@ def simulate(
 ) -> Histories:
     group = np.repeat(np.arange(len(totals)), totals)
     ages = np.arange(len(shared))[None]
-    places, numbers = draw_covariates(layout.variables, values, group, ages, rng)
-    caught = captures(layout, values, places, numbers, rng)
-    columns = as_columns(layout.variables, places, numbers, caught)
+    label_index, numbers = draw_covariates(layout.variables, values, group, ages, rng)
+    caught = captures(layout, values, label_index, numbers, rng)
+    columns = as_columns(layout.variables, label_index, numbers, caught)
     return simulated(caught[caught.any(axis=1)], columns, shared)
 
 
-def _layout(
-    settings: ClosedSettings, truth: dict[str, Any], shared: pd.DataFrame
-) -> tuple[ClosedLayout, dict[str, Any]]:
-    """What the truth implies about each variable, and the truth with its dicts as lists."""
+def _layout(settings: ClosedSettings, truth: dict[str, Any], shared: pd.DataFrame) -> ClosedLayout:
+    """What the truth implies about each variable. Its dicts by label become lists."""
     groups = unpack(truth, "N_group") if "N_group" in truth else []
-    variables = implied_variables(settings.request, truth, shared, groups)
+    variables = implied_variables(settings, truth, shared, groups)
     sampled = np.ones((variables.sizes[0], len(shared)), dtype=bool)
-    return ClosedLayout(settings, tuple(range(1, len(shared) + 1)), sampled, variables), truth
-
-
-def _checked(layout: ClosedLayout, truth: dict[str, Any]) -> tuple[list[int], Values]:
-    declared = declare_population(layout, defaultdict(Spread))
-    names = parameter_names(layout, declared)
-    check_names("The truth", truth, names)
-    is_grouped = bool(layout.variables.groups)
-    declared = [*layout.predictor.declare(layout.predictor.unscaled, (), truth)[0], *declared]
-    values = checked_truth(truth, declared, total_name(is_grouped))
-    return true_totals(truth, is_grouped), values
+    return ClosedLayout(settings, variables, tuple(range(1, len(shared) + 1)), sampled)
 
 
 def captures(
     layout: ClosedLayout,
     values: Values,
-    places: np.ndarray,
+    label_index: np.ndarray,
     numbers: Values,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """(animals, occasions) for animals with the covariates that `draw_covariates` gives."""
-    classes, sampled = layout.variables.class_of(places), layout.sampled[places[:, 0]]
+    classes, sampled = layout.variables.class_of(label_index), layout.sampled[label_index[:, 0]]
     predictor = layout.predictor
     slopes = layout.basis @ predictor.vector(predictor.with_effects(values, rng))
     effect = values["p_sd"] * rng.standard_normal(len(classes)) if "p_sd" in values else 0.0
@@ -109,8 +85,8 @@ def captures(
     before = np.zeros(len(classes), dtype=bool)
     for t in range(len(caught)):
         now = {name: x[:, t] if x.ndim == 2 else x for name, x in numbers.items()}
-        own = slopes[classes, layout.condition(t, before, caught[t - 1] & before)]
-        logits = linear_predictor(own, predictor.monomials, now, np)
+        now_slopes = slopes[classes, layout.condition(t, before, caught[t - 1] & before)]
+        logits = linear_predictor(now_slopes, predictor.monomials, now, np)
         caught[t] = sampled[:, t] & (rng.random(len(classes)) < expit(logits + effect))
         before |= caught[t]
     return caught.T

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcr.contracts.assessment import Assessment, Tally
 from jaxcr.data.distance.read import Distances
 from jaxcr.data.tables.columns import frame_of
-from jaxcr.individuals import assessment, tallies
+from jaxcr.individuals import tallies
 from jaxcr.individuals.described import describe, describe_together
 from jaxcr.individuals.empirical import until_seen
 from jaxcr.individuals.tallies import Tallies
@@ -56,14 +56,12 @@ def assess(settings: DistanceSettings, data: Distances) -> Assessment:
         described=describe(*covariates),
         together=describe_together(*covariates),
         itemised=by_detection._replace(
-            sources=partial(
-                assessment.sources, [layout.sigma], {"sigma": detection.coefficients}, space.fixed
-            )
+            sources=partial(layout.sources, detection.rate_map, space.fixed)
         ),
         replicate=lambda draw, rng: _replicate(
             used, {**settings.fixed, **space.fixed, **draw}, rng
         ),
-        tallies=lambda own: tally(own._select(lie_within(used.strip, own))),
+        tallies=lambda study: tally(study._select(lie_within(used.strip, study))),
         advice=_ADVICE,
     )
 
@@ -71,7 +69,7 @@ def assess(settings: DistanceSettings, data: Distances) -> Assessment:
 def _replicate(used: Selection, values: Values, rng: np.random.Generator) -> Distances:
     """Its distances are exact. With empirical covariates, it has the same detections."""
     layout, strip, data = used.layout, used.strip, used.data
-    if layout.empirical:
+    if layout.settings.empirical:
         seen, covariates = len(used.rows), data.covariates
         log_sigma = layout.sigma.rows(used.columns, seen) @ layout.sigma.vector(values)
         distances = until_seen(
@@ -99,16 +97,16 @@ def _placed(
     strata: Strata, observed: np.ndarray, seen: int, cv: Any, rng: np.random.Generator
 ) -> np.ndarray:
     """The transects of so many detections. Each stratum keeps its share of them."""
-    places = strata.of_transects
-    means = strata.covered * richness(np.broadcast_to(cv, len(strata.names))[places], rng)
+    index = strata.of_transects
+    means = strata.covered * richness(np.broadcast_to(cv, len(strata.names))[index], rng)
     stratum_totals = np.diff(
         np.round(np.cumsum(strata.summed(observed)) * seen / observed.sum()), prepend=0
     )
-    transects = strata.split(np.arange(len(places)))
+    transects = strata.split(np.arange(len(index)))
     return np.concatenate(
         [
-            rng.choice(own, int(total), p=means[own] / means[own].sum())
-            for own, total in zip(transects, stratum_totals, strict=True)
+            rng.choice(in_stratum, int(total), p=means[in_stratum] / means[in_stratum].sum())
+            for in_stratum, total in zip(transects, stratum_totals, strict=True)
         ]
     )
 

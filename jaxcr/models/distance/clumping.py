@@ -50,10 +50,12 @@ def quantiles(
     def log_prior(cv: np.ndarray) -> np.ndarray:
         return np.asarray(log_prob(prior, cv)) if name in priors else -(cv**2) / 2
 
-    for stratum, (own, effort) in enumerate(zip(counts, efforts, strict=True)):
-        if len(own) > 1 or name in priors:
+    for stratum, (count, effort) in enumerate(zip(counts, efforts, strict=True)):
+        if len(count) > 1 or name in priors:
             table[stratum] = _quantiles(
-                lambda cv, own=own, effort=effort: log_prior(cv) + log_likelihood(cv, own, effort),  # type: ignore[misc]
+                lambda cv, count=count, effort=effort: (
+                    log_prior(cv) + log_likelihood(cv, count, effort)
+                ),  # type: ignore[misc]
                 max(low, LEAST_CV),
                 min(high, max(_MOST_CV, 2 * low)),
             )
@@ -70,8 +72,8 @@ def log_likelihood(cv: np.ndarray, counts: np.ndarray, efforts: np.ndarray) -> n
     log_ways = (gammaln(values + shape) - gammaln(shape) - values * np.log(shape)) @ repeats
 
     # Transects of one length enter the rest only by their number and their total count.
-    lengths, places, transects = np.unique(efforts, return_inverse=True, return_counts=True)
-    seen = np.bincount(places, counts)
+    lengths, index, transects = np.unique(efforts, return_inverse=True, return_counts=True)
+    seen = np.bincount(index, counts)
     rate = np.full_like(shape, total / efforts.sum())
     for _ in range(5):  # Towards its maximum likelihood.
         weights = 1 / (shape + rate * lengths)

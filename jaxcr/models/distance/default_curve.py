@@ -44,7 +44,7 @@ def _most_likely(
     # An exact distance is a band of no width.
     within = near[:, None] + (far - near)[:, None] * (shares if (far > near).any() else np.zeros(1))
     anywhere = strip.left + (strip.right - strip.left) * shares[None]
-    design_rows, places = np.unique(design.round(9), axis=0, return_inverse=True)
+    design_rows, index = np.unique(design.round(9), axis=0, return_inverse=True)
 
     def log_mean(distances: np.ndarray, log_sigma: np.ndarray, z: float) -> np.ndarray:
         areas = weights[: distances.shape[1]] * (distances + 1e-300) ** (strip.power - 1)
@@ -53,7 +53,7 @@ def _most_likely(
 
     def loss(point: np.ndarray) -> float:
         log_sigma = np.log(used.layout.scale) + np.clip(design_rows @ point[1:], -8, 8)
-        z, each = np.exp(point[0]), places.ravel()
+        z, each = np.exp(point[0]), index.ravel()
         return np.mean(
             log_mean(anywhere, log_sigma, z)[each] - log_mean(within, log_sigma[each], z)
         )

@@ -2,24 +2,27 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcr.data.tables.units import KILOMETRES
-from jaxcr.individuals.covariates import JointNormal, Spread, check_defined
-from jaxcr.individuals.variables import Request, Variables, check_clashes
+from jaxcr.individuals.covariates import Spread
+from jaxcr.individuals.variables import Variables
+from jaxcr.layout import Layout
 from jaxcr.models.distance.clumping import CLUMPING
+from jaxcr.parameters.arrays import Values
 from jaxcr.parameters.curves import SHAPE
-from jaxcr.parameters.formula import Formula
+from jaxcr.parameters.design_data import DesignData
 from jaxcr.parameters.links import log_scale
+from jaxcr.parameters.parameter import SIGMA
 from jaxcr.parameters.predictor import Predictor
-from jaxcr.parameters.priors import Fixed, Priors, as_distribution, bounds_of
-from jaxcr.parameters.space import Declaration, check_names
-from jaxcr.parameters.terms import Coefficients, Scaling
+from jaxcr.parameters.priors import as_distribution, bounds_of
+from jaxcr.parameters.rate_map import RateMap
+from jaxcr.parameters.settings import Settings
+from jaxcr.parameters.space import Declaration
 
 KINDS = ("normal", "lognormal", "categorical", "empirical")
 # Under a smaller power the hazard rate is a spike at distance 0, whose area can shrink to nothing.
@@ -46,23 +49,13 @@ class Strip(NamedTuple):
         return f"within {self.right:.10g} {unit}"
 
 
-class DistanceSettings(NamedTuple):
-    """A `Distance`, with its formula parsed."""
-
+@dataclass(frozen=True, kw_only=True)
+class DistanceSettings(Settings):
     curve: str
-    formula: Formula
     left: float | None
     right: float | None
     power: int  # As in `Strip`.
-    kinds: Mapping[str, str]
-    priors: Priors
-    fixed: Fixed
-    independent: bool
     any_shape: bool = False  # A truth may have a hazard rate with no shoulder.
-
-    @property
-    def request(self) -> Request:
-        return Request([self.formula], self.kinds, (), self.independent)
 
     @property
     def shape(self) -> Declaration:
@@ -76,83 +69,48 @@ class DistanceSettings(NamedTuple):
 
 
 @dataclass(frozen=True)
-class DistanceLayout:
+class DistanceLayout(Layout[RateMap]):
     settings: DistanceSettings
-    kinds: dict[str, str]
-    labels: dict[str, list[str]]
     scale: float  # About where sigma lies.
-    observed: Mapping[str, np.ndarray]  # The covariates' values
 
-    def __post_init__(self) -> None:
-        check_defined(self.settings.formula, self.kinds)
+    _settable = (CLUMPING.name,)
+    _taken = ("D",)
 
     @classmethod
     def for_data(
-        cls,
-        settings: DistanceSettings,
-        kinds: dict[str, str],
-        labels: dict[str, list[str]],
-        scale: float,
-        observed: Mapping[str, np.ndarray],
+        cls, settings: DistanceSettings, variables: Variables, scale: float
     ) -> "DistanceLayout":
         """Its covariates are empirical, unless the user has said anything of their distribution."""
-        variables = Variables([], kinds, labels, {}, settings.independent)
         parameters = {declared.name for declared in variables.declare(defaultdict(Spread))}
         is_named = bool({"normal", "lognormal"} & set(settings.kinds.values()))
-        is_set = bool(parameters & {*settings.priors, *settings.fixed})
-        if kinds and not (is_named or is_set):
-            settings = settings._replace(kinds=dict.fromkeys(kinds, "empirical"))
-            kinds = {name: "categorical" if name in labels else "empirical" for name in kinds}
-        return cls(settings, kinds, labels, scale, observed)
-
-    @property
-    def empirical(self) -> bool:
-        return self.settings.request.empirical
-
-    @property
-    def variables(self) -> Variables:
-        return Variables([], self.kinds, self.labels, {}, self.settings.independent)
-
-    @property
-    def described(self) -> Variables:
-        """With only the covariates whose distributions are part of the model."""
-        return self.variables.only(()) if self.empirical else self.variables
-
-    @property
-    def statics(self) -> JointNormal:
-        return self.variables.statics
+        if variables.kinds and not (is_named or parameters & settings.given):
+            settings = settings.changed(kinds=dict.fromkeys(variables.kinds, "empirical"))
+            numbers = dict.fromkeys(variables.statics.names, "empirical")
+            variables = variables._replace(kinds=variables.kinds | numbers)
+        return cls(settings, variables, scale)
 
     @cached_property
-    def sigma(self) -> Predictor:
-        formula, link = self.settings.formula, log_scale(self.scale)
-        return Predictor.over_factors(
-            "sigma",
-            formula,
-            link,
-            self.labels,
-            individual=self.statics.names,
-            observed=self.observed,
-            given={*self.settings.priors, *self.settings.fixed},
-            known=self.settings.fixed,
+    def predictors(self) -> dict[str, Predictor]:
+        design_data = DesignData.over_factors(
+            self.settings.formulas["sigma"],
+            self.variables.labels,
+            individual=self.variables.numbers,
+            observed=self.variables.observed,
         )
+        return {"sigma": self.settings.predictor(SIGMA, design_data, log_scale(self.scale))}
 
-    def with_any_shape(self) -> "DistanceLayout":
-        return replace(self, settings=self.settings._replace(any_shape=True))
+    @property
+    def sigma(self) -> Predictor:
+        return self.predictors["sigma"]
 
-    def declare(
-        self,
-        scaling: Scaling,
-        spreads: Mapping[str, Spread],
-        priors: Priors,
-        fixed: Fixed,
-        role: str = "fixed=",
-    ) -> tuple[list[Declaration], Coefficients]:
-        """The parameters of detection, and then those of the covariates."""
-        others = [self.settings.shape] if self.settings.curve == "HR" else []
-        others += self.described.declare(spreads)
-        names = ["N", *self.sigma.names, *(d.name for d in others), CLUMPING.name]
-        check_names("priors=", priors, names)
-        check_names(role, fixed, names)
-        check_clashes(self.labels, [*names, "sigma", "D"])
-        own, coefficients = self.sigma.declare(scaling, priors, fixed)
-        return [*own, *others], coefficients
+    @property
+    def others(self) -> list[Declaration]:
+        return [self.settings.shape] if self.settings.curve == "HR" else []
+
+    @property
+    def _bases(self) -> dict[str, np.ndarray]:
+        return {"sigma": self.sigma.grid_basis}
+
+    def _reported(self, typical: Values) -> dict[str, np.ndarray]:
+        """None, since sigma is shown at the covariates that its population finds typical."""
+        return {}

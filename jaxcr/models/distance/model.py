@@ -7,18 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcr.api.fit import Fit, Plots
 from jaxcr.contracts.assessment import Assessment
 from jaxcr.contracts.model import Bound, Model, Response, Revision, Simulator, StudyDesign, Truth
 from jaxcr.data.distance.read import Distances
 from jaxcr.errors import ModelError, positive_number, suggest
 from jaxcr.individuals.variables import check_kinds, independent_in_format_1
-from jaxcr.models.distance import binding, prediction, simulation
+from jaxcr.models.distance import binding, simulation
 from jaxcr.models.distance.assessment import assess
 from jaxcr.models.distance.clumping import CLUMPING
 from jaxcr.models.distance.default_curve import best_curve
 from jaxcr.models.distance.layout import KINDS, DistanceSettings
 from jaxcr.models.distance.selection import group_sizes, select
+from jaxcr.parameters.curves import log_curve
 from jaxcr.parameters.formula import parse_formula
+from jaxcr.parameters.labels import new_column
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,7 +67,7 @@ class Distance(Model[Distances]):
                 raise ModelError(f"There is no {name} {value!r}. {suggest(value, allowed)}")
         if self.truncation is not None:
             object.__setattr__(self, "truncation", _checked_truncation(self.truncation))
-        check_kinds(self._parsed.kinds, self._parsed.formula.variables, KINDS)
+        check_kinds(self._parsed.kinds, list(self._parsed.names), KINDS)
 
     @property
     def _parsed(self) -> DistanceSettings:
@@ -72,7 +75,7 @@ class Distance(Model[Distances]):
         left, right = limits if isinstance(limits, tuple) else (None, limits)
         return DistanceSettings(
             curve=self.detection or ("HR" if "z" in (*self.priors, *self.fixed) else "HN"),
-            formula=parse_formula("~ 1" if self.sigma is None else self.sigma),
+            formulas={"sigma": parse_formula("~ 1" if self.sigma is None else self.sigma)},
             left=left,
             right=right,
             power=1 if self.transect == "line" else 2,
@@ -110,9 +113,7 @@ class Distance(Model[Distances]):
     def _is_as_in_format(self, version: int, bound: Bound) -> bool:
         """Up to format 3, z could be below 1, and covariates were empirical only if named so."""
         is_empirical = "empirical" in self._parsed.kinds.values()
-        has_changed = self.detection == "HR" or (
-            self._parsed.formula.variables and not is_empirical
-        )
+        has_changed = self.detection == "HR" or (self._parsed.names and not is_empirical)
         return super()._is_as_in_format(version, bound) and not (version <= 3 and has_changed)
 
     def _meanings(self) -> dict[str, object]:
@@ -167,10 +168,19 @@ class Distance(Model[Distances]):
     def _predict(
         self, data: Distances, draws: Mapping[str, np.ndarray], new: pd.DataFrame
     ) -> np.ndarray:
-        return prediction.predict(self._parsed, data, draws, new)
+        """The chance of being seen at `distance`."""
+        used, distances = select(self._parsed, data), np.abs(new_column(new, "distance", None))
+        if "size" in used.columns and "size" not in new:  # It is in the formula by default.
+            new = new.assign(size=used.columns["size"].mean())
+        log_sigma = used.layout.linear_prediction(
+            binding.declared_for(used)[1], "sigma", draws, new
+        )
+        z = np.reshape({**self.fixed, **draws}.get("z", 0), (-1, 1))
+        return np.exp(log_curve(self._parsed.curve, distances, log_sigma, z, np))
 
     def _responses(self, data: Distances) -> list[Response]:
-        return [Response.of(select(self._parsed, data).layout.sigma, self.fixed)]
+        used = select(self._parsed, data)
+        return used.layout.responses(binding.declared_for(used)[1])
 
 
 def _checked_truncation(given: Any) -> float | tuple[float, float | None]:
@@ -183,3 +193,18 @@ def _checked_truncation(given: Any) -> float | tuple[float, float | None]:
     if right is not None and left >= right:
         raise ModelError(f"truncation=(left, right) needs left below right, not {given!r}.")
     return left, right
+
+
+class DistanceFit(Fit):
+    """A fit whose `plot` can show more.
+
+    "detection" is the fitted curve over the distances' histogram; "covariates" the curve at several
+    values of each, if sigma has any; and "strata" the density in each, if there are several.
+    """
+
+    model: Distance
+
+    def _plots(self) -> Plots:
+        from jaxcr.models.distance.plots import survey_plots
+
+        return survey_plots(self, select(self.model._parsed, self.data)) | super()._plots()

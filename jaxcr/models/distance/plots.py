@@ -1,16 +1,19 @@
 """Pictures of a distance fit: the curve, the curve by covariate, and density by stratum."""
 
+from collections.abc import Mapping
 from functools import partial
 from itertools import cycle
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxcr.models.distance.prediction import average_curve
 from jaxcr.models.distance.selection import Selection, band_edges
+from jaxcr.parameters.curves import log_curve
 from jaxcr.results.plots import panels
-from jaxcr.results.plots.curves import band, frame, thinned
+from jaxcr.results.plots.panels import band, frame, thinned
 from jaxcr.results.posterior import Posterior
+
+_MOST_DETECTIONS = 200  # Over which a curve is averaged.
 
 _POINTS = 101
 _MOST_WITH_BANDS = 4  # Curves in one panel. More are drawn as lines alone.
@@ -20,7 +23,7 @@ _DASHES = "-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1))
 def survey_plots(fit: Posterior, used: Selection) -> panels.Plots:
     """The first shows them all."""
     parts: dict[str, list[panels.Panel]] = {"detection": [partial(over_histogram, fit, used)]}
-    names = used.layout.settings.formula.variables
+    names = used.layout.settings.names
     if names:
         parts["covariates"] = [partial(by_covariate, fit, used, name) for name in names]
     by_stratum = [name for name in map(str, fit.draws) if name.startswith("D_stratum")]
@@ -30,9 +33,9 @@ def survey_plots(fit: Posterior, used: Selection) -> panels.Plots:
     estimate = partial(panels.estimate, fit)
     if "D" in fit.draws and fit.data.transects is not None:
         estimate = partial(panels.posterior, fit, "D")
-    first, *others = (panel for own in parts.values() for panel in own)
+    first, *others = (panel for part in parts.values() for panel in part)
     parts = {"overview": [first, estimate, *others], **parts}
-    return {name: partial(panels.side_by_side, own) for name, own in parts.items()}
+    return {name: partial(panels.side_by_side, part) for name, part in parts.items()}
 
 
 def over_histogram(fit: Posterior, used: Selection, axes: Axes) -> None:
@@ -54,8 +57,8 @@ def over_histogram(fit: Posterior, used: Selection, axes: Axes) -> None:
 
 def by_covariate(fit: Posterior, used: Selection, name: str, axes: Axes) -> None:
     """At each level, or at a number's 10%, 50% and 90% points; averaged over other covariates."""
-    if name in used.layout.labels:
-        labels = panels.shortened(used.layout.labels[name], lines=1)
+    if name in used.layout.variables.labels:
+        labels = panels.shortened(used.layout.variables.labels[name], lines=1)
         held = list(range(len(labels)))
     else:
         values = used.columns[name]
@@ -73,3 +76,37 @@ def by_covariate(fit: Posterior, used: Selection, name: str, axes: Axes) -> None
     for text in *legend.get_texts(), legend.get_title():
         text.set_parse_math(False)
     frame(axes, fit, "chance of detection")
+
+
+def average_curve(
+    used: Selection,
+    draws: Mapping[str, np.ndarray],
+    distances: np.ndarray,
+    held: Mapping[str, float] | None = None,
+) -> np.ndarray:
+    """(draws, distances): the mean curve of the population, in which a detection counts for 1 / p.
+
+    Args:
+        distances: Evenly spaced, from 0 to the truncation.
+        held: A value, or the place of a level, to give to every animal in place of its own.
+    """
+    layout, seen = used.layout, len(used.rows)
+    values, count = {**layout.settings.fixed, **draws}, len(draws["N"])
+    coefficients = layout.sigma.vector(values, (count,))
+    z = np.reshape(values.get("z", 0), (-1, 1))
+    changed = used.columns | {name: np.full(seen, value) for name, value in (held or {}).items()}
+    pairs = np.stack([layout.sigma.rows(used.columns, seen), layout.sigma.rows(changed, seen)], 1)
+    pairs, repeats = np.unique(
+        pairs[:: max(seen // _MOST_DETECTIONS, 1)], axis=0, return_counts=True
+    )
+
+    def curve(design_row: np.ndarray) -> np.ndarray:
+        log_sigma = (coefficients @ design_row)[:, None]
+        return np.exp(log_curve(layout.settings.curve, distances, log_sigma, z, np))
+
+    areas = distances ** (used.strip.power - 1) * (distances >= used.strip.left)
+    total = np.zeros((count, len(distances)))
+    for (as_seen, other), times in zip(pairs, repeats, strict=True):
+        seen_by = curve(as_seen)
+        total += times * (curve(other) if held else seen_by) / (seen_by @ areas + 1e-100)[:, None]
+    return total / total[:, :1]

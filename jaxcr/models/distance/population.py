@@ -10,12 +10,10 @@ import numpyro.distributions as dist
 
 from jaxcr.individuals.covariates import condition, log_shares
 from jaxcr.integration import Integrals
-from jaxcr.models.distance.composition import Composition
 from jaxcr.models.distance.detection import Detection
-from jaxcr.models.distance.horvitz_thompson import StratumTotals
+from jaxcr.models.distance.horvitz_thompson import Composition, StratumTotals
 from jaxcr.parameters.abundance import Abundance
 from jaxcr.parameters.arrays import Array, Values, pytree, static
-from jaxcr.parameters.matrix import linear_predictor
 from jaxcr.parameters.space import Declaration, Space
 
 BOOTSTRAP = Declaration("_bootstrap", np.zeros(()), dist.Normal)
@@ -58,11 +56,9 @@ class Covered:
 
     def values(self, position: Array) -> Values:
         values, _ = self.space.constrain(position)
-        coefficients = self.detection.coefficients
-        shown = coefficients.by_term(coefficients(values))
-        for parameter in self.space.free:
-            if parameter.name not in (*coefficients.sources, BOOTSTRAP.name):
-                shown[parameter.name] = values[parameter.name]
+        rate_map = self.detection.rate_map
+        shown = rate_map.shown(rate_map.resolve(values), self.space.fixed)
+        shown.pop(BOOTSTRAP.name, None)
         if "sigma" not in self.space.fixed:
             shown["sigma"] = self.detection.sigma_at(values, self._typical_numbers(values))
         if self.totals is not None:
@@ -96,9 +92,7 @@ class Parametric(Covered):
         if statics.names:
             mean, factor = statics.moments(values, jnp.arange(len(slopes)))
             normal = mean[..., None] + factor @ variates
-        log_sigma = linear_predictor(
-            slopes[:, None], detection.monomials, statics.named(normal), jnp
-        )
+        log_sigma = detection.rate_map.linear("sigma", slopes[:, None], statics.named(normal))
         chance = jnp.exp(log_shares(self.labels, values)) @ detection.chance(values, log_sigma)
         return jnp.broadcast_to(_log_complement(chance), (1, variates.shape[-1]))
 

@@ -39,9 +39,9 @@ class Strata:
     def build(cls, transects: pd.DataFrame, covered: np.ndarray) -> "Strata":
         """From the table of `Distances.transects`."""
         names = levels_of(transects["stratum"].to_numpy())
-        places = places_of(transects["stratum"].to_numpy(), names)
-        areas = transects["area"].to_numpy(float)[np.unique(places, return_index=True)[1]]
-        return cls(names, None if np.isnan(areas).any() else areas, places, covered)
+        index = places_of(transects["stratum"].to_numpy(), names)
+        areas = transects["area"].to_numpy(float)[np.unique(index, return_index=True)[1]]
+        return cls(names, None if np.isnan(areas).any() else areas, index, covered)
 
     @property
     def weights(self) -> np.ndarray:

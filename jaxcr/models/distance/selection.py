@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxcr.data.distance.read import Distances
 from jaxcr.errors import DataError, ModelError, listed, suggest
-from jaxcr.individuals.variables import matching
+from jaxcr.individuals.variables import Variables, matching
 from jaxcr.models.distance.layout import DistanceLayout, DistanceSettings, Strip
 from jaxcr.models.distance.region import Strata
 from jaxcr.parameters.labels import as_labels, levels_of, places_of
@@ -53,15 +53,16 @@ def select(settings: DistanceSettings, data: Distances) -> Selection:
         )
     _check_bands(strip, data)
     kinds, labels, columns = {}, {}, {}
-    for name in settings.formula.variables:
+    for name in settings.names:
         kinds[name], values = _covariate(settings, used, name)
         if kinds[name] == "categorical":
             labels[name] = levels_of(as_labels(values))
             values = places_of(as_labels(values), labels[name])
         columns[name] = values
     scale = math.sqrt(np.mean(used.distances**2) / settings.power)
+    variables = Variables([], kinds, labels, {}, settings.independent, observed=columns)
     return Selection(
-        DistanceLayout.for_data(settings, kinds, labels, scale, columns), strip, rows, used, columns
+        DistanceLayout.for_data(settings, variables, scale), strip, rows, used, columns
     )
 
 
@@ -122,14 +123,14 @@ def _covariate(settings: DistanceSettings, data: Distances, name: str) -> tuple[
     column = matching(name, data.covariates)
     if column is None:
         raise ModelError(
-            f"The formula {settings.formula.text!r} uses {name!r}, which is not a covariate in "
+            f"The formula {settings.names[name].text!r} uses {name!r}, which is not a covariate in "
             f"{data._source}. {suggest(name, data.covariates.columns)}"
         )
     values = data.covariates[column].to_numpy()
-    kind = settings.request.kind(name, "normal" if values.dtype == float else "categorical")
+    kind = settings.kind(name, "normal" if values.dtype == float else "categorical")
     if column in data._conflicts:
         raise DataError(data._conflicts[column])
-    if column in data._problems and settings.request.kind(name, "") != "categorical":
+    if column in data._problems and settings.kind(name, "") != "categorical":
         raise DataError(data._problems[column])
     if kind != "categorical" and values.dtype != float:
         raise ModelError(f"{name} cannot be {kind}: its values are labels.")

@@ -1,6 +1,5 @@
 """Simulated distance surveys: their transects and strata, and truths drawn from the priors."""
 
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,17 +14,15 @@ from jaxcr.data.tables.cells import cell_text
 from jaxcr.data.tables.columns import frame_of
 from jaxcr.data.tables.units import SQUARE_KILOMETRES, checked_area_unit, checked_unit
 from jaxcr.errors import ModelError, listed, positive_number, whole_number
-from jaxcr.individuals.covariates import Spread
 from jaxcr.individuals.drawn_covariates import check_simulable, draw_covariates, usual_values
 from jaxcr.individuals.truths import (
     MOST_ANIMALS,
     check_design,
-    checked_truth,
     numbered_labels,
     total_of,
-    truths_from_priors,
     unpack,
 )
+from jaxcr.individuals.variables import Variables
 from jaxcr.models.distance.clumping import CLUMPING, LEAST_CV
 from jaxcr.models.distance.layout import DistanceLayout, DistanceSettings, Strip
 from jaxcr.models.distance.region import Strata
@@ -52,14 +49,14 @@ def read_design(design: StudyDesign) -> SurveyDesign:
     unit = checked_unit(design.get("unit", "m"))
     effort_unit = checked_unit(design.get("effort_unit", unit), "effort_unit")
     square_kilometres = SQUARE_KILOMETRES[checked_area_unit(design.get("area_unit", "km2"))]
-    own = {name: design[name] for name in _OF_A_STRATUM if design.get(name) is not None}
+    single = {name: design[name] for name in _OF_A_STRATUM if design.get(name) is not None}
     strata = design.get("strata")
-    if strata is None and set(own) <= {"effort"}:
-        effort = positive_number("effort", own["effort"]) if own else None
+    if strata is None and set(single) <= {"effort"}:
+        effort = positive_number("effort", single["effort"]) if single else None
         return SurveyDesign(unit, effort, effort_unit, None)
     if strata is None:
-        strata = {"": own}
-    elif own or not isinstance(strata, Mapping) or not strata:
+        strata = {"": single}
+    elif single or not isinstance(strata, Mapping) or not strata:
         raise ModelError(
             "strata= is a dict in which each stratum has its own transects, effort and area, like "
             "{'north': {'transects': 10, 'effort': 5000, 'area': 40}, ...}."
@@ -78,7 +75,7 @@ def _stratum(name: str, given: Any, square_kilometres: float) -> pd.DataFrame:
     check_names(whose, given, _OF_A_STRATUM)
     transects: Any = given.get("transects")
     if np.ndim(transects) == 1 and len(transects) and "effort" not in given:
-        efforts = np.array([positive_number("An effort", own) for own in transects])
+        efforts = np.array([positive_number("An effort", effort) for effort in transects])
     elif transects is not None and not np.ndim(transects) and "effort" in given:
         count = whole_number("transects", transects, 1, _MOST_TRANSECTS)
         efforts = np.full(count, positive_number("effort", given["effort"]) / count)
@@ -148,7 +145,7 @@ def simulator(
         raise ModelError("To simulate, the model needs truncation=, within which N animals lie.")
     strip = Strip(settings.left or 0.0, settings.right, settings.power)
     truth = {**settings.fixed, **truth}
-    layout, truth = _layout(settings._replace(priors={}, fixed=truth), truth)
+    layout = _layout(settings.changed(priors={}, fixed=truth, any_shape=True), truth)
     strata, densities, cv = None, None, None
     if design.transects is not None:
         covered = strip.area(design.transects["effort"].to_numpy(), design.unit, design.effort_unit)
@@ -162,27 +159,20 @@ def simulator(
         if design.effort is None:
             raise ModelError("For a true D, the design needs effort=.")
         truth["N"] = total_of(truth, strip.area(design.effort, design.unit, design.effort_unit))
-    layout = layout.with_any_shape()
-    declared, _ = layout.declare(layout.sigma.unscaled, defaultdict(Spread), {}, truth, "The truth")
-    if densities is not None:
-        values, total = checked_truth(truth, declared), None
-    else:
-        values = checked_truth(truth, declared, "N")
-        total = whole_number("N", truth["N"], 0, MOST_ANIMALS)
+    values, _ = layout.true_values(*(["N"] if densities is None else []))
+    total = whole_number("N", truth["N"], 0, MOST_ANIMALS) if densities is None else None
     return SurveySimulator(layout, strip, design, values, total, strata, densities, cv)
 
 
 def truths(
     settings: DistanceSettings, arguments: Mapping[str, Any], count: int, rng: np.random.Generator
 ) -> list[dict]:
-    given = settings.priors, settings.fixed
-    layout, _ = _layout(settings, numbered_labels(*given))
-    declared, coefficients = layout.declare(layout.sigma.unscaled, defaultdict(Spread), *given)
-    transects = read_design(arguments).transects
+    transects, clumping = read_design(arguments).transects, []
     if transects is not None and len(transects) > 1:
         strata = transects["stratum"].nunique()
-        declared.append(CLUMPING._replace(guess=np.zeros(strata if strata > 1 else ())))
-    return truths_from_priors(declared, [coefficients], *given, count, rng)
+        clumping = [CLUMPING._replace(guess=np.zeros(strata if strata > 1 else ()))]
+    layout = _layout(settings, numbered_labels(settings.priors, settings.fixed))
+    return layout.truths(count, rng, clumping)
 
 
 def richness(cv: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -206,13 +196,13 @@ def animals(
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The distances of so many, as `detections` gives them, and their covariates."""
     group = np.zeros(total, dtype=int)
-    places, columns = draw_covariates(layout.variables, values, group, None, rng)
-    columns |= dict(zip(layout.labels, places.T[1:], strict=True))
+    label_index, columns = draw_covariates(layout.variables, values, group, None, rng)
+    columns |= dict(zip(layout.variables.labels, label_index.T[1:], strict=True))
     log_sigma = layout.sigma.rows(columns, total) @ layout.sigma.vector(
         layout.sigma.with_effects(values, rng)
     )
     distances = detections(layout.settings.curve, strip, log_sigma, values, rng)
-    for name, levels in layout.labels.items():
+    for name, levels in layout.variables.labels.items():
         columns[name] = np.array(levels, dtype=object)[columns[name]]
     return distances, columns
 
@@ -236,7 +226,7 @@ def _densities(truth: dict[str, Any], strata: Strata) -> np.ndarray | None:
 def _by_stratum(name: str, value: Any, strata: Strata) -> np.ndarray:
     """From one number for all, a list, or a dict by the strata's names."""
     if isinstance(value, Mapping):
-        by_name = {cell_text(label): own for label, own in value.items()}
+        by_name = {cell_text(label): x for label, x in value.items()}
         if set(by_name) != set(strata.names):
             raise ModelError(f"The true {name} needs a value for each of: {listed(strata.names)}.")
         value = [by_name[label] for label in strata.names]
@@ -244,14 +234,14 @@ def _by_stratum(name: str, value: Any, strata: Strata) -> np.ndarray:
     return checked_value(declared, value, "The true value")
 
 
-def _layout(
-    settings: DistanceSettings, truth: dict[str, Any]
-) -> tuple[DistanceLayout, dict[str, Any]]:
+def _layout(settings: DistanceSettings, truth: dict[str, Any]) -> DistanceLayout:
     """Simulated numbers are normal, unless the user has named another distribution."""
     check_simulable(settings.kinds)
     kinds = {
-        name: settings.request.kind(name, "categorical" if f"{name}_prob" in truth else "normal")
-        for name in settings.formula.variables
+        name: settings.kind(name, "categorical" if f"{name}_prob" in truth else "normal")
+        for name in settings.names
     }
     labels = {name: unpack(truth, f"{name}_prob") for name in kinds if kinds[name] == "categorical"}
-    return DistanceLayout(settings, kinds, labels, 1.0, usual_values(kinds, truth)), truth
+    observed = usual_values(kinds, truth)
+    variables = Variables([], kinds, labels, {}, settings.independent, observed=observed)
+    return DistanceLayout(settings, variables, 1.0)

@@ -14,15 +14,14 @@ from jaxcr.errors import DataError
 from jaxcr.hmm.records import read_records as read_open
 from jaxcr.individuals.formula_warnings import NO_RECAPTURES
 from jaxcr.models.cjs import CJS
+from jaxcr.models.closed.layout import read_records as read_closed
 from jaxcr.models.closed.model import Closed
-from jaxcr.models.closed.records import read_records as read_closed
 from jaxcr.models.misidentified.alpha import AlphaPrior
 from jaxcr.models.misidentified.captures import ClosedCaptures, OpenCaptures
 from jaxcr.models.misidentified.deaths import Deaths
-from jaxcr.models.misidentified.ghost_sums import GhostSums
 from jaxcr.models.misidentified.ghosts import Ghosts
 from jaxcr.models.misidentified.misreads import Misreads
-from jaxcr.models.misidentified.summed import Summed, TotalsTable, as_finite
+from jaxcr.models.misidentified.summed import GhostSums, Summed, TotalsTable, as_finite
 from jaxcr.parameters.abundance import build_abundance
 from jaxcr.parameters.arrays import Values, distinct_rows, pad, row_bucket
 from jaxcr.parameters.space import Space
@@ -60,14 +59,14 @@ def bind_ghosts(
 
 def bind_misreads(plain: CJS, belief: AlphaPrior, data: Histories) -> Bound:
     bound, (layout, records) = plain._bind(data), read_open(plain._parsed, data)
-    groups, count = records.places[:, 0], len(layout.sampled)
+    groups, count = records.label_index[:, 0], len(layout.sampled)
     marked = np.cumsum(data.histories, axis=1) > data.histories
     _check(data, groups, marked)
     members = (groups == np.arange(count)[:, None]) * data.counts.astype(float)
     readings = members @ (marked * data.histories)
     misreads = Misreads.build(readings, members @ marked - readings)
     population = bound.offers.marginal.population  # type: ignore
-    cells = layout.places(np.arange(count)[:, None], np.zeros(count, dtype=int))
+    cells = layout.index(np.arange(count)[:, None], np.zeros(count, dtype=int))
     captures = OpenCaptures(population, cells, layout.sampled.T)
     latent = _latent(population.space, captures, misreads, belief, data, groups)
     offers = Offers(blocks=Deaths.build(latent, captures, misreads), latent=latent)
@@ -82,8 +81,10 @@ def _check(data: Histories, groups: np.ndarray, watched: np.ndarray) -> None:
             "animal's removal would be put down to another."
         )
     for group in np.unique(groups):
-        own = watched & (groups == group)[:, None]
-        for row, occasion in np.argwhere(own & ~data.sampled & (own & data.sampled).any(axis=0)):
+        in_group = watched & (groups == group)[:, None]
+        for row, occasion in np.argwhere(
+            in_group & ~data.sampled & (in_group & data.sampled).any(axis=0)
+        ):
             raise DataError(
                 f"{data._origin.where(row, data._origin.columns[occasion])}: occasion "
                 f"{data.occasions[occasion]} is missing (not sampled) for this animal, but not for "

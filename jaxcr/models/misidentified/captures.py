@@ -30,7 +30,7 @@ class ClosedCaptures:
         return jnp.stack([caught, ~caught], axis=-1)
 
     def log_chances(self, values: Values) -> Array:
-        logits = self.design @ self.population.coefficients(values)
+        logits = self.design @ self.population.rate_map.vectors(values)["p"]
         both = jax.nn.log_sigmoid(jnp.stack([logits, -logits], axis=-1))
         return (both * self.sampled[:, None])[None]
 
@@ -56,7 +56,7 @@ class OpenCaptures:
     that occasion; and lost, never to be caught after it."""
 
     population: OpenPopulation
-    cells: Values  # `Grid.places`, with a release for each group.
+    cells: Values  # `OpenLayout.index`, with a release for each group.
     sampled: Num[Array, "occasions groups"]
 
     abundance = NO_ABUNDANCE
@@ -77,9 +77,9 @@ class OpenCaptures:
 
     def log_steps(self, values: Values) -> Array:
         """The first four outcomes."""
-        predictors = self.population.predictors
-        linked = predictors.linked(predictors.resolve(values), self.cells, None)
-        chances, chain = predictors.chances(linked, self.sampled), self.population.structure.chain
+        rate_map = self.population.rate_map
+        linked = rate_map.linked(rate_map.resolve(values), self.cells, None)
+        chances, chain = rate_map.chances(linked, self.sampled), self.population.structure.chain
         emission, transition = chain.emission(chances), chain.transition(chances)
         parts = jnp.broadcast_arrays(
             emission["alive", "caught"],

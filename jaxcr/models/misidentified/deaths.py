@@ -58,14 +58,19 @@ class Deaths(Blocks):
     rule = "errors summed out; Metropolis steps for the deaths, and Hamiltonian ones for the rest"
 
     @classmethod
-    def build(cls, model: LatentMultinomial, captures: OpenCaptures, own: Misreads) -> "Deaths":
+    def build(
+        cls, model: LatentMultinomial, captures: OpenCaptures, misreads: Misreads
+    ) -> "Deaths":
         events, groups, counts = map(np.asarray, model.observed)
         rows = np.repeat(np.arange(len(counts)), counts.astype(int))
         first, size = np.argmax(events[rows], axis=1), row_bucket(len(rows), 20, 80)
         recorded = events[rows] * (np.arange(events.shape[1]) > first[:, None])
-        others, errors = np.asarray(own.others)[..., None], np.arange(own.log_ways.shape[-1])
+        others, errors = (
+            np.asarray(misreads.others)[..., None],
+            np.arange(misreads.log_ways.shape[-1]),
+        )
         return cls(
-            *(model, captures, own),
+            *(model, captures, misreads),
             pad(recorded.astype(float), size, 0),
             pad(first, size, events.shape[1] - 1),  # Marked too late to count.
             pad(groups[rows], size),

@@ -31,21 +31,21 @@ class Ghosts:
 
     def propose(self, rows: LatentRows, adding: Array, uniform: Array) -> LatentRows:
         row, occasion = pick_site(_sites(rows, adding), uniform)
-        own = rows.events[row]
-        starts = jnp.stack([own, 0 * own, own])
+        history = rows.events[row]
+        starts = jnp.stack([history, 0 * history, history])
         events = with_event(starts, occasion, (MISSED, READ, MISREAD))
         changes = jnp.array([-1.0, -1, 1]) * jnp.where(adding, 1, -1)
         return LatentRows(events, jnp.zeros_like(rows.groups[:3]), changes)
 
     def log_proposal(self, rows: LatentRows, adding: Array, move: LatentRows) -> Array:
-        own = move.events[jnp.where(adding, 0, 2)]
-        return log_pick_site(_sites(rows, adding), own == jnp.where(adding, MISSED, MISREAD))
+        events = move.events[jnp.where(adding, 0, 2)]
+        return log_pick_site(_sites(rows, adding), events == jnp.where(adding, MISSED, MISREAD))
 
     def simple_move(self, uniform: Array) -> LatentRows:
         """Any latent history, less the records that it gives (Schofield and Bonner 2015)."""
-        own = (3 * uniform).astype(np.int8)
-        read, wrong = own * (own == READ), own == MISREAD
-        events = jnp.vstack([own, read, np.eye(len(own), dtype=np.int8)])
+        history = (3 * uniform).astype(np.int8)
+        read, wrong = history * (history == READ), history == MISREAD
+        events = jnp.vstack([history, read, np.eye(len(history), dtype=np.int8)])
         changes = wrong.any() * jnp.hstack([1.0, -1.0 * read.any(), -1.0 * wrong])
         return LatentRows(events, jnp.zeros(len(events), dtype=int), changes)
 
@@ -53,8 +53,8 @@ class Ghosts:
     def matrices(occasions: int) -> Matrices:
         events, patterns = every_history(3, occasions), every_history(2, occasions)
         recorded = by_name(patterns[1:], events == READ)
-        for ghost, own in zip(np.eye(occasions), events.T, strict=True):
-            recorded[named(ghost)] += own == MISREAD
+        for ghost, caught in zip(np.eye(occasions), events.T, strict=True):
+            recorded[named(ghost)] += caught == MISREAD
         return Matrices(events, recorded, by_name(patterns, captured(events)))
 
 

@@ -60,10 +60,10 @@ class Misreads:
         return LatentRows(events, jnp.full(4, rows.groups[row]), changes)
 
     def log_proposal(self, rows: LatentRows, adding: Array, move: LatentRows) -> Array:
-        own = _sites(move._replace(counts=jnp.ones(4)), adding)[jnp.where(adding, 1, 2)]
+        site = _sites(move._replace(counts=jnp.ones(4)), adding)[jnp.where(adding, 1, 2)]
         occasion = jnp.argmax(move.events[0] != move.events[2])
         partners = _partners(rows, adding, occasion, move.groups[0])
-        return log_pick_site(_sites(rows, adding), own) + log_one_of(partners.sum())
+        return log_pick_site(_sites(rows, adding), site) + log_one_of(partners.sum())
 
     @staticmethod
     def matrices(occasions: int) -> Matrices:

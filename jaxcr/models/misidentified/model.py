@@ -9,12 +9,14 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from jaxcr.api.fit import Fit, Plots
 from jaxcr.contracts.assessment import Assessment
 from jaxcr.contracts.latent import ErrorModel
 from jaxcr.contracts.model import Bound, Model, Response, Simulator, StudyDesign, Truth
 from jaxcr.data.histories.container import Histories, pooled, simulated
 from jaxcr.errors import ModelError, listed, whole_number
-from jaxcr.hmm.survival import Survival
+from jaxcr.hmm.fit import SurvivalFit
+from jaxcr.hmm.process import Survival
 from jaxcr.individuals.reading_variables import check_histories
 from jaxcr.individuals.truths import checked_truth, occasion_table
 from jaxcr.individuals.variables import matching
@@ -66,7 +68,7 @@ class Misidentified(Model[Histories]):
     def _shared(self, *without: str) -> dict[str, Any]:
         """The arguments that go to the capture model."""
         given = {"priors": self.priors, "fixed": self.fixed}
-        shared = {k: _without(own, "alpha", *without) for k, own in given.items()}
+        shared = {k: _without(names, "alpha", *without) for k, names in given.items()}
         return shared | {name: getattr(self, name) for name in self._formulas}
 
     def _check(self, data: Histories) -> None:
@@ -215,10 +217,26 @@ class BandReadError(Misidentified):
         return bind_misreads(self._plain(), self._belief, data)
 
     def _recorded(self, true: Histories, alpha: float, rng: np.random.Generator) -> Histories:
-        grouped = "group" in self._plain()._parsed.request.names
+        grouped = "group" in self._plain()._parsed.names
         groups = pd.factorize(true.covariates["group"])[0] if grouped else 0 * true.counts
         return replace(true, histories=misread(true.histories, groups, alpha, rng))
 
 
 def _without(given: Mapping[str, Any], *names: str) -> dict[str, Any]:
     return {name: value for name, value in given.items() if name not in ("alpha", *names)}
+
+
+class MisidentifiedFit(Fit):
+    """A fit whose `plot` can show "errors", "alpha", "capture" and any "survival"."""
+
+    model: Misidentified
+
+    def _plots(self) -> Plots:
+        from jaxcr.hmm.plots import overview
+        from jaxcr.models.misidentified.plots import panels
+
+        return overview(self, Survival(), panels(self, self.model._belief)) | super()._plots()
+
+
+class BandReadFit(MisidentifiedFit, SurvivalFit):
+    """Its `predict` gives survival or capture."""

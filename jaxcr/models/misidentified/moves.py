@@ -16,9 +16,9 @@ def pick_site(sites: Array, uniform: Array) -> tuple[Array, Array]:
     return row, pick(uniform[1], sites[row])
 
 
-def log_pick_site(sites: Array, own: Array) -> Array:
-    """The log chance of one of the sites `own`, which are all those of a row."""
-    return log_one_of(sites.any(axis=1).sum() * own.sum())
+def log_pick_site(sites: Array, events: Array) -> Array:
+    """The log chance of one of the sites of `events`, which are all those of a row."""
+    return log_one_of(sites.any(axis=1).sum() * events.sum())
 
 
 def log_one_of(count: Array) -> Array:
@@ -45,7 +45,7 @@ def by_name(patterns: np.ndarray, given: Array) -> dict[str, np.ndarray]:
     """For each pattern of 0 and 1, which of the given rows have it."""
     powers = 2 ** np.arange(patterns.shape[1])
     codes = given @ powers
-    return {named(own): (codes == own @ powers).astype(np.int8) for own in patterns}
+    return {named(pattern): (codes == pattern @ powers).astype(np.int8) for pattern in patterns}
 
 
 def named(history: np.ndarray) -> str:

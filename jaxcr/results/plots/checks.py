@@ -15,12 +15,14 @@ from jaxcr.results.plots.panels import DARK, LIGHT, ORANGE, panels
 
 def plot_check(p_values: pd.Series, compared: Mapping[str, Compared]) -> Figure:
     figure, grid = panels(len(compared), 2 if len(compared) in (2, 4) else 3, 4.2, 3.4)
-    for (name, own), axes in zip(compared.items(), grid, strict=True):
-        (_against_expected if own.tally.places is None else _in_a_row)(axes, own)
+    for (name, compared_tally), axes in zip(compared.items(), grid, strict=True):
+        (_against_expected if compared_tally.tally.places is None else _in_a_row)(
+            axes, compared_tally
+        )
         title = f"{name}: p = {p_values[name]:.2g}"
         title += (
             f"\ntheir variance: p = {p_values[f'variance of {name}']:.2g}"
-            if own.tally.times
+            if compared_tally.tally.times
             else ""
         )
         axes.set_title(title, fontsize="medium", parse_math=False)
@@ -28,20 +30,29 @@ def plot_check(p_values: pd.Series, compared: Mapping[str, Compared]) -> Figure:
     return legible(figure)
 
 
-def _in_a_row(axes: Axes, own: Compared) -> None:
-    (counts, unit, axis, *_), places = own.tally, np.array(own.tally.places)
+def _in_a_row(axes: Axes, compared_tally: Compared) -> None:
+    (counts, unit, axis, *_), places = compared_tally.tally, np.array(compared_tally.tally.places)
     width = 0.8 * np.diff(places).min() if len(places) > 1 else 0.8
-    axes.bar(places, own.high - own.low, width, own.low, color=LIGHT, label="model, 95% range")
-    axes.hlines(own.expected, places - width / 2, places + width / 2, color=DARK)
+    axes.bar(
+        places,
+        compared_tally.high - compared_tally.low,
+        width,
+        compared_tally.low,
+        color=LIGHT,
+        label="model, 95% range",
+    )
+    axes.hlines(compared_tally.expected, places - width / 2, places + width / 2, color=DARK)
     axes.plot(places, counts, "o", color="black", markersize=5, label="observed", clip_on=False)
     axes.xaxis.set_major_locator(MaxNLocator(7, integer=places.dtype.kind == "i", min_n_ticks=1))
     axes.set_xlabel(axis, parse_math=False)
-    axes.set(ylabel=unit, ylim=(0, 1.25 * max(own.high.max(), counts.max(), 1)))
+    axes.set(ylabel=unit, ylim=(0, 1.25 * max(compared_tally.high.max(), counts.max(), 1)))
 
 
-def _against_expected(axes: Axes, own: Compared) -> None:
-    used = own.expected > 0
-    counts, expected, low, high = (x[used] for x in (own.tally.counts, *own[1:]))
+def _against_expected(axes: Axes, compared_tally: Compared) -> None:
+    used = compared_tally.expected > 0
+    counts, expected, low, high = (
+        x[used] for x in (compared_tally.tally.counts, *compared_tally[1:])
+    )
     axes.vlines(expected, low, high, color=LIGHT, label="model, 95% range", rasterized=True)
     outside = (counts < np.floor(low)) | (counts > np.ceil(high))
     for chosen, style, colour, label in (
@@ -61,4 +72,9 @@ def _against_expected(axes: Axes, own: Compared) -> None:
     ):
         scale("function", functions=roots)
         axis.set_ticks(np.square(MaxNLocator(5, integer=True).tick_values(0, np.sqrt(end))))
-    axes.set(xlim=(0, right), ylim=(0, top), xlabel=f"expected {own.tally.unit}", ylabel="observed")
+    axes.set(
+        xlim=(0, right),
+        ylim=(0, top),
+        xlabel=f"expected {compared_tally.tally.unit}",
+        ylabel="observed",
+    )

@@ -74,8 +74,10 @@ def _autocorrelation(axes: Axes, name: str, chains: np.ndarray) -> None:
     sums = np.fft.irfft(np.abs(np.fft.rfft(centred, 2 * chains.shape[1])) ** 2)
     correlations = sums[:, : chains.shape[1] // 2] / np.maximum(sums[:, :1], 1e-300)
     lags = max(2 * int(np.argmax(np.append(correlations.mean(axis=0), 0) < 0.05)), _LAGS)
-    for k, own in enumerate(correlations):
-        axes.plot(own[: lags + 1], _DASHES[k], color=COLOURS[k], linewidth=1, label=f"chain {k}")
+    for k, correlation in enumerate(correlations):
+        axes.plot(
+            correlation[: lags + 1], _DASHES[k], color=COLOURS[k], linewidth=1, label=f"chain {k}"
+        )
     axes.axhline(0, color="grey", linewidth=0.5)
     axes.set(xlabel="lag (draws)", ylim=(min(correlations[:, :lags].min(), 0) - 0.05, 1))
     axes.set_ylabel(f"autocorrelation of {name}", parse_math=False)

@@ -11,8 +11,7 @@ from matplotlib.figure import Figure
 from jaxcr.contracts.model import Response
 from jaxcr.errors import ModelError
 from jaxcr.parameters.predictor import Predictor
-from jaxcr.results.plots.curves import band, thinned
-from jaxcr.results.plots.panels import DARK, Panel, panels, shortened
+from jaxcr.results.plots.panels import DARK, Panel, band, panels, shortened, thinned
 from jaxcr.results.posterior import Posterior
 
 _POINTS, _MOST_LABELS = 60, 25
@@ -23,7 +22,9 @@ def plot_effects(fit: Posterior) -> Figure:
     draws, parts = thinned(fit), list[Panel]()
     for response in fit.model._responses(fit.data):
         formula = response.predictor.formula
-        pairs = [[x for own in smooth.factors for x in own.variables] for smooth in formula.smooths]
+        pairs = [
+            [x for factor in smooth.factors for x in factor.variables] for smooth in formula.smooths
+        ]
         pairs = [names for names in pairs if len(names) == 2]
         nested = [
             tuple(x for x in term.groups if x not in response.held) for term in formula.random
@@ -31,13 +32,13 @@ def plot_effects(fit: Posterior) -> Figure:
         singles = [
             (x,)
             for x in formula.fixed_variables
-            if not any(x in own for own in (*pairs, response.held))
+            if not any(x in names for names in (*pairs, response.held))
         ]
         parts += [
             partial(_along, response, draws, names)
             for names in (
                 *singles,
-                *dict.fromkeys(own for own in nested if own and own not in singles),
+                *dict.fromkeys(names for names in nested if names and names not in singles),
             )
         ]
         parts += [partial(_surface, response, draws, names) for names in pairs]
@@ -89,9 +90,9 @@ def _levels(predictor: Predictor, names: tuple[str, ...]) -> pd.DataFrame:
     """Every combination that occurs."""
     levels = [np.array(predictor.factors[name], dtype=object) for name in names]
     occurs = np.zeros(tuple(map(len, levels)), dtype=bool)
-    occurs[tuple(predictor.occurring.get(name, slice(None)) for name in names)] = True
+    occurs[tuple(predictor.design_data.occurring.get(name, slice(None)) for name in names)] = True
     each = zip(names, levels, np.nonzero(occurs), strict=True)
-    return pd.DataFrame({name: own[places] for name, own, places in each})
+    return pd.DataFrame({name: labels[places] for name, labels, places in each})
 
 
 def _span(predictor: Predictor, name: str) -> np.ndarray:

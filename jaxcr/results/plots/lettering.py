@@ -19,28 +19,39 @@ def legible(figure: Figure) -> Figure:
     for text in figure.findobj(Text):
         lacking = _lacking(text.get_text())
         if lacking:
-            others = sorted({family for own in lacking if (family := _family_with(own))})
+            others = sorted(
+                {family for character in lacking if (family := _family_with(character))}
+            )
             text.set_fontfamily([*rcParams["font.family"], *others])
             text.set_text(_spelt_out(text.get_text()))
     return figure
 
 
 def _spelt_out(label: str) -> str:
-    codes = {own: own.encode("unicode_escape").decode() for own in _lacking(label)}
-    return "".join(own if own not in codes or _family_with(own) else codes[own] for own in label)
+    codes = {
+        character: character.encode("unicode_escape").decode() for character in _lacking(label)
+    }
+    return "".join(
+        character if character not in codes or _family_with(character) else codes[character]
+        for character in label
+    )
 
 
 def _lacking(label: str) -> set[str]:
     if label.isascii():
         return set()
     usual = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
-    return {own for own in label if not (own.isascii() or usual.get_char_index(ord(own)))}
+    return {
+        character
+        for character in label
+        if not (character.isascii() or usual.get_char_index(ord(character)))
+    }
 
 
 @cache
 def _family_with(character: str) -> str | None:
-    fonts = (own for own in font_manager.fontManager.ttflist if "Last Resort" not in own.name)
-    for font in sorted(fonts, key=lambda own: ("Sans" not in own.name, own.name)):
+    fonts = (font for font in font_manager.fontManager.ttflist if "Last Resort" not in font.name)
+    for font in sorted(fonts, key=lambda font: ("Sans" not in font.name, font.name)):
         with suppress(OSError, RuntimeError):
             if FT2Font(font.fname).get_char_index(ord(character)):
                 return font.name

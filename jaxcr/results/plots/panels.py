@@ -5,6 +5,7 @@ import textwrap
 import unicodedata
 from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -162,7 +163,7 @@ def shortened(labels: list[str], lines: int = 2) -> list[str]:
     """Wrapped, or without their middles if that takes more lines; numbered if then alike."""
 
     def cut(label: str) -> str:
-        is_wide = any(unicodedata.east_asian_width(own) in "WF" for own in label)
+        is_wide = any(unicodedata.east_asian_width(character) in "WF" for character in label)
         width = _LINE // 2 if is_wide else _LINE
         wrapped = textwrap.wrap(label, width)
         if len(wrapped) <= lines:
@@ -174,3 +175,21 @@ def shortened(labels: list[str], lines: int = 2) -> list[str]:
     if len(set(short)) == len(set(labels)):
         return short
     return [f"{place}. {label}" for place, label in enumerate(short, 1)]
+
+
+_DRAWS = 400
+
+
+def thinned(fit: Posterior) -> dict[str, np.ndarray]:
+    return {name: x[:: max(len(x) // _DRAWS, 1)] for name, x in fit._pooled.items()}
+
+
+def band(axes: Axes, distances: np.ndarray, curves: np.ndarray, colour: str, **style: Any) -> None:
+    low, median, high = np.quantile(curves, [0.025, 0.5, 0.975], axis=0)
+    axes.fill_between(distances, low, high, color=colour, alpha=0.25, linewidth=0)
+    axes.plot(distances, median, color=colour, **style)
+
+
+def frame(axes: Axes, fit: Posterior, label: str) -> None:
+    axes.set(xlabel=f"distance ({fit.data.unit})", ylabel=label, ylim=(0, None))
+    axes.margins(x=0)

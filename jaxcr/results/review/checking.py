@@ -104,11 +104,13 @@ def check(fit: Posterior, count: int, seed: int) -> Check:
     with progress_bar(None, count, "check", "replicate") as bar:
         for place in rng.choice(usable, count, replace=count > len(usable)):
             drawn = assessment.replicate({name: x[place] for name, x in draws.items()}, rng)
-            replicates.append({name: own.counts for name, own in assessment.tallies(drawn).items()})
+            replicates.append(
+                {name: tally.counts for name, tally in assessment.tallies(drawn).items()}
+            )
             bar.update()
     rows, compared = {}, {}
     for name, tally in observed.items():
-        every = np.array([tally.counts, *(own[name] for own in replicates)])
+        every = np.array([tally.counts, *(tally[name] for tally in replicates)])
         discrepancies, compared[name] = _discrepancies(tally, every)
         figures = discrepancies if tally.statistic is None else tally.statistic(every)
         rows[name] = _judged(figures, tally.is_two_sided)

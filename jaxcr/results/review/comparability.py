@@ -66,17 +66,19 @@ def lacking(entrants: Entrants) -> dict[Any, list[CovariateModel]]:
     It can borrow such a description, as long as that is independent of any that it has.
     """
     found = [
-        (name, own) for name, entrant in entrants.items() for own in entrant.assessment.described
+        (name, described)
+        for name, entrant in entrants.items()
+        for described in entrant.assessment.described
     ]
     for (a, one), (b, other) in combinations(found, 2):
         _check_pair(a, one, b, other)
-    distinct = {frozenset(own.kinds): own for _, own in reversed(found)}
+    distinct = {frozenset(described.kinds): described for _, described in reversed(found)}
     lacks = {}
     for name, entrant in entrants.items():
-        has = {frozenset(own.kinds) for own in entrant.assessment.described}
-        lacks[name] = [own for names, own in distinct.items() if names not in has]
-        for own in lacks[name]:
-            _check_loan(name, [x for _, x in found if set(x.kinds) == set(own.kinds)])
+        has = {frozenset(described.kinds) for described in entrant.assessment.described}
+        lacks[name] = [described for names, described in distinct.items() if names not in has]
+        for described in lacks[name]:
+            _check_loan(name, [x for _, x in found if set(x.kinds) == set(described.kinds)])
     return lacks
 
 
@@ -85,7 +87,7 @@ def linked(entrants: Entrants) -> dict[Any, CovariateModel]:
 
     Such a model would otherwise win for knowing that adults are heavy, whatever it says of capture.
     """
-    found = {name: own.assessment.together for name, own in entrants.items()}
+    found = {name: entrant.assessment.together for name, entrant in entrants.items()}
     forms = [together and together.form for together in found.values()]
     if all(form == forms[0] for form in forms):
         return {}

@@ -66,11 +66,11 @@ def by_evidence(found: Mapping[Any, Evidence], prior: np.ndarray) -> Ranking:
         "probability": chances,
         "estimator": estimators,
     }
-    warnings = [f"The evidence of {k!r}: {x}" for k, own in found.items() for x in own.warnings]
+    warnings = [f"The evidence of {k!r}: {x}" for k, part in found.items() for x in part.warnings]
     warnings += [
-        f"The log evidence of {name!r} is known only to within {own.error:.2f}."
-        for name, own in found.items()
-        if not own.error < 0.25
+        f"The log evidence of {name!r} is known only to within {part.error:.2f}."
+        for name, part in found.items()
+        if not part.error < 0.25
     ]
     return Ranking(columns, chances, warnings)
 
@@ -82,7 +82,7 @@ def by_prediction(found: Mapping[Any, Predictive], animals: np.ndarray) -> Ranki
         sums = each @ animals
         return sums, np.sqrt((each - sums[:, None] / animals.sum()) ** 2 @ animals)
 
-    each = np.array([own.elpd for own in found.values()])
+    each = np.array([part.elpd for part in found.values()])
     elpd, error = total(each)
     difference, difference_error = total(each - each[np.argmax(elpd)])
     columns = {
@@ -90,13 +90,13 @@ def by_prediction(found: Mapping[Any, Predictive], animals: np.ndarray) -> Ranki
         "elpd_se": error,
         "difference": difference,
         "difference_se": difference_error,
-        "parameters": [own.penalty @ animals for own in found.values()],
+        "parameters": [part.penalty @ animals for part in found.values()],
     }
     warnings = [
-        f"The elpd of {name!r} is unreliable: {own.doubtful @ animals:,} of the animals have "
-        f"{own.reason}."
-        for name, own in found.items()
-        if own.doubtful.any()
+        f"The elpd of {name!r} is unreliable: {part.doubtful @ animals:,} of the animals have "
+        f"{part.reason}."
+        for name, part in found.items()
+        if part.doubtful.any()
     ]
     return Ranking(columns, softmax(elpd), warnings)
 
@@ -104,27 +104,33 @@ def by_prediction(found: Mapping[Any, Predictive], animals: np.ndarray) -> Ranki
 def tabulated(entrants: Entrants, rankings: list[Ranking], notes: list[str]) -> Comparison:
     """The last ranking gives the weights."""
     weights = rankings[-1].weights
-    columns = {"weight": weights} | {k: x for own in rankings for k, x in own.columns.items()}
-    warnings = [warning for own in rankings for warning in own.warnings]
+    columns = {"weight": weights} | {
+        k: x for ranking in rankings for k, x in ranking.columns.items()
+    }
+    warnings = [warning for ranking in rankings for warning in ranking.warnings]
     average = _average(entrants, weights, notes)
     table = Comparison(columns, pd.Index(list(entrants), name="model", tupleize_cols=False))
     for name, entrant in entrants.items():
-        warnings += [f"The fit {name!r} had a warning: {own}" for own in entrant.fit.warnings[:1]]
+        warnings += [
+            f"The fit {name!r} had a warning: {warning}" for warning in entrant.fit.warnings[:1]
+        ]
     table.average, table.notes, table.warnings = average, tuple(notes), tuple(warnings)
     return table
 
 
 def _average(entrants: Entrants, chances: np.ndarray, notes: list[str]) -> pd.DataFrame:
-    fits, counted = zip(*((own.fit, own.counted) for own in entrants.values()), strict=True)
+    fits, counted = zip(
+        *((entrant.fit, entrant.counted) for entrant in entrants.values()), strict=True
+    )
     rows = {}
     for name in "D_expected", "N", "D":
         if not all(name in fit.draws for fit in fits):
             continue
-        if name == "N" and any(own != counted[0] for own in counted):
+        if name == "N" and any(entrant != counted[0] for entrant in counted):
             notes.append("N counts different areas in these models, so it is not averaged.")
             continue
         each = (fit.pmf() if name == "N" else _shares(fit.draws[name].values) for fit in fits)
-        mixed = pd.concat([own * chance for own, chance in zip(each, chances, strict=True)])
+        mixed = pd.concat([pmf * chance for pmf, chance in zip(each, chances, strict=True)])
         rows[name] = abundance.describe(mixed.groupby(level=0).sum())
     return pd.DataFrame.from_dict(rows, orient="index", dtype=float)
 

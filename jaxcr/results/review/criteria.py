@@ -43,7 +43,9 @@ def log_likelihood(fit: Posterior, most: int, assessment: Assessment | None = No
     points = itemised.target.space.positions(draws | itemised.sources(draws))
     target = settle(itemised.target, points).target
     records, log_p = by_row(target, itemised.log_records, points)
-    found = records[:, itemised.places] + sum(own.log_jacobians for own in assessment.described)
+    found = records[:, itemised.record_index] + sum(
+        described.log_jacobians for described in assessment.described
+    )
     found -= log_p[:, itemised.groups] if log_p.size else 0
     coords = {"chain": kept["chain"], "draw": kept["draw"], "row": animals.index.to_numpy()}
     array = xr.DataArray(found.reshape(chains, -1, len(animals)), coords, name="log_likelihood")
@@ -57,7 +59,7 @@ def by_row(
     size = batch_size(target.work, 256)
     program = Program(_by_row, target, log_records, work=size * target.work)
     parts = [program(pad(points[at:][:size], size)) for at in range(0, len(points), size)]
-    records, summaries = (np.concatenate(own)[: len(points)] for own in zip(*parts, strict=True))
+    records, summaries = (np.concatenate(part)[: len(points)] for part in zip(*parts, strict=True))
     return records, summaries
 
 
@@ -82,7 +84,7 @@ def predictive(log_likelihood: np.ndarray, criterion: str) -> Predictive:
     """From (chain, draw, row). Rows that are alike are worked out once."""
     pooled = log_likelihood.reshape(-1, log_likelihood.shape[-1])
     probes = pooled[:: max(len(pooled) // 8, 1)]
-    _, first, places = np.unique(probes, axis=1, return_index=True, return_inverse=True)
+    _, first, index = np.unique(probes, axis=1, return_index=True, return_inverse=True)
     fitted = logsumexp(pooled[:, first], axis=0) - np.log(len(pooled))
     if criterion == "loo":
         elpd, shapes = _loo(log_likelihood[..., first])
@@ -91,8 +93,8 @@ def predictive(log_likelihood: np.ndarray, criterion: str) -> Predictive:
         variances = pooled[:, first].var(axis=0)
         elpd = fitted - variances
         doubtful, reason = variances > 0.4, "a log likelihood whose variance is above 0.4"
-    places = places.ravel()
-    return Predictive(elpd[places], (fitted - elpd)[places], doubtful[places], reason)
+    index = index.ravel()
+    return Predictive(elpd[index], (fitted - elpd)[index], doubtful[index], reason)
 
 
 def _loo(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

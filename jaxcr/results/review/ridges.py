@@ -65,9 +65,9 @@ def confounded(bound: Bound, positions: np.ndarray, draws: Values) -> tuple[str,
 def _held(itemised: Itemised) -> list[int]:
     """Their places in a position. Random effects are held, as their prior is part of the model."""
     space = itemised.target.space
-    centrings = (own for own in space.couplings if isinstance(own, Centring))
-    effects = [name for own in centrings for name in (own.variates, own.sd)]
-    return space.places([*effects, *itemised.held])
+    centrings = (coupling for coupling in space.couplings if isinstance(coupling, Centring))
+    effects = [name for centring in centrings for name in (centring.variates, centring.sd)]
+    return space.indices_of([*effects, *itemised.held])
 
 
 def _slopes(
@@ -78,10 +78,10 @@ def _slopes(
     Where N is known, the number seen is one more record, and N itself cannot move.
     """
     records, log_p = by_row(itemised.target, itemised.log_records, points)
-    records = records[:, itemised.places] - (log_p[:, itemised.groups] if log_p.size else 0)
+    records = records[:, itemised.record_index] - (log_p[:, itemised.groups] if log_p.size else 0)
     slopes, log_p_slopes = confounding.derivatives(records.T), confounding.derivatives(log_p.T)
-    _, first, places = np.unique(slopes.round(7), axis=0, return_index=True, return_inverse=True)
-    slopes = slopes[first] * np.sqrt(np.bincount(places.ravel(), itemised.animals))[:, None]
+    _, first, index = np.unique(slopes.round(7), axis=0, return_index=True, return_inverse=True)
+    slopes = slopes[first] * np.sqrt(np.bincount(index.ravel(), itemised.animals))[:, None]
     if knows_total:
         return np.vstack([slopes, log_p_slopes]), log_p_slopes[:0]
     return slopes, log_p_slopes

@@ -151,8 +151,8 @@ def _dataset(values: Mapping[str, np.ndarray], bound: Bound) -> xr.Dataset:
 @lru_cache(maxsize=64)
 def _coordinates(chains: int, draws: int, *labels: tuple[str, tuple]) -> xr.Coordinates:
     """Many fits share these, which take longer to make than the rest of a Dataset."""
-    own = {dim: list(levels) for dim, levels in labels}
-    return xr.Coordinates({"chain": np.arange(chains), "draw": np.arange(draws), **own})
+    labelled = {dim: list(levels) for dim, levels in labels}
+    return xr.Coordinates({"chain": np.arange(chains), "draw": np.arange(draws), **labelled})
 
 
 def _each_as_a_group(values: Values) -> Values:

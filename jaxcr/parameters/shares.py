@@ -1,25 +1,17 @@
-"""Parameters that sum to 1 in each cell of a grid: the rows of psi, choices, and shares of entry.
-
-They are free in each cell; or else psi has a multinomial logit. That gives each move the log of its
-chance over that of staying, or over that of the first move that is allowed where staying is not.
-"""
+"""Parameters that sum to 1 in each cell of a grid, such as psi's rows and the shares of entry."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property, partial
+from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Bool, Float
 
 from jaxcr.errors import ModelError
 from jaxcr.parameters.arrays import Array, Values
-from jaxcr.parameters.expressions import variable
-from jaxcr.parameters.formula import Formula, Product
 from jaxcr.parameters.levels import DIFFERENCE_SD, ON_DIFFERENCES, LevelledShares
-from jaxcr.parameters.links import CERTAIN
 from jaxcr.parameters.priors import Fixed, Priors, as_distribution, write_prior
 from jaxcr.parameters.single_cells import named_cells
 from jaxcr.parameters.space import Declaration, checked_value
@@ -69,10 +61,11 @@ class Shares(NamedTuple):
             )
         has_prior = np.zeros(len(allowed), dtype=bool)
         for key in (key for key in rows if key in priors):
-            prior, own = as_distribution(key, priors[key]), rows[key].any(axis=1)
-            others = allowed[own] & ~rows[key][own]
+            prior, rows_set = as_distribution(key, priors[key]), rows[key].any(axis=1)
+            others = allowed[rows_set] & ~rows[key][rows_set]
             is_alone = (
-                rows[key].sum() == own.sum() and not (has_prior[own] | known[own].any(axis=1)).any()
+                rows[key].sum() == rows_set.sum()
+                and not (has_prior[rows_set] | known[rows_set].any(axis=1)).any()
             )
             if (
                 type(prior) is not dist.Beta
@@ -85,8 +78,8 @@ class Shares(NamedTuple):
                     f"no other that is set but to 0. Or give {self.name} a Dirichlet."
                 )
             rest = prior.concentration0 / others.sum(axis=1, keepdims=True)
-            weights[own], has_prior[own] = (
-                np.where(rows[key][own], prior.concentration1, rest),
+            weights[rows_set], has_prior[rows_set] = (
+                np.where(rows[key][rows_set], prior.concentration1, rest),
                 True,
             )
         tables = {"allowed": allowed, "known": known, "weights": weights}
@@ -151,14 +144,14 @@ class Shares(NamedTuple):
             ]
         concentrations, declared = self.concentrations(priors).reshape(self._by_row), []
         for name, at in self._parts.items():
-            own = concentrations[at]
-            guess = np.full(own.shape, 1 / own.shape[-1])
-            default = partial(dist.Dirichlet, own if own.any() else own + 1)
-            if self._is_levelled(own):
+            weights = concentrations[at]
+            guess = np.full(weights.shape, 1 / weights.shape[-1])
+            default = partial(dist.Dirichlet, weights if weights.any() else weights + 1)
+            if self._is_levelled(weights):
                 rows, entries = at[1].ravel(), at[2].ravel()
                 baselines = np.take(self.baselines, rows, mode="wrap")
-                places = np.argmax(entries == baselines[:, None], axis=1)  # Or else the first.
-                default = partial(LevelledShares.build, len(own), places, sizes[entries])
+                index = np.argmax(entries == baselines[:, None], axis=1)  # Or else the first.
+                default = partial(LevelledShares.build, len(weights), index, sizes[entries])
             declared.append(Declaration(name, guess, default, 0, 1, True))
         return declared
 
@@ -204,50 +197,6 @@ class Shares(NamedTuple):
         kinds = list(zip(self.allowed, has_prior, strict=True))
         patterns = dict.fromkeys(kind for kind in kinds if sum(kind[0]) > 1)
         return {
-            f"_{self.name}{k}": (..., *np.ix_([kind == own for kind in kinds], own[0]))
-            for k, own in enumerate(patterns)
+            f"_{self.name}{k}": (..., *np.ix_([kind == pattern for kind in kinds], pattern[0]))
+            for k, pattern in enumerate(patterns)
         }
-
-
-class Moves:
-    def __init__(self, states: tuple[str, ...], allowed: Bool[np.ndarray, "from to"]) -> None:
-        self.states, places = states, np.arange(len(states))
-        baselines = np.where(allowed.diagonal(), places, allowed.argmax(axis=1))
-        self._is_baseline = baselines[:, None] == places
-        self.origins, self.destinations = np.nonzero(allowed & ~self._is_baseline)
-        if not len(self.origins):
-            raise ModelError("No animal has a choice of moves, so psi takes no formula.")
-
-    @property
-    def labels(self) -> tuple[str, ...]:
-        pairs = zip(self.origins, self.destinations, strict=True)
-        return tuple(f"{self.states[origin]}>{self.states[to]}" for origin, to in pairs)
-
-    @cached_property
-    def cells(self) -> Float[np.ndarray, "1+moves from to"]:
-        """1 at each baseline, and then at each move."""
-        each = np.zeros((len(self.origins), *self._is_baseline.shape))
-        each[np.arange(len(each)), self.origins, self.destinations] = 1
-        return np.concatenate([self._is_baseline[None], each])
-
-
-def for_each_move(formula: Formula) -> Formula:
-    """With coefficients for each move, unless it says itself how the moves differ."""
-    if {"move", "state", "to"} & set(formula.variables):
-        return formula
-    if formula.smooths or any(term.slope for term in formula.random):
-        raise ModelError(f"{formula.text!r} must say how the moves differ: begin with '~ move +'.")
-    move = variable("move")
-    slopes = (
-        Product(f"move:{own.name}", (move, *own.factors)) for own in formula.terms if own.factors
-    )
-    random = tuple(term._replace(groups=("move", *term.groups)) for term in formula.random)
-    return formula._replace(terms=(Product("move", (move,)), *slopes), random=random)
-
-
-def matrices(
-    log_ratios: Float[Array, "... moves"], cells: Array, xp: ModuleType
-) -> Float[Array, "... from to"]:
-    ratios = xp.exp(xp.clip(log_ratios, -CERTAIN, CERTAIN))
-    weights = cells[0] + xp.tensordot(ratios, cells[1:], 1)
-    return weights / weights.sum(axis=-1, keepdims=True)

@@ -7,6 +7,7 @@ Only coefficients that the user has set, which are per unit, keep the formula on
 default priors of recruitment are for a typical interval too.
 """
 
+from dataclasses import replace
 from functools import partial
 from types import ModuleType
 from typing import Any
@@ -68,18 +69,14 @@ class SkewLogistic(dist.Distribution):
         return jnp.log(self.power) + self.power * log_chance + log_complement
 
 
-def survival_link(typical_interval: float, per_unit: bool) -> Link:
+def _survival_link(typical_interval: float, per_unit: bool) -> Link:
     """With the default prior of a cell, whichever the scale of the formula."""
     prior = partial(SkewLogistic, typical_interval) if per_unit else LOGIT.prior
     remark = f"on each logit, so survival over {typical_interval:g} units of time is uniform"
     return Link("logit", prior, remark)
 
 
-def over_a_typical_interval(link: Link) -> Link:
-    return link._replace(remark=f"{link.remark} over a typical interval")
-
-
-def entry_link(typical_interval: float) -> Link:
+def _entry_link(typical_interval: float) -> Link:
     """For the log of the entries in a unit of time."""
     prior = partial(dist.Logistic, -np.log(typical_interval), 1.0)
     remark = (
@@ -88,13 +85,34 @@ def entry_link(typical_interval: float) -> Link:
     return Link("log", prior, remark)
 
 
+def timed(
+    predictor: Predictor, level: float, interval: float, is_converted: bool, stays_per_unit: bool
+) -> tuple[Predictor, float]:
+    """With default priors for a typical interval; and a rough level over that, on its own scale.
+
+    Args:
+        is_converted: Whether its sources are for that interval, or else per unit of time.
+        stays_per_unit: Whether survival's formula is per unit of time even so.
+    """
+    parameter = predictor.parameter
+    if interval == 1 or not parameter.per_unit_time:
+        return predictor, level
+    if is_converted and (stays_per_unit or not parameter.is_survival):
+        remark = f"{predictor.link.remark} over a typical interval"
+        return replace(predictor, link=predictor.link._replace(remark=remark)), level
+    if not parameter.is_survival:
+        return replace(predictor, link=_entry_link(interval)), level - np.log(interval)
+    level = level if is_converted else float(rescaled_logit(level, 1 / interval, np))
+    return replace(predictor, link=_survival_link(interval, not is_converted)), level
+
+
 def is_per_unit(predictor: Predictor, priors: Priors, fixed: Fixed) -> bool:
     """Whether anything that the user has said of survival holds on that scale alone.
 
     A slope or a contrast that is fixed at 0 is 0 on any. A formula must be free to take any level.
     """
     effects = predictor.fixed_effects
-    others = list(effects.places)[1:]
+    others = list(effects.term_columns)[1:]
     names = {effects.name, f"{effects.name}_sd", *predictor.names}
     absent = {name for name in others if name in fixed and not np.any(fixed[name])}
     has_level = any(not first.numbers for first in effects.design.columns[:1])
@@ -120,7 +138,9 @@ class Conversion:
         columns = typical_design.shape[-1]
         if effects.cells is not None:
             return cls(np.array(interval), effects.cells.reshape(-1, columns), effects.from_cells)
-        levels = np.isin(np.arange(columns), next(iter(effects.places.values())))[:, None] * 1.0
+        levels = (
+            np.isin(np.arange(columns), next(iter(effects.term_columns.values())))[:, None] * 1.0
+        )
         average = typical_design.reshape(-1, columns).mean(axis=0, keepdims=True)
         return cls(np.array(interval), average, levels)
 
@@ -163,8 +183,12 @@ class MeanSurvival:
     interval: Array  # That of its formula.
 
     @classmethod
-    def build(cls, own: Coefficients, design: np.ndarray, interval: float = 1.0) -> "MeanSurvival":
-        return cls(own, design.reshape(-1, design.shape[-1]).mean(axis=0), np.array(interval))
+    def build(
+        cls, coefficients: Coefficients, design: np.ndarray, interval: float = 1.0
+    ) -> "MeanSurvival":
+        return cls(
+            coefficients, design.reshape(-1, design.shape[-1]).mean(axis=0), np.array(interval)
+        )
 
     def __call__(self, values: Values) -> Array:
         return jax.nn.log_sigmoid(self.row @ self.coefficients(values)) / self.interval
@@ -179,9 +203,14 @@ class PerUnit(Coefficients):
 
     @classmethod
     def build(
-        cls, own: Coefficients, conversion: Conversion, survival: MeanSurvival | None = None
+        cls,
+        coefficients: Coefficients,
+        conversion: Conversion,
+        survival: MeanSurvival | None = None,
     ) -> "PerUnit":
-        return cls(own.name, own.maps, own.levelling, conversion, survival)
+        return cls(
+            coefficients.name, coefficients.maps, coefficients.levelling, conversion, survival
+        )
 
     def from_sources(self, values: Values) -> Float[Array, " columns"]:
         assert self.conversion is not None
@@ -192,6 +221,6 @@ class PerUnit(Coefficients):
         assert self.conversion is not None
         log_phi = None
         if self.survival:
-            own = {name: others[name] for name in self.survival.coefficients.sources}
-            log_phi = np.asarray(jax.vmap(self.survival)(own))[:, None]
+            of_survival = {name: others[name] for name in self.survival.coefficients.sources}
+            log_phi = np.asarray(jax.vmap(self.survival)(of_survival))[:, None]
         return self.conversion.per_interval(vectors, log_phi)[0]
