@@ -24,6 +24,9 @@ from jaxcr.parameters.rate_map import Resolved
 from jaxcr.parameters.space import Space
 
 _NO_VARIATES = np.zeros((1, 0, 1))
+# A chance of being seen under so many roundings is noise. If it came out too small, dividing by it
+# would raise a peak that the posterior does not have.
+_RESOLUTION = 64
 
 Tilt = Callable[[Values, Releases], Values]
 """Scales some chances. The log likelihood's slope in the log of a factor is an expected count."""
@@ -81,7 +84,8 @@ class OpenPopulation:
         return work + sum(basis.size for basis in self.rate_map.bases.values()) // 8
 
     def log_missed(self, values: Values, variates: Array) -> Array:
-        return self._log_records(self.rate_map.resolve(values), self.missed, variates)
+        log_missed = self._log_records(self.rate_map.resolve(values), self.missed, variates)
+        return jnp.minimum(log_missed, -_RESOLUTION * jnp.finfo(log_missed.dtype).eps)
 
     def log_seen(self, values: Values, variates: Array) -> Array:
         return self._log_records(self.rate_map.resolve(values), self.hidden, variates)

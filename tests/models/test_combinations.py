@@ -367,3 +367,16 @@ def test_occupancy_peaks_where_presence_does(shared, name):
     file, reading, published = PUBLISHED[name]
     data = jaxcr.read_histories(shared / file, layout="occupancy", **reading)
     assert most_likely(jaxcr.Occupancy(), data) == pytest.approx(published, abs=6e-4)
+
+
+def test_no_peak_lies_where_hardly_any_animal_has_entered():
+    """The chance of being seen is then lost in rounding, and the likelihood is divided by it."""
+    histories = ["110000", "010100", "001100", "000011", "100010", "000110", "000001"] * 9
+    data = jaxcr.read_histories(pd.DataFrame({"ch": histories}), secondary=[2, 2, 2])
+    likelihood = jaxcr.likelihood(jaxcr.RobustDesign(leave=None, entry=True), data)
+    with jax.enable_x64(True):
+        usual, *extreme = (
+            float(likelihood.log_prob(phi=0.8, p=0.4, entry=np.array([first, 0.5, 0.5 - first])))
+            for first in (1e-6, 1e-14, 1e-18, 1e-25)
+        )
+    assert max(extreme) < usual + 0.1
