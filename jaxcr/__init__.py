@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxcr.errors import DataError, DataWarning, FitWarning, ModelError
 from jaxcr.families import FAMILIES
+from jaxcr.garbage import without_collection
 
 if TYPE_CHECKING:
     from jaxcr import blocks
@@ -135,6 +136,11 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    with without_collection():
+        return _imported(name)
+
+
+def _imported(name: str) -> Any:
     if name == "blocks":
         return importlib.import_module("jaxcr.blocks")
     if name in FAMILIES:

@@ -8,10 +8,11 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from types import ModuleType
-from typing import ClassVar, Generic, TypeVar, cast
+from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ from jaxcr.individuals.covariates import Spread, check_defined, declare_effect
 from jaxcr.individuals.truths import checked_truth, truths_from_priors
 from jaxcr.individuals.variables import Variables, check_clashes
 from jaxcr.parameters import timescale
-from jaxcr.parameters.arrays import Values
+from jaxcr.parameters.arrays import ByValue, Values
 from jaxcr.parameters.parameter import sole_survival
 from jaxcr.parameters.predictor import Predictor
 from jaxcr.parameters.rate_map import RateMap, Resolved
@@ -37,7 +38,7 @@ Draws = Mapping[str, np.ndarray]
 """Along one leading axis."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Layout(ABC, Generic[AnyMap]):
     settings: Settings
     variables: Variables
@@ -49,6 +50,11 @@ class Layout(ABC, Generic[AnyMap]):
     def __post_init__(self) -> None:
         for formula in self.settings.formulas.values():
             check_defined(formula, self.described.kinds)
+
+    @classmethod
+    def shared(cls, *fields: Any) -> Self:
+        """One for all the data sets of a design, so that what follows from it is built once."""
+        return cast(Self, _built(cls, ByValue(fields)))
 
     @property
     @abstractmethod
@@ -132,6 +138,15 @@ class Layout(ABC, Generic[AnyMap]):
         )
         return [*declared, *others], self._extended(rate_map, typical)
 
+    @cached_property
+    def is_scaled(self) -> bool:
+        """Whether the data have any say in the priors, beyond which classes of animal they hold."""
+        return bool(self.variables.numbers) or any(
+            predictor.penalised or any(map(predictor.design.is_number, predictor.design.columns))
+            for predictor in self.predictors.values()
+        )
+
+    @cached_property
     def labelled(self) -> tuple[dict[str, tuple[str, ...]], dict[str, list]]:
         """The trailing dimensions of each name in the draws, and the labels along each.
 
@@ -148,7 +163,10 @@ class Layout(ABC, Generic[AnyMap]):
         return dims, coords
 
     def for_likelihood(self, rate_map: AnyMap, target: Likelihood | None = None) -> Parameters:
-        as_modelled = partial(self.as_modelled, rate_map, xp=jnp)
+        def as_modelled(values: Values) -> Values:
+            """On a copy, since JAX remembers the precision in which it has used an array."""
+            return self.as_modelled(jax.tree.map(np.array, rate_map), values, xp=jnp)
+
         return Parameters(list(self.predictors.values()), list(self.shares), as_modelled, target)
 
     def as_modelled(
@@ -323,3 +341,8 @@ class Layout(ABC, Generic[AnyMap]):
     def _mean_design(self, name: str, typical: Values) -> np.ndarray:
         """The rows over which a parameter is averaged."""
         return self.predictors[name].at(typical)
+
+
+@lru_cache(maxsize=4)
+def _built(kind: type[Layout], fields: ByValue) -> Layout:
+    return kind(*fields.value)

@@ -11,7 +11,17 @@ from jaxcr.families import FAMILIES
 
 ROOT = Path(jaxcr.__file__).parent
 LAYERS = [
-    *("errors", "markup", "examples", "flags", "families", "data", "parameters", "integration"),
+    *(
+        "errors",
+        "garbage",
+        "markup",
+        "examples",
+        "flags",
+        "families",
+        "data",
+        "parameters",
+        "integration",
+    ),
     *("contracts", "samplers", "inference", "results", "api", "blocks", "study"),
     *("individuals", "layout", "hmm", "spatial", "models", "demo", "cli", "__main__"),
 ]

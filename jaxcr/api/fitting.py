@@ -9,12 +9,13 @@ from jaxcr.api.arguments import checked_model, checked_schedule, checked_seed
 from jaxcr.api.fit import Fit, as_fit
 from jaxcr.api.sampling import sample_settled, settle
 from jaxcr.contracts.model import Model
-from jaxcr.errors import Forewarning, warn
+from jaxcr.errors import DataError, Forewarning, warn
 from jaxcr.inference.chains import Schedule
 from jaxcr.inference.choice import set_up
-from jaxcr.inference.hardware import CPU, requested, running_on
+from jaxcr.inference.device import alone
+from jaxcr.inference.hardware import CPU, requested, running_on, with_one_numpy_thread
 from jaxcr.inference.kernel import Kernel, Parts
-from jaxcr.inference.method import Method
+from jaxcr.inference.method import Method, Setup
 from jaxcr.inference.modes.partition import unweighed
 from jaxcr.inference.placement import placed, quicker_for
 
@@ -73,9 +74,9 @@ def fit(
     hardware = asked_for or quicker_for(bound.offers, schedule)
     if chains is None:
         schedule = replace(schedule, chains=hardware.chains)
-    with running_on(hardware):
+    with running_on(hardware), with_one_numpy_thread():
         where = placed(asked_for is not None)
-        posterior = sample_settled(settled, data, method, schedule, seed, where)
+        posterior = alone(sample_settled(settled, data, method, schedule, seed, where))
     warn(message for message in posterior.warnings if message not in bound.forewarnings)
     return as_fit(posterior)
 
@@ -86,7 +87,8 @@ def kernel(model: Model, data: Any, method: str | Method = "auto") -> Kernel:
     A pilot run with a fixed seed settles its proposal and sizes. Nothing checks your chains.
 
     Args:
-        model, data, method: As in `fit`.
+        model, method: As in `fit`.
+        data: As in `fit`; or a list of data sets of one design, which then step together.
 
     Returns:
         A `Kernel`.
@@ -97,14 +99,24 @@ def kernel(model: Model, data: Any, method: str | Method = "auto") -> Kernel:
         >>> state = kernel.init(jax.random.key(0))
         >>> kernel.read(kernel.step(jax.random.key(1), state))["N"]
     """
+    is_of_many = isinstance(data, list | tuple)
+    if is_of_many and not data:
+        raise DataError("The list of data sets is empty.")
+    first, parts = _set_up_alone(checked_model(model), data[0] if is_of_many else data, method)
+    same = first.name if method == "auto" else method
+    others = [_set_up_alone(model, each, same)[1] for each in data[1:]] if is_of_many else []
+    return Kernel(first.name, first.warmup, [parts, *others], is_of_many)
+
+
+def _set_up_alone(model: Model, data: Any, method: str | Method) -> tuple[Setup, Parts]:
     with running_on():
-        bound = settle(checked_model(model), data, method).bound
+        bound = settle(model, data, method).bound
     warn(bound.forewarnings, Forewarning)
     schedule = Schedule(np.random.default_rng(0), unreviewed=True)
     with running_on(requested(None) or quicker_for(bound.offers, schedule)):
-        setup = set_up(method, bound.offers, schedule)
+        setup = alone(set_up(method, bound.offers, schedule))
     warn((*bound.warnings, *setup.warnings))
     if setup.basins is not None:
         search, jumps = setup.basins.search, setup.name in ("marginal", "hmc", "nuts")
         warn(search.warnings if jumps else search.warnings + unweighed(search))
-    return Kernel(setup.name, setup.warmup, Parts(setup.sampler, setup.starts, bound.derive))
+    return setup, Parts(setup.sampler, setup.starts, bound.derive)

@@ -125,7 +125,9 @@ def likelihood(model: Model, data: Any) -> LogLikelihood:
     }
     names = {rate: list(terms) for rate, terms in coefficients.items()}
     known |= target.space.fixed
-    return LogLikelihood(shapes, optional, names, known, bound.parameters, jax.device_get(target))
+    # JAX remembers the precision in which it has used an array, and fits share these.
+    known, target = jax.tree.map(np.array, (known, target))
+    return LogLikelihood(shapes, optional, names, known, bound.parameters, target)
 
 
 @jax.jit

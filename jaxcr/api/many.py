@@ -24,6 +24,7 @@ from jaxcr.contracts.model import Model
 from jaxcr.errors import DataError, FitWarning, ModelError
 from jaxcr.inference.chains import Schedule, progress_bar
 from jaxcr.inference.choice import checked_method
+from jaxcr.inference.device import Calls
 from jaxcr.inference.method import Method
 from jaxcr.inference.placement import placed
 from jaxcr.inference.workers import perform
@@ -161,7 +162,7 @@ def fit_many(
         raise ModelError(f"reduce is a function of a fit, not {reduce!r}.")
     given = {}
 
-    def tasks() -> Iterator[tuple[int, Callable[[], Fit]]]:
+    def tasks() -> Iterator[tuple[int, Callable[[], Calls[Fit]]]]:
         for index, (data, its_method) in enumerate(_paired(datasets, method)):
             given[index] = data
             yield index, partial(_without_inputs, model, data, its_method, schedule, seed, index)
@@ -199,17 +200,17 @@ def fit_replicate(
     seed: int,
     index: int,
     as_written: bool = False,
-) -> Fit:
+) -> Calls[Fit]:
     """What `fit` does, with the random numbers of this place among many data sets."""
-    schedule = replace(schedule, rng=stream(seed, index, use=1))
+    schedule = replace(schedule, rng=stream(seed, index, use=1), is_stacked=True)
     settled, provenance = settle(model, data, method, as_written), placed() | {"replicate": index}
-    return as_fit(sample_settled(settled, data, method, schedule, seed, provenance))
+    return as_fit((yield from sample_settled(settled, data, method, schedule, seed, provenance)))
 
 
-def _without_inputs(model: Model, *arguments: Any) -> Fit:
+def _without_inputs(model: Model, *arguments: Any) -> Calls[Fit]:
     """So that another process does not send back copies of what the caller has."""
     nothing: Any = None
-    fit = fit_replicate(model, *arguments)
+    fit = yield from fit_replicate(model, *arguments)
     return replace(fit, model=nothing if fit.model is model else fit.model, data=nothing)
 
 

@@ -15,6 +15,7 @@ from jaxcr.contracts.model import Bound, Model, Revision
 from jaxcr.errors import DataError
 from jaxcr.inference.chains import Schedule, flat
 from jaxcr.inference.choice import is_general, read_method, set_up
+from jaxcr.inference.device import Calls, alone
 from jaxcr.inference.method import Derive, Method, Outcome, sample
 from jaxcr.inference.precision import float32_fault
 from jaxcr.parameters.randomness import HostRandom
@@ -46,11 +47,11 @@ def sample_settled(
     schedule: Schedule,
     seed: int,
     provenance: Mapping[str, Any],
-) -> Posterior:
+) -> Calls[Posterior]:
     """Run the chains, and again if their draws call for a revision."""
     for refits in range(_MOST_REFITS + 1):
         bound = settled.bound
-        outcome = run_chains(bound, method, schedule)
+        outcome = yield from _run_chains(bound, method, schedule)
         verdict = on_assumptions(bound, outcome)
         called_for = [bound.revised_by({name: flat(x) for name, x in outcome.values.items()})]
         called_for += [bound.empirical.revision] if bound.empirical and verdict.warnings else []
@@ -91,10 +92,11 @@ def _revised(settled: Binding, revision: Revision, data: Any) -> Binding:
     return settled._replace(model=model, bound=model._bind(data), revisions=revisions)
 
 
-def run_chains(bound: Bound, method: str | Method, schedule: Schedule) -> Outcome:
+def _run_chains(bound: Bound, method: str | Method, schedule: Schedule) -> Calls[Outcome]:
     """Choose and tune a sampler, and run it until its review is content."""
     schedule, fault = _precise_enough(bound, schedule)
-    outcome = sample(set_up(method, bound.offers, schedule), schedule, _derive(bound, schedule.rng))
+    setup = yield from set_up(method, bound.offers, schedule)
+    outcome = yield from sample(setup, schedule, _derive(bound, schedule.rng))
     return (
         outcome._replace(details=(*outcome.details, f"in float64: {fault}")) if fault else outcome
     )
@@ -117,10 +119,10 @@ def continue_chains(
     method = read_method(requested) if isinstance(requested, dict) else earlier.method
     if method == "auto" and earlier.method != "hmc":  # Or it might tune one only to discard it.
         method = earlier.method
-    setup = set_up(method, bound.offers, schedule)
+    setup = alone(set_up(method, bound.offers, schedule))
     if setup.name != earlier.method:  # A review had called another in.
-        setup = set_up(earlier.method, bound.offers, schedule)
-    return sample(setup, replace(schedule, rng=rng), _derive(bound, rng), earlier._ends)
+        setup = alone(set_up(earlier.method, bound.offers, schedule))
+    return alone(sample(setup, replace(schedule, rng=rng), _derive(bound, rng), earlier._ends))
 
 
 def _derive(bound: Bound, rng: np.random.Generator) -> Derive:

@@ -65,6 +65,11 @@ class Response(NamedTuple):
     held: tuple[str, ...] = ()  # The variables that `values` sets itself.
 
 
+def as_drawn(random: Random, values: Values) -> Values:
+    """For a model in which nothing follows from the draws."""
+    return values
+
+
 @dataclass(frozen=True)
 class Bound:
     """A model joined to one data set."""
@@ -80,7 +85,7 @@ class Bound:
     notes: tuple[str, ...] = ()  # What was decided for the user, such as a buffer.
     fingerprint: str = ""  # Of whatever the model reads that could change behind its back.
     # The draws with what follows from them, such as D, and without any whose name starts with _.
-    derive: Callable[[Random, Values], Values] = field(default=lambda random, values: values)
+    derive: Callable[[Random, Values], Values] = field(default=as_drawn)
     # Warnings and further notes, from the draws along one leading axis.
     review: Callable[[Values], tuple[str, ...]] = field(default=lambda draws: ())
     remarks: Callable[[Values], tuple[str, ...]] = field(default=lambda draws: ())

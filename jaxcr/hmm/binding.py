@@ -1,7 +1,8 @@
 """Join an open model to its data."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -35,10 +36,11 @@ from jaxcr.hmm.settings import OpenSettings
 from jaxcr.hmm.warnings import against_the_dates, doubts_before_fitting, notes, refusal
 from jaxcr.individuals import empirical, formula_warnings
 from jaxcr.individuals.covariate_defaults import as_empirical, codes_as_labels, where_not_normal
+from jaxcr.individuals.covariates import Spread
 from jaxcr.individuals.empirical import LikeAnimals
 from jaxcr.individuals.latent import Variation
 from jaxcr.parameters.abundance import COUNTS, NO_ABUNDANCE, Abundance
-from jaxcr.parameters.arrays import Values, pad, row_bucket
+from jaxcr.parameters.arrays import ByValue, Values, distinct_rows, pad, row_bucket
 from jaxcr.parameters.priors import write_prior
 from jaxcr.parameters.space import Space, build_space
 from jaxcr.parameters.terms import Scaling
@@ -67,7 +69,7 @@ def bind(settings: OpenSettings, data: Histories) -> Bound:
     else:
         latent = settings.counted or population.hidden
         offers = Offers(marginal, population if latent else None, as_blocks(layout, population))
-    dims, coords = layout.labelled()
+    dims, coords = layout.labelled
     terms = (name for predictor in layout.predictors.values() for name in predictor.labels)
     numbers, counts = records.carried.numbers(layout.variables, records.counts), records.counts
     numbers |= {
@@ -143,7 +145,36 @@ def _census(layout: OpenLayout, records: OpenRecords) -> GrowingCensus | PeriodC
 
 def join(settings: OpenSettings, data: Histories) -> OpenBinding:
     layout, records = read_records(settings, data)
-    (records, rows), variables = records.merged(), layout.variables
+    records, rows = records.merged()
+    if layout.is_scaled:
+        space, words, rate_map = _scaled_to(layout, records)
+    else:
+        classes = records.in_each_class(layout.variables).label_index
+        space, words, rate_map = _for_classes(layout, ByValue(classes[distinct_rows(classes)[0]]))
+    unseen: Abundance | LikeAnimals = NO_ABUNDANCE
+    if settings.counted:
+        unseen, total_words = empirical.unseen_animals(records, settings)
+        words = ({"unmarked": "1/N"} if settings.has_pools else total_words) | words
+    population = _population(layout, space, rate_map, records, unseen)
+    strata = unseen if isinstance(unseen, LikeAnimals) else None
+    return OpenBinding(layout, records, rows, population, strata, dict(words))
+
+
+Declared = tuple[Space, dict[str, str], OpenRateMap]
+"""With the words for each prior."""
+
+
+@lru_cache(maxsize=4)
+def _for_classes(layout: OpenLayout, classes: ByValue) -> Declared:
+    """All the data sets of a design then have the same priors."""
+    counts = np.ones(len(classes.value))
+    return _declared(
+        layout, lambda name: Scaling(layout.grids[name].sample(classes.value, {}, counts))
+    )
+
+
+def _scaled_to(layout: OpenLayout, records: OpenRecords) -> Declared:
+    variables, information = layout.variables, _information(records)
     spreads = records.carried.spreads(variables, records.counts, layout.typical_interval)
     each = records.in_each_class(variables)
     numbers = each.carried.filled(variables, spreads)
@@ -151,29 +182,24 @@ def join(settings: OpenSettings, data: Histories) -> OpenBinding:
         each_row = np.arange(len(each.counts))
         at_a_visit = each.walks[each_row, :, each_row % len(layout.occasions)]
         numbers |= dict(zip(variables.walks, at_a_visit.T, strict=True))
-    information = _information(records)
 
     def scaling(name: str) -> Scaling:
         sample = layout.grids[name].sample(each.label_index, numbers, each.counts)
         return Scaling(sample, information=information)
 
+    return _declared(layout, scaling, spreads)
+
+
+def _declared(
+    layout: OpenLayout, scaling: Callable[[str], Scaling], spreads: dict[str, Spread] | None = None
+) -> Declared:
+    priors, fixed = layout.settings.priors, layout.settings.fixed
     declared, rate_map = layout.declare(scaling, spreads)
-    space, words = build_space(declared, settings.priors, settings.fixed)
-    words |= {
-        k: shares.in_words(settings.priors) for k, shares in layout.shares.items() if k not in words
-    }
+    space, words = build_space(declared, priors, fixed)
+    words |= {k: shares.in_words(priors) for k, shares in layout.shares.items() if k not in words}
     for key in (key for shares in layout.shares.values() for key in shares.set_cells):
-        is_fixed = key in settings.fixed
-        words[key] = (
-            f"fixed at {settings.fixed[key]}" if is_fixed else write_prior(settings.priors[key])
-        )
-    unseen: Abundance | LikeAnimals = NO_ABUNDANCE
-    if settings.counted:
-        unseen, total_words = empirical.unseen_animals(records, settings)
-        words = ({"unmarked": "1/N"} if settings.has_pools else total_words) | words
-    population = _population(layout, space, rate_map, records, unseen)
-    strata = unseen if isinstance(unseen, LikeAnimals) else None
-    return OpenBinding(layout, records, rows, population, strata, words)
+        words[key] = f"fixed at {fixed[key]}" if key in fixed else write_prior(priors[key])
+    return space, words, rate_map
 
 
 def _information(records: OpenRecords) -> float:
@@ -219,6 +245,13 @@ def _population(
 ) -> OpenPopulation:
     """`unseen` is as `empirical.unseen_animals` gives it."""
     variation = Variation.build(layout.variables, layout.described, layout.settings.effects)
+    like = unseen.rows if isinstance(unseen, LikeAnimals) else None
+    missed = unseen_releases(layout, records, like) if layout.settings.counted else None
+    if layout.in_periods:
+        is_whole = ~records.removed & records.sampled.all(axis=1)
+        ordered = layout.in_periods.in_one_order(records.histories)
+        histories = np.where(is_whole[:, None], ordered, records.histories)
+        records = replace(records, histories=histories).merged()[0]
     latent = records.lacks_a_value | lacks_walks(records) | bool(variation.effects)
     hidden, counts = None, np.zeros(0)
     if latent.any():
@@ -227,20 +260,17 @@ def _population(
         counts = pad(records.counts[latent], size, 0)
     known, panels = (None, None) if latent.all() else _known(layout, records.select(~latent))
     known = packed(layout, known) if known and not panels else known
-    like = None
-    if isinstance(unseen, LikeAnimals):
-        like, unseen = unseen.rows, stratum_abundance(unseen.seen)
     settings = layout.settings
     census = expected_numbers.of_periods if settings.has_pools else expected_numbers.of_entries
     return OpenPopulation(
         space=space,
-        abundance=unseen,
+        abundance=stratum_abundance(unseen.seen) if isinstance(unseen, LikeAnimals) else unseen,
         rate_map=rate_map,
         known=known,
         panels=panels,
         hidden=hidden,
         counts=counts,
-        missed=unseen_releases(layout, records, like) if settings.counted else None,
+        missed=missed,
         census_nodes=None,
         log_jacobian=variation.log_jacobian(records),
         structure=OpenStructure(

@@ -256,7 +256,7 @@ def _reported(layout: OpenLayout, rate_map: OpenRateMap, point: Resolved) -> np.
 
 
 def _names(layout: OpenLayout) -> list[str]:
-    dims, coords = layout.labelled()
+    dims, coords = layout.labelled
     return [
         cell
         for name in layout.grids

@@ -36,7 +36,7 @@ _NAMES = "psi", "entry", "entries", "N_t"
 _DIMENSIONS = "interval", "occasion", "capture_age", "from", "to"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class OpenLayout(Layout[OpenRateMap]):
     """The parameters, their cells and their names in the draws.
 

@@ -117,7 +117,7 @@ class OpenRateMap(RateMap):
         if self.moves is not None:
             psi = matrices(xp.moveaxis(linked["psi"], 1, -1), self.moves, xp)
             linked["psi"] = xp.moveaxis(psi, (-2, -1), (1, 2))
-        for name in resolved.shares.keys() - linked.keys() - {"entry"}:
+        for name in sorted(resolved.shares.keys() - linked.keys() - {"entry"}):
             shares = xp.asarray(resolved.shares[name])
             table = shares.reshape(-1, *shares.shape[-2 if name == "psi" else -1 :])
             linked[name] = xp.moveaxis(table[index[name][:, 0]], 1, -1)[..., None]

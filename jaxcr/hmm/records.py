@@ -50,7 +50,7 @@ def read_records(settings: OpenSettings, data: Histories) -> tuple[OpenLayout, O
     # An animal's own dots count only while it is marked and free.
     free = marked & (~data.removed[:, None] | (caught[:, ::-1].cumsum(axis=1)[:, ::-1] > 0))
     sampled_for_each = np.where(free | settings.fieldwork.is_watched, data.sampled, sampled[group])
-    layout = OpenLayout(settings, variables, data.occasions, chain, sampled, modelled)
+    layout = OpenLayout.shared(settings, variables, data.occasions, chain, sampled, modelled)
     if not chain.has_entry and not (free[:, :-1] & free[:, 1:]).any():
         raise ModelError("No animal was released before the last occasion, so none could survive.")
     cohorts = layout.timetable.periods[np.argmax(marked, axis=1)]

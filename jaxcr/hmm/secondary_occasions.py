@@ -80,6 +80,13 @@ class InPeriods:
         index = self.kinds(responses) + count * np.arange(rows)[:, None]
         return np.bincount(index[flags > 0], minlength=rows * count).reshape(rows, -1) * 1.0
 
+    def in_one_order(self, histories: Int[np.ndarray, "rows occasions"]) -> np.ndarray:
+        """With each period's captures last, if that changes no chance. More are then alike."""
+        if self.varies or self.responds:
+            return histories
+        offsets = self.timetable.periods * (histories.max() + 1)
+        return np.sort(histories + offsets, axis=1) - offsets
+
     def first_captures(
         self, logits: Float[np.ndarray, "kinds ..."], sampled: Bool[np.ndarray, "occasions ..."]
     ) -> Float[np.ndarray, "occasions ..."]:

@@ -39,7 +39,7 @@ class Timetable:
     def last_occasions(self) -> Int[np.ndarray, " periods"]:
         return np.r_[self.first_occasions[1:], len(self.periods)] - 1
 
-    @property
+    @cached_property
     def clock(self) -> Float[np.ndarray, " periods"]:
         """The time of each since the first."""
         return np.r_[0, np.cumsum(self.gaps)]
@@ -48,7 +48,7 @@ class Timetable:
     def is_even(self) -> bool:
         return len(set(self.gaps)) <= 1
 
-    @property
+    @cached_property
     def typical_gap(self) -> float:
         return median_interval(self.gaps) if len(self.gaps) else 1.0
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcr.contracts.marginal import Marginal
-from jaxcr.inference.density import Density, under_each
+from jaxcr.inference.density import Density
 
 _TYPICAL, _EXTREME = 48, 16
 _MOST_WORK = 2**25
@@ -35,7 +35,9 @@ def refine(target: Marginal, points: np.ndarray, extremes: bool = True) -> Check
     probes = _probes(points)
     found: list[float] = []
     for finer in _finer_rules(target.focused(probes[:_TYPICAL])):
-        (coarse, summary), (fine, finer_summary) = under_each((target, finer), probes)
+        (coarse, summary), (fine, finer_summary) = (
+            Density(rule)(probes) for rule in (target, finer)
+        )
         usable = np.isfinite(coarse) & np.isfinite(fine)
         typical = usable & (np.arange(len(probes)) < _TYPICAL)
         # The extremes are rare, and may be thirty times as wrong.

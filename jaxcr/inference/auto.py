@@ -14,7 +14,6 @@ from jaxcr.contracts.marginal import Marginal
 from jaxcr.inference import policy
 from jaxcr.inference.accuracy import refine
 from jaxcr.inference.chains import Schedule, Trace, flat
-from jaxcr.inference.device import batched
 from jaxcr.inference.hmc.method import HMC
 from jaxcr.inference.method import Attempts, Method, Review, Setup, first_of, warmup_or
 from jaxcr.inference.pilot import Pilot, improved, run_pilot
@@ -80,7 +79,7 @@ def _proposals(pilot: Pilot, schedule: Schedule, is_thorough: bool) -> Setup:
     if sampler.work > policy.DEAR:
         warmup, draws = 20, 1
     else:
-        warmup = 50 if batched() else 200
+        warmup = 50 if schedule.is_stacked else 200
         draws = policy.draws_for(sampler.work, 25_000, 10_000, 1_500)
     return Setup(
         "marginal",

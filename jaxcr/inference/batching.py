@@ -1,8 +1,8 @@
 """Run many fits at once, with their calls to the device stacked under `vmap`.
 
-Each task is ordinary sequential code, in a greenlet of its own. When it calls a `Program`, it
-waits until enough others have made the same call on arrays of the same shapes. So every method
-and model is batched as it stands, and each data set still gets its own rule, proposal and retries.
+A task hands over the few programs that do nearly all of a fit's arithmetic: the pilot, the chains
+and their diagnostics. Each waits until enough others have made the same call on arrays of the same
+shapes. Those that need a longer run, a finer rule or another method form stacks of their own.
 
 A stack's height depends only on the call, and is padded where tasks are too few. A task's result
 therefore does not depend on which others ran beside it, or on how many devices there are.
@@ -20,11 +20,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from greenlet import greenlet
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxcr.inference.cache import keep_programs
 from jaxcr.inference.device import (
-    WAIT,
+    Calls,
     Code,
     Program,
     batch_size,
@@ -32,7 +32,7 @@ from jaxcr.inference.device import (
     map_in_turns,
     narrowed,
 )
-from jaxcr.inference.hardware import SCOPE, Hardware, Scope, running_on
+from jaxcr.inference.hardware import Hardware, Scope, entering, running_on, with_one_numpy_thread
 from jaxcr.inference.transfers import Packed, Packing, pack, stacked
 from jaxcr.parameters.arrays import Array
 
@@ -40,8 +40,8 @@ _STAGES = 8  # How many stacks' worth of tasks may be under way.
 _ROOM = 2**18  # Numbers. A task that holds more counts as so many more tasks, to bound the memory.
 _COMPILING = threading.Lock()
 
-Task = tuple[Any, Callable[[], Any]]
-"""A key, and the work."""
+Task = tuple[Any, Callable[[], Calls[Any]]]
+"""A key, and what starts the work."""
 
 
 class Done(NamedTuple):
@@ -61,10 +61,12 @@ def together(
         batch: The most tasks in one call on one device.
         threads: The most calls at once. With 1 they are made in the caller's thread.
     """
+    keep_programs()
     scheduler = _Scheduler(iter(tasks), hardware, batch, threads)
     try:
-        while (finished := scheduler.proceed()) is not None:
-            yield finished
+        with with_one_numpy_thread():
+            while (finished := scheduler.proceed()) is not None:
+                yield finished
     finally:
         scheduler.close()
 
@@ -99,7 +101,8 @@ class _Call(NamedTuple):
 class _Started:
     key: Any
     age: int
-    routine: greenlet
+    work: Calls[Any]
+    scope: Scope
     seconds: float = 0.0
     load: int = 1  # The tasks that it counts as.
     call: Any = None
@@ -147,8 +150,8 @@ class _Scheduler:
         most = max(_STAGES, 2 * self.threads) * len(self.devices) * self.batch
         room = sum(loads) < most or len(loads) <= self.threads * len(self.devices)
         if not full and room and (fresh := next(self.fresh, None)):
-            age, (key, work) = fresh
-            return self._resume(_Started(key, age, greenlet(self._perform)), work)
+            age, (key, start) = fresh
+            return self._resume(_Started(key, age, start(), Scope(self.hardware)), None)
         if groups and spare > 0:
             return self._submit(groups)
         if self.calling:
@@ -160,7 +163,7 @@ class _Scheduler:
         self.pool.shutdown(cancel_futures=True)
         for group in (*self.waiting.values(), *self.calling.values()):
             for task in group:
-                task.routine.throw()
+                task.work.close()
 
     def _height(self, group: list[_Started]) -> int:
         return group[0].call.kind.height * len(self.devices)
@@ -183,34 +186,28 @@ class _Scheduler:
         tasks, finished = self.calling.pop(call), []
         error = call.exception()
         if error:
-            return [done for task in tasks for done in self._resume(task, error)]
+            return [Done(task.key, error, task.seconds) for task in tasks]
         outputs, tree, seconds = call.result()
         for task, row in zip(tasks, zip(*outputs, strict=True), strict=False):
             task.seconds += seconds / len(tasks)
-            finished += self._resume(task, [tree.unflatten(row)])
+            finished += self._resume(task, tree.unflatten(row))
         return finished
 
-    def _resume(self, task: _Started, message: Any) -> list[Done]:
+    def _resume(self, task: _Started, answer: Any) -> list[Done]:
         start = time.perf_counter()
-        with running_on(self.hardware):
-            reply = task.routine.switch(message)
+        try:
+            with entering(task.scope):
+                task.call = self._packed(*task.work.send(answer))
+        except Exception as end:  # Whatever befalls one task must not end the others.
+            result = end.value if isinstance(end, StopIteration) else end
+            return [Done(task.key, result, task.seconds + time.perf_counter() - start)]
         task.seconds += time.perf_counter() - start
-        if task.routine.dead:
-            return [Done(task.key, reply, task.seconds)]
-        task.call, task.load = reply, max(task.load, reply.arguments.size // _ROOM)
-        group = self.waiting.setdefault(reply.kind, [])
+        task.load = max(task.load, task.call.arguments.size // _ROOM)
+        group = self.waiting.setdefault(task.call.kind, [])
         bisect.insort(group, task, key=lambda task: task.age)
         return []
 
-    def _perform(self, work: Callable[[], Any]) -> Any:
-        WAIT.set(self._wait)  # A greenlet begins with no context of its own.
-        SCOPE.set(Scope(self.hardware))
-        try:
-            return work()
-        except Exception as error:  # Whatever befalls one task must not end the others.
-            return error
-
-    def _wait(self, program: Program, arguments: tuple) -> Any:
+    def _packed(self, program: Program, arguments: tuple) -> _Call:
         with jax.default_device(self.devices[0]):
             packed = pack((program.subject, arguments))
         work = program.work + packed.size
@@ -218,10 +215,7 @@ class _Scheduler:
         abreast = batch_size(work * self.hardware.turns, height)
         # Bulky arrays must be copied to be stacked, which pays only for those that run abreast.
         kind = _Kind(program.code, packed.packing, abreast if packed.bulky else height, abreast)
-        answer = greenlet.getcurrent().parent.switch(_Call(kind, packed))
-        if isinstance(answer, Exception):
-            raise answer
-        return answer[0]
+        return _Call(kind, packed)
 
 
 def _call(kind: _Kind, numbers: tuple[Array, ...], hardware: Hardware) -> tuple:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
-from jaxcr.inference.device import Program, batch_size, batched, checked_work
+from jaxcr.inference.device import Calls, Program, alone, batch_size, checked_work
 from jaxcr.inference.hardware import CPU, hardware
 from jaxcr.parameters.arrays import Array, Values
 from jaxcr.parameters.randomness import HostRandom, as_key, random_keys, uniforms
@@ -33,6 +33,8 @@ class Schedule:
     progress: bool | None = False
     float32: bool = False
     ess: int | None = None  # Without `draws`, run only until every parameter has this many.
+    is_stacked: bool = False  # Whether it is one of many, whose calls are made together.
+    first_look: Any = None  # If so, what its stack's pilot has found.
     unreviewed: bool = False  # The user runs the chains, so a doubtful setup gets no second chance.
     begun: float = field(default_factory=time.monotonic)
 
@@ -77,14 +79,15 @@ class Chains:
         schedule: Schedule,
         label: str,
         bare: bool = False,
+        is_stacked: bool = False,
     ) -> None:
         # Until glibc has freed one large block, it returns every array's pages to the system, and
         # faulting them in again takes a tenth of a quick fit. These pages are never touched.
         np.empty(30_000_000, dtype=np.uint8)
         sizes = hardware()
-        lanes = 1 if batched() else math.gcd(schedule.chains, sizes.lanes)
+        lanes = 1 if is_stacked else math.gcd(schedule.chains, sizes.lanes)
         each = schedule.chains // lanes
-        most = CPU.chunk // 2 if batched() else sizes.chunk  # The runs of a batch are short.
+        most = CPU.chunk // 2 if schedule.is_stacked else sizes.chunk  # A batch's runs are short.
         self._steps = batch_size(
             checked_work(each * sampler.work), np.clip(most // each, 1, sampler.most_steps)
         )
@@ -100,7 +103,7 @@ class Chains:
             _Lane(Starts(*(array[chains] for array in starts)), rng)
             for chains, rng in zip(rows, schedule.rng.spawn(lanes), strict=True)
         ]
-        self._bare, self._stop = bare, threading.Event()
+        self._bare, self._is_stacked, self._stop = bare, is_stacked, threading.Event()
 
     def rounded(self, draws: int) -> int:
         """The most draws that take no longer than these."""
@@ -111,6 +114,14 @@ class Chains:
         state = self._init(self._lanes[0].starts)
         self._advance.compile(random_keys(self._lanes[0].rng), state)
 
+    def drawn(self, draws: int, progress: str = "") -> Calls[Trace]:
+        """As `run`; but if they are stacked, their calls are handed over."""
+        if not self._is_stacked:
+            return self.run(draws, progress)
+        return jax.tree.map(
+            np.ascontiguousarray, (yield from self._run_lane(self._lanes[0], draws))
+        )
+
     def run(self, draws: int, progress: str = "") -> Trace:
         """The first `draws` after the warm-up, of which those not yet made are made now.
 
@@ -119,8 +130,6 @@ class Chains:
         """
         schedule = self._schedule
         total, done = (schedule.chains * x for x in (self._warmup + draws, self._lanes[0].done))
-        if len(self._lanes) == 1 and schedule.progress is False:
-            return jax.tree.map(np.ascontiguousarray, self._run_lane(self._lanes[0], draws, None))
         pool = ThreadPoolExecutor(len(self._lanes))
         try:
             more = {
@@ -129,7 +138,9 @@ class Chains:
                 "waited": time.monotonic() - schedule.begun,
             }
             with progress_bar(schedule.progress, total, self._label, "step", **more) as bar:
-                traces = list(pool.map(lambda lane: self._run_lane(lane, draws, bar), self._lanes))
+                traces = list(
+                    pool.map(lambda lane: alone(self._run_lane(lane, draws, bar)), self._lanes)
+                )
         except BaseException:
             self._stop.set()
             raise
@@ -139,7 +150,7 @@ class Chains:
 
     def ends(self, setup: str) -> Ends:
         positions = np.concatenate([lane.chunks[-1][0].position[-1] for lane in self._lanes])
-        if batched():
+        if self._is_stacked:
             return Ends(setup, positions, positions[:, :0])
         return Ends(
             setup, positions, np.concatenate([_raveled(lane.state) for lane in self._lanes])
@@ -164,14 +175,14 @@ class Chains:
             for lane, state in zip(self._lanes, restored, strict=True):
                 lane.state = state
 
-    def _run_lane(self, lane: "_Lane", draws: int, bar: tqdm | None) -> Trace | None:
+    def _run_lane(self, lane: "_Lane", draws: int, bar: tqdm | None = None) -> Calls[Trace | None]:
         steps, warmup = self._steps, self._warmup
         if lane.state is None:
-            lane.state = self._init(lane.starts)
+            lane.state = yield self._init, (lane.starts,)
         while lane.done < warmup + draws:
             if self._stop.is_set():
                 return None
-            lane.state, output = self._advance(random_keys(lane.rng), lane.state)
+            lane.state, output = yield self._advance, (random_keys(lane.rng), lane.state)
             record, values, reports = jax.tree.map(np.asarray, output)
             if lane.done + steps >= warmup:  # The warm-up's last chunk holds its running totals.
                 record = jax.tree.map(lambda array: np.asarray(array, float), record)

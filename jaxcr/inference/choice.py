@@ -2,20 +2,23 @@
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxcr.contracts import Offers
+from jaxcr.contracts import Offers, offered
 from jaxcr.errors import ModelError, listed, suggest
 from jaxcr.inference.augmentation import RJMCMC, Augmentation
 from jaxcr.inference.auto import Batched
 from jaxcr.inference.chains import Schedule
 from jaxcr.inference.conjugate import Exact, GibbsMethod
+from jaxcr.inference.device import Calls
 from jaxcr.inference.hmc.method import HMC, NUTS
 from jaxcr.inference.markov_basis import MarkovBasis
 from jaxcr.inference.mcwm import MCMH, MCWM
-from jaxcr.inference.method import Method, Setup, Unsuitable
+from jaxcr.inference.method import Method, Setup, Unsuitable, tune
+from jaxcr.inference.pilot import look
 from jaxcr.inference.pseudo_marginal import GIMH
 
 # "auto" takes the first that suits, and is meant for such a model.
@@ -37,8 +40,17 @@ METHODS: dict[str, type[Method]] = {
 }
 
 
-def set_up(method: str | Method, offers: Offers, schedule: Schedule) -> Setup:
-    *firsts, last = suited(method, offers)
+def set_up(method: str | Method, offers: Offers, schedule: Schedule) -> Calls[Setup]:
+    methods = suited(method, offers)
+    if schedule.is_stacked and methods[0]._contract in ("marginal", "population", "counted"):
+        schedule = replace(
+            schedule, first_look=(yield from look(offered(offers.marginal), schedule))
+        )
+    return (yield from tune(_first_that_suits(methods, offers, schedule), schedule))
+
+
+def _first_that_suits(methods: list[Method], offers: Offers, schedule: Schedule) -> Setup:
+    *firsts, last = methods
     for first in firsts:
         with suppress(Unsuitable):
             return first._setup(offers, schedule)

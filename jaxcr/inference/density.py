@@ -1,29 +1,23 @@
 """A marginal density at any number of points, on the host or inside a traced program.
 
 A lone fit waits mostly for compilation, so its searches run in NumPy and share one small program
-for the density. A batch waits mostly for Python, so there the same searches are traced whole,
-unless the density is so costly that Python's share is small.
+for the density. A batch waits mostly for Python, so there the same searches are traced whole.
 """
 
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from types import ModuleType
-from typing import Any, Protocol, TypeVar
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.contracts.marginal import Marginal, evaluated
-from jaxcr.inference.device import Program, batch_size, batched, map_batched
+from jaxcr.inference import policy
+from jaxcr.inference.device import Program, batch_size, map_batched
 from jaxcr.inference.hardware import hardware
 from jaxcr.parameters.arrays import Array, pad
 from jaxcr.parameters.space import Space
-
-Found = TypeVar("Found")
-_DEAR = 50_000  # Work. One call of so costly a density does not keep every core busy.
-_TRACED_IN_BUDGET = 128  # A search is traced if so many of its densities fit in one batch.
-_FEW = 16  # Points. Most of a search's calls ask for about so many.
 
 
 class Surface(Protocol):
@@ -39,25 +33,6 @@ class Surface(Protocol):
         """The position of the model's guesses."""
 
 
-def explore(search: Callable[..., Found], target: Marginal, points: int, *arrays: Any) -> Found:
-    """`search(surface, *arrays)`, which asks for the density of about so many points at once."""
-    if _is_traced(target):
-        return Program(_traced, target, search, work=points * target.work)(*arrays)
-    return search(Density(target), *arrays)
-
-
-def under_each(targets: tuple[Marginal, ...], points: np.ndarray) -> list[tuple]:
-    """The log density and the summary of each row, for each target."""
-    if all(map(_is_traced, targets)):
-        work = len(points) * sum(target.work for target in targets)
-        return Program(_traced_each, targets, work=work)(points)
-    return [Density(target)(points) for target in targets]
-
-
-def _is_traced(target: Marginal) -> bool:
-    return batched() and _TRACED_IN_BUDGET * target.work <= hardware().budget
-
-
 class Density:
     """The host's `Surface`."""
 
@@ -65,10 +40,10 @@ class Density:
 
     def __init__(self, target: Marginal, float32: bool = False, most: int = 64) -> None:
         """`most` is the most points in one call."""
-        work, most = target.work, _FEW if batched() and not _is_traced(target) else most
+        work = target.work
         self._space, self._batch = target.space, batch_size(work, most)
         self._evaluate = Program(_evaluate, target, work=self._batch * work, float32=float32)
-        self._lanes = hardware().lanes if work > _DEAR and not batched() else 1
+        self._lanes = hardware().lanes if work > policy.DEAR else 1
 
     def __call__(self, points: Array) -> tuple[np.ndarray, np.ndarray]:
         def evaluate(start: int) -> list[np.ndarray]:
@@ -89,7 +64,9 @@ class Density:
         return np.asarray(Program(Space.start, self._space, work=1)())
 
 
-class _Traced:
+class TracedDensity:
+    """The `Surface` inside a program."""
+
     xp = jnp
 
     def __init__(self, target: Marginal) -> None:
@@ -100,14 +77,6 @@ class _Traced:
 
     def start(self) -> Array:
         return self._target.space.start()
-
-
-def _traced(target: Marginal, search: Callable[..., Found], *arrays: Any) -> Found:
-    return search(_Traced(target), *arrays)
-
-
-def _traced_each(targets: tuple[Marginal, ...], points: Array) -> list[tuple[Array, Array]]:
-    return [_Traced(target)(points) for target in targets]
 
 
 def _evaluate(target: Marginal, points: Array) -> tuple[Array, Array]:

@@ -1,9 +1,8 @@
 """The one way from host code to a compiled program, and the budget that batches are cut to."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Generator, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
-from contextvars import ContextVar
-from functools import cache
+from functools import cache, cached_property
 from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
@@ -29,6 +28,7 @@ _COMPILER_OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 State = TypeVar("State")
+Result = TypeVar("Result")
 
 
 class Code(NamedTuple):
@@ -67,32 +67,27 @@ class Program:
     ) -> None:
         self.code = Code(function, settings, float32, has_fft)
         self.subject, self.work = subject, work
-        if batched():
-            return
-        leaves, self._tree = jax.tree.flatten(subject)
         self._scope, self._device = scope(), hardware().devices[0]
         self._jitted = _jitted(hardware().name)
-        self._leaves: Sequence[Array]
-        with self._on_device():
-            if hardware().name == "gpu":
-                self._leaves = [_sent_once(leaf, float32) for leaf in leaves]
-                return
-            self._leaves = [narrowed(leaf) for leaf in leaves] if float32 else leaves
-            # Each call copies a NumPy array, which is the quicker way only if all are small.
-            if any(np.size(leaf) > BULKY for leaf in leaves):
-                self._leaves = jax.device_put(self._leaves)
+
+    @cached_property
+    def _flattened(self) -> tuple[Any, Sequence[Array]]:
+        (leaves, tree), float32 = jax.tree.flatten(self.subject), self.code.float32
+        if hardware().name == "gpu":
+            return tree, [_sent_once(leaf, float32) for leaf in leaves]
+        leaves = [narrowed(leaf) for leaf in leaves] if float32 else leaves
+        # Each call copies a NumPy array, which is the quicker way only if all are small.
+        is_bulky = any(np.size(leaf) > BULKY for leaf in leaves)
+        return tree, jax.device_put(leaves) if is_bulky else leaves
 
     def __call__(self, *arrays: Any) -> Any:
-        wait = WAIT.get()
-        if wait is not None:
-            return wait(self, arrays)
         with self._on_device():
-            return self._jitted(self.code, self._tree, self._leaves, arrays)
+            return self._jitted(self.code, *self._flattened, arrays)
 
     def compile(self, *arrays: Any) -> None:
         """Make ready for a call with such arrays, without making it."""
         with self._on_device():
-            self._jitted.lower(self.code, self._tree, self._leaves, arrays).compile()
+            self._jitted.lower(self.code, *self._flattened, arrays).compile()
 
     @contextmanager
     def _on_device(self) -> Iterator[None]:
@@ -105,8 +100,21 @@ class Program:
             SCOPE.reset(token)
 
 
-WAIT: ContextVar[Callable[[Program, tuple], Any] | None] = ContextVar("wait", default=None)
-"""Set where a fit is one of many. It then hands over each call, to be made along with theirs."""
+Calls = Generator[tuple[Program, tuple], Any, Result]
+"""Work that hands over its calls, each a program and its arrays, and is sent what they give.
+
+The calls of many data sets can then be stacked, and those of a lone fit are simply made.
+"""
+
+
+def alone(work: Calls[Result]) -> Result:
+    answer = None
+    while True:
+        try:
+            program, arrays = work.send(answer)
+        except StopIteration as end:
+            return end.value
+        answer = program(*arrays)
 
 
 def _sent_once(leaf: Array, float32: bool) -> jax.Array:
@@ -134,10 +142,6 @@ def compiler_options(name: str) -> dict[str, Any]:
             nothing.compile({option: value})
             options[option] = value
     return options
-
-
-def batched() -> bool:
-    return WAIT.get() is not None
 
 
 def narrowed(leaf: Array) -> np.ndarray:

@@ -14,6 +14,7 @@ from jaxcr.inference.accuracy import settle
 from jaxcr.inference.chains import Chains, Schedule, flat
 from jaxcr.inference.choice import set_up
 from jaxcr.inference.density import Density
+from jaxcr.inference.device import alone
 from jaxcr.inference.method import sample
 from jaxcr.inference.pilot import Pilot, climber_for, run_pilot
 from jaxcr.inference.policy import draws_for
@@ -63,8 +64,8 @@ def _by_bridge(pilot: Pilot, schedule: Schedule) -> Evidence:
 
     The first half of each chain shapes the proposal, and the second is bridged to it.
     """
-    setup = set_up("auto", Offers(marginal=pilot.target), schedule)
-    outcome = sample(setup, replace(schedule, draws=2 * _BRIDGED))
+    setup = alone(set_up("auto", Offers(marginal=pilot.target), schedule))
+    outcome = alone(sample(setup, replace(schedule, draws=2 * _BRIDGED)))
     early, late = map(flat, np.split(outcome.trace.positions, 2, axis=1))
     equal = np.full(len(early), 1 / len(early))
     proposal = pilot.basins.fitted(early, equal).proposal(early, equal)

@@ -8,10 +8,13 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
+from functools import cache
 
 import jax
+from threadpoolctl import ThreadpoolController
 
 from jaxcr.errors import ModelError
+from jaxcr.inference.cache import keep_programs
 
 
 @dataclass(frozen=True)
@@ -100,6 +103,7 @@ SCOPE: ContextVar[Scope] = ContextVar("scope")
 
 def running_on(hardware: Hardware | None = None) -> AbstractContextManager[None]:
     """Work in float64, with every `Program` on this device; by default, on the CPU."""
+    keep_programs()
     return entering(Scope(hardware or preferred("cpu")))
 
 
@@ -119,3 +123,11 @@ def scope() -> Scope:
 
 def hardware() -> Hardware:
     return scope().hardware
+
+
+def with_one_numpy_thread() -> AbstractContextManager:
+    """Its idle threads spin, and take the cores from XLA's."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+_thread_pools = cache(ThreadpoolController)

@@ -12,6 +12,7 @@ from jaxcr.contracts import Offers
 from jaxcr.errors import ModelError
 from jaxcr.inference import convergence, policy, traced_convergence
 from jaxcr.inference.chains import Chains, Ends, Schedule, Starts, Trace
+from jaxcr.inference.device import Calls
 from jaxcr.inference.modes.partition import Basins
 from jaxcr.parameters.abundance import LOG_P_SEEN
 from jaxcr.parameters.arrays import Values
@@ -50,6 +51,7 @@ class Setup:
     ceiling: np.ndarray | None = None  # The largest N in each group that the sampler has room for.
     ess: int | None = None  # If given, the run goes on from `draws` until it has so many.
     least_draws: int = 0  # For each of four chains, however few the ESS needs.
+    is_tuning: bool = False  # Whether its `draws` serve only to set up what its review gives.
 
 
 Attempts = Generator[Setup | Review, Trace, None]
@@ -97,30 +99,49 @@ class Method(ABC):
     def _setup(self, offers: Offers, schedule: Schedule) -> Setup: ...
 
 
+def tune(setup: Setup, schedule: Schedule) -> Calls[Setup]:
+    """The first setup whose draws may be kept."""
+    while setup.is_tuning:
+        chains = Chains(
+            setup.sampler, setup.starts, 0, schedule, setup.name, True, schedule.is_stacked
+        )
+        following = setup.review((yield from chains.drawn(setup.draws))).retry
+        assert following is not None
+        setup = following
+    return setup
+
+
 def sample(
     setup: Setup, schedule: Schedule, derive: Derive = dict, ends: Ends | None = None
-) -> Outcome:
+) -> Calls[Outcome]:
     """Run and review, again if need be. With `ends`, those chains go on."""
-    outcome = _attempt(setup, schedule, derive, ends)
+    outcome: Outcome | Setup = setup
     while isinstance(outcome, Setup):
-        outcome = _attempt(outcome, schedule, derive, ends)
+        outcome = yield from _attempt((yield from tune(outcome, schedule)), schedule, derive, ends)
     return outcome
 
 
 def _attempt(
     setup: Setup, schedule: Schedule, derive: Derive, ends: Ends | None
-) -> Outcome | Setup:
+) -> Calls[Outcome | Setup]:
     if schedule.float32 and setup.starts.rest.max(initial=0) > setup.float32_most:
         schedule = replace(schedule, float32=False)
         setup = replace(setup, details=(*setup.details, "in float64: N is too large for float32"))
-    chains = Chains(setup.sampler, setup.starts, setup.warmup, schedule, setup.name)
+    chains = Chains(
+        setup.sampler,
+        setup.starts,
+        setup.warmup,
+        schedule,
+        setup.name,
+        is_stacked=schedule.is_stacked,
+    )
     words = "; ".join((setup.name, *setup.details))
     if ends is not None:
         chains.resume(ends, words)
     draws, goal = _plan(setup, schedule)
     draws, progress = chains.rounded(draws) if goal and (schedule.ess or setup.ess) else draws, ""
     while True:
-        trace = chains.run(draws, progress)
+        trace = yield from chains.drawn(draws, progress)
         # A review costs some evaluations of the density. Where those are dear, it can wait.
         is_reviewed = (
             not progress or setup.sampler.work <= policy.DEAR or "diverging" in trace.stats
@@ -132,7 +153,12 @@ def _attempt(
         if not any(name != LOG_P_SEEN and not name.startswith("_") for name in trace.values):
             raise ModelError("Every parameter is fixed, so there is nothing to estimate.")
         values = derive({name: x for name, x in trace.values.items() if name != LOG_P_SEEN})
-        checks = (convergence if progress else traced_convergence).check(values)
+        is_traced = schedule.is_stacked and not progress
+        checks = (
+            (yield from traced_convergence.check(values))
+            if is_traced
+            else convergence.check(values)
+        )
         if goal is None:
             break
         worst = convergence.worst(checks)

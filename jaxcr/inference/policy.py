@@ -21,6 +21,8 @@ PILOT_ROUNDS = 5  # A proposal that is still poor then will not get better.
 HOPELESS = 0.1  # The weights' efficiency under which the pilot hands over to HMC at once.
 USABLE = 0.6  # From which a proposal that is fitted to them needs no trial of its own.
 AMPLE = 0.92  # From which another fit would gain less than its own error.
+MOST_TO_TRACE = 16_000  # Work. In a batch, a cheaper density's pilot begins as one program,
+STACKED_STARTS = 8  # with so many climbs in search of other modes.
 
 # Judging independent proposals
 TELLING = 1_000  # Draws. Fewer say less about the weights than the pilot did.

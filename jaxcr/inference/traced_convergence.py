@@ -8,20 +8,20 @@ from scipy import fft
 
 from jaxcr.inference import convergence
 from jaxcr.inference.convergence import TAILS, Checks, Mixing, blom_scores, r_hat, split_in_halves
-from jaxcr.inference.device import Program, batched
+from jaxcr.inference.device import Calls, Program
 from jaxcr.parameters.arrays import Array, Values
 
 _SHORTEST = 100
 
 
-def check(values: Values) -> Checks:
+def check(values: Values) -> Calls[Checks]:
     """As `convergence.check`. Each length is compiled, so this is for a run's first, usual one."""
-    if not batched() or not values or next(iter(values.values())).shape[1] < _SHORTEST:
+    if not values or next(iter(values.values())).shape[1] < _SHORTEST:
         return convergence.check(values)
     columns = [x.reshape(*x.shape[:2], -1).transpose(2, 0, 1) for x in values.values()]
     scalars = np.concatenate(columns, dtype=float)
     program = Program(_mixing_of_each, None, work=8 * scalars.size, has_fft=True)
-    rows = iter(program(scalars).tolist())
+    rows = iter((yield program, (scalars,)).tolist())
     return {
         name: [Mixing(*next(rows)) for _ in scalars]
         for name, scalars in zip(values, columns, strict=True)

@@ -76,11 +76,11 @@ def pack(whole: Any) -> Packed:
     bulky: list[Array] = []
     for child in children:
         if type(child) in PYTREES:
-            own = _PACKED.get(child) or _PACKED.setdefault(child, pack(child))
-            parts.append(own.packing)
-            reals += own.reals
-            wholes += own.wholes
-            bulky += own.bulky
+            inner = _PACKED.get(child) or _PACKED.setdefault(child, pack(child))
+            parts.append(inner.packing)
+            reals += inner.reals
+            wholes += inner.wholes
+            bulky += inner.bulky
         else:
             array = np.asarray(child)
             parts.append((array.shape, array.dtype))

@@ -1,10 +1,14 @@
 """What keeps data out of compiled programs: pytree classes and padded shapes."""
 
-from dataclasses import dataclass, field, fields
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, fields, is_dataclass
+from functools import cache
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from numpyro.distributions import Distribution
 
 Array = jax.Array | np.ndarray
 """A NumPy array on the host, or a JAX array or tracer inside a program."""
@@ -44,7 +48,10 @@ def pytree(cls: type[T]) -> type[T]:
     traced = [f.name for f in fields(made) if f.name not in (*fixed, *absent)]
 
     def flatten(node: Any) -> tuple[list, tuple]:
-        return [getattr(node, n) for n in traced], (made, *(getattr(node, n) for n in fixed))
+        return [_in_order(getattr(node, n)) for n in traced], (
+            made,
+            *(getattr(node, n) for n in fixed),
+        )
 
     def unflatten(identity: tuple, children: Any) -> T:
         return made(**dict(zip(traced + fixed, (*children, *identity[1:]), strict=True)), **absent)
@@ -52,6 +59,68 @@ def pytree(cls: type[T]) -> type[T]:
     jax.tree_util.register_pytree_node(made, flatten, unflatten)
     PYTREES.add(made)
     return made
+
+
+@jax.tree_util.register_pytree_node_class
+class _OrderedPrior:
+    """NumPyro orders a prior's arrays by their names' hashes, which differ between processes.
+
+    No process could then use a program that another has compiled.
+    """
+
+    def __init__(self, prior: Any) -> None:
+        self.prior = prior
+
+    def tree_flatten(self) -> tuple[list, tuple]:
+        kind: Any = type(self.prior)
+        arrays, others = self.prior.tree_flatten()
+        by_name = dict(zip(_array_names(kind), map(_in_order, arrays), strict=True))
+        return [by_name], (kind, others)
+
+    @staticmethod
+    def tree_unflatten(identity: tuple, children: Any) -> Any:
+        (kind, others), (by_name,) = identity, children
+        return kind.tree_unflatten(others, [by_name[name] for name in _array_names(kind)])
+
+
+@cache
+def _array_names(kind: Any) -> tuple[str, ...]:
+    return kind.gather_pytree_data_fields()
+
+
+def _in_order(field: Any) -> Any:
+    is_usual = getattr(type(field), "tree_flatten", None) is Distribution.tree_flatten
+    return _OrderedPrior(field) if is_usual else field
+
+
+class ByValue:
+    """A key for a cache, from tuples, mappings, arrays and dataclasses of those."""
+
+    def __init__(self, value: Any) -> None:
+        self.value, self._key = value, _hashable(value)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByValue) and self._key == other._key
+
+
+def _hashable(value: Any) -> tuple:
+    with suppress(TypeError):
+        return type(value), value, hash(value)
+    if isinstance(value, Mapping):
+        return tuple((key, _hashable(x)) for key, x in value.items())
+    if is_dataclass(value):
+        return type(value), *(_hashable(getattr(value, x.name)) for x in fields(value))
+    if isinstance(value, list | tuple):
+        return tuple(map(_hashable, value))
+    array = np.asarray(value)
+    return (
+        array.shape,
+        array.dtype,
+        repr(array.tolist()) if array.dtype == object else array.tobytes(),
+    )
 
 
 def bucket(size: int, least: int = 80) -> int:

@@ -107,7 +107,7 @@ class Proposal:
 
     def draw(self, uniform: Array) -> Array:
         component = jnp.sum(uniform[-1] > self.edges)
-        freedom = self.freedom[component]
+        freedom = jnp.asarray(self.freedom)[component]
         used = 2 * jnp.arange(MOST_FREEDOM // 2) < freedom
         chi_square = -2 * jnp.log(jnp.prod(uniform[self.size : -1], where=used))
         standard = to_normal(uniform[: self.size]) * jnp.sqrt(freedom / chi_square)

@@ -208,8 +208,8 @@ def _without_distribution(study: SpatialStudy) -> Empirical:
 
 def _axes(layout: SpatialLayout) -> tuple[dict[str, tuple[str, ...]], dict[str, list]]:
     """The trailing dimensions of each name in the draws, and the labels along each."""
-    (dims, coords), surveys = layout.labelled(), list(layout.data.surveys)
-    dims |= dict.fromkeys(_BY_GROUP, ("group",)) | dict.fromkeys(_BY_SURVEY, ("survey",))
+    (dims, coords), surveys = layout.labelled, list(layout.data.surveys)
+    dims = dims | dict.fromkeys(_BY_GROUP, ("group",)) | dict.fromkeys(_BY_SURVEY, ("survey",))
     return dims, {"group": surveys, "survey": surveys} | coords
 
 

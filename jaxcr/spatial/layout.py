@@ -41,7 +41,7 @@ _LOG_RATIO = Link("log", partial(dist.Normal, 0.0, SLOPE_SD), "on each log ratio
 _BLOCKS = 4096  # Of pixels, in each survey. In sums over the habitat, a block has one x and one y.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SpatialLayout(Layout[SpatialRateMap]):
     """Its `variables` are the animals' covariates, whose labels' combinations are the classes."""
 

@@ -29,6 +29,7 @@ from jaxcr.contracts.model import Model, StudyDesign, Truth
 from jaxcr.errors import DataError, FitWarning, ModelError, whole_number
 from jaxcr.inference.chains import Schedule, progress_bar
 from jaxcr.inference.choice import checked_method
+from jaxcr.inference.device import Calls
 from jaxcr.inference.hardware import running_on
 from jaxcr.inference.method import Method
 from jaxcr.inference.workers import perform
@@ -187,11 +188,11 @@ def _ranks(
     seed: int,
     index: int,
     truth: Truth,
-) -> dict[str, int]:
+) -> Calls[dict[str, int]]:
     """Among draws thinned until they are all but independent, with ties broken at random."""
     rng = stream(seed, index)
     data = model._simulator(truth, design)(rng)
-    fit = fit_replicate(model, data, method, schedule, seed, index, as_written=True)
+    fit = yield from fit_replicate(model, data, method, schedule, seed, index, as_written=True)
     free = {name: value for name, value in truth.items() if name not in model.fixed}
     true, ranks = true_scalars(free, fit.draws), {}
     for name, values in scalars(fit.draws):

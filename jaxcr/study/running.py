@@ -18,6 +18,7 @@ from jaxcr.errors import DataError, FitWarning, ModelError, whole_number
 from jaxcr.inference.batching import Done
 from jaxcr.inference.chains import progress_bar
 from jaxcr.inference.choice import suited
+from jaxcr.inference.device import Calls
 from jaxcr.inference.hardware import running_on
 from jaxcr.inference.workers import Sharing, perform
 from jaxcr.study import checkpoints
@@ -209,9 +210,11 @@ def _try_out(cell: Cell, seed: int) -> Bound:
     raise ModelError(f"Nothing can be fitted in the cell {', '.join(cell.labels)}. {reason}")
 
 
-def _replicate(cell: Cell, seed: int, index: int) -> Record:
+def _replicate(cell: Cell, seed: int, index: int) -> Calls[Record]:
     data = cell.simulator(stream(seed, index))
-    fit = fit_replicate(cell.model, data, cell.method, cell.schedule, seed, index, cell.as_written)
+    fit = yield from fit_replicate(
+        cell.model, data, cell.method, cell.schedule, seed, index, cell.as_written
+    )
     is_redefined = fit._provenance.get("redefined")
     known = comparable(cell.truth, cell.model, fit.model) if is_redefined else cell.truth
     truth = true_scalars(known, fit.draws)

@@ -5,6 +5,7 @@ from functools import cache
 import jax
 import numpy as np
 import pytest
+import xarray as xr
 
 import jaxcr
 from tests import oracles, studies
@@ -124,3 +125,35 @@ def test_a_fit_of_many_is_saved_whole(tmp_path):
 def test_mistakes(settings, error, message):
     with pytest.raises(error, match=message):
         fit_many(**settings)
+
+
+def test_a_kernel_steps_many_data_sets_together():
+    """They are padded to two sizes, and must come back in their own order."""
+    tables = [TABLES[0], oracles.covariate_study(400, -1.5, seed=0), TABLES[9]]
+    kernel = jaxcr.kernel(studies.MEAN_ONLY, list(map(jaxcr.read_histories, tables)), "marginal")
+
+    def chain(key):
+        def step(state, key):
+            state = kernel.step(key, state)
+            return state, kernel.read(state)
+
+        return jax.lax.scan(step, kernel.init(key), jax.random.split(key, 1500))[1]
+
+    with jax.enable_x64(True):
+        draws = jax.device_get(jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 4)))
+    assert draws["N"].shape == (4, 1500, 3)
+    for row, table in enumerate(tables):
+        of_one = xr.Dataset({k: (("chain", "draw"), x[..., row]) for k, x in draws.items()})
+        oracles.assert_matches(of_one, studies.mean_only_exact(table))
+
+
+def test_what_follows_from_each_data_set_in_a_kernel_is_its_own():
+    truth = {"phi": 0.8, "p": 0.9, "entry": [0.7, 0.1, 0.1, 0.1]}
+    sets = [
+        jaxcr.simulate(jaxcr.JollySeber(), truth | {"N": total}, occasions=4, seed=0)
+        for total in (300, 40)
+    ]
+    kernel = jaxcr.kernel(jaxcr.JollySeber(), sets, "marginal")
+    alive = jax.jit(lambda key: kernel.read(kernel.init(key))["N_t"])(jax.random.key(0))
+    caught = np.array([data.counts @ data.histories for data in sets])
+    assert ((caught <= alive) & (alive <= 2 * caught)).all()

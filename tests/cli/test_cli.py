@@ -122,3 +122,28 @@ def test_later_runs_compile_nothing(tmp_path):
         found.add((output, frozenset(tmp_path.glob("jaxcr/*/*-cache"))))
     assert len(found) == 1
     assert found.pop()[1]
+
+
+FROM_PYTHON = """
+import jaxcr
+data = jaxcr.simulate(jaxcr.CJS(), {"phi": 0.8, "p": 0.5}, occasions=4, releases=40, seed=0)
+print(jaxcr.fit(jaxcr.CJS("~ time", priors={"p": "Beta(2, 3)"}), data, seed=1, draws=50))
+"""
+
+
+@pytest.mark.long
+@pytest.mark.skipif(sys.platform != "linux", reason="it uses XDG_CACHE_HOME")
+def test_the_library_keeps_its_programs_to_its_user_unless_that_is_turned_off(tmp_path):
+    def run(**more):
+        environment = {k: x for k, x in os.environ.items() if not k.startswith("JAX_")} | more
+        environment |= {
+            "XDG_CACHE_HOME": tmp_path,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        output = subprocess.check_output([sys.executable, "-c", FROM_PYTHON], env=environment)
+        return output, set(tmp_path.glob("jaxcr/*/*-cache"))
+
+    assert not run(JAX_ENABLE_COMPILATION_CACHE="false")[1]
+    first, *others = (run(PYTHONHASHSEED=seed) for seed in "0123")
+    assert others == [first] * 3
+    assert {program.parent.stat().st_mode & 0o777 for program in first[1]} == {0o700}

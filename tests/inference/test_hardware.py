@@ -61,7 +61,7 @@ def test_large_data_or_a_long_run_go_to_the_gpu(animals, options, expected, monk
 
     model = jaxcr.Closed("~ x")
     truth = {"N": animals, "p_Intercept": -0.7, "p_x": 0.6, "x_mean": 0, "x_sd": 1}
-    monkeypatch.setattr("jaxcr.api.sampling.run_chains", stop)
+    monkeypatch.setattr("jaxcr.api.sampling._run_chains", stop)
     with pytest.raises(InterruptedError, match=expected):
         jaxcr.fit(model, jaxcr.simulate(model, truth, occasions=5, seed=0), **options)
 
@@ -125,7 +125,7 @@ def test_a_fit_goes_on_where_it_was_made_or_else_on_the_cpu(monkeypatch, tmp_pat
 def test_each_array_of_a_lone_fit_goes_to_the_card_once(monkeypatch):
     def noting(program, *given, **named):
         make(program, *given, **named)
-        pairs.extend(zip(jax.tree.leaves(program.subject), program._leaves, strict=True))
+        pairs.extend(zip(jax.tree.leaves(program.subject), program._flattened[1], strict=True))
 
     pairs, make = [], device.Program.__init__
     monkeypatch.setattr(device.Program, "__init__", noting)
@@ -160,6 +160,7 @@ def test_a_batch_takes_the_gpu_in_its_own_stacks_and_with_its_own_options(monkey
 @pytest.mark.long
 def test_processes_share_a_card(monkeypatch):
     def place():
+        yield from ()
         return os.getpid(), hardware.hardware().name, os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"]
 
     def noting(pool, function, share, *rest):

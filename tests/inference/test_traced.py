@@ -6,6 +6,7 @@ import sys
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,25 +14,24 @@ import pytest
 import jaxcr
 from jaxcr.inference import convergence, traced_convergence
 from jaxcr.inference.batching import together
+from jaxcr.inference.chains import Schedule
 from jaxcr.inference.hardware import CPU
 from jaxcr.inference.modes.bfgs import ByDifferences
 from jaxcr.inference.modes.multistart import find_modes
+from jaxcr.inference.pilot import look
 from jaxcr.inference.proposal import weights
 from jaxcr.inference.transfers import BULKY, pack, stacked
 
 
-def both_ways(*works):
-    done = sorted(each for part in together(enumerate(works), CPU) for each in part)
-    with jax.enable_x64(True):
-        return [(work(), each.result) for work, each in zip(works, done, strict=True)]
+def stacked_results(*works):
+    return [
+        each.result for each in sorted(x for part in together(enumerate(works), CPU) for x in part)
+    ]
 
 
-@pytest.mark.parametrize("is_traced", [True, False])
 @pytest.mark.long
-def test_the_same_modes_are_found(is_traced, monkeypatch):
+def test_a_stack_finds_the_same_mode_and_sees_where_there_is_another():
     """Seen every other year, the animals may stay put or alternate."""
-    if not is_traced:  # As for a costly density.
-        monkeypatch.setattr("jaxcr.inference.density._TRACED_IN_BUDGET", 2**30)
     model = jaxcr.Multistate(fixed={"phi": 1.0, "p": 0.5})
     with jax.enable_x64(True):
         targets = [
@@ -40,18 +40,22 @@ def test_the_same_modes_are_found(is_traced, monkeypatch):
             ).offers.marginal
             for histories in (["10101", "20202", "10201"], ["11101", "22202", "11201"])
         ]
-    found = both_ways(*(partial(find_modes, ByDifferences(target)) for target in targets))
-    assert [len(traced.modes) for _, traced in found] == [2, 1]
-    for alone, traced in found:
-        for ours, theirs in zip(traced.modes, alone.modes, strict=True):
-            np.testing.assert_allclose(ours.position, theirs.position, atol=1e-4)
-            np.testing.assert_allclose(ours.covariance, theirs.covariance, atol=1e-4)
+        schedule = Schedule(np.random.default_rng(0), is_stacked=True)
+        looks = stacked_results(*(partial(look, target, schedule) for target in targets))
+        searches = [find_modes(ByDifferences(target)) for target in targets]
+    assert [len(search.modes) for search in searches] == [2, 1]
+    assert [x.is_plain(target) for x, target in zip(looks, targets, strict=True)] == [False, True]
+    (ours,), (theirs,) = looks[1].search.modes, searches[1].modes
+    np.testing.assert_allclose(ours.position, theirs.position, atol=1e-4)
+    np.testing.assert_allclose(ours.covariance, theirs.covariance, atol=1e-4)
 
 
-def test_the_same_proposal_is_fitted():
+@pytest.mark.parametrize("evenness", [5, 0.01])
+def test_the_same_proposal_is_fitted(evenness):
     rng = np.random.default_rng(0)
-    points, shares = rng.gamma(3, size=(1024, 3)), rng.dirichlet(np.full(1024, 5))
-    [(alone, traced)] = both_ways(partial(weights.mixture, points, shares, np.eye(3)))
+    sample = rng.gamma(3, size=(1024, 3)), rng.dirichlet(np.full(1024, evenness)), np.eye(3)
+    with jax.enable_x64(True):
+        alone, traced = weights.mixture(*sample), jax.jit(partial(weights.mixture, xp=jnp))(*sample)
     for ours, theirs in zip(*map(jax.tree.leaves, (traced, alone)), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-9)
 
@@ -68,8 +72,8 @@ def test_the_same_diagnostics():
         "counts": rng.poisson([0.02, 3, 1e9], (4, 461, 3)),
         "constant": 0 * normal,
     }
-    [(alone, traced)] = both_ways(partial(traced_convergence.check, values))
-    assert alone == convergence.check(values)
+    alone = convergence.check(values)
+    (traced,) = stacked_results(partial(traced_convergence.check, values))
     for name in values:
         for ours, theirs in zip(traced[name], alone[name], strict=True):
             assert ours == pytest.approx(theirs, rel=1e-4), name
@@ -99,6 +103,7 @@ def test_a_bulky_array_goes_to_the_device_once():
 
 
 BULKY_CALLS = """
+from functools import partial
 import numpy as np
 from jaxcr.inference.batching import together
 from jaxcr.inference.device import Program
@@ -110,11 +115,11 @@ def cell(table, place):
 
 def task(k, size, float32):
     table = np.full(size, k + 1e-10)
-    return lambda: Program(cell, table, work=1, float32=float32)(7)
+    return (yield Program(cell, table, work=1, float32=float32), (7,))
 
 for size in BULKY + 1, 20 * BULKY:  # Several go abreast, or one.
     for float32, kind in (False, np.float64), (True, np.float32):
-        tasks = ((k, task(k, size, float32)) for k in range(3))
+        tasks = ((k, partial(task, k, size, float32)) for k in range(3))
         done = sorted(each for part in together(tasks, CPU) for each in part)
         assert [each.result for each in done] == [kind(k + 1e-10) for k in range(3)], done
 """

@@ -10,8 +10,14 @@ from jaxcr.inference.hardware import CPU
 from jaxcr.inference.workers import Sharing, perform
 
 
+def with_no_calls(work):
+    yield from ()
+    return work()
+
+
 def run(works):
-    finished = perform(enumerate(works), len(works), Sharing(CPU, processes=2))
+    tasks = enumerate(partial(with_no_calls, work) for work in works)
+    finished = perform(tasks, len(works), Sharing(CPU, processes=2))
     done = sorted((each.key, each.result) for some in finished for each in some)
     assert [key for key, _ in done] == list(range(len(works)))
     return [result for _, result in done]

@@ -172,7 +172,7 @@ def test_far_too_many_parameters_are_warned_of_before_the_wait(monkeypatch, caps
     def interrupted(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("jaxcr.api.sampling.run_chains", interrupted)
+    monkeypatch.setattr("jaxcr.api.sampling._run_chains", interrupted)
     message = r"has 3\d\d parameters, but the data hold only \d+ captures"
     with pytest.warns(jaxcr.FitWarning, match=message), pytest.raises(KeyboardInterrupt):
         jaxcr.fit(jaxcr.Closed("~ den * time + den * mass"), ANIMALS)

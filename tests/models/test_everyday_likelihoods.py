@@ -28,7 +28,7 @@ def at_a_point(model, data):
             return target.values(position), target.evaluate(position)[0] - log_prior
 
         records, log_p = by_row(itemised.target, itemised.log_records, position[None])
-        rows = records[0, itemised.places] - (log_p[0, itemised.groups] if log_p.size else 0)
+        rows = records[0, itemised.record_index] - (log_p[0, itemised.groups] if log_p.size else 0)
         return *jax.device_get(at(position)), rows
 
 
@@ -340,6 +340,6 @@ def test_many_animals_in_panels_add_up_to_each_alone(model, truth, design):
     truth = truth | {f"{name}_Intercept": 1, f"{name}_x": 0.5, "x_mean": 0, "x_sd": 1}
     data = jaxcr.simulate(model, truth, releases=300, seed=0, **design)
     with jax.enable_x64(True):
-        assert model._bind(data).offers.marginal.population.panels
+        assert model._bind(data).offers.marginal.population.panels or data.secondary
     _, whole, rows = at_a_point(model, data)
     assert whole == pytest.approx(rows.sum(), rel=1e-9)

@@ -1,8 +1,6 @@
 """Around every reader: bad rows are reported together, and no line or argument goes unnoticed."""
 
-import gc
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeAlias, TypeVar
 
@@ -10,6 +8,7 @@ from jaxcr.data.tables.describing import Shown
 from jaxcr.data.tables.hints import Hints, as_texts, is_named
 from jaxcr.data.tables.table import BadRows
 from jaxcr.errors import DataError
+from jaxcr.garbage import without_collection
 
 Skip: TypeAlias = str | Sequence[int] | Mapping[str, Sequence[int]] | None
 Data = TypeVar("Data", bound=Shown)
@@ -19,19 +18,7 @@ _MOST_READINGS = 100
 _MUST_BE_HEEDED = "species", "period", "fates", "codes", "same_animal"
 
 
-@contextmanager
-def _without_collection() -> Iterator[None]:
-    """A file becomes a list for each line. To search those for cycles would double a read."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
-
-
-@_without_collection()
+@without_collection()  # A file becomes a list for each line.
 def accounted_for(read: Callable[[Hints], Data], hints: Hints, skip: Skip) -> Data:
     """A reading stops at the first check that some rows fail, so it is tried again without them."""
     skips_invalid = isinstance(skip, str) and skip == "invalid"

@@ -5,6 +5,7 @@ is the metric that makes the two agree best (Seyboldt, Carlson and Carpenter 202
 cancel, so it needs far fewer draws than a covariance does.
 """
 
+from collections.abc import Generator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -12,9 +13,10 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from jaxcr.contracts.marginal import Marginal
-from jaxcr.inference.chains import Chains, Schedule, Starts, Trace, flat
+from jaxcr.inference.chains import Schedule, Starts, Trace, flat
 from jaxcr.inference.hmc.coordinates import Coordinates, Slopes
 from jaxcr.inference.hmc.ridge_transform import Probe, along_the_ridges
+from jaxcr.inference.method import Setup
 from jaxcr.inference.modes.partition import Basins
 from jaxcr.samplers.bend import Bend
 
@@ -67,10 +69,8 @@ class Tuned:
         pace = self.step_size, self.path_length, self.target_acceptance, warmup
         return self.kind(self.target, shapes, bends[0], Pace(*(np.asarray(x, float) for x in pace)))
 
-    def window(self, paths: int, schedule: Schedule) -> Trace:
-        return Chains(self.sampler(paths), self.starts, 0, schedule, "warm-up", bare=True).run(
-            paths
-        )
+    def window(self, paths: int) -> Setup:
+        return Setup("warm-up", self.sampler(paths), self.starts, 0, paths, is_tuning=True)
 
     def with_step_size_from(self, trace: Trace) -> "Tuned":
         """Pooled over the chains, which go on from where they are.
@@ -121,7 +121,7 @@ class Tuned:
         ) < _SETTLED
 
 
-def warm_up(tuned: Tuned, paths: int, schedule: Schedule) -> Tuned:
+def warm_up(tuned: Tuned, paths: int, schedule: Schedule) -> Generator[Setup, Trace, Tuned]:
     """Learn the metric in windows that double, and then the step size.
 
     If the user has not set the warm-up's length, it ends as soon as the metric has settled.
@@ -129,7 +129,7 @@ def warm_up(tuned: Tuned, paths: int, schedule: Schedule) -> Tuned:
     length, left, earlier = _FIRST_WINDOW, paths - _LAST_WINDOW, None
     while left >= length:
         length = length if left >= 3 * length else left
-        trace = tuned.window(length, schedule)
+        trace = yield tuned.window(length)
         samples = tuned.slopes(trace)
         pooled = samples if earlier is None else list(map(Slopes.joined, earlier, samples))
         tuned, is_settled = tuned.with_step_size_from(trace).with_metrics_from(pooled)
@@ -139,7 +139,7 @@ def warm_up(tuned: Tuned, paths: int, schedule: Schedule) -> Tuned:
                 break
         length, left = 2 * length, left - length
     last = min(paths, _LAST_WINDOW)
-    return tuned.with_step_size_from(tuned.window(last, schedule)) if last > 2 else tuned
+    return tuned.with_step_size_from((yield tuned.window(last))) if last > 2 else tuned
 
 
 def _misfit(sample: Slopes) -> float:

@@ -14,7 +14,6 @@ from jaxcr.errors import ModelError
 from jaxcr.inference import convergence, policy
 from jaxcr.inference.accuracy import refine
 from jaxcr.inference.chains import Chains, Schedule, Starts, Trace, flat
-from jaxcr.inference.device import batched
 from jaxcr.inference.hardware import Scope, entering, scope
 from jaxcr.inference.hmc.adaptation import Tuned, warm_up
 from jaxcr.inference.hmc.ridge_transform import Probe
@@ -62,7 +61,7 @@ class HMC(Method):
             return first_of(self._after(run_pilot(target, schedule), schedule))
         ahead = partial(self._compile, target, schedule, scope())
         compiling = threading.Thread(target=ahead, daemon=True)
-        if not batched() and not target.rule:  # A rule may yet be refined, and change the program.
+        if not (schedule.is_stacked or target.rule):  # A finer rule would change the program.
             compiling.start()
         target, search = survey(target, climber_for, schedule.rng)
         if compiling.is_alive():
@@ -78,7 +77,7 @@ class HMC(Method):
 
     def _attempts(self, tuned: Tuned, schedule: Schedule, reason: str = "") -> Attempts:
         """Tune, sample and judge. There is always a last verdict, so it never returns."""
-        tuned = warm_up(tuned, warmup_or(policy.HMC_WARMUP, schedule), schedule)
+        tuned = yield from warm_up(tuned, warmup_or(policy.HMC_WARMUP, schedule), schedule)
         method, retries = self, policy.RETRIES
         trace = yield method._paths(tuned, reason, has_spare=True)
         while True:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxcr.contracts.marginal import Marginal
-from jaxcr.inference.density import Surface, explore
+from jaxcr.inference.density import Density, Surface
 from jaxcr.inference.device import repeat
 from jaxcr.inference.modes.newton import Mode, find_mode, within_bulk
 from jaxcr.parameters.arrays import Array, with_rows
@@ -35,7 +35,7 @@ class ByDifferences:
         return find_mode(self.target, start)
 
     def tops(self, starts: np.ndarray, known: list[Mode]) -> tuple[np.ndarray, np.ndarray]:
-        return explore(_tops, self.target, _ABREAST * (starts.shape[1] + 4), starts, known)
+        return climb_from(Density(self.target), starts, known)
 
 
 class _Climbs(NamedTuple):
@@ -52,7 +52,7 @@ class _Climbs(NamedTuple):
     is_climbing: Bool[Array, " climbs"]
 
 
-def _tops(density: Surface, starts: Array, known: list[Mode]) -> tuple[Any, Any]:
+def climb_from(density: Surface, starts: Array, known: list[Mode]) -> tuple[Any, Any]:
     """Where each climb ended, and the log density there."""
     xp, (count, size) = density.xp, starts.shape
     axes = xp.linalg.cholesky(known[0].covariance)

@@ -3,15 +3,18 @@
 No search can prove that it has found them all.
 """
 
-from typing import NamedTuple, Protocol
+from types import ModuleType
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import ndtri, softmax
 
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.inference.accuracy import true_height
-from jaxcr.inference.device import batched
 from jaxcr.inference.modes.newton import Mode, within_bulk
+from jaxcr.parameters.arrays import Array
+from jaxcr.parameters.space import Space
 
 _MOST_MODES = 12
 _MOST_ROUNDS = 4  # Of fresh starts, for as long as each round finds another mode.
@@ -62,8 +65,11 @@ def find_modes(climber: Climber, known: Search | None = None) -> Search:
     """Every mode that is found to hold a share of the posterior, beside any that are known."""
     search = known or Search((climber.mode(),))
     rng = np.random.default_rng(0)  # The search is the same whatever the seed of the fit.
+    cost = climber.target.space.size * climber.target.work
+    count = 4 if cost > 2_000_000 else 8 if cost > 200_000 else 12
     for _ in range(_MOST_ROUNDS):
-        wider = search_from(climber, search, _dispersed(climber.target, search.modes[0], rng))
+        starts = Dispersal.build(climber.target.space, count, rng).around(search.modes[0])
+        wider = search_from(climber, search, starts)
         if wider is search:
             return search
         search = wider
@@ -87,20 +93,24 @@ def search_from(climber: Climber, search: Search, starts: np.ndarray) -> Search:
     size = len(modes[0].position)
     tops, heights = climber.tops(starts, modes)
     for row in np.argsort(-heights)[: np.isfinite(heights).sum()]:
-        # A lower mode can outweigh a higher one only by being wider, at most e times on each axis.
-        too_low = max(mode.height for mode in modes) + np.log(_NEGLIGIBLE) - size - 3
+        least = too_low(max(mode.height for mode in modes), size)
         if within_bulk(tops[row][None], modes)[0]:
             continue
-        if true_height(target, tops[row], heights[row], too_low) <= too_low:
+        if true_height(target, tops[row], heights[row], least) <= least:
             continue
         mode = climber.mode(tops[row])
         if not any(_coincide(mode, known) for known in modes):
-            height = true_height(target, mode.position, mode.height, too_low)
+            height = true_height(target, mode.position, mode.height, least)
             modes.append(mode._replace(height=height))
     matter = _weighty(modes)
     if all(any(mode is known for known in search.modes) for mode in matter):
         return search
     return Search(tuple(matter[:_MOST_MODES]), search.complete and len(matter) <= _MOST_MODES)
+
+
+def too_low(height: float, size: int) -> float:
+    """A lower mode can outweigh a higher one only by being wider, at most e times on each axis."""
+    return height + np.log(_NEGLIGIBLE) - size - 3
 
 
 def _weighty(modes: list[Mode]) -> list[Mode]:
@@ -109,15 +119,24 @@ def _weighty(modes: list[Mode]) -> list[Mode]:
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass + np.log(_NEGLIGIBLE)]
 
 
-def _dispersed(target: Marginal, mode: Mode, rng: np.random.Generator) -> np.ndarray:
-    """(starts, size): a Latin hypercube over the priors, with fewer starts where each is costly."""
-    size = len(mode.position)
-    cost = size * target.work
-    count = 4 if cost > 2_000_000 else 8 if cost > 200_000 or batched() else 12
-    sds = np.sqrt(np.diag(mode.covariance))
-    centres, widths = target.space.prior_extent(mode.position, _WIDER * sds)
-    strata = rng.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
-    return centres + widths * ndtri((strata + 0.5) / count)
+class Dispersal(NamedTuple):
+    """A Latin hypercube over the priors."""
+
+    centres: Float[Array, " size"]  # NaN where a prior does not show it,
+    widths: Float[Array, " size"]  # and likewise.
+    normals: Float[Array, "starts size"]
+
+    @classmethod
+    def build(cls, space: Space, count: int, rng: np.random.Generator) -> "Dispersal":
+        unknown = np.full(space.size, np.nan)
+        strata = rng.permuted(np.tile(np.arange(count), (space.size, 1)), axis=1).T
+        return cls(*space.prior_extent(unknown, unknown), ndtri((strata + 0.5) / count))
+
+    def around(self, mode: Mode, xp: ModuleType = np) -> Any:
+        """(starts, size)."""
+        centres = xp.where(xp.isnan(self.centres), mode.position, self.centres)
+        sds = xp.sqrt(xp.diag(mode.covariance))
+        return centres + xp.where(xp.isnan(self.widths), _WIDER * sds, self.widths) * self.normals
 
 
 def _coincide(one: Mode, other: Mode) -> bool:

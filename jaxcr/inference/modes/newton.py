@@ -15,7 +15,7 @@ from scipy.special import chdtri
 
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.errors import ModelError
-from jaxcr.inference.density import Surface, explore
+from jaxcr.inference.density import Density, Surface
 from jaxcr.inference.device import repeat
 from jaxcr.parameters.arrays import Array
 
@@ -59,14 +59,10 @@ class Mode(NamedTuple):
 
 def find_mode(target: Marginal, start: np.ndarray | None = None) -> Mode:
     """The mode that lies uphill from a position; by default, from the model's guesses."""
-    size = target.space.size
-    top = explore(_newton, target, size * (size + 1) + 1, start)
-    check_start(top.height)
-    # Where the density is rough the axes may never settle, though the top has been reached.
-    return Mode.at(top.position, top.summary, top.axes, top.height, bool(top.rise < LEVEL))
+    return ascend(Density(target), start).mode()
 
 
-class _Ascent(NamedTuple):
+class Ascent(NamedTuple):
     position: Any
     summary: Any
     height: Any
@@ -75,16 +71,21 @@ class _Ascent(NamedTuple):
     is_settled: Any
     steps: Any
 
+    def mode(self) -> Mode:
+        """Where the density is rough the axes may never settle, though the top has been reached."""
+        check_start(self.height)
+        return Mode.at(self.position, self.summary, self.axes, self.height, bool(self.rise < LEVEL))
 
-def _newton(density: Surface, start: Array | None) -> _Ascent:
+
+def ascend(density: Surface, start: Array | None) -> Ascent:
     xp, position = density.xp, density.start() if start is None else start
-    first = _Ascent(position, None, 0.0, 0.1 * xp.eye(len(position)), np.inf, False, 0)
+    first = Ascent(position, None, 0.0, 0.1 * xp.eye(len(position)), np.inf, False, 0)
     return repeat(
         partial(_step, density), first, lambda at: at.is_settled | (at.steps == _MOST_STEPS), xp
     )
 
 
-def _step(density: Surface, at: _Ascent) -> _Ascent:
+def _step(density: Surface, at: Ascent) -> Ascent:
     """New axes, and the best step along Newton's direction. Axes that reach too far only shrink."""
     xp = density.xp
     gradient, hessian = _differences(density, at.position, at.axes)
@@ -102,7 +103,7 @@ def _step(density: Surface, at: _Ascent) -> _Ascent:
     keeps_axes = (scales.min() > np.exp(-0.2)) & (scales.max() < np.exp(0.2))
     is_top = keeps_axes & ((best == 0) | (gradient @ gradient < 0.01))
     is_settled = is_top | ~xp.isfinite(heights[0])
-    return _Ascent(
+    return Ascent(
         trials[best], summaries[best], heights[best], axes, rise, is_settled, at.steps + 1
     )
 

@@ -10,7 +10,7 @@ from jaxcr.inference.modes.multistart import Search
 from jaxcr.inference.proposal import weights
 from jaxcr.samplers.proposal import MOST_FREEDOM, Proposal, Skew
 
-_MANY_TO_SKEW = 7  # Parameters. With fewer, the mixture itself follows their skew.
+MANY_TO_SKEW = 7  # Parameters. With fewer, the mixture itself follows their skew.
 _LEAST_PROPOSED = 0.1  # Shared equally between the modes, so that none goes unvisited.
 _NOTABLE = 0.01  # The share of the posterior from which a mode must be weighed.
 _LEAST_ARRIVALS = 30  # In a mode, for its share to be known to within about a fifth.
@@ -45,7 +45,7 @@ class Basins(NamedTuple):
 
     @property
     def _may_skew(self) -> bool:
-        return len(self.shares) == 1 and self.centres.shape[1] >= _MANY_TO_SKEW
+        return len(self.shares) == 1 and self.centres.shape[1] >= MANY_TO_SKEW
 
     def of(self, positions: np.ndarray) -> np.ndarray:
         """The basin of each position, which lies along the last axis."""

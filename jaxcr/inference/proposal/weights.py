@@ -1,13 +1,14 @@
 """Importance weights: how well a proposal covers the posterior, and a better proposal."""
 
+from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxcr.inference.device import Program, batched, repeat
+from jaxcr.inference.device import repeat
 from jaxcr.parameters.arrays import Array
 from jaxcr.samplers.proposal import MOST_FREEDOM, Proposal
 
@@ -67,16 +68,15 @@ def pareto_k(weights: np.ndarray) -> float:
     return float((size * shape + 5) / (size + 10))
 
 
-def normalised(log_weights: np.ndarray) -> np.ndarray:
+def normalised(log_weights: Array, xp: ModuleType = np) -> Any:
     """Weights that sum to 1, with the very largest cut so that no few draws decide everything."""
-    if not np.isfinite(log_weights.max()):
-        return np.full(len(log_weights), 1 / len(log_weights))
-    weights = np.exp(log_weights - log_weights.max())
-    weights = np.minimum(weights, weights.mean() * np.sqrt(len(weights)))
+    log_weights = xp.where(xp.isfinite(log_weights.max()), log_weights, 0)
+    weights = xp.exp(log_weights - log_weights.max())
+    weights = xp.minimum(weights, weights.mean() * np.sqrt(len(weights)))
     return weights / weights.sum()
 
 
-def moments(points: np.ndarray, weights: np.ndarray, prior: np.ndarray) -> tuple[np.ndarray, ...]:
+def moments(points: Array, weights: Array, prior: Array) -> tuple[Any, Any]:
     """The weighted mean and covariance. Where the weights are few, `prior` holds the latter up."""
     centre = weights @ points
     offsets = points - centre
@@ -84,22 +84,22 @@ def moments(points: np.ndarray, weights: np.ndarray, prior: np.ndarray) -> tuple
     return centre, (1 - share) * (weights * offsets.T) @ offsets + share * prior
 
 
-def single(centre: np.ndarray, covariance: np.ndarray) -> Proposal:
+def single(centre: Array, covariance: Array, xp: ModuleType = np) -> Proposal:
     """One t, in the shape of a mixture so that both share a compiled program."""
-    centres, scales = np.tile(centre, (_FITTED, 1)), np.tile(covariance, (_FITTED, 1, 1))
-    return _defended(np.ones(_FITTED), centres, scales, centre, covariance)
+    centres, scales = xp.tile(centre, (_FITTED, 1)), xp.tile(covariance, (_FITTED, 1, 1))
+    return _defended(np.ones(_FITTED), centres, scales, centre, covariance, xp)
 
 
-def mixture(points: np.ndarray, weights: np.ndarray, prior: np.ndarray) -> Proposal:
+def mixture(points: Array, weights: Array, prior: Array, xp: ModuleType = np) -> Proposal:
     """Fit t components by weighted EM (Cappé et al. 2008), to follow a skewed or bent posterior."""
     centre, covariance = moments(points, weights, prior)
-    size = len(centre)
-    if 1 / (weights @ weights) < 5 * size * (size + 3):
+    is_too_few = 1 / (weights @ weights) < 5 * len(centre) * (len(centre) + 3)
+    if xp is np and is_too_few:
         return single(centre, covariance)
-    sample = np.ascontiguousarray(points.T), weights, centre, covariance
-    if batched():
-        return Program(_traced_mixture, None, work=8 * points.size)(*sample)
-    return _mixture(*sample, np)
+    fitted = _mixture(points.T.copy(), weights, centre, covariance, xp)
+    if xp is np:
+        return fitted
+    return jax.tree.map(partial(xp.where, is_too_few), single(centre, covariance, xp), fitted)
 
 
 class _Fitting(NamedTuple):
@@ -143,10 +143,6 @@ def _mixture(
     first = _Fitting(members, xp.ones_like(members), 0)
     last = repeat(improve, first, lambda fitting: fitting.rounds == _ROUNDS, xp)
     return _defended(last.shares, last.centres, 1.05 * last.scales, centre, whole, xp)
-
-
-def _traced_mixture(_: None, columns: Array, weights: Array, *moments: Array) -> Proposal:
-    return _mixture(columns, weights, moments[0], moments[1], jnp)
 
 
 def _defended(

@@ -59,7 +59,7 @@ def bind(settings: ClosedSettings, data: Histories) -> Bound:
         if cells and is_finite:
             lacks = BETA_PRIORS if cells.coupled else ""
             offers = replace(offers, finite=None if lacks else cells, for_exact=lacks)
-    dims, coords = layout.labelled()
+    dims, coords = layout.labelled
     numbers, doubts = records.carried.numbers(variables, counts), _doubts(layout, records)
     bound = Bound(
         offers,

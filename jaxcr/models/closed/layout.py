@@ -36,7 +36,7 @@ class ClosedSettings(Settings):
     optional = "B", MIXTURE
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ClosedLayout(Layout[RateMap]):
     occasions: tuple[int, ...]
     sampled: Bool[np.ndarray, "groups occasions"]
@@ -134,7 +134,7 @@ def read_records(settings: ClosedSettings, data: Histories) -> tuple[ClosedLayou
     check_histories(data)
     variables, carried = read_variables(settings, data)
     sampled = sampled_by_group(data, carried.label_index[:, 0])
-    layout = ClosedLayout(settings, variables, data.occasions, sampled)
+    layout = ClosedLayout.shared(settings, variables, data.occasions, sampled)
     successes, trials = tally(layout, data.histories > 0, _available(data) & data.sampled)
     return layout, ClosedRecords(
         counts=data.counts, **carried._asdict(), successes=successes, trials=trials

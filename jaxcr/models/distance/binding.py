@@ -223,13 +223,12 @@ def _labels(
     used: Selection, region: Region | None
 ) -> tuple[dict[str, tuple[str, ...]], dict[str, list]]:
     """The trailing dimensions of the draws, and the labels along each."""
-    dims, coords = used.layout.labelled()
+    dims, coords = used.layout.labelled
     names = [] if region is None else region.strata.names
     if len(names) > 1:
         # A formula's own `stratum` lacks any in which nothing was seen.
         dim = "stratum" if coords.get("stratum", names) == names else "surveyed_stratum"
-        dims |= dict.fromkeys([*BY_STRATUM, CLUMPING.name], (dim,))
-        coords[dim] = names
+        return dims | dict.fromkeys([*BY_STRATUM, CLUMPING.name], (dim,)), coords | {dim: names}
     return dims, coords
 
 

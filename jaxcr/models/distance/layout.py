@@ -68,7 +68,7 @@ class DistanceSettings(Settings):
         return SHAPE._replace(low=LEAST_SHAPE, remark=f" above {LEAST_SHAPE:g}")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class DistanceLayout(Layout[RateMap]):
     settings: DistanceSettings
     scale: float  # About where sigma lies.
