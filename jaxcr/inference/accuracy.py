@@ -64,6 +64,8 @@ class Settled(NamedTuple):
 
 def settle(target: Marginal, points: np.ndarray) -> Settled:
     """Refine until the density's level is right too, which a posterior does not need."""
+    if not target.rule:
+        return Settled(target, 0.0, 0.0)
     probes = _probes(points)[:_TYPICAL]
     first = last = Density(target)(probes)[0]
     error = 0.0

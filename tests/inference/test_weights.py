@@ -7,11 +7,14 @@ from jaxcr.inference.proposal import weights
 
 
 @pytest.mark.parametrize("tail", [0.2, 0.6, 1.0])
-def test_pareto_k_is_arviz_s(tail):
+@pytest.mark.parametrize("efficiency", [1, 0.3])
+def test_pareto_smoothing_is_arviz_s(tail, efficiency):
     values = stats.genpareto(tail).rvs(10_000, random_state=0)
-    assert weights.pareto_k(values) == pytest.approx(
-        array_stats.psislw(-np.log(values))[1], abs=0.01
-    )
+    log_smoothed, k = array_stats.psislw(-np.log(values), r_eff=efficiency)
+    found = weights.pareto_tail(values, efficiency)
+    assert found.k == pytest.approx(k, abs=0.01)
+    smoothed = weights.smoothed(values, found)
+    np.testing.assert_allclose(smoothed / smoothed.sum(), np.exp(log_smoothed), rtol=0.01)
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float
+from scipy.special import boxcox
 
 from jaxcr.inference.device import repeat
 from jaxcr.parameters.arrays import Array
@@ -37,7 +38,7 @@ def coverage(log_weights: np.ndarray) -> Coverage:
     total = weights.sum()
     level = total > min(2000, len(weights) / 4)
     efficiency = total**2 / (weights @ weights) / len(weights)
-    return Coverage(efficiency, None if level else pareto_k(weights))
+    return Coverage(efficiency, None if level else pareto_tail(weights).k)
 
 
 def log_mean(log_weights: np.ndarray) -> tuple[float, float]:
@@ -47,25 +48,46 @@ def log_mean(log_weights: np.ndarray) -> tuple[float, float]:
     return float(np.log(weights.mean()) + log_weights.max()), float(error)
 
 
-def pareto_k(weights: np.ndarray) -> float:
-    """The shape of a generalised Pareto fitted to the largest weights.
+class ParetoTail(NamedTuple):
+    """A generalised Pareto, fitted to the excess of the largest weights over the next."""
 
-    The estimator is that of Zhang and Stephens (2009), with the tail and the prior of PSIS
-    (Vehtari et al. 2024). ArviZ has it too, but takes longer to import than a fit takes to run.
+    size: int
+    k: float
+    scale: float  # 0 if they are too much alike to be fitted.
+
+
+def pareto_tail(weights: np.ndarray, efficiency: float = 1) -> ParetoTail:
+    """By Zhang and Stephens (2009), with the tail and the prior of PSIS (Vehtari et al. 2024).
+
+    ArviZ has it too, but takes longer to import than a fit takes to run.
+
+    Args:
+        efficiency: Of the draws themselves. The less it is, the longer is the tail.
     """
-    size = int(np.ceil(min(len(weights) / 5, 3 * np.sqrt(len(weights)))))
+    size = int(np.ceil(min(len(weights) / 5, 3 * np.sqrt(len(weights) / efficiency))))
     top = np.sort(np.partition(weights, -size - 1)[-size - 1 :])
     excess = top[1:] - top[0]
     quartile = excess[int(size / 4 + 0.5) - 1]
     if quartile <= 1e-100:
-        return np.inf if top[0] < 0.5 * top[-1] else 0.0
+        return ParetoTail(size, np.inf if top[0] < 0.5 * top[-1] else 0.0, 0.0)
     points = 30 + int(np.sqrt(size))
     rates = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
     shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
     profile = size * (np.log(-rates / shapes) - shapes - 1)
-    posterior = np.exp(profile - profile.max())
-    shape = np.log1p(-np.average(rates, weights=posterior) * excess).mean()
-    return float((size * shape + 5) / (size + 10))
+    rate = np.average(rates, weights=np.exp(profile - profile.max()))
+    shape = np.log1p(-rate * excess).mean()
+    return ParetoTail(size, float((size * shape + 5) / (size + 10)), float(-shape / rate))
+
+
+def smoothed(weights: np.ndarray, tail: ParetoTail) -> np.ndarray:
+    """With the tail's quantiles in place of its weights, but none above the largest."""
+    if not tail.scale:
+        return weights
+    order, found = np.argsort(weights)[-tail.size - 1 :], weights.copy()
+    beyond = 1 - (np.arange(tail.size) + 0.5) / tail.size
+    excess = -tail.scale * boxcox(beyond, -tail.k)
+    found[order[1:]] = np.minimum(weights[order[0]] + excess, weights.max())
+    return found
 
 
 def normalised(log_weights: Array, xp: ModuleType = np) -> Any:

@@ -4,7 +4,6 @@ Under the prior 1/N the posterior is the prior times each animal's likelihood gi
 seen, so one can be left out.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,8 +19,9 @@ from jaxcr.inference.accuracy import settle
 from jaxcr.inference.chains import flat
 from jaxcr.inference.convergence import mixing
 from jaxcr.inference.device import Program, batch_size
+from jaxcr.inference.proposal.weights import pareto_tail, smoothed
 from jaxcr.parameters.arrays import Array, Values, pad
-from jaxcr.results.posterior import Posterior, for_arviz
+from jaxcr.results.posterior import Posterior
 
 _MOST_CELLS = 2**28
 
@@ -99,22 +99,14 @@ def predictive(log_likelihood: np.ndarray, criterion: str) -> Predictive:
 
 def _loo(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A likelihood that no parameter moves has no tail to fit, and needs no weights."""
-    import arviz
-
     elpd, shapes = log_likelihood[0, 0].copy(), np.zeros(log_likelihood.shape[-1])
-    varies = np.ptp(log_likelihood, axis=(0, 1)) > 1e-9
-    if not varies.any():
-        return elpd, shapes
+    varying = np.flatnonzero(np.ptp(log_likelihood, axis=(0, 1)) > 1e-9)
     totals = log_likelihood.sum(axis=-1)
-    groups = {
-        "posterior": xr.Dataset({"total": (("chain", "draw"), totals)}),
-        "log_likelihood": xr.Dataset(
-            {"y": (("chain", "draw", "row"), log_likelihood[..., varies])}
-        ),
-    }
-    efficiency = min(mixing(totals).ess / totals.size, 1)
-    with warnings.catch_warnings(action="ignore"):  # The caller has its own.
-        found = arviz.loo(for_arviz(groups), pointwise=True, reff=efficiency)
-    elpd[varies] = found.loo_i if hasattr(found, "loo_i") else found.elpd_i
-    shapes[varies] = found.pareto_k
+    efficiency = min(mixing(totals).ess / totals.size, 1) if len(varying) else 1
+    for row in varying:
+        logs = log_likelihood[..., row].ravel()
+        ratios = np.exp(logs.min() - logs)
+        tail = pareto_tail(ratios, efficiency)
+        weights = smoothed(ratios, tail)
+        elpd[row], shapes[row] = logsumexp(logs, b=weights / weights.sum()), tail.k
     return elpd, shapes
