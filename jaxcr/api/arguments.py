@@ -9,6 +9,7 @@ from jaxcr.contracts.model import Model
 from jaxcr.errors import ModelError, whole_number
 from jaxcr.inference.chains import Schedule
 from jaxcr.inference.hardware import preferred, requested
+from jaxcr.inference.progress import Progress
 from jaxcr.inference.workers import Sharing
 
 
@@ -49,7 +50,7 @@ def checked_schedule(
         chains,
         draws=None if draws is None else whole_number("draws", draws, 4, 10**9 // chains),
         warmup=None if warmup is None else whole_number("warmup", warmup, 0),
-        progress=progress if progress is None else bool(progress),
+        progress=Progress(progress if progress is None else bool(progress)),
         float32=name == "float32",
         ess=None if ess is None else whole_number("ess", ess, 400, 10**7),
     )

@@ -48,7 +48,7 @@ def fit(
         dtype: The chains' precision, whatever JAX's own setting is. "float32" is for GPUs, and
             gives way to float64 where its rounding would matter.
         device: "cpu" or "gpu". By default a GPU, if there is one, takes only a large fit.
-        progress: Whether to show a bar on standard error. By default, only on long runs.
+        progress: Whether to show it on standard error. By default, only after a few seconds.
 
     Returns:
         A `Fit`. Its `model` has written out whatever the data settled, such as a wider buffer.
@@ -74,7 +74,7 @@ def fit(
     hardware = asked_for or quicker_for(bound.offers, schedule)
     if chains is None:
         schedule = replace(schedule, chains=hardware.chains)
-    with running_on(hardware), with_one_numpy_thread():
+    with running_on(hardware), with_one_numpy_thread(), schedule.progress.ticking():
         where = placed(asked_for is not None)
         posterior = alone(sample_settled(settled, data, method, schedule, seed, where))
     warn(message for message in posterior.warnings if message not in bound.forewarnings)

@@ -22,11 +22,12 @@ from jaxcr.api.fit import Fit, as_fit
 from jaxcr.api.sampling import sample_settled, settle
 from jaxcr.contracts.model import Model
 from jaxcr.errors import DataError, FitWarning, ModelError
-from jaxcr.inference.chains import Schedule, progress_bar
+from jaxcr.inference.chains import Schedule
 from jaxcr.inference.choice import checked_method
 from jaxcr.inference.device import Calls
 from jaxcr.inference.method import Method
 from jaxcr.inference.placement import placed
+from jaxcr.inference.progress import progress_bar
 from jaxcr.inference.workers import perform
 
 

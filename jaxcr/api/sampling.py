@@ -18,6 +18,7 @@ from jaxcr.inference.choice import is_general, read_method, set_up
 from jaxcr.inference.device import Calls, alone
 from jaxcr.inference.method import Derive, Method, Outcome, sample
 from jaxcr.inference.precision import float32_fault
+from jaxcr.inference.progress import Progress
 from jaxcr.parameters.randomness import HostRandom
 from jaxcr.results.posterior import Posterior
 from jaxcr.results.review.summarising import on_assumptions, provenance_of, summarise
@@ -111,7 +112,7 @@ def continue_chains(
         chains=earlier.draws.sizes["chain"],
         draws=draws,
         warmup=earlier._provenance["warmup"],
-        progress=progress,
+        progress=Progress(progress),
         float32=earlier._provenance.get("float32", False),
     )
     schedule, _ = _precise_enough(bound, schedule)

@@ -1,9 +1,7 @@
 """Run any sampler: chains under `vmap`, steps under `scan`, in chunks that fit in memory."""
 
 import math
-import sys
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -15,6 +13,7 @@ from tqdm import tqdm
 
 from jaxcr.inference.device import Calls, Program, alone, batch_size, checked_work
 from jaxcr.inference.hardware import CPU, hardware
+from jaxcr.inference.progress import Progress
 from jaxcr.parameters.arrays import Array, Values
 from jaxcr.parameters.randomness import HostRandom, as_key, random_keys, uniforms
 from jaxcr.samplers.base import Record, Sampler
@@ -30,13 +29,12 @@ class Schedule:
     chains: int = 4
     draws: int | None = None
     warmup: int | None = None
-    progress: bool | None = False
+    progress: Progress = field(default_factory=Progress)
     float32: bool = False
     ess: int | None = None  # Without `draws`, run only until every parameter has this many.
     is_stacked: bool = False  # Whether it is one of many, whose calls are made together.
     first_look: Any = None  # If so, what its stack's pilot has found.
     unreviewed: bool = False  # The user runs the chains, so a doubtful setup gets no second chance.
-    begun: float = field(default_factory=time.monotonic)
 
 
 class Starts(NamedTuple):
@@ -132,12 +130,7 @@ class Chains:
         total, done = (schedule.chains * x for x in (self._warmup + draws, self._lanes[0].done))
         pool = ThreadPoolExecutor(len(self._lanes))
         try:
-            more = {
-                "initial": done,
-                "postfix": progress,
-                "waited": time.monotonic() - schedule.begun,
-            }
-            with progress_bar(schedule.progress, total, self._label, "step", **more) as bar:
+            with schedule.progress.steps(self._label, total, done, progress) as bar:
                 traces = list(
                     pool.map(lambda lane: alone(self._run_lane(lane, draws, bar)), self._lanes)
                 )
@@ -266,20 +259,3 @@ def _advance(
     positions = record.position.reshape(steps * chains, -1)
     values = jax.vmap(sampler.values)(positions) if has_values else {}
     return state, (record, by_step(values), by_step(jax.vmap(sampler.report)(prepared)))
-
-
-def progress_bar(
-    wanted: bool | None, total: int | None, label: str, unit: str, waited: Any = 0, **more: Any
-) -> tqdm:
-    """By default a bar appears only once a run has taken a few seconds, with those `waited`."""
-    return tqdm(
-        total=total,
-        desc=label,
-        unit=unit,
-        file=sys.stderr,
-        disable=wanted is False,
-        delay=0 if wanted else max(8 - waited, 0.01),
-        mininterval=0.2 if sys.stderr.isatty() else 2,
-        leave=False,
-        **{"smoothing": 0.1} | more,
-    )

@@ -27,11 +27,12 @@ from jaxcr.api.arguments import (
 from jaxcr.api.many import Failure, fit_replicate
 from jaxcr.contracts.model import Model, StudyDesign, Truth
 from jaxcr.errors import DataError, FitWarning, ModelError, whole_number
-from jaxcr.inference.chains import Schedule, progress_bar
+from jaxcr.inference.chains import Schedule
 from jaxcr.inference.choice import checked_method
 from jaxcr.inference.device import Calls
 from jaxcr.inference.hardware import running_on
 from jaxcr.inference.method import Method
+from jaxcr.inference.progress import progress_bar
 from jaxcr.inference.workers import perform
 from jaxcr.results.diagnostics import scalars
 from jaxcr.study.truth import true_scalars

@@ -16,10 +16,10 @@ from jaxcr.api.many import Failure, fit_replicate
 from jaxcr.contracts.model import Bound
 from jaxcr.errors import DataError, FitWarning, ModelError, whole_number
 from jaxcr.inference.batching import Done
-from jaxcr.inference.chains import progress_bar
 from jaxcr.inference.choice import suited
 from jaxcr.inference.device import Calls
 from jaxcr.inference.hardware import running_on
+from jaxcr.inference.progress import progress_bar
 from jaxcr.inference.workers import Sharing, perform
 from jaxcr.study import checkpoints
 from jaxcr.study.checkpoints import Record, Records

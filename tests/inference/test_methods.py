@@ -175,7 +175,7 @@ def test_short_chains_warn_and_progress_goes_to_standard_error(capsys):
     assert "ESS" in result.warnings[-1] == str(caught[-1].message)
     out, err = capsys.readouterr()
     assert not out
-    assert "marginal" in err
+    assert err.index("fitting [") < err.index("marginal")  # The clock runs before any chain does.
 
 
 @pytest.mark.parametrize(

@@ -22,6 +22,7 @@ from jaxcr.inference.modes.multistart import Search
 from jaxcr.inference.modes.newton import Mode
 from jaxcr.inference.modes.partition import Basins
 from jaxcr.inference.pilot import Pilot, climber_for, is_large, run_pilot, survey
+from jaxcr.inference.progress import Progress
 
 if TYPE_CHECKING:
     from jaxcr.samplers.hamiltonian import Hamiltonian
@@ -119,7 +120,7 @@ class HMC(Method):
         """Take a step from nowhere in particular, while another thread looks for the mode."""
         size = target.space.size
         search = Search((Mode(np.zeros(size), np.zeros(0), np.eye(size), 0.0, True),))
-        quiet = replace(schedule, rng=np.random.default_rng(0), progress=False)
+        quiet = replace(schedule, rng=np.random.default_rng(0), progress=Progress())
         with entering(of_the_fit):  # Each thread has its own settings.
             tuned = self._at_first(target, Basins.around(search), _near(search, quiet))
             Chains(tuned.sampler(), tuned.starts, 0, quiet, "").compile()

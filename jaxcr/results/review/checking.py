@@ -15,7 +15,7 @@ import pandas as pd
 from jaxcr import markup
 from jaxcr.contracts.assessment import Compared, Tally
 from jaxcr.errors import ModelError
-from jaxcr.inference.chains import progress_bar
+from jaxcr.inference.progress import progress_bar
 from jaxcr.results.posterior import Posterior
 
 if TYPE_CHECKING:
