@@ -73,23 +73,24 @@ class _OrderedPrior:
 
     def tree_flatten(self) -> tuple[list, tuple]:
         kind: Any = type(self.prior)
-        arrays, others = self.prior.tree_flatten()
-        by_name = dict(zip(_array_names(kind), map(_in_order, arrays), strict=True))
-        return [by_name], (kind, others)
+        held, (arrays, others) = vars(self.prior), _field_names(kind)
+        by_name = {name: _in_order(held.get(name)) for name in arrays}
+        return [by_name], (kind, tuple(map(held.get, others)))
 
     @staticmethod
     def tree_unflatten(identity: tuple, children: Any) -> Any:
         (kind, others), (by_name,) = identity, children
-        return kind.tree_unflatten(others, [by_name[name] for name in _array_names(kind)])
+        return kind.tree_unflatten(others, [by_name[name] for name in _field_names(kind)[0]])
 
 
 @cache
-def _array_names(kind: Any) -> tuple[str, ...]:
-    return kind.gather_pytree_data_fields()
+def _field_names(kind: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    return kind.gather_pytree_data_fields(), kind.gather_pytree_aux_fields()
 
 
 def _in_order(field: Any) -> Any:
-    is_usual = getattr(type(field), "tree_flatten", None) is Distribution.tree_flatten
+    is_prior = isinstance(field, Distribution)
+    is_usual = is_prior and type(field).tree_flatten is Distribution.tree_flatten
     return _OrderedPrior(field) if is_usual else field
 
 
