@@ -9,6 +9,7 @@ import pytest
 import jaxcr
 from jaxcr.study.calibration import Calibration
 from tests import spatial_oracles, studies
+from tests.models.test_combinations import three_ways
 
 COUNT = {"N": "NegativeBinomial2(120, 30)"}
 MEAN_ONLY = jaxcr.Closed(
@@ -88,6 +89,7 @@ MODELS = {
     "untold": jaxcr.Multistate("~ 1", "~ 1", unknown="3", priors=_ALIVE | {"delta": "Beta(8, 4)"}),
     "never seen": jaxcr.Multistate("~ 1", "~ 1", unseen="away", priors=_ALIVE),
     "tag loss": replace(studies.TAG_LOSS, priors=_ALIVE | {"loss": "Beta(3, 9)"}),
+    "three ways": three_ways(priors=_ALIVE | {"move": "Dirichlet([6, 2, 1])"}),
     "known fates": jaxcr.KnownFate("~ time"),
     "nests": jaxcr.NestSurvival(nesting_days=10, priors={"S": "Beta(18, 2)"}),
     "recoveries": jaxcr.DeadRecovery(priors={"S": "Beta(6, 4)", "r": "Beta(4, 8)"}),
@@ -192,7 +194,7 @@ DESIGNS["deaths by state"], DESIGNS["sightings"] = DESIGNS["states"], DESIGNS["s
 DESIGNS["seasons"] = {"secondary": [3, 2, 3], "sites": 40}
 DESIGNS["nests"] = {"occasions": 20, "releases": 2, "visits": 4}
 DESIGNS |= dict.fromkeys(
-    ["tag loss", "known fates", "recoveries", "live and dead"], DESIGNS["survival"]
+    ["tag loss", "three ways", "known fates", "recoveries", "live and dead"], DESIGNS["survival"]
 )
 CASES = [
     *((name, "auto") for name in MODELS),
