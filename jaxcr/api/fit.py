@@ -121,15 +121,16 @@ class Fit(Posterior):
                 provenance |= placed()
             found = outcome, provenance, on_assumptions(bound, outcome)
             longer = summarise(self.model, self.data, self.seed, bound, *found, earlier=self)
-        result = cast(Self, as_fit(longer))
+        result = cast(Self, as_fit(longer.posterior()))
         warn(result.warnings)
         return result
 
-    def check(self, replicates: int = 500, *, seed: int | None = None) -> Check:
+    def check(self, replicates: int | None = None, *, seed: int | None = None) -> Check:
         """Whether the data look like those that the fitted model makes. Print it, or `plot` it.
 
         Args:
-            replicates: The data sets to simulate. There are at least 20 for each statistic.
+            replicates: The data sets to simulate. By default 125, and up to 500 while a verdict is
+                in doubt. There are at least 20 for each statistic.
             seed: By default, the fit's.
 
         Returns:
@@ -139,8 +140,9 @@ class Fit(Posterior):
             >>> fit.check().flagged
         """
         seed = self.seed if seed is None else whole_number("seed", seed, 0)
+        count = None if replicates is None else whole_number("replicates", replicates, 100, 10**5)
         with running_on(self._hardware):
-            return check(self, whole_number("replicates", replicates, 100, 10**5), seed)
+            return check(self, count, seed)
 
     def log_likelihood(self, draws: int = 1000) -> xr.DataArray:
         """Of one animal in each `row` of the data, given that it was seen.

@@ -76,7 +76,7 @@ def fit(
         schedule = replace(schedule, chains=hardware.chains)
     with running_on(hardware), with_one_numpy_thread(), schedule.progress.ticking():
         where = placed(asked_for is not None)
-        posterior = alone(sample_settled(settled, data, method, schedule, seed, where))
+        posterior = alone(sample_settled(settled, data, method, schedule, seed, where)).posterior()
     warn(message for message in posterior.warnings if message not in bound.forewarnings)
     return as_fit(posterior)
 

@@ -29,6 +29,7 @@ from jaxcr.inference.method import Method
 from jaxcr.inference.placement import placed
 from jaxcr.inference.progress import progress_bar
 from jaxcr.inference.workers import perform
+from jaxcr.results.review.summarising import Reviewed
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,10 @@ class Fits(Sequence):
         return len(self._results)
 
     def __getitem__(self, place: Any) -> Any:
+        if isinstance(place, slice):
+            return [self[k] for k in range(len(self))[place]]
+        if isinstance(self._results[place], Reviewed):
+            self._results[place] = as_fit(self._results[place].posterior())
         return self._results[place]
 
     def __repr__(self) -> str:
@@ -95,13 +100,14 @@ class Fits(Sequence):
             >>> fits = jaxcr.fit_many(jaxcr.Closed(), sets, seed=1)
             >>> fits.summary()
         """
-        made = {k: self[k] for k in np.flatnonzero(~self.status["failed"]).tolist()}
-        if not all(isinstance(fit, Fit) for fit in made.values()):
+        made = {k: self._results[k] for k in np.flatnonzero(~self.status["failed"]).tolist()}
+        if not all(isinstance(fit, Fit | Reviewed) for fit in made.values()):
             raise ModelError("These fits were reduced, so they have no summary.")
+        is_flagged = self.status["flagged"].tolist()
         rows = {
-            (place, name): row | {"flagged": bool(fit.warnings)}
+            (place, name): row | {"flagged": is_flagged[place]}
             for place, fit in made.items()
-            for name, row in fit._rows().items()
+            for name, row in (fit._rows() if isinstance(fit, Fit) else fit.rows).items()
         }
         index = pd.MultiIndex.from_tuples(list(rows), names=["dataset", "parameter"])
         return pd.DataFrame(list(rows.values()), index)
@@ -163,7 +169,7 @@ def fit_many(
         raise ModelError(f"reduce is a function of a fit, not {reduce!r}.")
     given = {}
 
-    def tasks() -> Iterator[tuple[int, Callable[[], Calls[Fit]]]]:
+    def tasks() -> Iterator[tuple[int, Callable[[], Calls[Reviewed]]]]:
         for index, (data, its_method) in enumerate(_paired(datasets, method)):
             given[index] = data
             yield index, partial(_without_inputs, model, data, its_method, schedule, seed, index)
@@ -180,10 +186,12 @@ def fit_many(
             if failed:
                 first_error, result = first_error or result, Failure.of(result)
             else:
-                result = replace(result, model=result.model or model, data=data)
+                result.facts.update(model=result.facts["model"] or model, data=data)
             message = " ".join(result.warnings)
             status[index] = failed, bool(message) and not failed, message, seconds
-            results[index] = result if failed or reduce is None else reduce(result)
+            results[index] = (
+                result if failed or reduce is None else reduce(as_fit(result.posterior()))
+            )
             bar.update()
     order, columns = sorted(results), ["failed", "flagged", "message", "seconds"]
     table = pd.DataFrame([status[k] for k in order], columns=columns).rename_axis("dataset")
@@ -201,18 +209,21 @@ def fit_replicate(
     seed: int,
     index: int,
     as_written: bool = False,
-) -> Calls[Fit]:
+) -> Calls[Reviewed]:
     """What `fit` does, with the random numbers of this place among many data sets."""
     schedule = replace(schedule, rng=stream(seed, index, use=1), is_stacked=True)
     settled, provenance = settle(model, data, method, as_written), placed() | {"replicate": index}
-    return as_fit((yield from sample_settled(settled, data, method, schedule, seed, provenance)))
+    return (yield from sample_settled(settled, data, method, schedule, seed, provenance))
 
 
-def _without_inputs(model: Model, *arguments: Any) -> Calls[Fit]:
+def _without_inputs(model: Model, *arguments: Any) -> Calls[Reviewed]:
     """So that another process does not send back copies of what the caller has."""
-    nothing: Any = None
-    fit = yield from fit_replicate(model, *arguments)
-    return replace(fit, model=nothing if fit.model is model else fit.model, data=nothing)
+    made = yield from fit_replicate(model, *arguments)
+    _ = made.rows  # That process works them out.
+    made.facts.update(
+        model=None if made.facts["model"] is model else made.facts["model"], data=None
+    )
+    return made
 
 
 def _paired(datasets: Iterable[Any], method: Any) -> Iterator[tuple[Any, str | Method]]:

@@ -21,7 +21,7 @@ from jaxcr.inference.precision import float32_fault
 from jaxcr.inference.progress import Progress
 from jaxcr.parameters.randomness import HostRandom
 from jaxcr.results.posterior import Posterior
-from jaxcr.results.review.summarising import on_assumptions, provenance_of, summarise
+from jaxcr.results.review.summarising import Reviewed, on_assumptions, provenance_of, summarise
 
 _MOST_REFITS = 3  # A buffer that is still too narrow then has a curve with no end, and a warning.
 
@@ -48,7 +48,7 @@ def sample_settled(
     schedule: Schedule,
     seed: int,
     provenance: Mapping[str, Any],
-) -> Calls[Posterior]:
+) -> Calls[Reviewed]:
     """Run the chains, and again if their draws call for a revision."""
     for refits in range(_MOST_REFITS + 1):
         bound = settled.bound

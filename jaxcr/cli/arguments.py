@@ -126,7 +126,7 @@ def _run_flags(parser: argparse.ArgumentParser) -> None:
 def _saved_fit_commands(command: Callable[[str, str], argparse.ArgumentParser]) -> None:
     add = command("check", "Show whether a saved fit's model suits its data.").add_argument
     add("fit", metavar="FIT.nc")
-    add("--replicates", type=int, default=500, help="the data sets to simulate (default: 500)")
+    add("--replicates", type=int, help="the data sets to simulate (default: 125 to 500)")
     add("--seed", type=int, help="by default, the fit's")
     add("--plot", metavar="FILE.png", help="save a picture of the data beside the model")
     _table_flags(add)

@@ -90,7 +90,8 @@ class Bound:
     review: Callable[[Values], tuple[str, ...]] = field(default=lambda draws: ())
     remarks: Callable[[Values], tuple[str, ...]] = field(default=lambda draws: ())
     empirical: Alternative | None = None  # If N rests on a distribution of covariates.
-    # The records' likelihoods, in which to look for ridges, if `review` has no better way.
+    # Warnings of ridges, from those draws; or else the records' likelihoods, in which to look.
+    confounded: Callable[[Values], tuple[str, ...]] | None = None
     itemised: Itemised | None = None
     parameters: Parameters | None = None  # If its likelihood has a closed form.
     # Defaults that these data overrule, in order; and any that the draws overrule.

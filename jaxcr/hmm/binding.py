@@ -100,7 +100,7 @@ def bind(settings: OpenSettings, data: Histories) -> Bound:
     )
     follows_the_unmarked = population.rate_map.enters_by_period
     if layout.chain.reveals and not (layout.variables.has_mixture or follows_the_unmarked):
-        bound = replace(bound, review=partial(confounded, *given, records))
+        bound = replace(bound, confounded=partial(confounded, *given, records))
     else:  # It has no m-array, so ridges are looked for in the histories' own likelihoods.
         bound = replace(bound, itemised=itemised(joined, data))
     if settings.counted and layout.described.checkable and not follows_the_unmarked:

@@ -111,8 +111,8 @@ class MarkovChain:
 
         def block(row: str, column: str) -> Array:
             entry, sizes = matrix.get((row, column), 0.0), (self.states[row], columns[column])
-            if np.ndim(entry) == 4:
-                return xp.broadcast_to(entry, sizes + shape)
+            if np.ndim(entry) == 4 or sizes == (1, 1):
+                return xp.full(sizes + shape, entry)
             pattern = (
                 np.eye(sizes[0]) if min(sizes) > 1 and (row, column) in matrix else np.ones(sizes)
             )

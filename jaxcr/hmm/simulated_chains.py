@@ -1,6 +1,7 @@
 """Simulate a Markov chain for each animal, on the host."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import accumulate
 
 import numpy as np
 
@@ -37,6 +38,12 @@ def simulated_histories(
         table = chain.dense(matrix, columns)[..., 0]
         return np.broadcast_to(table, (*table.shape[:2], count))
 
+    def from_each_state(matrix: Matrix, columns: Mapping[str, int]) -> np.ndarray:
+        """(columns, animals), from the row of the state that each is in."""
+        table = chain.dense(matrix, columns)[..., 0].swapaxes(0, 1)
+        places = state if table.shape[-1] == 1 else state * count + animals
+        return table.reshape(len(table), -1).take(places, axis=1)
+
     def marking(now: Values) -> tuple[np.ndarray, np.ndarray]:
         """The state and the event of each animal, if it is marked now."""
         if chain.reveals:
@@ -63,11 +70,11 @@ def simulated_histories(
         for place, later in enumerate(after_capture, 1):
             holds = response == place
             now = {name: np.where(holds, later[name][t], x) for name, x in now.items()}
-        moves = by_animal(chain.transition(now), chain.states)[state, :, animals].T
+        moves = from_each_state(chain.transition(now), chain.states)
         state = _next_state(moves, chain, rng)
         first_state, marked_by = marking(now) if is_marked else (entering(now), 0)
         state = np.where(start == t, first_state, state)
-        records = by_animal(chain.emission(now), chain.outcomes)[state, :, animals].T
+        records = from_each_state(chain.emission(now), chain.outcomes)
         event = pick(records, rng.random(count))
         event = np.where(is_marked & (start == t), marked_by, event)
         histories[t] = np.where((start <= t) & (event < len(chain.codes)) & ~is_over, event + 1, 0)
@@ -77,7 +84,7 @@ def simulated_histories(
 
 def pick(shares: Array, uniform: np.ndarray) -> np.ndarray:
     """A place along the first axis for each animal."""
-    return np.sum(shares.cumsum(axis=0)[:-1] < uniform, axis=0)
+    return sum((total < uniform for total in accumulate(shares[:-1])), np.zeros(len(uniform), int))
 
 
 def _next_state(moves: np.ndarray, chain: MarkovChain, rng: np.random.Generator) -> np.ndarray:

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from itertools import takewhile
-from typing import NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.inference.density import Density
+from jaxcr.parameters.arrays import Array
 
 _TYPICAL, _EXTREME = 48, 16
 _MOST_WORK = 2**25
@@ -30,16 +32,31 @@ class Checked(NamedTuple):
         )
 
 
-def refine(target: Marginal, points: np.ndarray, extremes: bool = True) -> Checked:
-    """The coarsest rule, from `target`'s on, that agrees with the next on a posterior sample."""
-    probes = _probes(points)
+class Probed(NamedTuple):
+    """At the `probes`: the log densities and the summaries, under a rule and under the next."""
+
+    coarse: tuple[Array, Array]
+    fine: tuple[Array, Array]
+
+
+def refine(
+    target: Marginal, points: np.ndarray, extremes: bool = True, probed: Probed | None = None
+) -> Checked:
+    """The coarsest rule, from `target`'s on, that agrees with the next on a posterior sample.
+
+    Args:
+        probed: The first two rules at the probes of these points, if that is known.
+    """
+    if not target.rule:
+        return Checked(target, 0.0, 0.0)
+    chosen = probes(points)
     found: list[float] = []
-    for finer in _finer_rules(target.focused(probes[:_TYPICAL])):
-        (coarse, summary), (fine, finer_summary) = (
-            Density(rule)(probes) for rule in (target, finer)
-        )
+    for finer in _finer_rules(target.focused(chosen[:_TYPICAL])):
+        if found or probed is None:
+            probed = Probed(Density(target)(chosen), Density(finer)(chosen))
+        (coarse, summary), (fine, finer_summary) = probed
         usable = np.isfinite(coarse) & np.isfinite(fine)
-        typical = usable & (np.arange(len(probes)) < _TYPICAL)
+        typical = usable & (np.arange(len(chosen)) < _TYPICAL)
         # The extremes are rare, and may be thirty times as wrong.
         trials = [(typical, 1), (usable, 30)] if extremes else [(typical, 1)]
         errors = [
@@ -66,11 +83,11 @@ def settle(target: Marginal, points: np.ndarray) -> Settled:
     """Refine until the density's level is right too, which a posterior does not need."""
     if not target.rule:
         return Settled(target, 0.0, 0.0)
-    probes = _probes(points)[:_TYPICAL]
-    first = last = Density(target)(probes)[0]
+    chosen = probes(points)[:_TYPICAL]
+    first = last = Density(target)(chosen)[0]
     error = 0.0
-    for finer in takewhile(_is_affordable, _finer_rules(target.focused(probes))):
-        found = Density(finer)(probes)[0]
+    for finer in takewhile(_is_affordable, _finer_rules(target.focused(chosen))):
+        found = Density(finer)(chosen)[0]
         error = float(np.sqrt(np.mean((found - last) ** 2)))
         if error < _LEVEL:
             break
@@ -104,10 +121,10 @@ def _is_affordable(target: Marginal) -> bool:
     return target.work <= _MOST_WORK
 
 
-def _probes(points: np.ndarray) -> np.ndarray:
+def probes(points: Array, xp: ModuleType = np) -> Any:
     """Points from all through the sample, and then the farthest out along the axes."""
     typical = points[np.linspace(0, len(points) - 1, _TYPICAL).astype(int)]
-    ends = points[[end(axis) for axis in points.T for end in (np.argmin, np.argmax)]]
-    scores = np.abs(ends - typical.mean(axis=0)) / (typical.std(axis=0) + 1e-100)
-    ends = ends[np.argsort(-scores.max(axis=1), kind="stable")]
-    return np.vstack([typical, np.resize(ends, (_EXTREME, points.shape[1]))])
+    ends = points[xp.concatenate([points.argmin(axis=0), points.argmax(axis=0)])]
+    scores = xp.abs(ends - typical.mean(axis=0)) / (typical.std(axis=0) + 1e-30)
+    farthest_first = xp.argsort(-scores.max(axis=1), stable=True)
+    return xp.vstack([typical, ends[farthest_first[np.arange(_EXTREME) % len(ends)]]])

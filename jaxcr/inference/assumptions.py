@@ -90,7 +90,7 @@ def _thinned(draws: np.ndarray) -> np.ndarray:
 
 def _summaries(target: Marginal, guesses: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Those of a rough posterior sample, from positions that may be near to one."""
-    density = Density(target, most=_POINTS)
+    density = Density(target)
     if not target.space.free:
         return np.repeat(density(np.zeros((1, 1)))[1], _TOTALS, axis=0)
     equal = np.full(len(guesses), 1 / len(guesses))

@@ -211,7 +211,7 @@ class _Scheduler:
         with jax.default_device(self.devices[0]):
             packed = pack((program.subject, arguments))
         work = program.work + packed.size
-        height = batch_size(work, self.batch)
+        height = batch_size(packed.size + work // self.hardware.turns, self.batch)
         abreast = batch_size(work * self.hardware.turns, height)
         # Bulky arrays must be copied to be stacked, which pays only for those that run abreast.
         kind = _Kind(program.code, packed.packing, abreast if packed.bulky else height, abreast)
@@ -240,7 +240,5 @@ def _compiled(kind: _Kind, shapes: tuple, hardware: Hardware) -> Callable[..., A
         function = jax.shard_map(
             function, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False
         )
-    # In JAX 0.11 a CPU's FFT waits on the pool that it runs in, so two at once can wait for ever.
-    unshared = {"xla_cpu_multi_thread_eigen": False} if kind.code.has_fft else {}
     with jax.default_device(devices[0]):
-        return jax.jit(function).lower(*shapes).compile(compiler_options(hardware.name) | unshared)
+        return jax.jit(function).lower(*shapes).compile(compiler_options(hardware.name))

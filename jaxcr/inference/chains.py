@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
+from jaxcr.inference.accuracy import Probed
 from jaxcr.inference.device import Calls, Program, alone, batch_size, checked_work
 from jaxcr.inference.hardware import CPU, hardware
 from jaxcr.inference.progress import Progress
+from jaxcr.inference.proposal.weights import Sample
+from jaxcr.inference.traced_summary import Table
 from jaxcr.parameters.arrays import Array, Values
 from jaxcr.parameters.randomness import HostRandom, as_key, random_keys, uniforms
 from jaxcr.samplers.base import Record, Sampler
-
-_VERY_COSTLY = 2_000_000  # The work of a step.
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Schedule:
     float32: bool = False
     ess: int | None = None  # Without `draws`, run only until every parameter has this many.
     is_stacked: bool = False  # Whether it is one of many, whose calls are made together.
-    first_look: Any = None  # If so, what its stack's pilot has found.
+    first_pass: Any = None  # If so, what its stack's one program has found.
     unreviewed: bool = False  # The user runs the chains, so a doubtful setup gets no second chance.
 
 
@@ -51,7 +52,8 @@ class Trace(NamedTuple):
     positions: np.ndarray
     rest: np.ndarray
     stats: Values
-    reports: Values
+    proposed: Sample | None = None  # All that was proposed, if that needed no state.
+    probed: Probed | None = None  # The density under two rules, if the same program gave it.
 
 
 class Ends(NamedTuple):
@@ -79,9 +81,6 @@ class Chains:
         bare: bool = False,
         is_stacked: bool = False,
     ) -> None:
-        # Until glibc has freed one large block, it returns every array's pages to the system, and
-        # faulting them in again takes a tenth of a quick fit. These pages are never touched.
-        np.empty(30_000_000, dtype=np.uint8)
         sizes = hardware()
         lanes = 1 if is_stacked else math.gcd(schedule.chains, sizes.lanes)
         each = schedule.chains // lanes
@@ -92,10 +91,7 @@ class Chains:
         self._sampler, self._warmup, self._schedule, self._label = sampler, warmup, schedule, label
         work, float32 = each * sampler.work * self._steps, schedule.float32
         self._init = Program(_init, sampler, work=work, float32=float32)
-        # Leaving the values out takes a program of its own, which only a very costly run repays.
-        has_values = not (bare and sampler.trivial_move and sampler.work > _VERY_COSTLY)
-        loop = self._steps, sizes.unroll if sampler.trivial_move else 1, has_values
-        self._advance = Program(_advance, sampler, *loop, work=work, float32=float32)
+        self._advance = Program(_advance, sampler, self._steps, work=work, float32=float32)
         rows = np.arange(schedule.chains).reshape(lanes, -1) % len(starts.positions)
         self._lanes = [
             _Lane(Starts(*(array[chains] for array in starts)), rng)
@@ -141,6 +137,10 @@ class Chains:
             pool.shutdown(wait=False)  # After Ctrl-C, a thread may be in a long compilation.
         return jax.tree.map(_stack_chains, *traces)
 
+    def completed(self, trace: Trace) -> tuple[Values, Table]:
+        """Its values, and any of their rows in a summary that are known already."""
+        return trace.values, {}
+
     def ends(self, setup: str) -> Ends:
         positions = np.concatenate([lane.chunks[-1][0].position[-1] for lane in self._lanes])
         if self._is_stacked:
@@ -176,20 +176,20 @@ class Chains:
             if self._stop.is_set():
                 return None
             lane.state, output = yield self._advance, (random_keys(lane.rng), lane.state)
-            record, values, reports = jax.tree.map(np.asarray, output)
+            record, values = jax.tree.map(np.asarray, output)
             if lane.done + steps >= warmup:  # The warm-up's last chunk holds its running totals.
                 record = jax.tree.map(lambda array: np.asarray(array, float), record)
                 if not self._bare:
                     values |= self._sampler.complete(lane.random, record.rest)
-                lane.chunks.append((record, values, reports))
+                lane.chunks.append((record, values))
             if bar is not None:
                 bar.update(len(lane.starts.positions) * min(steps, warmup + draws - lane.done))
             lane.done += steps
-        record, values, reports = jax.tree.map(lambda *parts: np.concatenate(parts), *lane.chunks)
+        record, values = jax.tree.map(lambda *parts: np.concatenate(parts), *lane.chunks)
         stats = {name: np.diff(count, axis=0, prepend=0) for name, count in record.counts.items()}
         stats |= record.stats or {}
         first = warmup - max(warmup - 1, 0) // steps * steps
-        trace = Trace(values, record.position, record.rest, stats, reports)
+        trace = Trace(values, record.position, record.rest, stats)
         return jax.tree.map(lambda array: array[first:][:draws].swapaxes(0, 1), trace)
 
 
@@ -200,7 +200,7 @@ class _Lane:
         self.starts, self.rng, self.random = starts, rng, HostRandom(rng.spawn(1)[0])
         self.done = 0
         self.state: Any = None
-        self.chunks: list[tuple[Record, Values, Values]] = []
+        self.chunks: list[tuple[Record, Values]] = []
 
 
 def _raveled(state: Any) -> np.ndarray:
@@ -240,9 +240,9 @@ def _positions(sampler: Sampler, state: Any) -> Array:
 
 
 def _advance(
-    sampler: Sampler, steps: int, unroll: int, has_values: bool, key: Array, state: Any
-) -> tuple[Any, tuple[Record, Values, Values]]:
-    """The last state; and the records, values and reports, as (steps, chains, ...)."""
+    sampler: Sampler, steps: int, key: Array, state: Any
+) -> tuple[Any, tuple[Record, Values]]:
+    """The last state; and the records and values, as (steps, chains, ...)."""
     chains = len(jax.tree.leaves(state)[0])
 
     def step(state: Any, prepared: Any) -> tuple[Any, Record]:
@@ -255,7 +255,6 @@ def _advance(
     # Steps and chains are batched as one axis, which XLA vectorises better than two.
     uniform = uniforms(as_key(key), *((steps * chains, *shape) for shape in sampler.needs))
     prepared = jax.vmap(sampler.prepare)(uniform)
-    state, record = jax.lax.scan(step, state, by_step(prepared), unroll=unroll)
+    state, record = jax.lax.scan(step, state, by_step(prepared))
     positions = record.position.reshape(steps * chains, -1)
-    values = jax.vmap(sampler.values)(positions) if has_values else {}
-    return state, (record, by_step(values), by_step(jax.vmap(sampler.report)(prepared)))
+    return state, (record, by_step(jax.vmap(sampler.values)(positions)))

@@ -9,16 +9,18 @@ import numpy as np
 
 from jaxcr.contracts import Offers, offered
 from jaxcr.errors import ModelError, listed, suggest
+from jaxcr.inference import policy
 from jaxcr.inference.augmentation import RJMCMC, Augmentation
 from jaxcr.inference.auto import Batched
 from jaxcr.inference.chains import Schedule
 from jaxcr.inference.conjugate import Exact, GibbsMethod
 from jaxcr.inference.device import Calls
+from jaxcr.inference.first_pass import first_pass
 from jaxcr.inference.hmc.method import HMC, NUTS
 from jaxcr.inference.markov_basis import MarkovBasis
 from jaxcr.inference.mcwm import MCMH, MCWM
 from jaxcr.inference.method import Method, Setup, Unsuitable, tune
-from jaxcr.inference.pilot import look
+from jaxcr.inference.pilot import is_large
 from jaxcr.inference.pseudo_marginal import GIMH
 
 # "auto" takes the first that suits, and is meant for such a model.
@@ -43,9 +45,9 @@ METHODS: dict[str, type[Method]] = {
 def set_up(method: str | Method, offers: Offers, schedule: Schedule) -> Calls[Setup]:
     methods = suited(method, offers)
     if schedule.is_stacked and methods[0]._contract in ("marginal", "population", "counted"):
-        schedule = replace(
-            schedule, first_look=(yield from look(offered(offers.marginal), schedule))
-        )
+        target, runs = offered(offers.marginal), isinstance(methods[0], Batched)
+        if not is_large(target) and target.work <= policy.MOST_TO_TRACE:
+            schedule = replace(schedule, first_pass=(yield from first_pass(target, schedule, runs)))
     return (yield from tune(_first_that_suits(methods, offers, schedule), schedule))
 
 

@@ -1,23 +1,25 @@
 """A marginal density at any number of points, on the host or inside a traced program.
 
-A lone fit waits mostly for compilation, so its searches run in NumPy and share one small program
-for the density. A batch waits mostly for Python, so there the same searches are traced whole.
+A lone fit waits mostly for compilation, so its searches and its proposals are made in NumPy, and
+share one program for the density. A batch waits mostly for Python, so there they are traced whole.
 """
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from types import ModuleType
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.contracts.marginal import Marginal, evaluated
-from jaxcr.inference import policy
 from jaxcr.inference.device import Program, batch_size, map_batched
 from jaxcr.inference.hardware import hardware
-from jaxcr.parameters.arrays import Array, pad
+from jaxcr.parameters.arrays import Array, Values, pad
 from jaxcr.parameters.space import Space
+
+_LEAST_POINTS = 64  # In a call, if they fit. A step of a search needs about so many.
 
 
 class Surface(Protocol):
@@ -33,35 +35,55 @@ class Surface(Protocol):
         """The position of the model's guesses."""
 
 
-class Density:
-    """The host's `Surface`."""
+class Pointwise:
+    """`function(target, position)` for each of any number of rows, by one compiled program."""
 
-    xp = np
+    def __init__(
+        self, function: Callable[..., Any], target: Marginal, float32: bool = False
+    ) -> None:
+        work, sizes = target.work, hardware()
+        self._batch = batch_size(work, np.clip(sizes.call // work, _LEAST_POINTS, sizes.chunk // 2))
+        self._program = Program(_each, target, function, work=self._batch * work, float32=float32)
+        self._lanes = sizes.lanes
 
-    def __init__(self, target: Marginal, float32: bool = False, most: int = 64) -> None:
-        """`most` is the most points in one call."""
-        work = target.work
-        self._space, self._batch = target.space, batch_size(work, most)
-        self._evaluate = Program(_evaluate, target, work=self._batch * work, float32=float32)
-        self._lanes = hardware().lanes if work > policy.DEAR else 1
-
-    def __call__(self, points: Array) -> tuple[np.ndarray, np.ndarray]:
-        def evaluate(start: int) -> list[np.ndarray]:
+    def __call__(self, points: Array) -> Any:
+        def evaluate(start: int) -> Any:
             batch = pad(np.asarray(points[start:][: self._batch]), self._batch)
-            return list(map(np.asarray, self._evaluate(batch)))
+            return jax.tree.map(np.asarray, self._program(batch))
 
         first, *others = range(0, len(points), self._batch)
         parts = [evaluate(first)]  # It compiles the program.
-        if self._lanes > 1 and len(others) > 1:
+        if self._lanes > 1 and len(others) > 2:
             with ThreadPoolExecutor(self._lanes) as pool:
                 parts += pool.map(evaluate, others)
         else:
             parts += map(evaluate, others)
-        log_density, summary = (np.concatenate(part) for part in zip(*parts, strict=True))
-        return log_density[: len(points)], summary[: len(points)]
+        return jax.tree.map(lambda *each: np.concatenate(each)[: len(points)], *parts)
+
+
+def _each(target: Marginal, function: Callable[..., Any], points: Array) -> Any:
+    return jax.vmap(function, (None, 0))(target, points)
+
+
+def values_at(target: Marginal, position: Array) -> Values:
+    return target.values(position)
+
+
+class Density(Pointwise):
+    """The host's `Surface`."""
+
+    xp = np
+
+    def __init__(self, target: Marginal, float32: bool = False) -> None:
+        super().__init__(_evaluate, target, float32)
+        self._space = target.space
 
     def start(self) -> np.ndarray:
         return np.asarray(Program(Space.start, self._space, work=1)())
+
+
+def _evaluate(target: Marginal, position: Array) -> tuple[Array, Array]:
+    return target.evaluate(position)
 
 
 class TracedDensity:
@@ -77,10 +99,6 @@ class TracedDensity:
 
     def start(self) -> Array:
         return self._target.space.start()
-
-
-def _evaluate(target: Marginal, points: Array) -> tuple[Array, Array]:
-    return jax.vmap(target.evaluate)(points)
 
 
 class Gradient:

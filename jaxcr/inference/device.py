@@ -37,7 +37,6 @@ class Code(NamedTuple):
     function: Callable[..., Any]
     settings: tuple[Hashable, ...]
     float32: bool
-    has_fft: bool = False
 
     def apply(self, subject: Any, arrays: tuple) -> Any:
         with full_precision():
@@ -63,9 +62,8 @@ class Program:
         *settings: Hashable,
         work: int,
         float32: bool = False,
-        has_fft: bool = False,
     ) -> None:
-        self.code = Code(function, settings, float32, has_fft)
+        self.code = Code(function, settings, float32)
         self.subject, self.work = subject, work
         self._scope, self._device = scope(), hardware().devices[0]
         self._jitted = _jitted(hardware().name)

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy.special import expit
 
@@ -11,17 +10,15 @@ from jaxcr.contracts import Offers
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.inference import convergence
 from jaxcr.inference.accuracy import settle
-from jaxcr.inference.chains import Chains, Schedule, flat
+from jaxcr.inference.chains import Schedule, flat
 from jaxcr.inference.choice import set_up
-from jaxcr.inference.density import Density
 from jaxcr.inference.device import alone
 from jaxcr.inference.method import sample
 from jaxcr.inference.pilot import Pilot, climber_for, run_pilot
 from jaxcr.inference.policy import draws_for
 from jaxcr.inference.proposal import weights
 from jaxcr.parameters.prior_draws import log_share_ordered
-from jaxcr.samplers.independence import Independence
-from jaxcr.samplers.proposal import Proposal
+from jaxcr.parameters.randomness import HostRandom
 
 ESTIMATORS = ("auto", "importance", "bridge")
 _BRIDGED = 2000  # Draws of each chain.
@@ -70,7 +67,7 @@ def _by_bridge(pilot: Pilot, schedule: Schedule) -> Evidence:
     equal = np.full(len(early), 1 / len(early))
     proposal = pilot.basins.fitted(early, equal).proposal(early, equal)
     proposed = _proposed(replace(pilot, proposal=proposal), schedule)
-    drawn = Density(pilot.target)(late)[0] - np.asarray(_log_densities(proposal, late))
+    drawn = np.asarray(pilot.density(late)[0] - proposal.log_densities(late, np))
     drawn = drawn.reshape(schedule.chains, -1)
     log_odds = np.log(convergence.mixing(drawn).ess / len(proposed))
     log = float(np.median(drawn))
@@ -92,9 +89,6 @@ def _by_bridge(pilot: Pilot, schedule: Schedule) -> Evidence:
 
 def _proposed(pilot: Pilot, schedule: Schedule) -> np.ndarray:
     """The log weights of fresh proposals."""
-    sampler = Independence(pilot.target, pilot.proposal)
-    chains = Chains(sampler, pilot.starts, 0, schedule, "evidence", bare=True)
-    return flat(chains.run(draws_for(sampler.work, 25_000, 10_000, 1_500)).reports["log_weight"])
-
-
-_log_densities = jax.jit(jax.vmap(Proposal.log_density, (None, 0)))
+    count = schedule.chains * draws_for(pilot.target.work, 25_000, 10_000, 1_500)
+    random = HostRandom(schedule.rng)
+    return np.asarray(weights.weighed(pilot.density, pilot.proposal, random, count).log_weights)

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 
 import jax
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from jaxcr.errors import ModelError
@@ -24,8 +25,8 @@ class Hardware:
     chains: int  # Of a lone fit, by default.
     lanes: int  # The threads that share them.
     budget: int  # Array elements in one batch.
+    call: int  # Those in a call that takes long enough to be worth making.
     chunk: int  # The most draws in one call, over its chains.
-    unroll: int  # How many trivial steps are compiled as one.
     stack: int  # The most data sets in one call.
     turns: int  # A stack that fills the budget is taken in so many parts, which fit a cache.
     only: int | None = None  # The place of one local device, if the user has made it the default.
@@ -39,12 +40,12 @@ class Hardware:
 
 # A scan keeps only one core busy, and batches that outgrow the cache run slower.
 CPU = Hardware(
-    "cpu", "cpu", chains=4, lanes=2, budget=2**21, chunk=2**11, unroll=1, stack=16, turns=8
+    "cpu", "cpu", chains=4, lanes=2, budget=2**21, call=2**16, chunk=2**11, stack=16, turns=8
 )
 # Each operation costs microseconds however small it is, so there must be few, and wide. But one
-# process must fill a stack, at some 20 ms of Python for each data set, before the card can start.
+# process must bind every data set of a stack before the card can start.
 GPU = Hardware(
-    "gpu", "gpu", chains=32, lanes=1, budget=2**26, chunk=2**14, unroll=16, stack=128, turns=1
+    "gpu", "gpu", chains=32, lanes=1, budget=2**26, call=2**26, chunk=2**14, stack=128, turns=1
 )
 
 
@@ -104,6 +105,9 @@ SCOPE: ContextVar[Scope] = ContextVar("scope")
 def running_on(hardware: Hardware | None = None) -> AbstractContextManager[None]:
     """Work in float64, with every `Program` on this device; by default, on the CPU."""
     keep_programs()
+    # Until glibc has freed one large block, it returns every array's pages to the system, and
+    # faulting them in again takes a tenth of a quick fit. These pages are never touched.
+    np.empty(30_000_000, dtype=np.uint8)
     return entering(Scope(hardware or preferred("cpu")))
 
 

@@ -10,13 +10,18 @@ import pandas as pd
 
 from jaxcr.contracts import Offers
 from jaxcr.errors import ModelError
-from jaxcr.inference import convergence, policy, traced_convergence
+from jaxcr.inference import convergence, policy
 from jaxcr.inference.chains import Chains, Ends, Schedule, Starts, Trace
+from jaxcr.inference.convergence import Mixing
+from jaxcr.inference.density import Surface
 from jaxcr.inference.device import Calls
+from jaxcr.inference.independent_chains import IndependentChains, TracedRun
 from jaxcr.inference.modes.partition import Basins
+from jaxcr.inference.traced_summary import Table, tabulated
 from jaxcr.parameters.abundance import LOG_P_SEEN
 from jaxcr.parameters.arrays import Values
 from jaxcr.samplers.base import Sampler
+from jaxcr.samplers.independence import Independence
 
 Derive = Callable[[Values], Values]
 """From the sampled values to all that users see, as `Bound.derive` gives it."""
@@ -52,6 +57,8 @@ class Setup:
     ess: int | None = None  # If given, the run goes on from `draws` until it has so many.
     least_draws: int = 0  # For each of four chains, however few the ESS needs.
     is_tuning: bool = False  # Whether its `draws` serve only to set up what its review gives.
+    density: Surface | None = None  # For independent proposals: what weighs them,
+    run: TracedRun | None = None  # and their first draws, if a stack has made those.
 
 
 Attempts = Generator[Setup | Review, Trace, None]
@@ -81,9 +88,11 @@ class Outcome(NamedTuple):
     trace: Trace
     values: Values  # With all that is derived from them.
     checks: convergence.Checks
+    table: Table  # The rows of its summary that are known already.
     ceiling: np.ndarray | None
     ends: Ends
     modes: np.ndarray | None  # That of each draw, if there are several.
+    is_in_the_space: bool  # Whether its positions are the marginal's
 
 
 class Method(ABC):
@@ -127,14 +136,7 @@ def _attempt(
     if schedule.float32 and setup.starts.rest.max(initial=0) > setup.float32_most:
         schedule = replace(schedule, float32=False)
         setup = replace(setup, details=(*setup.details, "in float64: N is too large for float32"))
-    chains = Chains(
-        setup.sampler,
-        setup.starts,
-        setup.warmup,
-        schedule,
-        setup.name,
-        is_stacked=schedule.is_stacked,
-    )
+    chains = _chains(setup, schedule)
     words = "; ".join((setup.name, *setup.details))
     if ends is not None:
         chains.resume(ends, words)
@@ -150,15 +152,16 @@ def _attempt(
             retry, details, warnings = setup.review(trace)
             if retry is not None:
                 return retry
-        if not any(name != LOG_P_SEEN and not name.startswith("_") for name in trace.values):
+        sampled, table = chains.completed(trace)
+        if not any(name != LOG_P_SEEN and not name.startswith("_") for name in sampled):
             raise ModelError("Every parameter is fixed, so there is nothing to estimate.")
-        values = derive({name: x for name, x in trace.values.items() if name != LOG_P_SEEN})
-        is_traced = schedule.is_stacked and not progress
-        checks = (
-            (yield from traced_convergence.check(values))
-            if is_traced
-            else convergence.check(values)
-        )
+        values = derive({name: x for name, x in sampled.items() if name != LOG_P_SEEN})
+        table = {name: rows for name, rows in table.items() if values.get(name) is sampled[name]}
+        if schedule.is_stacked and not progress:
+            table |= yield from tabulated({k: x for k, x in values.items() if k not in table})
+        table = {name: rows for name, rows in table.items() if not np.isnan(rows).any()}
+        checks = convergence.check({name: x for name, x in values.items() if name not in table})
+        checks |= {k: [Mixing(*row[-3:]) for row in rows.tolist()] for k, rows in table.items()}
         if goal is None:
             break
         worst = convergence.worst(checks)
@@ -187,13 +190,22 @@ def _attempt(
         details,
         warnings,
         setup.pmf,
-        trace,
+        trace._replace(values=sampled),
         values,
         checks,
+        table,
         setup.ceiling,
         chains.ends(words),
         setup.basins.labels(trace.positions) if setup.basins else None,
+        setup.basins is not None,
     )
+
+
+def _chains(setup: Setup, schedule: Schedule) -> Chains | IndependentChains:
+    sampler, starts, warmup = setup.sampler, setup.starts, setup.warmup
+    if isinstance(sampler, Independence) and setup.density is not None:
+        return IndependentChains(sampler, setup.density, starts, warmup, schedule, setup.run)
+    return Chains(sampler, starts, warmup, schedule, setup.name, is_stacked=schedule.is_stacked)
 
 
 def _plan(setup: Setup, schedule: Schedule) -> tuple[int, convergence.Goal | None]:

@@ -1,39 +1,30 @@
 """A first, fast look at the posterior, from which every method takes its settings."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.contracts.population import Population
 from jaxcr.inference import policy
 from jaxcr.inference.accuracy import refine
-from jaxcr.inference.chains import Chains, Schedule, Starts, Trace, flat
-from jaxcr.inference.density import TracedDensity
-from jaxcr.inference.device import Calls, Program
-from jaxcr.inference.modes.bfgs import ByDifferences, climb_from
+from jaxcr.inference.chains import Schedule, Starts
+from jaxcr.inference.density import Density, Surface
+from jaxcr.inference.independent_chains import TracedRun
+from jaxcr.inference.interpolant import Interpolant, surface_for
+from jaxcr.inference.modes.bfgs import ByDifferences
 from jaxcr.inference.modes.multistart import (
     Climber,
-    Dispersal,
     Search,
     climbed_again,
     find_modes,
     search_from,
-    too_low,
 )
-from jaxcr.inference.modes.newton import LEVEL, Ascent, Mode, ascend
-from jaxcr.inference.modes.partition import MANY_TO_SKEW, Basins
+from jaxcr.inference.modes.partition import Basins
 from jaxcr.inference.proposal import weights
-from jaxcr.parameters.arrays import Array
-from jaxcr.parameters.randomness import HostRandom, as_key, random_keys, uniforms
-from jaxcr.samplers.independence import Independence
-from jaxcr.samplers.proposal import Proposal, Skew
+from jaxcr.parameters.randomness import HostRandom
+from jaxcr.samplers.proposal import Proposal
 
 _FOCUSINGS = 3
 _SUSPECTS = 2  # The proposals of greatest weight, from which to climb if the weights are poor.
@@ -47,6 +38,9 @@ class Pilot:
     basins: Basins
     points: np.ndarray  # A rough posterior sample, in random order,
     summaries: np.ndarray  # and the summary of each point.
+    density: Surface  # The target's, or an interpolant that stands for it.
+    coarse: Marginal  # Under the rule that it first had
+    run: TracedRun | None = None  # If the program that made the pilot went on to use its proposal.
 
     @property
     def centre(self) -> np.ndarray:
@@ -89,64 +83,26 @@ def climber_for(target: Marginal) -> Climber:
     return ByGradients(target)
 
 
-class FirstLook(NamedTuple):
-    """The first steps of `run_pilot`, as one program that a stack of data sets runs together."""
-
-    top: Ascent
-    other_heights: Float[Array, " climbs"]  # -inf for a climb that has led back to that top
-    proposal: Proposal  # The t there,
-    sample: tuple[Array, Array, Array]  # its points with their summaries and log weights,
-    fitted: Proposal | None  # and the mixture for those, unless that is to be skewed.
-
-    @property
-    def search(self) -> Search:
-        return Search((self.top.mode(),))
-
-    def is_plain(self, target: Marginal) -> bool:
-        """Whether it has found one mode, under a rule that does not depend on where that is."""
-        is_alone = (self.other_heights <= too_low(self.top.height, target.space.size)).all()
-        is_found = self.top.rise < LEVEL and np.isfinite(self.sample[2].max())
-        return bool(is_alone and is_found) and target.focused(np.asarray(self.sample[0])) is target
-
-
-def look(target: Marginal, schedule: Schedule) -> Calls[FirstLook | None]:
-    """None for a density so costly that Python's share of its pilot is small."""
-    if is_large(target) or target.work > policy.MOST_TO_TRACE:
-        return None
-    count = policy.pilot_points(target.work, target.space.size, is_in_a_batch=True)
-    dispersal = Dispersal.build(target.space, policy.STACKED_STARTS, np.random.default_rng(0))
-    program = Program(_first_look, target, count, work=count * target.work)
-    return (yield program, (dispersal, random_keys(schedule.rng)))
-
-
-def _first_look(target: Marginal, count: int, dispersal: Dispersal, key: Array) -> FirstLook:
-    density = TracedDensity(target)
-    top = ascend(density, None)
-    mode = Mode(top.position, top.summary, top.axes @ top.axes.T, top.height, True)
-    heights = climb_from(density, dispersal.around(mode, jnp), [mode])[1]
-    proposal = weights.single(mode.position, mode.covariance, jnp)
-    points = jax.vmap(proposal.draw)(uniforms(as_key(key), (count, *proposal.needs))[0])
-    log_densities, summaries = density(points)
-    log_weights = log_densities - jax.vmap(proposal.log_density)(points)
-    sample, size = (points, summaries, log_weights), target.space.size
-    if size >= MANY_TO_SKEW:
-        return FirstLook(top, heights, replace(proposal, skew=Skew.none(size)), sample, None)
-    fitted = weights.mixture(points, weights.normalised(log_weights, jnp), mode.covariance, jnp)
-    return FirstLook(top, heights, proposal, sample, fitted)
-
-
 def run_pilot(
     target: Marginal, schedule: Schedule, climber: Callable[[Marginal], Climber] = ByDifferences
 ) -> Pilot:
     """Find the modes, settle the integration rule, and adapt a proposal by importance sampling."""
-    if schedule.first_look is not None and schedule.first_look.is_plain(target):
-        return _adapt(target, None, Basins.around(schedule.first_look.search), schedule)
-    target, search = survey(target, climber, schedule.rng)
+    if (first := schedule.first_pass) is not None:
+        if first.efficiency <= policy.USABLE:
+            return _adapt(target, first.proposal, first.basins, schedule, target)
+        found, density = weights.Coverage(first.efficiency, None), Density(target)
+        return Pilot(
+            target, first.proposal, found, first.basins, *first.picks, density, target, first.run
+        )
+    coarse, (target, search) = target, survey(target, climber, schedule.rng)
     basins = Basins.around(search)
     proposal = basins.first_proposal
     while True:
-        pilot = _adapt(target, proposal, basins, schedule)
-        if schedule.is_stacked:  # Its short run is as cheap to repeat, if the rule proves wanting.
+        pilot = _adapt(target, proposal, basins, schedule, coarse)
+        # These runs are cheap to repeat, if the rule proves wanting.
+        if schedule.is_stacked or (
+            isinstance(pilot.density, Interpolant) and not schedule.unreviewed
+        ):
             return pilot
         target, proposal = refine(target, pilot.points).target, pilot.proposal
         basins = Basins.around(pilot.basins.search)
@@ -180,12 +136,12 @@ def _focused_search(
     return target, search
 
 
-def improved(pilot: Pilot, trace: Trace, schedule: Schedule) -> Pilot:
+def improved(pilot: Pilot, proposed: weights.Sample, schedule: Schedule) -> Pilot:
     """The pilot with all that a whole run's weights have shown, another mode included."""
-    points, log_weights = reported(trace, "position", "log_weight")
+    points, _, log_weights = proposed
     basins = _with_missed_modes(pilot.target, pilot.basins, points, log_weights)
     if basins:
-        return _adapt(pilot.target, basins.first_proposal, basins, schedule)
+        return _adapt(pilot.target, basins.first_proposal, basins, schedule, pilot.coarse)
     shares = weights.normalised(log_weights)
     basins = pilot.basins.fitted(points, shares)
     return replace(pilot, proposal=basins.proposal(points, shares), basins=basins)
@@ -201,36 +157,33 @@ def _around(search: Search, rng: np.random.Generator) -> np.ndarray:
 
 
 def _adapt(
-    target: Marginal, proposal: Proposal | None, basins: Basins, schedule: Schedule
+    target: Marginal, proposal: Proposal, basins: Basins, schedule: Schedule, coarse: Marginal
 ) -> Pilot:
-    """Fit the proposal to its own weights until it is good enough, or stops getting better.
-
-    With no proposal, the first round is that of the schedule's `FirstLook`.
-    """
-    first, pilots = basins.search.modes[0], list[Pilot]()
-    count = policy.pilot_points(target.work, len(first.position), schedule.is_stacked)
-    starts = Starts(first.position[None], first.summary[None])
+    """Fit the proposal to its own weights until it is good enough, or stops getting better."""
+    count = policy.pilot_points(target.work, proposal.size, schedule.is_stacked)
+    density, random, pilots = (
+        surface_for(target, basins, coarse),
+        HostRandom(schedule.rng),
+        list[Pilot](),
+    )
     for _ in range(policy.PILOT_ROUNDS):
-        if proposal is None:
-            proposal, (points, summaries, log_weights), fitted = schedule.first_look[-3:]
-        else:
-            chains = Chains(Independence(target, proposal), starts, 0, schedule, "pilot", bare=True)
-            trace, fitted = chains.run(math.ceil(count / schedule.chains)), None
-            points, summaries, log_weights = reported(trace, "position", "summary", "log_weight")
+        points, summaries, log_weights = weights.weighed(density, proposal, random, count)
         shares, found = weights.normalised(log_weights), weights.coverage(log_weights)
         more = None if found.sound else _with_missed_modes(target, basins, points, log_weights)
         if more is not None:
-            return _adapt(target, more.first_proposal, more, schedule)
+            return _adapt(target, more.first_proposal, more, schedule, coarse)
         basins = basins.fitted(points, shares)
         picks = schedule.rng.choice(len(points), len(points), p=shares)
-        pilot = Pilot(target, proposal, found, basins, points[picks], summaries[picks])
+        pilot = Pilot(
+            target, proposal, found, basins, points[picks], summaries[picks], density, coarse
+        )
         # A fit to the sample loses about so much efficiency by its own error.
         is_too_few = found.efficiency > max(0.9 - points.shape[1] ** 2 / len(points), policy.USABLE)
         if found.sound and (
             found.efficiency > policy.AMPLE or (target.work > policy.DEAR and is_too_few)
         ):
             return pilot
-        proposal = fitted or basins.proposal(points, shares)
+        proposal = basins.proposal(points, shares)
         if found.sound and found.efficiency > policy.USABLE:
             return replace(pilot, proposal=proposal)
         earlier = max((pilot.coverage.efficiency for pilot in pilots), default=0)
@@ -249,7 +202,3 @@ def _with_missed_modes(
     heaviest = points[np.argsort(log_weights)[-_SUSPECTS:]]
     search = search_from(ByDifferences(target), basins.search, heaviest)
     return None if search is basins.search else Basins.around(search)
-
-
-def reported(trace: Trace, *names: str) -> list[np.ndarray]:
-    return [np.asarray(flat(trace.reports[name]), float) for name in names]

@@ -130,9 +130,12 @@ def bucket(size: int, least: int = 80) -> int:
 
 
 def row_bucket(rows: int, least: int = 80, costly: int = 5120) -> int:
-    """The same, but in smaller steps where idle rows would cost more than compiling again."""
+    """The same, but in smaller steps where idle rows would cost more than compiling again.
+
+    Beyond the first few sizes, under a third of the rows are then padding.
+    """
     size = bucket(rows, least)
-    step = size // 8 if size > costly else size
+    step = size // 8 if size > costly else size // 4 if size > max(least, 80) else size
     return -(-int(rows) // step) * step
 
 

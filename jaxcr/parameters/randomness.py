@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfinv
+from scipy.special import ndtri
 
 from jaxcr.parameters.arrays import Array
 
@@ -17,6 +18,7 @@ Shape = tuple[int, ...]
 
 KEY_NEEDS: Shape = (2, 2)
 _TRIES = 8
+_HIGH_RATE, _TERMS = 20, 56  # At that rate the series errs by 1e-5, and those terms leave 1e-10.
 
 
 def uniforms(key: Array, *shapes: Shape) -> list[Array]:
@@ -66,9 +68,9 @@ def inside_unit(uniform: Array) -> Array:
     return jnp.clip(uniform, gap, 1 - gap)
 
 
-def to_normal(uniform: Array) -> Array:
+def to_normal(uniform: Array, xp: ModuleType = jnp) -> Array:
     """The standard normal quantile."""
-    return math.sqrt(2) * erfinv(2 * uniform - 1)
+    return ndtri(uniform) if xp is np else math.sqrt(2) * erfinv(2 * uniform - 1)
 
 
 class Random(Protocol):
@@ -140,12 +142,22 @@ class TracedRandom:
         return scale * (1 + x) ** 3 * jnp.where(small, boost ** (1 / concentration), 1)
 
     def poisson(self, rate: Array) -> Array:
-        # JAX's own sampler works in float32 and is distorted at large rates. There the
-        # Cornish-Fisher expansion is good to O(1 / rate).
-        small = jax.random.poisson(self._next(), jnp.minimum(rate, 1e4))
-        normal = to_normal(self.uniform(rate.shape))
-        large = jnp.round(rate + jnp.sqrt(rate) * normal + (normal**2 - 1) / 6)
-        return jnp.where(rate < 1e4, small, large)
+        """By inversion: term by term at a low rate, and otherwise by the series of Giles (2016).
+
+        JAX's own sampler has loops of unknown length, and is distorted at high rates.
+        """
+        uniform, high = self.uniform(rate.shape), jnp.maximum(rate, _HIGH_RATE)
+
+        def one_more(k: Array, so_far: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            count, mass, total = so_far
+            return count + (total + mass < uniform), mass * rate / k, total + mass
+
+        nothing, w = jnp.zeros_like(uniform), to_normal(uniform)
+        counted = jax.lax.fori_loop(1, _TERMS, one_more, (nothing, jnp.exp(-rate), nothing))[0]
+        series = high + jnp.sqrt(high) * w + (1 / 3 + w**2 / 6)
+        series -= (w / 36 + w**3 / 72) / jnp.sqrt(high)
+        series += (w**4 / 270 + 7 * w**2 / 810 - 8 / 405) / high
+        return jnp.where(rate < _HIGH_RATE, counted, jnp.floor(series).clip(0))
 
     def binomial(self, trials: Array, chance: Array) -> Array:
         return jax.random.binomial(self._next(), trials, chance)

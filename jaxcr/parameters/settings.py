@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 from jaxcr.parameters.design_data import MIXTURE, DesignData
@@ -48,7 +49,7 @@ class Settings:
         """One empirical covariate makes them all so, since they may go together."""
         return "empirical" in self.kinds.values()
 
-    @property
+    @cached_property
     def names(self) -> dict[str, Formula]:
         """Each variable, with a formula that uses it."""
         return {name: formula for formula in self.formulas.values() for name in formula.variables}

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import cached_property, partial
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -61,6 +62,10 @@ class FreeParameter:
         return self.transform.inverse_shape(np.shape(self.guess))
 
     @property
+    def is_simplex(self) -> bool:
+        return isinstance(self.transform, transforms.StickBreakingTransform)
+
+    @property
     def is_proper(self) -> bool:
         return not re.search("Improper|Masked", write_prior(self.prior))
 
@@ -108,7 +113,7 @@ class Space:
     @property
     def size(self) -> int:
         """A position's length. If all is fixed it holds one idle normal, so it is never empty."""
-        return max(self._ends()[-1], 1)
+        return max(self._ends[-1], 1)
 
     def start(self) -> Array:
         """The position of the guesses."""
@@ -124,7 +129,7 @@ class Space:
 
         Where a prior does not show them, they are those given.
         """
-        centres, widths, ends = centres.copy(), widths.copy(), self._ends()
+        centres, widths, ends = centres.copy(), widths.copy(), self._ends
         for parameter, start, end in zip(self.free, ends, ends[1:], strict=False):
             centre, width = parameter.prior_extent()
             for whole, part in (centres, centre), (widths, width):
@@ -135,14 +140,14 @@ class Space:
     def to_cells(self) -> np.ndarray:
         """The linear map from a position to the cells' logits, where it holds their contrasts."""
         matrix = np.eye(self.size)
-        for parameter, start in zip(self.free, self._ends(), strict=False):
+        for parameter, start in zip(self.free, self._ends, strict=False):
             if (block := parameter.declared.to_cells) is not None:
                 matrix[start : start + len(block), start : start + len(block)] = block
         return matrix
 
     def constrain(self, position: Array) -> tuple[Values, Array]:
         """Every parameter's value, and the position's log prior density with its Jacobian."""
-        values, ends = dict(self.fixed), self._ends()
+        values, ends = dict(self.fixed), self._ends
         log_prior = -0.5 * jnp.sum(position[ends[-1] :] ** 2 + math.log(2 * math.pi))
         spans = zip(self.free, pairwise(ends), strict=True)
         free = {
@@ -180,7 +185,7 @@ class Space:
 
     def _uncoupled(self, values: Values) -> Values:
         free = {
-            p.name: p.transform.inv(values[p.name].clip(1e-14 if p.declared.simplex else None))
+            p.name: p.transform.inv(values[p.name].clip(1e-14 if p.is_simplex else None))
             for p in self.free
         }
         return {name: jnp.nan_to_num(x, posinf=35, neginf=-35) for name, x in free.items()}
@@ -189,7 +194,7 @@ class Space:
         """The same for values along one leading axis, on the host."""
         count = len(next(iter(values.values())))
         free = {parameter.name: values[parameter.name] for parameter in self.free}
-        return np.array(jax.vmap(self.position, axis_size=count)(free))
+        return np.array(_positions(self, free, count))
 
     def only(self, names: Collection[str]) -> "Space":
         fixed = {name: value for name, value in self.fixed.items() if name in names}
@@ -200,7 +205,7 @@ class Space:
 
     def indices_of(self, names: Collection[str]) -> list[int]:
         """Of these parameters' numbers in a position."""
-        spans = zip(self.free, pairwise(self._ends()), strict=True)
+        spans = zip(self.free, pairwise(self._ends), strict=True)
         return [
             place for parameter, span in spans if parameter.name in names for place in range(*span)
         ]
@@ -208,14 +213,20 @@ class Space:
     def blocks(self, groups: Sequence[Sequence[str]]) -> tuple[tuple[int, ...], ...]:
         """Places in a position: one block for each group of names, and one for each other name."""
         blocks: dict[object, tuple[int, ...]] = {}
-        ends = self._ends()
+        ends = self._ends
         for parameter, start, end in zip(self.free, ends, ends[1:], strict=False):
             key = next((tuple(g) for g in groups if parameter.name in g), parameter.name)
             blocks[key] = (*blocks.get(key, ()), *range(start, end))
         return tuple(blocks.values()) or ((0,),)
 
+    @cached_property
     def _ends(self) -> list[int]:
         return [0, *accumulate(math.prod(p.free_shape) for p in self.free)]
+
+
+@partial(jax.jit, static_argnums=2)
+def _positions(space: Space, values: Values, count: int) -> Array:
+    return jax.vmap(space.position, axis_size=count)(values)
 
 
 def _joined(free: Values) -> Array:

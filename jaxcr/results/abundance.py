@@ -22,15 +22,15 @@ class Averaged(NamedTuple):
 
 
 def about_abundance(
-    abundance: Abundance | None, log_p: np.ndarray | None, pmf: pd.Series | None
+    seen: np.ndarray | None, log_p: np.ndarray | None, pmf: pd.Series | None
 ) -> xr.Dataset:
     """What a fit keeps for `posterior`, where its method gave it."""
     if pmf is not None:
         return xr.Dataset({"pmf": ("N", pmf.to_numpy())}, {"N": pmf.index.to_numpy()})
-    if abundance is None or log_p is None:
+    if seen is None or log_p is None:
         return xr.Dataset()
     chances = (("chain", "draw", "group"), log_p)
-    return xr.Dataset({"seen": ("group", abundance.seen), "log_p_seen": chances})
+    return xr.Dataset({"seen": ("group", seen), "log_p_seen": chances})
 
 
 def posterior(model: Model, kept: xr.Dataset, totals: np.ndarray, group: int | None) -> Averaged:

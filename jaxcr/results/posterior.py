@@ -43,7 +43,8 @@ class Posterior:
     _doubts: tuple[str, ...]
     _provenance: Mapping[str, Any]
     _ends: Ends | None = None
-    _checks: convergence.Checks | None = None  # If the run has made them already.
+    _checks: convergence.Checks | None = None  # If the run has made them already,
+    _known_rows: diagnostics.Rows | None = None  # or even the whole summary.
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -219,7 +220,7 @@ class Posterior:
 
     @cached_property
     def _estimates(self) -> diagnostics.Rows:
-        return diagnostics.estimates(self.draws)
+        return self._known_rows or diagnostics.estimates(self.draws)
 
 
 def for_arviz(groups: Mapping[str, Any]) -> Any:

@@ -27,7 +27,6 @@ class Sampler(Protocol):
     that part for many steps in one batch, and scans over the rest.
     """
 
-    trivial_move: ClassVar[bool] = False  # Whether `move` is only a few tiny operations.
     most_steps: ClassVar[int] = 2**14  # In one call to the device, after which a run can stop.
 
     @property
@@ -46,10 +45,6 @@ class Sampler(Protocol):
     def record(self, state: Any) -> Record: ...
     def values(self, position: Array) -> Values: ...
     def complete(self, random: Random, rest: Array) -> Values: ...
-
-    def report(self, prepared: Any) -> Values:
-        """Anything else to keep of a step, by which to judge the run."""
-        return {}
 
 
 class Tuning(NamedTuple):

@@ -21,8 +21,6 @@ class Inversion(Sampler):
     least: Array
     cumulative: Array  # The chance that N is at most least, least + 1, ...
 
-    trivial_move = True
-
     @property
     def work(self) -> int:
         return 1

@@ -27,8 +27,6 @@ class Independence(Sampler):
     target: Marginal
     proposal: Proposal
 
-    trivial_move = True
-
     @property
     def work(self) -> int:
         return self.target.work + self.proposal.factors.size
@@ -47,24 +45,18 @@ class Independence(Sampler):
         log_weight = log_density - self.proposal.log_density(position)
         return jnp.hstack([position, summary, log_weight]), log_weight - jnp.log(uniform[1])
 
-    def move(self, prepared: tuple[Array, Array], state: State) -> State:
+    @staticmethod
+    def move(prepared: tuple[Array, Array], state: State) -> State:
         proposed, threshold = prepared
         accepted = state.point[-1] < threshold
         return State(jnp.where(accepted, proposed, state.point), state.accepted + accepted)
 
     def record(self, state: State) -> Record:
-        parts = self._unpack(state.point)
-        return Record(parts["position"], parts["summary"], {"acceptance": state.accepted})
-
-    def report(self, prepared: tuple[Array, Array]) -> Values:
-        return self._unpack(prepared[0])
+        position, summary = jnp.split(state.point[:-1], [self.proposal.size])
+        return Record(position, summary, {"acceptance": state.accepted})
 
     def values(self, position: Array) -> Values:
         return self.target.values(position)
 
     def complete(self, random: Random, rest: Array) -> Values:
         return self.target.complete(random, rest)
-
-    def _unpack(self, point: Array) -> Values:
-        size = self.proposal.size
-        return {"position": point[:size], "summary": point[size:-1], "log_weight": point[-1]}

@@ -10,7 +10,6 @@ from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
 from jaxtyping import Float, Num
 
 from jaxcr.parameters.arrays import Array, pytree
@@ -31,32 +30,33 @@ class Skew:
         return cls(np.zeros(size), np.ones(size), np.zeros(size))
 
     @classmethod
-    def of(cls, points: np.ndarray, weights: np.ndarray) -> "Skew":
+    def of(cls, points: Array, weights: Array, xp: ModuleType = np) -> "Skew":
         """That which leaves each column of a weighted sample the least third moment."""
         corners = weights @ points
         offsets = points - corners
-        roundings = _ROUNDING * np.sqrt(weights @ offsets**2) + 1e-100
-        hinges = np.hypot(offsets, roundings)
+        roundings = _ROUNDING * xp.sqrt(weights @ offsets**2) + 1e-100
+        hinges = xp.hypot(offsets, roundings)
         hinges -= weights @ hinges
         x, h, leans = offsets, hinges, _LEANS[:, None]
         xxx, xxh, xhh, hhh = (weights @ m for m in (x * x * x, x * x * h, x * h * h, h * h * h))
         third_moments = xxx - 3 * leans * xxh + 3 * leans**2 * xhh - leans**3 * hhh
-        return cls(corners, roundings, _LEANS[np.argmin(np.abs(third_moments), axis=0)])
+        best = xp.argmin(xp.abs(third_moments), axis=0)
+        return cls(corners, roundings, xp.asarray(_LEANS)[best])
 
     def removed(self, positions: Array, xp: ModuleType = jnp) -> Array:
         offsets = positions - self.corners
         return positions - self.leans * xp.sqrt(offsets**2 + self.roundings**2)
 
-    def restored(self, symmetric: Array) -> Array:
+    def restored(self, symmetric: Array, xp: ModuleType = jnp) -> Array:
         """The inverse of `removed`."""
         offsets, squeeze = symmetric - self.corners, 1 - self.leans**2
-        root = jnp.sqrt(offsets**2 + squeeze * self.roundings**2)
+        root = xp.sqrt(offsets**2 + squeeze * self.roundings**2)
         return self.corners + (offsets + self.leans * root) / squeeze
 
-    def log_jacobian(self, position: Array) -> Array:
+    def log_jacobian(self, positions: Array, xp: ModuleType = jnp) -> Array:
         """Of `removed`."""
-        offsets = position - self.corners
-        return jnp.log1p(-self.leans * offsets / jnp.sqrt(offsets**2 + self.roundings**2)).sum()
+        offsets = positions - self.corners
+        return xp.log1p(-self.leans * offsets / xp.sqrt(offsets**2 + self.roundings**2)).sum(-1)
 
 
 MOST_FREEDOM = 12
@@ -106,29 +106,41 @@ class Proposal:
         return (self.size + MOST_FREEDOM // 2 + 1,)
 
     def draw(self, uniform: Array) -> Array:
-        component = jnp.sum(uniform[-1] > self.edges)
-        freedom = jnp.asarray(self.freedom)[component]
-        used = 2 * jnp.arange(MOST_FREEDOM // 2) < freedom
-        chi_square = -2 * jnp.log(jnp.prod(uniform[self.size : -1], where=used))
-        standard = to_normal(uniform[: self.size]) * jnp.sqrt(freedom / chi_square)
-        drawn = (self.centres + self.factors @ standard)[component]
-        return drawn if self.skew is None else self.skew.restored(drawn)
+        return self.draws(uniform[:, None])[0]
 
     def log_density(self, position: Array) -> Array:
-        if self.skew is None:
-            return logsumexp(self.log_components(position))
-        symmetric = self.skew.removed(position)
-        return logsumexp(self.log_components(symmetric)) + self.skew.log_jacobian(position)
+        return self.log_densities(position[None])[0]
+
+    def draws(
+        self, uniform: Float[Array, "needs points"], xp: ModuleType = jnp
+    ) -> Float[Array, "points size"]:
+        component = xp.sum(uniform[-1] > self.edges[:, None], axis=0)
+        freedom = xp.asarray(self.freedom)[component]
+        is_used = 2 * np.arange(MOST_FREEDOM // 2)[:, None] < freedom
+        chi_square = -2 * xp.log(xp.where(is_used, uniform[self.size : -1], 1).prod(axis=0))
+        standard = to_normal(uniform[: self.size], xp) * xp.sqrt(freedom / chi_square)
+        from_each = self.centres[..., None] + self.factors @ standard
+        is_chosen = component == np.arange(len(self.centres))[:, None, None]
+        drawn = xp.sum(is_chosen * from_each, axis=0).T
+        return drawn if self.skew is None else self.skew.restored(drawn, xp)
+
+    def log_densities(self, points: Float[Array, "points size"], xp: ModuleType = jnp) -> Array:
+        symmetric = points if self.skew is None else self.skew.removed(points, xp)
+        terms = self.log_terms(self.distances(symmetric, xp), xp)
+        most = terms.max(axis=0)
+        log_mixture = most + xp.log(xp.exp(terms - most).sum(axis=0))
+        return log_mixture + (0 if self.skew is None else self.skew.log_jacobian(points, xp))
 
     def log_components(self, position: Array) -> Array:
         """Each component's log share and density at a position."""
-        offsets = jnp.einsum("cij,cj->ci", self.inverses, self.centres - self.centres[0])
-        # The offsets ride in the product, because XLA is slow to broadcast them into a sum.
-        affine = jnp.concatenate([self.inverses, -offsets[..., None]], axis=-1)
-        white = affine @ jnp.append(position - self.centres[0], 1)
-        return self.log_terms(jnp.sum(white**2, axis=-1))
+        return self.log_terms(self.distances(position[None]))[:, 0]
+
+    def distances(self, points: Array, xp: ModuleType = jnp) -> Float[Array, "components points"]:
+        """Squared, and in each component's own units."""
+        return xp.sum((self.inverses @ (points.T - self.centres[..., None])) ** 2, axis=1)
 
     def log_terms(self, distances: Array, xp: ModuleType = jnp) -> Array:
-        """Each component's log share and density, from its squared Mahalanobis distance."""
-        powers = (self.freedom + self.size) / 2
-        return self.log_constants - powers * xp.log1p(distances / self.freedom)
+        """Each component's log share and density, from its `distances`."""
+        freedom = self.freedom[:, None]
+        falls = (freedom + self.size) / 2 * xp.log1p(distances / freedom)
+        return self.log_constants[:, None] - falls

@@ -50,6 +50,8 @@ def assess(settings: SpatialSettings, data: Spatial) -> Assessment:
             drawn = _of_like_animals(study, draw, totals, rng)
         else:
             drawn = trapped(draw, drawn_population(draw, totals, rng), rng)[0]
+        if not rates.any():
+            return drawn
         free, is_removed = assessment.removals(_caught(drawn), rates, rng)
         drawn = replace(drawn, captures=drawn.captures[free[_cells(drawn)]])
         return _with_rows(drawn, ~_were_removed(drawn, is_removed))

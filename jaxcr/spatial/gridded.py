@@ -15,6 +15,7 @@ from jaxcr.contracts.empirical import Empirical
 from jaxcr.contracts.likelihood import log_unseen
 from jaxcr.contracts.population import discrepancy, finite_or_impossible
 from jaxcr.inference.device import Program
+from jaxcr.inference.transfers import BULKY
 from jaxcr.parameters.abundance import drawn_totals
 from jaxcr.parameters.arrays import Array, Values, hosted, pytree
 from jaxcr.parameters.randomness import Random
@@ -32,7 +33,6 @@ _SAMPLE = 48  # The positions by which a rule is focused.
 _MOST_RANGE = 5  # Of a profile's sigma, from the narrowest for which cells are laid out.
 _SIGMA_IN_SPREADS = {"HN": 1.15, "EX": 0.7, "HR": 0.8}  # Before anything better is known.
 _CHAIN_WORK = 3  # Of a step of the forward algorithm, with its share of the census.
-_LARGE = 2**20  # An array with more numbers is put on the device once, for every program to share.
 
 
 class Plan(NamedTuple):
@@ -257,5 +257,6 @@ def _ranges(core: Core, positions: Array) -> tuple[Array, ...]:
 
 
 def _shared(leaf: np.ndarray) -> Array:
+    """A bulky array is put on the device once, for every program to share."""
     with jax.enable_x64(True):
-        return jax.device_put(leaf) if leaf.size > _LARGE else leaf
+        return jax.device_put(leaf) if leaf.size > BULKY else leaf

@@ -23,6 +23,7 @@ from jaxcr.spatial.raster import by_survey, pairs_within
 from jaxcr.spatial.warnings import sigmas
 
 _FEW_PAIRS = 2**16  # Of an animal and a detector. Up to so many, none is left out.
+_CAPTURES = pd.Index(["animal", "occasion", "detector", "count"])
 _REACHES = {"HN": 6.5, "EX": 22.0, "HR": 1e6}  # In sigma. A curve is then below 1e-9.
 
 
@@ -66,9 +67,9 @@ def trapped(
     layout, data = draw.layout, draw.layout.data
     rates = draw.rates(animals.classes, animals.numbers)
     is_present = _presence(layout, rates, animals, rng)
-    visits = pd.concat(_visits(layout, rates, animals, is_present, rng), ignore_index=True)
-    captures = visits[["animal", "occasion", "detector", "count"]].copy()
-    keys, captures["animal"] = np.unique(captures["animal"], return_inverse=True)
+    visits = np.hstack(list(_visits(layout, rates, animals, is_present, rng)))
+    keys, visits[0] = np.unique(visits[0], return_inverse=True)
+    in_order = visits.T[np.lexsort(visits[2::-1])]
     seen, surveys = np.divmod(keys, len(data.surveys))
     described = {
         "survey": np.array(data.surveys, dtype=object)[surveys],
@@ -84,7 +85,7 @@ def trapped(
     covariates |= {name: values[seen] for name, values in animals.numbers.items()}
     recorded = replace(
         data,
-        captures=captures.sort_values(["animal", "occasion", "detector"], ignore_index=True),
+        captures=pd.DataFrame(in_order, columns=_CAPTURES),
         animals=frame_of(described, len(seen)),
         covariates=frame_of(covariates, len(seen)),
     )
@@ -111,8 +112,8 @@ def _visits(
     animals: Inhabitants,
     is_present: np.ndarray,
     rng: np.random.Generator,
-) -> Iterator[pd.DataFrame]:
-    """Who was recorded where and how often, occasion by occasion.
+) -> Iterator[Int[np.ndarray, "4 visits"]]:
+    """Who was recorded when, where and how often, occasion by occasion.
 
     An animal's number there is its place among (animals, surveys).
     """
@@ -132,14 +133,14 @@ def _visits(
         else:
             counts = rng.poisson(np.minimum(hazards, 1e9))
         pairs = np.flatnonzero(counts)
-        visits = pd.DataFrame(
-            {"animal": stays[pairs], "detector": detectors[pairs], "count": counts[pairs]}, pairs
-        )
-        visits = _as_recorded(data.detector, visits, rng)
+        if data.detector not in ("count", "binomial"):
+            pairs = pairs[np.argsort(rng.beta(1, counts[pairs]))]  # By the time of the first visit
+            pairs = pairs[_recorded(data.detector, stays[pairs], detectors[pairs])]
+            counts = np.ones_like(counts)
         just_met = np.zeros(len(visitors), dtype=bool)
-        just_met[visits.index] = True
+        just_met[pairs] = True
         ever_met = ever_met | just_met
-        yield visits.assign(occasion=occasion + 1)
+        yield np.array([stays[pairs], 0 * pairs + occasion + 1, detectors[pairs], counts[pairs]])
 
 
 def _pairs(
@@ -165,17 +166,16 @@ def _widest(rates: Rates) -> float:
     return float(sigmas(replace(rates, classes=rates.classes[some], numbers=numbers)).max())
 
 
-def _as_recorded(detector: str, visits: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
-    """Visits are a Poisson process. A trap holds the animal; a single-catch trap then shuts."""
-    if detector in ("count", "binomial"):
-        return visits
-    visits = visits.iloc[np.argsort(rng.beta(1, visits["count"]))].assign(count=1)
-    if detector != "single":
-        return visits if detector == "proximity" else visits.drop_duplicates("animal")
+def _recorded(detector: str, animals: np.ndarray, traps: np.ndarray) -> np.ndarray:
+    """Among visits in order of time. A trap holds the animal; a single-catch trap then shuts."""
+    if detector == "proximity":
+        return np.arange(len(animals))
+    if detector == "multi":
+        return np.unique(animals, return_index=True)[1]
     held, shut, kept = set(), set(), []
-    for row, (animal, trap) in enumerate(zip(visits["animal"], visits["detector"], strict=True)):
+    for row, (animal, trap) in enumerate(zip(animals.tolist(), traps.tolist(), strict=True)):
         if animal not in held and trap not in shut:
             held.add(animal)
             shut.add(trap)
             kept.append(row)
-    return visits.iloc[kept]
+    return np.array(kept, dtype=int)

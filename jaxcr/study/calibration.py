@@ -195,8 +195,9 @@ def _ranks(
     data = model._simulator(truth, design)(rng)
     fit = yield from fit_replicate(model, data, method, schedule, seed, index, as_written=True)
     free = {name: value for name, value in truth.items() if name not in model.fixed}
-    true, ranks = true_scalars(free, fit.draws), {}
-    for name, values in scalars(fit.draws):
+    draws = fit.naming.dataset(fit.values)
+    true, ranks = true_scalars(free, draws), {}
+    for name, values in scalars(draws):
         if name in true:
             thinned = values.ravel()[np.linspace(0, values.size - 1, _LEVELS - 1).astype(int)]
             ties = rng.integers(np.sum(thinned == true[name]) + 1)

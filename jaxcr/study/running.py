@@ -215,10 +215,10 @@ def _replicate(cell: Cell, seed: int, index: int) -> Calls[Record]:
     fit = yield from fit_replicate(
         cell.model, data, cell.method, cell.schedule, seed, index, cell.as_written
     )
-    is_redefined = fit._provenance.get("redefined")
-    known = comparable(cell.truth, cell.model, fit.model) if is_redefined else cell.truth
-    truth = true_scalars(known, fit.draws)
-    parameters = {name: {"true": truth.get(name)} | row for name, row in fit._rows().items()}
+    is_redefined = fit.facts["_provenance"].get("redefined")
+    known = comparable(cell.truth, cell.model, fit.facts["model"]) if is_redefined else cell.truth
+    truth = true_scalars(known, fit.naming.blank)
+    parameters = {name: {"true": truth.get(name)} | row for name, row in fit.rows.items()}
     return {"error": "", "warnings": list(fit.warnings), "parameters": parameters}
 
 

@@ -108,7 +108,8 @@ def test_a_lone_fit(model, truth, design, h100, monkeypatch):
     programs, calls, call = {}, Counter(), device.Program.__call__
 
     def noting(program, *arrays):
-        key = program.code, program._tree, str(jax.tree.map(np.shape, (program._leaves, arrays)))
+        tree, leaves = program._flattened
+        key = program.code, tree, str(jax.tree.map(np.shape, (leaves, arrays)))
         programs[key] = program, arrays
         calls[key] += 1
         return call(program, *arrays)
@@ -151,4 +152,5 @@ def test_a_batch(place, h100, monkeypatch):
         memory = max(memory, made.memory_analysis().temp_size_in_bytes)
     row = type(model).__name__, len(stacks), calls.total(), loops, memory // 10**6
     print("\nA stack of {}: {} programs, {} round trips, {} open loops, {} MB".format(*row))
+    assert calls.total() <= 5
     assert memory < workers._CARD_BYTES

@@ -42,7 +42,7 @@ def test_a_proposal_that_misses_the_tails_is_fitted_again(monkeypatch):
 def test_falls_back_to_hmc_if_no_proposal_covers_the_posterior(monkeypatch):
     real = weights.single
     monkeypatch.setattr(weights, "single", lambda centre, shape: real(centre, shape / 1000))
-    monkeypatch.setattr(weights, "mixture", lambda x, w, shape: real(w @ x, shape / 1000))
+    monkeypatch.setattr(weights, "mixture", lambda x, w, shape, xp=np: real(w @ x, shape / 1000))
     result = fit()
     assert result.method == "hmc"
     assert "did not cover" in " ".join(str(result).split())
@@ -52,7 +52,7 @@ def test_falls_back_to_hmc_if_no_proposal_covers_the_posterior(monkeypatch):
 def test_warns_instead_if_hmc_would_take_too_long(monkeypatch):
     real = weights.single
     monkeypatch.setattr(weights, "single", lambda centre, shape: real(centre, shape / 1000))
-    monkeypatch.setattr(weights, "mixture", lambda x, w, shape: real(w @ x, shape / 1000))
+    monkeypatch.setattr(weights, "mixture", lambda x, w, shape, xp=np: real(w @ x, shape / 1000))
     monkeypatch.setattr("jaxcr.inference.policy.MOST_FOR_HMC", 0)
     with pytest.warns(jaxcr.FitWarning) as caught:
         assert fit().method == "marginal"

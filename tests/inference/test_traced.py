@@ -12,15 +12,16 @@ import pandas as pd
 import pytest
 
 import jaxcr
-from jaxcr.inference import convergence, traced_convergence
+from jaxcr.inference import convergence, traced_summary
 from jaxcr.inference.batching import together
 from jaxcr.inference.chains import Schedule
+from jaxcr.inference.first_pass import first_pass
 from jaxcr.inference.hardware import CPU
 from jaxcr.inference.modes.bfgs import ByDifferences
 from jaxcr.inference.modes.multistart import find_modes
-from jaxcr.inference.pilot import look
 from jaxcr.inference.proposal import weights
 from jaxcr.inference.transfers import BULKY, pack, stacked
+from jaxcr.results.diagnostics import describe
 
 
 def stacked_results(*works):
@@ -41,11 +42,13 @@ def test_a_stack_finds_the_same_mode_and_sees_where_there_is_another():
             for histories in (["10101", "20202", "10201"], ["11101", "22202", "11201"])
         ]
         schedule = Schedule(np.random.default_rng(0), is_stacked=True)
-        looks = stacked_results(*(partial(look, target, schedule) for target in targets))
+        looks = stacked_results(
+            *(partial(first_pass, target, schedule, False) for target in targets)
+        )
         searches = [find_modes(ByDifferences(target)) for target in targets]
     assert [len(search.modes) for search in searches] == [2, 1]
-    assert [x.is_plain(target) for x, target in zip(looks, targets, strict=True)] == [False, True]
-    (ours,), (theirs,) = looks[1].search.modes, searches[1].modes
+    assert looks[0] is None
+    (ours,), (theirs,) = looks[1].basins.search.modes, searches[1].modes
     np.testing.assert_allclose(ours.position, theirs.position, atol=1e-4)
     np.testing.assert_allclose(ours.covariance, theirs.covariance, atol=1e-4)
 
@@ -60,23 +63,30 @@ def test_the_same_proposal_is_fitted(evenness):
         np.testing.assert_allclose(ours, theirs, atol=1e-9)
 
 
-def test_the_same_diagnostics():
+def test_the_same_summary():
     rng = np.random.default_rng(0)
-    normal = rng.normal(size=(4, 461))
+    normal = rng.normal(size=(4, 460))
     values = {
         "independent": normal,
         "wandering": normal.cumsum(axis=1),
         "apart": normal + np.arange(4)[:, None],
         "wider": normal * np.arange(1, 5)[:, None],
-        "repeated": -np.repeat(normal, 3, axis=1)[:, :461],
-        "counts": rng.poisson([0.02, 3, 1e9], (4, 461, 3)),
+        "repeated": -np.repeat(normal, 3, axis=1)[:, :460],
+        "N_group": 1.0 * rng.poisson([0.02, 3, 1e9], (4, 460, 3)),
         "constant": 0 * normal,
     }
     alone = convergence.check(values)
-    (traced,) = stacked_results(partial(traced_convergence.check, values))
-    for name in values:
-        for ours, theirs in zip(traced[name], alone[name], strict=True):
-            assert ours == pytest.approx(theirs, rel=1e-4), name
+    (traced,) = stacked_results(partial(traced_summary.tabulated, values))
+    for name in "wandering", "apart", "wider":  # They are correlated for too long to have a row.
+        assert np.isnan(traced.pop(name)).any()
+    for name, rows in traced.items():
+        scalars = np.moveaxis(np.atleast_3d(values[name]), 2, 0)
+        for ours, scalar, mixing in zip(rows, scalars, alone[name], strict=True):
+            estimates = describe(scalar.ravel().astype(int if name == "N_group" else float))
+            theirs = estimates | {"mcse": convergence.mcse(scalar)} | mixing._asdict()
+            assert list(theirs) == list(traced_summary.COLUMNS)
+            assert ours[:5] == pytest.approx(list(theirs.values())[:5], rel=1e-10), name
+            assert ours[5:] == pytest.approx(list(theirs.values())[5:], rel=1e-4), name
 
 
 def test_packing_loses_nothing():

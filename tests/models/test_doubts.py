@@ -40,7 +40,7 @@ def ridges(model, data, **values):
     """Those that the model finds at one point, with no fit."""
     with jax.enable_x64(True):
         return named(
-            " ".join(model._bind(data).review({k: np.array([x]) for k, x in values.items()}))
+            " ".join(model._bind(data).confounded({k: np.array([x]) for k, x in values.items()}))
         )
 
 

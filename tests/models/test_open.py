@@ -34,7 +34,7 @@ def doubts(model, data):
         target = bound.offers.marginal
         positions = np.random.default_rng(0).normal(0, 0.5, (5, target.space.size))
         draws = jax.device_get(jax.jit(jax.vmap(target.values))(positions))
-        return " ".join([*bound.warnings, *bound.review(draws)])
+        return " ".join([*bound.warnings, *(bound.confounded or bound.review)(draws)])
 
 
 @cache

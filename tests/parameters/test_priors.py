@@ -51,10 +51,11 @@ def test_a_misspelt_distribution():
 
 
 def test_traced_poisson_draws_are_right_at_every_rate():
-    rates = np.array([0.5, 30, 9_000, 11_000, 1e9])
+    rates = np.array([0, 0.5, 19.9, 20, 30, 9_000, 11_000, 1e9])
     with jax.enable_x64(True):
         draw = jax.jit(lambda key, rates: TracedRandom(key).poisson(rates))
         found = np.asarray(draw(jax.random.key(0), np.tile(rates, (50_000, 1))))
+    assert not found[:, 0].any()
     jitter = np.random.default_rng(0).random(found.shape)
     ranks = stats.poisson.cdf(found - 1, rates) + jitter * stats.poisson.pmf(found, rates)
     assert stats.ks_1samp(ranks, stats.uniform.cdf).pvalue.min() > 1e-5

@@ -1,6 +1,5 @@
 """The part of the posterior that lies around each mode, and whether chains move between them."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +7,8 @@ import numpy as np
 from jaxcr.errors import listed
 from jaxcr.inference.modes.multistart import Search
 from jaxcr.inference.proposal import weights
-from jaxcr.samplers.proposal import MOST_FREEDOM, Proposal, Skew
+from jaxcr.samplers.proposal import MOST_FREEDOM, Proposal
 
-MANY_TO_SKEW = 7  # Parameters. With fewer, the mixture itself follows their skew.
 _LEAST_PROPOSED = 0.1  # Shared equally between the modes, so that none goes unvisited.
 _NOTABLE = 0.01  # The share of the posterior from which a mode must be weighed.
 _LEAST_ARRIVALS = 30  # In a mode, for its share to be known to within about a fifth.
@@ -40,23 +38,15 @@ class Basins(NamedTuple):
 
     @property
     def first_proposal(self) -> Proposal:
-        whole = self._joined(list(map(weights.single, self.centres, self.covariances)))
-        return replace(whole, skew=Skew.none(whole.size)) if self._may_skew else whole
-
-    @property
-    def _may_skew(self) -> bool:
-        return len(self.shares) == 1 and self.centres.shape[1] >= MANY_TO_SKEW
+        return self._joined(list(map(weights.single, self.centres, self.covariances)))
 
     def of(self, positions: np.ndarray) -> np.ndarray:
         """The basin of each position, which lies along the last axis."""
         if len(self.shares) == 1:
             return np.zeros(positions.shape[:-1], dtype=int)
         shapes = self.shapes
-        distances = [
-            np.sum(((positions - centre) @ inverse.T) ** 2, axis=-1)
-            for centre, inverse in zip(shapes.centres, shapes.inverses, strict=True)
-        ]
-        return np.argmax(shapes.log_terms(np.stack(distances, axis=-1), np), axis=-1)
+        distances = shapes.distances(positions.reshape(-1, shapes.size), np)
+        return np.argmax(shapes.log_terms(distances, np), axis=0).reshape(positions.shape[:-1])
 
     def fitted(self, points: np.ndarray, point_weights: np.ndarray) -> "Basins":
         """With the shares and moments of a weighted sample. A basin with no points stays put."""
@@ -68,12 +58,8 @@ class Basins(NamedTuple):
 
     def proposal(self, points: np.ndarray, point_weights: np.ndarray) -> Proposal:
         """A mixture that is fitted to a weighted sample, basin by basin."""
-        if self._may_skew:
-            skew = Skew.of(points, point_weights)
-            symmetric = np.asarray(skew.removed(points, np))
-            return replace(
-                weights.mixture(symmetric, point_weights, self.covariances[0]), skew=skew
-            )
+        if len(self.shares) == 1:
+            return weights.fitted(points, point_weights, self.covariances[0])
         samples = self._split(points, point_weights)
         parts = [
             weights.mixture(points, samples[basin][1], covariance)

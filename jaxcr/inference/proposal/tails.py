@@ -8,12 +8,10 @@ first proposal leaves uncovered. Each round's draws from them show more of that 
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import logsumexp
 
-from jaxcr.inference.chains import Chains, Schedule, Trace
-from jaxcr.inference.pilot import Pilot, reported
+from jaxcr.inference.pilot import Pilot
 from jaxcr.inference.proposal import weights
-from jaxcr.samplers.independence import Independence
+from jaxcr.parameters.randomness import HostRandom
 from jaxcr.samplers.proposal import Proposal
 
 _HEAVY = 0.4  # Pareto's k
@@ -26,14 +24,14 @@ def has_an_arm(found: weights.Coverage) -> bool:
     return found.pareto_k is not None and found.pareto_k > _HEAVY
 
 
-def with_arm(pilot: Pilot, trace: Trace, schedule: Schedule) -> Pilot:
-    """`trace` is from the pilot's own proposal."""
-    first, proposal = pilot.proposal, pilot.proposal
-    covariance = pilot.covariance
+def with_arm(pilot: Pilot, proposed: weights.Sample, rng: np.random.Generator) -> Pilot:
+    """The sample is from the pilot's own proposal."""
+    first, proposal, covariance = pilot.proposal, pilot.proposal, pilot.covariance
     for rounds_left in reversed(range(_ROUNDS + 1)):
-        points, log_weights = reported(trace, "position", "log_weight")
+        points, _, log_weights = proposed
         ratios = np.exp(log_weights - weights.log_mean(log_weights)[0])
-        covered = _COVERED * np.exp(_log_density(first, points) - _log_density(proposal, points))
+        log_shares = first.log_densities(points, np) - proposal.log_densities(points, np)
+        covered = _COVERED * np.exp(log_shares)
         is_beyond = ratios > covered
         if not is_beyond.any():
             break
@@ -42,13 +40,5 @@ def with_arm(pilot: Pilot, trace: Trace, schedule: Schedule) -> Pilot:
         covariance = weights.moments(points[is_beyond], shares, covariance)[1]
         proposal = Proposal.joined(np.array([1 - _SHARE, _SHARE]), [first, arm])
         if rounds_left:
-            sampler = Independence(pilot.target, proposal)
-            chains = Chains(sampler, pilot.starts, 0, schedule, "pilot", bare=True)
-            trace = chains.run(-(-_SAMPLE // schedule.chains))
+            proposed = weights.weighed(pilot.density, proposal, HostRandom(rng), _SAMPLE)
     return replace(pilot, proposal=proposal)
-
-
-def _log_density(proposal: Proposal, points: np.ndarray) -> np.ndarray:
-    offsets = points.T - np.asarray(proposal.centres)[..., None]
-    distances = np.sum((np.asarray(proposal.inverses) @ offsets) ** 2, axis=1)
-    return logsumexp(proposal.log_terms(distances.T, np), axis=1)

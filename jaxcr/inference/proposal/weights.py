@@ -1,5 +1,6 @@
 """Importance weights: how well a proposal covers the posterior, and a better proposal."""
 
+from dataclasses import replace
 from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -9,13 +10,30 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import boxcox
 
+from jaxcr.inference.density import Surface
 from jaxcr.inference.device import repeat
 from jaxcr.parameters.arrays import Array
-from jaxcr.samplers.proposal import MOST_FREEDOM, Proposal
+from jaxcr.parameters.randomness import Random
+from jaxcr.samplers.proposal import MOST_FREEDOM, Proposal, Skew
 
 # One broad component defends the tails. The others are fitted.
 _FITTED, _ROUNDS = 3, 8
 _BROAD_SHARE, _BROAD_SCALE, _BROAD_FREEDOM = 0.1, 2.5, 4
+MANY_TO_SKEW = 7  # Parameters. With fewer, the mixture itself follows their skew.
+
+
+class Sample(NamedTuple):
+    """Draws from a proposal."""
+
+    points: Float[Array, "points size"]
+    summaries: Float[Array, "points summary"]
+    log_weights: Float[Array, " points"]  # The posterior's density over the proposal's
+
+
+def weighed(density: Surface, proposal: Proposal, random: Random, count: int) -> Sample:
+    points = proposal.draws(random.uniform((count, *proposal.needs)).T, random.xp)
+    log_densities, summaries = density(points)
+    return Sample(points, summaries, log_densities - proposal.log_densities(points, random.xp))
 
 
 class Coverage(NamedTuple):
@@ -35,10 +53,12 @@ def coverage(log_weights: np.ndarray) -> Coverage:
     if not np.isfinite(log_weights.max()):
         return Coverage(0.0, np.inf)
     weights = np.exp(log_weights - log_weights.max())
-    total = weights.sum()
-    level = total > min(2000, len(weights) / 4)
-    efficiency = total**2 / (weights @ weights) / len(weights)
-    return Coverage(efficiency, None if level else pareto_tail(weights).k)
+    is_level = weights.sum() > min(2000, len(weights) / 4)
+    return Coverage(efficiency(weights), None if is_level else pareto_tail(weights).k)
+
+
+def efficiency(weights: Array) -> Any:
+    return weights.sum() ** 2 / (weights @ weights) / len(weights)
 
 
 def log_mean(log_weights: np.ndarray) -> tuple[float, float]:
@@ -106,8 +126,16 @@ def moments(points: Array, weights: Array, prior: Array) -> tuple[Any, Any]:
     return centre, (1 - share) * (weights * offsets.T) @ offsets + share * prior
 
 
+def fitted(points: Array, weights: Array, prior: Array, xp: ModuleType = np) -> Proposal:
+    """The proposal for a weighted sample of a posterior that has one mode."""
+    if len(prior) < MANY_TO_SKEW:
+        return mixture(points, weights, prior, xp)
+    skew = Skew.of(points, weights, xp)
+    return replace(mixture(skew.removed(points, xp), weights, prior, xp), skew=skew)
+
+
 def single(centre: Array, covariance: Array, xp: ModuleType = np) -> Proposal:
-    """One t, in the shape of a mixture so that both share a compiled program."""
+    """One t, in the shape of a mixture so that either can stand for the other in a program."""
     centres, scales = xp.tile(centre, (_FITTED, 1)), xp.tile(covariance, (_FITTED, 1, 1))
     return _defended(np.ones(_FITTED), centres, scales, centre, covariance, xp)
 
@@ -118,10 +146,10 @@ def mixture(points: Array, weights: Array, prior: Array, xp: ModuleType = np) ->
     is_too_few = 1 / (weights @ weights) < 5 * len(centre) * (len(centre) + 3)
     if xp is np and is_too_few:
         return single(centre, covariance)
-    fitted = _mixture(points.T.copy(), weights, centre, covariance, xp)
+    found = _mixture(points.T.copy(), weights, centre, covariance, xp)
     if xp is np:
-        return fitted
-    return jax.tree.map(partial(xp.where, is_too_few), single(centre, covariance, xp), fitted)
+        return found
+    return jax.tree.map(partial(xp.where, is_too_few), single(centre, covariance, xp), found)
 
 
 class _Fitting(NamedTuple):
@@ -149,9 +177,9 @@ def _mixture(
         offsets = columns - centres[..., None]
         scatter = (pulls[:, None] * offsets) @ offsets.swapaxes(1, 2)
         scales = (scatter + ballast * whole) / (shares + ballast)[:, None, None]
-        fitted = Proposal.build(shares, np.full(_FITTED, MOST_FREEDOM), centres, scales, xp)
-        distances = xp.sum((fitted.inverses @ offsets) ** 2, axis=1)
-        terms = xp.array(fitted.log_terms(distances.T, xp).T)
+        parts = Proposal.build(shares, np.full(_FITTED, MOST_FREEDOM), centres, scales, xp)
+        distances = parts.distances(columns.T, xp)
+        terms = parts.log_terms(distances, xp)
         members = xp.exp(terms - terms.max(axis=0)) + 1e-9
         precisions = (MOST_FREEDOM + size) / (MOST_FREEDOM + distances)
         members /= members.sum(axis=0)

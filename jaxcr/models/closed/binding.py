@@ -94,7 +94,7 @@ def bind(settings: ClosedSettings, data: Histories) -> Bound:
     if NO_RECAPTURES in doubts:  # That says it all.
         return bound
     return replace(
-        bound, review=partial(confounded, layout, records, data, rows, population.space.fixed)
+        bound, confounded=partial(confounded, layout, records, data, rows, population.space.fixed)
     )
 
 

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LEVEL = 0.05
+_ROUNDS = 125, 250, 500  # The replicates after which to see whether more could change a verdict.
+_CLEAR, _GROSS = 0.07, 2  # They could not above this p-value, or so many sd beyond all of them.
 _MOST_ANIMALS = 2_000_000
 _ADVICE = {"distribution of": "Try 'lognormal' or 'empirical' for it, in covariates=."}
 
@@ -90,7 +92,7 @@ class Check:
         return "\n".join([*lines, *(f"- {name}: {text}" for name, text in self.advice.items())])
 
 
-def check(fit: Posterior, count: int, seed: int) -> Check:
+def check(fit: Posterior, count: int | None, seed: int) -> Check:
     assessment, draws, rng = fit.model._assess(fit.data), fit._pooled, np.random.default_rng(seed)
     if assessment.replicate is None or assessment.tallies is None:
         raise ModelError(f"{type(fit.model).__name__} cannot be simulated, so it has no check.")
@@ -98,28 +100,38 @@ def check(fit: Posterior, count: int, seed: int) -> Check:
     usable = np.flatnonzero(draws.get("N", np.zeros(total)) <= _MOST_ANIMALS)
     if len(usable) < total / 2:
         raise ModelError(f"The check simulates every animal, so N must be below {_MOST_ANIMALS:,}.")
-    observed, replicates = assessment.tallies(fit.data), []
+    observed, replicates = assessment.tallies(fit.data), list[dict]()
     statistics = len(observed) + sum(tally.times for tally in observed.values())
-    count = max(count, round(statistics / _LEVEL))  # With fewer, no p-value could be flagged.
-    with progress_bar(None, count, "check", "replicate") as bar:
-        for place in rng.choice(usable, count, replace=count > len(usable)):
-            drawn = assessment.replicate({name: x[place] for name, x in draws.items()}, rng)
-            replicates.append(
-                {name: tally.counts for name, tally in assessment.tallies(drawn).items()}
-            )
-            bar.update()
+    least = round(statistics / _LEVEL)  # With fewer, no p-value could be flagged.
+    rounds = [max(size, least) for size in ((count,) if count else _ROUNDS)]
+    places = rng.choice(usable, rounds[-1], replace=rounds[-1] > len(usable))
+    with progress_bar(None, len(places), "check", "replicate") as bar:
+        for size in rounds:
+            for place in places[len(replicates) : size]:
+                drawn = assessment.replicate({name: x[place] for name, x in draws.items()}, rng)
+                replicates.append({k: x.counts for k, x in assessment.tallies(drawn).items()})
+                bar.update()
+            rows, compared = _tested(observed, replicates)
+            if all(row["p_value"] > _CLEAR or row["gap"] > _GROSS for row in rows.values()):
+                break
+    table = pd.DataFrame.from_dict(rows, orient="index").drop(columns="gap")
+    directed = [name for name, tally in observed.items() if tally.statistic is not None]
+    flagged = table["p_value"] < _levels(table.index, directed)
+    return Check(table.assign(flagged=flagged), compared, _ADVICE | dict(assessment.advice))
+
+
+def _tested(
+    observed: Mapping[str, Tally], replicates: list[dict[str, np.ndarray]]
+) -> tuple[dict[str, dict[str, float]], dict[str, Compared]]:
     rows, compared = {}, {}
     for name, tally in observed.items():
-        every = np.array([tally.counts, *(tally[name] for tally in replicates)])
+        every = np.array([tally.counts, *(counts[name] for counts in replicates)])
         discrepancies, compared[name] = _discrepancies(tally, every)
         figures = discrepancies if tally.statistic is None else tally.statistic(every)
         rows[name] = _judged(figures, tally.is_two_sided)
         if tally.times:
             rows[f"variance of {name}"] = _judged(_variances(every))
-    table = pd.DataFrame.from_dict(rows, orient="index")
-    directed = [name for name, tally in observed.items() if tally.statistic is not None]
-    flagged = table["p_value"] < _levels(table.index, directed)
-    return Check(table.assign(flagged=flagged), compared, _ADVICE | dict(assessment.advice))
+    return rows, compared
 
 
 def _levels(names: pd.Index, directed: list[str]) -> np.ndarray:
@@ -131,8 +143,12 @@ def _levels(names: pd.Index, directed: list[str]) -> np.ndarray:
 def _judged(statistics: np.ndarray, is_two_sided: bool = False) -> dict[str, float]:
     """The data come first. They count as a replicate, so a p-value is never too small."""
     misfits = np.abs(statistics - statistics.mean()) if is_two_sided else statistics
-    p_value = np.mean(misfits >= misfits[0] - 1e-9)
-    return {"observed": statistics[0], "replicates": statistics[1:].mean(), "p_value": p_value}
+    return {
+        "observed": statistics[0],
+        "replicates": statistics[1:].mean(),
+        "p_value": np.mean(misfits >= misfits[0] - 1e-9),
+        "gap": (misfits[0] - misfits[1:].max()) / (statistics[1:].std() + 1e-12),
+    }
 
 
 def _discrepancies(tally: Tally, every: np.ndarray) -> tuple[np.ndarray, Compared]:

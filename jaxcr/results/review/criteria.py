@@ -5,9 +5,9 @@ seen, so one can be left out.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
@@ -18,9 +18,9 @@ from jaxcr.errors import ModelError
 from jaxcr.inference.accuracy import settle
 from jaxcr.inference.chains import flat
 from jaxcr.inference.convergence import mixing
-from jaxcr.inference.device import Program, batch_size
+from jaxcr.inference.density import Pointwise
 from jaxcr.inference.proposal.weights import pareto_tail, smoothed
-from jaxcr.parameters.arrays import Array, Values, pad
+from jaxcr.parameters.arrays import Array, Values
 from jaxcr.results.posterior import Posterior
 
 _MOST_CELLS = 2**28
@@ -56,19 +56,16 @@ def by_row(
     target: Marginal, log_records: Callable[[Any, Values], Array], points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The records' log densities and the summary at each point."""
-    size = batch_size(target.work, 256)
-    program = Program(_by_row, target, log_records, work=size * target.work)
-    parts = [program(pad(points[at:][:size], size)) for at in range(0, len(points), size)]
-    records, summaries = (np.concatenate(part)[: len(points)] for part in zip(*parts, strict=True))
-    return records, summaries
+    return Pointwise(_with_summary(log_records), target)(points)
 
 
-def _by_row(target: Marginal, log_records: Callable, points: Array) -> tuple[Array, Array]:
-    def one(position: Array) -> tuple[Array, Array]:
+@cache
+def _with_summary(log_records: Callable[[Any, Values], Array]) -> Callable[..., Any]:
+    def at(target: Marginal, position: Array) -> tuple[Array, Array]:
         values = target.space.constrain(position)[0]
         return log_records(target, values), target.evaluate(position)[1]
 
-    return jax.vmap(one)(points)
+    return at
 
 
 class Predictive(NamedTuple):

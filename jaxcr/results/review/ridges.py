@@ -1,19 +1,20 @@
-"""What the data cannot tell apart, for a model that gives only the likelihood of each record.
+"""What the data cannot tell apart. Unless a family has a better way, the records show it.
 
 If the records' likelihoods can all be held still while the parameters move, the posterior has a
 ridge along which only the priors act.
 """
 
-import jax
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxcr.contracts.assessment import Itemised
-from jaxcr.contracts.marginal import Marginal
 from jaxcr.contracts.model import Bound
-from jaxcr.inference.device import Program
+from jaxcr.inference.density import Pointwise, values_at
 from jaxcr.parameters import confounding
-from jaxcr.parameters.arrays import Array, Values
+from jaxcr.parameters.arrays import Values
 from jaxcr.parameters.couplings import Centring
+from jaxcr.parameters.space import Space
 from jaxcr.results.review.criteria import by_row
 
 # All three are in posterior sd, on which scale a direction that the data inform has slopes near 1.
@@ -22,20 +23,23 @@ _FLAT = 1e-3
 _MOVED = 0.05
 
 
-def confounded(bound: Bound, positions: np.ndarray, draws: Values) -> tuple[str, ...]:
-    """Warnings, from the chains' positions and the draws, each along one leading axis."""
-    itemised = bound.itemised
-    if itemised is None or not itemised.target.space.free:
-        return ()
-    positions = positions[:, : itemised.target.space.size]
+def confounded(bound: Bound, positions: np.ndarray | None, draws: Values) -> tuple[str, ...]:
+    """Warnings, from the draws and any positions of the marginal, each along one leading axis."""
+    itemised, space = bound.itemised, getattr(bound.offers.marginal, "space", None)
+    if positions is None or space is None or not space.free or not (itemised or bound.confounded):
+        return bound.confounded(draws) if bound.confounded else ()
+    positions = positions[:, : space.size]
     covariance = np.atleast_2d(np.cov(positions[:: max(len(positions) // 2000, 1)].T))
     sds = np.sqrt(np.diag(covariance))
     centre = confounding.ordinary_point({"position": positions})["position"]
-    widths = itemised.target.space.prior_extent(centre, sds)[1]
-    axes = np.delete(np.eye(len(centre)), _held(itemised), axis=0)
-    relative = axes @ (covariance / np.outer(widths, widths)) @ axes.T
-    if not sds.all() or np.linalg.eigvalsh(relative).max(initial=0) < _NARROW**2:
+    free = np.delete(np.arange(space.size), _held(space, itemised.held if itemised else ()))
+    widths = space.prior_extent(centre, sds)[1][free]
+    if not sds.all() or _is_narrow(covariance[np.ix_(free, free)] / np.outer(widths, widths)):
         return ()
+    if bound.confounded:
+        return bound.confounded(draws)
+    assert itemised is not None
+    axes = np.eye(space.size)[free]
     points = centre + confounding.steps(len(axes)) @ axes * sds
     slopes, log_p_slopes = _slopes(
         itemised, points, knows_total="N" in draws and not np.ptp(draws["N"])
@@ -47,7 +51,7 @@ def confounded(bound: Bound, positions: np.ndarray, draws: Values) -> tuple[str,
     if not flat.size or len(axes) - flat.shape[1] >= len(slopes):
         return ()
 
-    shown = Program(_values, itemised.target, work=len(points))(points)
+    shown = Pointwise(values_at, itemised.target)(points)
     names, moves = [], []
     if len(log_p_slopes):
         total = "N_group" if "N_group" in draws else "N"
@@ -62,12 +66,15 @@ def confounded(bound: Bound, positions: np.ndarray, draws: Values) -> tuple[str,
     return confounding.ridge_warnings(names, np.vstack(moves), least=_MOVED)
 
 
-def _held(itemised: Itemised) -> list[int]:
+def _is_narrow(covariance: np.ndarray) -> bool:
+    return np.linalg.eigvalsh(covariance).max(initial=0) < _NARROW**2
+
+
+def _held(space: Space, others: Sequence[str]) -> list[int]:
     """Their places in a position. Random effects are held, as their prior is part of the model."""
-    space = itemised.target.space
     centrings = (coupling for coupling in space.couplings if isinstance(coupling, Centring))
     effects = [name for centring in centrings for name in (centring.variates, centring.sd)]
-    return space.indices_of([*effects, *itemised.held])
+    return space.indices_of([*effects, *others])
 
 
 def _slopes(
@@ -89,7 +96,3 @@ def _slopes(
 
 def _axes(bound: Bound, name: str) -> dict[str, list]:
     return {dim: bound.coords[dim] for dim in bound.dims.get(name, ())}
-
-
-def _values(target: Marginal, points: Array) -> Values:
-    return jax.vmap(target.values)(points)

@@ -3,10 +3,12 @@
 import re
 import sys
 from collections.abc import Mapping
-from functools import lru_cache
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from jaxcr.contracts.model import Bound, Model
@@ -16,9 +18,12 @@ from jaxcr.inference.augmentation import presses
 from jaxcr.inference.chains import Schedule, flat
 from jaxcr.inference.choice import write_method
 from jaxcr.inference.method import Method, Outcome
-from jaxcr.parameters.abundance import COUNTS, LARGEST, LOG_P_SEEN, Abundance
+from jaxcr.inference.traced_summary import COLUMNS
+from jaxcr.parameters.abundance import LARGEST, LOG_P_SEEN, Abundance
 from jaxcr.parameters.arrays import Values
+from jaxcr.results import diagnostics
 from jaxcr.results.abundance import about_abundance
+from jaxcr.results.naming import Naming
 from jaxcr.results.posterior import Posterior
 from jaxcr.results.review.ridges import confounded
 
@@ -38,6 +43,36 @@ def provenance_of(bound: Bound, method: str | Method, schedule: Schedule) -> dic
     return provenance
 
 
+@dataclass(frozen=True)
+class Reviewed:
+    """All that a `Posterior` holds, as plain arrays. A batch builds one only if it is looked at."""
+
+    facts: dict[str, Any]  # Its fields that are no Dataset
+    naming: Naming
+    values: Values
+    stats: tuple[Naming, Values]
+    abundance: tuple[np.ndarray | None, np.ndarray | None, pd.Series | None]
+
+    def posterior(self) -> Posterior:
+        stats_naming, stats = self.stats
+        return Posterior(
+            draws=self.naming.dataset(self.values),
+            _stats=stats_naming.dataset(stats),
+            _abundance=about_abundance(*self.abundance),
+            **self.facts,
+        )
+
+    @cached_property
+    def rows(self) -> diagnostics.Rows:
+        """Of its summary."""
+        known = self.facts["_known_rows"]
+        return known if known and self.facts["method"] != "exact" else self.posterior()._rows()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return (*self.facts["_doubts"], *diagnostics.convergence_warnings(self.rows))
+
+
 def summarise(
     model: Model,
     data: Any,
@@ -47,7 +82,7 @@ def summarise(
     provenance: Mapping[str, Any],
     verdict: Verdict,
     earlier: Posterior | None = None,
-) -> Posterior:
+) -> Reviewed:
     """Name the draws, and review them. JAX must be in float64.
 
     Args:
@@ -55,7 +90,7 @@ def summarise(
         verdict: As `on_assumptions` gives it.
         earlier: That whose chains these continue.
     """
-    trace, values, checks = outcome.trace, outcome.values, outcome.checks
+    trace, values, checks, table = outcome.trace, outcome.values, outcome.checks, outcome.table
     log_p = {name: x for name, x in trace.values.items() if name == LOG_P_SEEN}
     stats = {
         name: x.astype(bool) if name == "diverging" else x
@@ -66,10 +101,10 @@ def summarise(
         stats["mode"] = outcome.modes
     if earlier is not None:
         values, stats = _after(earlier.draws, values), _after(earlier._stats, stats)
-        log_p, checks = _after(earlier._abundance, log_p), convergence.check(values)
+        log_p, checks, table = _after(earlier._abundance, log_p), convergence.check(values), {}
 
     pooled = {name: flat(x) for name, x in values.items()}
-    positions = flat(trace.positions)
+    positions = flat(trace.positions) if outcome.is_in_the_space else None
     doubts = [*data.warnings, *bound.forewarnings, *bound.warnings]
     doubts += [*verdict.warnings, *outcome.warnings]
     if "N" in values:
@@ -82,26 +117,34 @@ def summarise(
         doubts += [doubt for doubt in earlier._doubts if _kind(doubt) not in kinds]
 
     notes = *bound.notes, *bound.remarks(pooled), *verdict.notes
-    return Posterior(
-        model=model,
-        data=data,
-        draws=_dataset(values, bound),
-        method=outcome.name,
-        seed=seed,
-        priors=bound.priors,
-        _stats=_dataset(stats, bound) if stats else xr.Dataset(),
-        _abundance=about_abundance(bound.offers.abundance, log_p.get(LOG_P_SEEN), outcome.pmf),
-        _details=tuple(filter(None, outcome.details)),
-        _doubts=tuple(doubts),
-        _provenance={
+    naming, rows = Naming.of(values, bound), None
+    if table.keys() == values.keys():
+        rows = {
+            label: dict(zip(COLUMNS, row, strict=True))
+            for name, labels in naming.scalars.items()
+            for label, row in zip(labels, table[name].tolist(), strict=True)
+        }
+    facts = {
+        "model": model,
+        "data": data,
+        "method": outcome.name,
+        "seed": seed,
+        "priors": bound.priors,
+        "_details": tuple(filter(None, outcome.details)),
+        "_doubts": tuple(doubts),
+        "_provenance": {
             **provenance,
             "versions": {k: sys.modules[k].__version__ for k in _LIBRARIES if k in sys.modules},
             "notes": [*provenance.get("settled", ()), *notes],
             "ceiling": [] if outcome.ceiling is None else outcome.ceiling.tolist(),
         },
-        _ends=outcome.ends,
-        _checks=checks,
-    )
+        "_ends": outcome.ends,
+        "_checks": checks,
+        "_known_rows": rows,
+    }
+    seen = None if bound.offers.abundance is None else np.asarray(bound.offers.abundance.seen)
+    abundance = seen, log_p.get(LOG_P_SEEN), outcome.pmf
+    return Reviewed(facts, naming, values, (Naming.of(stats, bound), stats), abundance)
 
 
 def on_assumptions(bound: Bound, outcome: Outcome) -> Verdict:
@@ -123,36 +166,6 @@ def _after(earlier: xr.Dataset, values: Values) -> Values:
 
 def _kind(warning: str) -> str:
     return re.sub(r"[\d.,]+", "", warning)
-
-
-def _dataset(values: Mapping[str, np.ndarray], bound: Bound) -> xr.Dataset:
-    """Counts first, and then the parameters in the order in which the model names them."""
-    totals = [name for name in values if name in COUNTS]
-    names = dict.fromkeys(
-        [
-            *(n for n in totals if n not in bound.order),
-            *(n for n in bound.order if n in values),
-            *values,
-        ]
-    )
-    variables = {
-        name: (
-            ("chain", "draw", *bound.dims.get(name, ())),
-            values[name].astype(np.int64) if name in totals else values[name],
-            {"units": bound.units[name]} if name in bound.units else None,
-        )
-        for name in names
-    }
-    chains, draws = next(iter(values.values())).shape[:2]
-    labels = {dim: tuple(bound.coords[dim]) for name in names for dim in bound.dims.get(name, ())}
-    return xr.Dataset(variables, _coordinates(chains, draws, *labels.items()))
-
-
-@lru_cache(maxsize=64)
-def _coordinates(chains: int, draws: int, *labels: tuple[str, tuple]) -> xr.Coordinates:
-    """Many fits share these, which take longer to make than the rest of a Dataset."""
-    labelled = {dim: list(levels) for dim, levels in labels}
-    return xr.Coordinates({"chain": np.arange(chains), "draw": np.arange(draws), **labelled})
 
 
 def _each_as_a_group(values: Values) -> Values:
