@@ -14,4 +14,7 @@ def without_collection() -> Iterator[None]:
         yield
     finally:
         if was_on:
+            if not gc.get_freeze_count():  # What was made joins the oldest objects unsearched.
+                gc.freeze()
+                gc.unfreeze()
             gc.enable()

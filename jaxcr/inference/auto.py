@@ -44,10 +44,11 @@ def attempts(target: Marginal, schedule: Schedule) -> Attempts:
 
     may_refit, may_have_arm, is_thorough = True, target.space.size < weights.MANY_TO_SKEW, False
     trace = yield _proposals(pilot, schedule, is_thorough, pilot.run)
+    checked = None  # The rule is checked once for each run, however long that goes on.
     while True:
         proposed = trace.proposed
         assert proposed is not None
-        checked = refine(pilot.target, flat(trace.positions), probed=trace.probed)
+        checked = checked or refine(pilot.target, flat(trace.positions), probed=trace.probed)
         log_weights = np.asarray(proposed.log_weights)
         found = (
             weights.coverage(log_weights) if len(log_weights) >= policy.TELLING else pilot.coverage
@@ -77,7 +78,7 @@ def attempts(target: Marginal, schedule: Schedule) -> Attempts:
         else:
             trace = yield Review(None, (str(found),), checked.warnings + _doubts(found))
             continue
-        trace = yield _proposals(pilot, schedule, is_thorough)
+        checked, trace = None, (yield _proposals(pilot, schedule, is_thorough))
 
 
 def _proposals(

@@ -23,11 +23,13 @@ from jaxcr.inference.modes.partition import Basins
 
 _DEGREES, _OF_A_CORRECTION = (4, 6, 8, 10), (1, 2, 3)
 _CHEAPER = 3  # Times, for a coarse rule to be worth correcting
-_NODES, _SPARE, _MOST_NODES = 2, 24, 700  # For each term; and more; and in all
+_NODES, _SPARE, _MOST_NODES = 2, 24, 800  # For each term; and more; and in all
 _OUTSIDE = 0.001  # The share of the normal approximation that lies beyond the ellipsoid
 # An error in the log density moves a posterior mean by at most its own sd, in posterior sd. It
 # counts for less where the density is low: for e times less with each fall of 4.
-_TOLERANCE, _LARGEST, _FALL, _DEEPEST = 0.01, 0.05, 4, 24
+_FALL, _DEEPEST = 4, 24
+_TOLERANCE, _SHARE = 0.01, 2 / 3  # Or that share of what the rule itself is allowed, if it is more
+_LARGEST = 5  # At one node, as a multiple of that
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,9 @@ def _fitted(
     is_usual = known[:, 0] > usual - _FALL
     summaries = known[is_usual, 1:]
     shift = target.discrepancy(errors[:, 0], summaries + errors[is_usual, 1:], summaries)
-    return coefficients if shift <= _TOLERANCE and abs(errors[:, 0]).max() <= _LARGEST else None
+    tolerance = max(_TOLERANCE, _SHARE * target.tolerance)
+    is_near = shift <= tolerance and abs(errors[:, 0]).max() <= _LARGEST * tolerance
+    return coefficients if is_near else None
 
 
 def _powers(size: int, degree: int) -> Int[np.ndarray, "terms size"]:

@@ -13,6 +13,8 @@ VERY_COSTLY = 1_000_000  # Beyond it a run is looked at after every 15% more dra
 # Which sampler comes first
 MANY_PARAMETERS = 15  # From so many on, independent proposals seldom cover a posterior.
 MANY_IF_DEAR = 13  # And from these, where a wasted pilot would cost much.
+MOST_FOR_DENSE = 400  # Levels of random effects. Beyond them a dense metric costs more than the
+MANY_LEVELS = 100  # density, so each level of an effect that has so many is scaled alone.
 MOST_FOR_HMC = 5_000_000  # Beyond this work, HMC takes too long to be called in unasked.
 
 # The pilot

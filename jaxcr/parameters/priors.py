@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints, transforms
-from scipy import optimize, special
+from scipy import special
 
 from jaxcr.errors import ModelError, suggest
 
@@ -190,5 +190,7 @@ def beta_prior(mean: float, interval: tuple[float, float]) -> dist.Beta:
     short = np.flatnonzero(surplus(grid) < 0)
     if not len(short) or short[-1] + 1 == len(grid):
         raise ModelError(f"No Beta with the mean {mean} gives {interval} a probability of 95%.")
-    size = np.exp(optimize.brentq(surplus, *grid[short[-1] :][:2]))
+    from scipy.optimize import brentq  # Slow to import, and seldom needed.
+
+    size = np.exp(brentq(surplus, *grid[short[-1] :][:2]))
     return dist.Beta(float(f"{size * mean:.5g}"), float(f"{size * (1 - mean):.5g}"))

@@ -27,6 +27,7 @@ from jaxcr.parameters.metropolis import pick
 from jaxcr.parameters.randomness import KEY_NEEDS, Random, Shape, to_key
 from jaxcr.samplers.base import Record, Sampler, Tuning
 from jaxcr.samplers.bend import Bend
+from jaxcr.samplers.diagonal import Diagonal
 from jaxcr.samplers.proposal import Proposal
 
 MOST_LEAPS = 512  # Leapfrog steps in one path of `Lockstep`.
@@ -57,6 +58,7 @@ class Hamiltonian(Sampler):
     shapes: Proposal  # A component for each mode, with its centre and covariance.
     bend: Bend
     pace: Pace
+    diagonal: Diagonal | None  # If given, the shapes and the bend are of the other parameters.
 
     most_steps = 16
 
@@ -69,9 +71,12 @@ class Hamiltonian(Sampler):
         return KEY_NEEDS, ()
 
     def init(self, position: Array, rest: Array) -> State:
+        levels: Array = position[:0]
+        if self.diagonal is not None:
+            position, levels = position[self.diagonal.others], self.diagonal.coordinates(position)
         mode, zero = jnp.argmax(self.shapes.log_components(position)), jnp.zeros(())
         whitened = self.shapes.inverses[mode] @ (position - self.shapes.centres[mode])
-        point = self._first_point(mode, self.bend.straightened(whitened))
+        point = self._first_point(mode, jnp.append(self.bend.straightened(whitened), levels))
         return State(point, mode, Tuning.start(self.pace.step_size), zero, zero, zero)
 
     def prepare(self, uniform: Sequence[Array]) -> tuple[Array, Array]:
@@ -131,7 +136,9 @@ class Hamiltonian(Sampler):
 
     def _position(self, mode: Array, coordinates: Array) -> Array:
         index = mode if self._modes > 1 else 0
-        return self.shapes.centres[index] + self.shapes.factors[index] @ self.bend(coordinates)
+        dense, levels = jnp.split(coordinates, [self.shapes.size])
+        position = self.shapes.centres[index] + self.shapes.factors[index] @ self.bend(dense)
+        return position if self.diagonal is None else self.diagonal.position(position, levels)
 
     def _log_density(self, mode: Array, coordinates: Array) -> Array:
         position = self._position(mode, coordinates)
@@ -161,7 +168,7 @@ class Lockstep(Hamiltonian):
             state.point,
             partial(self._log_density, state.mode),
             jnp.where(has_begun, jnp.exp(log_step_size), 0),
-            jnp.ones(self.shapes.size),
+            jnp.ones(self.target.space.size),
             jnp.where(has_begun, leaps, 1).astype(int),
         )
         # BlackJAX gives the energy of the proposal, which is not the chain's if it was refused.
@@ -180,5 +187,5 @@ class NoUTurn(Hamiltonian):
             state.point,
             partial(self._log_density, state.mode),
             jnp.exp(state.tuning.log_scale),
-            jnp.ones(self.shapes.size),
+            jnp.ones(self.target.space.size),
         )

@@ -23,6 +23,7 @@ class Costly:
     size: int = static()
     work: int = static()
 
+    tolerance = 0.0
     space = property(lambda self: self)
 
     def evaluate(self, x):

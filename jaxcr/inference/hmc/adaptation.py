@@ -19,6 +19,7 @@ from jaxcr.inference.hmc.ridge_transform import Probe, along_the_ridges
 from jaxcr.inference.method import Setup
 from jaxcr.inference.modes.partition import Basins
 from jaxcr.samplers.bend import Bend
+from jaxcr.samplers.diagonal import Diagonal
 
 if TYPE_CHECKING:
     from jaxcr.samplers.hamiltonian import Hamiltonian
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 _FIRST_WINDOW = 16  # Paths of each chain. Each later window is twice as long.
 _LAST_WINDOW = 32  # It tunes the step size alone.
 _QUARTER_TURN = 1.7  # A path this long takes a standard normal to an independent draw, or beyond.
+_CRAMPED = 0.35  # Of a normal's step. Under it, straightening a ridge may repay the search for one.
 _SETTLED = 0.12  # How far the metric may still be from the draws' own, in the log of an sd.
 
 
@@ -41,6 +43,7 @@ class Tuned:
     target_acceptance: float
     step_size: float
     probe: Probe
+    diagonal: Diagonal | None  # If given, the basins and the metrics are of the other parameters.
     path_length: float = _QUARTER_TURN
 
     @classmethod
@@ -51,12 +54,11 @@ class Tuned:
         basins: Basins,
         starts: Starts,
         target_acceptance: float,
+        diagonal: Diagonal | None,
     ) -> "Tuned":
         metrics = tuple(map(Coordinates.of_normal, basins.centres, basins.covariances))
-        step_size = 0.8 * target.space.size**-0.25  # As it is for a normal (Beskos et al. 2013)
-        return cls(
-            kind, target, basins, metrics, starts, target_acceptance, step_size, Probe(target)
-        )
+        pace = target_acceptance, _normal_step(target)
+        return cls(kind, target, basins, metrics, starts, *pace, Probe(target), diagonal)
 
     def sampler(self, warmup: int = 0) -> "Hamiltonian":
         """Each chain goes on tuning its step size for `warmup` paths."""
@@ -67,7 +69,13 @@ class Tuned:
         shapes = self.basins._replace(centres=np.array(centres), covariances=covariances).shapes
         shapes = replace(shapes, factors=np.array(factors), inverses=np.linalg.inv(factors))
         pace = self.step_size, self.path_length, self.target_acceptance, warmup
-        return self.kind(self.target, shapes, bends[0], Pace(*(np.asarray(x, float) for x in pace)))
+        return self.kind(
+            self.target,
+            shapes,
+            bends[0],
+            Pace(*(np.asarray(x, float) for x in pace)),
+            self.diagonal,
+        )
 
     def window(self, paths: int) -> Setup:
         return Setup("warm-up", self.sampler(paths), self.starts, 0, paths, is_tuning=True)
@@ -92,22 +100,38 @@ class Tuned:
         modes, points, gradients = (
             flat(trace.stats[name][:, 1:]) for name in ("_mode", "_point", "_gradient")
         )
+        size = len(self.metrics[0].centre)
         return [
-            Slopes(points[modes == mode], gradients[modes == mode]).as_positions(metric)
+            Slopes(*(x[modes == mode, :size] for x in (points, gradients))).as_positions(metric)
             for mode, metric in enumerate(self.metrics)
         ]
 
-    def with_metrics_from(self, samples: list[Slopes]) -> tuple["Tuned", bool]:
-        """Also whether the last ones were as good."""
+    def with_diagonal_from(self, trace: Trace) -> "Tuned":
+        if self.diagonal is None:
+            return self
+        slopes = (flat(trace.stats[name][:, 1:]) for name in ("_point", "_gradient"))
+        return replace(self, diagonal=self.diagonal.learnt(*slopes))
+
+    def with_metrics_from(
+        self, samples: list[Slopes], has_failed: bool = False
+    ) -> tuple["Tuned", bool]:
+        """Also whether the last ones were as good.
+
+        Args:
+            has_failed: Whether paths under those diverged, or did not mix.
+        """
         metrics, widths, changes = list(self.metrics), [1.0], [0.0]
-        probe = self.probe if len(metrics) == 1 else None
+        is_cramped = self.step_size < _CRAMPED * _normal_step(self.target)
+        is_needed = has_failed or is_cramped or self.probe.profiles is not None
+        probe = self.probe if is_needed and len(metrics) == 1 and self.diagonal is None else None
+        dense = slice(None) if self.diagonal is None else np.asarray(self.diagonal.others)
         for mode, sample in enumerate(samples):
             if len(sample.points) < _FIRST_WINDOW:
                 continue
             earlier = metrics[mode]
             metric = metrics[mode] = learn(earlier, sample, probe)
             # A path must cross the parameter that is widest against its metric.
-            axes = self.probe.to_cells @ metric.factor
+            axes = self.probe.to_cells[dense][:, dense] @ metric.factor
             straight = sample.in_coordinates(metric).points @ axes.T
             ratios = straight.std(axis=0) / np.linalg.norm(axes, axis=1)
             widths.append(ratios.max())
@@ -116,9 +140,13 @@ class Tuned:
             )
             changes.append(np.log(before / after) / 2)
         path_length = _QUARTER_TURN * float(max(widths))
-        return replace(self, metrics=tuple(metrics), path_length=path_length), max(
-            changes
-        ) < _SETTLED
+        is_settled = max(changes) < _SETTLED
+        return replace(self, metrics=tuple(metrics), path_length=path_length), is_settled
+
+
+def _normal_step(target: Marginal) -> float:
+    """As it is for a normal posterior (Beskos et al. 2013)."""
+    return 0.8 * target.space.size**-0.25
 
 
 def warm_up(tuned: Tuned, paths: int, schedule: Schedule) -> Generator[Setup, Trace, Tuned]:
@@ -132,7 +160,8 @@ def warm_up(tuned: Tuned, paths: int, schedule: Schedule) -> Generator[Setup, Tr
         trace = yield tuned.window(length)
         samples = tuned.slopes(trace)
         pooled = samples if earlier is None else list(map(Slopes.joined, earlier, samples))
-        tuned, is_settled = tuned.with_step_size_from(trace).with_metrics_from(pooled)
+        tuned = tuned.with_step_size_from(trace).with_diagonal_from(trace)
+        tuned, is_settled = tuned.with_metrics_from(pooled)
         if length > _FIRST_WINDOW:  # The first begins far from the posterior.
             earlier = pooled
             if is_settled and schedule.warmup is None:

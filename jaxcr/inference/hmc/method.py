@@ -16,6 +16,7 @@ from jaxcr.inference.accuracy import refine
 from jaxcr.inference.chains import Chains, Schedule, Starts, Trace, flat
 from jaxcr.inference.hardware import Scope, entering, scope
 from jaxcr.inference.hmc.adaptation import Tuned, warm_up
+from jaxcr.inference.hmc.many_levels import with_many_levels
 from jaxcr.inference.hmc.ridge_transform import Probe
 from jaxcr.inference.method import Attempts, Method, Review, Setup, first_of, warmup_or
 from jaxcr.inference.modes.multistart import Search
@@ -23,6 +24,7 @@ from jaxcr.inference.modes.newton import Mode
 from jaxcr.inference.modes.partition import Basins
 from jaxcr.inference.pilot import Pilot, climber_for, is_large, run_pilot, survey
 from jaxcr.inference.progress import Progress
+from jaxcr.samplers.diagonal import Diagonal
 
 if TYPE_CHECKING:
     from jaxcr.samplers.hamiltonian import Hamiltonian
@@ -60,6 +62,8 @@ class HMC(Method):
         target = offered(offers.marginal)
         if not is_large(target):
             return first_of(self._after(run_pilot(target, schedule), schedule))
+        if (start := with_many_levels(target, schedule)) is not None:
+            return first_of(self._attempts(self._at_first(target, *start), schedule))
         ahead = partial(self._compile, target, schedule, scope())
         compiling = threading.Thread(target=ahead, daemon=True)
         if not (schedule.is_stacked or target.rule):  # A finer rule would change the program.
@@ -87,7 +91,7 @@ class HMC(Method):
             if checked.target is not tuned.target:
                 tuned = replace(going_on, target=checked.target, probe=Probe(checked.target))
             elif trace.stats["diverging"].any() and retries and self.target_acceptance is None:
-                better = going_on.with_metrics_from(tuned.slopes(trace))[0]
+                better = going_on.with_metrics_from(tuned.slopes(trace), has_failed=True)[0]
                 tuned, retries = (
                     replace(better, step_size=policy.SHORTER * tuned.step_size),
                     retries - 1,
@@ -95,7 +99,7 @@ class HMC(Method):
             elif not isinstance(method, NUTS) and _mixes_poorly(trace):
                 method, retries = NUTS(self.target_acceptance), 1
                 reason = "chosen because paths in lockstep mixed poorly"
-                better = going_on.with_metrics_from(going_on.slopes(trace))[0]
+                better = going_on.with_metrics_from(going_on.slopes(trace), has_failed=True)[0]
                 tuned = replace(better, kind=method._kind())
             else:
                 details, warnings = _about_the_paths(trace)
@@ -109,11 +113,18 @@ class HMC(Method):
 
         return Lockstep
 
-    def _at_first(self, target: Marginal, basins: Basins, starts: Starts) -> Tuned:
+    def _at_first(
+        self, target: Marginal, basins: Basins, starts: Starts, diagonal: Diagonal | None = None
+    ) -> Tuned:
         acceptance = self.target_acceptance or self._usual_acceptance
         # The summaries are made anew with each record, so they need not be known.
         return Tuned.at_first(
-            self._kind(), target, basins, starts._replace(rest=starts.rest[:, :0]), acceptance
+            self._kind(),
+            target,
+            basins,
+            starts._replace(rest=starts.rest[:, :0]),
+            acceptance,
+            diagonal,
         )
 
     def _compile(self, target: Marginal, schedule: Schedule, of_the_fit: Scope) -> None:

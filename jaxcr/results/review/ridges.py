@@ -29,17 +29,16 @@ def confounded(bound: Bound, positions: np.ndarray | None, draws: Values) -> tup
     if positions is None or space is None or not space.free or not (itemised or bound.confounded):
         return bound.confounded(draws) if bound.confounded else ()
     positions = positions[:, : space.size]
-    covariance = np.atleast_2d(np.cov(positions[:: max(len(positions) // 2000, 1)].T))
-    sds = np.sqrt(np.diag(covariance))
+    thinned = positions[:: max(len(positions) // 2000, 1)]
+    sds = thinned.std(axis=0, ddof=1)
     centre = confounding.ordinary_point({"position": positions})["position"]
     free = np.delete(np.arange(space.size), _held(space, itemised.held if itemised else ()))
-    widths = space.prior_extent(centre, sds)[1][free]
-    if not sds.all() or _is_narrow(covariance[np.ix_(free, free)] / np.outer(widths, widths)):
+    if not sds.all() or _is_narrow((thinned / space.prior_extent(centre, sds)[1])[:, free]):
         return ()
     if bound.confounded:
         return bound.confounded(draws)
     assert itemised is not None
-    axes = np.eye(space.size)[free]
+    axes = 1.0 * (free[:, None] == np.arange(space.size))
     points = centre + confounding.steps(len(axes)) @ axes * sds
     slopes, log_p_slopes = _slopes(
         itemised, points, knows_total="N" in draws and not np.ptp(draws["N"])
@@ -66,7 +65,9 @@ def confounded(bound: Bound, positions: np.ndarray | None, draws: Values) -> tup
     return confounding.ridge_warnings(names, np.vstack(moves), least=_MOVED)
 
 
-def _is_narrow(covariance: np.ndarray) -> bool:
+def _is_narrow(points: np.ndarray) -> bool:
+    offsets = points - points.mean(axis=0)
+    covariance = offsets.T @ offsets / (len(points) - 1)
     return np.linalg.eigvalsh(covariance).max(initial=0) < _NARROW**2
 
 
