@@ -30,16 +30,18 @@ from bench import (
     speed,
     studies,
     survival,
+    waits,
 )
 from bench.cases import CASES, DATA
 
-PARTS = {case: partial(speed.warm, case) for case in CASES} | {
-    "walks": speed.walks,
-    "cold": speed.cold,
+PARTS = {case: partial(speed.warm, case) for case in CASES if case != "walks"} | {
+    "waits": waits.waits,
+    "reviews": waits.reviews,
     "inflation": speed.inflation,
     "scaling": scaling.scaling,
     "rules": rules.rules,
     "studies": studies.studies,
+    "replicates": studies.replicates,
     "large": large.large,
     "large-answers": large.large_answers,
     "everyday": everyday.everyday,
@@ -69,9 +71,9 @@ PARTS = {case: partial(speed.warm, case) for case in CASES} | {
     "device": device.device,
 }
 _SIMULATED = {
-    *("scaling", "rules", "studies", "areas", "animals", "reading"),
+    *("scaling", "rules", "studies", "replicates", "areas", "animals", "reading"),
     *("weights", "snakes", "crowds", "device", "covariates", "buffers", "alarms", "clumps"),
-    *("directed", "national", "walks", "defaults", "gradients", "programs"),
+    *("directed", "national", "defaults", "gradients", "programs"),
 }
 _WITH_JAGS = {*CASES, "bears", "dipper", "geese", "swallows"} - _SIMULATED
 

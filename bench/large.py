@@ -22,7 +22,7 @@ _FILES = {
     "swallows": "swallows.csv",
 }
 _ANIMALS, _OCCASIONS = (10_000, 100_000), 20
-_FOR_WOLVES, _FOR_SWALLOWS = 1_400, 4_600  # As few draws as give NUTS an ESS of about 1,000.
+FOR_WOLVES, _FOR_SWALLOWS = 1_400, 4_600  # As few draws as give NUTS an ESS of about 1,000.
 # The warm-up and the draws of each of the peer's chains.
 _LONG = {"wolves": (500, 5000), "salmon": (500, 5000), "geese": (700, 2000)}
 _LONG["swallows"] = 500, 4000
@@ -37,7 +37,7 @@ def large() -> None:
         voles.frame().to_csv(folder / "voles.csv", index=False)
         commands = {
             "NUTS on the voles": ["bench.peers.nuts", voles.peer_model, folder / "voles.csv"],
-            "NUTS on the wolves": ["bench.peers.nuts_large", files["wolves"], _FOR_WOLVES],
+            "NUTS on the wolves": ["bench.peers.nuts_large", files["wolves"], FOR_WOLVES],
             "NUTS on the swallows": ["bench.peers.nuts_large", files["swallows"], _FOR_SWALLOWS],
         } | {name: ["bench.large_fits", name, file] for name, file in files.items()}
         runs: dict[str, list] = {name: [] for name in commands}

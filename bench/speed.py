@@ -1,14 +1,8 @@
 """Effective draws of N a second, and the wait from a cold start, against JAGS and NUTS."""
 
-import os
 import subprocess
 import sys
-import tempfile
-import time
 from pathlib import Path
-from unittest import mock
-
-import numpy as np
 
 from bench import measure
 from bench.cases import CASES, DATA
@@ -42,20 +36,6 @@ def warm(case: str) -> None:
     compare(case, found)
 
 
-def walks() -> None:
-    """One fit, with its compilation, which is a small part of it."""
-    compare("walks, with compilation", {"jaxcr default": measure.isolated(_first_fit, "walks")})
-
-
-def _first_fit(case: str) -> measure.Speed:
-    import jaxcr
-
-    model, data = jaxcr.Closed(**CASES[case].settings), jaxcr.read_histories(CASES[case].frame())
-    start = time.perf_counter()
-    fit = jaxcr.fit(model, data, seed=1, progress=False)
-    return measure.speed(fit.draws["N"].values, time.perf_counter() - start)
-
-
 def inflation() -> None:
     """The script prints its own table."""
     print("\n## How much MCWM widens the posterior of N on scenario1\n", flush=True)
@@ -78,27 +58,6 @@ def compare(case: str, found: dict[str, measure.Speed], first: str = "N") -> Non
     header = ["Program", f"{first}: median, mean, sd", "s", "ESS", "ESS/s"]
     header += [f"/ {name}" for name in PEERS]
     measure.show(f"After compilation: {case}", header, rows)
-
-
-def cold() -> None:
-    case = CASES["voles"]
-    with tempfile.TemporaryDirectory() as folder:
-        file = str(Path(folder) / "voles.csv")
-        case.frame().to_csv(file, index=False)
-        priors = [f"--prior={name}={prior}" for name, prior in case.settings["priors"].items()]
-        ours = [sys.executable, "-m", "jaxcr", "fit", file, "--p", "~ x", "--seed", "1", *priors]
-        script = Path(__file__).parent / "peers" / "nuts.py"
-        peer = [sys.executable, str(script), case.peer_model, file]
-        rounds = []
-        for cache in "abc":  # The first run of each round finds it empty.
-            with mock.patch.dict(os.environ, XDG_CACHE_HOME=str(Path(folder) / cache)):
-                rounds.append(measure.cold_seconds([ours, ours, peer], repeats=1))
-    first, second, theirs = np.median(rounds, axis=0)
-    rows = [
-        [name, f"{own:.1f}", f"{theirs:.1f}", f"{own / theirs:.2f}"]
-        for name, own in {"first": first, "second": second}.items()
-    ]
-    measure.show("A whole process: voles", ["Run", "`jaxcr fit`, s", "NUTS, s", "Ratio"], rows)
 
 
 def _figure(number: float) -> str:

@@ -1,13 +1,15 @@
-"""Many data sets: `fit_many` against compiled NUTS, and its share of time in Python."""
+"""Many data sets: `fit_many` against compiled NUTS and bare programs; and a very long study."""
 
+import subprocess
+import sys
 import time
 import warnings
 from typing import Any, NamedTuple
-from unittest import mock
 
 import numpy as np
 
 from bench import measure
+from bench.cases import DATA
 
 _SETS = 1_000
 _FOR_NUTS = 200  # Each takes it the same time, so these stand for all.
@@ -35,33 +37,52 @@ class Batch(NamedTuple):
     seconds: float  # For each data set
     ess: np.ndarray  # The least of each data set
     gigabytes: float
-    idle: float | None = None  # The share of the time in which no compiled program ran,
-    python: float | None = None  # and that of Python's in the time of both, were they in turn.
+    cpu: float = np.nan  # Its seconds for each data set, if it ran in one process;
+    python: float = np.nan  # and the share of those that were in no compiled program.
 
 
 def studies() -> None:
     runs = {
         "NUTS in a loop": measure.isolated(_nuts, 1),
         "NUTS under vmap, 20 at once": measure.isolated(_nuts, 20),
-        "fit_many, in one process": measure.isolated(_batched, "Closed", _SETS, 1),
-        "fit_many": measure.isolated(_batched, "Closed", _SETS, None),
-        "fit_many of CJS, in one process": measure.isolated(_batched, "CJS", _SETS, 1),
-        "fit_many of SCR, in one process": measure.isolated(_batched, "SCR", 32, 1),
+        "Closed": measure.isolated(_batched, "Closed", _SETS, None),
     }
-    peer = min(run.seconds for name, run in runs.items() if "NUTS" in name)
-    rows = [
-        [
-            name,
-            f"{1000 * run.seconds:.1f}",
-            "" if " of " in name else f"{peer / run.seconds:.1f}",
-            f"{run.ess.min():,.0f}, {np.median(run.ess):,.0f}",
-            *("" if share is None else f"{share:.0%}" for share in (run.idle, run.python)),
-            f"{run.gigabytes:.2f}",
-        ]
-        for name, run in runs.items()
-    ]
-    header = ["Program", "ms a set", "Speed", "ESS: least, median", "Idle", "Python", "GB"]
-    measure.show("Many data sets, after compilation", header, rows)
+    peers = {"Closed": min(run.seconds for name, run in runs.items() if "NUTS" in name)}
+    for family, count in ("Closed", _SETS), ("CJS", _SETS), ("SCR", 48):
+        runs[f"{family}, in one process"] = measure.isolated(_batched, family, count, 1)
+        peers.setdefault(family, _bare(family, count))
+    rows = []
+    for name, run in runs.items():
+        family = name.partition(",")[0]
+        ratio = (run.seconds if family == "Closed" else run.cpu) / peers.get(family, np.nan)
+        times = (f"{1000 * x:.3g}" for x in (run.seconds, run.cpu, peers.get(family, np.nan)))
+        ess = f"{run.ess.min():,.0f}, {np.median(run.ess):,.0f}"
+        rows.append(
+            [name, *times, f"{ratio:.2g}", f"{run.python:.0%}", ess, f"{run.gigabytes:.2f}"]
+        )
+    header = ["Program", "ms a set", "CPU ms", "Peer's", "Ratio", "Python", "ESS: least, median"]
+    measure.show("Many data sets, after compilation", [*header, "GB"], rows)
+
+
+def replicates() -> None:
+    import jaxcr
+
+    _, truth, design = _STUDIES["CJS"]
+    spec = {"models": {"CJS": {"family": "cjs"}}, "truths": {"a": truth}, "designs": {"a": design}}
+    start = time.perf_counter()
+    table = jaxcr.run_study(spec | {"replicates": 100_000}, progress=False).table
+    row = f"{time.perf_counter() - start:.0f}", f"{measure.peak_gigabytes():.2f}"
+    covered = ", ".join(f"{x:.1%}" for x in table["coverage"].dropna())
+    measure.show("100,000 replicates of CJS", ["s", "GB", "Coverage"], [[*row, covered]])
+
+
+def _bare(family: str, count: int) -> float:
+    """The CPU seconds for a data set of a program that makes no checks, if there is one."""
+    script = DATA.parent / "prototypes" / f"batch_{family.lower()}.py"
+    if not script.exists():
+        return np.nan
+    printed = subprocess.check_output([sys.executable, "-B", script, str(count)], text=True)
+    return float(printed.split()[0]) / 1000
 
 
 def _simulated(family: str, count: int) -> tuple[Any, list]:
@@ -73,32 +94,21 @@ def _simulated(family: str, count: int) -> tuple[Any, list]:
 
 
 def _batched(family: str, count: int, processes: int | None) -> Batch:
-    """The whole call, with every fit kept."""
+    """The whole call and its summary, with every fit kept."""
     import jaxcr
-    from jaxcr.inference import batching
 
     warnings.simplefilter("ignore", jaxcr.FitWarning)
     model, datasets = _simulated(family, count)
     jaxcr.fit_many(model, datasets, seed=0, processes=processes, progress=False)
-    calls, call = [], batching._call
-
-    def timed_call(*arguments: Any) -> tuple:
-        answer, end = call(*arguments), time.perf_counter()
-        calls.append((end - answer[-1], end))
-        return answer
-
-    start, python = time.perf_counter(), time.thread_time()
-    with mock.patch.object(batching, "_call", timed_call):
-        fits = jaxcr.fit_many(model, datasets, seed=1, processes=processes, progress=False)
-    seconds, python = time.perf_counter() - start, time.thread_time() - python
+    clocks = time.perf_counter, time.process_time, time.thread_time
+    starts = [clock() for clock in clocks]
+    fits = jaxcr.fit_many(model, datasets, seed=1, processes=processes, progress=False)
+    fits.summary()
+    seconds, cpu, python = (clock() - start for clock, start in zip(clocks, starts, strict=True))
     assert not fits.status["failed"].any()
     ess = [min(measure.bulk_ess(x.values) for x in fit.draws.values()) for fit in fits]
     found = Batch(seconds / count, np.array(ess), measure.peak_gigabytes())
-    if not calls:
-        return found
-    begins, ends = np.array(sorted(calls)).T
-    busy = np.sum((ends - np.maximum(begins, np.r_[0, np.maximum.accumulate(ends)[:-1]])).clip(0))
-    return found._replace(idle=1 - busy / seconds, python=python / (python + sum(ends - begins)))
+    return found._replace(cpu=cpu / count, python=python / cpu) if processes == 1 else found
 
 
 def _nuts(at_once: int) -> Batch:

@@ -40,7 +40,7 @@ def simulated_histories(
 
     def from_each_state(matrix: Matrix, columns: Mapping[str, int]) -> np.ndarray:
         """(columns, animals), from the row of the state that each is in."""
-        table = chain.dense(matrix, columns)[..., 0].swapaxes(0, 1)
+        table = np.asarray(chain.dense(matrix, columns))[..., 0].swapaxes(0, 1)
         places = state if table.shape[-1] == 1 else state * count + animals
         return table.reshape(len(table), -1).take(places, axis=1)
 

@@ -19,6 +19,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
@@ -29,7 +30,6 @@ from jaxcr.inference.device import (
     Program,
     batch_size,
     compiler_options,
-    map_in_turns,
     narrowed,
 )
 from jaxcr.inference.hardware import Hardware, Scope, entering, running_on, with_one_numpy_thread
@@ -83,13 +83,21 @@ class _Kind(NamedTuple):
     height: int  # Of a stack on one device,
     abreast: int  # and how many of those are under one `vmap`.
 
-    def apply(self, *numbers: Array) -> Any:
-        """To a stack of packed arguments."""
+    def apply(self, is_wanted: Array, *numbers: Array) -> Any:
+        """To a stack of packed arguments. A turn that is only padding is skipped."""
+        each = jax.jit(jax.vmap(lambda row: self.code.apply(*self.packing.unpack(*row))))
+        if self.abreast == self.height:
+            return each(numbers)
 
-        def one(row: tuple[Array, ...]) -> Any:
-            return self.code.apply(*self.packing.unpack(*row))
+        def zeros(rows: tuple[Array, ...]) -> Any:
+            return jax.tree.map(jnp.zeros_like, jax.eval_shape(each, rows))
 
-        return map_in_turns(one, numbers, self.abreast)
+        turns = [
+            x.reshape(self.height // self.abreast, self.abreast, *x.shape[1:]) for x in numbers
+        ]
+        inputs = is_wanted[:: self.abreast], tuple(turns)
+        found = jax.lax.map(lambda turn: jax.lax.cond(turn[0], each, zeros, turn[1]), inputs)
+        return jax.tree.map(lambda x: x.reshape(self.height, *x.shape[2:]), found)
 
 
 class _Call(NamedTuple):
@@ -178,7 +186,9 @@ class _Scheduler:
             kind, numbers = calls[0].kind, stacked([call.arguments for call in calls])
         if not group:
             del self.waiting[kind]
-        call = self.pool.submit(_call, kind, numbers, self.hardware)
+        call = self.pool.submit(
+            _call, kind, (np.arange(height) < len(tasks), *numbers), self.hardware
+        )
         self.calling[call] = tasks
         return []
 
@@ -210,9 +220,11 @@ class _Scheduler:
     def _packed(self, program: Program, arguments: tuple) -> _Call:
         with jax.default_device(self.devices[0]):
             packed = pack((program.subject, arguments))
-        work = program.work + packed.size
-        height = batch_size(packed.size + work // self.hardware.turns, self.batch)
-        abreast = batch_size(work * self.hardware.turns, height)
+        work, turns = program.work + packed.size, self.hardware.turns
+        height = batch_size(packed.size + work // turns, self.batch)
+        abreast = batch_size(
+            work * turns, min(height, max(self.batch, self.hardware.stack) // turns)
+        )
         # Bulky arrays must be copied to be stacked, which pays only for those that run abreast.
         kind = _Kind(program.code, packed.packing, abreast if packed.bulky else height, abreast)
         return _Call(kind, packed)

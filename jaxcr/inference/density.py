@@ -28,7 +28,7 @@ class Surface(Protocol):
     @property
     def xp(self) -> ModuleType: ...
 
-    def __call__(self, points: Array) -> tuple[Array, Array]:
+    def __call__(self, points: Array) -> tuple[Any, Any]:
         """The log density and the summary of each row."""
 
     def start(self) -> Array:

@@ -28,7 +28,7 @@ class Hardware:
     call: int  # Those in a call that takes long enough to be worth making.
     chunk: int  # The most draws in one call, over its chains.
     stack: int  # The most data sets in one call.
-    turns: int  # A stack that fills the budget is taken in so many parts, which fit a cache.
+    turns: int  # A stack is taken in so many parts, which fit a cache, and may be skipped.
     only: int | None = None  # The place of one local device, if the user has made it the default.
 
     @property

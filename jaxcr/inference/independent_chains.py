@@ -50,8 +50,7 @@ def traced_run(
     """All that `IndependentChains` gives, with the check of the rule and the summary."""
     target, chains, steps = sampler.target, len(starts.positions), warmup + draws
     proposed = weighed(TracedDensity(target), sampler.proposal, random, steps * chains)
-    first = *starts, jnp.full(chains, -jnp.inf)
-    sample = Sample(*map(jnp.concatenate, zip(first, proposed, strict=True)))
+    sample = jax.tree.map(lambda *parts: jnp.concatenate(parts), _at_first(starts), proposed)
     rows = jnp.arange((1 + steps) * chains).reshape(-1, chains)
     later = _chosen(rows, sample.log_weights[rows], random.uniform((steps, chains)))
     held = jnp.vstack([rows[0], later])
@@ -86,10 +85,10 @@ class IndependentChains:
         self._valued, self._values = np.zeros(0, int), list[Values]()  # Some rows, and theirs
         if run is None:
             rows = np.arange(schedule.chains)
-            first = (array[rows % len(array)] for array in starts)
-            self._sample, self._held = Sample(*first, np.full(len(rows), -np.inf)), rows[None]
+            first = Starts(*(array[rows % len(array)] for array in starts))
+            self._sample, self._held = _at_first(first), rows[None]
         else:
-            self._sample, self._held = run.sample, run.held
+            self._sample, self._held = run.sample, np.asarray(run.held)
 
     @cached_property
     def _streams(self) -> list[HostRandom]:
@@ -156,6 +155,11 @@ class IndependentChains:
             chosen = _chosen(rows, np.asarray(self._sample.log_weights[rows], float), uniform)
             held.append(np.asarray(chosen)[: len(offered)])
         self._held = np.vstack(held)
+
+
+def _at_first(starts: Starts) -> Sample:
+    """With no weight, so that each chain really starts from its first proposal."""
+    return Sample(starts.positions, starts.rest, np.full(len(starts.positions), -np.inf))
 
 
 @jax.jit

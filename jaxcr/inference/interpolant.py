@@ -20,6 +20,7 @@ from jaxcr.contracts.marginal import Marginal
 from jaxcr.inference import policy
 from jaxcr.inference.density import Density, Surface
 from jaxcr.inference.modes.partition import Basins
+from jaxcr.parameters.arrays import Array
 
 _DEGREES, _OF_A_CORRECTION = (4, 6, 8, 10), (1, 2, 3)
 _CHEAPER = 3  # Times, for a coarse rule to be worth correcting
@@ -45,7 +46,7 @@ class Interpolant:
 
     xp = np
 
-    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, points: Array) -> tuple[np.ndarray, np.ndarray]:
         in_the_ball = np.linalg.solve(self.axes, (points - self.centre).T).T
         is_outside = np.sum(in_the_ball**2, axis=1) > 1
         found = _terms(in_the_ball.clip(-1, 1), self.powers) @ self.coefficients

@@ -90,9 +90,18 @@ def run_pilot(
     if (first := schedule.first_pass) is not None:
         if first.efficiency <= policy.USABLE:
             return _adapt(target, first.proposal, first.basins, schedule, target)
+        points, summaries = first.picks
         found, density = weights.Coverage(first.efficiency, None), Density(target)
         return Pilot(
-            target, first.proposal, found, first.basins, *first.picks, density, target, first.run
+            target,
+            first.proposal,
+            found,
+            first.basins,
+            points,
+            summaries,
+            density,
+            target,
+            first.run,
         )
     coarse, (target, search) = target, survey(target, climber, schedule.rng)
     basins = Basins.around(search)

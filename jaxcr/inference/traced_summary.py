@@ -61,8 +61,8 @@ def _row(values: Float[Array, "chains draws"], is_count: Array) -> Float[Array, 
     ess = jax.vmap(_ess)(jnp.stack([(halves - mean) / sd, bulk, *in_tails]).astype(jnp.float32))
     mixing = sd / jnp.sqrt(ess[0]), ess[1], jnp.fmax(r_hat(bulk), r_hat(spread)), ess[2:].min()
     if_constant = np.array([0, size, 1, size])
-    mixing = jnp.where(ordered[0] == ordered[-1], if_constant, jnp.stack(mixing))
-    return jnp.hstack([mean, sd, quantiles, mixing])
+    diagnostics = jnp.where(ordered[0] == ordered[-1], if_constant, jnp.stack(mixing))
+    return jnp.hstack([mean, sd, quantiles, diagnostics])
 
 
 def _normal_scores(values: Array) -> tuple[Array, Array]:

@@ -32,7 +32,9 @@ class Naming(NamedTuple):
         variables = {
             name: (
                 ("chain", "draw", *dims),
-                values[name].astype(np.int64) if name in COUNTS else values[name],
+                values[name].astype(np.int64)
+                if name in COUNTS
+                else np.require(values[name], None, "W"),
                 {"units": unit} if unit else None,
             )
             for name, dims, unit in self.variables

@@ -1,14 +1,19 @@
 """Many data sets in batches."""
 
+from dataclasses import replace
 from functools import cache
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
+from scipy.special import logit
 
 import jaxcr
+from jaxcr.inference import batching
 from tests import oracles, studies
+from tests.inference import test_modes
 
 TABLES = [oracles.covariate_study(70 + 2 * k, -1.5, seed=k) for k in range(20)]
 SETS = [jaxcr.read_histories(table) for table in TABLES]
@@ -157,3 +162,40 @@ def test_what_follows_from_each_data_set_in_a_kernel_is_its_own():
     alive = jax.jit(lambda key: kernel.read(kernel.init(key))["N_t"])(jax.random.key(0))
     caught = np.array([data.counts @ data.histories for data in sets])
     assert ((caught <= alive) & (alive <= 2 * caught)).all()
+
+
+@pytest.mark.long
+def test_a_batch_weighs_several_modes():
+    for fit in jaxcr.fit_many(test_modes.THREE, [test_modes.ONE_ANIMAL] * 3, seed=1):
+        test_modes.assert_is_the_mixture(fit)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::jaxcr.FitWarning")
+@pytest.mark.parametrize(
+    ("released", "again"),
+    [(600, 240), (25, 22)],
+    ids=["a ridge", "a ridge with long arms"],
+)
+def test_a_batch_follows_a_ridge_to_its_ends(released, again):
+    """With two occasions only phi p is known. The oracle is a grid."""
+    table = pd.DataFrame({"ch": ["11", "10"], "freq": [again, released - again]})
+    phi, p = np.meshgrid(*[(np.arange(2000) + 0.5) / 2000] * 2)
+    weights = oracles.normalise(again * np.log(phi * p) + (released - again) * np.log1p(-phi * p))
+    exact = {"phi": oracles.moments(phi, weights), "logit": oracles.moments(logit(phi), weights)}
+    for fit in jaxcr.fit_many(jaxcr.CJS(), [jaxcr.read_histories(table)] * 4, seed=1):
+        oracles.assert_matches({"phi": fit.draws["phi"], "logit": logit(fit.draws["phi"])}, exact)
+        assert "cannot separate phi, p" in fit.warnings[0]
+
+
+def test_a_usual_fit_is_one_call_and_is_built_when_looked_at(monkeypatch):
+    plain()
+    calls, call = [], batching._call
+    monkeypatch.setattr(batching, "_call", lambda *given: calls.append(1) or call(*given))
+    fits = fit_many(SETS[:3])
+    summary = fits.summary().drop(columns="flagged")
+    assert len(calls) == 1
+    assert not any(isinstance(result, jaxcr.Fit) for result in fits._results)
+    assert fits[2] is fits[-1] is fits[1:][1]
+    afresh = replace(fits[2], _checks=None, _known_rows=None)
+    pd.testing.assert_frame_equal(summary.loc[2], afresh.summary(), check_names=False, rtol=1e-4)

@@ -243,9 +243,14 @@ def test_the_likelihood_of_a_closed_population():
     assert found == pytest.approx(np.log(each / (1 - chance(np.zeros(OCCASIONS)))).sum())
 
 
-@pytest.mark.parametrize("formula", ["~ (1 | time)", pytest.param("~ s(Time)", marks=long)])
-def test_a_posterior_against_weighted_draws_of_the_prior(formula):
+@pytest.mark.parametrize(
+    ("formula", "as_if_many"),
+    [("~ (1 | time)", False), ("~ (1 | time)", True), pytest.param("~ s(Time)", False, marks=long)],
+)
+def test_a_posterior_against_weighted_draws_of_the_prior(formula, as_if_many, monkeypatch):
     """With p = 1, each interval's survivors are binomial."""
+    for threshold in ("MANY_PARAMETERS", "MANY_LEVELS", "MOST_FOR_DENSE") * as_if_many:
+        monkeypatch.setattr(f"jaxcr.inference.policy.{threshold}", 3)
     truth, rng = {"phi": [0.5, 0.7, 0.8, 0.6, 0.4]}, np.random.default_rng(0)
     data = jaxcr.simulate(
         jaxcr.CJS("~ time", fixed={"p": 1}), truth, occasions=6, releases=8, seed=0
@@ -255,6 +260,7 @@ def test_a_posterior_against_weighted_draws_of_the_prior(formula):
         formula, fixed=fixed, priors={"phi_Intercept": "Normal(0, 1)"} if "s(" in formula else {}
     )
     fit = jaxcr.fit(model, data, seed=1)
+    assert ("levels scaled" in " ".join(fit._details)) == as_if_many
     sd = np.abs(rng.normal(0, 1 if "s(" in formula else 2.5, size=(1_000_000, 1)))
     if "s(" in formula:
         columns = fit.model._responses(data)[0].predictor.basis[:, 0, 2:-1]

@@ -140,13 +140,14 @@ class HMC(Method):
         work = (tuned.path_length / tuned.step_size + 1) * (tuned.target.work + 200)
         spare = policy.SPARE_WORK / work if has_spare and not is_large(tuned.target) else 0
         bent = "ridges straightened" if tuned.metrics[0].is_bent else ""
+        scaled = "levels scaled one by one, with no search for modes" if tuned.diagonal else ""
         return Setup(
             self._name,
             tuned.sampler(),
             tuned.starts,
             warmup=4,
             draws=int(min(spare, policy.MOST_SPARE)),
-            details=(self._title, tuned.target.rule, bent, reason),
+            details=(self._title, tuned.target.rule, bent, scaled, reason),
             basins=tuned.basins,
             ess=policy.ENOUGH,
         )

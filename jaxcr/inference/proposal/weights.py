@@ -25,13 +25,13 @@ MANY_TO_SKEW = 7  # Parameters. With fewer, the mixture itself follows their ske
 class Sample(NamedTuple):
     """Draws from a proposal."""
 
-    points: Float[Array, "points size"]
-    summaries: Float[Array, "points summary"]
-    log_weights: Float[Array, " points"]  # The posterior's density over the proposal's
+    points: Float[np.ndarray, "points size"]
+    summaries: Float[np.ndarray, "points summary"]
+    log_weights: Float[np.ndarray, " points"]  # The posterior's density over the proposal's
 
 
 def weighed(density: Surface, proposal: Proposal, random: Random, count: int) -> Sample:
-    points = proposal.draws(random.uniform((count, *proposal.needs)).T, random.xp)
+    points: Any = proposal.draws(random.uniform((count, *proposal.needs)).T, random.xp)
     log_densities, summaries = density(points)
     return Sample(points, summaries, log_densities - proposal.log_densities(points, random.xp))
 
