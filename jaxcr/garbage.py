@@ -4,6 +4,8 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+_MANY = 100_000  # Objects
+
 
 @contextmanager
 def without_collection() -> Iterator[None]:
@@ -14,7 +16,7 @@ def without_collection() -> Iterator[None]:
         yield
     finally:
         if was_on:
-            if not gc.get_freeze_count():  # What was made joins the oldest objects unsearched.
-                gc.freeze()
+            if gc.get_count()[0] > _MANY and not gc.get_freeze_count():
+                gc.freeze()  # And back: what was made then joins the oldest objects unsearched.
                 gc.unfreeze()
             gc.enable()

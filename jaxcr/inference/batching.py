@@ -1,8 +1,8 @@
 """Run many fits at once, with their calls to the device stacked under `vmap`.
 
-A task hands over the few programs that do nearly all of a fit's arithmetic: the pilot, the chains
-and their diagnostics. Each waits until enough others have made the same call on arrays of the same
-shapes. Those that need a longer run, a finer rule or another method form stacks of their own.
+A task hands over the programs that do nearly all of a fit's arithmetic: usually the one of
+`first_pass.py`; or a pilot, chains and a summary. Each waits until enough others have made the same
+call on arrays of the same shapes, so those that need another K, M or method form their own stacks.
 
 A stack's height depends only on the call, and is padded where tasks are too few. A task's result
 therefore does not depend on which others ran beside it, or on how many devices there are.

@@ -13,6 +13,7 @@ from jaxcr.inference.accuracy import settle
 from jaxcr.inference.chains import Schedule, flat
 from jaxcr.inference.choice import set_up
 from jaxcr.inference.device import alone
+from jaxcr.inference.interpolant import Interpolant
 from jaxcr.inference.method import sample
 from jaxcr.inference.pilot import Pilot, climber_for, run_pilot
 from jaxcr.inference.policy import draws_for
@@ -38,6 +39,8 @@ def estimate(target: Marginal, estimator: str, schedule: Schedule) -> Evidence:
     if found is None or (found.warnings and estimator == "auto"):
         found = _by_bridge(pilot, schedule)
     _, shift, error = settle(pilot.target, pilot.points)
+    if isinstance(pilot.density, Interpolant):
+        error = np.hypot(error, pilot.density.error)
     warnings = tuple(dict.fromkeys([*found.warnings, *pilot.basins.search.warnings]))
     log_mass = sum(parameter.log_mass() for parameter in target.space.free)
     log_mass += log_share_ordered(target.space)

@@ -43,6 +43,7 @@ class Interpolant:
     axes: Float[np.ndarray, "size size"]  # They take the unit ball to the ellipsoid.
     powers: Int[np.ndarray, "terms size"]
     coefficients: Float[np.ndarray, "terms 1+summary"]
+    error: float  # Its typical one, in the log density
 
     xp = np
 
@@ -91,9 +92,8 @@ def surface_for(target: Marginal, basins: Basins, coarse: Marginal) -> Surface:
         )
         if not np.isfinite([wanted, given]).all():
             break
-        coefficients = _fitted(target, _terms(nodes, powers), wanted, given)
-        if coefficients is not None:
-            return Interpolant(exact, base, centre, axes, powers, coefficients)
+        if found := _fitted(target, _terms(nodes, powers), wanted, given):
+            return Interpolant(exact, base, centre, axes, powers, *found)
     return exact
 
 
@@ -108,8 +108,8 @@ def _nodes(count: int, size: int, radius: float, rng: np.random.Generator) -> np
 
 def _fitted(
     target: Marginal, terms: np.ndarray, known: np.ndarray, given: np.ndarray
-) -> np.ndarray | None:
-    """The coefficients of what must be added, unless a node is missed by a fit to the others."""
+) -> tuple[np.ndarray, float] | None:
+    """What must be added, and its error; None if a node is missed by a fit to the others."""
     usual = known[:, 0].max() - target.space.size / 2
 
     def importance(log_densities: np.ndarray) -> np.ndarray:
@@ -126,7 +126,7 @@ def _fitted(
     shift = target.discrepancy(errors[:, 0], summaries + errors[is_usual, 1:], summaries)
     tolerance = max(_TOLERANCE, _SHARE * target.tolerance)
     is_near = shift <= tolerance and abs(errors[:, 0]).max() <= _LARGEST * tolerance
-    return coefficients if is_near else None
+    return (coefficients, float(errors[:, 0].std())) if is_near else None
 
 
 def _powers(size: int, degree: int) -> Int[np.ndarray, "terms size"]:

@@ -11,6 +11,7 @@ from jaxcr.inference import policy
 from jaxcr.inference.accuracy import refine
 from jaxcr.inference.chains import Schedule, Starts
 from jaxcr.inference.density import Density, Surface
+from jaxcr.inference.first_pass import FirstPass
 from jaxcr.inference.independent_chains import TracedRun
 from jaxcr.inference.interpolant import Interpolant, surface_for
 from jaxcr.inference.modes.bfgs import ByDifferences
@@ -87,36 +88,29 @@ def run_pilot(
     target: Marginal, schedule: Schedule, climber: Callable[[Marginal], Climber] = ByDifferences
 ) -> Pilot:
     """Find the modes, settle the integration rule, and adapt a proposal by importance sampling."""
-    if (first := schedule.first_pass) is not None:
-        if first.efficiency <= policy.USABLE:
-            return _adapt(target, first.proposal, first.basins, schedule, target)
-        points, summaries = first.picks
-        found, density = weights.Coverage(first.efficiency, None), Density(target)
-        return Pilot(
-            target,
-            first.proposal,
-            found,
-            first.basins,
-            points,
-            summaries,
-            density,
-            target,
-            first.run,
-        )
+    if schedule.first_pass is not None:
+        return _after(schedule.first_pass, target, schedule)
     coarse, (target, search) = target, survey(target, climber, schedule.rng)
     basins = Basins.around(search)
     proposal = basins.first_proposal
     while True:
         pilot = _adapt(target, proposal, basins, schedule, coarse)
-        # These runs are cheap to repeat, if the rule proves wanting.
-        if schedule.is_stacked or (
-            isinstance(pilot.density, Interpolant) and not schedule.unreviewed
-        ):
+        is_cheap_to_repeat = schedule.is_stacked or isinstance(pilot.density, Interpolant)
+        if is_cheap_to_repeat and not schedule.unreviewed:  # The run's review checks the rule.
             return pilot
         target, proposal = refine(target, pilot.points).target, pilot.proposal
         basins = Basins.around(pilot.basins.search)
         if target is pilot.target:
             return pilot
+
+
+def _after(first: FirstPass, target: Marginal, schedule: Schedule) -> Pilot:
+    """A stack's program has made the first round, which is usually enough."""
+    proposal, basins, (points, summaries) = first.proposal, first.basins, first.picks
+    if first.efficiency <= policy.USABLE:
+        return _adapt(target, proposal, basins, schedule, target)
+    found, density = weights.Coverage(float(first.efficiency), None), Density(target)
+    return Pilot(target, proposal, found, basins, points, summaries, density, target, first.run)
 
 
 def survey(
