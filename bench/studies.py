@@ -60,6 +60,7 @@ def studies() -> None:
         rows.append(
             [name, *times, f"{ratio:.2g}", f"{run.python:.0%}", ess, f"{run.gigabytes:.2f}"]
         )
+    rows = [["" if cell.startswith("nan") else cell for cell in row] for row in rows]
     header = ["Program", "ms a set", "CPU ms", "Peer's", "Ratio", "Python", "ESS: least, median"]
     measure.show("Many data sets, after compilation", [*header, "GB"], rows)
 

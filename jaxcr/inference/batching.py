@@ -222,9 +222,8 @@ class _Scheduler:
             packed = pack((program.subject, arguments))
         work, turns = program.work + packed.size, self.hardware.turns
         height = batch_size(packed.size + work // turns, self.batch)
-        abreast = batch_size(
-            work * turns, min(height, max(self.batch, self.hardware.stack) // turns)
-        )
+        widest = max(self.batch, self.hardware.stack, turns) // turns
+        abreast = batch_size(work * turns, min(height, widest))
         # Bulky arrays must be copied to be stacked, which pays only for those that run abreast.
         kind = _Kind(program.code, packed.packing, abreast if packed.bulky else height, abreast)
         return _Call(kind, packed)
