@@ -85,9 +85,11 @@ def _rivals(name: str) -> tuple[Any, list]:
     if name == "voles":
         models = [jaxcr.Closed("~ mass"), jaxcr.Closed("~ mass + b")]
         return jaxcr.read_histories(DATA / "closed" / "voles.csv"), models
-    family, term = (jaxcr.CJS, "~ time") if name == "dippers" else (jaxcr.Multistate, "~ state")
-    file = DATA / "open" / ("dipper.inp" if name == "dippers" else "geese.inp")
-    return jaxcr.read_histories(file), [family(), family(term)]
+    if name == "dippers":
+        data = jaxcr.read_histories(DATA / "open" / "dipper.inp", groups=2)
+        return data, [jaxcr.CJS(), jaxcr.CJS("~ time")]
+    models = [jaxcr.Multistate(), jaxcr.Multistate("~ state")]
+    return jaxcr.read_histories(DATA / "open" / "geese.inp"), models
 
 
 def _study(name: str) -> tuple[Any, Any]:
