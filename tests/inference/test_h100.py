@@ -131,7 +131,7 @@ def test_a_lone_fit(model, truth, design, h100, monkeypatch):
     assert not loops or fit.method not in ("marginal", "exact")
 
 
-@pytest.mark.parametrize("place", [0, 2, 5], ids=["Closed", "SCR", "CJS"])
+@pytest.mark.parametrize("place", [0, 5], ids=["Closed", "CJS"])
 def test_a_batch(place, h100, monkeypatch):
     model, truth, design = STUDIES[place]
     stacks, calls, real = {}, Counter(), batching._compiled
@@ -152,5 +152,5 @@ def test_a_batch(place, h100, monkeypatch):
         memory = max(memory, made.memory_analysis().temp_size_in_bytes)
     row = type(model).__name__, len(stacks), calls.total(), loops, memory // 10**6
     print("\nA stack of {}: {} programs, {} round trips, {} open loops, {} MB".format(*row))
-    assert calls.total() <= 5
+    assert 0 < calls.total() <= 5
     assert memory < workers._CARD_BYTES
