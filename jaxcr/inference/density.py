@@ -44,20 +44,21 @@ class Pointwise:
         work, sizes = target.work, hardware()
         self._batch = batch_size(work, np.clip(sizes.call // work, _LEAST_POINTS, sizes.chunk // 2))
         self._program = Program(_each, target, function, work=self._batch * work, float32=float32)
-        self._lanes = sizes.lanes
+        # Brief calls are queued without a wait for each, which threads would only slow.
+        self._lanes = sizes.lanes if self._batch * work > sizes.call else 1
 
     def __call__(self, points: Array) -> Any:
         def evaluate(start: int) -> Any:
-            batch = pad(np.asarray(points[start:][: self._batch]), self._batch)
-            return jax.tree.map(np.asarray, self._program(batch))
+            return self._program(pad(np.asarray(points[start:][: self._batch]), self._batch))
 
         first, *others = range(0, len(points), self._batch)
         parts = [evaluate(first)]  # It compiles the program.
         if self._lanes > 1 and len(others) > 2:
             with ThreadPoolExecutor(self._lanes) as pool:
-                parts += pool.map(evaluate, others)
+                parts += pool.map(lambda start: jax.block_until_ready(evaluate(start)), others)
         else:
             parts += map(evaluate, others)
+        parts = jax.tree.map(np.asarray, parts)
         return jax.tree.map(lambda *each: np.concatenate(each)[: len(points)], *parts)
 
 
