@@ -6,13 +6,17 @@ jobs can share a folder without locks, and merging studies is copying files.
 
 import gzip
 import json
+import math
 import sys
 import time
 import uuid
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxcr import __version__
 from jaxcr.errors import DataError, ModelError, listed
@@ -25,14 +29,49 @@ EARLIER_DEFAULTS = {3: 4, 2: 3, 1: 1}
 
 _MOST_RECORDS, _SECONDS = 1_000, 2.0
 
-Record = dict[str, Any]
-"""One fit: its `cell`, `replicate`, `seconds`, `error`, `warnings` and `parameters`."""
+NUMBERS = ("true", "mean", "sd", "median", "q2.5", "q97.5", "mcse", "ess", "r_hat", "ess_tail")
+Key = tuple[tuple[str, ...], int]
+"""A cell's labels, and a replicate."""
 
-Records = dict[tuple[tuple[str, ...], int], Record]
+
+class Record(NamedTuple):
+    """One fit. It is kept small, since a study may hold millions."""
+
+    seconds: float
+    error: str
+    warnings: tuple[str, ...]
+    parameters: tuple[str, ...]
+    numbers: bytes  # A row of `NUMBERS` for each parameter, in float64
+
+    @classmethod
+    def of(
+        cls,
+        seconds: float,
+        error: str = "",
+        warnings: Iterable[str] = (),
+        parameters: Mapping[str, Mapping[str, float | None]] | None = None,
+    ) -> "Record":
+        rows = parameters or {}
+        numbers = np.array([list(map(row.get, NUMBERS)) for row in rows.values()], float)
+        return cls(seconds, error, tuple(warnings), shared(tuple(rows)), numbers.tobytes())
+
+    def written(self, key: Key) -> dict[str, Any]:
+        rows = np.frombuffer(self.numbers).reshape(-1, len(NUMBERS)).tolist()
+        parameters = {
+            name: {k: None if math.isnan(x) else x for k, x in zip(NUMBERS, row, strict=True)}
+            for name, row in zip(self.parameters, rows, strict=True)
+        }
+        status = {"seconds": self.seconds, "error": self.error, "warnings": self.warnings}
+        return {"cell": key[0], "replicate": key[1], **status, "parameters": parameters}
 
 
-def key_of(record: Record) -> tuple[tuple[str, ...], int]:
-    return tuple(record["cell"]), record["replicate"]
+Records = dict[Key, Record]
+
+
+@lru_cache(maxsize=1024)
+def shared(names: tuple[str, ...]) -> tuple[str, ...]:
+    """One copy, for all the records that have these."""
+    return names
 
 
 def paths_in(folder: Path) -> list[Path]:
@@ -74,7 +113,9 @@ def read(
                 f"{folder} holds a study with another spec: {listed(changes, 5)}. Its work is "
                 "untouched. Restore the spec, or choose another folder."
             )
-        records |= {key_of(record): record for record in content["fits"]}
+        for fit in content["fits"]:
+            key = shared(tuple(fit.pop("cell"))), fit.pop("replicate")
+            records[key] = Record.of(**fit)
     for path in damaged:
         if not repair:
             raise DataError(f"{path} is damaged. Run the study again to redo the fits it held.")
@@ -93,8 +134,8 @@ class Writer:
         self._folder, self._description = folder, description
         self._start_file()
 
-    def add(self, records: list[Record]) -> None:
-        self._records += records
+    def add(self, records: Records) -> None:
+        self._records += [record.written(key) for key, record in records.items()]
         if time.monotonic() > self._due:
             self.flush()
 
@@ -117,7 +158,7 @@ class Writer:
 
     def _start_file(self) -> None:
         self._path = self._folder / "checkpoints" / f"{uuid.uuid4().hex[:16]}.json.gz"
-        self._records: list[Record] = []
+        self._records: list[dict[str, Any]] = []
         self._written, self._due = 0, 0.0
 
 

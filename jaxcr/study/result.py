@@ -17,7 +17,7 @@ import pandas as pd
 from jaxcr.errors import DataError, ModelError, suggest
 from jaxcr.results.writing import write_csv, write_figure
 from jaxcr.study import checkpoints
-from jaxcr.study.checkpoints import Records
+from jaxcr.study.checkpoints import NUMBERS, Records
 from jaxcr.study.spec import AXES
 
 if TYPE_CHECKING:
@@ -83,8 +83,8 @@ class Study:
     def warnings(self) -> tuple[str, ...]:
         """What went wrong in any of the fits."""
         records = [self._records[key] for key in sorted(self._records)]
-        failed = [record["error"] for record in records if record["error"]]
-        flagged = [record["warnings"][0] for record in records if record["warnings"]]
+        failed = [record.error for record in records if record.error]
+        flagged = [record.warnings[0] for record in records if record.warnings]
         kinds = (failed, "failed, and are left out"), (flagged, "have warnings, and are counted")
         return tuple(
             f"{len(messages):,} of {len(records):,} fits {fate}. The first: {messages[0]}"
@@ -162,7 +162,6 @@ def _with_error(value: float, error: float) -> str:
 
 
 MEASURES = ("bias", "mse", "posterior_sd", "coverage", "width", "ess_per_second")
-_SUMMARY = ("true", "mean", "sd", "median", "q2.5", "q97.5", "mcse", "ess", "r_hat", "ess_tail")
 _CELL = list(AXES)
 
 
@@ -170,25 +169,21 @@ def by_replicate(description: dict, records: Records) -> pd.DataFrame:
     """A row for each parameter of each fit, and one with no parameter for each that failed."""
     cells = itertools.product(*(description[f"{axis}s"] for axis in AXES))
     positions = {cell: place for place, cell in enumerate(cells)}
-    rows = []
-    for cell, index in sorted(records, key=lambda key: (positions[key[0]], key[1])):
-        record = records[cell, index]
-        message = record["error"] or " ".join(record["warnings"])
-        status = record["seconds"], bool(record["error"]), bool(record["warnings"]), message
-        for name, row in (record["parameters"] or {"": {}}).items():
-            rows.append((*cell, index, name, *map(row.get, _SUMMARY), *status))
-    columns = [
-        *AXES,
-        "replicate",
-        "parameter",
-        *_SUMMARY,
-        "seconds",
-        "failed",
-        "flagged",
-        "message",
-    ]
-    kinds = dict.fromkeys([*_SUMMARY, "seconds"], float) | {"failed": bool, "flagged": bool}
-    return pd.DataFrame(rows, columns=columns).astype(kinds)
+    keys = sorted(records, key=lambda key: (positions[key[0]], key[1]))
+    made, blank = [records[key] for key in keys], np.full(len(NUMBERS), np.nan).tobytes()
+    status = {
+        "seconds": np.array([record.seconds for record in made], float),
+        "failed": np.array([bool(record.error) for record in made], bool),
+        "flagged": np.array([bool(record.warnings) for record in made], bool),
+        "message": [record.error or " ".join(record.warnings) for record in made],
+    }
+    fits = pd.DataFrame([(*cell, index) for cell, index in keys], columns=[*AXES, "replicate"])
+    owners = np.repeat(np.arange(len(made)), [len(record.parameters) or 1 for record in made])
+    rows = fits.assign(**status).take(owners).reset_index(drop=True)
+    numbers = np.frombuffer(b"".join(record.numbers or blank for record in made))
+    rows["parameter"] = [name for record in made for name in record.parameters or [""]]
+    rows[list(NUMBERS)] = numbers.reshape(-1, len(NUMBERS))
+    return rows[[*fits.columns, "parameter", *NUMBERS, *status]]
 
 
 def by_cell(fits: pd.DataFrame, estimate: str) -> pd.DataFrame:

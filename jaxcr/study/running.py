@@ -148,7 +148,7 @@ def _merge(folder: Path, others: Sequence[PathLike], plan: Spec, have: Records) 
             raise DataError(f"{other} holds no checkpoints of a study.")
         found |= checkpoints.read(path, plan.description)[1]
     writer = checkpoints.Writer(folder, plan.description)
-    writer.add([record for key, record in found.items() if key not in have])
+    writer.add({key: record for key, record in found.items() if key not in have})
     return found
 
 
@@ -182,7 +182,7 @@ def _run(
                 records = {each.key: _record(each) for each in done}
                 made |= records
                 if writer:
-                    writer.add(list(records.values()))
+                    writer.add(records)
                 bar.update(len(done))
     finally:
         if writer:
@@ -210,7 +210,7 @@ def _try_out(cell: Cell, seed: int) -> Bound:
     raise ModelError(f"Nothing can be fitted in the cell {', '.join(cell.labels)}. {reason}")
 
 
-def _replicate(cell: Cell, seed: int, index: int) -> Calls[Record]:
+def _replicate(cell: Cell, seed: int, index: int) -> Calls[dict[str, Any]]:
     data = cell.simulator(stream(seed, index))
     fit = yield from fit_replicate(
         cell.model, data, cell.method, cell.schedule, seed, index, cell.as_written
@@ -219,13 +219,12 @@ def _replicate(cell: Cell, seed: int, index: int) -> Calls[Record]:
     known = comparable(cell.truth, cell.model, fit.facts["model"]) if is_redefined else cell.truth
     truth = true_scalars(known, fit.naming.blank)
     parameters = {name: {"true": truth.get(name)} | row for name, row in fit.rows.items()}
-    return {"error": "", "warnings": list(fit.warnings), "parameters": parameters}
+    return {"warnings": fit.warnings, "parameters": parameters}
 
 
 def _record(done: Done) -> Record:
-    (labels, index), found = done.key, done.result
-    if isinstance(found, Exception):
-        if not isinstance(found, ValueError | ArithmeticError):
-            raise found  # The machine's fault, such as a lack of memory, so worth another try.
-        found = {"error": Failure.of(found).error, "warnings": [], "parameters": {}}
-    return {"cell": list(labels), "replicate": index, "seconds": done.seconds, **found}
+    if not isinstance(done.result, Exception):
+        return Record.of(done.seconds, **done.result)
+    if not isinstance(done.result, ValueError | ArithmeticError):
+        raise done.result  # The machine's fault, such as a lack of memory, so worth another try.
+    return Record.of(done.seconds, Failure.of(done.result).error)
