@@ -366,6 +366,7 @@ ROWS = {
         jaxcr.NestSurvival("~ habitat"),
         nests,
         partial(_mean, "S"),
+        read=jaxcr.read_histories,
     ),
     "ghosts": Row(
         "N with ghosts; 20 nights, p 0.05", jaxcr.MtAlpha(validation=(95, 100)), ghosts, _ABUNDANCE
