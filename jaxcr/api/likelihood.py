@@ -16,6 +16,7 @@ from jaxcr.contracts.likelihood import Likelihood, Parameters
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.contracts.model import Bound, Model
 from jaxcr.errors import ModelError, listed, suggest
+from jaxcr.inference.chains import Schedule
 from jaxcr.inference.hardware import running_on
 from jaxcr.inference.pilot import climber_for, survey
 from jaxcr.parameters.arrays import Array, Values
@@ -139,7 +140,7 @@ def _accurate(target: Marginal) -> Marginal:
     """With a rule one step finer than a fit would need, since a user may look farther out."""
     if not target.rule:
         return target
-    target = survey(target, climber_for, np.random.default_rng(0))[0]
+    target = survey(target, climber_for, Schedule(np.random.default_rng(0)))[0]
     return target.refined() or target
 
 

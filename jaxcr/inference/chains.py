@@ -14,6 +14,7 @@ from tqdm import tqdm
 from jaxcr.inference.accuracy import Probed
 from jaxcr.inference.device import Calls, Program, alone, batch_size, checked_work
 from jaxcr.inference.hardware import CPU, hardware
+from jaxcr.inference.modes.multistart import Search
 from jaxcr.inference.progress import Progress
 from jaxcr.inference.proposal.weights import Sample
 from jaxcr.inference.traced_summary import Table
@@ -34,7 +35,8 @@ class Schedule:
     float32: bool = False
     ess: int | None = None  # Without `draws`, run only until every parameter has this many.
     is_stacked: bool = False  # Whether it is one of many, whose calls are made together.
-    first_pass: Any = None  # If so, what its stack's one program has found.
+    first_pass: Any = None  # If so, what its stack's one program has found;
+    search: Search | None = None  # or only the mode, where the parameters are many.
     unreviewed: bool = False  # The user runs the chains, so a doubtful setup gets no second chance.
 
 

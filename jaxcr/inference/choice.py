@@ -46,8 +46,13 @@ def set_up(method: str | Method, offers: Offers, schedule: Schedule) -> Calls[Se
     methods = suited(method, offers)
     if schedule.is_stacked and methods[0]._contract in ("marginal", "population", "counted"):
         target, runs = offered(offers.marginal), isinstance(methods[0], Batched)
-        if not is_large(target) and target.work <= policy.MOST_TO_TRACE:
+        is_traced = target.work <= policy.MOST_TO_TRACE
+        if is_traced and not is_large(target):
             schedule = replace(schedule, first_pass=(yield from first_pass(target, schedule, runs)))
+        elif is_traced and isinstance(methods[0], HMC) and target.space.size <= policy.MANY_LEVELS:
+            from jaxcr.inference.modes.stacked import stacked_search
+
+            schedule = replace(schedule, search=(yield from stacked_search(target)))
     return (yield from tune(_first_that_suits(methods, offers, schedule), schedule))
 
 

@@ -90,7 +90,7 @@ def run_pilot(
     """Find the modes, settle the integration rule, and adapt a proposal by importance sampling."""
     if schedule.first_pass is not None:
         return _after(schedule.first_pass, target, schedule)
-    coarse, (target, search) = target, survey(target, climber, schedule.rng)
+    coarse, (target, search) = target, survey(target, climber, schedule)
     basins = Basins.around(search)
     proposal = basins.first_proposal
     while True:
@@ -114,12 +114,14 @@ def _after(first: FirstPass, target: Marginal, schedule: Schedule) -> Pilot:
 
 
 def survey(
-    target: Marginal, climber: Callable[[Marginal], Climber], rng: np.random.Generator
+    target: Marginal, climber: Callable[[Marginal], Climber], schedule: Schedule
 ) -> tuple[Marginal, Search]:
     """The target under a rule that is accurate around its modes, and those modes."""
+    if schedule.search is not None:  # The run's review checks the rule.
+        return target, schedule.search
     while True:
         target, search = _focused_search(target, climber)
-        checked = refine(target, _around(search, rng), extremes=False)
+        checked = refine(target, _around(search, schedule.rng), extremes=False)
         same, target = checked.target is target, checked.target
         # A coarse rule can move a mode, or make one that the posterior does not have.
         if same or (checked.first_discrepancy < 100 and len(search.modes) == 1):

@@ -19,9 +19,11 @@ from jaxcr.inference.first_pass import first_pass
 from jaxcr.inference.hardware import CPU
 from jaxcr.inference.modes.bfgs import ByDifferences
 from jaxcr.inference.modes.multistart import find_modes
+from jaxcr.inference.modes.stacked import stacked_search
 from jaxcr.inference.proposal import weights
 from jaxcr.inference.transfers import BULKY, pack, stacked
 from jaxcr.results.diagnostics import describe
+from tests.inference.test_modes import ONE_ANIMAL, mixture
 
 
 def stacked_results(*works):
@@ -51,6 +53,18 @@ def test_a_stack_finds_the_same_mode_and_sees_where_there_is_another():
     (ours,), (theirs,) = looks[1].basins.search.modes, searches[1].modes
     np.testing.assert_allclose(ours.position, theirs.position, atol=1e-4)
     np.testing.assert_allclose(ours.covariance, theirs.covariance, atol=1e-4)
+
+
+@pytest.mark.long
+def test_a_stack_finds_the_mode_of_many_parameters_and_sees_where_there_is_another():
+    centres = np.random.default_rng(0).normal(size=20) * np.array([[1], [-1]])
+    models = [mixture(shares, centres, [0.5, 0.4]) for shares in ([0.5, 0.5], [1, 0])]
+    with jax.enable_x64(True):
+        targets = [model._bind(ONE_ANIMAL).offers.marginal for model in models]
+        of_two, of_one = stacked_results(*(partial(stacked_search, target) for target in targets))
+    assert of_two is None
+    np.testing.assert_allclose(of_one.modes[0].position, centres[0], atol=1e-3)
+    np.testing.assert_allclose(of_one.modes[0].covariance, 0.25 * np.eye(20), atol=1e-3)
 
 
 @pytest.mark.parametrize("evenness", [5, 0.01])

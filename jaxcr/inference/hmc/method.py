@@ -68,7 +68,7 @@ class HMC(Method):
         compiling = threading.Thread(target=ahead, daemon=True)
         if not (schedule.is_stacked or target.rule):  # A finer rule would change the program.
             compiling.start()
-        target, search = survey(target, climber_for, schedule.rng)
+        target, search = survey(target, climber_for, schedule)
         if compiling.is_alive():
             compiling.join()
         tuned = self._at_first(target, Basins.around(search), _near(search, schedule))

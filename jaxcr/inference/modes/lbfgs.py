@@ -16,10 +16,10 @@ from jaxcr.inference.method import Unsuitable
 from jaxcr.inference.modes.newton import LEVEL, Mode, check_start, whitening, within_bulk
 from jaxcr.parameters.space import Space
 
-_MOST_STEPS = 1000
+MOST_STEPS = 1000
 _MEMORY = 30  # The steps from which L-BFGS judges the curvature.
-_LEAST_GAIN = 1e-3  # In log density, over a step. A climb that gains less has reached its top.
-_DIFFERENCE = 1e-5
+LEAST_GAIN = 1e-3  # In log density, over a step. A climb that gains less has reached its top.
+DIFFERENCE = 1e-5
 _POLISHES = 4
 
 
@@ -63,9 +63,9 @@ class ByGradients:
     ) -> np.ndarray:
         """The Hessian along the axes, from a gradient for each."""
         changes = np.array(
-            [self._at(position + _DIFFERENCE * axis)[1] - gradient for axis in axes.T]
+            [self._at(position + DIFFERENCE * axis)[1] - gradient for axis in axes.T]
         )
-        hessian = np.nan_to_num(changes @ axes / _DIFFERENCE, posinf=0, neginf=0)
+        hessian = np.nan_to_num(changes @ axes / DIFFERENCE, posinf=0, neginf=0)
         return (hessian + hessian.T) / 2
 
 
@@ -74,7 +74,7 @@ def climb(
     start: np.ndarray,
     axes: np.ndarray,
     has_arrived: Callable[[np.ndarray], bool] = lambda position: False,
-    least_gain: float = _LEAST_GAIN,
+    least_gain: float = LEAST_GAIN,
 ) -> tuple[np.ndarray, float]:
     """The top and the log density there, by steps that are measured along these axes."""
     depths = [np.inf] * 3
@@ -97,6 +97,6 @@ def climb(
         jac=True,
         method="L-BFGS-B",
         callback=stop_if_done,
-        options={"maxiter": _MOST_STEPS, "maxcor": _MEMORY, "ftol": 0},
+        options={"maxiter": MOST_STEPS, "maxcor": _MEMORY, "ftol": 0},
     )
     return start + axes @ found.x, -found.fun
