@@ -16,7 +16,7 @@ from jaxcr.inference.proposal import weights
 from jaxcr.parameters.abundance import Abundance
 from jaxcr.parameters.randomness import HostRandom
 
-_POINTS, _FREEDOM, _WIDER = 256, 8, 1.2
+_POINTS = 384
 _TOTALS = 2000  # Draws of N.
 _EFFICIENT = 0.3
 _ROUNDS = 3
@@ -90,33 +90,22 @@ def _thinned(draws: np.ndarray) -> np.ndarray:
 
 def _summaries(target: Marginal, guesses: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Those of a rough posterior sample, from positions that may be near to one."""
-    density = Density(target)
+    density, random = Density(target), HostRandom(rng)
     if not target.space.free:
         return np.repeat(density(np.zeros((1, 1)))[1], _TOTALS, axis=0)
     equal = np.full(len(guesses), 1 / len(guesses))
     centre, covariance = weights.moments(guesses, equal, 1e-12 * np.eye(guesses.shape[1]))
     for attempt in range(_ROUNDS):
-        points, log_proposal = _t_sample(centre, _WIDER * covariance, rng)
-        log_density, summaries = density(points)
-        shares = weights.normalised(log_density - log_proposal)
+        proposal = weights.single(centre, covariance)
+        points, summaries, log_weights = weights.weighed(density, proposal, random, _POINTS)
+        shares = weights.normalised(log_weights)
         if 1 / (shares @ shares) > _EFFICIENT * _POINTS:
             break
         if attempt == 0:
-            centre, _, covariance, *_ = find_mode(target, points[np.argmax(log_density)])
+            centre, _, covariance, *_ = find_mode(target, points[np.argmax(log_weights)])
         else:
             centre, covariance = weights.moments(points, shares, covariance)
     return summaries[rng.choice(_POINTS, _TOTALS, p=shares)]
-
-
-def _t_sample(
-    centre: np.ndarray, scale: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Mirrored draws of a multivariate t, and their log density less a constant."""
-    half = rng.standard_normal((_POINTS // 2, len(centre)))
-    half *= np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (_POINTS // 2, 1)))
-    standard = np.vstack([half, -half])
-    log_density = -(_FREEDOM + len(centre)) / 2 * np.log1p(np.sum(standard**2, axis=1) / _FREEDOM)
-    return centre + standard @ np.linalg.cholesky(scale).T, log_density
 
 
 def _under_prior(

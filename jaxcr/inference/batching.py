@@ -19,7 +19,6 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
@@ -30,6 +29,7 @@ from jaxcr.inference.device import (
     Program,
     batch_size,
     compiler_options,
+    map_wanted,
     narrowed,
 )
 from jaxcr.inference.hardware import Hardware, Scope, entering, running_on, with_one_numpy_thread
@@ -84,20 +84,12 @@ class _Kind(NamedTuple):
     abreast: int  # and how many of those are under one `vmap`.
 
     def apply(self, is_wanted: Array, *numbers: Array) -> Any:
-        """To a stack of packed arguments. A turn that is only padding is skipped."""
-        each = jax.jit(jax.vmap(lambda row: self.code.apply(*self.packing.unpack(*row))))
-        if self.abreast == self.height:
-            return each(numbers)
+        """To a stack of packed arguments."""
 
-        def zeros(rows: tuple[Array, ...]) -> Any:
-            return jax.tree.map(jnp.zeros_like, jax.eval_shape(each, rows))
+        def one(row: tuple[Array, ...]) -> Any:
+            return self.code.apply(*self.packing.unpack(*row))
 
-        turns = [
-            x.reshape(self.height // self.abreast, self.abreast, *x.shape[1:]) for x in numbers
-        ]
-        inputs = is_wanted[:: self.abreast], tuple(turns)
-        found = jax.lax.map(lambda turn: jax.lax.cond(turn[0], each, zeros, turn[1]), inputs)
-        return jax.tree.map(lambda x: x.reshape(self.height, *x.shape[2:]), found)
+        return map_wanted(one, numbers, is_wanted, self.abreast)
 
 
 class _Call(NamedTuple):

@@ -5,7 +5,7 @@ share one program for the density. A batch waits mostly for Python, so there the
 """
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from types import ModuleType
 from typing import Any, Protocol
 
@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.contracts.marginal import Marginal, evaluated
-from jaxcr.inference.device import Program, batch_size, map_batched
+from jaxcr.inference.device import Program, batch_size, in_lanes, map_batched, map_wanted
 from jaxcr.inference.hardware import hardware
 from jaxcr.parameters.arrays import Array, Values, pad
 from jaxcr.parameters.space import Space
 
-_LEAST_POINTS = 64  # In a call, if they fit. A step of a search needs about so many.
+_LEAST_POINTS = 32  # Under one `vmap`, if they fit. A step of a search needs about so many.
+_MOST_POINTS = 4096  # In a call that takes them in turns
 
 
 class Surface(Protocol):
@@ -36,34 +37,35 @@ class Surface(Protocol):
 
 
 class Pointwise:
-    """`function(target, position)` for each of any number of rows, by one compiled program."""
+    """`function(target, position)` for each of any number of rows, by one compiled program.
+
+    A call has room for many rows, and skips the turns that it does not need. So the same program
+    suits a step of a search and a whole run's proposals.
+    """
 
     def __init__(
         self, function: Callable[..., Any], target: Marginal, float32: bool = False
     ) -> None:
         work, sizes = target.work, hardware()
-        self._batch = batch_size(work, np.clip(sizes.call // work, _LEAST_POINTS, sizes.chunk // 2))
-        self._program = Program(_each, target, function, work=self._batch * work, float32=float32)
-        # Brief calls are queued without a wait for each, which threads would only slow.
-        self._lanes = sizes.lanes if self._batch * work > sizes.call else 1
+        abreast = batch_size(work, np.clip(sizes.call // work, _LEAST_POINTS, sizes.chunk // 2))
+        self._rows = max(batch_size(work, _MOST_POINTS) * (sizes.turns > 1), abreast)
+        self._lanes, work = sizes.lanes, self._rows * work
+        self._program = Program(_each, target, function, abreast, work=work, float32=float32)
 
     def __call__(self, points: Array) -> Any:
         def evaluate(start: int) -> Any:
-            return self._program(pad(np.asarray(points[start:][: self._batch]), self._batch))
+            own = np.asarray(points[start:][: self._rows])
+            found = self._program(pad(own, self._rows), np.arange(self._rows) < len(own))
+            return jax.tree.map(lambda x: np.asarray(x)[: len(own)], found)
 
-        first, *others = range(0, len(points), self._batch)
-        parts = [evaluate(first)]  # It compiles the program.
-        if self._lanes > 1 and len(others) > 2:
-            with ThreadPoolExecutor(self._lanes) as pool:
-                parts += pool.map(lambda start: jax.block_until_ready(evaluate(start)), others)
-        else:
-            parts += map(evaluate, others)
-        parts = jax.tree.map(np.asarray, parts)
-        return jax.tree.map(lambda *each: np.concatenate(each)[: len(points)], *parts)
+        parts = in_lanes(evaluate, range(0, len(points), self._rows), self._lanes)
+        return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
 
-def _each(target: Marginal, function: Callable[..., Any], points: Array) -> Any:
-    return jax.vmap(function, (None, 0))(target, points)
+def _each(
+    target: Marginal, function: Callable[..., Any], abreast: int, points: Array, is_wanted: Array
+) -> Any:
+    return map_wanted(partial(function, target), points, is_wanted, abreast)
 
 
 def values_at(target: Marginal, position: Array) -> Values:

@@ -1,12 +1,16 @@
 """The one way from host code to a compiled program, and the budget that batches are cut to."""
 
-from collections.abc import Callable, Generator, Hashable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache, cached_property
+from itertools import islice
 from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.errors import ModelError
@@ -115,6 +119,19 @@ def alone(work: Calls[Result]) -> Result:
         answer = program(*arrays)
 
 
+def in_lanes(
+    function: Callable[[Any], Result], inputs: Iterable[Any], lanes: int
+) -> Iterator[Result]:
+    """`map`, with so many calls under way. The first is made alone, since it may compile."""
+    inputs = iter(inputs)
+    yield from map(function, islice(inputs, 1 if lanes > 1 else None))
+    with ThreadPoolExecutor(lanes) as pool:
+        begun = deque(pool.submit(function, x) for x in islice(inputs, lanes))
+        while begun:
+            begun.extend(pool.submit(function, x) for x in islice(inputs, 1))
+            yield begun.popleft().result()
+
+
 def _sent_once(leaf: Array, float32: bool) -> jax.Array:
     """All the programs of a fit share one copy of its data on the card."""
     sent, key = scope().sent, (id(leaf), float32)
@@ -195,3 +212,17 @@ def map_in_turns(function: Callable[[Any], Any], inputs: Any, size: int) -> Any:
     turns = np.resize(np.arange(count), (-(-count // size), size))
     found = jax.lax.map(jax.vmap(function), jax.tree.map(lambda x: x[turns], inputs))
     return jax.tree.map(lambda x: x.reshape(turns.size, *x.shape[2:])[:count], found)
+
+
+def map_wanted(function: Callable[[Any], Any], inputs: Any, is_wanted: Array, size: int) -> Any:
+    """As `map_in_turns`, for whole turns whose padding comes last. One of padding gives zeros."""
+    each, count = jax.jit(jax.vmap(function)), len(is_wanted)
+    if size == count:
+        return each(inputs)
+
+    def zeros(rows: Any) -> Any:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(each, rows))
+
+    turns = jax.tree.map(lambda x: x.reshape(count // size, size, *x.shape[1:]), inputs)
+    found = jax.lax.map(lambda x: jax.lax.cond(x[0], each, zeros, x[1]), (is_wanted[::size], turns))
+    return jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), found)

@@ -4,7 +4,7 @@ They are weighed in one batch, by the program that found the mode. The chains th
 them, so values are worked out last, and only for the proposals that were kept.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -17,8 +17,9 @@ from jaxcr.inference import traced_summary
 from jaxcr.inference.accuracy import Probed, probes
 from jaxcr.inference.chains import Ends, Schedule, Starts, Trace
 from jaxcr.inference.density import Pointwise, Surface, TracedDensity, values_at
-from jaxcr.inference.device import Calls, map_batched
-from jaxcr.inference.proposal.weights import Sample, weighed
+from jaxcr.inference.device import Calls, in_lanes, map_batched
+from jaxcr.inference.hardware import hardware
+from jaxcr.inference.proposal.weights import Sample, weighed, weighed_from
 from jaxcr.inference.traced_summary import Table
 from jaxcr.parameters.abundance import LOG_P_SEEN
 from jaxcr.parameters.arrays import Array, Values, pad
@@ -26,7 +27,7 @@ from jaxcr.parameters.randomness import HostRandom, Random
 from jaxcr.samplers.independence import Independence, State
 
 _STEPS = 1024  # In one scan on the host
-_MOST_POINTS, _MOST_WORK = 2**14, 2**26  # Between two looks at the progress bar
+_MOST_POINTS, _MOST_WORK = 2**12, 2**25  # Between two looks at the progress bar
 
 
 class TracedRun(NamedTuple):
@@ -82,6 +83,7 @@ class IndependentChains:
     ) -> None:
         self._sampler, self._density, self._schedule = sampler, density, schedule
         self._warmup, self._run = warmup, run
+        self._lanes = 1 if schedule.is_stacked else hardware().lanes
         self._valued, self._values = np.zeros(0, int), list[Values]()  # Some rows, and theirs
         if run is None:
             rows = np.arange(schedule.chains)
@@ -115,13 +117,15 @@ class IndependentChains:
         if self._run is not None:
             return self._run.values, self._run.table
         target, held = self._sampler.target, self._held[1 + self._warmup :][: trace.rest.shape[1]].T
-        fresh = np.setdiff1d(held, self._valued)
-        if len(fresh):
+        is_fresh = np.zeros(len(self._sample.points), bool)
+        is_fresh[held], is_fresh[self._valued] = True, False
+        if is_fresh.any():
             evaluate = Pointwise(values_at, target, self._schedule.float32)
-            self._values.append(evaluate(self._sample.points[fresh]))
-            self._valued = np.append(self._valued, fresh)
-        order = np.argsort(self._valued)
-        places = order[np.searchsorted(self._valued, held, sorter=order)]
+            self._values.append(evaluate(self._sample.points[is_fresh]))
+            self._valued = np.append(self._valued, np.flatnonzero(is_fresh))
+        of_rows = np.zeros(len(is_fresh), int)
+        of_rows[self._valued] = np.arange(len(self._valued))
+        places = of_rows[held]
         values = jax.tree.map(lambda *parts: np.concatenate(parts)[places], *self._values)
         return values | target.complete(self._streams[2], trace.rest), {}
 
@@ -140,11 +144,13 @@ class IndependentChains:
         (done, chains), proposal = self._held.shape, self._sampler.proposal
         total, parts = (1 + steps) * chains, [self._sample]
         most = max(min(_MOST_WORK // self._sampler.work, _MOST_POINTS), 64)
+        counts = np.diff([*range(done * chains, total, most), total])
+        uniforms = (self._streams[0].uniform((count, *proposal.needs)) for count in counts)
+        weigh = partial(weighed_from, self._density, proposal)
         with self._schedule.progress.steps("marginal", total, done * chains, progress) as bar:
-            for start in range(done * chains, total, most):
-                count = min(most, total - start)
-                parts.append(weighed(self._density, proposal, self._streams[0], count))
-                bar.update(count)
+            for part in in_lanes(weigh, uniforms, self._lanes):
+                parts.append(part)
+                bar.update(len(part.points))
         self._sample = Sample(*map(np.concatenate, zip(*parts, strict=True)))
 
         held, fresh = [self._held], np.arange(done * chains, total).reshape(-1, chains)

@@ -31,9 +31,13 @@ class Sample(NamedTuple):
 
 
 def weighed(density: Surface, proposal: Proposal, random: Random, count: int) -> Sample:
-    points: Any = proposal.draws(random.uniform((count, *proposal.needs)).T, random.xp)
+    return weighed_from(density, proposal, random.uniform((count, *proposal.needs)))
+
+
+def weighed_from(density: Surface, proposal: Proposal, uniform: Array) -> Sample:
+    points: Any = proposal.draws(uniform.T, density.xp)
     log_densities, summaries = density(points)
-    return Sample(points, summaries, log_densities - proposal.log_densities(points, random.xp))
+    return Sample(points, summaries, log_densities - proposal.log_densities(points, density.xp))
 
 
 class Coverage(NamedTuple):
