@@ -22,6 +22,7 @@ from bench import (
     intervals,
     large,
     misidentified,
+    model_sets,
     reading,
     rules,
     scaling,
@@ -37,6 +38,10 @@ from bench.cases import CASES, DATA
 PARTS = {case: partial(speed.warm, case) for case in CASES if case != "walks"} | {
     "waits": waits.waits,
     "reviews": waits.reviews,
+    "sets": model_sets.sets,
+    "averages": model_sets.averages,
+    "pairs": model_sets.pairs,
+    "aicc": model_sets.beside_secr,
     "inflation": speed.inflation,
     "scaling": scaling.scaling,
     "rules": rules.rules,
@@ -73,7 +78,7 @@ PARTS = {case: partial(speed.warm, case) for case in CASES if case != "walks"} |
 _SIMULATED = {
     *("scaling", "rules", "studies", "replicates", "areas", "animals", "reading"),
     *("weights", "snakes", "crowds", "device", "covariates", "buffers", "alarms", "clumps"),
-    *("directed", "national", "defaults", "gradients", "programs"),
+    *("directed", "national", "defaults", "gradients", "programs", "averages", "pairs"),
 }
 _WITH_JAGS = {*CASES, "bears", "dipper", "geese", "swallows"} - _SIMULATED
 

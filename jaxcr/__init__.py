@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from jaxcr.api.fitting import fit, kernel
     from jaxcr.api.likelihood import likelihood
     from jaxcr.api.many import fit_many
+    from jaxcr.api.model_sets import model_set
     from jaxcr.api.simulation import simulate
     from jaxcr.data.distance.read import read_distances
     from jaxcr.data.histories.read import read_histories
@@ -100,6 +101,7 @@ __all__ = [
     "latent_matrices",
     "likelihood",
     "load",
+    "model_set",
     "read_distances",
     "read_histories",
     "read_spatial",
@@ -126,6 +128,7 @@ _HOMES = {
     "latent_matrices": "models.misidentified.matrices",
     "likelihood": "api.likelihood",
     "load": "study.opening",
+    "model_set": "api.model_sets",
     "read_distances": "data.distance.read",
     "read_histories": "data.histories.read",
     "read_spatial": "data.spatial.read",

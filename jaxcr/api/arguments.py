@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxcr.contracts.model import Model
-from jaxcr.errors import ModelError, whole_number
+from jaxcr.errors import ModelError, positive_number, whole_number
 from jaxcr.inference.chains import Schedule
 from jaxcr.inference.hardware import preferred, requested
 from jaxcr.inference.progress import Progress
@@ -41,6 +41,7 @@ def checked_schedule(
     dtype: Any = "float64",
     ess: int | None = None,
     progress: bool | None = False,
+    dispersion: float = 1.0,
 ) -> Schedule:
     chains, name = whole_number("chains", chains, 1, 65_536), getattr(dtype, "__name__", str(dtype))
     if name not in ("float32", "float64"):
@@ -53,7 +54,13 @@ def checked_schedule(
         progress=Progress(progress if progress is None else bool(progress)),
         float32=name == "float32",
         ess=None if ess is None else whole_number("ess", ess, 400, 10**7),
+        dispersion=checked_dispersion(dispersion),
     )
+
+
+def checked_dispersion(dispersion: float) -> float:
+    """An estimate under 1 is chance, and is taken as 1 (Burnham and Anderson 2002)."""
+    return max(positive_number("dispersion", dispersion), 1.0)
 
 
 def stream(seed: int, index: int, use: int = 0) -> np.random.Generator:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, cast
 
@@ -11,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxcr.api.sampling import continue_chains
-from jaxcr.errors import DataError, warn, whole_number
+from jaxcr.errors import DataError, ModelError, warn, whole_number
 from jaxcr.families import family_of
 from jaxcr.inference.hardware import running_on
 from jaxcr.inference.placement import placed
@@ -29,6 +30,9 @@ if TYPE_CHECKING:
 
 Plots = dict[str, Callable[[], "Figure"]]
 """The ways to plot a fit, by name. The first is the default."""
+
+Predict = Callable[[Mapping[str, np.ndarray], pd.DataFrame], np.ndarray]
+"""From draws along one leading axis and a table, (draws, rows)."""
 
 
 class Fit(Posterior):
@@ -68,7 +72,7 @@ class Fit(Posterior):
             >>> fit = jaxcr.fit(jaxcr.Closed("~ mass"), jaxcr.read_histories("voles.csv"), seed=1)
             >>> fit.predict({"mass": [30, 50]})
         """
-        return self._predicted(newdata, self.model._predict)
+        return self._predicted(newdata, None)
 
     def plot(self, kind: str | None = None) -> "Figure":
         """A Matplotlib figure. By default, it is the family's own.
@@ -92,7 +96,7 @@ class Fit(Posterior):
         of_family = self._plots()
         general: Plots = {
             "check": lambda: self.check().plot(),
-            "effects": lambda: plot_effects(self),
+            "effects": lambda: plot_effects([(self, panels.thinned(self))]),
         }
         general |= diagnostic_plots(self, shown_apart=of_family)
         return legible(panels.chosen(of_family | general, kind)())
@@ -225,19 +229,18 @@ class Fit(Posterior):
         """
         storage.save(self, path)
 
-    def _predicted(self, newdata: Any, predict: Callable[..., np.ndarray]) -> pd.DataFrame:
-        try:
-            new = pd.DataFrame(newdata)
-        except (TypeError, ValueError):
-            raise DataError("newdata is a DataFrame, or a dict of equally long lists.") from None
+    def _predicted(self, newdata: Any, parameter: str | None) -> pd.DataFrame:
         pooled = self._pooled
-        rows = max(10_000_000 // len(next(iter(pooled.values()))), 1)
-        parts = [
-            diagnostics.describe(predict(self.data, pooled, new.iloc[start:][:rows]))
-            for start in range(0, max(len(new), 1), rows)
-        ]
-        table = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        return pd.concat([new, pd.DataFrame(table, index=new.index)], axis=1)
+        count = len(next(iter(pooled.values())))
+        return predictions(newdata, count, partial(self._predictor(parameter), pooled))
+
+    def _predictor(self, parameter: str | None) -> Predict:
+        if parameter not in (None, "p"):
+            raise ModelError(f"{type(self.model).__name__} predicts only p, not {parameter!r}.")
+        return partial(self.model._predict, self.data)
+
+    def _derived(self, span: tuple[int, int] | None) -> xr.Dataset:
+        raise ModelError(f"{type(self.model).__name__} has no derived values of survival.")
 
     def _save_table(self, name: str, path: Path) -> None:
         """What the method of this name returns."""
@@ -247,6 +250,23 @@ class Fit(Posterior):
         from jaxcr.results.plots.panels import plot_fit
 
         return {"posterior": lambda: plot_fit(self.draws, self.summary())}
+
+
+def predictions(
+    newdata: Any, draws: int, predict: Callable[[pd.DataFrame], np.ndarray]
+) -> pd.DataFrame:
+    """Its rows, with a summary of the (draws, rows) that `predict` gives for them."""
+    try:
+        new = pd.DataFrame(newdata)
+    except (TypeError, ValueError):
+        raise DataError("newdata is a DataFrame, or a dict of equally long lists.") from None
+    rows = max(10_000_000 // draws, 1)
+    parts = [
+        diagnostics.describe(predict(new.iloc[start:][:rows]))
+        for start in range(0, max(len(new), 1), rows)
+    ]
+    table = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return pd.concat([new, pd.DataFrame(table, index=new.index)], axis=1)
 
 
 def as_fit(posterior: Posterior) -> Fit:

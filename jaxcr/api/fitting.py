@@ -28,6 +28,7 @@ def fit(
     chains: int | None = None,
     draws: int | None = None,
     warmup: int | None = None,
+    dispersion: float = 1.0,
     seed: int | None = None,
     dtype: str = "float64",
     device: str | None = None,
@@ -43,6 +44,8 @@ def fit(
             `Augmentation`, `RJMCMC` or `MarkovBasis` with settings.
         chains: By default, 4 on a CPU and 32 on a GPU.
         draws, warmup: Steps kept and discarded in each chain. The defaults depend on the method.
+        dispersion: The overdispersion, such as a check's `c_hat`. It divides the log likelihood,
+            which widens every interval. One under 1 is taken as 1.
         seed: The same seed gives the same draws on the same kind of device. By default one is
             chosen, and kept in the fit.
         dtype: The chains' precision, whatever JAX's own setting is. "float32" is for GPUs, and
@@ -64,9 +67,8 @@ def fit(
         >>> fit = jaxcr.fit(model, jaxcr.read_histories("voles.csv"), seed=1)
     """
     model, seed, asked_for = checked_model(model), checked_seed(seed), requested(device)
-    schedule = checked_schedule(
-        seed, CPU.chains if chains is None else chains, draws, warmup, dtype, progress=progress
-    )
+    lengths = CPU.chains if chains is None else chains, draws, warmup
+    schedule = checked_schedule(seed, *lengths, dtype, progress=progress, dispersion=dispersion)
     with running_on():
         settled = settle(model, data, method)
     bound = settled.bound

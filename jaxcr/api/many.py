@@ -122,6 +122,7 @@ def fit_many(
     draws: int | None = None,
     warmup: int | None = None,
     ess: int = 1_000,
+    dispersion: float = 1.0,
     seed: int | None = None,
     dtype: str = "float64",
     device: str | None = None,
@@ -136,7 +137,7 @@ def fit_many(
     be fitted leaves a `Failure` in its place.
 
     Args:
-        model, chains, draws, warmup, seed, dtype, progress: As in `fit`.
+        model, chains, draws, warmup, dispersion, seed, dtype, progress: As in `fit`.
         datasets: Any iterable. It is read only as fast as the fits are made.
         method: One for all, or a list with one for each data set.
         ess: Unless `draws` is given, each fit runs until every parameter has this ESS.
@@ -162,7 +163,7 @@ def fit_many(
     """
     model, seed = checked_model(model), checked_seed(seed)
     sharing = checked_sharing(device, batch, processes)
-    schedule = checked_schedule(seed, chains, draws, warmup, dtype, ess)
+    schedule = checked_schedule(seed, chains, draws, warmup, dtype, ess, dispersion=dispersion)
     if isinstance(datasets, str | pd.DataFrame) or not isinstance(datasets, Iterable):
         raise DataError(f"fit_many takes a list of data sets, not a {type(datasets).__name__}.")
     if reduce is not None and not callable(reduce):

@@ -1,4 +1,4 @@
-"""A fit as one web page. It holds its pictures, loads nothing and runs nothing."""
+"""A fit, or a set of them, as one web page. It holds its pictures, and loads and runs nothing."""
 
 import base64
 import io
@@ -39,6 +39,10 @@ _INTERVALS = (
     "Each estimate is a median. Given the model and its priors, the true value lies in its "
     "interval with probability 95%."
 )
+_AVERAGES = (
+    "Each estimate is a median over all the models, which count by their weights. So its 95% "
+    "interval allows for not knowing which of them is right."
+)
 _COLUMNS = (
     "The interval runs from q2.5 to q97.5. The columns after sd judge the computation, not the "
     "study: mcse is the error of the mean, ess and ess_tail should be above 400, and r_hat at "
@@ -63,14 +67,22 @@ def write_page(
     check: Callable[[], Check],
 ) -> None:
     """`plot` and `check` are the fit's own methods."""
-    title = f"{type(fit.model).__name__}: {fit.data._headline}"
+    _write(path, f"{type(fit.model).__name__}: {fit.data._headline}", _body(fit, plot, check))
+
+
+def write_set_page(table: Any, path: str | os.PathLike[str]) -> None:
+    """Of a `Comparison`."""
+    _write(path, f"{len(table):,} models: {table._best.data._headline}", _set_body(table))
+
+
+def _write(path: str | os.PathLike[str], title: str, body: Iterable[str]) -> None:
     lines = [
         '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         markup.text("title", title),
         f"<style>{_STYLE}</style>",
-        *_body(fit, plot, check),
+        *body,
         "</html>\n",
     ]
     write_atomically(Path(path), "\n".join(lines).encode(errors="xmlcharrefreplace"))
@@ -109,15 +121,36 @@ def _body(fit: Posterior, plot: Callable[..., Figure], check: Callable[[], Check
     yield markup.text("p", f"Fitted with {versions}.", "aside")
 
 
+def _set_body(table: Any) -> Iterator[str]:
+    average, best, name = table.average, table._best, table._ranked.index[0]
+    checks, misfit = _checks(best.check)
+    yield markup.text("h1", "Estimates over a set of models")
+    for line in table._headlines():
+        yield markup.text("p", line, "meaning" if line.endswith(":") else "headline")
+    yield markup.text("p", f"{_AVERAGES} {best.data._headline}.", "aside")
+    yield from (markup.text("p", f"Warning: {x}", "warning") for x in (*table.warnings, *misfit))
+    yield from (markup.text("h2", "The models"), _picture(table.plot, "Each model's weight"))
+    yield markup.table(table._shown)
+    yield from (markup.text("p", note, "aside") for note in table.notes)
+    yield markup.text("h2", "Averaged estimates")
+    yield _picture(partial(table.plot, "average"), "The estimates, with their 95% intervals")
+    yield markup.table(with_units(formatted(average), best))
+    yield markup.text("h2", "Averaged effects")
+    yield _picture(partial(table.plot, "effects"), "What each variable does")
+    yield from (markup.text("h2", "Does the best model fit?"), markup.text("p", f"It is {name}."))
+    yield from (*checks, _definitions(entries(best).items()))
+
+
 def _checks(run_check: Callable[[], Check]) -> tuple[list[str], list[str]]:
     """The section, and its warning if there is one."""
     try:
         check = run_check()
     except ModelError as error:
         return [markup.text("p", f"Not checked: {error}")], []
-    table = check.table.drop(columns="flagged").map("{:.3g}".format)
+    table, *tests = check._tables
     words = [markup.text("p", _CHECKS), markup.text("p", check._verdict, "verdict")]
-    section = [*words, markup.table(table), _picture(check.plot, _CHECKS)]
+    section = [*words, markup.table(table.drop(columns="flagged")), *map(markup.table, tests)]
+    section.append(_picture(check.plot, _CHECKS))
     return section, ([check._verdict] if check.flagged else [])
 
 

@@ -11,14 +11,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcr.contracts import Offers, offered
 from jaxcr.contracts.model import Bound, Model, Revision
-from jaxcr.errors import DataError
-from jaxcr.inference.chains import Schedule, flat
+from jaxcr.errors import DataError, ModelError
+from jaxcr.inference.chains import Ends, Schedule, flat
 from jaxcr.inference.choice import is_general, read_method, set_up
 from jaxcr.inference.device import Calls, alone
+from jaxcr.inference.dispersion import check_dispersible, tempered, widened
 from jaxcr.inference.method import Derive, Method, Outcome, sample
 from jaxcr.inference.precision import float32_fault
 from jaxcr.inference.progress import Progress
+from jaxcr.inference.sharing import Unnamed, named, shared
+from jaxcr.parameters.arrays import Values
 from jaxcr.parameters.randomness import HostRandom
 from jaxcr.results.posterior import Posterior
 from jaxcr.results.review.summarising import Reviewed, on_assumptions, provenance_of, summarise
@@ -96,11 +100,32 @@ def _revised(settled: Binding, revision: Revision, data: Any) -> Binding:
 def _run_chains(bound: Bound, method: str | Method, schedule: Schedule) -> Calls[Outcome]:
     """Choose and tune a sampler, and run it until its review is content."""
     schedule, fault = _precise_enough(bound, schedule)
-    setup = yield from set_up(method, bound.offers, schedule)
-    outcome = yield from sample(setup, schedule, _derive(bound, schedule.rng))
+    own, offers, derive = bound.offers.marginal, bound.offers, _derive(bound, schedule)
+    form = shared(own) if own is not None and schedule.is_of_a_set else None
+    if form is not None and form.target is not own:
+        offers, plain = Offers(Unnamed(form.target)), derive
+
+        def derive(sampled: Values) -> Values:
+            return plain(named(offered(own), form.places, sampled))
+
+    setup = yield from set_up(method, _dispersed(bound, offers, method, schedule), schedule)
+    outcome = yield from sample(setup, schedule, derive)
+    if form is not None and form.target is not own:
+        trace, last = outcome.trace, outcome.ends.positions[:, form.places]
+        trace = trace._replace(positions=trace.positions[..., form.places])
+        outcome = outcome._replace(trace=trace, ends=Ends("", last, last[:, :0]))
     return (
         outcome._replace(details=(*outcome.details, f"in float64: {fault}")) if fault else outcome
     )
+
+
+def _dispersed(bound: Bound, offers: Offers, method: str | Method, schedule: Schedule) -> Offers:
+    if schedule.dispersion == 1:
+        return offers
+    check_dispersible(bound)
+    if not is_general(method):
+        raise ModelError("dispersion= is for the methods 'auto', 'marginal', 'hmc' and 'nuts'.")
+    return Offers(tempered(offered(offers.marginal), schedule.dispersion))
 
 
 def continue_chains(
@@ -114,20 +139,24 @@ def continue_chains(
         warmup=earlier._provenance["warmup"],
         progress=Progress(progress),
         float32=earlier._provenance.get("float32", False),
+        dispersion=earlier.dispersion,
     )
     schedule, _ = _precise_enough(bound, schedule)
     requested = earlier._provenance["requested"]
     method = read_method(requested) if isinstance(requested, dict) else earlier.method
     if method == "auto" and earlier.method != "hmc":  # Or it might tune one only to discard it.
         method = earlier.method
-    setup = alone(set_up(method, bound.offers, schedule))
+    offers = _dispersed(bound, bound.offers, method, schedule)
+    setup = alone(set_up(method, offers, schedule))
     if setup.name != earlier.method:  # A review had called another in.
-        setup = alone(set_up(earlier.method, bound.offers, schedule))
-    return alone(sample(setup, replace(schedule, rng=rng), _derive(bound, rng), earlier._ends))
+        setup = alone(set_up(earlier.method, offers, schedule))
+    schedule = replace(schedule, rng=rng)
+    return alone(sample(setup, schedule, _derive(bound, schedule), earlier._ends))
 
 
-def _derive(bound: Bound, rng: np.random.Generator) -> Derive:
-    return partial(bound.derive, HostRandom(rng))
+def _derive(bound: Bound, schedule: Schedule) -> Derive:
+    derive = partial(bound.derive, HostRandom(schedule.rng))
+    return derive if schedule.dispersion == 1 else partial(widened, derive, schedule.dispersion)
 
 
 def _precise_enough(bound: Bound, schedule: Schedule) -> tuple[Schedule, str]:

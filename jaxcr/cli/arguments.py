@@ -74,17 +74,18 @@ def build_parser() -> argparse.ArgumentParser:
         (flag for family in FAMILIES.values() for flag in (*family.model_flags, *family.tables)),
     )
     _run_flags(fit)
+    _compare_flags(command("compare", "Rank saved fits; or a set of models, from a file of data."))
     _saved_fit_commands(command)
     _study_flags(command("study", "Run a simulation study, or resume one."))
     return parser
 
 
-def _file_flags(parser: argparse.ArgumentParser) -> None:
+def _file_flags(parser: argparse.ArgumentParser, instead: str = "") -> None:
     parser.add_argument(
         "file",
         nargs="+",
-        help="a text table, an .xlsx workbook, a file of MARK, E-SURGE or secr, or a Camtrap DP; "
-        "or several tables of one study",
+        help=f"{instead}a text table, an .xlsx workbook, a file of MARK, E-SURGE or secr, or a "
+        "Camtrap DP; or several tables of one study",
     )
     names = [name.lower() for name in FAMILIES]
     default = f"default: {names[0]}" + "".join(
@@ -96,19 +97,21 @@ def _file_flags(parser: argparse.ArgumentParser) -> None:
     _add(parser, (flag for family in FAMILIES.values() for flag in family.reader.flags))
 
 
-def _add(parser: argparse.ArgumentParser, flags: Iterable[Flag]) -> None:
+def _add(parser: argparse.ArgumentParser, flags: Iterable[Flag], repeatable: bool = False) -> None:
     """Each once, under its heading."""
     sections = {}
     for flag in dict.fromkeys(flags):
         if flag.section not in sections:
             sections[flag.section] = parser.add_argument_group(flag.section)
-        sections[flag.section].add_argument(*flag.names, **flag.options)
+        options: dict[str, Any] = {"action": "append"} if repeatable else {}
+        sections[flag.section].add_argument(*flag.names, **options | dict(flag.options))
 
 
 def _run_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("sampling").add_argument
     add("--method", default="auto", help=_METHODS)
     add("--target-acceptance", type=float, metavar="SHARE", help="for hmc and nuts, such as 0.95")
+    add("--dispersion", type=float, default=1.0, metavar="C", help="the overdispersion, c-hat")
     add("--seed", type=int, help="the same seed gives the same result")
     add("--chains", type=int, help="by default, 4 on a CPU and 32 on a GPU")
     add("--draws", type=int, help="kept in each chain")
@@ -123,17 +126,30 @@ def _run_flags(parser: argparse.ArgumentParser) -> None:
     _table_flags(add)
 
 
+def _compare_flags(parser: argparse.ArgumentParser) -> None:
+    """A flag of the model that is given twice or more has a choice in each."""
+    _file_flags(parser, "saved fits; or, with --model or any of its flags, ")
+    for_a_set = (flag for family in FAMILIES.values() for flag in family.model_flags)
+    _add(parser, for_a_set, repeatable=True)
+    add = parser.add_argument_group("ranking").add_argument
+    criteria = ["aicc", "evidence", "loo", "waic"]
+    add("--by", choices=criteria, help="default: loo, beside the evidence")
+    add("--average", action="store_true", help="after --by aicc, fit and average the models too")
+    add("--dispersion", type=float, metavar="C", help="the overdispersion, c-hat")
+    add("--seed", type=int, help="by default, the first fit's")
+    add = parser.add_argument_group("output").add_argument
+    add("--plot", metavar="FILE.png", help="save a picture of the weights")
+    add("--report", metavar="FILE.html", help="save a web page with the table and the averages")
+    add("--progress", action=argparse.BooleanOptionalAction, help="default: on long runs")
+    _table_flags(add)
+
+
 def _saved_fit_commands(command: Callable[[str, str], argparse.ArgumentParser]) -> None:
     add = command("check", "Show whether a saved fit's model suits its data.").add_argument
     add("fit", metavar="FIT.nc")
     add("--replicates", type=int, help="the data sets to simulate (default: 125 to 500)")
     add("--seed", type=int, help="by default, the fit's")
     add("--plot", metavar="FILE.png", help="save a picture of the data beside the model")
-    _table_flags(add)
-    add = command("compare", "Rank saved fits to the same data.").add_argument
-    add("fits", metavar="FIT.nc", nargs="+")
-    add("--by", choices=["evidence", "loo", "waic"], help="default: loo, beside the evidence")
-    add("--seed", type=int, help="by default, the first fit's")
     _table_flags(add)
     add = command("report", "Show a saved fit, or write it as a web page.").add_argument
     add("fit", metavar="FIT.nc")

@@ -94,7 +94,7 @@ def _method(arguments: Namespace) -> Any:
 
 
 def _fit_and_report(model: Any, data: Any, arguments: Namespace) -> None:
-    passed = "chains", "draws", "warmup", "seed", "dtype", "device", "progress"
+    passed = "chains", "draws", "warmup", "dispersion", "seed", "dtype", "device", "progress"
     settings = {name: getattr(arguments, name) for name in passed}
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # The report has them.
         warnings.simplefilter("always", Forewarning)
@@ -142,10 +142,39 @@ def model_from(arguments: Namespace) -> Any:
     return family.model_class(**_as_arguments(_given(arguments, family.model_flags)))
 
 
+def models_from(arguments: Namespace) -> dict[str, Any]:
+    """For `compare`, on which each flag that takes one value has a list of them."""
+    family, choices = chosen(arguments), {}
+    for flag, given in _given(arguments, family.model_flags).items():
+        each = list(map(flag.convert, given if _is_repeated(flag) else [given]))
+        choices[flag.argument or flag.key] = each if len(each) > 1 else _as_one(each[0])
+    return jaxcr.model_set(family.model_class, **choices)
+
+
+def _as_one(value: Any) -> Any:
+    return tuple(value) if isinstance(value, list) else value
+
+
+def describes_models(arguments: Namespace) -> bool:
+    every_flag = (flag for family in FAMILIES.values() for flag in family.flags)
+    return bool(arguments.model or _given(arguments, every_flag))
+
+
 def input_files(arguments: Namespace) -> list[str]:
     """Those that the family's flags name."""
     every_flag = (flag for family in FAMILIES.values() for flag in family.flags)
-    return [file for flag, x in _given(arguments, every_flag).items() for file in flag.files(x)]
+    is_a_set = arguments.command == "compare"
+    return [
+        file
+        for flag, given in _given(arguments, every_flag).items()
+        for value in (given if is_a_set and _is_repeated(flag) else [given])
+        for file in flag.files(value)
+    ]
+
+
+def _is_repeated(flag: Flag) -> bool:
+    """On `compare`, for the choices of a set."""
+    return "action" not in flag.options and any(flag in x.model_flags for x in FAMILIES.values())
 
 
 def tables(arguments: Namespace) -> dict[str, str]:

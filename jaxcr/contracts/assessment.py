@@ -23,6 +23,16 @@ class Tally(NamedTuple):
     # From such tables, along leading axes, a figure that rises with one kind of misfit.
     statistic: Callable[[np.ndarray], np.ndarray] | None = None
     is_two_sided: bool = False  # Whether it falls with another.
+    # Or else several tests, from such tables along one axis, of which the first are the data's.
+    tests: "Callable[[np.ndarray], dict[str, ChiSquare]] | None" = None
+
+
+class ChiSquare(NamedTuple):
+    """A classical test, which holds whatever the parameters are."""
+
+    figures: np.ndarray  # For the data, and then for each replicate
+    freedom: int  # For the data
+    title: str = ""  # In a check's table, if it shows one kind of misfit.
 
 
 class Compared(NamedTuple):
@@ -82,26 +92,37 @@ class CovariateModel(Marginal, Protocol):
 
 @dataclass(frozen=True)
 class Assessment:
-    """Two likelihoods can be compared if they have the same subject, records and covariates.
+    """Two likelihoods can be compared if they have the same subject and records.
 
     Attributes:
         subject: What the likelihood is of, in words.
         records: The arrays of the data that it explains.
         described: The covariates that it explains too, in parts that are independent.
         together: The same covariates as one, if the model lets them go together.
-        counted: Equal in two models only if N means the same in both.
+        meanings: For some names in the draws, what is equal in two models only if it means the
+            same in both.
         itemised: The likelihood animal by animal, if their records are independent.
         replicate: From one draw, new data under the same design.
         tallies: From the data or a replicate, the tables by which they are compared.
         advice: What to try if one of those does not fit, by how its name begins.
+        sample_size: For AICc. By default it is the number of animals.
+        surveys: If the number seen is taken as Poisson, the survey in which each animal counts.
+        ridges: At most so many combinations of the parameters leave every chance as it is; and
+            whether it is just so many.
+        conditioned: If it explains more than other models of the same records do, their subject,
+            and its own likelihood of that.
     """
 
     subject: str
     records: tuple[Any, ...]
     described: tuple[CovariateModel, ...] = ()
     together: CovariateModel | None = None
-    counted: Any = None
+    meanings: Mapping[str, Any] = field(default_factory=dict)
     itemised: Itemised | None = None
     replicate: Callable[[Values, np.random.Generator], Any] | None = None
     tallies: Callable[[Any], dict[str, Tally]] | None = None
     advice: Mapping[str, str] = field(default_factory=dict)
+    sample_size: float | None = None
+    surveys: np.ndarray | None = None
+    ridges: Callable[[], tuple[int, bool]] | None = None
+    conditioned: tuple[str, Itemised] | None = None

@@ -3,16 +3,20 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxcr.contracts.assessment import Assessment
+from jaxcr.contracts.integrated import Integrated
 from jaxcr.data.histories.container import Histories, with_origin
-from jaxcr.data.histories.layouts import M_ARRAY
+from jaxcr.data.histories.layouts import LIVE, M_ARRAY
+from jaxcr.hmm import ucare
 from jaxcr.hmm.binding import OpenBinding, itemised, join
+from jaxcr.hmm.identifiability import count_ridges, has_an_m_array
 from jaxcr.hmm.records import recoded
-from jaxcr.hmm.releases import OpenRecords
+from jaxcr.hmm.releases import OpenRecords, has_ended
 from jaxcr.hmm.settings import OpenSettings
 from jaxcr.hmm.simulation import SimulatedAnimals, recorded, simulated_animals
 from jaxcr.individuals import assessment, tallies
@@ -21,6 +25,8 @@ from jaxcr.individuals.drawn_covariates import draw_covariates
 from jaxcr.individuals.variables import Carried, Variables
 from jaxcr.parameters.abundance import totals_in
 from jaxcr.parameters.arrays import Values
+
+_RECAPTURES = "the recaptures, given the first captures"
 
 
 def assess(settings: OpenSettings, data: Histories, given: Histories) -> Assessment:
@@ -38,16 +44,33 @@ def assess(settings: OpenSettings, data: Histories, given: Histories) -> Assessm
     if data._layout == M_ARRAY:
         replicate = partial(_as_m_array, replicate)
     covariates = population.space, described, _only(described, records), data.counts, ages
-    tally = tallies.together(fieldwork.tallies, tallies.covariates(described.statics.names, data))
+    parts = [fieldwork.tallies, tallies.covariates(described.statics.names, data)]
+    if data._layout in (LIVE, M_ARRAY) and not (fieldwork.has_fates or settings.secondary):
+        parts.append(partial(ucare.tally, layout.variables.groups))
+    tally, by_record, conditioned = tallies.together(*parts), itemised(joined, data), None
+    if layout.chain.marks_by_chance and not settings.models_first_records:
+        whole: Any = cast(Integrated, by_record.target).population
+        whole = replace(whole, structure=whole.structure._replace(given_marking=True))
+        conditioned = _RECAPTURES, by_record._replace(target=Integrated.build(whole))
+    cells = layout, population.rate_map, population.space.fixed, distinct
+    per_unit = (name for name, rate in settings.rates.items() if rate.per_unit_time)
     return Assessment(
         subject=_subject(joined),
         records=(*assessment.records_of(data), records.pools * settings.counted),
         described=describe(*covariates),
         together=describe_together(*covariates),
-        itemised=itemised(joined, data),
+        meanings=dict.fromkeys([*per_unit, "growth"], tuple(layout.timetable.gaps)),
+        itemised=by_record,
         replicate=replicate,
         tallies=lambda study: tally(recoded(data if study is given else study, layout.chain)),
-        advice=fieldwork.advice,
+        advice={**ucare.ADVICE, **fieldwork.advice},
+        sample_size=fieldwork.sample_size(
+            replace(data, histories=records.histories, removed=has_ended(layout, records))
+        ),
+        ridges=partial(count_ridges, *cells)
+        if has_an_m_array(layout, population.rate_map)
+        else None,
+        conditioned=conditioned,
     )
 
 
@@ -61,7 +84,7 @@ def _subject(joined: OpenBinding) -> str:
         return assessment.CAUGHT + (", by group" if layout.described.groups else "")
     if layout.chain.marks_by_chance:
         return "the recaptures, and what was recorded at marking"
-    return "the recaptures, given the first captures"
+    return _RECAPTURES
 
 
 def _as_m_array(

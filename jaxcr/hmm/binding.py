@@ -17,7 +17,7 @@ from jaxcr.data.histories.container import Histories
 from jaxcr.hmm import expected_numbers
 from jaxcr.hmm.abundance import Census, GrowingCensus, PeriodCensus, StateSplit
 from jaxcr.hmm.gibbs import as_blocks
-from jaxcr.hmm.identifiability import check_possible, confounded
+from jaxcr.hmm.identifiability import check_possible, confounded, has_an_m_array
 from jaxcr.hmm.layout import OpenLayout
 from jaxcr.hmm.panels import Panels
 from jaxcr.hmm.population import OpenPopulation, OpenStructure
@@ -99,9 +99,9 @@ def bind(settings: OpenSettings, data: Histories) -> Bound:
         since=5 if layout.scaled_moves or layout.removed is not None else 1,
     )
     follows_the_unmarked = population.rate_map.enters_by_period
-    if layout.chain.reveals and not (layout.variables.has_mixture or follows_the_unmarked):
+    if has_an_m_array(layout, population.rate_map):
         bound = replace(bound, confounded=partial(confounded, *given, records))
-    else:  # It has no m-array, so ridges are looked for in the histories' own likelihoods.
+    else:  # Ridges are looked for in the histories' own likelihoods.
         bound = replace(bound, itemised=itemised(joined, data))
     if settings.counted and layout.described.checkable and not follows_the_unmarked:
         build = partial(_as_empirical, layout, records, population)

@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxcr.api.fit import Fit, Plots
+from jaxcr.api.fit import Fit, Plots, Predict
 from jaxcr.data.histories.container import Histories
 from jaxcr.errors import ModelError
 from jaxcr.hmm.binding import join
 from jaxcr.hmm.chain import spans
 from jaxcr.hmm.forward import weight_of
+from jaxcr.hmm.lifetimes import lifetimes
 from jaxcr.hmm.model import Open
 from jaxcr.hmm.population import OpenPopulation
 from jaxcr.hmm.releases import Releases, whole_histories
@@ -25,6 +26,7 @@ from jaxcr.inference.hardware import running_on
 from jaxcr.integration import Nodes, fixed_nodes
 from jaxcr.parameters.arrays import Array, Values
 from jaxcr.parameters.rate_map import Resolved
+from jaxcr.results.review import averaging
 
 
 class SurvivalFit(Fit):
@@ -51,11 +53,14 @@ class SurvivalFit(Fit):
             >>> data = jaxcr.read_histories("dipper.inp", groups=2)
             >>> jaxcr.fit(jaxcr.CJS("~ group"), data, seed=1).predict({"group": ["1", "2"]})
         """
+        return self._predicted(newdata, parameter)
+
+    def _predictor(self, parameter: str | None) -> Predict:
         rates = [rate.name for rate in self.model._process.rates]
         rates += ["psi"] if getattr(self.model, "psi", None) else []
         if parameter not in (None, *rates):
             raise ModelError(f"parameter is {' or '.join(map(repr, rates))}, not {parameter!r}.")
-        return self._predicted(newdata, partial(self.model._predict, name=parameter))
+        return partial(self.model._predict, self.data, name=parameter)
 
 
 class OpenFit(SurvivalFit):
@@ -79,6 +84,29 @@ class OpenFit(SurvivalFit):
         """
         with running_on():
             return state_chances(*self.model._adapted(self.data), self._pooled)
+
+    def derived(self, span: tuple[int, int] | None = None) -> pd.DataFrame:
+        """What papers report of survival, for each group, state or other class that it varies by.
+
+        `mean_survival` is the geometric mean over the study, per unit of time. `span_survival` and
+        `life_expectancy` follow an animal from the youngest age. `length_of_stay` is in a state, or
+        in the population of `JollySeber` and `Pradel`. Times are in the unit of the intervals.
+
+        Args:
+            span: The first and the last occasion for `span_survival`; by default, the study's.
+
+        Returns:
+            A row for each value, with the columns mean, sd, median, q2.5 and q97.5.
+
+        Example:
+            >>> data = jaxcr.read_histories("dipper.inp", groups=2)
+            >>> jaxcr.fit(jaxcr.CJS("~ time"), data, seed=1).derived(span=(2, 4))
+        """
+        return averaging.summary({str(name): x for name, x in self._derived(span).items()})
+
+    def _derived(self, span: tuple[int, int] | None) -> xr.Dataset:
+        with running_on():
+            return lifetimes(join(*self.model._adapted(self.data)).layout, self.draws, span)
 
     def _plots(self) -> Plots:
         from jaxcr.hmm.plots import overview

@@ -41,9 +41,7 @@ def check_possible(
     is_certain = any(np.isin(value, (0, 1)).any() for value in layout.settings.fixed.values())
     if not (layout.settings.forbidden or is_certain or layout.chain.has_dead_ends):
         return
-    shares = {name: fixed.get(name, shares.mask) > 0 for name, shares in layout.shares.items()}
-    shares = {name: x / x.sum(axis=-1, keepdims=True) for name, x in shares.items()}
-    points = [Resolved(_vectors(layout, rate_map, fixed, logits), shares, {}) for logits in _LOGITS]
+    points = [_point(layout, rate_map, fixed, logits) for logits in _LOGITS]
     weights = np.ones(len(records.counts))
     releases = whole_histories(layout, with_first_levels(records), weights, in_windows=False)
     found, tallies = filtered_at(layout.chain, rate_map, releases, points), releases.tallies
@@ -64,10 +62,10 @@ def check_possible(
         )
 
 
-def _vectors(
+def _point(
     layout: OpenLayout, rate_map: OpenRateMap, fixed: Values, logits: tuple[float, float]
-) -> Values:
-    """Coefficients that keep the cells that are fixed at 0 or 1, and make survival high."""
+) -> Resolved:
+    """It keeps the cells that are fixed at 0 or 1, and has a high survival and even shares."""
     vectors = {name: np.zeros(x.shape[-1]) for name, x in rate_map.typical.items()}
     unit = 1 if rate_map.conversion else 1 / layout.typical_interval
     for name, rate in layout.settings.rates.items():
@@ -79,7 +77,9 @@ def _vectors(
         wanted = np.log(0.05 / layout.typical_interval) if rate.is_recruitment else wanted
         wanted = np.where(np.abs(known) > CERTAIN - 1, known, wanted)
         vectors[name] = np.linalg.lstsq(typical.reshape(-1, typical.shape[-1]), wanted)[0]
-    return vectors
+    allowed = {name: fixed.get(name, shares.mask) > 0 for name, shares in layout.shares.items()}
+    shares = {name: x / x.sum(axis=-1, keepdims=True) for name, x in allowed.items()}
+    return Resolved(vectors, shares, {})
 
 
 def with_first_levels(records: OpenRecords) -> OpenRecords:
@@ -103,6 +103,21 @@ def _linked_at(rate_map: OpenRateMap, releases: Releases, points: list[Resolved]
 _MOST_ELEMENTS = 4_000_000
 
 
+def has_an_m_array(layout: OpenLayout, rate_map: OpenRateMap) -> bool:
+    return layout.chain.reveals and not (layout.variables.has_mixture or rate_map.enters_by_period)
+
+
+def count_ridges(
+    layout: OpenLayout, rate_map: OpenRateMap, fixed: Values, records: OpenRecords
+) -> tuple[int, bool]:
+    """As in `Assessment`. Animals that differ in a number may tell more than typical ones."""
+    size, moved = _coordinates(layout, rate_map, fixed, _point(layout, rate_map, fixed, _LOGITS[0]))
+    anywhere = moved(np.random.default_rng(0).normal(0, 0.3, size))
+    moves = _along_the_ridges(layout, rate_map, fixed, records, anywhere)[1]
+    count = int(np.linalg.matrix_rank(moves, tol=1e-3)) if moves.size else 0
+    return count, not (layout.variables.numbers or layout.settings.effects)
+
+
 def confounded(
     layout: OpenLayout,
     rate_map: OpenRateMap,
@@ -112,9 +127,20 @@ def confounded(
 ) -> tuple[str, ...]:
     """Warnings that name what can change while no expected count does, where the posterior lies."""
     values = fixed | confounding.ordinary_point(draws)
-    size, moved = _coordinates(layout, rate_map, fixed, layout.resolved(rate_map, values))
+    centre = layout.resolved(rate_map, values)
+    also = " So do N_t, entries and growth on their occasions." * layout.settings.has_entries
+    return confounding.ridge_warnings(
+        *_along_the_ridges(layout, rate_map, fixed, records, centre), also
+    )
+
+
+def _along_the_ridges(
+    layout: OpenLayout, rate_map: OpenRateMap, fixed: Values, records: OpenRecords, centre: Resolved
+) -> tuple[list[str], np.ndarray]:
+    """What is reported, and how each moves in each direction that changes no expected count."""
+    size, moved = _coordinates(layout, rate_map, fixed, centre)
     if not size:
-        return ()
+        return [], np.zeros((0, 0))
     records = replace(with_first_levels(records), sampled=layout.sampled[records.label_index[:, 0]])
     releases, totals = m_array_rows(layout, records), _free_totals(layout, records)
     points = [moved(step) for step in confounding.steps(size)]
@@ -131,14 +157,11 @@ def confounded(
         slopes = np.asarray(np.linalg.qr(np.vstack([slopes, more]), "r"))
     flat = confounding.flat_directions(slopes).T
     if not flat.size:
-        return ()
+        return [], np.zeros((0, 0))
 
     shown = np.array([_reported(layout, rate_map, point) for point in points])
     moves = np.vstack([confounding.derivatives(shown.T) @ flat[:size], flat[size:]])
-    also = (
-        " So do N_t, entries and growth on their occasions." if layout.settings.has_entries else ""
-    )
-    return confounding.ridge_warnings([*_names(layout), *totals], moves, also)
+    return [*_names(layout), *totals], moves
 
 
 def _coordinates(

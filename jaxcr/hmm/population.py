@@ -4,6 +4,7 @@ Where first captures are not modelled there is no group of unseen animals, and s
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from jaxcr.individuals.latent import Variation
 from jaxcr.integration import Integrals, Nodes
 from jaxcr.parameters.abundance import Abundance
 from jaxcr.parameters.arrays import Array, Values, pytree, static
+from jaxcr.parameters.common_form import common_form
 from jaxcr.parameters.rate_map import Resolved
 from jaxcr.parameters.space import Space
 
@@ -37,6 +39,7 @@ class OpenStructure(NamedTuple):
     variation: Variation
     empirical: bool  # Whether the unseen have a row for each stratum, and not for each group.
     flows: Callable[..., Values] | None  # From the population and `Resolved`, what a census needs.
+    given_marking: bool = False  # Whether to leave out the chance of what was recorded then.
 
 
 @pytree
@@ -110,6 +113,29 @@ class OpenPopulation:
         flows = self.structure.flows
         return shown if flows is None else shown | flows(self, resolved)
 
+    def in_common_form(self) -> "tuple[OpenPopulation, np.ndarray] | None":
+        """With the same density, and the places of its numbers in the new positions."""
+        form = None if self.panels else common_form(self.space, self.rate_map)
+        if form is None:
+            return None
+
+        def in_full(releases: Releases | None) -> Releases | None:
+            if releases is None:
+                return None
+            rows, cells = np.zeros(releases.tallies.seen.shape[-1], int), releases.cells
+            return replace(releases, cells=cells | {k: cells[k] + rows for k in form.rates})
+
+        unit, nothing = form.rate_map.conversion, np.zeros(0)
+        rate_map = replace(
+            form.rate_map,
+            typical={k: x for k, x in form.rate_map.typical.items() if k not in form.rates},
+            derived=(),
+            conversion=unit and replace(unit, anchors=nothing, levels=nothing),
+        )
+        known, hidden, missed = map(in_full, (self.known, self.hidden, self.missed))
+        common = replace(self, space=form.space, rate_map=rate_map)
+        return replace(common, known=known, hidden=hidden, missed=missed), form.places
+
     def log_integrals(
         self, resolved: Resolved, releases: Releases | None, nodes: Nodes, tilt: Tilt
     ) -> Array:
@@ -151,6 +177,7 @@ class OpenPopulation:
         chances = chances if tilt is None else tilt(chances, releases)
         filtered = forward(chain, chances, tallies.observed)
 
+        filtered = filtered._replace(marking=None) if self.structure.given_marking else filtered
         terms = log_likelihood(filtered, tallies.seen, tallies.missed, tallies.first_captures)
         if releases.within_periods:
             terms += releases.within_periods.log_likelihood(linked["p"])

@@ -54,6 +54,12 @@ class Fieldwork:
         parts = tallies.m_array, tallies.frequencies, directed.transience, directed.trap_dependence
         return tallies.together(*parts)(data)
 
+    def sample_size(self, data: Histories) -> float:
+        """For AICc: the releases that could have led to a record, as in MARK."""
+        at_large = spells(data.histories, data.removed)
+        is_followed = (at_large.destinations >= 0) | (at_large.ends > at_large.starts + 1)
+        return data.counts[at_large.rows] @ is_followed
+
     def sampled(self, occasions: int) -> Bool[np.ndarray, " occasions"]:
         """The occasions of a simulated study on which the living are sought."""
         return np.ones(occasions, dtype=bool)
@@ -121,6 +127,12 @@ class Tracking(Fieldwork):
             "deaths by date": by_bin(dates * _MOST_BINS // intervals),
             "deaths by time since marking": by_bin(np.log2(since_marking + 1).astype(int)),
         }
+
+    def sample_size(self, data: Histories) -> float:
+        """The intervals known to be survived, and one for each death (Rotella et al. 2004)."""
+        at_large = spells(data.histories, data.removed)
+        trials = np.where(at_large.destinations == 0, self._lengths(at_large), 1)
+        return data.counts[at_large.rows] @ (trials * (at_large.destinations >= 0))
 
     def _lengths(self, at_large: Spells) -> np.ndarray:
         """The intervals for which each spell was at risk."""

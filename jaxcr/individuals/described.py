@@ -1,7 +1,7 @@
 """The part of a model that describes some covariates, as a model of its own.
 
 Where covariates do not bear on capture, those of the seen animals are a random sample. So this is
-the factor by which a model without them falls short of one with them.
+the factor to take out of a model with them, to set it beside one without.
 """
 
 from collections import defaultdict
@@ -110,8 +110,10 @@ class Described:
 
     def evaluate(self, position: Array) -> tuple[Array, Array]:
         values, log_prior = self.space.constrain(position)
-        log_likelihood = self.counts @ (self.log_records(values) + self.log_jacobians)
-        return finite_or_impossible(log_prior + log_likelihood), jnp.zeros(0)
+        return finite_or_impossible(log_prior + self.log_likelihood(values)), jnp.zeros(0)
+
+    def log_likelihood(self, values: Values) -> Array:
+        return self.counts @ (self.log_records(values) + self.log_jacobians)
 
     def log_records(self, values: Values) -> Array:
         return self.part.log_density(values, self.groups)

@@ -61,7 +61,7 @@ def covariates(names: Iterable[str], observed: Any) -> Callable[[Any], Tallies]:
 
 def spatial(observed: Spatial) -> Callable[[Spatial], Tallies]:
     most = min(int(_by(observed, "animal").max()) + 1, _MOST_TIMES)
-    edges = edges_over(np.append(_moves(observed), 0))
+    edges = edges_over(np.append(_moves(observed)[0], 0))
 
     count = len(observed.detectors)
     rows = range(1, count + 1) if count <= _MOST_IN_A_ROW else None
@@ -76,10 +76,43 @@ def spatial(observed: Spatial) -> Callable[[Spatial], Tallies]:
             ),
         }
         axis = f"distance from the animal's mean place ({data.unit})"
-        moves = {"movements": histogram(_moves(data), edges, "detections", axis)}
+        moves = {"movements": histogram(_moves(data)[0], edges, "detections", axis)}
         return found | (moves if observed._moved else {})
 
     return tally
+
+
+def by_survey(observed: Spatial) -> Callable[[Spatial], Tallies]:
+    """Whether the surveys differ in density, in how often an animal is met, or in its moves."""
+    count, edges = len(observed.surveys), edges_over(np.append(_moves(observed)[0], 0))
+    most = min(int(_by(observed, "animal").max()) + 1, _MOST_TIMES)
+
+    def tally(data: Spatial) -> Tallies:
+        surveys = pd.Categorical(data.animals["survey"], observed.surveys).codes.astype(int)
+
+        def trend(rows: np.ndarray, columns: np.ndarray, width: int, unit: str) -> Tally:
+            counts = np.bincount(surveys[rows] * width + columns, minlength=count * width)
+            return Tally(counts.reshape(count, width), unit, statistic=_spread_of_means)
+
+        times, (lengths, rows) = _by(data, "animal").astype(int).clip(1, most), _moves(data)
+        animals = np.bincount(surveys, minlength=count)
+        found = {
+            "animals by survey": Tally(animals, "animals", "survey", range(1, count + 1)),
+            "times detected by survey": trend(np.arange(len(times)), times - 1, most, "animals"),
+        }
+        moves = trend(rows, np.digitize(lengths, edges[1:-1]), _BINS, "detections")
+        return found | ({"moves by survey": moves} if observed._moved else {})
+
+    return tally
+
+
+def _spread_of_means(tables: np.ndarray) -> np.ndarray:
+    """Of the rows' mean columns: their sum of squares, over the variance of the whole."""
+    places, sizes = np.arange(tables.shape[-1]), np.maximum(tables.sum(axis=-1), 1e-9)
+    total = sizes.sum(axis=-1, keepdims=True)
+    means, mean = tables @ places / sizes, (tables @ places).sum(axis=-1, keepdims=True) / total
+    variance = (tables @ places**2).sum(axis=-1) / total[..., 0] - mean[..., 0] ** 2
+    return np.sum(sizes * (means - mean) ** 2, axis=-1) / (variance + 1e-9)
 
 
 def across_surveys(observed: Spatial) -> Callable[[Spatial], Tallies]:
@@ -150,10 +183,10 @@ def _by(data: Spatial, column: str) -> np.ndarray:
     return np.bincount(data.captures[column].to_numpy(int), data.captures["count"], size)
 
 
-def _moves(data: Spatial) -> np.ndarray:
-    """How far each detection of a recaptured animal is from the mean of them all."""
+def _moves(data: Spatial) -> tuple[np.ndarray, np.ndarray]:
+    """How far each detection of a recaptured animal is from the mean of them all; and its row."""
     captures = data.captures[["animal", "detector", "count"]].to_numpy(int)
     animals, detectors = np.repeat(captures[:, :2], captures[:, 2], axis=0).T
     places, times = data.detectors[["x", "y"]].to_numpy()[detectors], np.bincount(animals)[animals]
     offsets = (x - np.bincount(animals, x)[animals] / times for x in places.T)
-    return np.hypot(*offsets)[times > 1]
+    return np.hypot(*offsets)[times > 1], animals[times > 1]

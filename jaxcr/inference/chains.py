@@ -37,6 +37,8 @@ class Schedule:
     is_stacked: bool = False  # Whether it is one of many, whose calls are made together.
     first_pass: Any = None  # If so, what its stack's one program has found;
     search: Search | None = None  # or only the mode, where the parameters are many.
+    dispersion: float = 1.0  # By which the log likelihood is divided
+    is_of_a_set: bool = False  # Whether other models are fitted too, which may share its programs.
     unreviewed: bool = False  # The user runs the chains, so a doubtful setup gets no second chance.
 
 

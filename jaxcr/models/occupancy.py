@@ -119,6 +119,9 @@ class Visits(Fieldwork):
         "changes between seasons": "Try time in the formulas for colonisation and extinction.",
     }
 
+    def sample_size(self, data: Histories) -> float:
+        return data.counts.sum() * len(data.secondary or [1])
+
     def tallies(self, data: Histories) -> Tallies:
         secondary = data.secondary or (len(data.occasions),)
         times = np.add.reduceat(data.histories, np.cumsum([0, *secondary[:-1]]), axis=1)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxcr.api.fit import Fit, Plots
+from jaxcr.api.fit import Fit, Plots, Predict
 from jaxcr.data.spatial.cells import Cells
 from jaxcr.data.spatial.geotiff import as_geotiff
 from jaxcr.data.spatial.habitat import read_habitat
@@ -90,7 +90,10 @@ class MappedFit(Fit):
             >>> fit = jaxcr.fit(jaxcr.SCR(buffer=3), data, seed=1)
             >>> fit.predict({"distance": [0, 0.5, 1]})
         """
-        return self._predicted(newdata, partial(self.model._predict, name=parameter or ""))
+        return self._predicted(newdata, parameter)
+
+    def _predictor(self, parameter: str | None) -> Predict:
+        return partial(self.model._predict, self.data, name=parameter or "")
 
     def _save_table(self, name: str, path: Path) -> None:
         if name == "surface":

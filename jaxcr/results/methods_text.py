@@ -51,6 +51,9 @@ def methods_text(fit: Posterior) -> list[str]:
         f"size {summary['ess'].min():,.0f} (Vehtari et al. 2021).",
         "We report posterior medians, with 95% equal-tailed credible intervals.",
     ]
+    if fit.dispersion != 1:
+        allowance = f"For overdispersion, we divided the log likelihood by {fit.dispersion:.3g}."
+        sentences.insert(2, allowance)
     text = " ".join(sentences)
     references = sorted({**_REFERENCES, source: where}.items())
     return [

@@ -51,6 +51,11 @@ class Posterior:
         """Every reason found why the result may be wrong."""
         return (*self._doubts, *diagnostics.convergence_warnings(self._convergence))
 
+    @property
+    def dispersion(self) -> float:
+        """The overdispersion that it allows for. By default it is 1, for none."""
+        return self._provenance.get("dispersion", 1.0)
+
     def summary(self, *, rao_blackwell: bool = False) -> pd.DataFrame:
         """A row for each parameter: mean, sd, median, q2.5, q97.5, mcse, ess, r_hat and ess_tail.
 
@@ -179,8 +184,12 @@ class Posterior:
         return bound
 
     def _bound_under_its_priors(self) -> Bound:
-        """For all that needs the priors too, which a later release may no longer have."""
         bound = self._bound()
+        self._check_priors(bound)
+        return bound
+
+    def _check_priors(self, bound: Bound) -> None:
+        """For all that needs the priors too, which a later release may no longer have."""
         names = {**self.priors, **bound.priors}
         changed = [name for name in names if self.priors.get(name) != bound.priors.get(name)]
         if changed:
@@ -188,7 +197,6 @@ class Posterior:
                 "This fit was made under default priors that jaxcr no longer has, for "
                 f"{listed(changed)}. {_AGAIN}"
             )
-        return bound
 
     def _rows(self, rao_blackwell: bool = False) -> diagnostics.Rows:
         rows = {name: row | self._convergence[name] for name, row in self._estimates.items()}

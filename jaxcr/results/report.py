@@ -40,7 +40,7 @@ def as_html(fit: Posterior) -> str:
 
 
 def headlines(fit: Posterior) -> list[str]:
-    words, units = fit.model._answers(fit.data), _units(fit)
+    words, units = fit.model._answers(fit.data), units_of(fit)
     lines = answers(fit.summary(), words, units)
     if "mode" not in fit._stats:
         return lines
@@ -78,9 +78,10 @@ def entries(fit: Posterior) -> dict[str, list[str]]:
         run += f"; {str(name).replace('_', ' ')} {rates.mean():.2f}"
     if fit._provenance.get("where"):
         run += f"; {fit._provenance['where']}"
+    dispersed = [f"with an overdispersion of {fit.dispersion:.3g}"] * (fit.dispersion != 1)
     return {
         "Data": [fit.data._headline, *fit.data._notes],
-        "Model": [fit.model._form(), *fit._provenance.get("notes", ())],
+        "Model": [fit.model._form(), *dispersed, *fit._provenance.get("notes", ())],
         "Priors": [f"{name}: {prior}" for name, prior in fit.priors.items()],
         "Method": [f"{fit.method}: {'; '.join(fit._details)}", run],
     }
@@ -93,6 +94,7 @@ def as_plain_data(fit: Posterior) -> dict[str, Any]:
         "notes": [*fit.data._notes, *fit._provenance.get("notes", ())],
         "model": {"family": type(fit.model).__name__, **fit.model._settings()},
         "priors": dict(fit.priors),
+        "dispersion": fit.dispersion,
         "method": fit.method,
         "details": list(fit._details),
         "chains": fit.draws.sizes["chain"],
@@ -125,12 +127,12 @@ def formatted(summary: pd.DataFrame) -> pd.DataFrame:
 
 def with_units(table: pd.DataFrame, fit: Posterior) -> pd.DataFrame:
     """With a last column of units, if any row has one."""
-    by_name = _units(fit)
+    by_name = units_of(fit)
     units = [by_name.get(row.partition("[")[0], "") for row in table.index]
     return table.assign(unit=units) if any(units) else table
 
 
-def _units(fit: Posterior) -> dict[str, str]:
+def units_of(fit: Posterior) -> dict[str, str]:
     return {
         str(name): values.attrs.get("units") or unit_of(str(name))
         for name, values in fit.draws.items()

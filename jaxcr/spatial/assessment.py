@@ -10,7 +10,7 @@ from jaxcr.contracts.assessment import Assessment
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.individuals import assessment, tallies
 from jaxcr.individuals.described import describe, describe_together
-from jaxcr.parameters.abundance import totals_in
+from jaxcr.parameters.abundance import COUNTS, totals_in
 from jaxcr.parameters.arrays import Values
 from jaxcr.spatial.binding import itemised, join
 from jaxcr.spatial.design_data import SpatialSettings, survey_places
@@ -28,6 +28,9 @@ _ADVICE = {
         "Try a covariate of the detectors in baseline, or of the habitat or s(x, y) in density."
     ),
     "movements": "Try detection='HEX', or mixture in the formula for sigma.",
+    "animals by survey": "Try survey or Survey in the formula for density; or time in f's.",
+    "times detected by survey": "Try survey or (1 | survey) in the formula for baseline.",
+    "moves by survey": "Try survey or (1 | survey) in the formula for sigma.",
     "animals by first survey": "Try time in the formulas for phi and f, or survey in baseline's.",
     "shifts between surveys": (
         "Animals seem to move their centres between surveys, which makes sigma too high and phi "
@@ -57,6 +60,7 @@ def assess(settings: SpatialSettings, data: Spatial) -> Assessment:
         return _with_rows(drawn, ~_were_removed(drawn, is_removed))
 
     tables = [tallies.spatial(data)]
+    tables += [tallies.by_survey(data)] if len(data.surveys) > 1 else []
     tables += [tallies.across_surveys(data)] if "phi" in layout.predictors else []
     covariates = study.space, seen.variables, seen.carried, np.ones(seen.total)
     if not study.is_empirical:
@@ -69,7 +73,9 @@ def assess(settings: SpatialSettings, data: Spatial) -> Assessment:
         records=(data.captures.to_numpy(), removed, detectors, data.effort, data.unit),
         described=() if study.is_empirical else describe(*covariates),
         together=None if study.is_empirical else describe_together(*covariates),
-        counted=(layout.settings.buffer, f"{study.areas.sum():.3g}"),
+        meanings=dict.fromkeys(COUNTS, (layout.settings.buffer, f"{study.areas.sum():.3g}"))
+        | dict.fromkeys(["baseline", "sigma", "z"], layout.settings.curve),
+        surveys=study.groups,
         itemised=itemised(Gridded.build(study))._replace(sources=sources),
         replicate=replicate,
         tallies=tallies.together(*tables),

@@ -49,6 +49,15 @@ def test_compare(run):
     assert "two or more" in run("compare", "constant.nc", "./constant.nc", status=2)
 
 
+def test_compare_a_set_of_models(run):
+    models = jaxcr.model_set(jaxcr.Closed, p=["~ 1", "~ time"])
+    data = jaxcr.read_histories("voles.csv")
+    wanted = jaxcr.compare(models, data, by="aicc", dispersion=1.5)
+    flags = "--p", "~ 1", "--p", "~ time", "--by", "aicc", "--dispersion", "1.5", "--csv"
+    found = pd.read_csv(io.StringIO(run("compare", "voles.csv", *flags)), index_col=0)
+    pd.testing.assert_frame_equal(found, pd.DataFrame(wanted))
+
+
 @pytest.mark.long
 def test_report_and_the_summary_as_csv(run, saved):
     fit = jaxcr.load("constant.nc")

@@ -292,14 +292,24 @@ def _borrowing_cases():
 
 @pytest.mark.parametrize(("table", "kinds"), list(_borrowing_cases()))
 @pytest.mark.long
-def test_borrowing_a_covariate_is_fixing_its_effect_at_zero(table, kinds):
+def test_leaving_a_covariate_out_is_fixing_its_effect_at_zero(table, kinds):
     data = jaxcr.read_histories(table)
     idle = jaxcr.Closed("~ x", covariates=kinds, fixed={"p_x": 0})
     fits = {"plain": fit(jaxcr.Closed(), data), "idle": fit(idle, data, draws=2000)}
     found = jaxcr.compare(fits)
     assert abs(found["log_bayes_factor"].min()) < oracles.Z * np.hypot(*found["log_evidence_error"])
-    assert "'plain' was given the others' distribution of x" in " ".join(repr(found).split())
+    assert "distribution of x is no part of any model's score" in " ".join(repr(found).split())
     assert jaxcr.compare(fits, by="loo")["difference"].min() > -0.4
+
+
+@pytest.mark.long
+def test_a_second_covariate_is_judged_by_its_effect_and_not_by_its_correlation():
+    noise = np.random.default_rng(0).normal(0, 0.2, len(MASSES))
+    data = jaxcr.read_histories(MASSES.assign(w=MASSES["x"] + noise))
+    idle = jaxcr.Closed("~ x + w", fixed={"p_w": 0})
+    found = jaxcr.compare({"x": jaxcr.Closed("~ x"), "idle": idle}, data, seed=1)
+    assert found["difference"].min() > -0.5
+    assert found["log_bayes_factor"].min() > -0.2
 
 
 def _other(model, table=TABLE):
@@ -331,14 +341,6 @@ _X = jaxcr.Closed("~ x")
         (_other(jaxcr.Closed(priors={"N": "Poisson(70)"})), "do not cancel.*'b' has none"),
         (_other(jaxcr.Closed(priors=_FLAT)), "do not cancel.*on p_Intercept"),
         (_pair(_X, _X, MASSES, MASSES.eval("x = 1000 * x")), "different data: x differs"),
-        pytest.param(
-            _pair(_X, jaxcr.Closed("~ x + w"), MASSES.eval("w = x ** 3")),
-            "describes w jointly with x.*fix a coefficient at 0",
-            marks=slow,
-        ),
-        pytest.param(
-            _pair(_X, jaxcr.Closed("~ C(x)"), MASSES.round()), "with a density", marks=slow
-        ),
         pytest.param(
             _pair(jaxcr.CJS(), jaxcr.BandReadError(validation=(8, 9)), TABLE),
             "cannot be computed",

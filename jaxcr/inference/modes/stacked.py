@@ -82,7 +82,7 @@ class _Climb(NamedTuple):
     place: Float[Array, " size"]
     heights: Float[Array, " 4"]  # After each of the last steps that rose
     direction: Float[Array, " size"]
-    length: Array
+    length: Array | float
     memory: Any
     tries: Array
 

@@ -59,6 +59,7 @@ def assess(settings: ClosedSettings, data: Histories) -> Assessment:
         replicate=replicate,
         tallies=tallies.together(tallies.frequencies, tallies.by_occasion, histograms),
         advice=_ADVICE,
+        sample_size=data.counts @ layout.sampled.sum(axis=1)[groups],
     )
 
 

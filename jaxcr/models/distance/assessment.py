@@ -55,6 +55,7 @@ def assess(settings: DistanceSettings, data: Distances) -> Assessment:
         records=tuple(measured),
         described=describe(*covariates),
         together=describe_together(*covariates),
+        meanings=dict.fromkeys(["sigma", "z"], layout.settings.curve),
         itemised=by_detection._replace(
             sources=partial(layout.sources, detection.rate_map, space.fixed)
         ),

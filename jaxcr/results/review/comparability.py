@@ -1,33 +1,66 @@
-"""Whether fits can be compared at all, and what each lacks to stand on the others' footing."""
+"""Whether models can be compared at all, and what must be left out to put them on one footing."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcr.contracts import Offers
 from jaxcr.contracts.assessment import Assessment, CovariateModel
+from jaxcr.contracts.marginal import Marginal
+from jaxcr.contracts.model import Bound, Model
 from jaxcr.errors import ModelError, listed
 from jaxcr.parameters.priors import write_prior
-from jaxcr.results.posterior import Posterior
 
 
 class Entrant(NamedTuple):
-    fit: Posterior
-    offers: Offers
+    model: Model
+    bound: Bound
     assessment: Assessment
+    marginal: Marginal | None  # Of the likelihood that is compared
+    deducted: tuple[CovariateModel, ...] = ()  # Factors of that, which are no part of its score
 
-    @property
-    def counted(self) -> Any:
-        """What N counts."""
-        return self.assessment.counted, self.fit.model._meanings().get("N")
+    @classmethod
+    def of(cls, model: Model, bound: Bound, data: Any) -> "Entrant":
+        return cls(model, bound, model._assess(data), bound.offers.marginal)
+
+    def meaning(self, name: str) -> tuple:
+        """Equal in two models only if this name in their draws means the same."""
+        area = self.model._meanings().get("N") if name.startswith("N") else None
+        return self.assessment.meanings.get(name), area
 
 
 Entrants = Mapping[Any, Entrant]
 
 
-def check_data(entrants: Entrants) -> None:
+def on_one_footing(entrants: Entrants) -> tuple[dict[Any, Entrant], list[str]]:
+    """With notes of what was done.
+
+    A model may explain more than the others do: the covariates, or what was recorded at marking. It
+    would then win or lose by that, so it is scored given those.
+    """
+    found, notes = dict(entrants), []
+    if len({entrant.assessment.subject for entrant in found.values()}) > 1:
+        more = {k: x.assessment.conditioned for k, x in found.items() if x.assessment.conditioned}
+        for name, (subject, itemised) in more.items():
+            assessment = replace(found[name].assessment, subject=subject, itemised=itemised)
+            found[name] = found[name]._replace(assessment=assessment, marginal=itemised.target)
+        notes.append(f"What was recorded at marking is no part of the score of {_names(more)}.")
+    _check_data(found)
+    parts = {
+        name: (x.assessment.together,) if x.assessment.together else x.assessment.described
+        for name, x in found.items()
+    }
+    forms = [[part.form for part in own] for own in parts.values()]
+    if any(form != forms[0] for form in forms):
+        found = {name: entrant._replace(deducted=parts[name]) for name, entrant in found.items()}
+        columns = dict.fromkeys(k for own in parts.values() for part in own for k in part.kinds)
+        notes.append(f"The distribution of {listed(columns)} is no part of any model's score.")
+    return found, notes
+
+
+def _check_data(entrants: Entrants) -> None:
     for (a, first), (b, second) in combinations(entrants.items(), 2):
         one, other = first.assessment, second.assessment
         if one.subject != other.subject:
@@ -40,95 +73,49 @@ def check_data(entrants: Entrants) -> None:
                 f"{a!r} and {b!r} were fitted to different data, or to the same in another order. "
                 "Fit every model to one data object."
             )
+        ours, theirs = map(_measurements, (one, other))
+        for name in ours.keys() & theirs.keys():
+            if not np.allclose(ours[name], theirs[name], 1e-9, 0, equal_nan=True):
+                raise ModelError(f"{a!r} and {b!r} were fitted to different data: {name} differs.")
+
+
+def _measurements(assessment: Assessment) -> dict[str, np.ndarray]:
+    return {
+        name: values
+        for part in assessment.described
+        for name, values in part.columns.items()
+        if part.kinds[name] != "categorical"
+    }
 
 
 def check_priors(entrants: Entrants) -> None:
     """An improper prior has an arbitrary constant, which cancels only if all share it."""
     for (a, first), (b, second) in combinations(entrants.items(), 2):
-        one = _improper(first)
-        other = _improper(second)
+        one, other = _improper(first), _improper(second)
         if one != other:
             raise ModelError(
                 f"The improper priors do not cancel: {a!r} has {listed(one) or 'none'}, and {b!r} "
                 f"has {listed(other) or 'none'}. Give the same to both, or proper ones such as "
                 "N=DiscreteUniform(1, 5000)."
             )
-        if any("flat" in words for words in one) and first.counted != second.counted:
+        if any("flat" in words for words in one) and first.meaning("N") != second.meaning("N"):
             raise ModelError(
                 f"N counts different areas in {a!r} and {b!r}, so their improper flat priors do "
                 "not cancel. Give both one habitat and buffer, or use the prior 1/N."
             )
 
 
-def lacking(entrants: Entrants) -> dict[Any, list[CovariateModel]]:
-    """For each model, the covariates that only others describe.
-
-    It can borrow such a description, as long as that is independent of any that it has.
-    """
-    found = [
-        (name, described)
-        for name, entrant in entrants.items()
-        for described in entrant.assessment.described
-    ]
-    for (a, one), (b, other) in combinations(found, 2):
-        _check_pair(a, one, b, other)
-    distinct = {frozenset(described.kinds): described for _, described in reversed(found)}
-    lacks = {}
-    for name, entrant in entrants.items():
-        has = {frozenset(described.kinds) for described in entrant.assessment.described}
-        lacks[name] = [described for names, described in distinct.items() if names not in has]
-        for described in lacks[name]:
-            _check_loan(name, [x for _, x in found if set(x.kinds) == set(described.kinds)])
-    return lacks
-
-
-def linked(entrants: Entrants) -> dict[Any, CovariateModel]:
-    """The covariates of each model that lets them go together; of none, if all do so alike.
-
-    Such a model would otherwise win for knowing that adults are heavy, whatever it says of capture.
-    """
-    found = {name: entrant.assessment.together for name, entrant in entrants.items()}
-    forms = [together and together.form for together in found.values()]
-    if all(form == forms[0] for form in forms):
-        return {}
-    return {name: together for name, together in found.items() if together}
-
-
-def _check_pair(a: Any, one: CovariateModel, b: Any, other: CovariateModel) -> None:
-    shared = one.kinds.keys() & other.kinds.keys()
-    extra = one.kinds.keys() ^ other.kinds.keys()
-    if shared and extra:
-        raise ModelError(
-            f"Only one of {a!r} and {b!r} describes {listed(sorted(extra))} jointly with "
-            f"{listed(sorted(shared))}, so their likelihoods are of different data. Put the same "
-            "covariates in both formulas, and fix a coefficient at 0 to leave its term out."
-        )
-    for name in shared:
-        if (one.kinds[name] == "categorical") != (other.kinds[name] == "categorical"):
-            raise ModelError(
-                f"{name} is a label in one of {a!r} and {b!r} and a measurement in the other, and "
-                "a probability cannot be compared with a density."
-            )
-        if not np.allclose(one.columns[name], other.columns[name], 1e-9, 0, equal_nan=True):
-            raise ModelError(f"{a!r} and {b!r} were fitted to different data: {name} differs.")
-
-
-def _check_loan(name: Any, versions: list[CovariateModel]) -> None:
-    if any(version.form != versions[0].form for version in versions):
-        raise ModelError(
-            f"Other models describe {listed(versions[0].kinds)} and {name!r} does not, and they "
-            "disagree on the distribution or its priors that it should borrow. Make them agree, or "
-            "give it the covariate too, with its coefficient fixed at 0."
-        )
-
-
 def _improper(entrant: Entrant) -> list[str]:
-    priors, marginal = entrant.fit.priors, entrant.offers.marginal
-    groups = len(entrant.fit._groups) or 1
+    bound, marginal = entrant.bound, entrant.marginal
+    groups = len(bound.coords["group"]) if "N_group" in bound.priors else 1
     total = "N" if groups == 1 else f"each of {groups} N"
-    kinds = (priors.get(name) for name in ("N", "N_group"))
+    kinds = (bound.priors.get(name) for name in ("N", "N_group"))
     free = marginal.space.free if marginal else ()
     return [
         *(f"{kind} on {total}" for kind in kinds if kind in ("1/N", "flat")),
         *sorted(f"{write_prior(p.prior)} on {p.name}" for p in free if not p.is_proper),
     ]
+
+
+def _names(models: Mapping) -> str:
+    return listed(map(repr, models))

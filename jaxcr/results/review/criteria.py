@@ -20,6 +20,7 @@ from jaxcr.inference.chains import flat
 from jaxcr.inference.convergence import mixing
 from jaxcr.inference.density import Pointwise
 from jaxcr.inference.proposal.weights import pareto_tail, smoothed
+from jaxcr.inference.sharing import shared
 from jaxcr.parameters.arrays import Array, Values
 from jaxcr.results.posterior import Posterior
 
@@ -56,7 +57,8 @@ def by_row(
     target: Marginal, log_records: Callable[[Any, Values], Array], points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The records' log densities and the summary at each point."""
-    return Pointwise(_with_summary(log_records), target)(points)
+    form = shared(target)
+    return Pointwise(_with_summary(log_records), form.target)(form.lifted(points))
 
 
 @cache

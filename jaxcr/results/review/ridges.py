@@ -65,6 +65,12 @@ def confounded(bound: Bound, positions: np.ndarray | None, draws: Values) -> tup
     return confounding.ridge_warnings(names, np.vstack(moves), least=_MOVED)
 
 
+def count_estimable(itemised: Itemised, centre: np.ndarray, sds: np.ndarray) -> int:
+    """The directions from a position, whose numbers have these sds, in which some record moves."""
+    slopes = _slopes(itemised, centre + confounding.steps(len(sds)) * sds, knows_total=False)[0]
+    return len(sds) - len(confounding.flat_directions(np.nan_to_num(slopes), _FLAT))
+
+
 def _is_narrow(points: np.ndarray) -> bool:
     offsets = points - points.mean(axis=0)
     covariance = offsets.T @ offsets / (len(points) - 1)

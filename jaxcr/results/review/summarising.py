@@ -38,6 +38,8 @@ def provenance_of(bound: Bound, method: str | Method, schedule: Schedule) -> dic
         "warmup": schedule.warmup,
         "float32": schedule.float32,
     }
+    if schedule.dispersion != 1:
+        provenance["dispersion"] = schedule.dispersion
     if bound.fingerprint:
         provenance["fingerprint"] = bound.fingerprint
     return provenance
