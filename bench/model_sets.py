@@ -45,7 +45,8 @@ _SURVEYS: dict[str, tuple[str, int, list[tuple[dict, str]]]] = {
     ),
 }
 _SCRIPT = """suppressMessages(library(secr))
-data <- read.capthist('{0}capt.txt', '{0}trap.txt', detector = '{1}', verify = FALSE)
+data <- read.capthist('{0}capt.txt', '{0}trap.txt', detector = '{1}', verify = FALSE,
+                      fmt = if ('{0}' == '') 'XY' else 'trapID')
 mask <- make.mask(traps(data), buffer = {2}, type = 'trapbuffer', nx = 64)
 fit <- function(...) secr.fit(data, mask = mask, trace = FALSE, verify = FALSE, ...)
 cat(sapply(list({3}), function(x) AIC(x)$AICc))"""
@@ -83,7 +84,9 @@ def beside_secr() -> None:
         data = jaxcr.read_spatial(*files, detector=detector, unit="m")
         ours, theirs = zip(({}, ""), *models, strict=True)
         each = [jaxcr.SCR(**{"detection": "HN", "buffer": buffer} | own) for own in ours]
-        found = jaxcr.compare(dict(enumerate(each)), data, by="aicc")["aicc"].to_numpy()
+        found = jaxcr.compare(dict(enumerate(each)), data, by="aicc", progress=False)[
+            "aicc"
+        ].to_numpy()
         script = _SCRIPT.format(stem, detector, buffer, ", ".join(f"fit({x})" for x in theirs))
         printed = subprocess.check_output(["Rscript", "-e", script], cwd=folder, text=True)
         wanted = np.array(printed.split()[-len(each) :], float)

@@ -25,7 +25,8 @@ def waits() -> None:
     """The median of three whole processes. Only one that is `again` finds compiled programs."""
     with tempfile.TemporaryDirectory() as name:
         folder, voles, wolves = Path(name), CASES["voles"], DATA / "open" / "wolf.inp"
-        file = folder / "voles.csv"
+        file, years = folder / "voles.csv", folder / "years.inp"
+        years.write_text("".join(f"{history} 1;\n" for history in _years(28)))
         voles.frame().to_csv(file, index=False)
         priors = [f"--prior={name}={prior}" for name, prior in voles.settings["priors"].items()]
         by_command = ["jaxcr", "fit", file, "--p", "~ x", "--seed", "1", *priors]
@@ -35,6 +36,8 @@ def waits() -> None:
             **{name: ["bench.waits", "voles"] for name in ("voles", "voles, again")},
             "NUTS on the wolves": ["bench.peers.nuts_large", wolves, FOR_WOLVES],
             "wolves": ["bench.large_fits", "wolves", wolves],
+            "NUTS on 28 years": ["bench.peers.nuts_large", years, FOR_WOLVES],
+            "28 years": ["bench.large_fits", "wolves", years],
         } | {name: ["bench.waits", name] for name in ("54 nights", "20 nights by mass", *_ONCE)}
         runs: dict[str, list] = {name: [] for name in commands}
         for turn in range(3):
@@ -104,6 +107,18 @@ def _study(name: str) -> tuple[Any, Any]:
     else:
         model, truth, secondary = jaxcr.RobustDesign(p="~ mass"), _BY_MASS, [4] * 5
     return model, jaxcr.simulate(model, truth | _AWAY, secondary=secondary, releases=50, seed=1)
+
+
+def _years(count: int) -> list[str]:
+    """40 animals are marked in each. Survival is about 0.7, and capture about 0.5."""
+    rng, first = np.random.default_rng(0), np.repeat(np.arange(count - 1), 40)
+    since, chances = (
+        np.arange(count) - first[:, None],
+        rng.beta([[14], [10]], [[6], [10]], (2, count)),
+    )
+    lived, caught = rng.random((2, *since.shape)) < chances[:, None]
+    seen = (since == 0) | (since > 0) & caught & np.cumprod(lived | (since <= 0), axis=1)
+    return ["".join(map(str, row)) for row in 1 * seen]
 
 
 def _families(count: int) -> pd.DataFrame:

@@ -101,6 +101,7 @@ class SetFits(Mapping[Any, Fit]):
         self, entries: Mapping[Any, Model | Fit], data: Any, dispersion: float, seed: int
     ) -> None:
         self.entries, self.dispersion = dict(entries), dispersion
+        self.given = set(filter(self.is_made, entries))
         self._data, self._seed = data, seed
 
     def __iter__(self) -> Iterator[Any]:
@@ -130,7 +131,7 @@ class SetFits(Mapping[Any, Fit]):
         return (entry.model, entry.data) if isinstance(entry, Fit) else (entry, self._data)
 
     def _fitted(self, model: Model, data: Any) -> Fit:
-        schedule = checked_schedule(self._seed, ess=2 * policy.ENOUGH, dispersion=self.dispersion)
+        schedule = checked_schedule(self._seed, ess=policy.ENOUGH, dispersion=self.dispersion)
         schedule = dataclasses.replace(schedule, is_of_a_set=True)
         with running_on():
             settled = settle(model, data, "auto")

@@ -67,6 +67,8 @@ class Comparison(pd.DataFrame):
             if "N" in self._mixture and all("N" in fit.draws for fit in fits.values()):
                 parts = (fit.pmf() * x for fit, x in zip(fits.values(), weights, strict=True))
                 self._average.loc["N"] = abundance.describe(pd.concat(parts).groupby(level=0).sum())
+            cells = [f"{k}[{listed(x.dims[2:])}]" for k, x in self._mixture.items() if x.ndim > 3]
+            self.notes += (f"The averaged cells are {listed(cells)}.",) * bool(cells)
             if unlike:
                 self.notes += (f"Not averaged, since they differ in meaning: {listed(unlike)}.",)
         return self._average

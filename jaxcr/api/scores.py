@@ -13,7 +13,7 @@ from jaxcr.contracts import offered
 from jaxcr.contracts.assessment import CovariateModel
 from jaxcr.contracts.empirical import Empirical
 from jaxcr.errors import ModelError, listed
-from jaxcr.inference import evidence
+from jaxcr.inference import evidence, policy
 from jaxcr.inference.chains import Schedule
 from jaxcr.inference.conjugate import log_sum
 from jaxcr.inference.dispersion import tempered
@@ -25,7 +25,7 @@ from jaxcr.results.review.comparability import Entrant, Entrants
 from jaxcr.results.review.ranking import Deviance
 from jaxcr.results.review.ridges import count_estimable
 
-_MOST_CELLS = 2**26
+_DRAWS, _MOST_CELLS = 4_000, 2**26
 
 
 @dataclass(frozen=True)
@@ -40,15 +40,16 @@ class Scorer:
             finite = offered(entrant.bound.offers.finite)
             return evidence.Evidence(log_sum(finite), 0.0, "exact")
 
-        def estimated(target: Any, estimator: str = "auto") -> evidence.Evidence:
-            form = shared(target).target
-            target = tempered(target if form is target else Unnamed(form), self.fits.dispersion)
-            return evidence.estimate(target, estimator, self._schedule(name))
+        def estimated(own: Any, estimator: str = "auto", draws: Any = None) -> evidence.Evidence:
+            form, schedule = shared(own), self._schedule(name)
+            target = own if form.target is own else Unnamed(form.target)
+            draws = None if draws is None else form.lifted(draws, schedule.rng)
+            return evidence.estimate(
+                tempered(target, self.fits.dispersion), estimator, schedule, draws
+            )
 
-        whole, parts = (
-            estimated(entrant.marginal, estimator),
-            list(map(estimated, entrant.deducted)),
-        )
+        whole = estimated(entrant.marginal, estimator, self._sound_draws(name))
+        parts = list(map(estimated, entrant.deducted))
         return whole._replace(
             log=whole.log - sum(part.log for part in parts),
             error=float(np.linalg.norm([part.error for part in (whole, *parts)])),
@@ -59,7 +60,7 @@ class Scorer:
         entrant, fit, dispersion = self.entrants[name], self.fits[name], self.fits.dispersion
         itemised, surveys = entrant.assessment.itemised, entrant.assessment.surveys
         rows = len(itemised.animals) if itemised else 1
-        most = max(min(4000, _MOST_CELLS // rows) // fit.draws.sizes["chain"], 4)
+        most = max(min(_DRAWS, _MOST_CELLS // rows) // fit.draws.sizes["chain"], 4)
         by_row = criteria.log_likelihood(fit, most, entrant.assessment).values
         whole = criteria.predictive(by_row / dispersion, criterion)
 
@@ -134,6 +135,19 @@ class Scorer:
         if surveys is None or (self.is_given_the_seen and not self._surveys_differ):
             return np.zeros(0)
         return np.bincount(surveys)
+
+    def _sound_draws(self, name: Any) -> np.ndarray | None:
+        """Those of a fit that the set has made, whose method and length are therefore known."""
+        entrant, fit = self.entrants[name], self.fits[name]
+        own, itemised = offered(entrant.marginal), entrant.assessment.itemised
+        if name in self.fits.given or itemised is None or own is not entrant.bound.offers.marginal:
+            return None
+        if own.rule or own.work > policy.COSTLY or own.space.size != itemised.target.space.size:
+            return None
+        points = criteria.positions(fit, _DRAWS // fit.draws.sizes["chain"], itemised)[1]
+        return (
+            points.reshape(fit.draws.sizes["chain"], -1, own.space.size) if own.space.free else None
+        )
 
     def _schedule(self, name: Any) -> Schedule:
         return checked_schedule(self.seed + list(self.entrants).index(name))

@@ -20,7 +20,7 @@ from jaxcr.parameters.arrays import Array, Values, pad
 from jaxcr.parameters.space import Space
 
 _LEAST_POINTS = 32  # Under one `vmap`, if they fit. A step of a search needs about so many.
-_MOST_POINTS = 4096  # In a call that takes them in turns
+_MOST_POINTS, _MOST_NUMBERS = 4096, 2**14  # In a call that takes them in turns, which copies all
 
 
 class Surface(Protocol):
@@ -40,15 +40,20 @@ class Pointwise:
     """`function(target, position)` for each of any number of rows, by one compiled program.
 
     A call has room for many rows, and skips the turns that it does not need. So the same program
-    suits a step of a search and a whole run's proposals.
+    suits a step of a search and a whole run's proposals. Without turns it compiles sooner.
     """
 
     def __init__(
-        self, function: Callable[..., Any], target: Marginal, float32: bool = False
+        self,
+        function: Callable[..., Any],
+        target: Marginal,
+        float32: bool = False,
+        in_turns: bool = True,
     ) -> None:
         work, sizes = target.work, hardware()
         abreast = batch_size(work, np.clip(sizes.call // work, _LEAST_POINTS, sizes.chunk // 2))
-        self._rows = max(batch_size(work, _MOST_POINTS) * (sizes.turns > 1), abreast)
+        most = min(_MOST_POINTS, _MOST_NUMBERS // target.space.size)
+        self._rows = max(batch_size(work, most) * (in_turns and sizes.turns > 1), abreast)
         self._lanes, work = sizes.lanes, self._rows * work
         self._program = Program(_each, target, function, abreast, work=work, float32=float32)
 

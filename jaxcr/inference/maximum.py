@@ -4,7 +4,7 @@ The priors serve only to find where to start, and as bounds. With them the surfa
 curvature gives the axes for the climb without them, which may end on a ridge or at a boundary.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -27,10 +27,10 @@ from jaxcr.inference.modes.lbfgs import climb
 from jaxcr.inference.pilot import climber_for, is_large, survey
 from jaxcr.inference.sharing import shared
 from jaxcr.parameters.abundance import log_complement
-from jaxcr.parameters.arrays import Array, pytree
+from jaxcr.parameters.arrays import Array, pytree, static
 
 _LEAST_GAIN = 1e-6
-_RESTARTS, _SPREAD = 4, 2  # For a cheap density: further starts, so many posterior sd away.
+_RESTARTS, _SPREAD = 3, 2  # For a cheap density: further starts, so many posterior sd away.
 _SLOPE_STEP, _BEND_STEP = 1e-4, 1e-2  # In posterior sd
 _INFORMED = (
     0.05  # The likelihood's share of the posterior's curvature, in a direction that it fixes
@@ -52,10 +52,12 @@ class Profiled(Wrapped):
 
     totals: Totals | None
     prior_weight: Array
+    has_summary: bool = static()  # N needs it, and so does the check of a rule.
 
     def evaluate(self, position: Array) -> tuple[Array, Array]:
         target: Any = self.target
-        (values, log_prior), log_p = self.space.constrain(position), target.evaluate(position)[1]
+        values, log_prior = self.space.constrain(position)
+        log_p = target.evaluate(position)[1] if self.has_summary else jnp.zeros(0)
         height = target.log_likelihood(values) + self.prior_weight * log_prior
         if self.totals is not None:
             seen, known = self.totals
@@ -86,7 +88,7 @@ def maximise(own: Marginal, totals: Totals | None = None) -> Maximum:
     form, rng = shared(own), np.random.default_rng(0)
     is_cheap = form.target.work <= policy.COSTLY
     by_gradients = is_large(form.target) and not is_cheap
-    posterior: Any = Profiled(form.target, totals, np.ones(()))
+    posterior: Any = Profiled(form.target, totals, np.ones(()), bool(totals or own.rule))
     climber = climber_for if by_gradients else ByDifferences
     posterior, search = survey(posterior, climber, Schedule(rng))
     centre, axes = search.modes[0].position, np.linalg.cholesky(search.modes[0].covariance)
@@ -95,15 +97,19 @@ def maximise(own: Marginal, totals: Totals | None = None) -> Maximum:
     sds = np.linalg.norm(axes, axis=1)
     at = Gradient(target) if by_gradients else _by_differences(target, _SLOPE_STEP * sds)
 
-    # Far from the posterior, a rule of integration may raise a peak that is not there.
-    others = around[: _RESTARTS * (is_cheap and not target.rule)]
-    starts = [*(mode.position for mode in search.modes), *(centre + _SPREAD * (others - centre))]
-    tops = (climb(at, start, axes, least_gain=_LEAST_GAIN) for start in starts)
-    position, height = max(tops, key=lambda top: top[1])
+    def highest(starts: Iterable[np.ndarray]) -> tuple[np.ndarray, float]:
+        tops = (climb(at, start, axes, least_gain=_LEAST_GAIN) for start in starts)
+        return max(tops, key=lambda top: top[1])
+
+    position, height = highest(mode.position for mode in search.modes)
     slopes = np.array([at(position + step)[1] for step in _BEND_STEP * axes.T]) - at(position)[1]
     bends = np.nan_to_num(slopes @ axes / _BEND_STEP)
     informed = int(np.sum(np.linalg.eigvalsh(-(bends + bends.T) / 2) > _INFORMED))
-    return Maximum(height, informed >= len(form.places), centre[form.places], sds[form.places])
+    is_a_peak = informed >= len(form.places)
+    # Another boundary may be higher. But far from the posterior, a rule may raise a false peak.
+    if is_cheap and not (is_a_peak or target.rule):
+        height = max(height, highest(centre + _SPREAD * (around[:_RESTARTS] - centre))[1])
+    return Maximum(height, is_a_peak, centre[form.places], sds[form.places])
 
 
 def _by_differences(target: Marginal, steps: Float[np.ndarray, " size"]) -> Slope:

@@ -26,10 +26,13 @@ class Shared(NamedTuple):
     target: Any  # Of the same kind as the model's own, with the same density
     places: Int[np.ndarray, " size"]  # Of the model's own numbers in its positions
 
-    def lifted(self, positions: Float[np.ndarray, "points size"]) -> np.ndarray:
-        """From the model's own."""
-        found = np.zeros((len(positions), self.target.space.size))
-        found[:, self.places] = positions
+    def lifted(
+        self, positions: Float[np.ndarray, "... size"], rng: np.random.Generator | None = None
+    ) -> np.ndarray:
+        """From the model's own. The idle numbers are 0, or else are drawn from their prior."""
+        shape = *positions.shape[:-1], self.target.space.size
+        found = np.zeros(shape) if rng is None else rng.standard_normal(shape)
+        found[..., self.places] = positions
         return found
 
 
@@ -58,5 +61,5 @@ def named(own: Marginal, places: np.ndarray, sampled: Values) -> Values:
     """What a sampler of the model's own form would have given."""
     rest = dict(sampled)
     positions = rest.pop(_POSITION)[..., places]
-    values = Pointwise(values_at, own)(positions.reshape(-1, len(places)))
+    values = Pointwise(values_at, own, in_turns=False)(positions.reshape(-1, len(places)))
     return {k: x.reshape(*positions.shape[:2], *x.shape[1:]) for k, x in values.items()} | rest

@@ -34,7 +34,7 @@ Key = tuple[tuple[str, ...], int]
 """A cell's labels, and a replicate."""
 
 
-class Record(NamedTuple):
+class Finished(NamedTuple):
     """One fit. It is kept small, since a study may hold millions."""
 
     seconds: float
@@ -50,7 +50,7 @@ class Record(NamedTuple):
         error: str = "",
         warnings: Iterable[str] = (),
         parameters: Mapping[str, Mapping[str, float | None]] | None = None,
-    ) -> "Record":
+    ) -> "Finished":
         rows = parameters or {}
         numbers = np.array([list(map(row.get, NUMBERS)) for row in rows.values()], float)
         return cls(seconds, error, tuple(warnings), shared(tuple(rows)), numbers.tobytes())
@@ -65,7 +65,7 @@ class Record(NamedTuple):
         return {"cell": key[0], "replicate": key[1], **status, "parameters": parameters}
 
 
-Records = dict[Key, Record]
+Records = dict[Key, Finished]
 
 
 @lru_cache(maxsize=1024)
@@ -115,7 +115,7 @@ def read(
             )
         for fit in content["fits"]:
             key = shared(tuple(fit.pop("cell"))), fit.pop("replicate")
-            records[key] = Record.of(**fit)
+            records[key] = Finished.of(**fit)
     for path in damaged:
         if not repair:
             raise DataError(f"{path} is damaged. Run the study again to redo the fits it held.")

@@ -22,7 +22,7 @@ from jaxcr.inference.hardware import running_on
 from jaxcr.inference.progress import progress_bar
 from jaxcr.inference.workers import Sharing, perform
 from jaxcr.study import checkpoints
-from jaxcr.study.checkpoints import Record, Records
+from jaxcr.study.checkpoints import Finished, Records
 from jaxcr.study.hosts import wait_for_the_others
 from jaxcr.study.result import OUTPUTS, Study, write_outputs
 from jaxcr.study.spec import Cell, Spec, comparable, read_spec
@@ -222,9 +222,9 @@ def _replicate(cell: Cell, seed: int, index: int) -> Calls[dict[str, Any]]:
     return {"warnings": fit.warnings, "parameters": parameters}
 
 
-def _record(done: Done) -> Record:
+def _record(done: Done) -> Finished:
     if not isinstance(done.result, Exception):
-        return Record.of(done.seconds, **done.result)
+        return Finished.of(done.seconds, **done.result)
     if not isinstance(done.result, ValueError | ArithmeticError):
         raise done.result  # The machine's fault, such as a lack of memory, so worth another try.
-    return Record.of(done.seconds, Failure.of(done.result).error)
+    return Finished.of(done.seconds, Failure.of(done.result).error)

@@ -306,8 +306,9 @@ def test_leaving_a_covariate_out_is_fixing_its_effect_at_zero(table, kinds):
 def test_a_second_covariate_is_judged_by_its_effect_and_not_by_its_correlation():
     noise = np.random.default_rng(0).normal(0, 0.2, len(MASSES))
     data = jaxcr.read_histories(MASSES.assign(w=MASSES["x"] + noise))
-    idle = jaxcr.Closed("~ x + w", fixed={"p_w": 0})
-    found = jaxcr.compare({"x": jaxcr.Closed("~ x"), "idle": idle}, data, seed=1)
+    priors = {"p_x": "Normal(0, 2)"}  # The default one would depend on w.
+    idle = jaxcr.Closed("~ x + w", fixed={"p_w": 0}, priors=priors)
+    found = jaxcr.compare({"x": jaxcr.Closed("~ x", priors=priors), "idle": idle}, data, seed=1)
     assert found["difference"].min() > -0.5
     assert found["log_bayes_factor"].min() > -0.2
 

@@ -1,5 +1,6 @@
 """What each variable of a formula does to its parameter, on the real scale."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
@@ -15,6 +16,7 @@ from jaxcr.results.plots.panels import DARK, Panel, band, panels, shortened
 from jaxcr.results.posterior import Posterior
 
 _POINTS, _MOST_LABELS = 60, 25
+_TRENDS = {"time": "Time", "age": "Age", "cohort": "Cohort"}
 
 
 Draws = Mapping[str, np.ndarray]
@@ -33,6 +35,10 @@ def plot_effects(fits: Sequence[tuple[Posterior, Draws]]) -> Figure:
         for response, _ in each if len(each) == len(fits) else ():
             for draw, names in _panels(response):
                 parts.setdefault((label, names), partial(draw, response, partial(_at, each), names))
+    # Where some models have a level for each and others a trend, the levels' panel shows both.
+    for label, (level, trend) in itertools.product(by_label, _TRENDS.items()):
+        if len(fits) > 1 and (label, (level,)) in parts:
+            parts.pop((label, (trend,)), None)
     if not parts:
         raise ModelError("No formula of this model has a variable, so there is no effect to plot.")
     figure, grid = panels(len(parts), 3, 4.2, 3.2)
@@ -114,9 +120,9 @@ def _at(each: Sequence[tuple[Response, Draws]], new: pd.DataFrame) -> np.ndarray
 
 
 def _in_its_terms(predictor: Predictor, new: pd.DataFrame) -> pd.DataFrame:
-    """One model's trend in `Time` goes with another's levels of `time`, and the other way round."""
+    """One model's trend in `Time` goes with another's levels of `time`."""
     cells = predictor.design_data.cells
-    for level, trend in ("time", "Time"), ("age", "Age"):
+    for level, trend in _TRENDS.items():
         if level in new and trend in predictor.numbers and level in predictor.axes:
             labels = np.array(predictor.axes[level])[cells[level]]
             new = new.assign(

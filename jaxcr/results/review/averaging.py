@@ -20,6 +20,17 @@ from jaxcr.results.review.comparability import Entrant
 
 _MOST_DRAWS, _LEAST_DRAWS, _MOST_NUMBERS = 20_000, 2_000, 10_000_000
 _FIRST = "D_expected", "N", "D"
+_IN_ORDER = (
+    "interval",
+    "occasion",
+    "time",
+    "age",
+    "capture_age",
+)  # Of these, a model may show fewer.
+# Where no model has all the axes, they come as they would in one that had: after the labels.
+_LATER = {
+    k: 1 + n for n, k in enumerate([*_IN_ORDER, "transient", "b", "B", "state", "from", "to"])
+}
 
 Axes = dict[str, list]
 
@@ -107,16 +118,15 @@ def _shared_axes(name: str, each: Sequence[Axes]) -> Axes | None:
     if name in COUNTS or unit_of(name):  # A total is not each of its parts.
         return each[0] if all(axes == each[0] for axes in each) else None
     found: Axes = {}
-    for dim in dict.fromkeys(dim for axes in sorted(each, key=len, reverse=True) for dim in axes):
+    dims = dict.fromkeys(dim for axes in sorted(each, key=len, reverse=True) for dim in axes)
+    is_whole = len(dims) == max(map(len, each))
+    for dim in dims if is_whole else sorted(dims, key=lambda dim: _LATER.get(dim, 0)):
         shortest, *_, longest = sorted(2 * [axes[dim] for axes in each if dim in axes], key=len)
         found[dim] = longest if dim.endswith("age") else shortest
         is_in_all = all(set(shortest) <= set(axes.get(dim, shortest)) for axes in each)
         if not is_in_all or (dim not in _IN_ORDER and shortest != longest):
             return None
     return found
-
-
-_IN_ORDER = "age", "capture_age", "interval", "occasion", "time"
 
 
 def _spread(

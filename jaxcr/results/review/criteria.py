@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
-from jaxcr.contracts.assessment import Assessment
+from jaxcr.contracts.assessment import Assessment, Itemised
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.errors import ModelError
 from jaxcr.inference.accuracy import settle
@@ -39,9 +39,7 @@ def log_likelihood(fit: Posterior, most: int, assessment: Assessment | None = No
     if chains * min(most, length) * len(animals) > _MOST_CELLS:
         most = _MOST_CELLS // chains // len(animals)
         raise ModelError(f"With {len(animals):,} rows, at most {most:,} draws a chain fit.")
-    kept = fit.draws.isel(draw=np.linspace(0, length - 1, min(most, length)).astype(int))
-    draws = {str(name): flat(x.values).astype(float) for name, x in kept.data_vars.items()}
-    points = itemised.target.space.positions(draws | itemised.sources(draws))
+    kept, points = positions(fit, most, itemised)
     target = settle(itemised.target, points).target
     records, log_p = by_row(target, itemised.log_records, points)
     found = records[:, itemised.record_index] + sum(
@@ -51,6 +49,14 @@ def log_likelihood(fit: Posterior, most: int, assessment: Assessment | None = No
     coords = {"chain": kept["chain"], "draw": kept["draw"], "row": animals.index.to_numpy()}
     array = xr.DataArray(found.reshape(chains, -1, len(animals)), coords, name="log_likelihood")
     return array.assign_coords(animals=("row", animals.to_numpy()))
+
+
+def positions(fit: Posterior, most: int, itemised: Itemised) -> tuple[xr.Dataset, np.ndarray]:
+    """At most so many draws of each chain, evenly spaced; and their positions, pooled."""
+    length = fit.draws.sizes["draw"]
+    kept = fit.draws.isel(draw=np.linspace(0, length - 1, min(most, length)).astype(int))
+    draws = {str(name): flat(x.values).astype(float) for name, x in kept.data_vars.items()}
+    return kept, itemised.target.space.positions(draws | itemised.sources(draws))
 
 
 def by_row(
