@@ -48,7 +48,9 @@ _SCRIPT = """suppressMessages(library(secr))
 data <- read.capthist('{0}capt.txt', '{0}trap.txt', detector = '{1}', verify = FALSE,
                       fmt = if ('{0}' == '') 'XY' else 'trapID')
 mask <- make.mask(traps(data), buffer = {2}, type = 'trapbuffer', nx = 64)
-fit <- function(...) secr.fit(data, mask = mask, trace = FALSE, verify = FALSE, ...)
+# Its shortcut for proximity detectors changes a constant, and is not taken by every model.
+fit <- function(...) secr.fit(data, mask = mask, trace = FALSE, verify = FALSE,
+                              details = list(fastproximity = FALSE), ...)
 cat(sapply(list({3}), function(x) AIC(x)$AICc))"""
 
 

@@ -137,7 +137,7 @@ def test_memory_is_named_where_it_is_the_cause():
 
 @long
 def test_the_geese(shared):
-    """R2ucare's sum is 0.05 more, since its search for the mixtures stops short of the maximum."""
+    """R2ucare's M.ITEC is 0.05 more. It finds the mixtures from random starts, and varies."""
     data = jaxcr.read_histories(shared / "open" / "geese.inp")
     check = jaxcr.fit(jaxcr.Multistate(), data, seed=1, draws=500).check()
     found = check.tests.loc[["WBWA", "3G.SR", "all"]]
