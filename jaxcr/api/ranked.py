@@ -170,7 +170,7 @@ class Comparison(pd.DataFrame):
 
     def _headlines(self) -> list[str]:
         if self._average is None:
-            return ["Its .average fits the models that have weight, and gives their estimates."]
+            return ["For estimates, .average (--average) fits the models that have weight."]
         best = self._best
         lines = answers(self._average, best.model._answers(best.data), units_of(best))
         return [line if line.endswith(":") else f"Model-averaged {line}" for line in lines]
