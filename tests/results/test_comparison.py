@@ -129,7 +129,7 @@ def test_samples_of_fixed_sizes():
 @slow
 def test_families_that_nest_agree():
     exact = cells_evidence(-np.log(TOTALS), by_time=True)
-    assert_evidence(fit(jaxcr.MtAlpha(fixed={"alpha": 1})), exact)
+    assert_evidence(fit(jaxcr.MtAlpha(fixed={"alpha": 1}, priors=UNIFORM)), exact)
     assert_evidence(fit(jaxcr.JollySeber(p="~ time", entry=None, fixed={"phi": 1})), exact)
 
 
@@ -377,8 +377,8 @@ def test_bad_settings(settings, message):
 
 
 @slow
-def test_buffers_differ_so_only_density_is_averaged():
+def test_buffers_differ_so_n_is_not_averaged():
     models = {size: jaxcr.SCR(buffer=size, priors=test_spatial.PRIORS) for size in (3, 5)}
     table = jaxcr.compare({size: fit(own, test_spatial.read()) for size, own in models.items()})
     assert table["probability"].tolist() == pytest.approx([0.5, 0.5], abs=0.02)
-    assert list(table.average.index) == ["D_expected", "D"]
+    assert list(table.average.index) == ["D_expected", "D", "baseline", "sigma"]
