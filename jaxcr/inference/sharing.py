@@ -29,10 +29,10 @@ class Shared(NamedTuple):
     def lifted(
         self, positions: Float[np.ndarray, "... size"], rng: np.random.Generator | None = None
     ) -> np.ndarray:
-        """From the model's own. The idle numbers are 0, or else are drawn from their prior."""
+        """From the first numbers of these. The idle ones are 0, or are drawn from their prior."""
         shape = *positions.shape[:-1], self.target.space.size
         found = np.zeros(shape) if rng is None else rng.standard_normal(shape)
-        found[..., self.places] = positions
+        found[..., self.places] = positions[..., : len(self.places)]
         return found
 
 

@@ -56,7 +56,9 @@ class CommonForm(NamedTuple):
 
 
 def common_form(space: Space, rate_map: RateMap) -> CommonForm | None:
-    """None if no formula is of plain fixed effects alone."""
+    """None if no formula is of plain fixed effects alone, or if one is made from another's."""
+    if any(type(own) is not Coefficients for own in rate_map.coefficients.values()):
+        return None
     coupled = {name for coupling in space.couplings for name in coupling.names}
     priors = {x.name: rows for x in space.free if x.name not in coupled and (rows := _prior(x))}
     maps = {
@@ -102,8 +104,7 @@ def common_form(space: Space, rate_map: RateMap) -> CommonForm | None:
 
 def _plain(coefficients: Coefficients) -> LinearMap | None:
     first, *others = coefficients.maps
-    is_alone = type(coefficients) is Coefficients and not others
-    return first if is_alone and isinstance(first, LinearMap) and not first.link else None
+    return first if isinstance(first, LinearMap) and not (first.link or others) else None
 
 
 def _prior(parameter: FreeParameter) -> list[tuple[float, float, bool]]:

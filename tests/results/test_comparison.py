@@ -130,7 +130,9 @@ def test_samples_of_fixed_sizes():
 def test_families_that_nest_agree():
     exact = cells_evidence(-np.log(TOTALS), by_time=True)
     assert_evidence(fit(jaxcr.MtAlpha(fixed={"alpha": 1}, priors=UNIFORM)), exact)
-    assert_evidence(fit(jaxcr.JollySeber(p="~ time", entry=None, fixed={"phi": 1})), exact)
+    assert_evidence(
+        fit(jaxcr.JollySeber(p="~ time", entry=None, fixed={"phi": 1}, priors=UNIFORM)), exact
+    )
 
 
 def test_the_evidence_of_ghosts():
