@@ -68,7 +68,7 @@ def _by_interval(rates: xr.DataArray, name: str, gaps: xr.DataArray) -> xr.DataA
 def _can_occur(hazards: xr.DataArray, layout: OpenLayout) -> xr.DataArray:
     """No animal is older than the study allows, or lives before its cohort was marked."""
     intervals = hazards["interval"]
-    can = intervals >= hazards["cohort"] if "cohort" in hazards.dims else intervals == intervals
+    can = intervals >= (hazards["cohort"] if "cohort" in hazards.dims else intervals[0].item())
     if "age" in hazards.dims and layout.formula_grids.initial_ages is None:
         elapsed = intervals.copy(data=np.arange(intervals.size))
         can = can & (elapsed >= np.minimum(hazards["age"], intervals.size - 1))
