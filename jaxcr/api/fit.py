@@ -14,6 +14,7 @@ import xarray as xr
 from jaxcr.api.sampling import continue_chains
 from jaxcr.errors import DataError, ModelError, warn, whole_number
 from jaxcr.families import family_of
+from jaxcr.inference.device import alone
 from jaxcr.inference.hardware import running_on
 from jaxcr.inference.placement import placed
 from jaxcr.results import diagnostics, storage
@@ -123,7 +124,7 @@ class Fit(Posterior):
             outcome = continue_chains(self, bound, draws, progress, rng)
             if provenance.get("device") != self._hardware.name:
                 provenance |= placed()
-            found = outcome, provenance, on_assumptions(bound, outcome)
+            found = outcome, provenance, alone(on_assumptions(bound, outcome))
             longer = summarise(self.model, self.data, self.seed, bound, *found, earlier=self)
         result = cast(Self, as_fit(longer.posterior()))
         warn(result.warnings)

@@ -115,7 +115,7 @@ def likelihood(model: Model, data: Any) -> LogLikelihood:
         totals = _totals(bound, settled.model)
         if marginal is None:
             return LogLikelihood(totals, {}, {}, {}, bound.parameters, target)
-        target = _accurate(target.strata if isinstance(target, Empirical) else target)
+        target = _accurate(target.target if isinstance(target, Empirical) else target)
         shapes, coefficients = _shapes(bound.parameters, marginal, target)
     predictors = bound.parameters.predictors
     # The sd of a term's effects belongs to their prior, so any value serves.

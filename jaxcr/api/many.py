@@ -2,11 +2,11 @@
 
 import itertools
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence, Sized
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,14 +22,26 @@ from jaxcr.api.fit import Fit, as_fit
 from jaxcr.api.sampling import sample_settled, settle
 from jaxcr.contracts.model import Model
 from jaxcr.errors import DataError, FitWarning, ModelError
+from jaxcr.inference.batching import Done, Task
 from jaxcr.inference.chains import Schedule
 from jaxcr.inference.choice import checked_method
 from jaxcr.inference.device import Calls
+from jaxcr.inference.hardware import CPU
 from jaxcr.inference.method import Method
 from jaxcr.inference.placement import placed
 from jaxcr.inference.progress import progress_bar
-from jaxcr.inference.workers import perform
+from jaxcr.inference.workers import Sharing, perform
+from jaxcr.results.diagnostics import Rows
 from jaxcr.results.review.summarising import Reviewed
+
+_MOST_BYTES = 2**28  # Of the draws that a batch keeps. Of later fits it keeps only the summary.
+
+
+class Summarised(NamedTuple):
+    """A fit without its draws, which its seed and its place can make again."""
+
+    rows: Rows
+    warnings: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -54,6 +66,30 @@ class Failure:
         raise AttributeError(f"This fit failed, so it has no {name}. {vars(self).get('error')}")
 
 
+@dataclass(frozen=True)
+class _Batch:
+    model: Model
+    schedule: Schedule
+    seed: int
+    sharing: Sharing
+    # By place, the data and the method of each fit whose draws have not come back
+    given: dict[int, tuple[Any, str | Method]] = field(default_factory=dict)
+
+    def task(self, place: int, with_draws: bool = True) -> Task:
+        arguments = self.model, *self.given[place], self.schedule, self.seed, place
+        return place, partial(_to_return, with_draws, *arguments)
+
+    def finished(self, tasks: Iterable[Task], count: int | None) -> Generator[Done, None, None]:
+        with closing(perform(tasks, count, self.sharing)) as batches:
+            for done in itertools.chain.from_iterable(batches):
+                if isinstance(done.result, Reviewed):
+                    facts = done.result.facts
+                    facts.update(
+                        model=facts["model"] or self.model, data=self.given.pop(done.key)[0]
+                    )
+                yield done
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fits(Sequence):
     """A fit for each data set, in order, or whatever `reduce` made of it.
@@ -73,6 +109,7 @@ class Fits(Sequence):
     status: pd.DataFrame
     seed: int
     _results: list[Any]
+    _batch: _Batch
 
     def __len__(self) -> int:
         return len(self._results)
@@ -80,6 +117,13 @@ class Fits(Sequence):
     def __getitem__(self, place: Any) -> Any:
         if isinstance(place, slice):
             return [self[k] for k in range(len(self))[place]]
+        if isinstance(self._results[place], Summarised):  # The next are likely to be wanted too.
+            near = range(len(self))[place:][: CPU.stack]
+            tasks = [self._batch.task(k) for k in near if isinstance(self._results[k], Summarised)]
+            for done in self._batch.finished(tasks, len(tasks)):
+                if isinstance(done.result, Exception):
+                    raise done.result
+                self._results[done.key] = done.result
         if isinstance(self._results[place], Reviewed):
             self._results[place] = as_fit(self._results[place].posterior())
         return self._results[place]
@@ -101,7 +145,7 @@ class Fits(Sequence):
             >>> fits.summary()
         """
         made = {k: self._results[k] for k in np.flatnonzero(~self.status["failed"]).tolist()}
-        if not all(isinstance(fit, Fit | Reviewed) for fit in made.values()):
+        if not all(isinstance(fit, Fit | Reviewed | Summarised) for fit in made.values()):
             raise ModelError("These fits were reduced, so they have no summary.")
         is_flagged = self.status["flagged"].tolist()
         rows = {
@@ -134,7 +178,8 @@ def fit_many(
     """Fit each data set as `fit` would, but with many in each call to the device.
 
     A data set's draws depend only on the seed, its place and the kind of device. One that cannot
-    be fitted leaves a `Failure` in its place.
+    be fitted leaves a `Failure` in its place. Beyond a quarter of a gigabyte of draws, only the
+    summaries are kept, and a fit is made again when it is first looked at.
 
     Args:
         model, chains, draws, warmup, dispersion, seed, dtype, progress: As in `fit`.
@@ -168,38 +213,36 @@ def fit_many(
         raise DataError(f"fit_many takes a list of data sets, not a {type(datasets).__name__}.")
     if reduce is not None and not callable(reduce):
         raise ModelError(f"reduce is a function of a fit, not {reduce!r}.")
-    given = {}
-
-    def tasks() -> Iterator[tuple[int, Callable[[], Calls[Reviewed]]]]:
-        for index, (data, its_method) in enumerate(_paired(datasets, method)):
-            given[index] = data
-            yield index, partial(_without_inputs, model, data, its_method, schedule, seed, index)
-
+    batched, held = _Batch(model, schedule, seed, sharing), 0
     results, status, first_error = {}, {}, None
+
+    def tasks() -> Iterator[Task]:
+        for index, batched.given[index] in enumerate(_paired(datasets, method)):
+            yield batched.task(index, with_draws=held < _MOST_BYTES)
+
     total = len(datasets) if isinstance(datasets, Sized) else None
     with (
         progress_bar(progress, total, "fitting", "set", smoothing=0) as bar,
-        closing(perform(tasks(), total, sharing)) as finished,
+        closing(batched.finished(tasks(), total)) as each,
     ):
-        for index, result, seconds in itertools.chain.from_iterable(finished):
-            data = given.pop(index)
+        for index, result, seconds in each:
             failed = isinstance(result, Exception)
             if failed:
                 first_error, result = first_error or result, Failure.of(result)
-            else:
-                result.facts.update(model=result.facts["model"] or model, data=data)
             message = " ".join(result.warnings)
             status[index] = failed, bool(message) and not failed, message, seconds
-            results[index] = (
-                result if failed or reduce is None else reduce(as_fit(result.posterior()))
-            )
+            if isinstance(result, Reviewed) and reduce is not None:
+                result = reduce(as_fit(result.posterior()))
+            elif isinstance(result, Reviewed):
+                held += sum(x.nbytes for x in (*result.values.values(), *result.stats[1].values()))
+            results[index] = result
             bar.update()
     order, columns = sorted(results), ["failed", "flagged", "message", "seconds"]
     table = pd.DataFrame([status[k] for k in order], columns=columns).rename_axis("dataset")
     if first_error and table["failed"].all():
         raise first_error
     _warn(table)
-    return Fits(table, seed, [results[k] for k in order])
+    return Fits(table, seed, [results[k] for k in order], batched)
 
 
 def fit_replicate(
@@ -217,10 +260,12 @@ def fit_replicate(
     return (yield from sample_settled(settled, data, method, schedule, seed, provenance))
 
 
-def _without_inputs(model: Model, *arguments: Any) -> Calls[Reviewed]:
-    """So that another process does not send back copies of what the caller has."""
+def _to_return(with_draws: bool, model: Model, *arguments: Any) -> Calls[Reviewed | Summarised]:
+    """Another process works out the summary, and sends back no copy of what the caller has."""
     made = yield from fit_replicate(model, *arguments)
-    _ = made.rows  # That process works them out.
+    summarised = Summarised(made.rows, made.warnings)
+    if not with_draws:
+        return summarised
     made.facts.update(
         model=None if made.facts["model"] is model else made.facts["model"], data=None
     )

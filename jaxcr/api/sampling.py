@@ -57,7 +57,7 @@ def sample_settled(
     for refits in range(_MOST_REFITS + 1):
         bound = settled.bound
         outcome = yield from _run_chains(bound, method, schedule)
-        verdict = on_assumptions(bound, outcome)
+        verdict = yield from on_assumptions(bound, outcome, schedule.is_stacked)
         called_for = [bound.revised_by({name: flat(x) for name, x in outcome.values.items()})]
         called_for += [bound.empirical.revision] if bound.empirical and verdict.warnings else []
         revision = _first_allowed(called_for, settled, method)

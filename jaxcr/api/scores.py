@@ -170,7 +170,7 @@ def _likelihood(entrant: Entrant) -> Any:
             f"It has random effects or a smooth ({listed(spreads)}), whose "
             "parameters cannot be counted. Compare by 'loo'."
         )
-    return target.strata if isinstance(target, Empirical) else target
+    return target.target if isinstance(target, Empirical) else target
 
 
 def _estimable(entrant: Entrant, found: Maximum) -> int:

@@ -14,10 +14,10 @@ from scipy.special import gammaln
 
 from jaxcr.contracts.marginal import Marginal
 from jaxcr.contracts.population import discrepancy
+from jaxcr.contracts.wrapped import Wrapped
 from jaxcr.parameters.abundance import LARGEST, GammaPoisson, named_totals
 from jaxcr.parameters.arrays import Array, Values, pytree
 from jaxcr.parameters.randomness import Random
-from jaxcr.parameters.space import Space
 
 _POWERS = 1, 2, 3
 _NOTHING, _LOG_MOST = 1e-35, 80.0  # Odds are kept within these, which float32 can hold.
@@ -29,15 +29,16 @@ def stratum_abundance(seen: Array) -> GammaPoisson:
 
 
 @pytree
-class Empirical:
+class Empirical(Wrapped):
     """Given the parameters, a group's unseen animals are Poisson with the mean sum(odds_i E_i).
 
     There the odds are those against seeing animal i, and the E_i are standard exponentials. To keep
     a draw small however many animals there are, only the largest term is drawn as it is. The sum of
     the others is drawn from the shifted gamma that has its first three moments.
+
+    The target is under `stratum_abundance`, and its summary is each stratum's log chance seen.
     """
 
-    strata: Marginal  # Under `stratum_abundance`. Its summary is each one's log chance seen.
     members: Float[Array, "groups strata"]  # The animals seen
 
     @classmethod
@@ -46,20 +47,8 @@ class Empirical:
         return cls(strata, (groups == np.arange(groups.max() + 1)[:, None]) * seen.astype(float))
 
     @property
-    def space(self) -> Space:
-        return self.strata.space
-
-    @property
     def work(self) -> int:
-        return self.strata.work + len(_POWERS) * self.members.size
-
-    @property
-    def rule(self) -> str:
-        return self.strata.rule
-
-    @property
-    def tolerance(self) -> float:
-        return self.strata.tolerance
+        return self.target.work + len(_POWERS) * self.members.size
 
     @property
     def log_omitted(self) -> float:
@@ -68,7 +57,7 @@ class Empirical:
 
     def evaluate(self, position: Array) -> tuple[Array, Array]:
         """The summary is, in logs, each group's largest odds and the others' summed powers."""
-        log_density, log_p = self.strata.evaluate(position)
+        log_density, log_p = self.target.evaluate(position)
         odds = jnp.where(self.members > 0, jnp.expm1(jnp.minimum(-log_p, _LOG_MOST)), 0)
         others = self.members - jax.nn.one_hot(jnp.argmax(odds, axis=1), len(log_p))
         odds_of_others = jnp.where(others > 0, odds, 0)
@@ -80,9 +69,6 @@ class Empirical:
             for power in _POWERS
         ]
         return log_density, jnp.concatenate([jnp.log(largest), *log_sums])
-
-    def values(self, position: Array) -> Values:
-        return self.strata.values(position)
 
     def complete(self, random: Random, summary: Array) -> Values:
         xp = random.xp
@@ -98,14 +84,6 @@ class Empirical:
         rate = largest * exponential + mean + scale * (random.gamma(shape) - shape)
         unseen = random.poisson(xp.clip(rate, 0, LARGEST))
         return named_totals(self.members.sum(axis=1) + unseen)
-
-    def focused(self, positions: np.ndarray) -> "Empirical":
-        strata = self.strata.focused(positions)
-        return self if strata is self.strata else Empirical(strata, self.members)
-
-    def refined(self) -> "Empirical | None":
-        finer = self.strata.refined()
-        return None if finer is None else Empirical(finer, self.members)
 
     def discrepancy(self, errors: Array, summary: Array, finer_summary: Array) -> float:
         seen = self.members.sum(axis=1)

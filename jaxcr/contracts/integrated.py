@@ -71,7 +71,7 @@ class Integrated:
     def focused(self, positions: Array) -> "Integrated":
         return self
 
-    def refined(self) -> "Integrated | None":
+    def refined(self, positions: Array | None = None) -> "Integrated | None":
         if not self._dimensions or self.level + 1 == LEVELS:
             return None
         return Integrated.build(self.population, self.level + 1)

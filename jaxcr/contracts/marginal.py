@@ -50,8 +50,8 @@ class Marginal(Protocol):
         It is the very same object if they do already, or do not depend on the parameters.
         """
 
-    def refined(self) -> "Marginal | None":
-        """The same density by a finer rule; None if it is exact, or there is no finer rule."""
+    def refined(self, positions: np.ndarray | None = None) -> "Marginal | None":
+        """The same density by a finer rule, focused on any positions; None if there is none."""
 
     def discrepancy(self, errors: Array, summary: Array, finer_summary: Array) -> float:
         """How far this rule's posterior may be from a finer one's, in posterior sd.

@@ -50,8 +50,8 @@ class Wrapped:
         focused = self.target.focused(positions)
         return self if focused is self.target else replace(self, target=focused)
 
-    def refined(self) -> Self | None:
-        finer = self.target.refined()
+    def refined(self, positions: np.ndarray | None = None) -> Self | None:
+        finer = self.target.refined(positions)
         return None if finer is None else replace(self, target=finer)
 
     def discrepancy(self, errors: Array, summary: Array, finer_summary: Array) -> float:

@@ -127,7 +127,7 @@ class Described:
     def focused(self, positions: Array) -> "Described":
         return self
 
-    def refined(self) -> None:
+    def refined(self, positions: Array | None = None) -> None:
         return None
 
     def discrepancy(self, errors: Array, summary: Array, finer_summary: Array) -> float:

@@ -49,28 +49,34 @@ def refine(
     """
     if not target.rule:
         return Checked(target, 0.0, 0.0)
+    if probed is not None and (known := discrepancy_of(target, probed, extremes)) <= 1:
+        return Checked(target, known, known)
     chosen = probes(points)
     found: list[float] = []
-    for finer in _finer_rules(target.focused(chosen[:_TYPICAL])):
-        if found or probed is None:
-            probed = Probed(Density(target)(chosen), Density(finer)(chosen))
-        (coarse, summary), (fine, finer_summary) = probed
-        usable = np.isfinite(coarse) & np.isfinite(fine)
-        typical = usable & (np.arange(len(chosen)) < _TYPICAL)
-        # The extremes are rare, and may be thirty times as wrong.
-        trials = [(typical, 1), (usable, 30)] if extremes else [(typical, 1)]
-        errors = [
-            target.discrepancy(coarse[rows] - fine[rows], summary[rows], finer_summary[rows])
-            / (slack * target.tolerance)
-            for rows, slack in trials
-            if rows.any()
-        ]
-        found.append(max(errors, default=0.0))
+    for finer in _finer_rules(target, chosen[:_TYPICAL]):
+        probed = Probed(Density(target)(chosen), Density(finer)(chosen))
+        found.append(discrepancy_of(target, probed, extremes))
         next_after = finer.refined() if found[-1] > 1 else None
         if next_after is None or not _is_affordable(next_after):
             break
         target = finer
     return Checked(target, *(found[k] if found else 0.0 for k in (-1, 0)))
+
+
+def discrepancy_of(target: Marginal, probed: Probed, extremes: bool = True) -> float:
+    """From the next rule, as a multiple of the tolerance."""
+    (coarse, summary), (fine, finer_summary) = probed
+    usable = np.isfinite(coarse) & np.isfinite(fine)
+    typical = usable & (np.arange(len(usable)) < _TYPICAL)
+    # The extremes are rare, and may be thirty times as wrong.
+    trials = [(typical, 1), (usable, 30)] if extremes else [(typical, 1)]
+    errors = [
+        target.discrepancy(coarse[rows] - fine[rows], summary[rows], finer_summary[rows])
+        / (slack * target.tolerance)
+        for rows, slack in trials
+        if rows.any()
+    ]
+    return max(errors, default=0.0)
 
 
 class Settled(NamedTuple):
@@ -86,7 +92,7 @@ def settle(target: Marginal, points: np.ndarray) -> Settled:
     chosen = probes(points)[:_TYPICAL]
     first = last = Density(target)(chosen)[0]
     error = 0.0
-    for finer in takewhile(_is_affordable, _finer_rules(target.focused(chosen))):
+    for finer in takewhile(_is_affordable, _finer_rules(target, chosen)):
         found = Density(finer)(chosen)[0]
         error = float(np.sqrt(np.mean((found - last) ** 2)))
         if error < _LEVEL:
@@ -109,9 +115,9 @@ def true_height(target: Marginal, position: np.ndarray, height: float, least: fl
     return float(height)
 
 
-def _finer_rules(target: Marginal) -> Iterator[Marginal]:
+def _finer_rules(target: Marginal, positions: np.ndarray | None = None) -> Iterator[Marginal]:
     """Each is built only when it is asked for."""
-    finer = target.refined()
+    finer = target.refined(positions)
     while finer is not None:
         yield finer
         finer = finer.refined()

@@ -4,13 +4,14 @@ The second posterior need only be rough, and is near the first unless something 
 an importance sample of a few hundred points, from a t that is fitted to the first one's draws.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcr.contracts import Offers
 from jaxcr.contracts.marginal import Marginal
-from jaxcr.inference.density import Density
+from jaxcr.inference.density import Density, stacked_densities
+from jaxcr.inference.device import Calls
 from jaxcr.inference.modes.newton import find_mode
 from jaxcr.inference.proposal import weights
 from jaxcr.parameters.abundance import Abundance
@@ -37,8 +38,9 @@ def check_assumptions(
     advice: str,
     positions: np.ndarray,
     totals: np.ndarray,
-    name: str = "N",
-) -> Verdict:
+    name: str,
+    is_stacked: bool,
+) -> Calls[Verdict]:
     """A note of what N would be with no distribution assumed, or a warning if that is far off.
 
     Args:
@@ -55,7 +57,7 @@ def check_assumptions(
         [parameter.name for parameter in empirical.space.free]
     )
     guesses = _thinned(positions)[:, shared]
-    summaries = _summaries(empirical.focused(guesses), guesses, rng)
+    summaries = yield from _summaries(empirical.focused(guesses), guesses, rng, is_stacked)
     drawn = empirical.complete(HostRandom(rng), summaries)
     others = _under_prior(offers.abundance, drawn, rng)
     if others is None:
@@ -88,7 +90,9 @@ def _thinned(draws: np.ndarray) -> np.ndarray:
     return draws[:: max(len(draws) // _TOTALS, 1)]
 
 
-def _summaries(target: Marginal, guesses: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _summaries(
+    target: Marginal, guesses: np.ndarray, rng: np.random.Generator, is_stacked: bool
+) -> Calls[np.ndarray]:
     """Those of a rough posterior sample, from positions that may be near to one."""
     density, random = Density(target), HostRandom(rng)
     if not target.space.free:
@@ -97,7 +101,12 @@ def _summaries(target: Marginal, guesses: np.ndarray, rng: np.random.Generator) 
     centre, covariance = weights.moments(guesses, equal, 1e-12 * np.eye(guesses.shape[1]))
     for attempt in range(_ROUNDS):
         proposal = weights.single(centre, covariance)
-        points, summaries, log_weights = weights.weighed(density, proposal, random, _POINTS)
+        points: Any = proposal.draws(random.uniform((_POINTS, *proposal.needs)).T, np)
+        found = (
+            (yield from stacked_densities((target,), points)) if is_stacked else [density(points)]
+        )
+        ((log_densities, summaries),) = found
+        log_weights = log_densities - proposal.log_densities(points, np)
         shares = weights.normalised(log_weights)
         if 1 / (shares @ shares) > _EFFICIENT * _POINTS:
             break

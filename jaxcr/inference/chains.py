@@ -4,6 +4,7 @@ import math
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -89,13 +90,15 @@ class Chains:
         lanes = 1 if is_stacked else math.gcd(schedule.chains, sizes.lanes)
         each = schedule.chains // lanes
         most = CPU.chunk // 2 if schedule.is_stacked else sizes.chunk  # A batch's runs are short.
-        self._steps = batch_size(
+        steps = batch_size(
             checked_work(each * sampler.work), np.clip(most // each, 1, sampler.most_steps)
         )
+        runs = max(sizes.stacked_steps // steps, 1) if is_stacked else 1
+        self._steps = runs * steps
         self._sampler, self._warmup, self._schedule, self._label = sampler, warmup, schedule, label
-        work, float32 = each * sampler.work * self._steps, schedule.float32
+        work, float32 = each * sampler.work * steps, schedule.float32
         self._init = Program(_init, sampler, work=work, float32=float32)
-        self._advance = Program(_advance, sampler, self._steps, work=work, float32=float32)
+        self._advance = Program(_advance, sampler, runs, steps, work=work, float32=float32)
         rows = np.arange(schedule.chains).reshape(lanes, -1) % len(starts.positions)
         self._lanes = [
             _Lane(Starts(*(array[chains] for array in starts)), rng)
@@ -244,9 +247,15 @@ def _positions(sampler: Sampler, state: Any) -> Array:
 
 
 def _advance(
-    sampler: Sampler, steps: int, key: Array, state: Any
+    sampler: Sampler, runs: int, steps: int, key: Array, state: Any
 ) -> tuple[Any, tuple[Record, Values]]:
-    """The last state; and the records and values, as (steps, chains, ...)."""
+    """The last state; and the records and values, as (runs * steps, chains, ...)."""
+    keys = key + np.arange(runs, dtype=np.uint32)[:, None]
+    state, made = jax.lax.scan(partial(_run, sampler, steps), state, keys)
+    return state, jax.tree.map(lambda x: x.reshape(runs * steps, *x.shape[2:]), made)
+
+
+def _run(sampler: Sampler, steps: int, state: Any, key: Array) -> tuple[Any, tuple[Record, Values]]:
     chains = len(jax.tree.leaves(state)[0])
 
     def step(state: Any, prepared: Any) -> tuple[Any, Record]:
@@ -261,4 +270,4 @@ def _advance(
     prepared = jax.vmap(sampler.prepare)(uniform)
     state, record = jax.lax.scan(step, state, by_step(prepared))
     positions = record.position.reshape(steps * chains, -1)
-    return state, (record, by_step(jax.vmap(sampler.values)(positions)))
+    return sampler.pooled(state), (record, by_step(jax.vmap(sampler.values)(positions)))

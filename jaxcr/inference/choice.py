@@ -15,7 +15,7 @@ from jaxcr.inference.auto import Batched
 from jaxcr.inference.chains import Schedule
 from jaxcr.inference.conjugate import Exact, GibbsMethod
 from jaxcr.inference.device import Calls
-from jaxcr.inference.first_pass import first_pass
+from jaxcr.inference.first_pass import first_pass, suits
 from jaxcr.inference.hmc.method import HMC, NUTS
 from jaxcr.inference.markov_basis import MarkovBasis
 from jaxcr.inference.mcwm import MCMH, MCWM
@@ -47,7 +47,7 @@ def set_up(method: str | Method, offers: Offers, schedule: Schedule) -> Calls[Se
     if schedule.is_stacked and methods[0]._contract in ("marginal", "population", "counted"):
         target, runs = offered(offers.marginal), isinstance(methods[0], Batched)
         is_traced = target.work <= policy.MOST_TO_TRACE
-        if is_traced and not is_large(target):
+        if suits(target) and not is_large(target):
             schedule = replace(schedule, first_pass=(yield from first_pass(target, schedule, runs)))
         elif is_traced and isinstance(methods[0], HMC) and target.space.size <= policy.MANY_LEVELS:
             from jaxcr.inference.modes.stacked import stacked_search

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcr.contracts.marginal import Marginal, evaluated
-from jaxcr.inference.device import Program, batch_size, in_lanes, map_batched, map_wanted
+from jaxcr.inference.device import Calls, Program, batch_size, in_lanes, map_batched, map_wanted
 from jaxcr.inference.hardware import hardware
 from jaxcr.parameters.arrays import Array, Values, pad
 from jaxcr.parameters.space import Space
@@ -107,6 +107,16 @@ class TracedDensity:
 
     def start(self) -> Array:
         return self._target.space.start()
+
+
+def stacked_densities(targets: tuple[Marginal, ...], points: Array) -> Calls[list[tuple]]:
+    """What each one's `Density` gives, by a call that is stacked with those of other data sets."""
+    work = len(points) * sum(target.work for target in targets)
+    return (yield Program(_densities, targets, work=work), (points,))
+
+
+def _densities(targets: tuple[Marginal, ...], points: Array) -> list[tuple]:
+    return [TracedDensity(target)(points) for target in targets]
 
 
 class Gradient:

@@ -32,6 +32,11 @@ class Hardware:
     only: int | None = None  # The place of one local device, if the user has made it the default.
 
     @property
+    def stacked_steps(self) -> int:
+        """The fewest of a chain in one call of a stack. On a GPU, they are usually a whole run."""
+        return self.chunk // 32
+
+    @property
     def devices(self) -> tuple[jax.Device, ...]:
         """A lone fit takes the first, and a batch all."""
         local = jax.local_devices(backend=self.platform)

@@ -12,11 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcr.contracts.marginal import Marginal
 from jaxcr.inference import traced_summary
 from jaxcr.inference.accuracy import Probed, probes
 from jaxcr.inference.chains import Ends, Schedule, Starts, Trace
-from jaxcr.inference.density import Pointwise, Surface, TracedDensity, values_at
+from jaxcr.inference.density import Pointwise, Surface, values_at
 from jaxcr.inference.device import Calls, in_lanes, map_batched
 from jaxcr.inference.hardware import hardware
 from jaxcr.inference.proposal.weights import Sample, weighed, weighed_from
@@ -37,20 +36,16 @@ class TracedRun(NamedTuple):
     held: Int[Array, "steps chains"]  # The row that each chain holds after each step
     values: Values
     table: Table
-    probed: Probed | None
+    probes: Array  # The positions at which the rule is to be checked,
+    probed: Probed | None = None  # and what is found there.
 
 
 def traced_run(
-    sampler: Independence,
-    finer: Marginal | None,
-    starts: Starts,
-    warmup: int,
-    draws: int,
-    random: Random,
+    sampler: Independence, density: Surface, starts: Starts, warmup: int, draws: int, random: Random
 ) -> TracedRun:
-    """All that `IndependentChains` gives, with the check of the rule and the summary."""
+    """All that `IndependentChains` gives, and the summary."""
     target, chains, steps = sampler.target, len(starts.positions), warmup + draws
-    proposed = weighed(TracedDensity(target), sampler.proposal, random, steps * chains)
+    proposed = weighed(density, sampler.proposal, random, steps * chains)
     sample = jax.tree.map(lambda *parts: jnp.concatenate(parts), _at_first(starts), proposed)
     rows = jnp.arange((1 + steps) * chains).reshape(-1, chains)
     later = _chosen(rows, sample.log_weights[rows], random.uniform((steps, chains)))
@@ -63,10 +58,8 @@ def traced_run(
     values |= target.complete(random, sample.summaries[kept])
     shown = {k: x for k, x in values.items() if k != LOG_P_SEEN and not k.startswith("_")}
     has_table = shown and traced_summary.suits(draws) and points.dtype == np.float64
-    probed = None
-    if finer is not None and points.dtype == np.float64:
-        probed = Probed(*(TracedDensity(rule)(probes(points, jnp)) for rule in (target, finer)))
-    return TracedRun(sample, held, values, traced_summary.table(shown) if has_table else {}, probed)
+    table = traced_summary.table(shown) if has_table else {}
+    return TracedRun(sample, held, values, table, probes(points, jnp))
 
 
 class IndependentChains:

@@ -109,7 +109,7 @@ def _after(first: FirstPass, target: Marginal, schedule: Schedule) -> Pilot:
     proposal, basins, (points, summaries) = first.proposal, first.basins, first.picks
     if first.efficiency <= policy.USABLE:
         return _adapt(target, proposal, basins, schedule, target)
-    found, density = weights.Coverage(float(first.efficiency), None), Density(target)
+    found, density = weights.Coverage(float(first.efficiency), None), first.surface(Density(target))
     return Pilot(target, proposal, found, basins, points, summaries, density, target, first.run)
 
 

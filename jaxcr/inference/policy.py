@@ -23,7 +23,8 @@ PILOT_ROUNDS = 5  # A proposal that is still poor then will not get better.
 HOPELESS = 0.1  # The weights' efficiency under which the pilot hands over to HMC at once.
 USABLE = 0.6  # From which a proposal that is fitted to them needs no trial of its own.
 AMPLE = 0.92  # From which another fit would gain less than its own error.
-MOST_TO_TRACE = 16_000  # Work. In a batch, a cheaper density's fit begins as one program,
+MOST_TO_TRACE = 16_000  # Work. In a batch a costlier density is interpolated,
+MOST_TO_INTERPOLATE = 4  # if it has no more parameters. The fit then begins as one program,
 STACKED_STARTS = 8  # with so many climbs in search of other modes,
 STACKED_WARMUP = 24  # and so many steps from a start that is nearly a draw already.
 
@@ -59,6 +60,11 @@ def draws_for(work: int, cheap: int, usual: int, costly: int) -> int:
 def stacked_draws(ess: int, chains: int) -> int:
     """Of each chain. A good proposal's draws are each worth 0.7, and the ESS is itself rough."""
     return 2 * max(round(0.9 * ess / chains), 25)
+
+
+def traced_degree(parameters: int) -> int:
+    """Of a batch's interpolants. A fit that it fails begins again, so it is generous."""
+    return 8 if parameters <= 2 else 6
 
 
 def pilot_points(work: int, parameters: int, is_in_a_batch: bool) -> int:

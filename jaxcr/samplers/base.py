@@ -27,7 +27,7 @@ class Sampler(Protocol):
     that part for many steps in one batch, and scans over the rest.
     """
 
-    most_steps: ClassVar[int] = 2**14  # In one call to the device, after which a run can stop.
+    most_steps: ClassVar[int] = 2**14  # In one run of steps, after which a lone fit can stop.
 
     @property
     def work(self) -> int:
@@ -45,6 +45,10 @@ class Sampler(Protocol):
     def record(self, state: Any) -> Record: ...
     def values(self, position: Array) -> Values: ...
     def complete(self, random: Random, rest: Array) -> Values: ...
+
+    def pooled(self, states: Any) -> Any:
+        """Between two runs of steps, the chains may learn from each other."""
+        return states
 
 
 class Tuning(NamedTuple):

@@ -1,8 +1,6 @@
 """The spatial model with its centres summed over cells: a `Marginal`."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -45,6 +43,7 @@ class Plan(NamedTuple):
     candidates: Candidates
     seen: list[Patch]
     even: list[Patch]
+    finer: "list[Gridded]"  # The next rule, once it has been built
 
 
 class Terms(NamedTuple):
@@ -62,7 +61,6 @@ class Gridded:
     seen: SeenCells
     even: EvenCells
     plan: Plan = hosted()
-    refined: Callable[[], "Gridded | None"] = hosted()
 
     tolerance = 0.02
 
@@ -77,14 +75,9 @@ class Gridded:
         fineness = Fineness.at(level, study.layout.settings.curve, focus, study.seen.total)
         seen, seen_patches = rule.seen_cells(study, candidates, core.animals, focus, fineness)
         even, even_patches = rule.even_cells(study, candidates, focus, fineness)
-        # If no animal moved, sigma may be as small as any cell, and the fit warns of that.
-        levels = _LEVELS if study.layout.data._moved else 2
-        stored = sum(leaf.size for leaf in jax.tree.leaves((seen, even)))
-        is_last = level + 1 >= levels or (level and stored > _MOST_REFINED)
-        refined = cache(lambda: None if is_last else cls.build(study, level + 1, positions))
-        plan = Plan(study, level, positions, focus, candidates, seen_patches, even_patches)
+        plan = Plan(study, level, positions, focus, candidates, seen_patches, even_patches, [])
         seen, even = jax.tree.map(_shared, (seen, even))
-        return cls(core, seen, even, plan, refined)
+        return cls(core, seen, even, plan)
 
     @property
     def space(self) -> Space:
@@ -156,10 +149,26 @@ class Gridded:
         return discrepancy(self.core.abundance.seen, errors, summary, finer_summary)
 
     def focused(self, positions: np.ndarray) -> "Gridded":
-        plan, positions = self.plan, _thinned(positions)
-        if plan.positions is not None and plan.focus.suits(_focus(self.core, positions)):
-            return self
-        return self.build(plan.study, plan.level, positions)
+        plan = self.plan
+        return self if self._suits(positions) else self.build(plan.study, plan.level, positions)
+
+    def refined(self, positions: np.ndarray | None = None) -> "Gridded | None":
+        study, level, own, *_, finer = self.plan
+        # If no animal moved, sigma may be as small as any cell, and the fit warns of that.
+        levels = _LEVELS if study.layout.data._moved else 2
+        stored = sum(leaf.size for leaf in jax.tree.leaves((self.seen, self.even)))
+        if level + 1 >= levels or (level and stored > _MOST_REFINED):
+            return None
+        if not finer or not (positions is None or finer[0]._suits(positions)):
+            is_kept = positions is None or self._suits(positions)
+            finer[:] = [self.build(study, level + 1, own if is_kept else positions)]
+        return finer[0]
+
+    def _suits(self, positions: np.ndarray) -> bool:
+        plan = self.plan
+        return plan.positions is not None and plan.focus.suits(
+            _focus(self.core, _thinned(positions))
+        )
 
     def as_empirical(self) -> Empirical:
         """For a study whose covariates are."""

@@ -1,5 +1,6 @@
 """The habitat in each cell of some lattices, and the mass of the density there."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from jaxcr.data.spatial.cells import Cells
 from jaxcr.parameters.arrays import Array, pad, pytree, row_bucket
 from jaxcr.spatial.design_data import COORDINATES
 from jaxcr.spatial.detection import Rates
-from jaxcr.spatial.lattices import Lattice, Ticks
+from jaxcr.spatial.lattices import AT_ONCE, Lattice, Ticks
 from jaxcr.spatial.layout import SpatialLayout
 from jaxcr.spatial.raster import Raster
 
@@ -34,31 +35,47 @@ class Patch(NamedTuple):
         return np.column_stack([part.ravel() for corner in corners for part in corner])
 
 
-def lay(raster: Raster, lattice: Lattice, is_plain: bool) -> Patch:
-    """A cell that is partly habitat has its node moved to that part.
+def lay(raster: Raster, lattices: Lattice, is_plain: bool) -> list[Patch]:
+    starts = range(0, len(lattices.ground), AT_ONCE)
+    parts = (_laid(raster, lattices.of(slice(k, k + AT_ONCE)), is_plain) for k in starts)
+    each = itertools.chain.from_iterable(zip(*part, strict=True) for part in parts)
+    return [Patch(lattices.of(k), *cells) for k, cells in enumerate(each)]
+
+
+def _laid(raster: Raster, lattices: Lattice, is_plain: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Their nodes and weights. A cell that is partly habitat has its node moved to that part.
 
     Where the habitat ends, the midpoint rule errs by side^2 / 24 times the slope across the edge.
     Unless the rule is to be plain, the nodes beside it move by side / 24 to make up for that.
     """
-    pixels, (across, along) = _window(raster, lattice)
-    cover = np.where(pixels >= 0, raster.cover[pixels], 0)
-    areas = across.lengths @ cover @ along.lengths.T
-    moments = across.moments @ cover @ along.lengths.T, across.lengths @ cover @ along.moments.T
-    widths = np.diff(lattice.x.edges)[:, None], np.diff(lattice.y.edges)
+    areas, *moments = habitat_in(raster, lattices)
+    widths = np.diff(lattices.x.edges)[:, :, None], np.diff(lattices.y.edges)[:, None]
     shares = areas / (widths[0] * widths[1])
     is_habitat = shares > _SLIVER
-    nodes = []
-    for axis, centres in enumerate((lattice.x.nodes[:, None], lattice.y.nodes)):
-        shifts = moments[axis] / np.where(is_habitat, areas, np.inf)
+    centres, nodes = (lattices.x.nodes[:, :, None], lattices.y.nodes[:, None]), []
+    for axis, (centre, width, moment) in enumerate(zip(centres, widths, moments, strict=True), 1):
+        shifts = np.clip(moment / np.where(is_habitat, areas, np.inf), -width / 2, width / 2)
         if not is_plain:
-            in_line = np.moveaxis(shares, axis, 0)
+            in_line, shift, side = (np.moveaxis(x, axis, 0) for x in (shares, shifts, width))
             falls = (in_line[:-1] - in_line[1:]) / (in_line[:-1] + in_line[1:] + _SLIVER)
-            np.moveaxis(shifts, axis, 0)[1:-1] += (
-                (falls[:-1] + falls[1:]) * widths[axis].reshape(-1, 1)[1:-1] / 24
-            )
-        nodes.append((centres + shifts)[1:-1, 1:-1].ravel())
-    weights = areas * is_habitat * lattice.x.scale * lattice.y.scale
-    return Patch(lattice, np.column_stack(nodes), weights[1:-1, 1:-1].ravel())
+            shift[1:-1] += (falls[:-1] + falls[1:]) * side[1:-1] / 24
+        nodes.append((centre + shifts)[:, 1:-1, 1:-1].reshape(len(areas), -1))
+    weights = (areas * is_habitat)[:, 1:-1, 1:-1].reshape(len(areas), -1)
+    return np.stack(nodes, axis=-1), weights * (lattices.x.scale * lattices.y.scale)[:, None]
+
+
+def habitat_in(raster: Raster, lattices: Lattice) -> tuple[Float[np.ndarray, "lattices x y"], ...]:
+    """Its area in each cell, spare or not; and its moments along x and y, about the middle."""
+    (width, height), x, y = raster.side, lattices.x.edges, lattices.y.edges
+    first, last = np.clip(x[:, [0, -1]].T // width, 0, raster.shape[1] - 1).astype(int)
+    count = (last - first).max() + 1
+    columns = np.minimum(first, raster.shape[1] - count)[:, None] + np.arange(count + 1)
+    across = _overlaps(lattices.x, width * columns)
+    columns = lattices.ground[:, None] * raster.shape[1] + columns[:, :-1]
+    lengths, moments = raster.between(columns, y / height)
+    lengths, middles = lengths * height, (y[:, None, :-1] + y[:, None, 1:]) / 2
+    moments = moments * height**2 - lengths * middles
+    return across.lengths @ lengths, across.moments @ lengths, across.lengths @ moments
 
 
 def shared_out(raster: Raster, patch: Patch, amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -151,8 +168,8 @@ def build_masses(layout: SpatialLayout, patches: Sequence[Patch], size: int) -> 
 class _Overlaps(NamedTuple):
     """Of cells with pixels, along one axis."""
 
-    lengths: Float[np.ndarray, "cells pixels"]
-    moments: Float[np.ndarray, "cells pixels"]  # About each cell's middle
+    lengths: Float[np.ndarray, "*lattices cells pixels"]
+    moments: Float[np.ndarray, "*lattices cells pixels"]  # About each cell's middle
 
 
 def _window(raster: Raster, lattice: Lattice) -> tuple[np.ndarray, list[_Overlaps]]:
@@ -164,14 +181,14 @@ def _window(raster: Raster, lattice: Lattice) -> tuple[np.ndarray, list[_Overlap
         first, end = np.clip([ticks.edges[0] // side, ticks.edges[-1] // side + 1], 0, size)
         ranges.append((int(first), int(end)))
         overlaps.append(_overlaps(ticks, side * np.arange(first, end + 1)))
-    return raster.window(lattice.ground, *ranges), overlaps
+    return raster.window(int(lattice.ground), *ranges), overlaps
 
 
 def _overlaps(ticks: Ticks, pixel_edges: np.ndarray) -> _Overlaps:
-    low = np.maximum(ticks.edges[:-1, None], pixel_edges[:-1])
-    high = np.minimum(ticks.edges[1:, None], pixel_edges[1:])
-    lengths = np.maximum(high - low, 0)
-    middles = (ticks.edges[:-1, None] + ticks.edges[1:, None]) / 2
+    starts, ends = ticks.edges[..., :-1, None], ticks.edges[..., 1:, None]
+    low = np.maximum(starts, pixel_edges[..., None, :-1])
+    high = np.minimum(ends, pixel_edges[..., None, 1:])
+    lengths, middles = np.maximum(high - low, 0), (starts + ends) / 2
     return _Overlaps(lengths, lengths * ((low + high) / 2 - middles))
 
 

@@ -66,6 +66,31 @@ class Raster:
         found[self.squares[pixels, 1] - columns[0], self.squares[pixels, 2] - rows[0]] = pixels
         return found
 
+    def between(self, columns: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The habitat in some columns between successive heights, and its moment about row 0.
+
+        All are measured in pixels. It is a difference of running sums, so a wide cell costs no more
+        than a narrow one.
+
+        Args:
+            columns: (lattices, columns), counted through all the surveys.
+            rows: (lattices, heights).
+        """
+        rows = rows.clip(0, self.shape[2])[:, None]
+        whole = np.minimum(rows.astype(int), self.shape[2] - 1)
+        keys = columns[..., None] * self.shape[2] + whole
+        index, (all_keys, cover, below, moments) = np.searchsorted(self.keys, keys), self._running
+        part = (all_keys[index] == keys) * cover[index] * (rows - whole)
+        return (
+            np.diff(below[index]) + np.diff(part),
+            np.diff(moments[index]) + np.diff(part * (rows + whole) / 2),
+        )
+
+    @cached_property
+    def _running(self) -> tuple[np.ndarray, ...]:
+        sums = (np.r_[0, np.cumsum(self.cover * x)] for x in (1, self.squares[:, 2] + 0.5))
+        return np.r_[self.keys, -1], np.r_[self.cover, 0], *sums
+
     def find(self, squares: np.ndarray) -> np.ndarray:
         """The pixel at each square of the lattice; -1 where there is no habitat."""
         keys = np.ravel_multi_index(tuple(squares.T), self.shape)

@@ -5,20 +5,20 @@ number of terms is linear in the area, and in the number of animals.
 """
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from jaxcr.parameters.arrays import Array, pad, pytree, row_bucket
+from jaxcr.parameters.arrays import Array, distinct_rows, pad, pytree, row_bucket
 from jaxcr.spatial import lattices
 from jaxcr.spatial.animals import Candidates
 from jaxcr.spatial.lattices import Scales
 from jaxcr.spatial.likelihood import DetectedAnimals, RowSums, SpatialStudy, padded_terms
 from jaxcr.spatial.patches import Masses, Patch, build_masses, lay
-from jaxcr.spatial.probing import RoughRecord, lattice_for
+from jaxcr.spatial.probing import RoughRecords, lattices_for
 from jaxcr.spatial.raster import tile_side
 from jaxcr.spatial.sums import Addends, Knots, Sums, build_sums
 
@@ -113,24 +113,17 @@ def seen_cells(
     layout, encounters = study.layout, study.encounters
     raster, places, settings = layout.raster, layout.detector_xy, layout.settings
     detections = [encounters.detections[animal] for animal in candidates.animals]
-    scales = [_scales(study, focus, profile) for profile in candidates.profile_index]
+    profiles = candidates.profile_index
+    scales = Scales(settings.curve, focus.narrow[profiles], focus.wide[profiles], focus.least_z)
     tree = KDTree(places)
     depth = fineness.depth + (_UNKNOWN_EVASION if focus.baselines is None else 1)
     records = _rough_records(study, candidates, focus, scales, tree)
-    each = [
-        lattice_for(raster, record, scale, depth, fineness.cells)
-        for record, scale in zip(records, scales, strict=True)
-    ]
+    each = lattices_for(raster, records, scales, depth, fineness.cells)
     if settings.spacing:
-        side = tile_side(raster, settings.spacing)
-        count = max(lattices.cells_across(lattice, side) for lattice in each)
-        each = [lattices.aligned(lattice, side, count + count % 2) for lattice in each]
-    patches = [lay(raster, lattice, is_plain=bool(settings.spacing)) for lattice in each]
-    near = [
-        _in_reach(tree, patch, record, scale.reach(fineness.depth))
-        for patch, record, scale in zip(patches, detections, scales, strict=True)
-    ]
-    knots = fineness.knots(min(scale.narrow for scale in scales))
+        each = lattices.aligned(each, tile_side(raster, settings.spacing))
+    patches = lay(raster, each, is_plain=bool(settings.spacing))
+    near = _in_reach(tree, patches, detections, scales.reach(fineness.depth))
+    knots = fineness.knots(scales.narrow.min())
 
     def hazards(rows: np.ndarray, faced: np.ndarray, size: int) -> Sums:
         exposures = [
@@ -156,36 +149,49 @@ def seen_cells(
 
 
 def _rough_records(
-    study: SpatialStudy, candidates: Candidates, focus: Focus, scales: list[Scales], tree: KDTree
-) -> Iterator[RoughRecord]:
+    study: SpatialStudy, candidates: Candidates, focus: Focus, scales: Scales, tree: KDTree
+) -> RoughRecords:
     """For each row. In an open model, it takes in the surveys in which the animal surely lived."""
-    encounters, places, catches = (
-        study.encounters,
-        study.layout.detector_xy,
-        study.encounters.catches,
-    )
-    was_seen = encounters.was_seen
+    encounters, animals, places = study.encounters, candidates.animals, study.layout.detector_xy
+    detections, catches = encounters.detections, encounters.catches
+    met, is_met = _padded([record.detectors for record in detections])
+    counts = _padded([record.weights for record in detections])[0] * is_met
+    where, count = places[met[animals]], len(animals)
+    given = encounters.grounds[animals], where, counts[animals]
+    if focus.baselines is None:
+        return RoughRecords(*given, where[:, :0], np.zeros((count, 1, 0)), np.zeros((count, 0)))
+
+    middles = np.mean(where, axis=1, where=is_met[animals, :, None])
+    strays = np.linalg.norm(where - middles[:, None], axis=2).max(axis=1)
+    near, is_near = _padded(tree.query_ball_point(middles, strays + scales.reach(_ROUGH_DEPTH)))
+    was_seen = encounters.was_seen[animals]
     is_alive = (was_seen.cumsum(axis=1) > 0) & (was_seen[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
-    for animal, profile, scale in zip(
-        candidates.animals, candidates.profile_index, scales, strict=True
-    ):
-        met, is_own = encounters.detections[animal], catches.animals == animal
-        record = RoughRecord(encounters.grounds[animal], places[met.detectors], met.weights)
-        if focus.baselines is None:
-            yield record
-            continue
-        middle = places[met.detectors].mean(axis=0)
-        stray = np.hypot(*(places[met.detectors] - middle).T).max()
-        near = np.sort(tree.query_ball_point(middle, stray + scale.reach(_ROUGH_DEPTH))).astype(int)
-        lived, in_traps = encounters.faced[animal, is_alive[animal]], catches.faced[is_own]
-        hazards = np.zeros((1 + len(in_traps), len(near)))
-        for row, place in (*((0, record) for record in lived), *enumerate(in_traps, 1)):
-            detectors, cases, weights = _only(encounters.exposures[place], near)
-            weights = weights * focus.baselines[profile, cases]
-            hazards[row] += np.bincount(np.searchsorted(near, detectors), weights, len(near))
-        yield record._replace(
-            detectors=places[near], hazards=hazards, catches=catches.counts[is_own]
-        )
+    starts = np.searchsorted(catches.animals, np.arange(len(detections) + 1))
+    slots = np.arange(np.diff(starts).max())
+    is_catch = slots < np.diff(starts)[animals, None]
+    own_catches = np.where(is_catch, starts[animals, None] + slots, 0)
+
+    faced = np.hstack([encounters.faced[animals], catches.faced[own_catches]])
+    rows, columns = np.nonzero(np.hstack([is_alive, is_catch]))
+    slots = np.maximum(columns + 1 - is_alive.shape[1], 0)  # The visits add up in the first.
+    pairs = np.column_stack([faced[rows, columns], candidates.profile_index[rows]])
+    first, index = distinct_rows(pairs)
+    alike = np.split(np.argsort(index), np.cumsum(np.bincount(index))[:-1])
+    hazards = np.zeros((count, 1 + is_catch.shape[1], near.shape[1]))
+    for (exposure, profile), terms in zip(pairs[first], alike, strict=True):
+        detectors, cases, weights = encounters.exposures[exposure]
+        totals = np.bincount(detectors, weights * focus.baselines[profile, cases], len(places))
+        hazards[rows[terms], slots[terms]] += totals[near[rows[terms]]]
+    repeats = catches.counts[own_catches] * is_catch
+    return RoughRecords(*given, places[near], hazards * is_near[:, None], repeats)
+
+
+def _padded(rows: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """As a table in which short rows repeat their first entry; and which entries are real."""
+    lengths = np.array(list(map(len, rows)))[:, None]
+    is_real = np.arange(lengths.max()) < lengths
+    index = np.cumsum(lengths)[:, None] - lengths + np.arange(lengths.max()) * is_real
+    return np.concatenate(list(rows))[index], is_real
 
 
 def _detection_sums(
@@ -220,21 +226,20 @@ def even_cells(
     sets = np.floor(np.log(narrow / narrow.min()) / math.log(_ALIKE)) * (not spacing)
     tree, patches, members, exposures = KDTree(layout.detector_xy), [], [], list[Addends]()
     for profiles in (candidates.unseen[sets == place] for place in np.unique(sets)):
-        scales = _scales(study, focus, profiles)
-        reach = scales.reach(fineness.depth + 1)
+        ends = focus.narrow[profiles].min(), focus.wide[profiles].max()
+        scales = Scales(layout.settings.curve, *ends, focus.least_z)
+        reach = float(scales.reach(fineness.depth + 1))
         blocks = np.ceil(raster.extent / (lattices.BLOCK * fineness.side * scales.narrow))
         side = tile_side(raster, spacing) if spacing else raster.extent / blocks / lattices.BLOCK
-        for lattice in lattices.tiling(raster, layout.grounds, layout.detector_xy, side, reach):
-            patch = lay(raster, lattice, is_plain=bool(spacing))
+        tiles = lattices.tiling(raster, layout.grounds, layout.detector_xy, side, reach)
+        for patch in lay(raster, tiles, is_plain=bool(spacing)):
             if not patch.areas.any():
                 continue
             radius = reach + 0.6 * lattices.BLOCK * side.max()
             near = np.array(tree.query_ball_point(patch.nodes.mean(axis=0), radius), dtype=int)
-            surveys = (
-                range(len(layout.data.surveys)) if layout.settings.is_open else [lattice.ground]
-            )
-            faced = (study.encounters.exposures[survey] for survey in surveys)
-            exposures += [_only(addends, near) for addends in faced]
+            ground = int(patch.lattice.ground)
+            surveys = range(len(layout.data.surveys)) if layout.settings.is_open else [ground]
+            exposures += [_only(study.encounters.exposures[k], near) for k in surveys]
             patches.append(patch)
             members.append(profiles)
 
@@ -256,19 +261,17 @@ def even_cells(
     return cells, patches
 
 
-def _scales(study: SpatialStudy, focus: Focus, profiles: np.ndarray) -> Scales:
-    narrow, wide = focus.narrow[profiles].min(), focus.wide[profiles].max()
-    return Scales(study.layout.settings.curve, narrow, wide, focus.least_z)
-
-
-def _in_reach(tree: KDTree, patch: Patch, detections: Addends, reach: float) -> np.ndarray:
-    """The detectors that count for an animal. Its outermost nodes have too little weight to matter.
+def _in_reach(
+    tree: KDTree, patches: list[Patch], detections: list[Addends], reach: np.ndarray
+) -> list[np.ndarray]:
+    """The detectors that count for each animal. Its outermost nodes weigh too little to matter.
 
     Its own are among them, or a detection would cost no effort, which makes a mode at large sigma.
     """
-    low, high = patch.nodes.min(axis=0), patch.nodes.max(axis=0)
-    near = tree.query_ball_point((low + high) / 2, 0.35 * np.max(high - low) + reach)
-    return np.r_[near, detections.detectors].astype(int)
+    nodes = np.array([patch.nodes.T for patch in patches])
+    low, high = nodes.min(axis=2), nodes.max(axis=2)
+    near = tree.query_ball_point((low + high) / 2, 0.35 * np.max(high - low, axis=1) + reach)
+    return [np.array([*x, *met.detectors]) for x, met in zip(near, detections, strict=True)]
 
 
 def _only(addends: Addends, detectors: np.ndarray) -> Addends:

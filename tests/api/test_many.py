@@ -1,5 +1,6 @@
 """Many data sets in batches."""
 
+import pickle
 from dataclasses import replace
 from functools import cache
 
@@ -11,7 +12,8 @@ import xarray as xr
 from scipy.special import logit
 
 import jaxcr
-from jaxcr.inference import batching
+from jaxcr.api import many
+from jaxcr.inference import batching, policy
 from tests import oracles, studies
 from tests.inference import test_modes
 
@@ -188,14 +190,49 @@ def test_a_batch_follows_a_ridge_to_its_ends(released, again):
         assert "cannot separate phi, p" in fit.warnings[0]
 
 
-def test_a_usual_fit_is_one_call_and_is_built_when_looked_at(monkeypatch):
+def test_a_usual_fit_is_two_calls_and_is_built_when_looked_at(
+    monkeypatch,
+):
     plain()
     calls, call = [], batching._call
     monkeypatch.setattr(batching, "_call", lambda *given: calls.append(1) or call(*given))
     fits = fit_many(SETS[:3])
     summary = fits.summary().drop(columns="flagged")
-    assert len(calls) == 1
+    assert len(calls) == 2  # The second checks the rule.
     assert not any(isinstance(result, jaxcr.Fit) for result in fits._results)
     assert fits[2] is fits[-1] is fits[1:][1]
     afresh = replace(fits[2], _checks=None, _known_rows=None)
     pd.testing.assert_frame_equal(summary.loc[2], afresh.summary(), check_names=False, rtol=1e-4)
+
+
+def test_beyond_a_budget_only_summaries_are_kept_and_the_same_draws_are_made_again(monkeypatch):
+    monkeypatch.setattr(many, "_MOST_BYTES", 0)
+    fits = pickle.loads(pickle.dumps(fit_many()))
+    assert all(isinstance(result, many.Summarised) for result in fits._results)
+    pd.testing.assert_frame_equal(fits.summary(), plain().summary())
+    for place in -1, 2, 3:
+        xr.testing.assert_identical(fits[place].draws, plain()[place].draws)
+        np.testing.assert_array_equal(fits[place].data.histories, SETS[place].histories)
+    assert isinstance(fits._results[1], many.Summarised)
+
+
+def test_a_batch_tunes_its_paths_within_their_program(monkeypatch):
+    monkeypatch.setattr("jaxcr.inference.hmc.method.warm_up", None)
+    for fit, table in zip(fit_many(SETS[:3], method="hmc"), TABLES, strict=False):
+        oracles.assert_matches(fit.draws, studies.mean_only_exact(table))
+        assert 0.7 < fit._stats["acceptance"].mean() < 0.97
+        assert np.ptp(fit._stats["step_size"].values) == 0
+
+
+@pytest.mark.long
+def test_a_batch_of_spatial_studies_is_as_its_fits_alone():
+    model, (x, y) = jaxcr.SCR(buffer=3), np.indices((6, 6)).reshape(2, -1)
+    array = {"detectors": {"detector": range(36), "x": x, "y": y}, "detector": "proximity"}
+    truth = {"N": 120, "baseline": 0.3, "sigma": 0.6}
+    sets = jaxcr.simulate(model, truth, occasions=5, unit="km", replicates=4, seed=1, **array)
+    fits = jaxcr.fit_many(model, sets, seed=1)
+    assert any(fit.draws.sizes["draw"] == policy.stacked_draws(1000, 4) for fit in fits)
+    for fit, data in zip(fits, sets, strict=True):
+        alone = jaxcr.fit(model, data, seed=2, draws=10_000).summary()
+        exact = {name: alone.loc[name, ["mean", "sd"]] for name in truth}
+        oracles.assert_matches(fit.draws, exact)

@@ -153,7 +153,7 @@ def test_a_peak_that_only_a_coarse_rule_has_is_no_mode():
             ._bind(ONE_ANIMAL)
             .offers.marginal
         )
-        object.__setattr__(target, "refined", lambda: finer)
+        object.__setattr__(target, "refined", lambda positions=None: finer)
         return target
 
     with jax.enable_x64(True):

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -88,7 +89,7 @@ class Spatial(Shown):
             *remarks(self.left_out, self._notes, self.warnings),
         ]
 
-    @property
+    @cached_property
     def _moved(self) -> int:
         """The animals that were detected at several places."""
         return int((self.captures.groupby("animal")["detector"].nunique() > 1).sum())

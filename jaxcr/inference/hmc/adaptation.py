@@ -1,8 +1,6 @@
 """Tune a Hamiltonian sampler on the host, between short runs of all its chains together.
 
-For a normal posterior the draws' covariance is the inverse of the gradients'. Their geometric mean
-is the metric that makes the two agree best (Seyboldt, Carlson and Carpenter 2025). Its errors
-cancel, so it needs far fewer draws than a covariance does.
+The rules are in `samplers/self_tuning.py`. Here they also serve several modes, and ridges.
 """
 
 from collections.abc import Generator
@@ -20,13 +18,19 @@ from jaxcr.inference.method import Setup
 from jaxcr.inference.modes.partition import Basins
 from jaxcr.samplers.bend import Bend
 from jaxcr.samplers.diagonal import Diagonal
+from jaxcr.samplers.self_tuning import (
+    FIRST_WINDOW,
+    LAST_WINDOW,
+    QUARTER_TURN,
+    SelfTuning,
+    learnt_length,
+    learnt_scale,
+    learnt_step,
+)
 
 if TYPE_CHECKING:
     from jaxcr.samplers.hamiltonian import Hamiltonian
 
-_FIRST_WINDOW = 16  # Paths of each chain. Each later window is twice as long.
-_LAST_WINDOW = 32  # It tunes the step size alone.
-_QUARTER_TURN = 1.7  # A path this long takes a standard normal to an independent draw, or beyond.
 _CRAMPED = 0.35  # Of a normal's step. Under it, straightening a ridge may repay the search for one.
 _SETTLED = 0.12  # How far the metric may still be from the draws' own, in the log of an sd.
 
@@ -44,7 +48,7 @@ class Tuned:
     step_size: float
     probe: Probe
     diagonal: Diagonal | None  # If given, the basins and the metrics are of the other parameters.
-    path_length: float = _QUARTER_TURN
+    path_length: float = QUARTER_TURN
 
     @classmethod
     def at_first(
@@ -77,19 +81,21 @@ class Tuned:
             self.diagonal,
         )
 
+    def self_tuning(self) -> SelfTuning:
+        return SelfTuning(self.sampler(), self.probe.to_cells @ self.metrics[0].factor)
+
+    @property
+    def is_cramped(self) -> bool:
+        return self.step_size < _CRAMPED * _normal_step(self.target)
+
     def window(self, paths: int) -> Setup:
         return Setup("warm-up", self.sampler(paths), self.starts, 0, paths, is_tuning=True)
 
     def with_step_size_from(self, trace: Trace) -> "Tuned":
-        """Pooled over the chains, which go on from where they are.
-
-        The share of paths that are refused grows as the square of the step size.
-        """
+        """Pooled over the chains, which go on from where they are."""
         half = trace.positions.shape[1] // 2
-        step_sizes, accepted = (trace.stats[k][:, half:] for k in ("step_size", "acceptance"))
-        typical = np.exp(np.median(np.log(step_sizes).mean(axis=1)))
-        ratio = (1 - self.target_acceptance) / (1.001 - accepted.mean())
-        step_size = min(typical * np.clip(np.sqrt(ratio), 0.5, 1.5), 1.0)
+        steps, accepted = (trace.stats[k][:, half:] for k in ("step_size", "acceptance"))
+        step_size = learnt_step(np.log(steps).mean(axis=1), accepted.mean(), self.target_acceptance)
         return replace(self.from_the_ends_of(trace), step_size=float(step_size))
 
     def from_the_ends_of(self, trace: Trace) -> "Tuned":
@@ -120,28 +126,24 @@ class Tuned:
         Args:
             has_failed: Whether paths under those diverged, or did not mix.
         """
-        metrics, widths, changes = list(self.metrics), [1.0], [0.0]
-        is_cramped = self.step_size < _CRAMPED * _normal_step(self.target)
-        is_needed = has_failed or is_cramped or self.probe.profiles is not None
+        metrics, lengths, changes = list(self.metrics), [QUARTER_TURN], [0.0]
+        is_needed = has_failed or self.is_cramped or self.probe.profiles is not None
         probe = self.probe if is_needed and len(metrics) == 1 and self.diagonal is None else None
         dense = slice(None) if self.diagonal is None else np.asarray(self.diagonal.others)
         for mode, sample in enumerate(samples):
-            if len(sample.points) < _FIRST_WINDOW:
+            if len(sample.points) < FIRST_WINDOW:
                 continue
             earlier = metrics[mode]
             metric = metrics[mode] = learn(earlier, sample, probe)
-            # A path must cross the parameter that is widest against its metric.
             axes = self.probe.to_cells[dense][:, dense] @ metric.factor
-            straight = sample.in_coordinates(metric).points @ axes.T
-            ratios = straight.std(axis=0) / np.linalg.norm(axes, axis=1)
-            widths.append(ratios.max())
+            covariance = np.cov(sample.in_coordinates(metric).points.T, ddof=0)
+            lengths.append(float(learnt_length(np.atleast_2d(covariance), axes)))
             before, after = (
                 _misfit(sample.in_coordinates(coordinates)) for coordinates in (earlier, metric)
             )
             changes.append(np.log(before / after) / 2)
-        path_length = _QUARTER_TURN * float(max(widths))
         is_settled = max(changes) < _SETTLED
-        return replace(self, metrics=tuple(metrics), path_length=path_length), is_settled
+        return replace(self, metrics=tuple(metrics), path_length=max(lengths)), is_settled
 
 
 def _normal_step(target: Marginal) -> float:
@@ -154,7 +156,7 @@ def warm_up(tuned: Tuned, paths: int, schedule: Schedule) -> Generator[Setup, Tr
 
     If the user has not set the warm-up's length, it ends as soon as the metric has settled.
     """
-    length, left, earlier = _FIRST_WINDOW, paths - _LAST_WINDOW, None
+    length, left, earlier = FIRST_WINDOW, paths - LAST_WINDOW, None
     while left >= length:
         length = length if left >= 3 * length else left
         trace = yield tuned.window(length)
@@ -162,12 +164,12 @@ def warm_up(tuned: Tuned, paths: int, schedule: Schedule) -> Generator[Setup, Tr
         pooled = samples if earlier is None else list(map(Slopes.joined, earlier, samples))
         tuned = tuned.with_step_size_from(trace).with_diagonal_from(trace)
         tuned, is_settled = tuned.with_metrics_from(pooled)
-        if length > _FIRST_WINDOW:  # The first begins far from the posterior.
+        if length > FIRST_WINDOW:  # The first begins far from the posterior.
             earlier = pooled
             if is_settled and schedule.warmup is None:
                 break
         length, left = 2 * length, left - length
-    last = min(paths, _LAST_WINDOW)
+    last = min(paths, LAST_WINDOW)
     return tuned.with_step_size_from((yield tuned.window(last))) if last > 2 else tuned
 
 
@@ -177,18 +179,13 @@ def _misfit(sample: Slopes) -> float:
 
 
 def learn(earlier: Coordinates, sample: Slopes, probe: Probe | None) -> Coordinates:
-    """From a sample of positions. The earlier metric holds where that is too small to tell.
-
-    With a probe, ridges are straightened too.
-    """
+    """From a sample of positions. With a probe, ridges are straightened too."""
     metric = Coordinates.of_normal(sample.points.mean(axis=0), earlier.covariance)
     if probe is not None and len(metric.centre) > 1:
         metric = along_the_ridges(metric, sample, probe)
     points, gradients = sample.in_coordinates(metric)
-    mean, size = points.mean(axis=0), len(metric.centre)
-    ballast = (3 + size / 8) * np.eye(size)
-    spread, steepness = (x.T @ x + ballast for x in (points - mean, gradients - gradients.mean(0)))
-    scale = np.linalg.cholesky(_geometric_mean(spread, steepness))
+    mean = points.mean(axis=0)
+    scale = learnt_scale(*(x.T @ x for x in (points - mean, gradients - gradients.mean(axis=0))))
 
     # The scale is triangular, so the coordinates along the ridges still depend on no other.
     normals, offsets, shifts = metric.bend.normals, metric.bend.offsets, metric.bend.shifts
@@ -200,11 +197,3 @@ def learn(earlier: Coordinates, sample: Slopes, probe: Probe | None) -> Coordina
     )
     factor = metric.factor @ scale
     return Coordinates(metric.centre + metric.factor @ mean, factor, bend)
-
-
-def _geometric_mean(spread: np.ndarray, steepness: np.ndarray) -> np.ndarray:
-    """The positive definite G for which G @ steepness @ G is the spread."""
-    root = np.linalg.cholesky(spread)
-    squares, vectors = np.linalg.eigh(root.T @ steepness @ root)
-    half = root @ vectors / np.maximum(squares, 1e-12) ** 0.25
-    return half @ half.T

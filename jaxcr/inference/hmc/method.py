@@ -25,6 +25,7 @@ from jaxcr.inference.modes.partition import Basins
 from jaxcr.inference.pilot import Pilot, climber_for, is_large, run_pilot, survey
 from jaxcr.inference.progress import Progress
 from jaxcr.samplers.diagonal import Diagonal
+from jaxcr.samplers.self_tuning import WINDOW_ENDS
 
 if TYPE_CHECKING:
     from jaxcr.samplers.hamiltonian import Hamiltonian
@@ -82,14 +83,25 @@ class HMC(Method):
 
     def _attempts(self, tuned: Tuned, schedule: Schedule, reason: str = "") -> Attempts:
         """Tune, sample and judge. There is always a last verdict, so it never returns."""
-        tuned = yield from warm_up(tuned, warmup_or(policy.HMC_WARMUP, schedule), schedule)
+        is_plain = len(tuned.metrics) == 1 and tuned.target.space.size <= policy.MANY_LEVELS
+        if schedule.is_stacked and schedule.warmup is None and is_plain:
+            usual = self._paths(tuned, reason, has_spare=True)
+            trace = yield replace(usual, sampler=tuned.self_tuning(), warmup=int(WINDOW_ENDS[-1]))
+            tuned = tuned.with_step_size_from(trace)
+            may_have_ridge = tuned.is_cramped
+        else:
+            tuned = yield from warm_up(tuned, warmup_or(policy.HMC_WARMUP, schedule), schedule)
+            trace, may_have_ridge = (yield self._paths(tuned, reason, has_spare=True)), False
         method, retries = self, policy.RETRIES
-        trace = yield method._paths(tuned, reason, has_spare=True)
         while True:
             checked = refine(tuned.target, flat(trace.positions))
             going_on = tuned.from_the_ends_of(trace)
             if checked.target is not tuned.target:
-                tuned = replace(going_on, target=checked.target, probe=Probe(checked.target))
+                better = going_on.with_metrics_from(tuned.slopes(trace))[0]
+                tuned = replace(better, target=checked.target, probe=Probe(checked.target))
+            elif may_have_ridge:
+                better, may_have_ridge = going_on.with_metrics_from(tuned.slopes(trace))[0], False
+                tuned = yield from warm_up(better, policy.HMC_WARMUP, schedule)
             elif trace.stats["diverging"].any() and retries and self.target_acceptance is None:
                 better = going_on.with_metrics_from(tuned.slopes(trace), has_failed=True)[0]
                 tuned, retries = (

@@ -105,7 +105,7 @@ def bind(settings: DistanceSettings, data: Distances) -> Bound:
         levels = tuple((name, len(levels)) for name, levels in layout.variables.labels.items())
         composition = Composition(layout.variables.statics.names, levels)
         population = Bootstrapped(space, abundance, detection, totals, composition)
-        itemised, groups = cast(Integrated, _by_profile(population).strata), profile_of
+        itemised, groups = cast(Integrated, _by_profile(population).target), profile_of
     else:
         population = Parametric(space, abundance, detection, totals, tuple(layout.variables.labels))
         itemised, groups = Integrated.build(population), 0 * profile_of

@@ -215,7 +215,7 @@ class Summed:
     def focused(self, positions: Array) -> "Summed":
         return self
 
-    def refined(self) -> "Summed | None":
+    def refined(self, positions: Array | None = None) -> "Summed | None":
         size = 2 * len(self.totals)
         if size > 2 * self.table.most or self.totals[-1] >= np.max(self.table.prior.ceiling):
             return None

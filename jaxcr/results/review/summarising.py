@@ -17,6 +17,7 @@ from jaxcr.inference.assumptions import Verdict, check_assumptions
 from jaxcr.inference.augmentation import presses
 from jaxcr.inference.chains import Schedule, flat
 from jaxcr.inference.choice import write_method
+from jaxcr.inference.device import Calls
 from jaxcr.inference.method import Method, Outcome
 from jaxcr.inference.traced_summary import COLUMNS
 from jaxcr.parameters.abundance import LARGEST, LOG_P_SEEN, Abundance
@@ -149,7 +150,7 @@ def summarise(
     return Reviewed(facts, naming, values, (Naming.of(stats, bound), stats), abundance)
 
 
-def on_assumptions(bound: Bound, outcome: Outcome) -> Verdict:
+def on_assumptions(bound: Bound, outcome: Outcome, is_stacked: bool = False) -> Calls[Verdict]:
     """Whether N rests on the distribution that is assumed for the covariates."""
     if bound.empirical is None:
         return Verdict()
@@ -159,7 +160,11 @@ def on_assumptions(bound: Bound, outcome: Outcome) -> Verdict:
     if not np.ptp(totals):
         return Verdict()
     name = name if name == "N" else f"the sum of {name}"
-    return check_assumptions(bound.offers, build(), advice, positions, totals, name)
+    return (
+        yield from check_assumptions(
+            bound.offers, build(), advice, positions, totals, name, is_stacked
+        )
+    )
 
 
 def _after(earlier: xr.Dataset, values: Values) -> Values:
