@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxcr.errors import ModelError
+from jaxcr.parameters.arrays import Array
 from jaxcr.parameters.curves import log_share_once
 from jaxcr.spatial.lattices import AT_ONCE, Lattice, Scales, Ticks
 from jaxcr.spatial.patches import habitat_in
@@ -108,6 +109,6 @@ def _distances(places: np.ndarray, probes: Lattice) -> Float[np.ndarray, "animal
     return np.sqrt(across[..., None] + along[:, :, None]).reshape(*places.shape[:2], _PROBES**2)
 
 
-def _weighted(weights: np.ndarray, terms: np.ndarray) -> np.ndarray:
+def _weighted(weights: np.ndarray, terms: Array) -> np.ndarray:
     """Each animal's sum, along the second axis."""
-    return (weights[:, None].astype(terms.dtype) @ terms)[:, 0].astype(float)
+    return np.asarray(weights[:, None].astype(terms.dtype) @ terms, float)[:, 0]

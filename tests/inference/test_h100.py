@@ -131,9 +131,13 @@ def test_a_lone_fit(model, truth, design, h100, monkeypatch):
     assert not loops or fit.method not in ("marginal", "exact")
 
 
-@pytest.mark.parametrize("place", [0, 5], ids=["Closed", "CJS"])
-def test_a_batch(place, h100, monkeypatch):
-    model, truth, design = STUDIES[place]
+_STACKED = {"Closed": STUDIES[0], "CJS": STUDIES[5], "SCR": _LONE["SCR"]} | {
+    "by-time": (jaxcr.CJS("~ time"), _MANY_PARAMETERS[1], {"occasions": 18, "releases": 100})
+}
+
+
+@pytest.mark.parametrize(("model", "truth", "design"), _STACKED.values(), ids=_STACKED)
+def test_a_batch(model, truth, design, h100, monkeypatch):
     stacks, calls, real = {}, Counter(), batching._compiled
 
     def noting(kind, shapes, used):
