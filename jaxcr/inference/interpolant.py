@@ -25,6 +25,7 @@ from jaxcr.inference.device import repeat
 from jaxcr.inference.modes.newton import Mode
 from jaxcr.inference.modes.partition import Basins
 from jaxcr.parameters.arrays import Array, with_rows
+from jaxcr.parameters.linear_algebra import linalg
 
 _DEGREES, _OF_A_CORRECTION = (4, 6, 8, 10), (1, 2, 3)
 _CHEAPER = 3  # Times, for a coarse rule to be worth correcting
@@ -77,7 +78,7 @@ class Interpolant:
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         xp, (centre, axes, coefficients, *_) = self.xp, self.polynomial
-        in_the_ball = (points - centre) @ xp.linalg.inv(axes).T
+        in_the_ball = (points - centre) @ linalg(xp).inv(axes).T
         is_outside = xp.sum(in_the_ball**2, axis=1) > 1
         found = _terms(in_the_ball.clip(-1, 1), self.degree, xp) @ coefficients
         if self.coarse is not None:
@@ -130,7 +131,7 @@ def surface_for(target: Marginal, basins: Basins, coarse: Marginal) -> Surface:
 def of_one_degree(exact: Surface, mode: Mode, degree: int) -> Interpolant:
     """For a program, which cannot try several. It may be used only if the polynomial `is_near`."""
     xp, centre, size = exact.xp, mode.position, len(mode.position)
-    axes = _radius(size) * xp.linalg.cholesky(mode.covariance)
+    axes = _radius(size) * linalg(xp).cholesky(mode.covariance)
     nodes = _nodes(_count(size, degree), size, np.random.default_rng(0))
     known = xp.column_stack(exact(centre + nodes @ axes.T))
     polynomial = _fitted(centre, axes, _terms(nodes, degree, np), known, np.zeros(known.shape), xp)
@@ -165,8 +166,8 @@ def _fitted(
         return xp.exp(-xp.clip(usual - log_densities, 0, _DEEPEST) / _FALL)[:, None]
 
     weights = importance(known[:, 0])
-    basis, triangle = xp.linalg.qr(weights * terms)
-    coefficients = xp.linalg.solve(triangle, basis.T @ (weights * (known - given)))
+    basis, triangle = linalg(xp).qr(weights * terms)
+    coefficients = linalg(xp).solve(triangle, basis.T @ (weights * (known - given)))
     leverages = xp.sum(basis**2, axis=1, keepdims=True)
     errors = (given + terms @ coefficients - known) / (1 - leverages)
     errors *= importance(known[:, 0] + errors[:, 0].clip(0))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcr.parameters.arrays import Array
+from jaxcr.parameters.linear_algebra import linalg
 
 T = TypeVar("T")
 
@@ -43,8 +44,7 @@ def hamiltonian_step(
     """
     import blackjax  # It starts the backend.
 
-    lower = jnp.linalg.cholesky(precision)
-    factor = jax.scipy.linalg.solve_triangular(lower, jnp.eye(len(position)), lower=True).T
+    factor = linalg().inv(linalg().cholesky(precision)).T
 
     def whitened(offset: Array) -> Array:
         return log_density(position + factor @ offset)

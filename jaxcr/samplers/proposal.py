@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float, Num
 
 from jaxcr.parameters.arrays import Array, pytree
+from jaxcr.parameters.linear_algebra import linalg
 from jaxcr.parameters.randomness import Shape, to_normal
 
 _ROUNDING = 1.5  # Of the hinge's corner, in posterior sd.
@@ -76,13 +77,13 @@ class Proposal:
     def build(
         cls, shares: Array, freedom: np.ndarray, centres: Array, scales: Array, xp: ModuleType = np
     ) -> "Proposal":
-        factors, size, shares = xp.linalg.cholesky(scales), centres.shape[1], shares / shares.sum()
+        factors, size, shares = linalg(xp).cholesky(scales), centres.shape[1], shares / shares.sum()
         constants = xp.log(shares) - xp.log(xp.diagonal(factors, axis1=1, axis2=2)).sum(axis=1)
         constants += np.array(
             [math.lgamma((df + size) / 2) - math.lgamma(df / 2) for df in freedom]
         )
         constants -= size / 2 * np.log(freedom * np.pi)
-        edges, inverses = xp.cumsum(shares)[:-1], xp.linalg.inv(factors)
+        edges, inverses = xp.cumsum(shares)[:-1], linalg(xp).inv(factors)
         return cls(edges, freedom, centres, factors, inverses, constants)
 
     @classmethod

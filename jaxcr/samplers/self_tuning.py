@@ -16,10 +16,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from jaxcr.parameters.arrays import Array, Values, pytree
+from jaxcr.parameters.linear_algebra import linalg
 from jaxcr.parameters.randomness import Random, Shape
 from jaxcr.samplers.base import Record, Sampler
 
@@ -39,10 +39,10 @@ def learnt_scale(spread: Array, steepness: Array, xp: ModuleType = np) -> Float[
     coordinates they are holds where the draws are too few to tell.
     """
     ballast = (3 + len(spread) / 8) * np.eye(len(spread))
-    root = xp.linalg.cholesky(spread + ballast)
-    squares, vectors = xp.linalg.eigh(root.T @ (steepness + ballast) @ root)
+    root = linalg(xp).cholesky(spread + ballast)
+    squares, vectors = linalg(xp).eigh(root.T @ (steepness + ballast) @ root)
     half = root @ vectors / xp.maximum(squares, 1e-12) ** 0.25
-    return xp.linalg.cholesky(half @ half.T)
+    return linalg(xp).cholesky(half @ half.T)
 
 
 def learnt_length(
@@ -66,6 +66,7 @@ class Learning(NamedTuple):
 
     chain: "State"
     scale: Float[Array, "size size"]  # From its coordinates to those of the first metric
+    unscale: Float[Array, "size size"]  # and back
     path_length: Array
     paths: Array
     # Sums of the outer products of (1, point), and of (1, gradient)
@@ -93,7 +94,8 @@ class SelfTuning(Sampler):
     def init(self, position: Array, rest: Array) -> Learning:
         chain, size = self.first.init(position, rest), len(position)
         sums = jnp.zeros((2, 1 + size, 1 + size)), jnp.zeros(3)
-        return Learning(chain, jnp.eye(size), self.first.pace.path_length, jnp.zeros(()), *sums)
+        unit = jnp.eye(size)
+        return Learning(chain, unit, unit, self.first.pace.path_length, jnp.zeros(()), *sums)
 
     def prepare(self, uniform: Sequence[Array]) -> tuple[Array, Array]:
         return self.first.prepare(uniform)
@@ -119,7 +121,7 @@ class SelfTuning(Sampler):
         spread, steepness = total[:, 1:, 1:] - sums * sums.swapaxes(1, 2) / draws
         is_last, unit = paths == WINDOW_ENDS[-1], jnp.eye(len(spread))
         change = jnp.where(is_last, unit, learnt_scale(spread, steepness, jnp))
-        inverse, scale = solve_triangular(change, unit, lower=True), states.scale[0] @ change
+        inverse, scale = linalg().inv(change), states.scale[0] @ change
         length = learnt_length(inverse @ spread @ inverse.T / draws, self.axes @ scale, jnp)
         target = self.first.pace.target_acceptance
         step = learnt_step(log_steps / count, jnp.mean(accepted / count), target, jnp)
@@ -135,7 +137,8 @@ class SelfTuning(Sampler):
             products = (paths > FIRST_WINDOW) * maps @ state.products @ maps.swapaxes(1, 2)
             chain = state.chain._replace(point=point, tuning=tuning)
             its_length = jnp.where(is_last, state.path_length, length)
-            return Learning(chain, scale, its_length, paths, products, 0 * state.late)
+            unscale = inverse @ state.unscale
+            return Learning(chain, scale, unscale, its_length, paths, products, 0 * state.late)
 
         has_ended = jnp.any(paths == WINDOW_ENDS)
         return jax.tree.map(lambda *x: jnp.where(has_ended, *x), jax.vmap(afresh)(states), states)
@@ -143,7 +146,7 @@ class SelfTuning(Sampler):
     def record(self, state: Learning) -> Record:
         """Its point and its gradient are in the coordinates of the first metric."""
         record, point = self._as_learnt(state).record(state.chain), state.chain.point
-        gradient = solve_triangular(state.scale, point.logdensity_grad, trans="T", lower=True)
+        gradient = point.logdensity_grad @ state.unscale
         at_first = {"_point": state.scale @ point.position, "_gradient": gradient}
         return record._replace(stats=(record.stats or {}) | at_first)
 

@@ -191,8 +191,11 @@ class Gridded:
         cells = rates, even.profiles.ravel(), hazards
         presence = core.presence.depleted(*cells, masses.reshape(len(hazards), -1))
         found = masses * presence.chance_seen(*cells).reshape(patches, profiles, -1)
-        sums = jnp.zeros((len(log_masses), count))
-        sums = sums.at[even.groups[:, None], even.profiles].add(found.sum(-1))
+        # By products, since a GPU would make a scattered sum of a stack in no fixed order.
+        by_profile = jnp.sum(
+            found.sum(-1)[..., None] * jax.nn.one_hot(even.profiles, count), axis=1
+        )
+        sums = jax.nn.one_hot(even.groups, len(log_masses)).T @ by_profile
 
         log_seen = replace(core, presence=presence).log_rows(rates, self.seen.sums)
         log_rows = log_shares[animals.profiles] - log_masses[animals.groups]

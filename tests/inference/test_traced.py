@@ -1,6 +1,7 @@
 """What the fits of a batch trace whole gives what a lone fit finds step by step."""
 
 import os
+import re
 import subprocess
 import sys
 from functools import partial
@@ -12,7 +13,7 @@ import pandas as pd
 import pytest
 
 import jaxcr
-from jaxcr.inference import convergence, traced_summary
+from jaxcr.inference import batching, convergence, traced_summary
 from jaxcr.inference.batching import together
 from jaxcr.inference.chains import Schedule
 from jaxcr.inference.first_pass import first_pass
@@ -75,6 +76,26 @@ def test_the_same_proposal_is_fitted(evenness):
         alone, traced = weights.mixture(*sample), jax.jit(partial(weights.mixture, xp=jnp))(*sample)
     for ours, theirs in zip(*map(jax.tree.leaves, (traced, alone)), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-9)
+
+
+def matrices_at_once(program):
+    """For each of its calls to LAPACK, the axes beside those of one matrix."""
+    shapes = re.findall(r"= \(?f\d+\[([\d,]*)\].*custom_call_target=.lapack", program.as_text())
+    return [shape.count(",") - 1 for shape in shapes]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("formula", ["~ 1", "~ time"])
+def test_a_stack_gives_lapack_no_batch_on_which_its_threads_could_hang(formula, monkeypatch):
+    assert matrices_at_once(
+        jax.jit(jax.vmap(jnp.linalg.eigh)).lower(np.ones((2, 3, 3))).compile()
+    ) == [1]
+    made, real = [], batching._compiled
+    monkeypatch.setattr(batching, "_compiled", lambda *x: made.append(real(*x)) or made[-1])
+    model = jaxcr.CJS(formula)
+    data = jaxcr.simulate(model, {"phi": 0.7, "p": 0.5}, occasions=18, releases=100, seed=0)
+    jaxcr.fit_many(model, [data], seed=1)
+    assert {axes for program in made for axes in matrices_at_once(program)} == {0}
 
 
 def test_the_same_summary():

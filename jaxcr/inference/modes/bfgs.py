@@ -17,6 +17,7 @@ from jaxcr.inference.density import Density, Surface
 from jaxcr.inference.device import repeat
 from jaxcr.inference.modes.newton import Mode, find_mode, within_bulk
 from jaxcr.parameters.arrays import Array, with_rows
+from jaxcr.parameters.linear_algebra import linalg
 
 _MOST_STEPS = 60
 _DIFFERENCE = 1e-3  # In posterior sd.
@@ -55,7 +56,7 @@ class _Climbs(NamedTuple):
 def climb_from(density: Surface, starts: Array, known: list[Mode]) -> tuple[Any, Any]:
     """Where each climb ended, and the log density there."""
     xp, (count, size) = density.xp, starts.shape
-    axes = xp.linalg.cholesky(known[0].covariance)
+    axes = linalg(xp).cholesky(known[0].covariance)
 
     def step(climbs: _Climbs) -> _Climbs:
         abreast = climbs.is_climbing.sum() if xp is np else _ABREAST

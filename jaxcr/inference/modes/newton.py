@@ -18,6 +18,7 @@ from jaxcr.errors import ModelError
 from jaxcr.inference.density import Density, Surface
 from jaxcr.inference.device import repeat
 from jaxcr.parameters.arrays import Array
+from jaxcr.parameters.linear_algebra import linalg
 
 _STEP = 0.05  # In posterior sd.
 _MOST_STEPS = 100
@@ -54,7 +55,7 @@ class Mode(NamedTuple):
     def squared_distances(self, positions: Array, xp: ModuleType = np) -> Array:
         """Of each row from the mode, in posterior sd."""
         offsets = (positions - self.position).T
-        return xp.sum(offsets * xp.linalg.solve(self.covariance, offsets), axis=0)
+        return xp.sum(offsets * linalg(xp).solve(self.covariance, offsets), axis=0)
 
 
 def find_mode(target: Marginal, start: np.ndarray | None = None) -> Mode:
@@ -99,7 +100,7 @@ def _step(density: Surface, at: Ascent) -> Ascent:
     best = xp.argmax(heights)
     with np.errstate(invalid="ignore"):
         rise = xp.where(is_finite, heights[best] - heights[0], at.rise)
-    scales = xp.linalg.svd(turn, compute_uv=False)
+    scales = linalg(xp).svdvals(turn)
     keeps_axes = (scales.min() > np.exp(-0.2)) & (scales.max() < np.exp(0.2))
     is_top = keeps_axes & ((best == 0) | (gradient @ gradient < 0.01))
     is_settled = is_top | ~xp.isfinite(heights[0])
@@ -146,5 +147,5 @@ def whitening(hessian: Array, xp: ModuleType = np) -> Any:
     A direction that curves up or not at all gets a finite length too, so that a step leads uphill.
     """
     scale = xp.sqrt(xp.maximum(xp.abs(xp.diag(hessian)), 1e-4))
-    eigenvalues, vectors = xp.linalg.eigh(hessian / xp.outer(scale, scale))
+    eigenvalues, vectors = linalg(xp).eigh(hessian / xp.outer(scale, scale))
     return vectors / xp.sqrt(xp.maximum(xp.abs(eigenvalues), 1e-2)) / scale[:, None]

@@ -13,6 +13,7 @@ from scipy.special import boxcox
 from jaxcr.inference.density import Surface
 from jaxcr.inference.device import repeat
 from jaxcr.parameters.arrays import Array
+from jaxcr.parameters.linear_algebra import linalg
 from jaxcr.parameters.randomness import Random
 from jaxcr.samplers.proposal import MOST_FREEDOM, Proposal, Skew
 
@@ -190,7 +191,7 @@ def _mixture(
         return _Fitting(members, precisions, last.rounds + 1, shares, centres, scales)
 
     # The components begin as thirds of the points, along the direction in which they are skewed.
-    white = xp.linalg.inv(xp.linalg.cholesky(whole)) @ (columns - centre[:, None])
+    white = linalg(xp).inv(linalg(xp).cholesky(whole)) @ (columns - centre[:, None])
     skew = white @ (weights * xp.sum(white**2, axis=0))
     third = xp.sum(skew @ white / xp.linalg.norm(skew) >= np.array([[-0.5], [0.7]]), axis=0)
     members = (third == np.arange(_FITTED)[:, None]) + 0.01
