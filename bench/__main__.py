@@ -20,6 +20,7 @@ from bench import (
     everyday,
     formulas,
     intervals,
+    joint,
     large,
     misidentified,
     model_sets,
@@ -50,6 +51,9 @@ PARTS = {case: partial(speed.warm, case) for case in CASES if case != "walks"} |
     "large": large.large,
     "large-answers": large.large_answers,
     "everyday": everyday.everyday,
+    "joint": joint.whole,
+    "shrikes": partial(joint.contest, "shrikes"),
+    "peregrines": partial(joint.contest, "peregrines"),
     "swallows": formulas.swallows,
     "directed": formulas.directed,
     "bears": spatial.bears,
@@ -80,7 +84,7 @@ _SIMULATED = {
     *("weights", "snakes", "crowds", "device", "covariates", "buffers", "alarms", "clumps"),
     *("directed", "national", "defaults", "gradients", "programs", "averages", "pairs"),
 }
-_WITH_JAGS = {*CASES, "bears", "dipper", "geese", "swallows"} - _SIMULATED
+_WITH_JAGS = {*CASES, "bears", "dipper", "geese", "swallows", "shrikes", "peregrines"} - _SIMULATED
 
 
 def main() -> None:

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from jaxcr.data.distance.read import read_distances
     from jaxcr.data.histories.read import read_histories
     from jaxcr.data.spatial.read import read_spatial
+    from jaxcr.data.yearly import read_broods, read_counts
     from jaxcr.examples import write_examples
     from jaxcr.inference.augmentation import RJMCMC, Augmentation
     from jaxcr.inference.hmc.method import HMC, NUTS
@@ -41,6 +42,9 @@ if TYPE_CHECKING:
     from jaxcr.models.distance.model import Distance
     from jaxcr.models.hidden_markov import HiddenMarkov
     from jaxcr.models.hypergeometric import Hypergeometric
+    from jaxcr.models.joint.counts import Counts
+    from jaxcr.models.joint.model import Joint
+    from jaxcr.models.joint.productivity import Productivity
     from jaxcr.models.jolly_seber import JollySeber, Pradel
     from jaxcr.models.known_fates import KnownFate, NestSurvival
     from jaxcr.models.misidentified.matrices import latent_matrices
@@ -70,6 +74,7 @@ __all__ = [
     "BandReadError",
     "Barker",
     "Closed",
+    "Counts",
     "Custom",
     "DataError",
     "DataWarning",
@@ -79,6 +84,7 @@ __all__ = [
     "FitWarning",
     "HiddenMarkov",
     "Hypergeometric",
+    "Joint",
     "JollySeber",
     "KnownFate",
     "LiveDead",
@@ -90,6 +96,7 @@ __all__ = [
     "Occupancy",
     "OpenSCR",
     "Pradel",
+    "Productivity",
     "RobustDesign",
     "beta_prior",
     "blocks",
@@ -102,6 +109,8 @@ __all__ = [
     "likelihood",
     "load",
     "model_set",
+    "read_broods",
+    "read_counts",
     "read_distances",
     "read_histories",
     "read_spatial",
@@ -129,6 +138,8 @@ _HOMES = {
     "likelihood": "api.likelihood",
     "load": "study.opening",
     "model_set": "api.model_sets",
+    "read_broods": "data.yearly",
+    "read_counts": "data.yearly",
     "read_distances": "data.distance.read",
     "read_histories": "data.histories.read",
     "read_spatial": "data.spatial.read",

@@ -49,6 +49,8 @@ DISTANCES = Reader(
     "read_distances",
     (*_ANY_TABLE, *_UNITS, flags.EFFORT, flags.FRACTION, flags.VISITS, flags.BANDS, flags.SHEET),
 )
+IN_PYTHON = Reader("", ())
+"""For a family that the command line cannot describe."""
 
 
 @dataclass(frozen=True)
@@ -117,6 +119,17 @@ def family_of(model: object) -> Family | None:
     by_address = {_address(family.model): family for family in FAMILIES.values()}
     lineage = map(_address, type(model).__mro__)
     return next((by_address[address] for address in lineage if address in by_address), None)
+
+
+def saved_as(model: object) -> str:
+    """The name of its family, for a file."""
+    family = family_of(model)
+    if family is None or family.model_class is not type(model):
+        raise ModelError(
+            "A saved fit holds no code, so it cannot hold your own model. Save its draws with "
+            "fit.draws.to_netcdf(path), or a report with fit.report(path)."
+        )
+    return family.name
 
 
 def _address(given: type | str) -> str:
@@ -234,5 +247,8 @@ _BUILT_IN = (
         DISTANCES,
         settings=(*_CURVE, flags.TRUNCATION, flags.TRANSECT),
     ),
+    Family("jaxcr.models.joint.model:Joint", "jaxcr.models.joint.fit:JointFit", IN_PYTHON),
+    Family("jaxcr.models.joint.productivity:Productivity", reader=IN_PYTHON),
+    Family("jaxcr.models.joint.counts:Counts", reader=IN_PYTHON),
 )
 FAMILIES.update({family.name: family for family in _BUILT_IN})

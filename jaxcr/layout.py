@@ -111,7 +111,7 @@ class Layout(ABC, Generic[AnyMap]):
         priors, fixed = self.settings.priors, {**self.settings.fixed, **self.held}
         spreads = defaultdict(lambda: Spread(1.0, 1.0)) if spreads is None else spreads
         others = [*self.others, *self.described.declare(spreads)]
-        self._check_names(others, "The truth" if is_truth else "fixed=")
+        self._check_names("The truth" if is_truth else "fixed=")
         converted = [] if is_truth else self._for_a_typical_interval
         declared, coefficients = [], {}
         for name, predictor in self.predictors.items():
@@ -137,6 +137,16 @@ class Layout(ABC, Generic[AnyMap]):
             shares=tuple(self.shares.values()),
         )
         return [*declared, *others], self._extended(rate_map, typical)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """All that take a prior or a value."""
+        others = [*self.others, *self.described.declare(defaultdict(lambda: Spread(1.0, 1.0)))]
+        names = [
+            name for x in self.predictors.values() for name in x.names if name not in self.held
+        ]
+        names += [name for shares in self.shares.values() for name in shares.names]
+        return [*self.totals, *names, *(declared.name for declared in others), *self._settable]
 
     @cached_property
     def is_scaled(self) -> bool:
@@ -167,7 +177,8 @@ class Layout(ABC, Generic[AnyMap]):
             """On a copy, since JAX remembers the precision in which it has used an array."""
             return self.as_modelled(jax.tree.map(np.array, rate_map), values, xp=jnp)
 
-        return Parameters(list(self.predictors.values()), list(self.shares), as_modelled, target)
+        named = list(self.predictors.values()), list(self.shares)
+        return Parameters(*named, as_modelled, target, self, rate_map)
 
     def as_modelled(
         self, rate_map: AnyMap, values: Values, lead: tuple[int, ...] = (), xp: ModuleType = np
@@ -287,13 +298,10 @@ class Layout(ABC, Generic[AnyMap]):
         """Further names in the draws, which no factor may have."""
         return []
 
-    def _check_names(self, others: list[Declaration], role: str) -> None:
-        names = [*self.totals]
+    def _check_names(self, role: str) -> None:
+        names = self.names
         for predictor in self.predictors.values():
             predictor.fixed_effects.check_settable(self.settings.given)
-            names += [name for name in predictor.names if name not in self.held]
-        names += [name for shares in self.shares.values() for name in shares.names]
-        names += [*(declared.name for declared in others), *self._settable]
         self._check_given(names, role)
         factors = {name for predictor in self.predictors.values() for name in predictor.axes}
         factors &= self.settings.names.keys() - {*self.settings.built_in, *self.variables.built_in}

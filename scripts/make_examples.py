@@ -126,6 +126,28 @@ def sightings() -> dict:
     }
 
 
+def owls() -> dict:
+    """Rings, broods and counts of one population, which breeds best where voles abound."""
+    years, rng = np.arange(2010, 2025), np.random.default_rng(1)
+    voles = {"voles": rng.gamma(6, 1 / 6, len(years)).round(1)}
+    counts = jaxcr.Counts(
+        ["yearling", "adult"], 2 * [[0, "phi[1]"]], 2 * [["young / 2 * phi[0]", 0]], error="poisson"
+    )
+    parts = {"rings": jaxcr.CJS("~ age", age_classes=2), "broods": jaxcr.Productivity("~ voles")}
+    truth = {"phi": [0.25, 0.65], "rings_p": 0.6, "young_Intercept": 0.4, "young_voles": 0.6}
+    truth |= {"counts_first_size": 120, "counts_first_shares": [0.35, 0.65]}
+    design = {"occasions": len(years), "occasion_covariates": voles}
+    design |= {"rings": {"releases": 80}, "broods": {"broods": 20}}
+    data = jaxcr.simulate(jaxcr.Joint(parts | {"counts": counts}), truth, seed=1, **design)
+    broods = {"year": years[data["broods"].years - 1], "young": data["broods"].young}
+    pairs = pd.DataFrame({"year": years, "count": data["counts"].counts.astype(int)} | voles)
+    return {
+        "owl-rings.csv": with_counts(data["rings"]),
+        "owl-broods.csv": pd.DataFrame(broods).join(data["broods"].covariates),
+        "owl-counts.csv": pairs.drop(index=10),
+    }
+
+
 def places() -> dict:
     x, y = np.indices((6, 6)).reshape(2, -1)
     detectors = pd.DataFrame({"detector": [f"T{k + 1}" for k in range(36)], "x": x, "y": y})
@@ -155,6 +177,6 @@ def places() -> dict:
 
 
 if __name__ == "__main__":
-    for name, content in (live_recaptures() | deaths() | sightings() | places()).items():
+    for name, content in (live_recaptures() | deaths() | sightings() | owls() | places()).items():
         text = content if isinstance(content, str) else content.to_csv(index=False)
         (Path(sys.argv[1]) / name).write_text(text)

@@ -246,11 +246,14 @@ def test_survival():
     assert abs(row["mean"] - 0.6) < 3.5 * row["sd"]
 
 
-def test_deaths_and_nests():
+def test_the_integrated_model():
     names = read_notebook(8)
-    assert names["table"]["probability"].idxmax() == "~ cover"
-    row = names["both"].summary().loc["S"]
-    assert abs(row["mean"] - 0.8) < 3.5 * row["sd"]
+    summary, own = names["fit"].summary(), names["run"].get_samples()
+    for name, truth in {"phi[0]": 0.25, "phi[1]": 0.65, "young_voles": 0.6}.items():
+        assert abs(summary.loc[name, "mean"] - truth) < 3.5 * summary.loc[name, "sd"]
+    assert names["future"]["lower"].iloc[-1] > 0.9
+    apparent = own["S"] * own["staying"]
+    assert abs(apparent.mean() - 0.65) < 3.5 * apparent.std()
 
 
 def test_seasons_and_states():

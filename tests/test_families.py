@@ -36,7 +36,8 @@ def fitted(name):
 @each_family
 def test_its_flags_set_arguments_that_exist(name):
     family = FAMILIES[name]
-    reading = inspect.signature(getattr(jaxcr, family.reader.name)).parameters
+    reader = family.reader.name
+    reading = inspect.signature(getattr(jaxcr, reader)).parameters if reader else ()
     settings = {field.name for field in dataclasses.fields(family.model_class)}
     assert {flag.argument or flag.key for flag in family.reader.flags} <= set(reading)
     assert {flag.argument or flag.key for flag in family.model_flags} <= settings

@@ -144,13 +144,35 @@ def distance(units):
     return data, model, replace(model, detection="HR")
 
 
+def broods(units):
+    rng = np.random.default_rng(0)
+    masses = rng.normal(40, 8, 200)
+    table = {"year": np.arange(200) % 5 + 2001, "young": rng.poisson(np.exp(masses / 40))}
+    data = jaxcr.read_broods(pd.DataFrame(table | {"mass": masses * units.mass + units.zero}))
+    return data, jaxcr.Productivity("~ mass"), jaxcr.Productivity("~ mass + Time")
+
+
+def counts(units):
+    masses = np.array([40, 52, 31, 45, 28, 50, 42, 36]) * units.mass + units.zero
+    table = {"year": np.arange(2001, 2009), "count": [60, 62, 75, 66, 70, 58, 68, 69]}
+    model = jaxcr.Counts(["adult"], [[0.7]], [["f"]], error="poisson", parameters={"f": "~ mass"})
+    data = jaxcr.read_counts(pd.DataFrame(table | {"mass": masses}))
+    return data, model, replace(model, parameters={"f": "~ 1"})
+
+
+def joint(units):
+    (east, model, _), (west, *_) = cjs(units), random_survival(units)
+    parts = {"east": replace(model, phi="~ 1"), "west": jaxcr.CJS(intervals=units.time)}
+    return {"east": east, "west": west}, jaxcr.Joint(parts, ["phi"]), jaxcr.Joint(parts)
+
+
 STUDIES = [closed, hypergeometric, cjs, walks, random_survival, multistate, jolly_seber]
 STUDIES += [simulated(x, {"S": "~ Time"}) for x in ("KnownFate", "DeadRecovery", "LiveDead")]
 STUDIES += [
     simulated(x, {"p": "~ Time"}) for x in ("Pradel", "RobustDesign", "Barker", "Occupancy")
 ]
 STUDIES += [simulated(x, None) for x in ("NestSurvival", "HiddenMarkov")]
-STUDIES += [ghosts, misreads, spatial, open_spatial, distance]
+STUDIES += [ghosts, misreads, spatial, open_spatial, distance, broods, counts, joint]
 
 
 def analysed(study, units):
@@ -162,7 +184,8 @@ def analysed(study, units):
     undo = {
         "phi": lambda x: x**units.time,
         "S": lambda x: x**units.time,
-        "growth": lambda x: x**units.time,
+        "growth": lambda x: x ** (1 if study is counts else units.time),  # Counts are yearly.
+        **dict.fromkeys(["east_phi", "west_phi"], lambda x: x**units.time),
         "sigma": lambda x: x / units.length,
         "mass_mean": lambda x: (x - units.zero) / units.mass,
         **dict.fromkeys(["N", "N_t", "D", "D_expected", "p", "psi", "entry", "baseline"], np.array),

@@ -21,6 +21,7 @@ from jaxcr.api.arguments import (
 from jaxcr.api.fit import Fit, as_fit
 from jaxcr.api.sampling import sample_settled, settle
 from jaxcr.contracts.model import Model
+from jaxcr.data.together import as_one
 from jaxcr.errors import DataError, FitWarning, ModelError
 from jaxcr.inference.batching import Done, Task
 from jaxcr.inference.chains import Schedule
@@ -83,10 +84,8 @@ class _Batch:
         with closing(perform(tasks, count, self.sharing)) as batches:
             for done in itertools.chain.from_iterable(batches):
                 if isinstance(done.result, Reviewed):
-                    facts = done.result.facts
-                    facts.update(
-                        model=facts["model"] or self.model, data=self.given.pop(done.key)[0]
-                    )
+                    facts, data = done.result.facts, as_one(self.given.pop(done.key)[0])
+                    facts.update(model=facts["model"] or self.model, data=data)
                 yield done
 
 

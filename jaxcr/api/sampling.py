@@ -85,7 +85,7 @@ def _first_allowed(
     revisions: Iterable[Revision | None], settled: Binding, method: str | Method
 ) -> Revision | None:
     for revision in filter(None, () if settled.as_written else revisions):
-        is_open = not (revision.unless_given and getattr(settled.given, revision.unless_given))
+        is_open = not (revision.unless_given and settled.given._is_set(revision.unless_given))
         if is_open and (revision.for_any_method or is_general(method)):
             return revision
     return None

@@ -87,10 +87,11 @@ def _file_flags(parser: argparse.ArgumentParser, instead: str = "") -> None:
         help=f"{instead}a text table, an .xlsx workbook, a file of MARK, E-SURGE or secr, or a "
         "Camtrap DP; or several tables of one study",
     )
-    names = [name.lower() for name in FAMILIES]
+    usable = {name.lower(): family for name, family in FAMILIES.items() if family.reader.name}
+    names = list(usable)
     default = f"default: {names[0]}" + "".join(
         f", or {name} with {family.reader.implied_by[-1].names[0]}"
-        for name, family in zip(names, FAMILIES.values(), strict=True)
+        for name, family in usable.items()
         if family.reader.implied_by
     )
     parser.add_argument("--model", type=_family, choices=names, help=default)

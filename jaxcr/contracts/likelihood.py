@@ -1,7 +1,7 @@
 """`Likelihood`: the chance of the data at given rates, with no prior in it."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
@@ -27,12 +27,15 @@ class Parameters(NamedTuple):
         shares: The parameters that sum to 1, and are given as they are shown.
         as_modelled: From the user's unit of time to that of the formulas.
         target: The likelihood, unless it is the model's `Marginal`.
+        layout, rate_map: Those of its formulas, by which a joint model shares them.
     """
 
     predictors: Sequence[Predictor] = ()
     shares: Sequence[str] = ()
     as_modelled: Callable[[Values], Values] = dict
     target: Likelihood | None = None
+    layout: Any = None
+    rate_map: Any = None
 
 
 def log_unseen(

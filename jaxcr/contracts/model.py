@@ -149,6 +149,13 @@ class Model(ABC, Generic[Data]):
     ) -> np.ndarray:
         """(draws, rows of `new`) of the model's real-scale value. `draws` has one leading axis."""
 
+    def _layout(self, truth: Truth, design: StudyDesign) -> Any:
+        """Its formulas' `Layout` in a study that is to be simulated, if it has any."""
+        return None
+
+    def _is_set(self, argument: str) -> bool:
+        return bool(getattr(self, argument))
+
     def _answers(self, data: Data) -> dict[str, str]:
         """What users report, in the field's words, by its name in the draws. The chief is first."""
         return {"N": "Abundance", "N_group": "Abundance by group", "p": "Chance of capture"}

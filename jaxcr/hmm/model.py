@@ -133,6 +133,10 @@ class Open(Model[Histories]):
     def _simulator(self, truth: Truth, design: StudyDesign) -> Simulator:
         return simulation.simulator(truth, *self._designed(design))
 
+    def _layout(self, truth: Truth, design: StudyDesign) -> Any:
+        settings, design = self._designed(design)
+        return simulation.layout_for(settings, dict(truth), design)[0]
+
     def _truths(self, design: StudyDesign, count: int, rng: np.random.Generator) -> list[dict]:
         return simulation.truths(*self._designed(design), count, rng)
 

@@ -49,7 +49,7 @@ def simulator(truth: Truth, settings: OpenSettings, design: StudyDesign) -> Simu
         settings.formulas.keys() - settings.rates.keys()
     ) & truth.keys():  # A whole matrix has its own cells.
         truth = {key: x for key, x in truth.items() if not key.startswith(f"{name}[")}
-    layout, shared = _layout(settings.changed(priors={}, fixed=truth), truth, design)
+    layout, shared = layout_for(settings.changed(priors={}, fixed=truth), truth, design)
     is_grouped = bool(layout.variables.groups)
     total = [total_name(is_grouped)] if settings.has_entries else []
     needed = [name for name, shares in layout.shares.items() if shares.shape[-1] > 1]
@@ -71,10 +71,10 @@ def simulator(truth: Truth, settings: OpenSettings, design: StudyDesign) -> Simu
 def truths(
     settings: OpenSettings, design: StudyDesign, count: int, rng: np.random.Generator
 ) -> list[dict]:
-    return _layout(settings, stand_in_truth(settings), design)[0].truths(count, rng)
+    return layout_for(settings, stand_in_truth(settings), design)[0].truths(count, rng)
 
 
-def _layout(
+def layout_for(
     settings: OpenSettings, truth: dict[str, Any], design: StudyDesign
 ) -> tuple[OpenLayout, pd.DataFrame]:
     """The truth's dicts by label become lists."""

@@ -32,8 +32,8 @@ from jaxcr.parameters.space import Declaration, Space, build_space
 class Custom(Model):
     """Your own model of capture histories, for every method that needs no conjugate step.
 
-    Both functions are written in JAX for one animal. `values` holds each parameter, and `z` the
-    standard normal variates that stand for whatever about the animal is unknown.
+    The functions are written in JAX, the first two for one animal. `values` holds each parameter,
+    and `z` the standard normal variates that stand for whatever about the animal is unknown.
 
     Args:
         log_record: `(values, animal, z)`: the log chance of its record. `animal` holds "history",
@@ -42,6 +42,8 @@ class Custom(Model):
         latent: The length of `z`.
         data: Arrays by name, such as each occasion's effort, which the functions find in `values`.
             The model keeps a copy. The data set's numeric occasion covariates are there too.
+        log_study: `(values)`: a term of the log likelihood for the whole study. A model that has
+            no other takes None for its data set.
         priors: A NumPyro distribution for each parameter. "N" also takes "1/N" and "flat".
         fixed: Known values, which the functions get too.
 
@@ -56,10 +58,11 @@ class Custom(Model):
         >>> jaxcr.fit(model, jaxcr.read_histories("voles.csv"), seed=1)
     """
 
-    log_record: Callable[[Values, Values, Array], Array]
+    log_record: Callable[[Values, Values, Array], Array] | None = None
     log_missed: Callable[[Values, Array], Array] | None = None
     latent: int = 0
     data: Mapping[str, Any] | None = None
+    log_study: Callable[[Values], Array] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -69,8 +72,12 @@ class Custom(Model):
         for name in set(self.data or ()) & {*self.priors, *self.fixed}:
             raise ModelError(f"{name} is in data=, and is a parameter too. Rename one.")
         object.__setattr__(self, "latent", whole_number("latent", self.latent, 0, 1000))
-        if not callable(self.log_record) or not callable(self.log_missed or self.log_record):
-            raise ModelError("log_record and log_missed must be functions.")
+        needed = self.log_record if self.log_missed else self.log_record or self.log_study
+        if not all(map(callable, (needed, self.log_missed or needed, self.log_study or needed))):
+            raise ModelError(
+                "log_record, log_missed and log_study must be functions. A model needs the first, "
+                "or else the last alone."
+            )
         reserved = {*COUNTS, "D", "chain", "draw"} - ({"N"} if self.log_missed else set())
         for name in reserved & {*self.priors, *self.fixed}:
             hint = "N needs log_missed." if name == "N" else "Rename it."
@@ -91,49 +98,53 @@ class Custom(Model):
             parameters=Parameters(),
             dims={name: tuple(labels) for name, labels in axes.items()},
             coords={dim: labels for dims in axes.values() for dim, labels in dims.items()},
-            notes=(("the groups are pooled",) if "group" in data.covariates else ()),
+            notes=(("the groups are pooled",) if data and "group" in data.covariates else ()),
             fingerprint=population.fingerprint,
-            itemised=Itemised(target, pd.Series(data.counts), record_index, 0 * record_index),
+            itemised=self._itemised(target, data, record_index),
         )
 
     def _assess(self, data: Any) -> Assessment:
         population, record_index, _ = self._join(data)
-        target, animals = Integrated.build(population), pd.Series(data.counts)
         return Assessment(
             subject="what your functions give" + (", with N" if self.log_missed else ""),
-            records=records_of(data),
-            itemised=Itemised(target, animals, record_index, 0 * record_index),
+            records=records_of(data) if data else (),
+            itemised=self._itemised(Integrated.build(population), data, record_index),
         )
 
-    def _join(self, data: Histories) -> tuple["_Population", np.ndarray, dict[str, str]]:
-        check_histories(data, one_state=False, layouts=(LIVE, ROBUST))
+    def _itemised(self, target: Integrated, data: Histories, index: np.ndarray) -> Itemised | None:
+        """A term for the whole study belongs to no animal."""
+        return (
+            None if self.log_study else Itemised(target, pd.Series(data.counts), index, 0 * index)
+        )
+
+    def _join(self, data: Any) -> tuple["_Population", np.ndarray, dict[str, str]]:
         declared = [_declared(k, as_distribution(k, x)) for k, x in self.priors.items() if k != "N"]
         declared += [_known(name, x) for name, x in self.fixed.items() if name != "N"]
         space, words = build_space(declared, self.priors, self.fixed)
-        abundance: Abundance = NO_ABUNDANCE
+        functions = self.log_record, self.log_missed, self.log_study
+        nobody = {"history": np.zeros((0, 1))}, np.zeros(0), {**(self.data or {})}
+        population = _Population(space, NO_ABUNDANCE, *nobody, *functions, self.latent, "")
+        if self.log_record is None:
+            if data:
+                raise ModelError("With no log_record it takes no data set. Give arrays in data=.")
+            return population.checked(), np.zeros(0, int), words
+        check_histories(data, one_state=False, layouts=(LIVE, ROBUST))
         if self.log_missed:
             seen = np.array([float(data.counts.sum())])
             abundance, first = build_abundance(seen, self.priors, self.fixed)
-            words = first | words
+            population, words = replace(population, abundance=abundance), first | words
         animals = {
             str(k): x.to_numpy(float) for k, x in data.covariates.select_dtypes(float).items()
         }
         animals |= {"history": data.histories, "sampled": data.sampled, "removed": data.removed}
         rows, index = distinct_rows(*animals.values())
         size = row_bucket(len(rows), least=20, costly=320)
-        animals = {name: pad(x[rows], size) for name, x in animals.items()}
         by_occasion = data.occasion_covariates.select_dtypes(float)
-        population = _Population(
-            space=space,
-            abundance=abundance,
-            animals=animals,
+        population = replace(
+            population,
+            animals={name: pad(x[rows], size) for name, x in animals.items()},
             counts=np.bincount(index, data.counts, size),
-            data={str(k): x.to_numpy(float) for k, x in by_occasion.items()}
-            | {**(self.data or {})},
-            record=self.log_record,
-            missed=self.log_missed,
-            latent=self.latent,
-            fingerprint="",
+            data={str(k): x.to_numpy(float) for k, x in by_occasion.items()} | population.data,
         )
         return population.checked(), index, words
 
@@ -158,8 +169,9 @@ class _Population:
     animals: Values
     counts: Array
     data: Values
-    record: Callable[..., Array] = static()
+    record: Any = static()
     missed: Callable[..., Array] | None = static()
+    study: Callable[..., Array] | None = static()
     latent: int = static()
     # JAX knows a function by its identity, and would reuse a program that was compiled before an
     # array or a number that the function reads had changed. This digest tells those apart.
@@ -179,7 +191,8 @@ class _Population:
 
     def work(self, unseen_nodes: int, seen_nodes: int) -> int:
         rows, occasions = self.animals["history"].shape
-        return occasions * (unseen_nodes + rows * seen_nodes)
+        of_study = sum(x.size for x in self.data.values()) if self.study else 0
+        return occasions * (unseen_nodes + rows * seen_nodes) + of_study
 
     def log_missed(self, values: Values, variates: Array) -> Array:
         if not self.missed:
@@ -192,7 +205,7 @@ class _Population:
         return jax.vmap(by_node, (None, 0, 0))(self.data | values, self.animals, variates)
 
     def log_known(self, values: Values) -> Array:
-        return jnp.zeros(())
+        return self.study(self.data | values) if self.study else jnp.zeros(())
 
     def values(self, position: Array) -> Values:
         values = self.space.constrain(position)[0]
@@ -201,17 +214,21 @@ class _Population:
     def checked(self) -> "_Population":
         """With its fingerprint, once the functions have been tried at the guesses."""
         guesses = self.data | self.space.fixed | {p.name: p.guess for p in self.space.free}
-        animal, z = {name: x[0] for name, x in self.animals.items()}, np.zeros(self.latent)
+        animal, z = (
+            {name: x[0] for name, x in self.animals.items() if len(x)},
+            np.zeros(self.latent),
+        )
         arguments = jax.tree.map(jnp.asarray, (guesses, animal, z))
 
         def both(values: Values, animal: Values, z: Array) -> Values:
-            found = {"log_record": self.record(values, animal, z)}
+            found = {"log_study": self.study(values)} if self.study else {}
+            found |= {"log_record": self.record(values, animal, z)} if self.record else {}
             return found | {"log_missed": self.missed(values, z)} if self.missed else found
 
         found = both(*arguments)
         for name, result in found.items():
             if result is None or np.shape(result):
-                raise ModelError(f"{name} must give one number, the log chance for one animal.")
+                raise ModelError(f"{name} must give one number, which is a log chance.")
         if found.get("log_missed", 0) > 0:
             raise ModelError("log_missed is above 0, so it is not the log of a chance.")
         program = jax.jit(both).lower(*arguments).as_text()  # It spells out every constant.

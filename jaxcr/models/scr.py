@@ -162,6 +162,9 @@ class SpatialModel(Model[Spatial]):
     def _simulator(self, truth: Truth, design: StudyDesign) -> Simulator:
         return simulation.simulator(self._parsed, truth, design)
 
+    def _layout(self, truth: Truth, design: StudyDesign) -> Any:
+        return simulation.layout_for(self._parsed, dict(truth), design)
+
     def _truths(self, design: StudyDesign, count: int, rng: np.random.Generator) -> list[dict]:
         return simulation.truths(self._parsed, design, count, rng)
 

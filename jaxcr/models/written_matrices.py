@@ -42,6 +42,10 @@ class _Symbol:
     __rtruediv__ = partialmethod(_joined, "/", is_reflected=True)
     __pow__ = partialmethod(_joined, "**")
 
+    def __getitem__(self, labels: Any) -> "_Symbol":
+        each = labels if isinstance(labels, tuple) else (labels,)
+        return _Symbol(f"({self.text}[{', '.join(map(str, each))}])")
+
     def __neg__(self) -> "_Symbol":
         return _Symbol(f"(-{self.text})")
 

@@ -5,6 +5,7 @@ its Jacobian. So priors stay as they were declared, each on its own parameter.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +44,10 @@ class Centring:
     def names(self) -> tuple[str, ...]:
         return self.variates, *self.offsets
 
+    def renamed(self, new: Callable[[str], str]) -> "Centring":
+        offsets = {new(name): x for name, x in self.offsets.items()}
+        return replace(self, offsets=offsets, variates=new(self.variates), sd=new(self.sd))
+
     def applied(self, free: Values, value_of: ValueOf) -> tuple[Values, Array]:
         shrinkage, mean = self._shrinkage(value_of), self.has_mean * free[self.variates].mean()
         moved = {k: free[k] - x * value_of(self.sd) * mean for k, x in self.offsets.items()}
@@ -70,6 +75,7 @@ class Ordering:
 
     gaps: Float[Array, "gaps numbers"]
     solution: Float[Array, "gaps gaps"]  # The inverse of the pivots' columns
+    log_determinant: Array  # Its
     pivots: Array
     names: tuple[str, ...] = static()  # The numbers are theirs, one after another.
 
@@ -77,7 +83,11 @@ class Ordering:
     def build(cls, gaps: np.ndarray, names: tuple[str, ...]) -> "Ordering":
         last = gaps.shape[1] - 1
         pivots = last - scipy.linalg.qr(gaps[:, ::-1], pivoting=True)[2][: len(gaps)]
-        return cls(gaps, np.linalg.inv(gaps[:, pivots]), pivots, names)
+        solution = np.linalg.inv(gaps[:, pivots])
+        return cls(gaps, solution, np.array(np.linalg.slogdet(solution)[1]), pivots, names)
+
+    def renamed(self, new: Callable[[str], str]) -> "Ordering":
+        return replace(self, names=tuple(map(new, self.names)))
 
     def between(self, free: Values) -> Array:
         """The gaps."""
@@ -87,7 +97,7 @@ class Ordering:
         numbers = self._numbers(free)
         sampled = numbers[self.pivots] / _KNEE
         changes = self.solution @ (_KNEE * jax.nn.softplus(sampled) - self.gaps @ numbers)
-        log_jacobian = jax.nn.log_sigmoid(sampled).sum() + jnp.linalg.slogdet(self.solution)[1]
+        log_jacobian = jax.nn.log_sigmoid(sampled).sum() + self.log_determinant
         return self._with(free, numbers[self.pivots] + changes), log_jacobian
 
     def undone(self, free: Values, value_of: ValueOf) -> Values:

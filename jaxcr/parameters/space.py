@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
@@ -43,10 +44,19 @@ class Declaration(NamedTuple):
     remark: str = ""  # Follows the default prior in a report.
     scaled: bool = False  # Whether the default prior depends on the data.
     ends: bool = False  # Whether a fixed or true value may be `low` or `high` itself.
-    usually: float | None = None  # Its true value in a simulation, unless the user gives one.
+    usually: Any = None  # Its true value in a simulation, unless the user gives one.
     coupling: Coupling | None = None  # It holds only if the user's priors and values let it.
     # The square map to some cells' logits, from it and the parameters that follow it.
     to_cells: np.ndarray | None = None
+
+
+class _Sticks(transforms.StickBreakingTransform):
+    """NumPyro's Jacobian stops falling where a share underflows, and a climb can end there."""
+
+    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
+        left = np.arange(x.shape[-1], 0, -1)
+        logits = x - np.log(left)
+        return jnp.sum(jax.nn.log_sigmoid(logits) + left * jax.nn.log_sigmoid(-logits), axis=-1)
 
 
 @pytree
@@ -203,6 +213,11 @@ class Space:
         )
         return Space(tuple(p for p in self.free if p.name in names), fixed, couplings)
 
+    def renamed(self, new: Callable[[str], str]) -> "Space":
+        free = tuple(replace(parameter, name=new(parameter.name)) for parameter in self.free)
+        couplings = tuple(coupling.renamed(new) for coupling in self.couplings)
+        return Space(free, {new(name): x for name, x in self.fixed.items()}, couplings)
+
     def indices_of(self, names: Collection[str]) -> list[int]:
         """Of these parameters' numbers in a position."""
         spans = zip(self.free, pairwise(self._ends), strict=True)
@@ -327,8 +342,7 @@ def _parameter(declared: Declaration, prior: dist.Distribution) -> tuple[FreePar
     if declared.simplex != isinstance(prior.support, type(constraints.simplex)):
         raise ModelError(f"{complaint} must {'' if declared.simplex else 'not '}be a Dirichlet.")
     if declared.simplex:
-        sticks = transforms.StickBreakingTransform()
-        return FreeParameter(prior, sticks, declared.guess, name, declared), ""
+        return FreeParameter(prior, _Sticks(), declared.guess, name, declared), ""
     own_low, own_high = bounds_of(prior.support)
     low, high = np.maximum(own_low, declared.low), np.minimum(own_high, declared.high)
     if not (low < high).all():

@@ -1,6 +1,7 @@
 """A fit and its data as one netCDF file. docs/results.md gives the format."""
 
 import hashlib
+import inspect
 import io
 import json
 import os
@@ -16,8 +17,10 @@ from jaxcr.data.distance.read import Distances
 from jaxcr.data.histories.container import Histories, Origin
 from jaxcr.data.spatial.container import Spatial
 from jaxcr.data.tables.columns import frame_of
-from jaxcr.errors import DataError, ModelError
-from jaxcr.families import FAMILIES, family_of
+from jaxcr.data.together import Together
+from jaxcr.data.yearly import Broods, YearlyCounts
+from jaxcr.errors import DataError
+from jaxcr.families import FAMILIES, saved_as
 from jaxcr.inference.chains import Ends
 from jaxcr.results.posterior import Posterior
 from jaxcr.results.writing import write_atomically
@@ -28,14 +31,8 @@ _SEAL = b"\njaxcr sha256 "
 
 
 def save(fit: Posterior, path: str | os.PathLike[str]) -> None:
-    family = family_of(fit.model)
-    if family is None or family.model_class is not type(fit.model):
-        raise ModelError(
-            "A saved fit holds no code, so it cannot hold your own model. Save its draws with "
-            "fit.draws.to_netcdf(path), or a report with fit.report(path)."
-        )
     described = {
-        "model": {"family": family.name, "settings": fit.model._every_setting()},
+        "model": {"family": saved_as(fit.model), "settings": fit.model._every_setting()},
         "method": {"name": fit.method, "details": fit._details},
         "seed": fit.seed,
         "priors": dict(fit.priors),
@@ -48,8 +45,12 @@ def save(fit: Posterior, path: str | os.PathLike[str]) -> None:
         "posterior": _renamed(fit.draws, lambda name: quote(name, safe=":()*+,")),
         "sample_stats": fit._stats,
         "abundance": fit._abundance,
-        "data": write_data(fit.data),
     }
+    if isinstance(fit.data, Together):
+        groups["data"] = xr.Dataset(attrs={"parts": json.dumps(list(fit.data))})
+        groups |= {f"part{k}": write_data(data) for k, data in enumerate(fit.data.values())}
+    else:
+        groups["data"] = write_data(fit.data)
     if fit._ends is not None:
         setup, positions, states = fit._ends
         rows = {"ends": (("chain", "place"), np.hstack([positions, states]))}
@@ -104,9 +105,11 @@ def _read_fit(tree: xr.DataTree, source: str, sealed: bool) -> Posterior:
     if model["family"] not in FAMILIES:
         raise DataError(f"{source} is of the family {model['family']}, which this jaxcr lacks.")
     model_class = FAMILIES[model["family"]].model_class
+    keys = enumerate(json.loads(tree["data"].attrs.get("parts", "[]")))
+    parts = Together({key: read_data(tree[f"part{k}"].to_dataset()) for k, key in keys})
     return Posterior(
         model=model_class(**model_class._migrated(version, model["settings"], priors)),
-        data=read_data(tree["data"].to_dataset()),
+        data=parts if "parts" in tree["data"].attrs else read_data(tree["data"].to_dataset()),
         draws=_renamed(tree["posterior"].to_dataset(), unquote),
         method=method["name"],
         seed=seed,
@@ -132,7 +135,7 @@ def _renamed(dataset: xr.Dataset, rename: Any) -> xr.Dataset:
     return dataset.rename({old: new for old, new in names.items() if old != new})
 
 
-_KINDS = {"spatial": Spatial, "distances": Distances}
+_KINDS = {"spatial": Spatial, "distances": Distances, "counts": YearlyCounts, "broods": Broods}
 
 
 def write_data(data: Any) -> xr.Dataset:
@@ -160,7 +163,11 @@ def read_data(dataset: xr.Dataset) -> Any:
     plain, frames = (json.loads(dataset.attrs[name]) for name in ("plain", "frames"))
     fields = {name: tuple(x) if isinstance(x, list) else x for name, x in plain.items()}
     fields |= {name: _read_frame(dataset, name, *described) for name, described in frames.items()}
-    fields |= {name: dataset[name].values for name in container.__annotations__ if name in dataset}
+    fields |= {
+        name: dataset[name].values
+        for name in inspect.signature(container).parameters
+        if name in dataset
+    }
     return container(**fields)
 
 

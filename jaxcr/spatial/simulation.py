@@ -43,7 +43,7 @@ _OVER_TIME = "occasion_covariates", "survey_covariates"
 
 def simulator(settings: SpatialSettings, truth: Truth, design: StudyDesign) -> Simulator:
     truth = {**settings.fixed, **truth}
-    layout = _layout(settings.changed(priors={}, fixed=truth), truth, design)
+    layout = layout_for(settings.changed(priors={}, fixed=truth), truth, design)
     areas = np.bincount(layout.groups, layout.raster.areas) * KILOMETRES[layout.data.unit] ** 2
     if settings.is_open and {"D", "D_expected"} & set(truth):
         raise ModelError("An open model's truth takes N, the animals that were ever alive.")
@@ -65,14 +65,16 @@ def simulator(settings: SpatialSettings, truth: Truth, design: StudyDesign) -> S
 def truths(
     settings: SpatialSettings, design: StudyDesign, count: int, rng: np.random.Generator
 ) -> list[dict]:
-    layout = _layout(settings, numbered_labels(settings.priors, settings.fixed), design)
+    layout = layout_for(settings, numbered_labels(settings.priors, settings.fixed), design)
     drawn = layout.truths(count, rng)
     for truth in drawn if settings.grouped else ():
         truth["N_group"] = dict(zip(layout.data.surveys, truth["N_group"].values(), strict=True))
     return drawn
 
 
-def _layout(settings: SpatialSettings, truth: dict[str, Any], design: StudyDesign) -> SpatialLayout:
+def layout_for(
+    settings: SpatialSettings, truth: dict[str, Any], design: StudyDesign
+) -> SpatialLayout:
     """The truth's dicts by label become lists."""
     if settings.habitat is None and settings.buffer is None:
         raise ModelError("To simulate, the model needs habitat= or buffer=, where N animals live.")

@@ -7,6 +7,7 @@ from scipy import stats
 import jaxcr
 from jaxcr.parameters.priors import read_prior, write_prior
 from jaxcr.parameters.randomness import TracedRandom
+from jaxcr.parameters.space import Declaration, build_space
 
 
 @pytest.mark.parametrize(
@@ -59,3 +60,14 @@ def test_traced_poisson_draws_are_right_at_every_rate():
     jitter = np.random.default_rng(0).random(found.shape)
     ranks = stats.poisson.cdf(found - 1, rates) + jitter * stats.poisson.pmf(found, rates)
     assert stats.ks_1samp(ranks, stats.uniform.cdf).pvalue.min() > 1e-5
+
+
+def test_the_prior_of_shares_has_its_jacobian_and_falls_for_ever():
+    shares = Declaration("shares", np.full(4, 0.25), None, simplex=True)
+    with jax.enable_x64(True):
+        space = build_space([shares], {"shares": dist.Dirichlet(np.ones(4))}, {})[0]
+        position = np.array([0.3, -1.2, 2.0])
+        slopes = jax.jacobian(lambda x: space.constrain(x)[0]["shares"][:-1])(position)
+        assert space.constrain(position)[1] == pytest.approx(np.log(6 * np.linalg.det(slopes)))
+        for far in 1000 * np.vstack([np.eye(3), -np.eye(3)]):
+            assert space.constrain(2 * far)[1] < space.constrain(far)[1] - 999

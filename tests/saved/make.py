@@ -14,6 +14,7 @@ from jaxcr.results.storage import FORMAT_VERSION
 from tests import spatial_oracles, studies
 
 _RATES, _MARKED = {"phi": 0.7, "p": 0.5}, {"occasions": 4, "releases": 15}
+_BROODS = {"occasions": 4, "broods": 10}
 _ARRAY = {"detectors": spatial_oracles.detectors(), "detector": "proximity", "unit": "km"}
 _ANIMALS = {"mass_mean": 40, "mass_sd": 10, "sex_prob": {"f": 0.5, "m": 0.5}}
 STUDIES = [
@@ -76,6 +77,23 @@ STUDIES = [
     ),
     (jaxcr.MtAlpha(validation=(18, 20)), {"N": 50, "p": 0.5, "alpha": 0.9}, {"occasions": 4}),
     (jaxcr.BandReadError(fixed={"alpha": 0.9}), _RATES, _MARKED),
+    (jaxcr.Productivity("~ Time"), {"young_Intercept": 1, "young_Time": 0.1}, _BROODS),
+    (
+        jaxcr.Counts(["adult"], [[0.7]], [["f"]], parameters={"f": "~ 1"}),
+        {"f": 0.3, "first_size": 60, "sd": 0.1},
+        {"occasions": 6},
+    ),
+    (
+        jaxcr.Joint(
+            {
+                "rings": jaxcr.CJS(),
+                "broods": jaxcr.Productivity(),
+                "counts": jaxcr.Counts(["adult"], [["phi"]], [["young / 8"]], error="poisson"),
+            }
+        ),
+        {"phi": 0.7, "rings_p": 0.5, "young": 2.5, "counts_first_size": 60},
+        {"occasions": 4, "rings": {"releases": 15}, "broods": {"broods": 10}},
+    ),
 ]
 SPEC = {
     "replicates": 4,

@@ -35,7 +35,7 @@ from jaxcr.data.tables.hints import Columns, Hints, Missing, Period, check_choic
 from jaxcr.data.tables.sources import Source, Text, open_source
 from jaxcr.data.tables.table import Table
 from jaxcr.data.tables.unknowns import with_unknowns
-from jaxcr.errors import DataError, DataWarning, listed, warn
+from jaxcr.errors import DataError, DataWarning, listed, warn, whole_number
 
 _ROLES = (
     *("animal", "occasion", "date", "time", "history", "freq"),
@@ -48,6 +48,7 @@ def read_histories(
     source: Source | Sequence[Source],
     *,
     occasions: int | Sequence[Any] | None = None,
+    first_year: int | None = None,
     groups: int | str | Sequence[str] | None = None,
     covariates: int | str | Sequence[str] | None = None,
     occasion_covariates: Mapping[str, Sequence[Any]] | pd.DataFrame | None = None,
@@ -86,6 +87,7 @@ def read_histories(
             a nest's days found, present and checked. A name may be made of a list of columns.
         missing: Further codes for an unknown value, such as `["U", -999]`; or a list for each
             column, by its header.
+        first_year: The label of the first occasion, if the source numbers them from 1.
         period: Groups dates into occasions: "day", "night", "week", "month", "year", a number of
             days, or "burst" for each run of trapping. Survival is then per period.
         date_order: "dmy", "mdy" or "ymd", if the dates do not show it.
@@ -138,6 +140,9 @@ def read_histories(
     )
     read = partial(_read, _parts(source, sheet), layout, lengths, occasion_covariates, *lists)
     data = accounted_for(read, hints, skip)
+    if first_year is not None:
+        later = whole_number("first_year", first_year, 0, 2999) - data.occasions[0]
+        data = replace(data, occasions=tuple(label + later for label in data.occasions))
     warn(data.warnings, DataWarning)
     return data
 

@@ -163,6 +163,16 @@ ROLES = {
     "object": Role("object"),
     "observer": Role("observer obs platform"),
     "detected": Role("detected caught captured seen", holds=_is_flag),
+    "year": Role("year yr years season jahr annee", "year yr season time occasion winter"),
+    "population": Role(
+        "count counts population populationsize breedingpairs pairs abundance",
+        f"count counts pairs total n number index size territories nests {_ANIMALS}",
+    ),
+    "young": Role(
+        "young fledglings fledged offspring broodsize littersize",
+        "young fledglings fledged offspring chicks nestlings juveniles pups cubs calves kits",
+    ),
+    "broods": Role("broods nbroods nnests npairs", holds=_is_whole),
 }
 
 

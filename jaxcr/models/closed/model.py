@@ -11,6 +11,7 @@ from jaxcr.contracts.assessment import Assessment
 from jaxcr.contracts.model import Bound, Model, Response, Simulator, StudyDesign, Truth
 from jaxcr.data.histories.container import Histories
 from jaxcr.errors import ModelError
+from jaxcr.individuals.truths import occasion_table
 from jaxcr.individuals.variables import (
     KINDS,
     check_kinds,
@@ -20,7 +21,7 @@ from jaxcr.individuals.variables import (
 from jaxcr.models.closed.assessment import assess
 from jaxcr.models.closed.binding import bind, join
 from jaxcr.models.closed.layout import ClosedSettings
-from jaxcr.models.closed.simulation import simulator, truths
+from jaxcr.models.closed.simulation import layout_for, simulator, truths
 from jaxcr.parameters.formula import parse_formula
 
 
@@ -90,6 +91,9 @@ class Closed(Model[Histories]):
 
     def _simulator(self, truth: Truth, design: StudyDesign) -> Simulator:
         return simulator(self._parsed, truth, design)
+
+    def _layout(self, truth: Truth, design: StudyDesign) -> Any:
+        return layout_for(self._parsed, dict(truth), occasion_table(design))
 
     def _truths(self, design: StudyDesign, count: int, rng: np.random.Generator) -> list[dict]:
         return truths(self._parsed, design, count, rng)

@@ -29,7 +29,7 @@ from jaxcr.parameters.matrix import linear_predictor
 def simulator(settings: ClosedSettings, truth: Truth, design: StudyDesign) -> Simulator:
     shared = _by_occasion(design)
     truth = {**settings.fixed, **truth}
-    layout = _layout(settings.changed(priors={}, fixed=truth), truth, shared)
+    layout = layout_for(settings.changed(priors={}, fixed=truth), truth, shared)
     is_grouped = bool(layout.variables.groups)
     values, _ = layout.true_values(total_name(is_grouped))
     return partial(simulate, layout, true_totals(truth, is_grouped), values, shared)
@@ -38,7 +38,7 @@ def simulator(settings: ClosedSettings, truth: Truth, design: StudyDesign) -> Si
 def truths(
     settings: ClosedSettings, design: StudyDesign, count: int, rng: np.random.Generator
 ) -> list[dict]:
-    return _layout(settings, stand_in_truth(settings), _by_occasion(design)).truths(count, rng)
+    return layout_for(settings, stand_in_truth(settings), _by_occasion(design)).truths(count, rng)
 
 
 def _by_occasion(design: StudyDesign) -> pd.DataFrame:
@@ -61,7 +61,9 @@ def simulate(
     return simulated(caught[caught.any(axis=1)], columns, shared)
 
 
-def _layout(settings: ClosedSettings, truth: dict[str, Any], shared: pd.DataFrame) -> ClosedLayout:
+def layout_for(
+    settings: ClosedSettings, truth: dict[str, Any], shared: pd.DataFrame
+) -> ClosedLayout:
     """What the truth implies about each variable. Its dicts by label become lists."""
     groups = unpack(truth, "N_group") if "N_group" in truth else []
     variables = implied_variables(settings, truth, shared, groups)

@@ -145,7 +145,7 @@ def simulator(
         raise ModelError("To simulate, the model needs truncation=, within which N animals lie.")
     strip = Strip(settings.left or 0.0, settings.right, settings.power)
     truth = {**settings.fixed, **truth}
-    layout = _layout(settings.changed(priors={}, fixed=truth, any_shape=True), truth)
+    layout = layout_for(settings.changed(priors={}, fixed=truth, any_shape=True), truth)
     strata, densities, cv = None, None, None
     if design.transects is not None:
         covered = strip.area(design.transects["effort"].to_numpy(), design.unit, design.effort_unit)
@@ -171,7 +171,7 @@ def truths(
     if transects is not None and len(transects) > 1:
         strata = transects["stratum"].nunique()
         clumping = [CLUMPING._replace(guess=np.zeros(strata if strata > 1 else ()))]
-    layout = _layout(settings, numbered_labels(settings.priors, settings.fixed))
+    layout = layout_for(settings, numbered_labels(settings.priors, settings.fixed))
     return layout.truths(count, rng, clumping)
 
 
@@ -234,7 +234,7 @@ def _by_stratum(name: str, value: Any, strata: Strata) -> np.ndarray:
     return checked_value(declared, value, "The true value")
 
 
-def _layout(settings: DistanceSettings, truth: dict[str, Any]) -> DistanceLayout:
+def layout_for(settings: DistanceSettings, truth: dict[str, Any]) -> DistanceLayout:
     """Simulated numbers are normal, unless the user has named another distribution."""
     check_simulable(settings.kinds)
     kinds = {

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxcr.contracts.model import Bound, Model
+from jaxcr.data.together import as_one
 from jaxcr.inference import convergence
 from jaxcr.inference.assumptions import Verdict, check_assumptions
 from jaxcr.inference.augmentation import presses
@@ -93,6 +94,7 @@ def summarise(
         verdict: As `on_assumptions` gives it.
         earlier: That whose chains these continue.
     """
+    data = as_one(data)
     trace, values, checks, table = outcome.trace, outcome.values, outcome.checks, outcome.table
     log_p = {name: x for name, x in trace.values.items() if name == LOG_P_SEEN}
     stats = {
@@ -110,10 +112,7 @@ def summarise(
     positions = flat(trace.positions) if outcome.is_in_the_space else None
     doubts = [*data.warnings, *bound.forewarnings, *bound.warnings]
     doubts += [*verdict.warnings, *outcome.warnings]
-    if "N" in values:
-        doubts += _abundance_doubts(values, bound.offers.abundance)
-    elif "N_t" in values:
-        doubts += _abundance_doubts(_each_as_a_group(values), None, "a period")
+    doubts += about_totals(values, bound.offers.abundance)
     doubts += [*bound.review(pooled), *confounded(bound, positions, pooled)]
     if earlier is not None:
         kinds = set(map(_kind, doubts))
@@ -173,6 +172,17 @@ def _after(earlier: xr.Dataset, values: Values) -> Values:
 
 def _kind(warning: str) -> str:
     return re.sub(r"[\d.,]+", "", warning)
+
+
+def about_totals(values: Values, abundance: Abundance | None) -> list[str]:
+    """Warnings, from draws by chain."""
+    if "N" in values:
+        return _abundance_doubts(values, abundance)
+    return (
+        _abundance_doubts(_each_as_a_group(values), None, "a period")
+        if "unmarked" in values
+        else []
+    )
 
 
 def _each_as_a_group(values: Values) -> Values:
