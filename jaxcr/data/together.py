@@ -1,6 +1,7 @@
 """The data sets of a joint model, which are shown and saved as one."""
 
 from collections.abc import Mapping
+from html import escape
 from typing import Any
 
 
@@ -22,6 +23,9 @@ class Together(dict[str, Any]):
 
     def __repr__(self) -> str:
         return "\n\n".join(f"{key} is {data!r}" for key, data in self.items())
+
+    def _repr_html_(self) -> str:
+        return "".join(f"<h4>{escape(key)}</h4>{x._repr_html_()}" for key, x in self.items())
 
 
 def as_one(data: Any) -> Any:

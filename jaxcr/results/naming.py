@@ -18,7 +18,7 @@ class Naming(NamedTuple):
 
     @classmethod
     def of(cls, values: Mapping[str, np.ndarray], bound: Bound) -> "Naming":
-        """Counts first, and then the parameters in the order in which the model names them."""
+        """Abundance first, and then the parameters in the order in which the model names them."""
         counts = (name for name in values if name in COUNTS and name not in bound.order)
         names = dict.fromkeys([*counts, *(name for name in bound.order if name in values), *values])
         dims = {name: tuple(bound.dims.get(name, ())) for name in names}

@@ -363,6 +363,6 @@ def test_a_shared_parameter_with_no_formula_takes_the_joint_models_prior_and_tru
     )
     fit = jaxcr.fit(both, data, seed=1)
     assert fit.priors["psi"] == "fixed at [[0.6, 0.4], [0.2, 0.8]]"
-    assert set(fit.draws) == {"phi", "p", "phi_Intercept", "p_Intercept"}
+    assert set(fit.draws) == {"phi", "p", "phi_state", "p_state"}
     with pytest.raises(jaxcr.ModelError, match="No part of this model has 'phi_sd'"):
         jaxcr.fit(joint(fixed={"phi_sd": 1}), BOTH)

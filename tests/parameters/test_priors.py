@@ -63,11 +63,13 @@ def test_traced_poisson_draws_are_right_at_every_rate():
 
 
 def test_the_prior_of_shares_has_its_jacobian_and_falls_for_ever():
-    shares = Declaration("shares", np.full(4, 0.25), None, simplex=True)
+    def space(count):
+        shares = Declaration("shares", np.full(count, 1 / count), None, simplex=True)
+        return build_space([shares], {"shares": dist.Dirichlet(np.ones(count))}, {})[0]
+
     with jax.enable_x64(True):
-        space = build_space([shares], {"shares": dist.Dirichlet(np.ones(4))}, {})[0]
         position = np.array([0.3, -1.2, 2.0])
-        slopes = jax.jacobian(lambda x: space.constrain(x)[0]["shares"][:-1])(position)
-        assert space.constrain(position)[1] == pytest.approx(np.log(6 * np.linalg.det(slopes)))
-        for far in 1000 * np.vstack([np.eye(3), -np.eye(3)]):
-            assert space.constrain(2 * far)[1] < space.constrain(far)[1] - 999
+        slopes = jax.jacobian(lambda x: space(4).constrain(x)[0]["shares"][:-1])(position)
+        assert space(4).constrain(position)[1] == pytest.approx(np.log(6 * np.linalg.det(slopes)))
+        for far in np.array([[-2000.0], [2000.0]]):
+            assert space(2).constrain(far)[1] == pytest.approx(-2000)

@@ -35,7 +35,7 @@ _FEWEST = 3  # Animals, down to which the filter agrees with an exact sum
 Written = Sequence[Sequence[str | float]] | Callable[..., Any]
 
 
-class _Joined(NamedTuple):
+class _Counting(NamedTuple):
     layout: TableLayout
     target: Counted
     priors: dict[str, str]
@@ -272,7 +272,7 @@ class Counts(Model[YearlyCounts]):
             )
         return declared
 
-    def _join(self, data: YearlyCounts) -> _Joined:
+    def _join(self, data: YearlyCounts) -> _Counting:
         layout, is_made = self._laid_out(data), np.isfinite(data.counts)
         counts = np.where(is_made, data.counts, np.ceil(np.nanmean(data.counts)))
         is_wrong = {"lognormal": counts <= 0, "poisson": counts % 1 > 0}.get(
@@ -298,7 +298,7 @@ class Counts(Model[YearlyCounts]):
             Counted.log_records,
             ("first_shares",),
         )
-        return _Joined(layout, target, words, itemised)
+        return _Counting(layout, target, words, itemised)
 
     def _own_rates(self, layout: TableLayout, years: np.ndarray) -> tuple[Lent, ...]:
         cells = (cell for cell in self._dynamics.cells if rate_of(cell) in self._own)

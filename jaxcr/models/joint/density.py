@@ -31,7 +31,7 @@ def shift_of(rate: str) -> str:
 
 
 @pytree
-class Given(Space):
+class Supplied(Space):
     """A part's parameters, when the joint model has set them. They have had their prior."""
 
     known: Values | None = None
@@ -80,13 +80,13 @@ class Part:
             return isinstance(node, Space)
 
         def replaced(node: Any) -> Any:
-            return Given(node.free, node.fixed, (), given) if is_space(node) else node
+            return Supplied(node.free, node.fixed, (), given) if is_space(node) else node
 
         return jax.tree.map(replaced, self.target, is_leaf=is_space)
 
 
 @pytree
-class Product:
+class Multiplied:
     """A `Marginal` and a `Likelihood`. Its summary is the parts', end to end."""
 
     space: Space
@@ -135,10 +135,10 @@ class Product:
             drawn |= part.naming.joint(part.target.complete(random, own))
         return drawn
 
-    def focused(self, positions: np.ndarray) -> "Product":
+    def focused(self, positions: np.ndarray) -> "Multiplied":
         return self._with(lambda target, own: target.focused(own), positions) or self
 
-    def refined(self, positions: np.ndarray | None = None) -> "Product | None":
+    def refined(self, positions: np.ndarray | None = None) -> "Multiplied | None":
         return self._with(lambda target, own: target.refined(own), positions)
 
     def discrepancy(self, errors: Array, summary: Array, finer_summary: Array) -> float:
@@ -169,7 +169,7 @@ class Product:
 
     def _with(
         self, change: Callable[[Marginal, Any], Marginal | None], positions: np.ndarray | None
-    ) -> "Product | None":
+    ) -> "Multiplied | None":
         """With each rule of integration changed to suit these positions; None if none is."""
         if not self.rule:
             return None
@@ -191,7 +191,7 @@ class Product:
 
 
 @pytree
-class ByRecord(Product):
+class ByRecord(Multiplied):
     """Of the parts' `Itemised` targets. Each record's density is given that it was seen."""
 
     rows: tuple[Int[Array, "2 rows"], ...]  # Each part's `record_index` and `groups`

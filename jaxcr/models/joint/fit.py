@@ -17,7 +17,7 @@ from jaxcr.inference.hardware import running_on
 from jaxcr.models.joint.counts import Counts
 from jaxcr.models.joint.density import shift_of
 from jaxcr.models.joint.model import Joint
-from jaxcr.models.joint.projection import ALL, Population
+from jaxcr.models.joint.projection import ALL, Projection
 from jaxcr.results import diagnostics
 from jaxcr.results.review.checking import Check
 
@@ -189,11 +189,11 @@ class JointFit(Fit):
         )
         return table.assign(flagged=table["p_value"] < _LEVEL / len(table))
 
-    def _population(self, part: str | None) -> Population:
+    def _population(self, part: str | None) -> Projection:
         draws = {k: x[:: -(-len(x) // _DRAWS)] for k, x in self._pooled.items()}
         with running_on():
             self._bound()
-            return Population.of(self.model._join(self.data), part, draws)
+            return Projection.of(self.model._join(self.data), part, draws)
 
     def _predictor(self, parameter: str | None) -> Predict:
         return partial(self.model._predict, self.data, name=parameter)

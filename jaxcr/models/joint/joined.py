@@ -13,7 +13,7 @@ from jaxcr.contracts.assessment import Assessment
 from jaxcr.contracts.model import Bound, Model
 from jaxcr.errors import ModelError, listed, suggest
 from jaxcr.models.joint.counts import Counts
-from jaxcr.models.joint.density import Names, Part, Product, shift_of
+from jaxcr.models.joint.density import Multiplied, Names, Part, shift_of
 from jaxcr.models.joint.dynamics import EXCESS
 from jaxcr.models.joint.pooling import Pool, is_about, prefixed
 from jaxcr.models.joint.tables import Lent
@@ -54,13 +54,13 @@ class Joined:
         return [key for key, model in self.models.items() if isinstance(model, Counts)]
 
     @cached_property
-    def target(self) -> Product:
+    def target(self) -> Multiplied:
         spaces = [self.pooled[0], *(self._own_space(part) for part in self.parts.values())]
         free = {parameter.name: parameter for space in spaces for parameter in space.free}
         fixed = {name: x for space in spaces for name, x in space.fixed.items()}
         couplings = {coupling.names: coupling for space in spaces for coupling in space.couplings}
         space = Space(tuple(free.values()), fixed, tuple(couplings.values()))
-        return Product(space, self.rate_map, tuple(self.parts.values()))
+        return Multiplied(space, self.rate_map, tuple(self.parts.values()))
 
     @cached_property
     def pooled(self) -> tuple[Space, dict[str, str], RateMap]:

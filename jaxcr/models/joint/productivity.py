@@ -57,7 +57,7 @@ class Poissons(Plain):
         return self.counts @ self.log_records(values)
 
 
-class _Joined(NamedTuple):
+class _Breeding(NamedTuple):
     layout: TableLayout
     target: Poissons
     priors: dict[str, str]
@@ -156,7 +156,7 @@ class Productivity(Model[Broods]):
             in_places(predictor, table), len(table)
         )
 
-    def _join(self, data: Broods) -> _Joined:
+    def _join(self, data: Broods) -> _Breeding:
         (layout, design), total = self._laid_out(data), data.young.sum() + 0.5
         space, words, rate_map = layout.fitted(
             {"young": np.log(total / data.broods.sum())}, {"young": total}
@@ -171,7 +171,7 @@ class Productivity(Model[Broods]):
         itemised = Itemised(
             target, pd.Series(np.ones_like(index)), index, 0 * index, sources, Poissons.log_records
         )
-        return _Joined(layout, target, words, itemised, design)
+        return _Breeding(layout, target, words, itemised, design)
 
 
 def _blank(design: StudyDesign) -> Broods:

@@ -20,7 +20,7 @@ ALL, STRUCTURE, CHANCE = "all", "stage structure", "chance"
 _STEP = 1e-6
 
 
-class Population(NamedTuple):
+class Projection(NamedTuple):
     """One part of `Counts`, and some draws of the joint model along one leading axis."""
 
     joined: Joined
@@ -28,7 +28,7 @@ class Population(NamedTuple):
     draws: Values
 
     @classmethod
-    def of(cls, joined: Joined, key: str | None, draws: Values) -> "Population":
+    def of(cls, joined: Joined, key: str | None, draws: Values) -> "Projection":
         keys = joined.populations
         if not keys:
             raise ModelError("This needs a population, and no part of the model is Counts.")
