@@ -144,7 +144,8 @@ def write_data(data: Any) -> xr.Dataset:
         return _write_histories(data)
     arrays: dict[str, Any] = {}
     frames, plain = {}, {}
-    for name, value in vars(data).items():
+    for name in inspect.signature(type(data)).parameters:
+        value = getattr(data, name)
         if isinstance(value, pd.DataFrame):
             frames[name] = [len(value), _write_frame(value, name, f"{name}_row", arrays)]
         elif isinstance(value, np.ndarray):

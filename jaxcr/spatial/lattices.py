@@ -28,8 +28,8 @@ class Scales(NamedTuple):
     z: float  # The least power, of a hazard rate
 
     def log_curve(self, sigma: np.ndarray, distances: np.ndarray) -> np.ndarray:
-        """At (animals, places, centres) of distances, in their precision."""
-        log_sigma, z = (np.array(x, distances.dtype) for x in (np.log(sigma), self.z))
+        """At (animals, places, centres) of distances."""
+        log_sigma, z = np.log(sigma), np.array(self.z)
         return np.asarray(log_curve(self.curve, distances, log_sigma[:, None, None], z, np))
 
     def reach(self, depth: Any) -> np.ndarray:

@@ -101,9 +101,8 @@ def _probes(raster: Raster, records: RoughRecords, scales: Scales, depth: float)
 
 
 def _distances(places: np.ndarray, probes: Lattice) -> Float[np.ndarray, "animals places nodes"]:
-    """In float32, which is enough for a rough look, and three times as quick."""
     across, along = (
-        (axis.nodes[:, None, 1:-1] - places[:, :, k, None]).astype(np.float32) ** 2
+        (axis.nodes[:, None, 1:-1] - places[:, :, k, None]) ** 2
         for k, axis in enumerate((probes.x, probes.y))
     )
     return np.sqrt(across[..., None] + along[:, :, None]).reshape(*places.shape[:2], _PROBES**2)
@@ -111,4 +110,4 @@ def _distances(places: np.ndarray, probes: Lattice) -> Float[np.ndarray, "animal
 
 def _weighted(weights: np.ndarray, terms: Array) -> np.ndarray:
     """Each animal's sum, along the second axis."""
-    return np.asarray(weights[:, None].astype(terms.dtype) @ terms, float)[:, 0]
+    return np.asarray(weights[:, None] @ terms)[:, 0]
