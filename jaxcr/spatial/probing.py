@@ -35,7 +35,7 @@ class RoughRecords(NamedTuple):
 
     def log_evasion(self, scales: Scales, sigma: np.ndarray, distances: np.ndarray) -> np.ndarray:
         """All but the detections' own terms, at (animals, near, centres) of distances."""
-        totals = self.hazards.astype(distances.dtype) @ np.exp(scales.log_curve(sigma, distances))
+        totals = self.hazards @ np.exp(scales.log_curve(sigma, distances))
         return _weighted(self.catches, log_share_once(totals[:, 1:], np)) - totals[:, 0]
 
 
